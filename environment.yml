@@ -1,0 +1,32 @@
+# Each line is "name [version [build]]": the one spelling that conda, mamba and rattler all read.
+name: liuwu-fem
+channels:
+  - conda-forge
+dependencies:
+  - python >=3.11
+  - pip
+  - setuptools >=77
+  # the solver
+  - fenics-dolfinx 0.11.*
+  - fenics-ufl
+  - petsc * real*
+  - petsc4py
+  - mpi4py
+  - mpich
+  - libblas * *openblas  # MUMPS solves several times slower on BLIS
+  - numpy
+  - scipy
+  - python-gmsh
+  - threadpoolctl
+  - tomli-w
+  # pictures
+  - pyvista
+  - mesalib  # draws with no display
+  - matplotlib-base
+  - pillow
+  # checks
+  - pytest
+  - pytest-xdist
+  - sympy
+  - ruff
+  - mypy
