@@ -1,0 +1,110 @@
+"""The two ways in which the package fails, and the checks that word bad input alike."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+
+class InputError(ValueError):
+    """The input cannot be used. Each of `problems` names a cause and its cure."""
+
+    def __init__(self, *problems: str) -> None:
+        super().__init__(*problems)
+        self.problems = problems
+
+    def __str__(self) -> str:
+        if len(self.problems) == 1:
+            return self.problems[0]
+        return "\n  - ".join([f"{len(self.problems)} mistakes:", *self.problems])
+
+
+class RunError(RuntimeError):
+    """A run cannot go on."""
+
+
+class Problems:
+    """Collects mistakes, so that a user hears of them all at once."""
+
+    def __init__(self) -> None:
+        self.found: list[str] = []
+
+    def add(self, problem: str) -> None:
+        if problem not in self.found:
+            self.found.append(problem)
+
+    @contextmanager
+    def noted(self, prefix: str = "") -> Iterator[None]:
+        """Record an InputError of the block, and carry on after it."""
+        try:
+            yield
+        except InputError as error:
+            for problem in error.problems:
+                self.add(prefix + problem)
+
+    def raise_any(self) -> None:
+        if self.found:
+            raise InputError(*self.found)
+
+
+def brief(value: object) -> str:
+    """A value as a message shows it: quoted, on one line, and short."""
+    text = repr(value)
+    return text if len(text) <= 70 else f"{text[:50]} ... {text[-12:]}"
+
+
+def folded(name: str) -> str:
+    """A name without the differences that do not count: letter case, and - against _."""
+    return name.strip().casefold().replace("_", "-")
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, or else all of them."""
+    by_fold = {folded(option): option for option in known}
+    near = difflib.get_close_matches(folded(name)[:100], by_fold, n=1)
+    if near:
+        return f"Did you mean {by_fold[near[0]]!r}?"
+    return f"Choose from: {', '.join(by_fold.values())}." if by_fold else "There are none."
+
+
+def choose(name: object, known: Iterable[str], what: str) -> str:
+    """The one of `known` that `name` spells."""
+    options = list(known)
+    matches = [o for o in options if o == name] or [
+        o for o in options if isinstance(name, str) and folded(o) == folded(name)
+    ]
+    if len(matches) != 1:
+        raise InputError(f"{brief(name)} is not a known {what}. {suggestion(str(name), options)}")
+    return matches[0]
+
+
+def number(
+    name: str,
+    value: object,
+    *,
+    above: float | None = None,
+    least: float | None = None,
+    most: float | None = None,
+) -> float:
+    """`value` as a finite float within the bounds given."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise InputError(f"{name} must be a number, not {brief(value)}.")
+    if not (value < 1e300 and -value < 1e300) or math.isnan(value):
+        raise InputError(f"{name} must be finite, not {brief(value)}.")
+    result = float(value)
+    if above is not None and result <= above:
+        raise InputError(f"{name} must be greater than {above:g}, not {result:g}.")
+    if least is not None and result < least:
+        raise InputError(f"{name} must be at least {least:g}, not {result:g}.")
+    if most is not None and result > most:
+        raise InputError(f"{name} must be at most {most:g}, not {result:g}.")
+    return result
+
+
+def whole(name: str, value: object, least: int) -> int:
+    """`value` as an integer of at least `least`."""
+    result = number(name, value, least=least, most=2.0**53)
+    if not result.is_integer():
+        raise InputError(f"{name} must be a whole number, not {result:g}.")
+    return int(result)

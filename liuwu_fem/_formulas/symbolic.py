@@ -1,0 +1,60 @@
+"""Expressions as UFL."""
+
+import math
+import operator
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import ufl
+
+from .expression import Expression
+
+
+def _truth(condition: Any) -> Any:
+    return ufl.conditional(condition, 1.0, 0.0)
+
+
+def _remainder(a: Any, b: Any) -> Any:
+    """UFL has no floor, but this angle is a sawtooth of period b."""
+    angle = 2 * math.pi * a / b - math.pi
+    return b * (ufl.atan2(ufl.sin(angle), ufl.cos(angle)) / (2 * math.pi) + 0.5)
+
+
+_SAME_NAME = "sqrt exp sign sin cos tan sinh cosh tanh asin acos atan atan2"
+_OPERATIONS: dict[str, Callable[..., Any]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "**": operator.pow,
+    "%": _remainder,
+    "<": lambda a, b: _truth(ufl.lt(a, b)),
+    "<=": lambda a, b: _truth(ufl.le(a, b)),
+    "==": lambda a, b: _truth(ufl.eq(a, b)),
+    "and": lambda a, b: _truth(ufl.And(ufl.ne(a, 0), ufl.ne(b, 0))),
+    "or": lambda a, b: _truth(ufl.Or(ufl.ne(a, 0), ufl.ne(b, 0))),
+    "where": lambda test, a, b: ufl.conditional(ufl.ne(test, 0), a, b),
+    "min": ufl.min_value,
+    "max": ufl.max_value,
+    "abs": abs,
+    "log": ufl.ln,
+    "asinh": lambda a: ufl.ln(a + ufl.sqrt(a * a + 1)),
+    "acosh": lambda a: ufl.ln(a + ufl.sqrt(a * a - 1)),
+    "atanh": lambda a: ufl.ln((1 + a) / (1 - a)) / 2,
+    **{name: getattr(ufl, name) for name in _SAME_NAME.split()},
+}
+
+
+def to_ufl(formula: Expression, domain: Any, variables: Mapping[str, Any]) -> Any:
+    """The UFL of an expression. Numbers become constants, so a new value compiles nothing."""
+    position = dict(zip("xyz", [*domain.x, domain.constant(0.0)], strict=False))
+    known = {**position, **variables}
+
+    def rule(node: Expression, operands: list[Any]) -> Any:
+        if node.operation == "**" and node.operands[1].value.is_integer():
+            return operands[0] ** int(node.operands[1].value)
+        if operands:
+            return _OPERATIONS[node.operation](*operands)
+        return known[node.name] if node.name else domain.constant(node.value)
+
+    return formula.fold(rule)

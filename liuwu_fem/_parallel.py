@@ -1,0 +1,73 @@
+"""Agreement between ranks: on numbers, on failures and on what is said."""
+
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TypeVar
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import ArrayLike
+
+from ._arrays import Array
+from ._errors import InputError, RunError
+
+LOG = logging.getLogger("liuwu_fem")
+T = TypeVar("T")
+
+
+def _reduced(comm: MPI.Comm, values: ArrayLike, operation: MPI.Op) -> Array:
+    result = np.array(values, dtype=float, ndmin=1)
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, result, operation)
+    return result
+
+
+def summed(comm: MPI.Comm, values: ArrayLike) -> Array:
+    """The sum of each value over the ranks."""
+    return _reduced(comm, values, MPI.SUM)
+
+
+def largest(comm: MPI.Comm, values: ArrayLike) -> Array:
+    """The maximum of each value over the ranks."""
+    return _reduced(comm, values, MPI.MAX)
+
+
+def total(comm: MPI.Comm, value: float) -> float:
+    return float(summed(comm, value)[0])
+
+
+def anywhere(comm: MPI.Comm, flag: object) -> bool:
+    return total(comm, bool(flag)) > 0
+
+
+def extent(comm: MPI.Comm, values: Array) -> tuple[float, float]:
+    """The least and the greatest of a distributed array."""
+    low, high = largest(comm, [-values.min(initial=np.inf), values.max(initial=-np.inf)]).tolist()
+    return -low, high
+
+
+@contextmanager
+def together(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank what the block raises on any. The block must not communicate."""
+    error = None
+    try:
+        yield
+    except (InputError, RunError) as raised:
+        error = raised
+    if anywhere(comm, error is not None):
+        first = next(e for e in comm.allgather(error) if e is not None)
+        raise error if error is not None and str(error) == str(first) else first
+
+
+def on_root(comm: MPI.Comm, action: Callable[[], T]) -> T:
+    """Do something on rank 0, and give every rank its result or its failure."""
+    with together(comm):
+        result = action() if comm.rank == 0 else None
+    return comm.bcast(result)
+
+
+def warn(comm: MPI.Comm, message: str) -> None:
+    """Tell the user, once for all ranks."""
+    if comm.rank == 0:
+        LOG.warning(message)

@@ -1,0 +1,144 @@
+"""The potentials F, in the bulk, and G, on the wall.
+
+Each is one expression in the field. Its derivatives, its values at the nodes and its UFL are
+all derived from that. Wherever a potential is asked for, a name or a formula will do as well.
+"""
+
+import inspect
+import math
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+from ._errors import InputError, folded, number, suggestion
+from ._formulas import wells
+from ._formulas.expression import Expression, apply, expression, variable
+from ._formulas.reader import parse
+
+__all__ = [
+    "Potential",
+    "contact_line",
+    "double_well",
+    "flory_huggins",
+    "truncated",
+    "wetting",
+    "zero",
+]
+
+_U = variable("u")
+
+
+@dataclass(frozen=True)
+class _Setting:
+    """What a potential's definition may refer to."""
+
+    constants: Mapping[str, float]
+    bulk: Expression | None  # F, for a potential on the wall; None for F itself
+
+
+@dataclass(frozen=True)
+class Potential:
+    """A potential, as the functions of this module return it."""
+
+    kind: str
+    parameters: Mapping[str, float | str]
+    _define: Callable[[_Setting], Expression] = field(repr=False, compare=False)
+
+
+def double_well() -> Potential:
+    """(u² − 1)²/4."""
+    return Potential("double-well", {}, lambda _: (_U**2 - 1) ** 2 * 0.25)
+
+
+def truncated() -> Potential:
+    """The double well on [−1, 1] and (|u| − 1)² outside, so that F″ ≤ 2 everywhere."""
+
+    def define(setting: _Setting) -> Expression:
+        size = apply("abs", _U)
+        return apply("where", apply("<=", size, 1), double_well()._define(setting), (size - 1) ** 2)
+
+    return Potential("truncated", {}, define)
+
+
+def zero() -> Potential:
+    """No preference for either phase."""
+    return Potential("zero", {}, lambda _: expression(0.0))
+
+
+def contact_line(cos_theta: float, gamma: float = 2 * math.sqrt(2) / 3) -> Potential:
+    """(γ/2) cos θ sin(πu/2), as Bao and Zhang use it. For a given angle, see `wetting`."""
+    size = number("gamma", gamma) / 2 * number("cos_theta", cos_theta, least=-1, most=1)
+    parameters = {"cos_theta": cos_theta, "gamma": gamma}
+    return Potential("contact-line", parameters, lambda _: size * apply("sin", math.pi / 2 * _U))
+
+
+def flory_huggins(temperature: float, critical: float = 1.0) -> Potential:
+    """(T/2)[(1+u) ln(1+u) + (1−u) ln(1−u)] − (Tc/2) u², for |u| < 1."""
+    hot, cold = number("temperature", temperature, above=0), number("critical", critical, least=0)
+    entropy = (1 + _U) * apply("log", 1 + _U) + (1 - _U) * apply("log", 1 - _U)
+    parameters = {"temperature": temperature, "critical": critical}
+    return Potential("flory-huggins", parameters, lambda _: hot / 2 * entropy - cold / 2 * _U**2)
+
+
+def wetting(angle: float | str) -> Potential:
+    """The wall potential that gives a contact angle, by Young's law.
+
+    `angle` is in degrees, through the phase with the larger φ: a number, or a formula in x, y, z.
+    """
+    if not isinstance(angle, str):
+        number("angle", angle, least=0, most=180)
+
+    def define(setting: _Setting) -> Expression:
+        if setting.bulk is None:
+            raise InputError("'wetting' is a potential for the wall. Give it as wall_potential.")
+        degrees = parse(angle, "xyz", setting.constants)
+        if degrees.is_number:
+            number("angle", degrees.value, least=0, most=180)
+        low, high, tension = _two_phases(setting.bulk)
+        size = -setting.constants["delta"] * tension / 2 * apply("cos", math.pi / 180 * degrees)
+        return size * apply("sin", math.pi / (high - low) * (_U - (low + high) / 2))
+
+    return Potential("wetting", {"angle": angle}, define)
+
+
+def _two_phases(bulk: Expression) -> tuple[float, float, float]:
+    """The wells of F, and the tension between them."""
+    found = wells.wells(bulk).tolist() if bulk.variables == {"u"} else []
+    if len(found) == 2:
+        tension, tilt = wells.barrier(bulk, *found)
+        if tilt < 1e-6:
+            return found[0], found[1], tension
+    raise InputError(
+        "'wetting' needs a bulk potential with two wells of equal depth, the same everywhere. "
+        "Change the bulk potential, or give the wall's as a formula."
+    )
+
+
+_NAMED: dict[str, Callable[..., Potential]] = {
+    folded(make.__name__): make
+    for make in (double_well, truncated, contact_line, wetting, flory_huggins, zero)
+}
+
+
+def _potential(given: Potential | str | float) -> Potential:
+    """The potential that a name or a formula stands for."""
+    if isinstance(given, Potential):
+        return given
+    if isinstance(given, str) and (name := folded(given)) in _NAMED:
+        parameters = inspect.signature(_NAMED[name]).parameters.values()
+        if needed := [p.name for p in parameters if p.default is p.empty]:
+            raise InputError(f'{name} needs a value: {{ kind = "{name}", {needed[0]} = ... }}.')
+        return _NAMED[name]()
+
+    def define(setting: _Setting) -> Expression:
+        fields = ["phi"] if setting.bulk is None else ["psi", "phi"]
+        try:
+            formula = parse(given, [*fields, *"xyz"], setting.constants)
+        except InputError:
+            if re.fullmatch(r"[A-Za-z_ -]{1,40}", str(given)):  # a misspelt name, more likely
+                cure = suggestion(str(given), _NAMED)
+                raise InputError(f"{given!r} is not a known potential. {cure}") from None
+            raise
+        return formula.substitute(dict.fromkeys(fields, _U))
+
+    return Potential("formula", {"formula": given}, define)
