@@ -1,0 +1,275 @@
+"""A bulk mesh and its wall."""
+
+from __future__ import annotations
+
+import functools
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypedDict, Unpack
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx import mesh as dmesh
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from .. import _abort
+from .._arrays import Array, Indices
+from .._errors import InputError, Problems, number
+from .._parallel import anywhere, total
+from . import assembly, geometry, shapes
+from .geometry import Geometry, Meshed, boundary_facets, facet_corners
+from .gmsh_model import extract
+from .jit import compile_form
+from .nodes import Nodes, Space
+from .operators import Operator
+from .periodic import Period
+from .wall_measure import VERTEX_RULE, WallMeasure
+
+
+class _Options(TypedDict, total=False):
+    walls: Sequence[str | int] | None
+    periodic: Sequence[str]
+    comm: MPI.Comm
+
+
+class Domain:
+    """A mesh of triangles or tetrahedra, the wall on its boundary, and P1 spaces on both.
+
+    Args:
+        mesh: any DOLFINx mesh of straight-sided simplices.
+        boundaries: named parts of its boundary: local facets, or a test of points as for
+            `dolfinx.mesh.locate_entities_boundary`.
+        walls: the names of the parts that are wall. The default is the whole boundary.
+        periodic: axes, such as ["x"], whose two sides are joined and so are no boundary.
+
+    The class methods make the mesh too. Each takes `walls`, `periodic` and an MPI `comm`.
+
+    Attributes:
+        mesh, wall_mesh: the DOLFINx meshes. With no wall, the second has no cells.
+        bulk_space, wall_space: P1 on each.
+        space: both, for `ufl.TrialFunctions` and `ufl.TestFunctions`.
+        dx, dx_vertex: the bulk's measure, with Gauss or with vertex quadrature.
+        ds: the wall's measure, for bulk and wall functions alike; `ds("top")` is a part of it.
+        x, normal: the position and the outward normal, in UFL.
+        boundaries: the names of the parts of the boundary.
+    """
+
+    def __init__(
+        self,
+        mesh: Any,
+        boundaries: Mapping[str, Indices | Callable[[Array], Any]] | None = None,
+        *,
+        walls: Sequence[str | int] | None = None,
+        periodic: Sequence[str] = (),
+    ) -> None:
+        meshed = mesh if isinstance(mesh, Meshed) else _named(mesh, boundaries or {})
+        self.mesh = mesh = meshed.mesh
+        self.comm: MPI.Comm = mesh.comm
+        if self.comm.size == MPI.COMM_WORLD.size:
+            _abort.prepare()
+        self.dimension: int = mesh.topology.dim
+        self._meshed = meshed
+        axes = geometry.periodic_axes(periodic, self.dimension)
+        self._period = Period(self.comm, mesh.geometry.x, axes)
+        facets = boundary_facets(mesh)
+        self._boundary = facets[~self._period.holds(mesh.geometry.x[facet_corners(mesh, facets)])]
+        if axes and not anywhere(self.comm, len(facets) - len(self._boundary)):
+            raise InputError("periodic: this shape has no flat opposite sides. Remove periodic.")
+        self.boundaries = tuple(
+            name
+            for name, part in meshed.parts.items()
+            if name not in meshed.inside
+            and anywhere(self.comm, np.isin(part, self._boundary).any())
+        )
+        self._wall_facets = self._boundary if walls is None else self._facets(walls)
+        self.has_wall = anywhere(self.comm, len(self._wall_facets))
+
+        self.wall_mesh, self._entity_map, _, wall_rows = dmesh.create_submesh(
+            mesh, self.dimension - 1, self._wall_facets
+        )
+        self.bulk_space = fem.functionspace(mesh, ("Lagrange", 1))
+        self.wall_space = fem.functionspace(self.wall_mesh, ("Lagrange", 1))
+        self.space = ufl.MixedFunctionSpace(self.bulk_space, self.wall_space)
+        self._nodes = Nodes(self.bulk_space, self.wall_space, wall_rows, self._period)
+        self._blanks = fem.Function(self.bulk_space), fem.Function(self.wall_space)
+
+        self.x, self.normal = ufl.SpatialCoordinate(mesh), ufl.FacetNormal(mesh)
+        self.dx = ufl.Measure("dx", domain=mesh)
+        self.dx_vertex = self.dx(metadata=VERTEX_RULE)
+        tags = dmesh.meshtags(mesh, self.dimension - 1, self._wall_facets, 1)
+        self.ds = WallMeasure(
+            ufl.Measure("ds", mesh, subdomain_id=1, subdomain_data=tags, metadata=VERTEX_RULE),
+            ufl.Measure("dx", self.wall_mesh, metadata=VERTEX_RULE),
+            self._indicator,
+        )
+
+    @classmethod
+    def _of(cls, shape: Geometry, **options: Unpack[_Options]) -> Domain:
+        comm = options.pop("comm", MPI.COMM_WORLD)
+        shape.check_size(comm)
+        axes = geometry.periodic_axes(options.get("periodic", ()), shape.dimension)
+        return cls(shape.make(comm, axes), **options)  # type: ignore[misc]
+
+    @classmethod
+    def rectangle(
+        cls,
+        size: Sequence[float] = (1, 1),
+        cells: Sequence[int] | None = None,
+        h: float | None = None,
+        **options: Unpack[_Options],
+    ) -> Domain:
+        """From the origin, in `cells` or unstructured at size `h`: left, right, bottom, top."""
+        return cls._of(shapes.rectangle(size, cells, h), **options)
+
+    @classmethod
+    def box(
+        cls,
+        size: Sequence[float] = (1, 1, 1),
+        cells: Sequence[int] | None = None,
+        h: float | None = None,
+        **options: Unpack[_Options],
+    ) -> Domain:
+        """As `rectangle`: left and right (x), front and back (y), bottom and top (z)."""
+        return cls._of(shapes.box(size, cells, h), **options)
+
+    @classmethod
+    def disk(cls, radius: float = 1, *, h: float, **options: Unpack[_Options]) -> Domain:
+        """Centred on the origin, with the boundary `outer`."""
+        return cls._of(shapes.disk(radius, h), **options)
+
+    @classmethod
+    def ball(cls, radius: float = 1, *, h: float, **options: Unpack[_Options]) -> Domain:
+        """Centred on the origin, with the boundary `outer`."""
+        return cls._of(shapes.ball(radius, h), **options)
+
+    @classmethod
+    def annulus(cls, radii: Sequence[float], *, h: float, **options: Unpack[_Options]) -> Domain:
+        """Centred on the origin, with the boundaries `inner` and `outer`."""
+        return cls._of(shapes.annulus(radii, h), **options)
+
+    @classmethod
+    def cylinder(
+        cls, radius: float = 1, height: float = 1, *, h: float, **options: Unpack[_Options]
+    ) -> Domain:
+        """Along z and centred on the origin, with the boundaries `side`, `bottom` and `top`."""
+        return cls._of(shapes.cylinder(radius, height, h), **options)
+
+    @classmethod
+    def from_file(
+        cls, path: str | os.PathLike[str], h: float | None = None, **options: Unpack[_Options]
+    ) -> Domain:
+        """From a .msh file, or a .geo file with cells of at most `h`. Groups name the parts."""
+        size = None if h is None else number("h", h, above=0)
+        comm = options.get("comm", MPI.COMM_WORLD)
+        return cls._of(geometry.from_file(comm, Path(path), size), **options)
+
+    @classmethod
+    def from_gmsh(cls, model: Any, **options: Unpack[_Options]) -> Domain:
+        """From `gmsh.model`, which rank 0 has meshed."""
+        comm = options.get("comm", MPI.COMM_WORLD)
+        return cls._of(geometry.from_data(comm, lambda: extract(model), "gmsh"), **options)
+
+    def constant(self, value: float) -> Any:
+        """A number for forms, whose value can change with no new compilation."""
+        return fem.Constant(self.mesh, float(value))
+
+    def trace(self, function: Any) -> Any:
+        """A new wall function with the values of a bulk one."""
+        return self._function(1, function.x.array[self._nodes.trace])
+
+    def integral(self, form: ufl.Form) -> float:
+        """The value of a form with no test function, summed over the ranks."""
+        return total(self.comm, sum(fem.assemble_scalar(p) for _, p in self._compiled(form)))
+
+    def vector(self, form: ufl.Form) -> PETSc.Vec:
+        """A linear form over the unknowns of `space`, with periodic sides joined."""
+        vector = PETSc.Vec().createMPI((self._paired.size, None), comm=self.comm)
+        vector.array[:] = self._vector(form, self._paired)
+        return vector
+
+    def matrix(self, form: ufl.Form) -> PETSc.Mat:
+        """A bilinear form over the unknowns of `space`, with periodic sides joined."""
+        return self._matrix(form, self._paired, self._paired).matrix
+
+    def functions(self, vector: PETSc.Vec) -> tuple[Any, Any]:
+        """The bulk and the wall function of a vector of those unknowns."""
+        bulk, wall = self._paired.values(vector.array_r)
+        return self._function(0, bulk), self._function(1, wall)
+
+    @functools.cached_property
+    def _paired(self) -> Space:
+        return self._nodes.paired()
+
+    def _function(self, side: int, values: Array, name: str = "f") -> Any:
+        """A copy needs no communication, so a single rank may ask for one."""
+        function = self._blanks[side].copy()
+        function.x.array[:], function.name = values, name
+        return function
+
+    def _compiled(self, form: ufl.Form) -> list[tuple[list[int], Any]]:
+        def compiler(piece: ufl.Form) -> Any:
+            return compile_form(self.comm, piece, [self._entity_map])
+
+        if not self.has_wall:  # nothing to compile for integrals over nothing
+            bulk = self.mesh.ufl_domain()
+            cells = form.integrals_by_type("cell")
+            others = [i for i in form.integrals() if i.integral_type() != "cell"]
+            wall_tags = self.ds._on_facets.subdomain_data()
+            form = ufl.Form(
+                [i for i in cells if i.ufl_domain() == bulk]
+                + [i for i in others if i.subdomain_data() is not wall_tags]
+            )
+        return assembly.pieces(form, compiler, self.mesh)
+
+    def _vector(self, form: ufl.Form, space: Space) -> Array:
+        return assembly.assemble_vector(self._compiled(form), space)
+
+    def _matrix(self, form: ufl.Form, rows: Space, columns: Space) -> Operator:
+        return assembly.MatrixAssembler(self._compiled(form), rows, columns).operator
+
+    def _facets(self, parts: Iterable[str | int]) -> Indices:
+        meshed, problems = self._meshed, Problems()
+        found = [np.empty(0, dtype=np.int32)]
+        for given in [parts] if isinstance(parts, str | int) else parts:
+            with problems.noted():
+                name = geometry.part_name(given, list(meshed.parts), meshed.numbers)
+                if name in meshed.inside:
+                    raise InputError(
+                        f"{name!r} is not all on the boundary, and a wall inside the domain has no "
+                        "meaning. Name only parts of the boundary, or cut a hole there."
+                    )
+                if name not in self.boundaries:
+                    raise InputError(f"{name!r} is periodic or empty, so it is no wall. Remove it.")
+                found.append(meshed.parts[name])
+        problems.raise_any()
+        return np.intersect1d(np.concatenate(found), self._boundary).astype(np.int32)
+
+    def _indicator(self, parts: Iterable[str | int]) -> Any:
+        """A wall function that is 1 on the parts and 0 elsewhere."""
+        facets = self._facets(parts := list(parts))
+        if anywhere(self.comm, not np.isin(facets, self._wall_facets).all()):
+            names = ", ".join(map(repr, parts))
+            raise InputError(f"{names} is not all part of the wall. Add it to walls.")
+        indicator = fem.Function(fem.functionspace(self.wall_mesh, ("DG", 0)))
+        cells = self._entity_map.sub_topology_to_topology(facets, inverse=True)
+        indicator.x.array[indicator.function_space.dofmap.list[cells, 0]] = 1.0
+        return indicator
+
+
+def _named(mesh: Any, boundaries: Mapping[str, Indices | Callable[[Array], Any]]) -> Meshed:
+    simplices = mesh.topology.cell_name() in ("triangle", "tetrahedron")
+    if not simplices or mesh.geometry.cmaps[0].degree != 1 or mesh.geometry.x.dtype != np.float64:
+        raise InputError("the mesh must be of straight triangles or tetrahedra, in float64.")
+    result, outer = Meshed(mesh, {}), boundary_facets(mesh)
+    owned = mesh.topology.index_map(mesh.topology.dim - 1).size_local
+    for name, part in boundaries.items():
+        if callable(part):
+            part = dmesh.locate_entities_boundary(mesh, mesh.topology.dim - 1, part)
+        facets = np.asarray(part)
+        result.parts[name] = facets[facets < owned]
+        if anywhere(mesh.comm, not np.isin(result.parts[name], outer).all()):
+            result.inside.add(name)
+    return result

@@ -1,0 +1,117 @@
+"""A geometry that is known, but not yet meshed or spread over the ranks."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import mesh as dmesh
+from mpi4py import MPI
+
+from .._arrays import Indices
+from .._errors import InputError, choose
+from .._parallel import on_root, summed, together, total, warn
+from . import limits, mesh_file
+from .mesh_data import MeshData, row_labels
+
+
+@dataclass
+class Meshed:
+    """A distributed mesh, and the local facets of each named part of its boundary."""
+
+    mesh: Any
+    parts: dict[str, Indices]
+    numbers: dict[str, str] = field(default_factory=dict)  # a physical group's number: its name
+    inside: set[str] = field(default_factory=set)  # groups that are not on the boundary
+
+
+@dataclass
+class Geometry:
+    """Enough to check names and sizes before the work of meshing."""
+
+    dimension: int
+    nodes: float  # an estimate
+    names: list[str]
+    make: Callable[[MPI.Comm, list[int]], Meshed]  # given the periodic axes
+    numbers: dict[str, str] = field(default_factory=dict)
+
+    def check_size(self, comm: MPI.Comm) -> None:
+        if self.nodes > (most := most_nodes(comm, self.dimension)):
+            raise limits.too_large(self.nodes, most)
+
+
+def part_name(given: str | int, names: Sequence[str], numbers: dict[str, str]) -> str:
+    """The part of the boundary that a name or a group's number stands for."""
+    if str(given) in numbers and given not in names:
+        return numbers[str(given)]
+    return choose(str(given), names, "part of the boundary")
+
+
+def periodic_axes(periodic: Sequence[str], dimension: int) -> list[int]:
+    given = [periodic] if isinstance(periodic, str) else periodic
+    return sorted({"xyz".index(choose(a, "xyz"[:dimension], "periodic axis")) for a in given})
+
+
+def memory_of(comm: MPI.Comm) -> float:
+    """The bytes of all the machines that the ranks run on."""
+    return sum(dict(comm.allgather((MPI.Get_processor_name(), limits.available_memory()))).values())
+
+
+def most_nodes(comm: MPI.Comm, dimension: int) -> float:
+    return min(memory_of(comm) / limits.BYTES_PER_NODE[dimension], limits.MOST_NODES)
+
+
+def boundary_facets(mesh: Any) -> Indices:
+    mesh.topology.create_connectivity(mesh.topology.dim - 1, mesh.topology.dim)
+    return dmesh.exterior_facet_indices(mesh.topology)
+
+
+def facet_corners(mesh: Any, facets: Indices) -> Indices:
+    """The rows of `mesh.geometry.x` at the corners of each facet."""
+    dim = mesh.topology.dim
+    return dmesh.entities_to_geometry(mesh, dim - 1, facets).reshape(-1, dim)
+
+
+def distribute(comm: MPI.Comm, data: MeshData | None) -> Meshed:
+    """Spread rank 0's mesh over the ranks."""
+    outline = data and (data.points.shape[1], data.cells.shape[1], len(data.cells), data.groups)
+    width, corners, count, groups = comm.bcast(outline)
+    if count < comm.size:
+        raise InputError(f"{count} cells are too few for {comm.size} ranks. Use fewer ranks.")
+    points = data.points if data else np.empty((0, width))
+    cells = data.cells if data else np.empty((0, corners), dtype=np.int64)
+    cell = "triangle" if corners == 3 else "tetrahedron"
+    element = basix.ufl.element("Lagrange", cell, 1, shape=(width,))
+    result = Meshed(dmesh.create_mesh(comm, cells, ufl.Mesh(element), points), {})
+
+    facets = boundary_facets(result.mesh)
+    local = result.mesh.geometry.input_global_indices[facet_corners(result.mesh, facets)]
+    for group in groups:
+        labels = row_labels(np.concatenate([local, group.facets]))
+        found = facets[np.isin(labels[: len(local)], labels[len(local) :])]
+        result.parts[group.name] = np.union1d(result.parts.get(group.name, found), found)
+        result.numbers[str(group.number)] = group.name
+        if not 0 < total(comm, len(found)) == len(group.facets):
+            result.inside.add(group.name)
+    return result
+
+
+def from_data(comm: MPI.Comm, load: Callable[[], MeshData], label: str) -> Geometry:
+    """The geometry of a mesh that rank 0 loads."""
+    with together(comm):
+        data = load() if comm.rank == 0 else None
+    for notice in data.notices if data else []:
+        warn(comm, f"{label}: {notice}")
+    numbers = on_root(comm, lambda: {str(g.number): g.name for g in data.groups} if data else {})
+    corners, nodes = summed(comm, [data.cells.shape[1], len(data.points)] if data else [0, 0])
+    names = list(dict.fromkeys(numbers.values()))
+    return Geometry(int(corners) - 1, nodes, names, lambda comm, _: distribute(comm, data), numbers)
+
+
+def from_file(comm: MPI.Comm, path: Path, h: float | None) -> Geometry:
+    load = functools.partial(mesh_file.read, path, h, most_nodes(comm, 2))
+    return from_data(comm, load, path.name)

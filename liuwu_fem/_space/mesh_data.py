@@ -1,0 +1,120 @@
+"""A mesh as plain arrays, and the mending of what mesh files really hold."""
+
+import itertools
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._arrays import Array, Indices
+from .._errors import InputError
+
+
+@dataclass
+class Group:
+    """A physical group of facets."""
+
+    name: str
+    number: int
+    facets: Indices  # rows of nodes; -1 for a node that no cell has
+
+
+@dataclass
+class MeshData:
+    """Simplices whose nodes are numbered from 0 with no gaps."""
+
+    points: Array
+    cells: Indices
+    groups: list[Group]
+    notices: list[str] = field(default_factory=list)
+
+
+def row_labels(rows: Indices) -> Indices:
+    """A label for each row, the same for rows that hold the same set of nodes."""
+    ordered = np.sort(rows, axis=1)
+    order = np.lexsort(ordered.T[::-1])
+    is_new = np.ones(len(rows), dtype=bool)
+    is_new[1:] = (np.diff(ordered[order], axis=0) != 0).any(axis=1)
+    labels = np.empty(len(rows), dtype=np.int64)
+    labels[order] = np.cumsum(is_new) - 1
+    return labels
+
+
+def without_repeats(rows: Indices) -> Indices:
+    return rows[np.sort(np.unique(row_labels(rows), return_index=True)[1])]
+
+
+def sizes(points: Array, cells: Indices) -> Array:
+    """The length, area or volume of each simplex, for points with three coordinates."""
+    edges = points[cells[:, 1:]] - points[cells[:, :1]]
+    if cells.shape[1] == 2:
+        return np.linalg.norm(edges[:, 0], axis=1)
+    if cells.shape[1] == 3:
+        return np.linalg.norm(np.cross(edges[:, 0], edges[:, 1]), axis=1) / 2
+    return np.abs(np.linalg.det(edges)) / 6
+
+
+def split_quadrilaterals(points: Array, quads: Indices) -> Indices:
+    """Two triangles for each, along the diagonal that lies inside and makes the fatter halves."""
+    ways = quads[:, [[[0, 1, 2], [0, 2, 3]], [[1, 2, 3], [1, 3, 0]]]]
+    corners = points[ways]
+    normals = np.cross(
+        corners[..., 1, :] - corners[..., 0, :], corners[..., 2, :] - corners[..., 0, :]
+    )
+    quality = np.einsum("qwi,qwi->qw", normals[:, :, 0], normals[:, :, 1])
+    second = quality[:, 1] > quality[:, 0] * (1 + 1e-9)
+    return ways[np.arange(len(quads)), second.astype(int)].reshape(-1, 3)
+
+
+def mended(points: Array, cells: Indices, groups: list[Group], notices: list[str]) -> MeshData:
+    """Drop repeated cells and unused nodes, and refuse what no solver could use."""
+    cells = without_repeats(cells)
+    used = np.unique(cells)
+    renumber = np.full(len(points), -1)
+    renumber[used] = np.arange(len(used))
+    points, cells = points[used], renumber[cells]
+    if not np.isfinite(points).all():
+        raise InputError("a node's coordinates are not finite. Mesh the geometry again.")
+    _check_cells(points, cells)
+    if len(np.unique(points, axis=0)) < len(points):
+        notices.append(
+            "some nodes coincide, so there is a boundary between the parts that meet there. "
+            "To join them, use Coherence or BooleanFragments in gmsh."
+        )
+    if cells.shape[1] == 3:
+        points = _in_plane(points, notices)
+    groups = [Group(g.name, g.number, without_repeats(renumber[g.facets])) for g in groups]
+    return MeshData(points, cells, groups, notices)
+
+
+def _check_cells(points: Array, cells: Indices) -> None:
+    dimension = cells.shape[1] - 1
+    diameters = np.ptp(points[cells], axis=1).max(axis=1)
+    flat = sizes(points, cells) <= 1e-12 * diameters**dimension
+    if flat.any():
+        where = ", ".join(f"{x:.6g}" for x in points[cells[flat][0]].mean(axis=0))
+        raise InputError(
+            f"{flat.sum()} of the cells have no volume, the first near ({where}). "
+            "Remove repeated points and slivers from the geometry, and mesh it again."
+        )
+    sides = list(itertools.combinations(range(dimension + 1), dimension))
+    if np.bincount(row_labels(cells[:, sides].reshape(-1, dimension))).max() > 2:
+        raise InputError(
+            "more than two cells share a side, so parts of the mesh overlap or branch. "
+            "Join the parts with BooleanFragments; for a solid, mesh its volume (gmsh -3)."
+        )
+
+
+def _in_plane(points: Array, notices: list[str]) -> Array:
+    """Two coordinates for the plane z = 0; any other plane keeps its three."""
+    extent = np.ptp(points, axis=0).max()
+    if np.abs(points[:, 2]).max() <= 1e-12 * extent:
+        return points[:, :2]
+    centred = points - points.mean(axis=0)
+    normal = np.linalg.eigh(centred.T @ centred)[1][:, 0]
+    if np.abs(centred @ normal).max() > 1e-5 * extent:
+        raise InputError(
+            "it is a curved surface, with no cells inside. For a solid, mesh the volume (gmsh -3) "
+            "and give it a physical group; a 2D mesh must lie in one plane."
+        )
+    notices.append("the mesh's plane is not z = 0. Formulas and results use the file's x, y and z.")
+    return points

@@ -1,0 +1,63 @@
+"""The mesh and its fields in the order of the input, which is the same on any number of ranks."""
+
+import functools
+
+import numpy as np
+
+from .._arrays import Array, Indices
+from .._formulas.noise import scrambled
+from .domain import Domain
+from .geometry import facet_corners
+from .nodes import geometry_rows
+from .operators import Operator, global_range
+
+
+class NaturalOrder:
+    """Moves nodal fields to and from slices of the input's order: one slice for each rank."""
+
+    def __init__(self, domain: Domain) -> None:
+        self.domain, comm = domain, domain.comm
+        self.rows = geometry_rows(domain.bulk_space)  # of the coordinates, for each local dof
+        self._owned = domain.bulk_space.dofmap.index_map.size_local
+        self.ids: Indices = domain.mesh.geometry.input_global_indices[self.rows[: self._owned]]
+        self.count: int = max(comm.allgather(int(self.ids.max(initial=-1)))) + 1
+        self.sizes = np.diff(np.arange(comm.size + 1) * self.count // comm.size)
+
+    @functools.cached_property
+    def _outward(self) -> Operator:
+        nodes = self.domain._nodes
+        shape = (self.sizes[nodes.comm.rank], nodes.size)
+        return Operator.from_entries(
+            nodes.comm, shape, self.ids, nodes.traced.columns[0][: self._owned]
+        )
+
+    def to_slice(self, field: Array) -> Array:
+        return self._outward @ field
+
+    def from_slice(self, values: Array) -> Array:
+        nodes = self.domain._nodes
+        rows = global_range(nodes.comm, nodes.size)
+        return (
+            Operator.from_entries(nodes.comm, (nodes.size, len(values)), rows, nodes.ids) @ values
+        )
+
+    def cells(self, wall: bool) -> Indices:
+        """This rank's own cells, or wall facets, as rows of the mesh's coordinates."""
+        mesh = self.domain.mesh
+        if wall:
+            return facet_corners(mesh, self.domain._wall_facets)
+        return mesh.geometry.dofmaps[0][: mesh.topology.index_map(mesh.topology.dim).size_local]
+
+    @functools.cached_property
+    def fingerprint(self) -> str:
+        """Changes with any node's place and any cell, and not with the partition."""
+        geometry = self.domain.mesh.geometry
+        # Single precision forgives the last digits, in which two builds of gmsh may differ.
+        places = (geometry.x[self.rows[: self._owned]].astype(np.float32) + 0).view(np.uint32)
+        keys = self.ids.astype(np.uint64)
+        for coordinate in places.T:
+            keys = scrambled(keys) + coordinate
+        cells = scrambled(geometry.input_global_indices.astype(np.uint64) + np.uint64(1))
+        cells = cells[self.cells(wall=False)].sum(axis=1)
+        local = int(scrambled(keys).sum()) + int(scrambled(cells).sum())
+        return f"{self.domain.comm.allreduce(local) % 2**64:016x}"

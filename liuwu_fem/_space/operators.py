@@ -1,0 +1,66 @@
+"""PETSc matrices that act on the NumPy arrays of each rank's own entries."""
+
+from __future__ import annotations
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import ArrayLike
+from petsc4py import PETSc
+
+from .._arrays import Array, Indices
+
+
+class Operator:
+    """A distributed sparse matrix: `operator @ x`, and `y @ operator` for its transpose."""
+
+    __array_ufunc__ = None  # so that NumPy leaves `y @ operator` to this class
+
+    def __init__(self, matrix: PETSc.Mat) -> None:
+        self.matrix = matrix
+        columns, rows = matrix.getLocalSize()[::-1]
+        self._right, self._left = np.zeros(columns), np.zeros(rows)
+        self._right_vector = wrap(self._right, matrix.comm)
+        self._left_vector = wrap(self._left, matrix.comm)
+
+    @classmethod
+    def from_entries(
+        cls,
+        comm: MPI.Comm,
+        shape: tuple[int, int],
+        rows: Indices,
+        columns: Indices,
+        values: ArrayLike = 1.0,
+    ) -> Operator:
+        """From local sizes and global indices. Repeats add up; a negative index is ignored."""
+        matrix = PETSc.Mat().create(comm)
+        matrix.setSizes([(size, None) for size in shape])
+        matrix.setType("aij")
+        matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
+        matrix.setValuesCOO(
+            np.broadcast_to(values, rows.shape).astype(float), PETSc.InsertMode.INSERT
+        )
+        return cls(matrix)
+
+    def __matmul__(self, x: Array) -> Array:
+        self._right[:] = x
+        self.matrix.mult(self._right_vector, self._left_vector)
+        return self._left.copy()
+
+    def __rmatmul__(self, y: Array) -> Array:
+        self._left[:] = y
+        self.matrix.multTranspose(self._left_vector, self._right_vector)
+        return self._right.copy()
+
+    def diagonal(self) -> Array:
+        self.matrix.getDiagonal(self._left_vector)
+        return self._left.copy()
+
+
+def wrap(array: Array, comm: MPI.Comm) -> PETSc.Vec:
+    """A PETSc vector that shares the memory of `array`."""
+    return PETSc.Vec().createWithArray(array, size=(len(array), None), comm=comm)
+
+
+def global_range(comm: MPI.Comm, size: int) -> Indices:
+    """The global indices of this rank's `size` entries."""
+    return np.arange(size) + (comm.exscan(size) or 0)

@@ -1,0 +1,52 @@
+"""Which nodes and facets of opposite sides are the same."""
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from .._arrays import Array, Indices
+from .._errors import InputError
+from .._parallel import anywhere, extent, summed
+
+
+class Period:
+    """The sides of the mesh's bounding box along some axes, joined in pairs."""
+
+    def __init__(self, comm: MPI.Comm, points: Array, axes: list[int]) -> None:
+        self._comm, self.axes = comm, axes
+        bounds = np.array([extent(comm, points[:, axis]) for axis in axes]).reshape(-1, 2)
+        self._low, self._high = bounds.T
+        self._tolerance = 1e-9 * (self._high - self._low).max(initial=0)
+
+    def _on(self, points: Array, side: Array) -> NDArray[np.bool_]:
+        return np.abs(points[..., self.axes] - side) <= self._tolerance
+
+    def is_image(self, points: Array) -> NDArray[np.bool_]:
+        """Whether each point repeats one on an opposite side."""
+        return np.asarray(self._on(points, self._high).any(axis=-1))
+
+    def holds(self, corners: Array) -> NDArray[np.bool_]:
+        """Whether each facet, given by its corners, lies in a periodic side."""
+        on = self._on(corners, self._low).all(axis=1) | self._on(corners, self._high).all(axis=1)
+        return np.asarray(on.any(axis=-1))
+
+    def originals(self, points: Array, labels: Indices) -> Indices:
+        """For each image among this rank's points, the label of the point that it repeats."""
+        if not self.axes:
+            return np.empty(0, dtype=int)
+        from scipy.spatial import KDTree
+
+        low, high = self._on(points, self._low), self._on(points, self._high)
+        offered = low.any(axis=1) & ~high.any(axis=1)
+        places = np.concatenate(self._comm.allgather(points[offered]))
+        offers = np.concatenate(self._comm.allgather(labels[offered]))
+        wrapped = points.copy()
+        wrapped[:, self.axes] = np.where(high, self._low, points[:, self.axes])
+        distance, nearest = KDTree(places).query(wrapped[high.any(axis=1)])
+        unmatched = anywhere(self._comm, (distance > 100 * self._tolerance).any())
+        if unmatched or summed(self._comm, low.sum(axis=0) - high.sum(axis=0)).any():
+            raise InputError(
+                "periodic: the nodes of opposite sides do not match. Use a rectangle or a box, "
+                "or mesh the sides alike with gmsh's Periodic."
+            )
+        return offers[nearest]

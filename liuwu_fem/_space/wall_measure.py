@@ -1,0 +1,74 @@
+"""Integration over the wall, safe from the ways in which submesh integrals go wrong silently."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import ufl
+from dolfinx import fem
+from ufl.classes import CompoundDerivative, FormArgument, GeometricQuantity
+from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
+
+from .._errors import InputError
+
+VERTEX_RULE = {"quadrature_rule": "vertex", "quadrature_degree": 1}
+
+
+def _lives_on(mesh: ufl.Mesh, terminal: Any) -> bool:
+    kinds = (FormArgument, GeometricQuantity)
+    return isinstance(terminal, kinds) and ufl.domain.extract_unique_domain(terminal) == mesh
+
+
+def _twin(constant: Any, mesh: ufl.Mesh) -> Any:
+    """The same constant on another mesh: FFCx cannot mix meshes in a cell integral."""
+    twin = fem.Constant(mesh, constant.value)
+    twin._cpp_object = constant._cpp_object
+    return twin
+
+
+@dataclass(frozen=True)
+class WallMeasure:
+    """`f * ds` integrates over the wall, and `f * ds("top")` over a named part of it.
+
+    The rule is always the vertex rule, because FFCx gets two rules on one boundary wrong.
+    It also gets a wall function's gradient wrong on the bulk mesh's facets, so an integrand that
+    has one goes to the wall mesh's own cells.
+    """
+
+    _on_facets: ufl.Measure
+    _on_cells: ufl.Measure
+    _indicator: Callable[[Iterable[str | int]], Any]
+    _factor: Any = 1
+
+    def __call__(self, *parts: str | int) -> WallMeasure:
+        return replace(self, _factor=self._indicator(parts)) if parts else self
+
+    def _without(self, parts: Iterable[str]) -> WallMeasure:
+        return replace(self, _factor=1 - self._indicator(parts)) if parts else self
+
+    def __rmul__(self, integrand: Any) -> ufl.Form:
+        integrand = ufl.as_ufl(self._factor * integrand)
+        bulk, wall = self._on_facets.ufl_domain(), self._on_cells.ufl_domain()
+        terminals = list(traverse_unique_terminals(integrand))
+        sensitive = [t for t in terminals if isinstance(t, GeometricQuantity)]
+        for node in unique_pre_traversal(integrand):
+            if isinstance(node, CompoundDerivative):
+                sensitive.extend(traverse_unique_terminals(node))
+        if not any(_lives_on(wall, terminal) for terminal in sensitive):
+            return integrand * self._on_facets
+
+        moved = {}
+        for terminal in terminals:
+            if isinstance(terminal, fem.Constant):
+                moved[terminal] = _twin(terminal, wall)
+            elif isinstance(terminal, ufl.SpatialCoordinate):
+                moved[terminal] = ufl.SpatialCoordinate(wall)
+            elif _lives_on(bulk, terminal):
+                raise InputError(
+                    "one integrand has both a wall function's gradient and a bulk function, which "
+                    "DOLFINx would integrate wrongly. Write the terms as separate integrals, or "
+                    "put domain.trace(f) in the place of the bulk function f."
+                )
+        return ufl.replace(integrand, moved) * self._on_cells
