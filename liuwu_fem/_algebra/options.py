@@ -1,0 +1,56 @@
+"""The user's PETSc options."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from .._errors import InputError
+
+
+class Options:
+    """Options that are in PETSc's database only while one of our solvers sets itself up."""
+
+    def __init__(self, given: Mapping[str, object]) -> None:
+        self._given = {name.lstrip("-").lower(): value for name, value in given.items()}
+        self._used: set[str] = set()
+
+    @contextmanager
+    def applied(self, defaults: Mapping[str, object] | None = None) -> Iterator[None]:
+        """Ours yield to PETSC_OPTIONS, and that yields to the solver's own."""
+        database = PETSc.Options()
+        before = database.getAll()
+        added = {k: v for k, v in (defaults or {}).items() if k not in before} | self._given
+        for name, value in added.items():
+            database[name] = value
+        try:
+            yield
+        except PETSc.Error as error:
+            if not self._given and not before:
+                raise
+            lines = str(error).splitlines()
+            reason = "; ".join(line.split("] ", 1)[-1] for line in lines[-2:])
+            raise InputError(
+                f"PETSc refuses an option ({reason}). Correct solver.petsc or PETSC_OPTIONS."
+            ) from None
+        finally:
+            for name in added:
+                if database.used(name):
+                    self._used.add(name)
+                database.delValue(name)
+                if name in before:
+                    database[name] = before[name]
+                    database.hasName(name)  # marks it as read: it was overridden, not misspelt
+
+    def unused(self, comm: MPI.Comm) -> list[str]:
+        return sorted(set(self._given).difference(*comm.allgather(self._used)))
+
+
+def take_unused(comm: MPI.Comm) -> list[str]:
+    """Remove and name the options of PETSC_OPTIONS that no rank has read."""
+    database = PETSc.Options()
+    unread = {name for name in database.getAll() if not database.used(name)}
+    for name in unread:
+        database.delValue(name)
+    return sorted(unread.intersection(*comm.allgather(unread)))

@@ -1,0 +1,85 @@
+"""The choice of a linear solver."""
+
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from mpi4py import MPI
+
+from .._arrays import Array
+from .._errors import InputError, Problems, brief, choose
+from .._space import limits
+from .._space.geometry import memory_of
+from .direct import Direct
+from .iterative import Iterative
+from .linear import LinearSolver
+from .options import Options
+from .system import System
+
+# Crossovers in nodes, by dimension, from benchmarks/crossover.py: see docs/performance.md.
+_GATHERED_UP_TO = {2: 300_000, 3: 12_000}
+_DIRECT_UP_TO = {2: 300_000, 3: 12_000}
+_REFACTORED_UP_TO = {2: 300_000, 3: 3_000}
+
+
+@dataclass(frozen=True)
+class Solver:
+    """How the linear systems are solved.
+
+    Args:
+        method: "direct", "iterative", or "auto" for the quicker of those that fit in memory.
+        petsc: PETSc options, such as {"ksp_rtol": 1e-10}.
+    """
+
+    method: str = "auto"
+    petsc: Mapping[str, object] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        problems = Problems()
+        with problems.noted("method: "):
+            method = choose(self.method, ["auto", "direct", "iterative"], "method")
+            object.__setattr__(self, "method", method)
+        for name, value in self.petsc.items():
+            is_name = re.fullmatch(r"-?[A-Za-z][A-Za-z0-9_]{0,200}", name)
+            if not is_name or not isinstance(value, str | int | float | None):
+                problems.add(f"petsc: {brief(name)} must be an option's name with a single value.")
+        problems.raise_any()
+
+
+@dataclass(frozen=True)
+class Plan:
+    method: str
+    gathered: bool
+    memory: float  # an estimate of the peak, in bytes over all ranks
+
+
+def _factor_bytes(dimension: int, nodes: float) -> float:
+    """The fill of nested dissection, with constants fitted to grids."""
+    return 100 * nodes * math.log2(nodes + 1) if dimension == 2 else 400 * nodes ** (4 / 3)
+
+
+def plan(solver: Solver, comm: MPI.Comm, dimension: int, nodes: float, refactors: bool) -> Plan:
+    lean = limits.BYTES_PER_NODE[dimension] * nodes
+    factored, memory = lean + _factor_bytes(dimension, nodes), memory_of(comm)
+    method = solver.method
+    if method == "auto":
+        quicker = nodes <= (_REFACTORED_UP_TO if refactors else _DIRECT_UP_TO)[dimension]
+        method = "direct" if quicker and factored < memory / 2 else "iterative"
+    if method == "direct" and factored > memory:
+        raise InputError(
+            f"a direct solver needs some {factored / 1e9:.3g} GB here, over the limit of "
+            f'{memory / 1e9:.3g} GB. Set solver.method = "iterative".'
+        )
+    gathered = method == "direct" and nodes <= _GATHERED_UP_TO[dimension]
+    return Plan(method, gathered, factored if method == "direct" else lean)
+
+
+def create(solver: Solver, system: System, curvature: Array | None) -> LinearSolver:
+    """`curvature` bounds the diagonal if it will change from step to step, and is else None."""
+    refactors = curvature is not None or system.dissipation.follows_field
+    chosen = plan(solver, system.comm, system.domain.dimension, system.nodes.count, refactors)
+    options = Options(solver.petsc)
+    if chosen.method == "iterative":
+        return Iterative(system, options, curvature)
+    return Direct(system, options, chosen.gathered, refactors)
