@@ -1,0 +1,68 @@
+"""The Cahn-Hilliard equation with dynamic boundary conditions, in FEniCSx."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from . import _threads
+from ._errors import InputError, RunError
+from ._version import VERSION as __version__
+
+_threads.default_to_one()
+
+if TYPE_CHECKING:
+    from . import forms, measures, potentials, walls
+    from ._algebra.solver import Solver
+    from ._model import Model
+    from ._results.reader import Run, load
+    from ._results.writer import Writer
+    from ._space.domain import Domain
+    from ._time.implicit import Implicit
+    from ._time.simulation import Simulation
+    from ._time.stabilized import Stabilized
+    from ._time.state import State
+
+__all__ = [
+    "Domain",
+    "Implicit",
+    "InputError",
+    "Model",
+    "Run",
+    "RunError",
+    "Simulation",
+    "Solver",
+    "Stabilized",
+    "State",
+    "Writer",
+    "__version__",
+    "forms",
+    "load",
+    "measures",
+    "potentials",
+    "walls",
+]
+
+# Loaded on first use: reading results must not start MPI, and solving must not load VTK.
+_HOMES = {
+    "Domain": "._space.domain",
+    "Implicit": "._time.implicit",
+    "Model": "._model",
+    "Run": "._results.reader",
+    "Simulation": "._time.simulation",
+    "Solver": "._algebra.solver",
+    "Stabilized": "._time.stabilized",
+    "State": "._time.state",
+    "Writer": "._results.writer",
+    "load": "._results.reader",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(importlib.import_module(_HOMES[name], __name__), name)
+    if name in __all__:
+        return importlib.import_module(f".{name}", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

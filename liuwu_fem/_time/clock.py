@@ -1,0 +1,38 @@
+"""When steps stop, and which of them are outputs."""
+
+import bisect
+import math
+from collections.abc import Iterable
+
+
+class Clock:
+    """It keeps no state, so a resumed run meets the same stops as an undisturbed one."""
+
+    def __init__(self, end: float, times: Iterable[float], dt: float | None) -> None:
+        self._dt = dt
+        self._end = end
+        outputs = {self._nearest_step(t) for t in times if 0 < t < end} | {end}
+        self._outputs = sorted(outputs)
+        # Times that differ by rounding are one, or a step between them would be empty.
+        pairs = zip(self._outputs, self._outputs[1:], strict=False)
+        self._outputs = [a for a, b in pairs if b - a > 1e-12 * b] + [end]
+
+    def _nearest_step(self, time: float) -> float:
+        if self._dt is None:
+            return time
+        on_grid = math.floor(time / self._dt + 0.5) * self._dt
+        return self._end if self._end - time < abs(on_grid - time) else self._capped(on_grid)
+
+    def _capped(self, time: float) -> float:
+        return self._end if time > self._end - 1e-7 * (self._dt or 0) else time
+
+    def is_over(self, time: float) -> bool:
+        return time >= self._end * (1 - 1e-13)
+
+    def next_stop(self, time: float) -> float:
+        if self._dt is None:
+            return self._outputs[bisect.bisect_right(self._outputs, time * (1 + 1e-13))]
+        return self._capped((math.floor(time / self._dt + 1e-7) + 1) * self._dt)
+
+    def is_output(self, time: float) -> bool:
+        return self._outputs[bisect.bisect_left(self._outputs, time)] == time
