@@ -1,0 +1,8 @@
+"""`python -m liuwu_fem` is `liuwu`."""
+
+import sys
+
+from ._cli.main import main
+
+if __name__ == "__main__":
+    sys.exit(main())

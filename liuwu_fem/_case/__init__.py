@@ -1,0 +1,1 @@
+"""Case files: from text to a simulation."""

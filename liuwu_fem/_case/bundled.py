@@ -1,0 +1,33 @@
+"""The cases that come with the package."""
+
+from pathlib import Path
+
+from .._errors import InputError, choose, folded, suggestion
+
+FOLDER = Path(__file__).parents[1] / "cases"
+
+
+def names() -> list[str]:
+    return sorted(path.stem for path in FOLDER.glob("*.toml"))
+
+
+def path_of(name: str) -> Path:
+    return FOLDER / f"{choose(name, names(), 'bundled case')}.toml"
+
+
+def summary(name: str) -> str:
+    return path_of(name).read_text(encoding="utf-8").partition("\n")[0].lstrip("# ")
+
+
+def locate(case: str) -> Path:
+    """The file that a command's CASE stands for: the user's own comes before a bundled one."""
+    path = Path(case)
+    try:
+        is_own = path.exists() and not path.is_dir()
+    except OSError:
+        return path
+    if is_own or path.suffix or len(path.parts) > 1:
+        return path
+    if folded(case) in names():
+        return path_of(case)
+    raise InputError(f"{case!r} is neither a file nor a bundled case. {suggestion(case, names())}")

@@ -1,0 +1,263 @@
+"""A case: checked as a whole, and ready to become a simulation."""
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+from mpi4py import MPI
+
+from .. import potentials, walls
+from .._algebra.solver import Solver, plan
+from .._algebra.system import parse_sources
+from .._errors import InputError, Problems, brief, choose, number, whole
+from .._formulas.expression import Expression
+from .._formulas.reader import parse
+from .._model import Model
+from .._parallel import on_root
+from .._results import layout, restart
+from .._space import geometry, mesh_file
+from .._space.domain import Domain
+from .._space.natural import NaturalOrder
+from .._space.shapes import SHAPES
+from .._text import decode, read_bytes
+from .._time.implicit import Implicit
+from .._time.scheme import Scheme
+from .._time.simulation import Simulation
+from .._time.stabilized import Stabilized
+from . import bundled, schema
+from .document import MAX_BYTES, UNREADABLE, apply_overrides, key_in, parse_toml
+from .schedule import snapshot_times
+
+MAX_STEPS = 1e10
+_INITIAL_COPY = "initial.npz"
+
+
+def _readable(table: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in table.items() if value != UNREADABLE}
+
+
+def _chosen(choice: Any, kinds: Mapping[str, Callable[..., Any]]) -> Any:
+    if not isinstance(choice, dict):
+        return choice
+    return kinds[choice["kind"]](**{key: v for key, v in choice.items() if key != "kind"})
+
+
+class Case:
+    """Reading it raises one InputError with every mistake that shows before meshing."""
+
+    model: Model
+    scheme: Scheme
+    solver: Solver
+    geometry: geometry.Geometry
+
+    def __init__(self, comm: MPI.Comm, source: str, overrides: Sequence[str] = ()) -> None:
+        self.comm = comm
+        self.path = on_root(comm, lambda: bundled.locate(source))
+        self._text = on_root(comm, lambda: decode(read_bytes(self.path, MAX_BYTES)))
+        problems = Problems()
+        self._document = parse_toml(self._text, problems)
+        self._as_written = copy.deepcopy(self._document)
+        apply_overrides(self._document, overrides, problems)
+        self.tables = schema.normalised(self._document, problems)
+        self.name = (
+            self.path.resolve().parent.name if self.path.name == layout.CASE else self.path.stem
+        )
+        self.end, self.steady, self.times, self.checkpoint_seconds = 0.0, None, list[float](), 300.0
+        self.exact: Expression | None = None
+        self._mesh_file: Path | None = None
+        self._earlier: Path | None = None
+        self._read_domain(problems)
+        self._read_model(problems)
+        self._read_formulas(problems)
+        self._read_time(problems)
+        with problems.noted("solver."):
+            self.solver = Solver(**_readable(self.tables["solver"]))
+        problems.raise_any()
+        shape = self.geometry
+        refactors = self.scheme._refactors
+        self.plan = plan(self.solver, comm, shape.dimension, shape.nodes, refactors)
+
+    def _located(self, table: str, key: str) -> Path:
+        """A path is relative to the case file; one from --set may be to the working folder."""
+        path = Path(self.tables[table][key])
+        written = self._as_written.get(key_in(self._as_written, table))
+        now = self._document[key_in(self._document, table)]
+        is_set = (
+            not isinstance(written, dict)
+            or written.get(key_in(written, key)) != now[key_in(now, key)]
+        )
+
+        def locate() -> Path:
+            try:
+                own = path.expanduser()
+                if is_set and (own.exists() or self.path.parent == bundled.FOLDER):
+                    return own
+                beside, packaged = self.path.parent / own, bundled.FOLDER / own
+                return packaged if packaged.is_file() and not beside.exists() else beside
+            except (OSError, RuntimeError):
+                raise InputError(f"{table}.{key}: {brief(str(path))} is no usable path.") from None
+
+        return on_root(self.comm, locate)
+
+    def _read_domain(self, problems: Problems) -> None:
+        given = self.tables["domain"]
+        sizes = {k: v for k, v in given.items() if k not in ("shape", "file", "walls", "periodic")}
+        if UNREADABLE in (given.get("shape"), given.get("file"), *sizes.values()):
+            return
+        with problems.noted("domain: "):
+            if ("shape" in given) == ("file" in given):
+                raise InputError(f"give a file or else a shape, one of: {', '.join(SHAPES)}.")
+            if "file" in given:
+                keys, what = {"h": False}, "a file"
+            else:
+                given["shape"] = choose(given["shape"], SHAPES, "shape")
+                keys, what = schema.parameters_of(SHAPES[given["shape"]]), f"a {given['shape']}"
+            cure = f"For {what}, the keys are: {', '.join(keys)}."
+            wrong = [f"{key} does not apply. {cure}" for key in sizes if key not in keys]
+            wrong += [
+                f"{k} is missing. {cure}" for k, must in keys.items() if must and k not in sizes
+            ]
+            if wrong:
+                raise InputError(*wrong)
+            self.geometry = self.refined(1)
+            self.geometry.check_size(self.comm)
+        if hasattr(self, "geometry"):
+            shape, options = self.geometry, _readable(given)
+            with problems.noted("domain.periodic: "):
+                geometry.periodic_axes(options.get("periodic", []), shape.dimension)
+            for where, names in (
+                ("domain.walls", options.get("walls", [])),
+                ("boundary", self.tables["boundary"]),
+            ):
+                for name in names:
+                    with problems.noted(f"{where}: "):
+                        geometry.part_name(name, shape.names, shape.numbers)
+
+    def refined(self, factor: float) -> geometry.Geometry:
+        """The geometry with cells `factor` times smaller."""
+        given = self.tables["domain"]
+        sizes = {k: v for k, v in given.items() if k not in ("shape", "file", "walls", "periodic")}
+        if "h" in sizes:
+            sizes["h"] = sizes["h"] / factor
+        elif factor != 1 and "cells" in sizes:
+            sizes["cells"] = [round(count * factor) for count in sizes["cells"]]
+        elif factor != 1:
+            raise InputError("this mesh cannot be refined. Use a shape, or a .geo file with h.")
+        if "shape" in given:
+            return SHAPES[given["shape"]](**sizes)
+        self._mesh_file = self._located("domain", "file")
+        h = number("h", sizes["h"], above=0) if "h" in sizes else None
+        return geometry.from_file(self.comm, self._mesh_file, h)
+
+    def _read_model(self, problems: Problems) -> None:
+        given = {"epsilon": 1.0} | _readable(self.tables["model"])
+        for key, kinds in (
+            ("potential", potentials._NAMED),
+            ("wall_potential", potentials._NAMED),
+            ("wall", walls._NAMED),
+        ):
+            if key in given:
+                with problems.noted(f"model.{key}: "):
+                    given[key] = _chosen(given.pop(key), kinds)
+        parts = {}
+        for name, table in self.tables["boundary"].items():
+            with problems.noted(f"boundary.{name}.wall_potential: "):
+                for choice in _readable(table).values():
+                    parts[name] = _chosen(choice, potentials._NAMED)
+        parameters = self.tables["parameters"]
+        self.model = Model(1.0, parameters=parameters)  # a stand-in, so that checking can go on
+        with problems.noted("model."):
+            self.model = Model(**given, part_potentials=parts, parameters=parameters)
+
+    def _read_formulas(self, problems: Problems) -> None:
+        initial, constants = self.tables["initial"], self.model._terms.constants
+        if ("phi" in initial) == ("from" in initial) and UNREADABLE not in initial.values():
+            problems.add("initial needs phi, or else from, and not both. Give one.")
+        for key, value in _readable(initial).items():
+            with problems.noted(f"initial.{key}: "):
+                if key == "seed":
+                    whole("it", value, 0)
+                elif key == "from":
+                    path = self._located("initial", "from")
+                    self._earlier = path if path.suffix == ".npz" else path / layout.CHECKPOINT
+                else:
+                    parse(value, "xyz", constants, random=True)
+        initial.setdefault("seed", 0)
+        with problems.noted():
+            parse_sources(self.model, _readable(self.tables["source"]))
+        for formula in _readable(self.tables["exact"]).values():
+            with problems.noted("exact.phi: "):
+                self.exact = parse(formula, "xyzt", constants)
+
+    def _read_time(self, problems: Problems) -> None:
+        given, output = _readable(self.tables["time"]), _readable(self.tables["output"])
+        with problems.noted("time."):
+            self.end = number("end", given.get("end", 0), least=0)
+        with problems.noted("time."):
+            self.steady = number("steady", given["steady"], above=0) if "steady" in given else None
+        with problems.noted("time."):
+            choice = dict(given.get("scheme", {"kind": "implicit"}))
+            dt = given.get("dt", 1.0 if "dt" in self.tables["time"] else "auto")
+            self.scheme = Implicit(dt, given.get("tolerance", Implicit.tolerance))
+            if choice.pop("kind") == "stabilized":
+                self.scheme = Stabilized(dt, **choice)
+            if dt != "auto" and self.end / dt > MAX_STEPS:
+                raise InputError(f"dt takes more than the limit of {MAX_STEPS:g} steps. Raise it.")
+        with problems.noted("output."):
+            self.times = snapshot_times(output, self.end)
+        with problems.noted("output."):
+            seconds = self.tables["output"].setdefault(
+                "checkpoint_seconds", self.checkpoint_seconds
+            )
+            if seconds != UNREADABLE:
+                self.checkpoint_seconds = number("checkpoint_seconds", seconds, least=0)
+
+    def domain(self, shape: geometry.Geometry | None = None) -> Domain:
+        options = {
+            key: self.tables["domain"][key]
+            for key in ("walls", "periodic")
+            if key in self.tables["domain"]
+        }
+        return Domain._of(shape or self.geometry, comm=self.comm, **options)
+
+    def simulation(self, domain: Domain, scheme: Scheme | None = None) -> Simulation:
+        initial = self.tables["initial"]
+        phi = (
+            restart.last_field(self._earlier, NaturalOrder(domain))
+            if self._earlier
+            else initial["phi"]
+        )
+        return Simulation(
+            domain,
+            self.model,
+            phi,
+            psi=initial.get("psi"),
+            seed=initial["seed"],
+            scheme=scheme or self.scheme,
+            solver=self.solver,
+            sources=self.tables["source"],
+        )
+
+    def resuming_in(self, folder: Path) -> None:
+        """The run that this one started from may have moved on or gone; its copy has not."""
+        if self._earlier and on_root(self.comm, (folder / _INITIAL_COPY).exists):
+            self._earlier = folder / _INITIAL_COPY
+
+    def files(self) -> dict[str, bytes]:
+        """The case as it runs and the files that it needs, to lie side by side in a run folder."""
+        document, files = copy.deepcopy(self._document), dict[str, bytes]()
+
+        def relink(table: str, key: str, name: str) -> None:
+            entries = document[key_in(document, table)]
+            entries[key_in(entries, key)] = name
+
+        if self._mesh_file:
+            files |= mesh_file.bundle(self._mesh_file)
+            relink("domain", "file", next(iter(files)))
+        if self._earlier:
+            files[_INITIAL_COPY] = read_bytes(self._earlier, float("inf"))
+            relink("initial", "from", _INITIAL_COPY)
+        text = self._text if document == self._as_written else tomli_w.dumps(document)
+        return {layout.CASE: text.encode(errors="replace"), **files}

@@ -1,0 +1,126 @@
+"""A case file's TOML, as people really type it, and the changes that --set makes to it."""
+
+import re
+import tomllib
+from collections.abc import Sequence
+from typing import Any
+
+from .._errors import InputError, Problems, brief, folded, suggestion
+
+MAX_BYTES = 1_000_000
+UNREADABLE = "\0"  # stands for a value whose mistake has been reported
+COMMA = "has a decimal comma. Write decimals with a point: 0.5, not 0,5."
+
+_MOST_REPAIRS = 30
+_ASSIGNMENT = re.compile(r"(\s*[\w.\-\"' ]+?\s*=)(.*)")
+_TYPOGRAPHY = str.maketrans("“”„‘’\u00a0\u202f−", '"""\'\'  -')
+_STRING_OR_COMMENT = re.compile(r"\"[^\"]*\"|'[^']*'|#.*")
+# Setting one of these keys replaces its alternatives.
+_REPLACES = {
+    ("domain", "h"): ["cells"],
+    ("domain", "cells"): ["h"],
+    ("domain", "shape"): ["file"],
+    ("domain", "file"): ["shape", "size", "cells", "radius", "radii", "height"],
+    ("initial", "phi"): ["from"],
+    ("initial", "from"): ["phi", "psi"],
+}
+
+
+def _repaired(line: str) -> str:
+    """The line without slips that have one meaning: curly quotes, .5, True, Windows paths."""
+
+    def mend(match: re.Match[str]) -> str:
+        word = match[0]
+        if word[0] in "\"'#":
+            return word.replace("\\", "/")
+        if word.lower() in ("true", "false", "inf"):
+            return word.lower()
+        return re.sub(r"\.(?!\d)", ".0", "0" * (word[0] == ".") + word)
+
+    slips = r"|(?<![\w.])(?:\.\d+|\d+\.(?!\d))|\b(?i:true|false|inf)\b"
+    return re.sub(_STRING_OR_COMMENT.pattern + slips, mend, line.translate(_TYPOGRAPHY))
+
+
+def _complaint(line: str, error: Exception) -> str:
+    code = _STRING_OR_COMMENT.sub("", line)
+    if re.search(r"\d,\d", code) and ("[" not in code or re.search(r"\d,0\d", code)):
+        return f"{brief(line.strip())} {COMMA}"
+    reason = str(error).split(" (at ")[0].lower()
+    if "overwrite" in reason or "twice" in reason:
+        return f"{brief(line.strip())} repeats an earlier line. Keep one of the two."
+    return (
+        f"{brief(line.strip())} is not TOML ({reason}). Write key = value, with names and "
+        "formulas in quotes."
+    )
+
+
+def parse_toml(text: str, problems: Problems) -> dict[str, Any]:
+    """The file's tables. A line that cannot be read is noted and passed over."""
+    lines = text.split("\n")
+    for number, line in enumerate(lines, start=1):
+        code = _STRING_OR_COMMENT.sub("", line)
+        if re.search(r"\[\s*-?\d+,\d+([,;]\s+-?\d+(,\d+)?)+\s*\]", code):
+            problems.add(f"line {number}: {brief(line.strip())} {COMMA}")
+            lines[number - 1] = _blanked(line)
+    for _ in range(_MOST_REPAIRS):
+        try:
+            return tomllib.loads("\n".join(lines))
+        except (RecursionError, ValueError) as error:
+            place = re.search(r"at line (\d+)", str(error))
+            if not isinstance(error, tomllib.TOMLDecodeError):
+                problems.add("a value is too long or too deeply nested. Simplify it.")
+                break
+            index = int(place[1]) - 1 if place else len("\n".join(lines).rstrip().split("\n")) - 1
+            line = lines[index]
+            if _repaired(line) != line:
+                lines[index] = _repaired(line)
+                continue
+            if line != _blanked(line):
+                problems.add(f"line {index + 1}: {_complaint(line, error)}")
+            if not _ASSIGNMENT.match(line) or "unclosed" in str(error).lower() and "{" not in line:
+                break  # what follows would be misread
+            lines[index] = _blanked(line) if line != _blanked(line) else ""
+    raise InputError(*problems.found or ["the file has too many slips of TOML. Is it a case file?"])
+
+
+def _blanked(line: str) -> str:
+    match = _ASSIGNMENT.match(line[:300])
+    return f'{match[1]} "\\u0000"' if match else ""
+
+
+def key_in(table: dict[str, Any], name: str) -> str:
+    """The spelling that `name` has in the table."""
+    return name if name in table else next((k for k in table if folded(k) == folded(name)), name)
+
+
+def _value(text: str) -> Any:
+    try:
+        (value,) = tomllib.loads(f"value = {_repaired(text)}").values()
+    except (ValueError, RecursionError):
+        return text
+    return value
+
+
+def apply_overrides(document: dict[str, Any], overrides: Sequence[str], problems: Problems) -> None:
+    added = []
+    for override in overrides:
+        target, equals, text = override.partition("=")
+        *tables, last = path = [part.strip() for part in target.split(".")]
+        if not equals or not all(path):
+            problems.add(f"--set {brief(override)} must read table.key=value.")
+            continue
+        table = document
+        for name in tables:
+            key = key_in(table, name)
+            if not isinstance(table.get(key), dict):  # a choice's name becomes its kind
+                table[key] = {"kind": table[key]} if key in table else {}
+            table = table[key]
+        for other in _REPLACES.get((folded(path[0]), folded(last)), []) if len(path) == 2 else []:
+            table.pop(key_in(table, other), None)
+        if list(map(folded, tables)) == ["parameters"] and key_in(table, last) not in table:
+            added.append(last)
+        table[key_in(table, last)] = _value(text.strip())
+    for name in added:
+        if len(re.findall(rf"\b{re.escape(name)}\b", repr(document))) < 2:
+            known = [k for k in document[key_in(document, "parameters")] if k not in added]
+            problems.add(f"--set parameters.{name}: no formula uses it. {suggestion(name, known)}")

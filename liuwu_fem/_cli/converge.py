@@ -1,0 +1,89 @@
+"""`liuwu converge`."""
+
+import argparse
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from .._arrays import Array
+from .._case.case import Case
+from .._errors import number, whole
+from .._parallel import on_root
+from .._results import layout
+from .._space.distance import NORMS
+from .._time import convergence
+from .._time.simulation import Simulation
+from .terminal import say, warnings_shown
+
+_FIRST_STEPS = 8  # of the coarsest level, if the case gives no dt
+
+
+def _study(case: Case, options: argparse.Namespace) -> tuple[list[float], list[convergence.Errors]]:
+    """The step or cell size of each level, and its errors."""
+    count = whole("--levels", number("--levels", options.levels, most=12), 2)
+    end, in_time = number("time.end", case.end, above=0), options.refine == "time"
+    usual = (
+        (16 if case.scheme.order == 1 else 4) if in_time else 8 / 2 ** (case.geometry.dimension - 1)
+    )
+    finer = number("--finer", usual if options.finer is None else options.finer, above=1, most=1e4)
+    exact = case.exact if options.finer is None else None
+    factors = [2.0**level for level in range(count)]
+    factors += [] if exact else [factors[-1] * finer]
+    simulations: list[Simulation]
+    if in_time:
+        domain, dt = case.domain(), case.scheme._fixed_dt or end / _FIRST_STEPS
+        sizes = [dt / factor for factor in factors]
+        scheme: Any = case.scheme
+        simulations = [case.simulation(domain, dataclasses.replace(scheme, dt=s)) for s in sizes]
+    else:
+        shapes = [case.refined(factor) for factor in factors]
+        shapes[-1].check_size(case.comm)
+        simulations = [case.simulation(case.domain(shape)) for shape in shapes]
+        sizes = [convergence.cell_size(simulation.domain) for simulation in simulations]
+    against = "the exact solution" if exact else f"a run at {sizes[-1]:.4g}"
+    say(f"{case.name}: {count} levels in {options.refine}, against {against}")
+    if exact:
+        return sizes, [convergence.against_exact(s, exact, end) for s in simulations]
+    return sizes[:-1], convergence.against_finer(simulations[:-1], simulations[-1], end)
+
+
+def _save(folder: Path, label: str, sizes: list[float], errors: dict[str, Array]) -> None:
+    from .._pictures.curves import convergence_figure
+
+    columns = {label: np.array(sizes)}
+    for when, table in errors.items():
+        for norm, error, order in zip(
+            NORMS, table.T, convergence.orders(sizes, table).T, strict=False
+        ):
+            columns |= {f"{norm}_{when}": error, f"{norm}_{when}_order": order}
+    rows = [
+        ",".join(map(repr, row)).replace("nan", "")
+        for row in np.transpose([*columns.values()]).tolist()
+    ]
+    with layout.writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        convergence_figure(label, sizes, errors).savefig(folder / "convergence.png")
+    layout.replace(folder / "convergence.csv", "\n".join([",".join(columns), *rows, ""]).encode())
+
+
+def execute(options: argparse.Namespace) -> int:
+    with warnings_shown():
+        case = Case(MPI.COMM_WORLD, options.case, options.set)
+        sizes, levels = _study(case, options)
+    label, kept = "dt" if options.refine == "time" else "h", 4 if levels[0].most[3] else 2
+    errors = {
+        "end": np.array([level.end[:kept] for level in levels]),
+        "max": np.array([level.most[:kept] for level in levels]),
+    }
+    for title, table in zip(("At the end", "Maximum over time"), errors.values(), strict=True):
+        say(f"\n{title}\n{label:>10}" + "".join(f"{norm:>12} order" for norm in NORMS[:kept]))
+        for size, row, orders in zip(sizes, table, convergence.orders(sizes, table), strict=True):
+            cells = (f"{e:12.3e} {order:5.2f}" for e, order in zip(row, orders, strict=True))
+            say(f"{size:10.4g}" + "".join(cells).replace("nan", "   "))
+    folder = options.output or Path("runs", f"{case.name}-convergence")
+    on_root(case.comm, lambda: _save(folder, label, sizes, errors))
+    say(f"\nWrote convergence.csv and convergence.png in {folder}")
+    return 0

@@ -1,0 +1,110 @@
+"""The arguments, and the way in which every command ends."""
+
+import argparse
+import importlib
+import os
+import signal
+import traceback
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from .. import _abort
+from .._errors import InputError, RunError, suggestion
+from .._version import VERSION
+from . import terminal
+
+
+class _Parser(argparse.ArgumentParser):
+    """Speaks once under mpirun."""
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See '{self.prog} --help'.")
+
+    def _print_message(self, message: str, file: Any = None) -> None:
+        terminal.say(message.rstrip("\n"))
+
+    def _check_value(self, action: argparse.Action, value: Any) -> None:
+        if action.choices is not None and value not in action.choices:
+            raise InputError(f"{value!r} is not known. {suggestion(value, action.choices)}")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="liuwu",
+        description="Phase separation in a container whose wall has its own energy and dynamics.",
+        epilog="Start with: liuwu run droplet",
+    )
+    parser.add_argument("--version", action="version", version=f"liuwu {VERSION}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+
+    def command(name: str, summary: str, takes_case: bool = True) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=summary, description=summary)
+        if takes_case:
+            sub.add_argument("case", metavar="CASE", help="a TOML file, or a bundled case's name")
+            sub.add_argument(
+                "--set",
+                action="append",
+                default=[],
+                metavar="TABLE.KEY=VALUE",
+                help="change the case; the value is read as TOML, else as text",
+            )
+        return sub
+
+    def output(sub: argparse.ArgumentParser, default: str) -> None:
+        sub.add_argument("-o", "--output", type=Path, metavar="DIR", help=f"default: {default}")
+
+    run = command("run", "run a case")
+    output(run, "runs/CASE")
+    reuse = run.add_mutually_exclusive_group()
+    reuse.add_argument("--resume", action="store_true", help="go on from the folder's checkpoint")
+    reuse.add_argument("--overwrite", action="store_true", help="replace the folder's run")
+
+    command("cases", "list the bundled cases, or print one", False).add_argument("name", nargs="?")
+    command("check", "validate a case without running it")
+
+    converge = command("converge", "measure the order of convergence")
+    converge.add_argument(
+        "--in", dest="refine", choices=["time", "space"], default="time", help="default: time"
+    )
+    converge.add_argument("--levels", type=int, default=4, help="each halves dt or h; default: 4")
+    converge.add_argument(
+        "--finer",
+        type=float,
+        metavar="FACTOR",
+        help="compare with a run this much finer than the last level, and not with [exact]",
+    )
+    output(converge, "runs/CASE-convergence")
+
+    plot = command("plot", "draw a run, or compare several", False)
+    plot.add_argument("folders", type=Path, nargs="+", metavar="DIR")
+    plot.add_argument("--line", metavar="X,Y:X,Y", help="the ends of the line to plot phi along")
+    output(plot, "DIR; for several, 'comparison' beside the first")
+    return parser
+
+
+def _fail(message: str, status: int) -> int:
+    detail = traceback.format_exc() if os.environ.get("LIUWU_DEBUG") else ""
+    _abort.report_once(lambda: terminal.complain(f"{detail}error: {message}"), status)
+    return status
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Returns the exit status: 0 done, 1 the run failed, 2 bad input, 128 + a signal."""
+    _abort.prepare()
+    try:
+        options = _parser().parse_args(arguments)
+        module = importlib.import_module(f".{options.command}", __package__)
+        terminal.take_back_signals()
+        return int(module.execute(options))
+    except InputError as error:
+        return _fail(str(error), 2)
+    except RunError as error:
+        return _fail(str(error), 1)
+    except MemoryError:
+        return _fail("the memory ran out. Use a coarser mesh, or more machines.", 1)
+    except KeyboardInterrupt:
+        return _fail("interrupted.", 128 + signal.SIGINT)
+    except Exception as error:
+        reason = " ".join(str(error).split())[-400:]
+        return _fail(f"{type(error).__name__}: {reason} (LIUWU_DEBUG=1 shows where)", 1)

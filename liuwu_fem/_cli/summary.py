@@ -1,0 +1,49 @@
+"""The lines with which a run opens and closes."""
+
+import shlex
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from .._case.case import Case
+from .._results import record
+from .._time.simulation import Simulation
+from .terminal import duration
+
+_TRUSTED_GAP = 0.1  # between the energy drop and the dissipation
+
+
+def opening(case: Case, simulation: Simulation) -> Iterator[str]:
+    facts, settings = record.description(simulation), record.settings(simulation, {})
+    mesh, ranks, time = facts["mesh"], facts["ranks"], settings["time"]
+    wall = f"{settings['model']['wall']['kind']} wall" if mesh["wall_area"] else "no wall"
+    yield (
+        f"{case.name}: {mesh['dimension']}D, {mesh['nodes']:,} nodes, {wall}, "
+        f"on {ranks} rank{'s' * (ranks > 1)}"
+    )
+    details = [f"{name} = {value:.4g}" for name, value in time["scheme"].items() if name != "kind"]
+    step = f"tolerance = {time['tolerance']:g}" if time["dt"] == "auto" else f"dt = {time['dt']:g}"
+    yield f"  scheme  {', '.join([time['scheme']['kind'], step, *details])}, to t = {case.end:g}"
+    yield f"  solver  {facts['solver']}"
+
+
+def closing(result: dict[str, Any], folder: Path) -> Iterator[str]:
+    how = {"finished": "Finished", "steady": "Steady", "interrupted": "Stopped and saved"}
+    yield (
+        f"{how[result['status']]} at t = {result['time']:g}, step {result['step']}, "
+        f"in {duration(result['timings']['total'])}"
+    )
+    yield f"  energy  {result['energy']['start']:.7g} -> {result['energy']['end']:.7g}"
+    if (share := result["dissipated_share"]) is not None:
+        yield f"          {share:.1%} of the drop was physical dissipation"
+        if abs(1 - share) > _TRUSTED_GAP:
+            yield (
+                "          The step is too large for this run's times to be trusted. Lower dt, "
+                "or\n          use --set time.scheme=implicit --set time.dt=auto."
+            )
+    if broken := result["counts"].get("energy_law_broken"):
+        yield f"          The energy law was broken in {broken} steps: raise s1 and s2, or lower dt."
+    yield "  drift   " + ", ".join(f"{name} {v:.1e}" for name, v in result["drift"].items())
+    if result["status"] == "interrupted":
+        yield "To go on, repeat the command with --resume."
+    yield f"To see it: liuwu plot {shlex.quote(str(folder))}"

@@ -1,0 +1,126 @@
+"""What the user sees and presses."""
+
+import logging
+import os
+import shutil
+import signal
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import TextIO
+
+from mpi4py import MPI
+
+from .._parallel import LOG
+
+_ENDING_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+
+
+def _print(text: str, stream: TextIO, end: str = "\n") -> None:
+    """A closed pipe or a poor encoding must not end a run."""
+    encoding = stream.encoding or "ascii"
+    try:
+        print(text.encode(encoding, "replace").decode(encoding), file=stream, end=end, flush=True)
+    except OSError:
+        with suppress(OSError):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
+def say(text: str, end: str = "\n") -> None:
+    if MPI.COMM_WORLD.rank == 0:
+        _print(text, sys.stdout, end)
+
+
+def complain(text: str) -> None:
+    _print(("\r\033[K" if sys.stdout.isatty() and sys.stderr.isatty() else "") + text, sys.stderr)
+
+
+def duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.1f} s" if seconds < 10 else f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+
+
+class _Warnings(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__()
+        self.seen: list[str] = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.getMessage() not in self.seen:
+            self.seen.append(record.getMessage())
+            complain(f"warning: {self.seen[-1]}")
+
+
+@contextmanager
+def warnings_shown() -> Iterator[list[str]]:
+    """Show each warning once, and keep a list of them."""
+    handler = _Warnings()
+    LOG.addHandler(handler)
+    try:
+        yield handler.seen
+    finally:
+        LOG.removeHandler(handler)
+
+
+def take_back_signals() -> None:
+    """PETSc treats these as crashes. With nothing to save yet, they just end the program."""
+    signal.signal(signal.SIGPIPE, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
+
+@contextmanager
+def signals_noted() -> Iterator[list[int]]:
+    """Collect signals for the run to act on between steps. Ctrl-C again ends it at once."""
+    received: list[int] = []
+    first = [0.0]
+
+    def note(number: int, _: object) -> None:
+        if not received:
+            first[0] = time.monotonic()
+        elif number == signal.SIGINT and time.monotonic() - first[0] > 1:
+            os._exit(128 + number)
+        received.append(number)
+
+    # Under nohup, a hang-up stays ignored.
+    taken = [
+        n for n in _ENDING_SIGNALS if (n, signal.getsignal(n)) != (signal.SIGHUP, signal.SIG_IGN)
+    ]
+    before = {number: signal.signal(number, note) for number in taken}
+    try:
+        yield received
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler or signal.SIG_DFL)
+
+
+class Progress:
+    """A bar with the time left on a terminal, and plain lines elsewhere."""
+
+    def __init__(self, start: float, end: float) -> None:
+        self._end, self._is_bar = end, sys.stdout.isatty()
+        self._began = time.monotonic()
+        self._due = self._began + (0 if self._is_bar else 1)
+        self._marks = [(self._began, start)]
+
+    def show(self, step: int, t: float, dt: float, energy: float) -> None:
+        if (now := time.monotonic()) < self._due:
+            return
+        elapsed = now - self._began
+        self._due = now + (0.1 if self._is_bar else min(max(2.0, elapsed / 4), 60.0))
+        # The recent pace counts: steps grow by orders of magnitude.
+        self._marks = [*self._marks[-30 if self._is_bar else -1 :], (now, t)]
+        then, t_then = self._marks[0]
+        left = duration((self._end - t) * (now - then) / (t - t_then)) if t > t_then else "?"
+        share = t / self._end if self._end else 1.0
+        text = f"{share:4.0%}  t = {t:<9.4g} step {step}  dt = {dt:<8.2g} E = {energy:.7g}  {left} left"
+        if self._is_bar:
+            bar = f"[{'#' * round(16 * share):.<16}] {text}"
+            say(f"\r{bar[: shutil.get_terminal_size().columns - 1]}\033[K", end="")
+        else:
+            say(text)
+
+    def close(self) -> None:
+        if self._is_bar:
+            say("\r\033[K", end="")

@@ -1,0 +1,73 @@
+"""VTK's XML formats, written directly.
+
+Loading VTK would double a short run's time, and DOLFINx's writers cannot append to a series.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._arrays import Array, Indices
+
+_CELL_TYPES = {2: 3, 3: 5, 4: 10}  # by the number of corners
+_TYPE_NAMES = {"f": "Float", "i": "Int", "u": "UInt"}
+
+
+def _opening(kind: str) -> str:
+    return (
+        '<?xml version="1.0"?>\n'
+        f'<VTKFile type="{kind}" version="1.0" byte_order="LittleEndian" header_type="UInt64">\n'
+    )
+
+
+def grid(points: Array, cells: Indices, fields: Mapping[str, Array]) -> Iterator[Any]:
+    """The bytes of a .vtu file, with its arrays appended raw."""
+    arrays: list[NDArray[Any]] = []
+
+    def declare(name: str, array: NDArray[Any], components: int = 1) -> str:
+        offset = sum(8 + earlier.nbytes for earlier in arrays)
+        arrays.append(np.ascontiguousarray(array, array.dtype.newbyteorder("<")))
+        kind = f"{_TYPE_NAMES[array.dtype.kind]}{8 * array.itemsize}"
+        return (
+            f'<DataArray type="{kind}" Name="{name}" NumberOfComponents="{components}" '
+            f'format="appended" offset="{offset}"/>\n'
+        )
+
+    count, corners = cells.shape
+    index = np.int32 if cells.size < 2**31 else np.int64
+    yield (
+        f"{_opening('UnstructuredGrid')}<UnstructuredGrid>\n"
+        f'<Piece NumberOfPoints="{len(points)}" NumberOfCells="{count}">\n'
+        f"<Points>\n{declare('Points', points, 3)}</Points>\n<Cells>\n"
+        + declare("connectivity", cells.astype(index))
+        + declare("offsets", corners * np.arange(1, count + 1, dtype=index))
+        + declare("types", np.full(count, _CELL_TYPES[corners], dtype=np.uint8))
+        + f'</Cells>\n<PointData Scalars="{next(iter(fields))}">\n'
+        + "".join(declare(name, values) for name, values in fields.items())
+        + '</PointData>\n</Piece>\n</UnstructuredGrid>\n<AppendedData encoding="raw">\n_'
+    ).encode()
+    for array in arrays:
+        yield array.nbytes.to_bytes(8, "little")
+        yield array.ravel().data
+    yield b"\n</AppendedData>\n</VTKFile>\n"
+
+
+def pieces(files: Sequence[str], fields: Sequence[str]) -> bytes:
+    """A .pvtu file."""
+    return (
+        f'{_opening("PUnstructuredGrid")}<PUnstructuredGrid GhostLevel="0">\n'
+        '<PPoints><PDataArray type="Float64" NumberOfComponents="3"/></PPoints>\n'
+        f'<PPointData Scalars="{fields[0]}">\n'
+        + "".join(f'<PDataArray type="Float64" Name="{name}"/>\n' for name in fields)
+        + "</PPointData>\n"
+        + "".join(f'<Piece Source="{file}"/>\n' for file in files)
+        + "</PUnstructuredGrid>\n</VTKFile>\n"
+    ).encode()
+
+
+def collection(entries: Sequence[tuple[float, str]]) -> bytes:
+    """A .pvd file of times and files."""
+    lines = "".join(f'<DataSet timestep="{t!r}" part="0" file="{file}"/>\n' for t, file in entries)
+    return f"{_opening('Collection')}<Collection>\n{lines}</Collection>\n</VTKFile>\n".encode()

@@ -1,0 +1,203 @@
+"""Writing a simulation into a run folder."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+import time
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from types import TracebackType
+from typing import Any
+
+from .._errors import InputError, RunError
+from .._parallel import on_root, together
+from .._space.natural import NaturalOrder
+from .._time.simulation import Simulation
+from .._time.state import State
+from . import layout, record, restart
+from .folder import Folder
+from .history import History
+from .snapshots import Snapshots
+
+
+@dataclass
+class Origin:
+    """What the command line knows beyond the simulation."""
+
+    name: str = ""
+    tables: dict[str, Any] = field(default_factory=dict)
+    files: Mapping[str, bytes] = field(default_factory=dict)  # to copy into the folder
+    warnings: list[str] = field(default_factory=list)
+    began: float = field(default_factory=time.monotonic)
+    end: float = math.inf
+
+
+class Writer:
+    """Records states in a run folder, as `liuwu run` does. Every rank must take part.
+
+        with Writer(simulation, "runs/mine") as writer:
+            for state in simulation.run(end=0.5, times=[0.1]):
+                writer.write(state)
+
+    Args:
+        overwrite: replace a run that is in the folder.
+        resume: move the simulation to the folder's checkpoint, if it has one, and go on from there.
+    """
+
+    def __init__(
+        self,
+        simulation: Simulation,
+        folder: str | os.PathLike[str],
+        *,
+        overwrite: bool = False,
+        resume: bool = False,
+        _origin: Origin | None = None,
+    ) -> None:
+        self._simulation, self._path, self._comm = simulation, Path(folder), simulation.domain.comm
+        self._origin = _origin or Origin(self._path.resolve().name)
+        self._order = NaturalOrder(simulation.domain)
+        self._settings = record.settings(simulation, self._origin.tables)
+        self._description = record.description(simulation)
+        self._record: dict[str, Any] = {}
+        self._status, self._inputs = "", list[str]()
+        self._written = self._checkpointed = -1  # steps
+        self._first_energy = simulation._point.energy.total
+        self._on_root(lambda: setattr(self, "_folder", Folder(self._path, overwrite or resume)))
+        try:
+            self._open(resume)
+        except BaseException:
+            if self._comm.rank == 0:
+                self._folder.release()
+            raise
+
+    def _on_root(self, action: Callable[[], object]) -> None:
+        with together(self._comm):
+            if self._comm.rank == 0:
+                action()
+
+    def _open(self, resume: bool) -> None:
+        path, saved = self._path / layout.CHECKPOINT, []
+        if resumed := resume and on_root(self._comm, path.exists):
+            meta = restart.resume(path, self._simulation, self._order, self._settings)
+            if meta["time"] > self._origin.end * (1 + 1e-12):
+                raise InputError(
+                    f"{self._path} is at t = {meta['time']:g} already. Raise time.end."
+                )
+            saved, self._first_energy = meta["snapshots"], meta["first_energy"]
+            self._written = self._checkpointed = meta["step"]
+        elif resume and on_root(self._comm, self._has_steps):
+            raise InputError(f"{path} is missing. Restore it, or start again with --overwrite.")
+        self._snapshots = Snapshots(self._order, self._path, saved)
+        self._stepping_since = time.monotonic()
+        outcome = record.outcome(self._simulation, self._first_energy)
+
+        def prepare() -> None:
+            inputs = self._folder.inputs_to_write(self._origin.files)
+            self._inputs = list(inputs)
+            if resumed:
+                self._history = History(self._path / layout.HISTORY, self._written)
+                self._inputs = sorted({*inputs, *(self._folder.record or {}).get("inputs", [])})
+            else:
+                self._folder.clear()
+            self._write_record("running", "", outcome)
+            for name, content in inputs.items():
+                layout.replace(self._path / name, content)
+            if not resumed:
+                self._history = History(self._path / layout.HISTORY, None)
+
+        self._on_root(prepare)
+        if resumed:
+            self._snapshots.publish()
+            self._on_root(lambda: self._folder.drop_snapshots(len(saved)))
+
+    def _has_steps(self) -> bool:
+        """The first checkpoint comes before the first step."""
+        with suppress(OSError), (self._path / layout.HISTORY).open("rb") as file:
+            return file.read(10_000).count(b"\n") > 2
+        return False
+
+    def _write_record(self, status: str, message: str, outcome: dict[str, Any]) -> None:
+        now, origin = time.monotonic(), self._origin
+        self._record = record.plain(
+            {
+                "format": layout.FORMAT,
+                "version": layout.VERSION,
+                "name": origin.name,
+                "status": status,
+                "message": message,
+                **outcome,
+                "warnings": origin.warnings,
+                "timings": {
+                    "setup": self._stepping_since - origin.began,
+                    "stepping": now - self._stepping_since,
+                    "total": now - origin.began,
+                },
+                **self._description,
+                "settings": self._settings,
+                "inputs": self._inputs,
+            }
+        )
+        layout.replace(self._path / layout.RECORD, json.dumps(self._record, indent=2).encode())
+
+    def write(self, state: State) -> None:
+        """Add the state to the history, and save its fields if it `is_output`."""
+        if state.step <= self._written:
+            return
+        self._on_root(lambda: self._history.write(state))
+        if state.is_output:
+            self._snapshot(state)
+        is_first, self._written = self._written < 0, state.step
+        if is_first:
+            self.checkpoint()
+
+    def _snapshot(self, state: State) -> None:
+        if not self._snapshots.saved or self._snapshots.saved[-1][0] < state.time:
+            potentials = self._simulation._system.chemical_potentials(state._point.w)
+            self._snapshots.write(state.time, state._point.u, *potentials)
+
+    def checkpoint(self) -> None:
+        """Save what is needed to resume from the last state written."""
+        if self._checkpointed < self._written == self._simulation._point.step:
+            self._on_root(lambda: self._history.sync())
+            notes = {
+                "snapshots": self._snapshots.saved,
+                "first_energy": self._first_energy,
+                "settings": self._settings,
+            }
+            restart.save(self._path / layout.CHECKPOINT, self._simulation, self._order, notes)
+            self._checkpointed = self._written
+
+    def _close(self, status: str, message: str) -> None:
+        try:
+            self.checkpoint()
+            if status != "interrupted" and self._written == self._simulation._point.step:
+                self._snapshot(self._simulation._state(True))
+        except RunError as error:
+            status, message = "failed", message or str(error)
+            raise
+        finally:
+            outcome = record.outcome(self._simulation, self._first_energy)
+            self._on_root(lambda: self._write_record(status, message, outcome))
+
+    def __enter__(self) -> Writer:
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None
+    ) -> None:
+        try:
+            if error is None:
+                ended = "steady" if self._simulation.is_steady else "finished"
+                self._close(self._status or ended, "")
+            # Any other error may be this rank's alone, and saving would then wait for ever.
+            elif isinstance(error, RunError | InputError):
+                with suppress(RunError):
+                    self._close("failed", str(error))
+        finally:
+            if self._comm.rank == 0:
+                self._history.close()
+                self._folder.release()
