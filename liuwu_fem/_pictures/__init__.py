@@ -1,0 +1,1 @@
+"""Figures, animations and the report. They are drawn with no display."""

@@ -1,0 +1,106 @@
+"""One self-contained page about one run or several. All text from a run is escaped."""
+
+import base64
+from collections.abc import Iterator, Mapping, Sequence
+from html import escape
+from typing import Any
+
+import numpy as np
+
+from .._results.reader import Run
+
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff;
+       max-width: 1100px; margin: 2em auto; padding: 0 1em }
+h1 { margin-bottom: 0; overflow-wrap: anywhere }
+h2 { margin-top: 1.8em; border-bottom: 1px solid #ddd }
+figure { margin: 1.5em 0 } figcaption { color: #555 }
+img { max-width: 100%; max-height: 620px } img.curve { max-height: 330px }
+div { overflow-x: auto } table { border-collapse: collapse }
+th, td { text-align: left; vertical-align: top; padding: .2em 1.4em .2em .4em;
+         border-bottom: 1px solid #eee; overflow-wrap: break-word; max-width: 44em }
+th[scope=row] { font-weight: normal; color: #555 } tr.differs { background: #fff6dc }
+.warning { border-left: 4px solid #e0a000; background: #fff6dc; padding: .4em .8em }
+"""
+_STATUS = {"running": "still running, or killed", "steady": "stopped at equilibrium"}
+
+
+def _flat(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    for key, value in table.items():
+        if isinstance(value, dict):
+            yield from _flat(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}".removesuffix(".kind"), _text(value)
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, list):
+        return f"[{', '.join(map(_text, value))}]"
+    return f"{value:.10g}" if isinstance(value, float) else str(value)
+
+
+def _outcome(run: Run) -> dict[str, Any]:
+    info, history = run.info, run.history
+    return {
+        "status": _STATUS.get(info["status"], info["status"]),
+        "time reached": history["time"][-1],
+        "steps": int(history["step"][-1]),
+        "nodes": info["mesh"]["nodes"],
+        "solver": info["solver"],
+        "ranks": info["ranks"],
+    } | ({} if info["status"] == "running" else {"seconds": round(info["timings"]["total"], 1)})
+
+
+def _invariants(run: Run) -> dict[str, Any]:
+    info, history = run.info, run.history
+    rows = {
+        "energy at the start": history["energy"][0],
+        "energy at the end": history["energy"][-1],
+        "largest rise of the energy in a step": f"{np.diff(history['energy']).max(initial=0):.2g}",
+        "range of φ": f"{history['phi_min'].min():.5g} to {history['phi_max'].max():.5g}",
+    }
+    for side in ("bulk", "wall")[: 1 + run.has_wall]:
+        masses = history[f"mass_{side}"]
+        rows[f"largest change of the {side}'s mass"] = f"{np.abs(masses - masses[0]).max():.2g}"
+    if info["status"] != "running":
+        rows |= {f"drift of the conserved {name}": f"{v:.2g}" for name, v in info["drift"].items()}
+        if info["dissipated_share"] is not None:
+            rows["physical share of the energy's drop"] = f"{info['dissipated_share']:.1%}"
+    return rows
+
+
+def _table(title: str, runs: Sequence[Run], facts: Sequence[Mapping[str, Any]]) -> str:
+    columns = [dict(_flat(table)) for table in facts]
+    heads = "".join(f"<th>{escape(run.name)}</th>" for run in runs)
+    rows = [f"<tr><th></th>{heads}</tr>"] if len(runs) > 1 else []
+    for key in dict.fromkeys(key for column in columns for key in column):
+        values = [column.get(key, "") for column in columns]
+        mark = ' class="differs"' if title == "Parameters" and len(set(values)) > 1 else ""
+        cells = "".join(f"<td>{escape(value)}</td>" for value in values)
+        rows.append(f'<tr{mark}><th scope="row">{escape(key)}</th>{cells}</tr>')
+    return f"<h2>{title}</h2>\n<div><table>\n" + "\n".join(rows) + "\n</table></div>"
+
+
+def page(runs: Sequence[Run], pictures: Mapping[str, tuple[str, bytes]]) -> bytes:
+    """`pictures` has the caption and the content of each file."""
+    title = escape(", ".join(run.name for run in runs))
+    parts = [
+        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f"<title>{title}</title><style>{_STYLE}</style></head><body>\n<h1>{title}</h1>",
+    ]
+    for run in runs:
+        for text in filter(None, [run.info["message"], *run.info["warnings"]]):
+            parts.append(f'<p class="warning">{escape(f"{run.name}: {text}")}</p>')
+    parts += [_table("Outcome", runs, list(map(_outcome, runs))), "<h2>Figures</h2>"]
+    for i, (name, (caption, content)) in enumerate(pictures.items()):
+        source = f"data:image/{name[-3:]};base64,{base64.b64encode(content).decode()}"
+        image = f'<img class="{"field" if i < 2 else "curve"}" alt="{caption}" src="{source}">'
+        parts.append(f"<figure>{image}<figcaption>{caption}</figcaption></figure>")
+    parts += [
+        _table("Invariants", runs, list(map(_invariants, runs))),
+        _table("Parameters", runs, [run.info["settings"] for run in runs]),
+        _table("Versions", runs, [run.info["versions"] for run in runs]),
+        "</body></html>\n",
+    ]
+    return "\n".join(parts).encode(errors="replace")
