@@ -26,6 +26,7 @@ dependencies:
   - pillow
   # checks
   - pytest
+  - pytest-timeout
   - pytest-xdist
   - sympy
   - ruff

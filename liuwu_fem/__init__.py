@@ -8,6 +8,7 @@ from ._errors import InputError, RunError
 from ._version import VERSION as __version__
 
 _threads.default_to_one()
+_threads.yield_when_crowded()
 
 if TYPE_CHECKING:
     from . import forms, measures, potentials, walls

@@ -1,4 +1,4 @@
-"""One thread per rank: threads times ranks would oversubscribe the cores."""
+"""Sharing the cores: one thread per rank, and no spinning when ranks outnumber them."""
 
 import os
 import sys
@@ -15,3 +15,11 @@ def default_to_one() -> None:
         import threadpoolctl
 
         threadpoolctl.threadpool_limits(1)
+
+
+def yield_when_crowded() -> None:
+    """MPICH waits by spinning, so 3 ranks on 2 cores would run many times too slowly."""
+    ranks = os.environ.get("MPI_LOCALNRANKS", "")
+    if ranks.isdigit() and int(ranks) > (os.cpu_count() or 1):
+        os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
+        os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "200")

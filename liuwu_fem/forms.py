@@ -26,9 +26,10 @@ __all__ = [
 
 def surface_gradient(domain: Any, f: Any) -> Any:
     """∇Γ f under `domain.ds`, for a scalar f on the bulk or on the wall."""
-    gradient = ufl.grad(f)
-    if domain.wall_mesh.ufl_domain() in ufl.domain.extract_domains(f):
-        return gradient
+    gradient, wall = ufl.grad(f), domain.wall_mesh.ufl_domain()
+    if wall in ufl.domain.extract_domains(f):
+        # Even here: UFL takes the gradient of x for the identity on any mesh.
+        return ufl.Jacobian(wall) * ufl.JacobianInverse(wall) * gradient
     return gradient - ufl.dot(gradient, domain.normal) * domain.normal
 
 

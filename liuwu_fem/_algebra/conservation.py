@@ -1,5 +1,7 @@
 """The conserved quantities: one for each connected piece on which the dissipation has no hold."""
 
+from collections.abc import Callable
+
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -69,11 +71,16 @@ class Conservation:
         self._nodes = self._weights.indices.astype(np.intp)
         self.sizes = self.amounts(np.ones(len(mass)))
         self._members = self.inflow(np.ones(space.size))
-        # The least change of u, in L², that moves each quantity.
-        self._directions = (self._weights / mass).T.tocsr()
-        gram = summed(comm, (self._weights @ self._directions).toarray())
-        self._norms = np.sqrt(gram.diagonal())
-        self._inverse = np.linalg.pinv(gram / np.outer(self._norms, self._norms), 1e-12, True)
+        self._mass = mass
+        self._usual = self._projection(1 / mass)
+
+    def _projection(self, freedom: Array) -> Callable[[Array], Array]:
+        """From a defect of the quantities to the least change of u that makes it up."""
+        directions = (self._weights * freedom).T.tocsr()
+        gram = summed(self._comm, (self._weights @ directions).toarray())
+        norms = np.sqrt(gram.diagonal())
+        inverse = np.linalg.pinv(gram / np.outer(norms, norms), 1e-12, True)
+        return lambda defect: directions @ (inverse @ (defect / norms) / norms)
 
     def amounts(self, u: Array) -> Array:
         """The quantities, summed pairwise: a running sum would lose 1e-12 on a large mesh."""
@@ -85,11 +92,14 @@ class Conservation:
         """The rate at which a source f changes them."""
         return summed(self._comm, self._null @ source)
 
-    def restore(self, u: Array, amounts: Array) -> None:
-        """Undo, in place, what rounding or an inexact solve has leaked."""
+    def restore(self, u: Array, amounts: Array, room: Array | None = None) -> None:
+        """Undo, in place, what rounding or an inexact solve has leaked.
+
+        With `room`, the distance of each node from a singularity, nodes move in proportion to it.
+        """
         defect = amounts - self.amounts(u)
         if (np.abs(defect) > _ROUNDING * self.sizes).any():
-            u += self._directions @ (self._inverse @ (defect / self._norms) / self._norms)
+            u += (self._usual if room is None else self._projection(room / self._mass))(defect)
 
     def centred(self, w: Array) -> Array:
         """w without its mean on each piece, which D does not see except through rounding."""

@@ -191,8 +191,11 @@ class Direct(LinearSolver):
         system, n = self.system, self.system.size
         if anywhere(system.comm, not np.isfinite(x).all()):
             return False
-        d, w = largest(system.comm, [np.abs(part).max(initial=0) for part in (x[:n], x[n:])])
-        top = (system.A.diagonal() + np.abs(self.diagonal)) * d + np.full(len(x) - n, w) @ system.B
+        stiffness = system.A.diagonal() + np.abs(self.diagonal)
+        # At a tiny τ, d is the small difference of terms as large as right / stiffness.
+        parts = np.abs(x[:n]) + 1e-4 * np.abs(right[:n]) / stiffness, np.abs(x[n:])
+        d, w = largest(system.comm, [part.max(initial=0) for part in parts])
+        top = stiffness * d + np.full(len(x) - n, w) @ system.B
         terms = np.concatenate([top, system.pairing * d + self.tau * system.D.diagonal() * w])
         return not anywhere(system.comm, (np.abs(self.product(x) - right) > 1e-9 * terms).any())
 

@@ -15,7 +15,7 @@ from .._errors import InputError, Problems, brief, choose, number, whole
 from .._formulas.expression import Expression
 from .._formulas.reader import parse
 from .._model import Model
-from .._parallel import on_root
+from .._parallel import on_root, warn
 from .._results import layout, restart
 from .._space import geometry, mesh_file
 from .._space.domain import Domain
@@ -75,6 +75,8 @@ class Case:
         with problems.noted("solver."):
             self.solver = Solver(**_readable(self.tables["solver"]))
         problems.raise_any()
+        if late := sum(time > self.end * (1 + 1e-12) for time in self.times):
+            warn(comm, f"output.times has {late} beyond time.end, which will not be saved.")
         shape = self.geometry
         refactors = self.scheme._refactors
         self.plan = plan(self.solver, comm, shape.dimension, shape.nodes, refactors)

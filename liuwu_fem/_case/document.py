@@ -2,13 +2,14 @@
 
 import re
 import tomllib
+import uuid
 from collections.abc import Sequence
 from typing import Any
 
 from .._errors import InputError, Problems, brief, folded, suggestion
 
 MAX_BYTES = 1_000_000
-UNREADABLE = "\0"  # stands for a value whose mistake has been reported
+UNREADABLE = uuid.uuid4().hex  # a value whose mistake has been reported; no file can spell it
 COMMA = "has a decimal comma. Write decimals with a point: 0.5, not 0,5."
 
 _MOST_REPAIRS = 30
@@ -77,7 +78,7 @@ def parse_toml(text: str, problems: Problems) -> dict[str, Any]:
                 continue
             if line != _blanked(line):
                 problems.add(f"line {index + 1}: {_complaint(line, error)}")
-            if not _ASSIGNMENT.match(line) or "unclosed" in str(error).lower() and "{" not in line:
+            if not _ASSIGNMENT.match(line) or ("unclosed" in str(error).lower() and "{" not in line):
                 break  # what follows would be misread
             lines[index] = _blanked(line) if line != _blanked(line) else ""
     raise InputError(*problems.found or ["the file has too many slips of TOML. Is it a case file?"])
@@ -85,7 +86,7 @@ def parse_toml(text: str, problems: Problems) -> dict[str, Any]:
 
 def _blanked(line: str) -> str:
     match = _ASSIGNMENT.match(line[:300])
-    return f'{match[1]} "\\u0000"' if match else ""
+    return f'{match[1]} "{UNREADABLE}"' if match else ""
 
 
 def key_in(table: dict[str, Any], name: str) -> str:

@@ -16,6 +16,13 @@ from .operators import Operator
 Compiler = Callable[[ufl.Form], Any]
 
 
+def _twin(constant: Any, mesh: ufl.Mesh) -> Any:
+    """The same constant on another mesh: FFCx cannot mix meshes in a cell integral."""
+    twin = fem.Constant(mesh, constant.value)
+    twin._cpp_object = constant._cpp_object
+    return twin
+
+
 def pieces(form: ufl.Form, compiler: Compiler, bulk: Any) -> list[tuple[list[int], Any]]:
     """The form as compiled pieces of one block and one mesh each, with their arguments' sides."""
 
@@ -31,7 +38,8 @@ def pieces(form: ufl.Form, compiler: Compiler, bulk: Any) -> list[tuple[list[int
     for mesh in expanded.ufl_domains():
         for block in blocks(ufl.Form([i for i in expanded.integrals() if i.ufl_domain() == mesh])):
             sides = [int(a.ufl_function_space().mesh is not bulk) for a in block.arguments()]
-            result.append((sides, compiler(block)))
+            twins = {constant: _twin(constant, mesh) for constant in block.constants()}
+            result.append((sides, compiler(ufl.replace(block, twins))))
     return result
 
 

@@ -31,7 +31,9 @@ class Distance:
             )
             error = field if exact is None else field - to_ufl(exact, place, {"t": self._times[-1]})
             dx = ufl.Measure("dx", mesh, metadata={"quadrature_degree": 4})
-            for integrand in (error**2, error**2 + ufl.grad(error) ** 2):
+            # UFL takes the gradient of x for the identity, even on a curve or a surface.
+            gradient = ufl.Jacobian(mesh) * ufl.JacobianInverse(mesh) * ufl.grad(error)
+            for integrand in (error**2, error**2 + gradient**2):
                 self._forms.append(domain._compiled(integrand * dx))
 
     def __call__(self, values: Array, time: float = 0.0) -> Array:

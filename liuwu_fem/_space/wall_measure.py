@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import ufl
-from dolfinx import fem
 from ufl.classes import CompoundDerivative, FormArgument, GeometricQuantity
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
@@ -19,13 +18,6 @@ VERTEX_RULE = {"quadrature_rule": "vertex", "quadrature_degree": 1}
 def _lives_on(mesh: ufl.Mesh, terminal: Any) -> bool:
     kinds = (FormArgument, GeometricQuantity)
     return isinstance(terminal, kinds) and ufl.domain.extract_unique_domain(terminal) == mesh
-
-
-def _twin(constant: Any, mesh: ufl.Mesh) -> Any:
-    """The same constant on another mesh: FFCx cannot mix meshes in a cell integral."""
-    twin = fem.Constant(mesh, constant.value)
-    twin._cpp_object = constant._cpp_object
-    return twin
 
 
 @dataclass(frozen=True)
@@ -61,9 +53,7 @@ class WallMeasure:
 
         moved = {}
         for terminal in terminals:
-            if isinstance(terminal, fem.Constant):
-                moved[terminal] = _twin(terminal, wall)
-            elif isinstance(terminal, ufl.SpatialCoordinate):
+            if isinstance(terminal, ufl.SpatialCoordinate):
                 moved[terminal] = ufl.SpatialCoordinate(wall)
             elif _lives_on(bulk, terminal):
                 raise InputError(

@@ -9,6 +9,7 @@ import numpy as np
 from .._algebra import curvature
 from .._algebra.linear import SolveFailure
 from .._algebra.solver import Solver, create
+from .._algebra.start import consistent
 from .._algebra.system import System
 from .._arrays import Array
 from .._errors import Problems, RunError, number
@@ -21,6 +22,7 @@ from .tableau import ESDIRK4, Tableau
 _ROUNDING = 2e-14  # the size of the noise in an update of φ
 _NEWTON_SHARE = 0.2  # of the tolerance
 _FIXED_STEP_ERROR = 1e-10  # of Newton's method, so that order studies see the scheme alone
+_GROWTH_ERROR = 8e-4  # the leading coefficient of exp(z) − R(z) for ESDIRK4
 _MOST_GROWTH = 5.0
 _MOST_TRIES = 60
 
@@ -110,7 +112,7 @@ class _Stepper(Stepper):
             inflows.append(conservation.inflow(stage.f))
 
         u, amounts = x[:n], point.amounts + tau * tableau.weights @ np.array(inflows)
-        conservation.restore(u, amounts)
+        self._newton.restore(u, amounts, u)
         energy = system.energy(u)
         if not math.isfinite(energy.total):
             raise SolveFailure("the energy was not finite")
@@ -131,7 +133,10 @@ class _Stepper(Stepper):
         """The longest step that no instability outruns. A state at exact rest has none to grow."""
         if self._fixed is not None or not self._system.norm(point.rate):
             return math.inf
-        return self._lookout.limit(point.u, point.time, point.dt)
+        # The estimate also understates the error of a mode that it does see grow, which is
+        # _GROWTH_ERROR (λτ)⁵, once λτ is above 0.2.
+        most = min(max((self._tolerance / _GROWTH_ERROR) ** 0.2, 0.3), 1.5)
+        return most * self._lookout.growth_time(point.u, point.time, point.dt / most)
 
     def _raises_energy(self, old: Point, new: Point) -> bool:
         system, rise = self._system, new.energy.total - old.energy.total
@@ -149,7 +154,7 @@ class _Stepper(Stepper):
         wish = point.next_dt or self._first_step(point)
         gap = span(point.time, until, self._fixed or 0.0)
         growth, cause = _MOST_GROWTH, "its error was too large"
-        for _ in range(_MOST_TRIES):
+        for tries in range(_MOST_TRIES):
             # Equal steps up to a stop that is near: a sliver would cost two factorisations.
             tau = wish if gap > 4 * wish else gap / max(1, math.ceil(gap / wish - 0.05))
             if tau < gap and point.time + tau / 1024 == point.time:
@@ -166,7 +171,7 @@ class _Stepper(Stepper):
                     wish, cause = max(tau / 10, ideal), "its error was too large"
                 elif self._raises_energy(point, new):
                     wish, cause, self._stages = tau / 2, "it raised the energy", []
-                elif tau > 1.35 * (limit := self._limit(new)):
+                elif tau > 1.25 * (limit := self._limit(new)):
                     wish, cause = limit, "it stepped over an instability"
                 else:
                     self._last, self._stages = (tau, error), stages
@@ -180,6 +185,8 @@ class _Stepper(Stepper):
                     f"the fixed step from t = {point.time:g} is split, because {cause}. "
                     'Lower dt, or use dt = "auto".',
                 )
+            if tries == 1:  # the rate that the last step left may be at fault
+                point.rate, point.w = consistent(self._system, point.u, point.time)
             self.counts["rejected_steps"] += 1
             growth = 1.0
         raise RunError(

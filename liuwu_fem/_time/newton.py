@@ -14,6 +14,10 @@ from .._parallel import anywhere
 _DRIFT = 2.5  # the factor by which τ may differ from the factored one
 _PATIENCE = 20  # iterations with one matrix
 _DEPTH = 8  # of Anderson's history
+_SHARE = 0.1  # of u − z that may be error, since the stage's rate is taken from that difference
+# A strong force can press φ nearer to a singularity than double precision resolves. It then rests
+# at this distance, and μ takes up the force as it would on the true solution.
+_LEAST_ROOM = 1e-14
 _FORCING = 0.02  # the reduction asked of an inexact linear solve
 
 
@@ -104,13 +108,29 @@ class Newton:
         return anywhere(self._system.comm, too_stiff.any())
 
     def _keep_inside(self, u: Array, old: Array) -> bool:
-        """Hold back the nodes that rush at an end of their range. True if there were none."""
+        """Damp the nodes that rush at an end of their range. True if all moves were small there.
+
+        At a logarithmic singularity, Newton's step is really one of the distance's logarithm.
+        """
         if self._range is None:
             return True
         low, high = self._range
-        near = np.abs(u - old) > 0.2 * np.minimum(old - low, high - old)
-        np.clip(u, old - 0.9 * (old - low), old + 0.9 * (high - old), out=u)
-        return not anywhere(self._system.comm, near.any())
+        nearest = np.minimum(old - low, high - old)
+        move, rushing = np.abs(u - old), np.abs(u - old) > 0.2 * nearest
+        end = np.where(u > old, high, low)
+        ahead = np.abs(end - old)
+        (held,) = np.nonzero(move > 0.2 * ahead)
+        remaining = ahead[held] * np.exp(-np.minimum(move[held] / ahead[held], 4.0))
+        u[held] = end[held] + np.sign(old - end)[held] * np.maximum(remaining, _LEAST_ROOM)
+        rushing[held] &= ahead[held] > 2 * _LEAST_ROOM
+        return not anywhere(self._system.comm, rushing.any())
+
+    def restore(self, u: Array, amounts: Array, inside: Array) -> None:
+        """Restore the conserved quantities of u, sparing where `inside` is near a singularity."""
+        room = None
+        if self._range is not None:
+            room = np.minimum(np.minimum(inside - self._range[0], self._range[1] - inside), 1.0)
+        self._system.conservation.restore(u, amounts, room)
 
     def _residual(self, stage: Stage, x: Array) -> tuple[Array, Array]:
         system = self._system
@@ -145,10 +165,10 @@ class Newton:
             # In these units of w, another τ than the factored one acts as another E″ would.
             ratio = tau / solver.tau
             right = np.concatenate([ratio * force, balance])
-            update = solver.solve(right, error=max(error, floor) / 2, reduction=_FORCING)
+            update = solver.solve(right, error=floor / 2, reduction=_FORCING)
             update[n:] /= ratio
             update[:n] += u
-            system.conservation.restore(update[:n], amounts)
+            self.restore(update[:n], amounts, u)
             update[:n] -= u
             size = system.norm(update[:n])
             if not size < 1e100:
@@ -160,7 +180,9 @@ class Newton:
             x, before = self._anderson(x, update), size
             left = max(size, system.norm(x[:n] - u)) * max(contraction / (1 - contraction), 0.1)
             calm = self._keep_inside(x[:n], u)
-            if calm and (size <= floor or left <= error):
+            if calm and (
+                size <= floor or left <= min(error, _SHARE * system.norm(x[:n] - stage.z))
+            ):
                 self._spent += iteration
                 self._stages += 1
                 self._recent += (iteration - self._recent) / min(self._stages, 5)

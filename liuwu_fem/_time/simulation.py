@@ -131,5 +131,5 @@ class Simulation:
         system, point = self._system, self._point
         # Rates below a millionth of the natural one are those of an interface on the mesh's grain.
         horizon = min(end - point.time, 1e6 / (fastest_growth(system, point.u) or 1.0))
-        time = Lookout(system, self._stepper.solver).limit(point.u, point.time, horizon)
+        time = Lookout(system, self._stepper.solver).growth_time(point.u, point.time, horizon)
         return time if time < horizon else math.inf

@@ -47,28 +47,28 @@ def _growth_rate(system: System, solver: LinearSolver, u: Array, shift: float) -
 
 
 class Lookout:
-    """Knows how long a step may be before some mode grows e^1.5-fold within it."""
+    """Watches for modes that grow, and looks again only when what it knows may be out of date."""
 
     def __init__(self, system: System, solver: LinearSolver) -> None:
         self._system, self._solver = system, solver
         self._cleared, self._bound = 0.0, 0.0
-        self._limit, self._expires = math.inf, -math.inf
+        self._found, self._expires = math.inf, -math.inf
 
-    def limit(self, u: Array, time: float, step: float) -> float:
-        """That length, if it may be less than `step`; else infinity."""
+    def growth_time(self, u: Array, time: float, horizon: float) -> float:
+        """The time in which some mode grows e-fold, or infinity if that is beyond `horizon`."""
         bound = fastest_growth(self._system, u)
-        if step * bound <= 1:
+        if horizon * bound <= 1:
             return math.inf
         if bound > 4 * self._bound:  # the state is much less stable than at the last look
             self._cleared, self._bound, self._expires = 0.0, bound, -math.inf
         if time < self._expires:
-            return self._limit
+            return self._found
         shift = max(self._cleared, 0.8 / bound)
-        while self._cleared < step:
+        while self._cleared < horizon:
             rate = _growth_rate(self._system, self._solver, u, shift)
             if rate * shift * _RUNG > 1:
-                self._limit, self._expires = 1.5 / rate, time + 8 / rate
+                self._found, self._expires = 1 / rate, time + 8 / rate
                 self._cleared = 0.8 / rate
-                return self._limit
+                return self._found
             shift = self._cleared = shift * _RUNG
         return math.inf

@@ -1,0 +1,55 @@
+"""Running the programs that the benchmarks compare."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+HERE = Path(__file__).parent
+# A machine that pins OpenBLAS to an old kernel would slow the peers' dense factorisations.
+ENVIRONMENT = {k: v for k, v in os.environ.items() if not k.startswith("OPENBLAS_")}
+ENVIRONMENT |= {"OMP_NUM_THREADS": "1", "NUMBA_NUM_THREADS": "1"}
+
+
+def measure(
+    script: str, *arguments: object, ranks: int = 1, python: str = sys.executable
+) -> dict[str, Any]:
+    """The JSON on the script's last line, and the `seconds` from the command to the prompt."""
+    launcher = ["timeout", "3600", "mpirun", "-n", str(ranks)] if ranks > 1 else []
+    with tempfile.TemporaryDirectory() as folder:
+        began = time.perf_counter()
+        done = subprocess.run(
+            [*launcher, python, str(HERE / script), *map(str, arguments)],
+            cwd=folder,
+            env=ENVIRONMENT,
+            capture_output=True,
+            text=True,
+        )
+        seconds = time.perf_counter() - began
+    if done.returncode:
+        sys.exit(done.stdout + done.stderr)
+    return json.loads(done.stdout.splitlines()[-1]) | {"seconds": seconds}
+
+
+def liuwu(case: str, *changes: str, ranks: int = 1) -> dict[str, Any]:
+    return measure("timed_run.py", case, *(f"--set={change}" for change in changes), ranks=ranks)
+
+
+def cube(cells: int, steps: int, *changes: str, ranks: int = 1) -> dict[str, Any]:
+    """Stabilised steps of a spinodal decomposition in the unit cube."""
+    mesh, time = (
+        f"domain.cells={[cells] * 3}",
+        f'time={{scheme="stabilized",dt=1e-5,end={steps}e-5}}',
+    )
+    return liuwu(
+        "spinodal-3d", mesh, time, "output={}", "model.epsilon=0.02", *changes, ranks=ranks
+    )
+
+
+def least(results: list[dict[str, Any]], key: str) -> dict[str, Any]:
+    """The best of several tries: noise only ever adds time."""
+    return min(results, key=lambda result: result[key])

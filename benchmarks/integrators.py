@@ -1,0 +1,121 @@
+"""PFHub 1b under other integrators: two more tableaux in our stepper, and PETSc's own TS.
+
+python benchmarks/integrators.py
+"""
+
+import time
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+from pfhub_start import TIMES, error
+
+from liuwu_fem import Implicit
+from liuwu_fem._case.case import Case
+from liuwu_fem._time.tableau import ESDIRK4, Tableau
+
+R, G = 2**0.5, 1767732205903 / 4055673282236
+TABLEAUX = {
+    "TR-BDF2, order 2": Tableau(
+        1 - R / 2,
+        ((1 - R / 2,), (R / 4, R / 4)),
+        ((4 - R) / 12, (3 * R + 4) / 12, (2 - R) / 6),
+        2,
+        3,
+    ),
+    "ESDIRK3 of Kennedy and Carpenter": Tableau(
+        G,
+        (
+            (G,),
+            (2746238789719 / 10658868560708, -640167445237 / 6845629431997),
+            (
+                1471266399579 / 7840856788654,
+                -4482444167858 / 7529755066697,
+                11266239266428 / 11593286722821,
+            ),
+        ),
+        (
+            2756255671327 / 12835298489170,
+            -10771552573575 / 22201958757719,
+            9247589265047 / 10645013368117,
+            2193209047091 / 5459859503100,
+        ),
+        3,
+        3,
+    ),
+    "ESDIRK4, ours": ESDIRK4,
+}
+case = Case(MPI.COMM_SELF, "pfhub-1b")
+domain = case.domain()
+
+
+def ours(tableau: Tableau) -> tuple[int, int, list[float]]:
+    simulation = case.simulation(domain, type("Other", (Implicit,), {"_tableau": tableau})())
+    saved = [state for state in simulation.run(TIMES[-1], TIMES) if state.is_output]
+    return saved[-1].step, simulation._stepper.solver.setups, [s.energy for s in saved[1:]]
+
+
+def petsc(**options: object) -> tuple[int, int, list[float]]:
+    """M u_t + D M⁻¹E′(u) = 0 by Newton-GMRES, on our own factorisation, lagged."""
+    simulation = case.simulation(domain)
+    system, solver, n = simulation._system, simulation._stepper.solver, simulation._system.size
+    mass = system.bulk_mass
+
+    class Jacobian:
+        def mult(self, _, x, y):
+            force = system.A @ x.array_r + self.curvature * x.array_r
+            y.array[:] = self.shift * mass * x.array_r + system.D @ (force / mass)
+
+    class Factors:
+        def apply(self, _, x, y):
+            y.array[:] = solver.solve(np.concatenate([np.zeros(n), -solver.tau * x.array_r]))[:n]
+
+    def residual(ts, t, u, rate, f):
+        f.array[:] = mass * rate.array_r + system.D @ (system.gradient(u.array_r) / mass)
+
+    def linearise(ts, t, u, rate, shift, J, P):
+        jacobian.shift, jacobian.curvature = shift, system.curvature(u.array_r)
+        if not 0.4 < shift * solver.tau < 2.5 or ts.getKSP().getIterationNumber() > 8:
+            solver.prepare(jacobian.curvature, 1 / shift)
+
+    jacobian, u = Jacobian(), PETSc.Vec().createWithArray(simulation._point.u.copy())
+    ts = PETSc.TS().create()
+    ts.setIFunction(residual, u.duplicate())
+    ts.setIJacobian(linearise, PETSc.Mat().createPython((n, n), jacobian))
+    ts.getKSP().getPC().setType("python")
+    ts.getKSP().getPC().setPythonContext(Factors())
+    options |= {
+        "ts_rtol": 0,
+        "ts_atol": 1e-4,
+        "ksp_rtol": 0.02,
+        "snes_rtol": 1e-2,
+        "snes_stol": 1e-5,
+    }
+    options |= {"snes_linesearch_type": "basic", "snes_max_it": 8, "ts_max_snes_failures": -1}
+    for name, value in options.items():
+        PETSc.Options()[name] = value
+    ts.setTimeStep(0.05)
+    ts.setExactFinalTime(PETSc.TS.ExactFinalTime.MATCHSTEP)
+    ts.setFromOptions()
+    energies = []
+    for end in TIMES:
+        ts.setMaxTime(end)
+        ts.solve(u)
+        energies.append(system.energy(u.array).total)
+    PETSc.Options().clear()
+    return ts.getStepNumber(), solver.setups, energies
+
+
+rivals = {name: lambda t=tableau: ours(t) for name, tableau in TABLEAUX.items()}
+rivals["PETSc TS, arkimex 4"] = lambda: petsc(
+    ts_type="arkimex", ts_arkimex_type="4", ts_arkimex_initial_guess_extrapolate=True
+)
+rivals["PETSc TS, bdf 2"] = lambda: petsc(ts_type="bdf", ts_bdf_order=2)
+for name, integrate in rivals.items():
+    began = time.perf_counter()
+    steps, factorisations, energies = integrate()
+    print(
+        f"{name}: {time.perf_counter() - began:.1f} s, {steps} steps, "
+        f"{factorisations} factorisations, error {error(energies):.2%}",
+        flush=True,
+    )

@@ -1,0 +1,62 @@
+"""`liuwu run` with a stopwatch on its steps. Prints what it finds as JSON."""
+
+import json
+import resource
+import statistics
+import sys
+import time
+from array import array
+from pathlib import Path
+
+import liuwu_fem  # noqa: F401  (first, so that it can set the number of threads)
+
+# isort: split
+from mpi4py import MPI
+
+from liuwu_fem._algebra.direct import Direct
+from liuwu_fem._cli.main import main
+from liuwu_fem._results.writer import Writer
+
+ticks, solves, energies, resident = array("d"), array("d"), [], []
+write, solve = Writer.write, Direct.solve
+
+
+def timed_write(self, state):
+    write(self, state)
+    if state.step < 5000:  # these lists must not be what grows
+        ticks.append(time.perf_counter())
+    if state.is_output:
+        energies.append(state.energy)
+    if state.step % 10_000 == 0:
+        pages = int(Path("/proc/self/statm").read_text().split()[1])
+        resident.append(MPI.COMM_WORLD.allreduce(pages * resource.getpagesize()) / 1e6)
+
+
+def timed_solve(self, *arguments, **options):
+    began = time.perf_counter()
+    x = solve(self, *arguments, **options)
+    if len(solves) < 5000:
+        solves.append(time.perf_counter() - began)
+    return x
+
+
+Writer.write, Direct.solve = timed_write, timed_solve
+if status := main(["run", *sys.argv[1:], "-o", "out"]):
+    sys.exit(status)
+peak = MPI.COMM_WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9)
+if MPI.COMM_WORLD.rank == 0:
+    record = json.loads(Path("out/run.json").read_text())
+    steps = [b - a for a, b in zip(ticks, ticks[1:], strict=False)]
+    counts = record["counts"]
+    found = {
+        "step": statistics.median(steps),
+        "solve": statistics.median(solves or [0]),
+        "steps": record["step"],
+        "stepping": record["timings"]["stepping"],
+        "iterations": counts["krylov_iterations"] / counts["linear_solves"],
+        "unknowns": record["mesh"]["unknowns"],
+        "peak_gb": peak,
+        "resident_mb": resident,
+        "energies": energies,
+    }
+    print(json.dumps(found | counts))

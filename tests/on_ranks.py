@@ -1,0 +1,53 @@
+"""Runs a set of small problems into a folder, on however many ranks it is given."""
+
+import logging
+import sys
+from pathlib import Path
+
+import numpy as np
+from support import WALLS
+
+from liuwu_fem import Domain, Implicit, Model, Simulation, Solver, Stabilized, Writer, forms
+from liuwu_fem._algebra import solver
+from liuwu_fem.potentials import flory_huggins, wetting
+
+logging.disable()
+folder = Path(sys.argv[1])
+
+
+def run(name, domain, model, scheme=None, end=0.004, **options):
+    scheme = scheme or Stabilized(1e-3)
+    simulation = Simulation(
+        domain, model, "uniform(-0.5, 0.7)", psi="normal(0, 0.2)", scheme=scheme, **options
+    )
+    with Writer(simulation, folder / name) as writer:
+        for state in simulation.run(end):
+            writer.write(state)
+            if domain.comm.rank == 0:
+                assert state.phi.x.array.max() <= state.phi_max  # one rank alone may look
+
+
+oblong = Domain.rectangle((2, 1), (12, 6))
+for name, wall in WALLS.items():
+    run(name, oblong, Model(0.2, wall=wall))
+    run(f"{name}-implicit", oblong, Model(0.2, wall=wall), Implicit(1e-3), 0.002)
+run("controlled", oblong, Model(0.2), Implicit())
+run("annulus", Domain.annulus((0.5, 1), h=0.2), Model(0.2, kappa=0))
+run("no-wall", Domain.rectangle(cells=(6, 6), walls=[]), Model(0.2))
+strip = Domain.rectangle((6, 1), (30, 1), walls=["left"])
+run("one-facet", strip, Model(0.2))
+run("one-facet-iterative", strip, Model(0.2), solver=Solver("iterative"))
+slab = Domain.box(cells=(4, 3, 3), periodic=["x", "y"])
+run("periodic", slab, Model(0.3, part_potentials={"top": wetting(60)}), sources={"psi": "x*t"})
+run("periodic-iterative", slab, Model(0.3, wall=WALLS["reaction"]), solver=Solver("iterative"))
+run("mobility", oblong, Model(0.2, mobility="1 - phi^2", wall_mobility="1 + x"))
+run("flory-huggins", oblong, Model(0.2, potential=flory_huggins(0.5)), Implicit(1e-3), 0.002)
+solver._GATHERED_UP_TO[2] = 0
+run("mumps", oblong, Model(0.2))
+
+psi = Simulation(oblong, Model(1), "x + 3*y").state.psi
+stiffness = forms.surface_gradient(oblong, psi) ** 2
+values = [round(oblong.integral(stiffness * ds), 10) for ds in (oblong.ds, oblong.ds("left"))]
+some_rank_has_no_wall = not np.all(strip.comm.allgather(len(strip._wall_facets)))
+if oblong.comm.rank == 0:
+    folder.with_suffix(".txt").write_text(f"{values[0]} {values[1]} {some_rank_has_no_wall}")
