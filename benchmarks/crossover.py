@@ -10,7 +10,7 @@ METHODS = "solver.method=direct", "solver.method=iterative"
 
 def compare(label: str, runs: list[dict]) -> None:
     found = ", ".join(
-        f"{name} {run['stepping']:.2f} s ({run['step'] * 1e3:.1f} ms a step, {run['peak_gb']:.2f} GB)"
+        f"{name} {run['stepping']:.2f} s ({run['step']:.3f} a step, {run['peak_gb']:.2f} GB)"
         for name, run in zip(("direct", "iterative"), runs, strict=True)
     )
     print(f"{label}: {found}", flush=True)

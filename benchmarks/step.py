@@ -18,8 +18,8 @@ for cells, steps, tries in ((100, 300, 5), (400, 40, 3)):
     print(
         f"{cells} x {cells}: plain {plain['step'] * 1e3:.2f} ms, liuwu {one['step'] * 1e3:.2f} ms, "
         f"{plain['step'] / one['step']:.1f} times quicker; the solve is "
-        f"{one['solve'] / one['step']:.0%} of a step; two ranks take {two['step'] / one['step']:.2f} "
-        "of the time of one"
+        f"{one['solve'] / one['step']:.0%} of a step; two ranks take "
+        f"{two['step'] / one['step']:.2f} of the time of one"
     )
 
 for ranks in (1, 2):

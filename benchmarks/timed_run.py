@@ -1,5 +1,6 @@
 """`liuwu run` with a stopwatch on its steps. Prints what it finds as JSON."""
 
+import itertools
 import json
 import resource
 import statistics
@@ -46,7 +47,7 @@ if status := main(["run", *sys.argv[1:], "-o", "out"]):
 peak = MPI.COMM_WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9)
 if MPI.COMM_WORLD.rank == 0:
     record = json.loads(Path("out/run.json").read_text())
-    steps = [b - a for a, b in zip(ticks, ticks[1:], strict=False)]
+    steps = [b - a for a, b in itertools.pairwise(ticks)]
     counts = record["counts"]
     found = {
         "step": statistics.median(steps),

@@ -1,10 +1,10 @@
 """The two ways in which the package fails, and the checks that word bad input alike."""
 
 import difflib
-import math
 import numbers
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 
 class InputError(ValueError):
@@ -90,7 +90,8 @@ def number(
     """`value` as a finite float within the bounds given."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise InputError(f"{name} must be a number, not {brief(value)}.")
-    if not (value < 1e300 and -value < 1e300) or math.isnan(value):
+    size: Any = abs(value)  # compared before it is converted: a long integer overflows a float
+    if not size < 1e300:
         raise InputError(f"{name} must be finite, not {brief(value)}.")
     result = float(value)
     if above is not None and result <= above:

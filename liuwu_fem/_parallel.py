@@ -33,7 +33,7 @@ def largest(comm: MPI.Comm, values: ArrayLike) -> Array:
     return _reduced(comm, values, MPI.MAX)
 
 
-def total(comm: MPI.Comm, value: float) -> float:
+def total(comm: MPI.Comm, value: ArrayLike) -> float:
     return float(summed(comm, value)[0])
 
 

@@ -3,7 +3,6 @@
 `level` is the value of φ on the interface.
 """
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -102,9 +101,7 @@ def contact_angle(bulk: Any, wall: Any, level: float = 0.0) -> float:
     return float(np.mean(angles))
 
 
-def profile(
-    bulk: Any, normal: str | Sequence[float] | Any, count: int = 100
-) -> tuple[Array, Array]:
+def profile(bulk: Any, normal: Any, count: int = 100) -> tuple[Array, Array]:
     """φ averaged parallel to a wall, as `count` positions and the means there.
 
     `normal` is an axis such as "y" or a vector, for a flat wall: positions are coordinates along

@@ -100,8 +100,9 @@ def test_refusals(text, phrase):
 
 
 def test_any_text_gives_a_value_or_our_own_error():
-    words = ["x", "1", "0", ".5", "1e308", "1e999", "2j", "+", "-", "*", "/", "^", "**", "%", "(", ")", "(", ")", ",", "<", "<=", "==", "=", "and", "or", "not", "if", "else", "in", "is"]
-    words += ["sin(", "log(", "where(", "max(", "uniform(", "pi", "lambda", "None", "...", "\\", "\x00", "é", "²", "'", "[", "#", "@", "//", "await"]
+    arithmetic = "x 1 0 .5 1e308 1e999 2j + - * / ^ ** % ( ) ( ) , < <= == = and or not if else in "
+    others = "is sin( log( where( max( uniform( pi lambda None ... \\ \0 é ² ' [ # @ // await"
+    words = (arithmetic + others).split()
     chance, read = random.Random(1), 0
     for _ in range(20_000):
         text = chance.choice(["", " "]).join(chance.choices(words, k=chance.randint(0, 6)))

@@ -1,5 +1,7 @@
 """The energy law and the conserved quantities."""
 
+import itertools
+
 import numpy as np
 import pytest
 from support import WALLS, last
@@ -28,7 +30,7 @@ def test_stabilized_keeps_the_energy_law_at_any_step(wall, kappa, dt, caplog):
     domain, model = Domain.rectangle((2, 1), (20, 12)), Model(0.1, kappa=kappa, wall=wall)
     states = list(Simulation(domain, model, NOISE, scheme=Stabilized(dt)).run(30 * dt))
     assert len(states) == 31
-    for old, new in zip(states, states[1:], strict=False):
+    for old, new in itertools.pairwise(states):
         assert new.energy - old.energy <= -dt * new.dissipation + 1e-13 * old.energy
     assert states[-1].energy < states[0].energy
     assert "energy law" not in caplog.text

@@ -135,7 +135,8 @@ def usable_files():
 
 
 def unusable_files():
-    inner = "Point(8) = {0.5, 0.5, 0}; Point(9) = {1, 0.5, 0}; Line(9) = {8, 9}; Curve{9} In Surface{1};"
+    inner = "Point(8) = {0.5, 0.5, 0}; Point(9) = {1, 0.5, 0}; Line(9) = {8, 9};"
+    inner += "Curve{9} In Surface{1};"
     files = {
         save("curves-only", OBLONG + 'Physical Curve("floor") = {1};'): "physical group",
         save("hexahedra", BOX, 3, SubdivisionAlgorithm=2): "hexahedra",

@@ -89,7 +89,7 @@ class _Gathered:
         owners = comm.gather(owner)
         everything = _index_set(np.arange(system.nodes.count * self._is_root))
         (graph,) = system.A.matrix.createSubMatrices([everything])
-        if not self._is_root:
+        if owners is None:
             return np.empty(0, dtype=int), np.empty(0, dtype=int)
         method = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
         position = np.argsort(graph.getOrdering(method)[0].indices)

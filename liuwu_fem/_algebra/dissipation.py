@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem
 
 from .. import forms
-from .._arrays import Array
+from .._arrays import Array, Indices
 from .._formulas.program import Program, at_points
 from .._model import Model
 from .._space.assembly import MatrixAssembler, assemble_vector
@@ -22,7 +22,7 @@ class Dissipation:
     def __init__(self, domain: Domain, model: Model, space: Space) -> None:
         self._domain, self._model, self._space, self._nodes = domain, model, space, domain._nodes
         formulas = model._terms.mobility, model._terms.wall_mobility
-        self._places = slice(None), self._nodes.on_wall
+        self._places: list[slice | Indices] = [slice(None), self._nodes.on_wall]
         self._programs = [
             Program([formula], "u", at_points(self._nodes.points[:, place]))
             for formula, place in zip(formulas, self._places, strict=True)

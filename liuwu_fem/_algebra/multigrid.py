@@ -21,7 +21,7 @@ _HYPRE = {
     "pc_hypre_boomeramg_interp_type": "ext+i",
     "pc_hypre_boomeramg_P_max": 4,
     "pc_hypre_boomeramg_strong_threshold": 0.25,
-    # One sweep down and its mirror up: a fifth more iterations than PETSc's default, at half the cost.
+    # One sweep down and its mirror up: a fifth more iterations than PETSc's default, but quicker.
     "pc_hypre_boomeramg_relax_type_down": "l1-Gauss-Seidel",
     "pc_hypre_boomeramg_relax_type_up": "backward-l1-Gauss-Seidel",
     "pc_hypre_boomeramg_no_CF": True,
@@ -86,7 +86,7 @@ class BlockPreconditioner:
         )
         second.matrix.axpy(tau, system.D.matrix, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
         # Multigrid cannot bear the positive coupling of μ and μΓ at a node: Q takes it out.
-        coupling = (second @ (np.arange(len(b)) < n))[n:]
+        coupling = (second @ np.where(np.arange(len(b)) < n, 1.0, 0.0))[n:]
         self._shear = -np.maximum(0, coupling / second.diagonal()[n:])
         matrix = second.matrix
         if comm.allreduce(len(wall)):

@@ -1,5 +1,7 @@
 """Formulas evaluated node by node: the quick path for every term with vertex quadrature."""
 
+import itertools
+
 import numpy as np
 from mpi4py import MPI
 
@@ -48,7 +50,7 @@ class Density:
             return extent(self.comm, wells.wells(self.formula, start))
         grid, found = start + np.linspace(-4, 4, 161), []
         before = self.slope(grid[0])[0]
-        for low, high in zip(grid, grid[1:], strict=False):
+        for low, high in itertools.pairwise(grid):
             after = self.slope(high)[0]
             if np.any((before < 0) & (after >= 0)):
                 found += [low, high]

@@ -126,8 +126,8 @@ class System:
     def energy(self, u: Array) -> Energy:
         """E(u), and E′(u) from the same product."""
         gradient = self.A @ u
-        on_wall = 0.5 * (u @ (self.A_wall @ u)) if self.area else 0.0
-        sums = [0.5 * (u @ gradient) - on_wall, on_wall]
+        on_wall = 0.5 * float(u @ (self.A_wall @ u)) if self.area else 0.0
+        sums = [0.5 * float(u @ gradient) - on_wall, on_wall]
         for density in self.densities:
             value, slope = density.value_and_slope(u[density.nodes])
             weights = density.weights

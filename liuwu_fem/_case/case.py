@@ -19,6 +19,7 @@ from .._parallel import on_root, warn
 from .._results import layout, restart
 from .._space import geometry, mesh_file
 from .._space.domain import Domain
+from .._space.geometry import Geometry
 from .._space.natural import NaturalOrder
 from .._space.shapes import SHAPES
 from .._text import decode, read_bytes
@@ -50,7 +51,7 @@ class Case:
     model: Model
     scheme: Scheme
     solver: Solver
-    geometry: geometry.Geometry
+    geometry: Geometry
 
     def __init__(self, comm: MPI.Comm, source: str, overrides: Sequence[str] = ()) -> None:
         self.comm = comm
@@ -64,7 +65,8 @@ class Case:
         self.name = (
             self.path.resolve().parent.name if self.path.name == layout.CASE else self.path.stem
         )
-        self.end, self.steady, self.times, self.checkpoint_seconds = 0.0, None, list[float](), 300.0
+        self.end, self.times, self.checkpoint_seconds = 0.0, list[float](), 300.0
+        self.steady: float | None = None
         self.exact: Expression | None = None
         self._mesh_file: Path | None = None
         self._earlier: Path | None = None
@@ -137,7 +139,7 @@ class Case:
                     with problems.noted(f"{where}: "):
                         geometry.part_name(name, shape.names, shape.numbers)
 
-    def refined(self, factor: float) -> geometry.Geometry:
+    def refined(self, factor: float) -> Geometry:
         """The geometry with cells `factor` times smaller."""
         given = self.tables["domain"]
         sizes = {k: v for k, v in given.items() if k not in ("shape", "file", "walls", "periodic")}
@@ -154,7 +156,7 @@ class Case:
         return geometry.from_file(self.comm, self._mesh_file, h)
 
     def _read_model(self, problems: Problems) -> None:
-        given = {"epsilon": 1.0} | _readable(self.tables["model"])
+        given: dict[str, Any] = {"epsilon": 1.0} | _readable(self.tables["model"])
         for key, kinds in (
             ("potential", potentials._NAMED),
             ("wall_potential", potentials._NAMED),
@@ -216,7 +218,7 @@ class Case:
             if seconds != UNREADABLE:
                 self.checkpoint_seconds = number("checkpoint_seconds", seconds, least=0)
 
-    def domain(self, shape: geometry.Geometry | None = None) -> Domain:
+    def domain(self, shape: Geometry | None = None) -> Domain:
         options = {
             key: self.tables["domain"][key]
             for key in ("walls", "periodic")

@@ -78,7 +78,9 @@ def parse_toml(text: str, problems: Problems) -> dict[str, Any]:
                 continue
             if line != _blanked(line):
                 problems.add(f"line {index + 1}: {_complaint(line, error)}")
-            if not _ASSIGNMENT.match(line) or ("unclosed" in str(error).lower() and "{" not in line):
+            if not _ASSIGNMENT.match(line) or (
+                "unclosed" in str(error).lower() and "{" not in line
+            ):
                 break  # what follows would be misread
             lines[index] = _blanked(line) if line != _blanked(line) else ""
     raise InputError(*problems.found or ["the file has too many slips of TOML. Is it a case file?"])

@@ -41,8 +41,8 @@ def _text(value: Any, _: Constants) -> str:
 
 def _path(value: Any, constants: Constants) -> str:
     """A Windows path in double quotes arrives with its \\n, \\t and the like already translated."""
-    escapes = {"\n": "/n", "\t": "/t", "\r": "/r", "\b": "/b", "\f": "/f", "\\": "/", "\0": ""}
-    return _text(value, constants).translate(str.maketrans(escapes))
+    escapes = {ord(c): f"/{name}" for c, name in zip("\n\t\r\b\f", "ntrbf", strict=True)}
+    return _text(value, constants).translate(escapes).replace("\\", "/").replace("\0", "")
 
 
 def _name(value: Any, constants: Constants) -> str:

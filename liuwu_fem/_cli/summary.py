@@ -42,7 +42,7 @@ def closing(result: dict[str, Any], folder: Path) -> Iterator[str]:
                 "or\n          use --set time.scheme=implicit --set time.dt=auto."
             )
     if broken := result["counts"].get("energy_law_broken"):
-        yield f"          The energy law was broken in {broken} steps: raise s1 and s2, or lower dt."
+        yield f"          The energy law broke in {broken} steps: raise s1 and s2, or lower dt."
     yield "  drift   " + ", ".join(f"{name} {v:.1e}" for name, v in result["drift"].items())
     if result["status"] == "interrupted":
         yield "To go on, repeat the command with --resume."

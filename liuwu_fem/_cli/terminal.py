@@ -114,7 +114,8 @@ class Progress:
         then, t_then = self._marks[0]
         left = duration((self._end - t) * (now - then) / (t - t_then)) if t > t_then else "?"
         share = t / self._end if self._end else 1.0
-        text = f"{share:4.0%}  t = {t:<9.4g} step {step}  dt = {dt:<8.2g} E = {energy:.7g}  {left} left"
+        text = f"{share:4.0%}  t = {t:<9.4g} step {step}  dt = {dt:<8.2g} E = {energy:.7g}"
+        text += f"  {left} left"
         if self._is_bar:
             bar = f"[{'#' * round(16 * share):.<16}] {text}"
             say(f"\r{bar[: shutil.get_terminal_size().columns - 1]}\033[K", end="")

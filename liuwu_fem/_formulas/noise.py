@@ -21,7 +21,7 @@ def uniform(nodes: Indices, seed: int, stream: str) -> Array:
         scrambled(np.array([seed], np.uint64)) + np.uint64(zlib.crc32(stream.encode()))
     )
     bits = scrambled(start + nodes.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15))
-    return ((bits >> np.uint64(12)) + 0.5) / 2.0**52
+    return ((bits >> np.uint64(12)).astype(np.float64) + 0.5) / 2.0**52
 
 
 def draw(variable: str, nodes: Indices, seed: int, field: str) -> Array:

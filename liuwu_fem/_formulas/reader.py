@@ -147,7 +147,7 @@ class _Reader:
 
     def _named(self, name: str) -> Expression:
         # T is more often a temperature or an end time that was never defined than it is t.
-        for spelling in (name, _GREEK.get(name), name.lower() if name != "T" else None):
+        for spelling in (name, _GREEK.get(name, name), name.lower() if name != "T" else name):
             if spelling in self._names:
                 return expression(self._names[spelling])
         raise InputError(f"the name {brief(name)} is unknown. {suggestion(name, self._names)}")

@@ -1,6 +1,7 @@
 """What a potential's graph shows: its wells, where it is defined, its interface's tension."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -16,11 +17,11 @@ def _curve(density: Expression) -> Callable[[Array], Array]:
     return lambda u: program(u)[0] + np.zeros_like(u)
 
 
-def _bisect(holds: Callable[[Array], Array], good: Array, bad: Array) -> Array:
+def _bisect(holds: Callable[[Array], Any], good: Array, bad: Array) -> Array:
     """The points nearest to `good` at which `holds` fails."""
     for _ in range(64):
         middle = (good + bad) / 2
-        inside = holds(middle).astype(bool)
+        inside = holds(middle)
         good, bad = np.where(inside, middle, good), np.where(inside, bad, middle)
     return bad
 
@@ -38,11 +39,10 @@ def defined_range(density: Expression, start: float) -> tuple[float, float]:
     def edge(beyond: Array, otherwise: float) -> float:
         if not beyond.size:
             return otherwise
-        return float(_bisect(lambda u: np.isfinite(curve(u)) * 1.0, np.array([start]), beyond)[0])
+        return float(_bisect(lambda u: np.isfinite(curve(u)), np.array([start]), beyond)[0])
 
-    return edge(undefined[undefined < start][-1:], -np.inf), edge(
-        undefined[undefined > start][:1], np.inf
-    )
+    below, above = undefined[undefined < start][-1:], undefined[undefined > start][:1]
+    return edge(below, -np.inf), edge(above, np.inf)
 
 
 def wells(density: Expression, start: float = 0.0) -> Array:
@@ -52,7 +52,7 @@ def wells(density: Expression, start: float = 0.0) -> Array:
     grid = np.unique(np.clip(_grid(start), low + 1e-14, high - 1e-14))
     values = slope(grid)
     (crossings,) = np.nonzero((values[:-1] < 0) & (values[1:] >= 0))
-    return _bisect(lambda u: (slope(u) < 0) * 1.0, grid[crossings], grid[crossings + 1])
+    return _bisect(lambda u: slope(u) < 0, grid[crossings], grid[crossings + 1])
 
 
 def barrier(density: Expression, low: float, high: float) -> tuple[float, float]:

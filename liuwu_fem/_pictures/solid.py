@@ -20,7 +20,7 @@ def _require_opengl() -> None:
     """With no driver VTK crashes, so another process tries first."""
     if not os.environ.get("DISPLAY") and sys.platform == "linux":
         os.environ.setdefault("VTK_DEFAULT_OPENGL_WINDOW", "vtkEGLRenderWindow")
-    trial = "import pyvista; p = pyvista.Plotter(off_screen=True); p.add_mesh(pyvista.Cube()); p.screenshot()"
+    trial = "import pyvista; pyvista.Cube().plot(off_screen=True, return_img=True)"
     if subprocess.run([sys.executable, "-c", trial], capture_output=True).returncode:
         raise RunError("3D pictures need OpenGL, and there is none. Install conda-forge's mesalib.")
 

@@ -1,6 +1,5 @@
 """What run.json says about a simulation."""
 
-import dataclasses
 import math
 import platform
 from typing import Any
@@ -25,8 +24,7 @@ def _potential(potential: Potential) -> Any:
 
 def _wall(wall: walls.Wall) -> dict[str, Any]:
     kinds = {law: name for name, law in walls._NAMED.items()}
-    fields = dataclasses.fields(wall) if dataclasses.is_dataclass(wall) else ()
-    values = {field.name: getattr(wall, field.name) for field in fields}
+    values = {name: value for name, value in vars(wall).items() if not name.startswith("_")}
     return {"kind": kinds.get(type(wall), type(wall).__name__), **values}
 
 

@@ -66,7 +66,9 @@ class Writer:
         self._status, self._inputs = "", list[str]()
         self._written = self._checkpointed = -1  # steps
         self._first_energy = simulation._point.energy.total
-        self._on_root(lambda: setattr(self, "_folder", Folder(self._path, overwrite or resume)))
+        with together(self._comm):
+            if self._comm.rank == 0:
+                self._folder = Folder(self._path, overwrite or resume)
         try:
             self._open(resume)
         except BaseException:

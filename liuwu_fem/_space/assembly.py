@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from .._arrays import Array
+from .._arrays import Array, Indices
 from .._parallel import anywhere
 from .nodes import Space
 from .operators import Operator
@@ -66,7 +66,6 @@ class MatrixAssembler:
 
     def assemble(self) -> Operator:
         """Assemble again, with the present values of the form's coefficients."""
-        none = np.empty(0, dtype=np.int64)
         grown = not hasattr(self, "operator")
         values: list[Array] = [np.empty(0)]
         for ((i, j), piece, local), kept in zip(self._pieces, self._kept, strict=True):
@@ -83,11 +82,12 @@ class MatrixAssembler:
             self.operator.matrix.setValuesCOO(np.concatenate(values), PETSc.InsertMode.INSERT)
             return self.operator
 
-        rows, columns = [none], [none]
+        rows: list[Indices] = [np.empty(0, dtype=int)]
+        columns = rows.copy()
         for ((i, j), _, local), kept in zip(self._pieces, self._kept, strict=True):
             rows.append(np.repeat(self._rows.columns[i], np.diff(local.indptr))[kept])
             columns.append(self._columns.columns[j][local.indices[kept]])
         shape = (self._rows.size, self._columns.size)
-        entries = map(np.concatenate, (rows, columns, values))
+        entries = np.concatenate(rows), np.concatenate(columns), np.concatenate(values)
         self.operator = Operator.from_entries(self._rows.comm, shape, *entries)
         return self.operator

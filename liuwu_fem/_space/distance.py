@@ -47,7 +47,7 @@ class Distance:
 
 
 class Transfer:
-    """Interpolation from a coarser mesh of the same shape, which may fall short of a curved wall."""
+    """Interpolation from a coarser mesh of the same shape, which may fall short of a wall."""
 
     def __init__(self, coarse: Domain, fine: Domain, reach: float) -> None:
         self._target = fem.Function(fine.bulk_space)

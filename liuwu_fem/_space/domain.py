@@ -232,7 +232,7 @@ class Domain:
 
     def _facets(self, parts: Iterable[str | int]) -> Indices:
         meshed, problems = self._meshed, Problems()
-        found = [np.empty(0, dtype=np.int32)]
+        found: list[Indices] = [np.empty(0, dtype=np.int32)]
         for given in [parts] if isinstance(parts, str | int) else parts:
             with problems.noted():
                 name = geometry.part_name(given, list(meshed.parts), meshed.numbers)

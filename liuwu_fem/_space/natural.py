@@ -57,7 +57,7 @@ class NaturalOrder:
         keys = self.ids.astype(np.uint64)
         for coordinate in places.T:
             keys = scrambled(keys) + coordinate
-        cells = scrambled(geometry.input_global_indices.astype(np.uint64) + np.uint64(1))
-        cells = cells[self.cells(wall=False)].sum(axis=1)
+        corners = scrambled(geometry.input_global_indices.astype(np.uint64) + 1)
+        cells = corners[self.cells(wall=False)].sum(axis=1, dtype=np.uint64)
         local = int(scrambled(keys).sum()) + int(scrambled(cells).sum())
         return f"{self.domain.comm.allreduce(local) % 2**64:016x}"

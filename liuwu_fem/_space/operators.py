@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
@@ -61,6 +63,6 @@ def wrap(array: Array, comm: MPI.Comm) -> PETSc.Vec:
     return PETSc.Vec().createWithArray(array, size=(len(array), None), comm=comm)
 
 
-def global_range(comm: MPI.Comm, size: int) -> Indices:
+def global_range(comm: Any, size: int) -> Indices:
     """The global indices of this rank's `size` entries."""
     return np.arange(size) + (comm.exscan(size) or 0)

@@ -1,7 +1,7 @@
 """Initial data, at the nodes."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from dolfinx import fem
@@ -15,7 +15,7 @@ from .._formulas.reader import parse
 from .._parallel import together
 from .._space.domain import Domain
 
-Initial = float | str | Callable[[Array], Any] | fem.Function
+Initial: TypeAlias = float | str | Callable[[Array], Any] | fem.Function
 
 
 def _of_function(domain: Domain, name: str, function: Any) -> Array:

@@ -36,7 +36,7 @@ class Stabilized(Scheme):
     def __post_init__(self) -> None:
         problems = Problems()
         with problems.noted():
-            if self.dt == "auto":  # type: ignore[comparison-overlap]
+            if self.dt == "auto":
                 raise InputError('dt must be a number for the stabilized scheme, not "auto".')
             number("dt", self.dt, above=0)
         for name, value in (("s1", self.s1), ("s2", self.s2)):
