@@ -46,7 +46,7 @@ TABLEAUX = {
     "ESDIRK4, ours": ESDIRK4,
 }
 case = Case(MPI.COMM_SELF, "pfhub-1b")
-domain = case.domain()
+domain = case.region.domain()
 
 
 def ours(tableau: Tableau) -> tuple[int, int, list[float]]:

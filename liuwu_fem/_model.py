@@ -25,6 +25,10 @@ class Terms:
     wall_mobility: Expression
     potentials: dict[str, Potential]  # by the name of the argument, or of the part
 
+    @property
+    def mobility_follows_field(self) -> bool:
+        return "u" in self.mobility.variables | self.wall_mobility.variables
+
 
 @dataclass(frozen=True)
 class Model:

@@ -81,7 +81,7 @@ def energy(domain: Any, model: Model, u: Any) -> ufl.Form:
 def dissipation(domain: Any, model: Model, w: Any, v: Any, u: Any = None) -> ufl.Form:
     """d(w, v) for w = (μ, μΓ). Mobilities that depend on the field need u = (φ, ψ)."""
     terms = model._terms
-    if u is None and "u" in terms.mobility.variables | terms.wall_mobility.variables:
+    if u is None and terms.mobility_follows_field:
         raise TypeError("these mobilities depend on the field: pass u=(phi, psi)")
     phi, psi = u or (None, None)
     mobilities = (

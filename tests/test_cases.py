@@ -182,7 +182,7 @@ def test_any_case_gives_a_result_or_our_own_error():
     read = 0
     for _ in range(2500):
         lines, overrides = chance.choice(seeds).split("\n"), []
-        for _ in range(chance.randint(1, 3)):
+        for _ in range(chance.choice([1, 1, 1, 2, 3])):
             i, move = chance.randrange(len(lines)), chance.random()
             if move < 0.4 and "=" in lines[i]:
                 lines[i] = f"{lines[i].split('=')[0]}= {chance.choice(values)}"
@@ -236,7 +236,11 @@ def test_a_bundled_case_can_be_copied(liuwu):
 @pytest.mark.parametrize("name", bundled.names())
 def test_every_bundled_case_runs(name, liuwu):
     case = Case(MPI.COMM_WORLD, name)
-    mesh = "domain.h=5" if name == "pfhub-1c" else f"domain.cells={[8] * case.geometry.dimension}"
+    mesh = (
+        "domain.h=5"
+        if name == "pfhub-1c"
+        else f"domain.cells={[8] * case.region.geometry.dimension}"
+    )
     succeeds(liuwu("run", name, *sets(mesh, f"time.end={case.end / 50}")))
     energy = liuwu_fem.load(f"runs/{name}").history["energy"]
     assert energy[-1] < energy[0]

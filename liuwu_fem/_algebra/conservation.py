@@ -45,8 +45,9 @@ class Conservation:
     """If D z = 0, then zᵀB u changes by the sources alone. Each such z is 1 on a piece."""
 
     def __init__(
-        self, space: Space, pairing: Array, D: Operator, mass: Array, conserves: str
+        self, space: Space, pairing: Array, D: Operator, mass: Array, conserves: str | None
     ) -> None:
+        """`conserves` is the wall's claim, if there is a wall."""
         self._comm = comm = space.comm
         count, piece = _pieces(comm, D.matrix)
         on_wall = np.arange(space.size) >= len(mass)
@@ -61,7 +62,8 @@ class Conservation:
                 "Correct its conserves, its beta or its dissipation."
             )
         self.count = int(kept.sum())
-        self.on_wall = ~has_bulk[kept]
+        in_bulk = "total mass" if conserves == "sum" else "bulk mass"
+        self._names = np.where(has_bulk[kept], in_bulk, "wall mass")
         row = (np.cumsum(kept) - 1)[piece[members]]
         self._null = sparse.csr_array((np.ones(len(row)), (row, members)), (self.count, space.size))
         entries = (pairing[members], (row, space.nodes[members]))
@@ -100,6 +102,11 @@ class Conservation:
         defect = amounts - self.amounts(u)
         if (np.abs(defect) > _ROUNDING * self.sizes).any():
             u += (self._usual if room is None else self._projection(room / self._mass))(defect)
+
+    def drift(self, u: Array, amounts: Array) -> dict[str, float]:
+        """The greatest defect of each kind of quantity, per volume or area."""
+        moved, names = np.abs(self.amounts(u) - amounts) / self.sizes, self._names
+        return {name: float(moved[names == name].max()) for name in sorted(set(names.tolist()))}
 
     def centred(self, w: Array) -> Array:
         """w without its mean on each piece, which D does not see except through rounding."""

@@ -28,7 +28,7 @@ class Dissipation:
             for formula, place in zip(formulas, self._places, strict=True)
         ]
         self.is_uniform = all(formula.is_number for formula in formulas)
-        self.follows_field = any("u" in formula.variables for formula in formulas)
+        self.follows_field = model._terms.mobility_follows_field
         if self.is_uniform:
             self._coefficients = [domain.constant(formula.value) for formula in formulas]
         else:

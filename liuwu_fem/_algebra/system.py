@@ -79,9 +79,8 @@ class System:
         ]
         for formula, weights in self._wall_parts():
             self.densities.append(Density(self.comm, formula, weights, nodes.points, True))
-        self.conservation = Conservation(
-            W, self.pairing, self.D, self.bulk_mass + self.wall_mass, wall.conserves
-        )
+        mass, claim = self.bulk_mass + self.wall_mass, wall.conserves if self.area else None
+        self.conservation = Conservation(W, self.pairing, self.D, mass, claim)
         self._sources = {
             name: Program([formula], "t", at_points(self._points(name)))
             for name, formula in parse_sources(model, sources).items()

@@ -1,6 +1,7 @@
 """A case: checked as a whole, and ready to become a simulation."""
 
 import copy
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,32 +12,27 @@ from mpi4py import MPI
 from .. import potentials, walls
 from .._algebra.solver import Solver, plan
 from .._algebra.system import parse_sources
-from .._errors import InputError, Problems, brief, choose, number, whole
+from .._errors import InputError, Problems, brief, number, whole
 from .._formulas.expression import Expression
 from .._formulas.reader import parse
 from .._model import Model
 from .._parallel import on_root, warn
 from .._results import layout, restart
-from .._space import geometry, mesh_file
+from .._space import mesh_file
 from .._space.domain import Domain
-from .._space.geometry import Geometry
 from .._space.natural import NaturalOrder
-from .._space.shapes import SHAPES
 from .._text import decode, read_bytes
 from .._time.implicit import Implicit
 from .._time.scheme import Scheme
 from .._time.simulation import Simulation
 from .._time.stabilized import Stabilized
 from . import bundled, schema
-from .document import MAX_BYTES, UNREADABLE, apply_overrides, key_in, parse_toml
+from .document import MAX_BYTES, UNREADABLE, apply_overrides, key_in, parse_toml, readable
+from .region import Region
 from .schedule import snapshot_times
 
 MAX_STEPS = 1e10
 _INITIAL_COPY = "initial.npz"
-
-
-def _readable(table: Mapping[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in table.items() if value != UNREADABLE}
 
 
 def _chosen(choice: Any, kinds: Mapping[str, Callable[..., Any]]) -> Any:
@@ -51,7 +47,6 @@ class Case:
     model: Model
     scheme: Scheme
     solver: Solver
-    geometry: Geometry
 
     def __init__(self, comm: MPI.Comm, source: str, overrides: Sequence[str] = ()) -> None:
         self.comm = comm
@@ -68,19 +63,20 @@ class Case:
         self.end, self.times, self.checkpoint_seconds = 0.0, list[float](), 300.0
         self.steady: float | None = None
         self.exact: Expression | None = None
-        self._mesh_file: Path | None = None
         self._earlier: Path | None = None
-        self._read_domain(problems)
+        locate = functools.partial(self._located, "domain", "file")
+        self.region = Region(comm, self.tables["domain"], locate, problems)
+        self.region.check_names("boundary", self.tables["boundary"], problems)
         self._read_model(problems)
         self._read_formulas(problems)
         self._read_time(problems)
         with problems.noted("solver."):
-            self.solver = Solver(**_readable(self.tables["solver"]))
+            self.solver = Solver(**readable(self.tables["solver"]))
         problems.raise_any()
         if late := sum(time > self.end * (1 + 1e-12) for time in self.times):
             warn(comm, f"output.times has {late} beyond time.end, which will not be saved.")
-        shape = self.geometry
-        refactors = self.scheme._refactors
+        shape = self.region.geometry
+        refactors = self.scheme._refactors or self.model._terms.mobility_follows_field
         self.plan = plan(self.solver, comm, shape.dimension, shape.nodes, refactors)
 
     def _located(self, table: str, key: str) -> Path:
@@ -105,58 +101,8 @@ class Case:
 
         return on_root(self.comm, locate)
 
-    def _read_domain(self, problems: Problems) -> None:
-        given = self.tables["domain"]
-        sizes = {k: v for k, v in given.items() if k not in ("shape", "file", "walls", "periodic")}
-        if UNREADABLE in (given.get("shape"), given.get("file"), *sizes.values()):
-            return
-        with problems.noted("domain: "):
-            if ("shape" in given) == ("file" in given):
-                raise InputError(f"give a file or else a shape, one of: {', '.join(SHAPES)}.")
-            if "file" in given:
-                keys, what = {"h": False}, "a file"
-            else:
-                given["shape"] = choose(given["shape"], SHAPES, "shape")
-                keys, what = schema.parameters_of(SHAPES[given["shape"]]), f"a {given['shape']}"
-            cure = f"For {what}, the keys are: {', '.join(keys)}."
-            wrong = [f"{key} does not apply. {cure}" for key in sizes if key not in keys]
-            wrong += [
-                f"{k} is missing. {cure}" for k, must in keys.items() if must and k not in sizes
-            ]
-            if wrong:
-                raise InputError(*wrong)
-            self.geometry = self.refined(1)
-            self.geometry.check_size(self.comm)
-        if hasattr(self, "geometry"):
-            shape, options = self.geometry, _readable(given)
-            with problems.noted("domain.periodic: "):
-                geometry.periodic_axes(options.get("periodic", []), shape.dimension)
-            for where, names in (
-                ("domain.walls", options.get("walls", [])),
-                ("boundary", self.tables["boundary"]),
-            ):
-                for name in names:
-                    with problems.noted(f"{where}: "):
-                        geometry.part_name(name, shape.names, shape.numbers)
-
-    def refined(self, factor: float) -> Geometry:
-        """The geometry with cells `factor` times smaller."""
-        given = self.tables["domain"]
-        sizes = {k: v for k, v in given.items() if k not in ("shape", "file", "walls", "periodic")}
-        if "h" in sizes:
-            sizes["h"] = sizes["h"] / factor
-        elif factor != 1 and "cells" in sizes:
-            sizes["cells"] = [round(count * factor) for count in sizes["cells"]]
-        elif factor != 1:
-            raise InputError("this mesh cannot be refined. Use a shape, or a .geo file with h.")
-        if "shape" in given:
-            return SHAPES[given["shape"]](**sizes)
-        self._mesh_file = self._located("domain", "file")
-        h = number("h", sizes["h"], above=0) if "h" in sizes else None
-        return geometry.from_file(self.comm, self._mesh_file, h)
-
     def _read_model(self, problems: Problems) -> None:
-        given: dict[str, Any] = {"epsilon": 1.0} | _readable(self.tables["model"])
+        given: dict[str, Any] = {"epsilon": 1.0} | readable(self.tables["model"])
         for key, kinds in (
             ("potential", potentials._NAMED),
             ("wall_potential", potentials._NAMED),
@@ -168,7 +114,7 @@ class Case:
         parts = {}
         for name, table in self.tables["boundary"].items():
             with problems.noted(f"boundary.{name}.wall_potential: "):
-                for choice in _readable(table).values():
+                for choice in readable(table).values():
                     parts[name] = _chosen(choice, potentials._NAMED)
         parameters = self.tables["parameters"]
         self.model = Model(1.0, parameters=parameters)  # a stand-in, so that checking can go on
@@ -179,7 +125,7 @@ class Case:
         initial, constants = self.tables["initial"], self.model._terms.constants
         if ("phi" in initial) == ("from" in initial) and UNREADABLE not in initial.values():
             problems.add("initial needs phi, or else from, and not both. Give one.")
-        for key, value in _readable(initial).items():
+        for key, value in readable(initial).items():
             with problems.noted(f"initial.{key}: "):
                 if key == "seed":
                     whole("it", value, 0)
@@ -190,13 +136,13 @@ class Case:
                     parse(value, "xyz", constants, random=True)
         initial.setdefault("seed", 0)
         with problems.noted():
-            parse_sources(self.model, _readable(self.tables["source"]))
-        for formula in _readable(self.tables["exact"]).values():
+            parse_sources(self.model, readable(self.tables["source"]))
+        for formula in readable(self.tables["exact"]).values():
             with problems.noted("exact.phi: "):
                 self.exact = parse(formula, "xyzt", constants)
 
     def _read_time(self, problems: Problems) -> None:
-        given, output = _readable(self.tables["time"]), _readable(self.tables["output"])
+        given, output = readable(self.tables["time"]), readable(self.tables["output"])
         with problems.noted("time."):
             self.end = number("end", given.get("end", 0), least=0)
         with problems.noted("time."):
@@ -217,14 +163,6 @@ class Case:
             )
             if seconds != UNREADABLE:
                 self.checkpoint_seconds = number("checkpoint_seconds", seconds, least=0)
-
-    def domain(self, shape: Geometry | None = None) -> Domain:
-        options = {
-            key: self.tables["domain"][key]
-            for key in ("walls", "periodic")
-            if key in self.tables["domain"]
-        }
-        return Domain._of(shape or self.geometry, comm=self.comm, **options)
 
     def simulation(self, domain: Domain, scheme: Scheme | None = None) -> Simulation:
         initial = self.tables["initial"]
@@ -257,8 +195,8 @@ class Case:
             entries = document[key_in(document, table)]
             entries[key_in(entries, key)] = name
 
-        if self._mesh_file:
-            files |= mesh_file.bundle(self._mesh_file)
+        if self.region.file:
+            files |= mesh_file.bundle(self.region.file)
             relink("domain", "file", next(iter(files)))
         if self._earlier:
             files[_INITIAL_COPY] = read_bytes(self._earlier, float("inf"))

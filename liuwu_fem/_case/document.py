@@ -3,14 +3,14 @@
 import re
 import tomllib
 import uuid
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from .._errors import InputError, Problems, brief, folded, suggestion
 
 MAX_BYTES = 1_000_000
 UNREADABLE = uuid.uuid4().hex  # a value whose mistake has been reported; no file can spell it
-COMMA = "has a decimal comma. Write decimals with a point: 0.5, not 0,5."
+_COMMA = "has a decimal comma. Write decimals with a point: 0.5, not 0,5."
 
 _MOST_REPAIRS = 30
 _ASSIGNMENT = re.compile(r"(\s*[\w.\-\"' ]+?\s*=)(.*)")
@@ -45,7 +45,7 @@ def _repaired(line: str) -> str:
 def _complaint(line: str, error: Exception) -> str:
     code = _STRING_OR_COMMENT.sub("", line)
     if re.search(r"\d,\d", code) and ("[" not in code or re.search(r"\d,0\d", code)):
-        return f"{brief(line.strip())} {COMMA}"
+        return f"{brief(line.strip())} {_COMMA}"
     reason = str(error).split(" (at ")[0].lower()
     if "overwrite" in reason or "twice" in reason:
         return f"{brief(line.strip())} repeats an earlier line. Keep one of the two."
@@ -61,7 +61,7 @@ def parse_toml(text: str, problems: Problems) -> dict[str, Any]:
     for number, line in enumerate(lines, start=1):
         code = _STRING_OR_COMMENT.sub("", line)
         if re.search(r"\[\s*-?\d+,\d+([,;]\s+-?\d+(,\d+)?)+\s*\]", code):
-            problems.add(f"line {number}: {brief(line.strip())} {COMMA}")
+            problems.add(f"line {number}: {brief(line.strip())} {_COMMA}")
             lines[number - 1] = _blanked(line)
     for _ in range(_MOST_REPAIRS):
         try:
@@ -89,6 +89,11 @@ def parse_toml(text: str, problems: Problems) -> dict[str, Any]:
 def _blanked(line: str) -> str:
     match = _ASSIGNMENT.match(line[:300])
     return f'{match[1]} "{UNREADABLE}"' if match else ""
+
+
+def readable(table: Mapping[str, Any]) -> dict[str, Any]:
+    """The entries whose mistakes, if any, are yet to be found."""
+    return {key: value for key, value in table.items() if value != UNREADABLE}
 
 
 def key_in(table: dict[str, Any], name: str) -> str:

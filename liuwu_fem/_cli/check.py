@@ -12,7 +12,7 @@ from .terminal import say, warnings_shown
 def execute(options: argparse.Namespace) -> int:
     with warnings_shown() as warnings:
         case = Case(MPI.COMM_WORLD, options.case, options.set)
-        simulation = case.simulation(case.domain())
+        simulation = case.simulation(case.region.domain())
     for line in summary.opening(case, simulation):
         say(line)
     system = simulation._system

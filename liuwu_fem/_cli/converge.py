@@ -19,6 +19,7 @@ from .._time.simulation import Simulation
 from .terminal import say, warnings_shown
 
 _FIRST_STEPS = 8  # of the coarsest level, if the case gives no dt
+_FINER = {2: 4, 3: 2}  # the reference mesh beside the last level, by dimension
 
 
 def _study(case: Case, options: argparse.Namespace) -> tuple[list[float], list[convergence.Errors]]:
@@ -26,7 +27,7 @@ def _study(case: Case, options: argparse.Namespace) -> tuple[list[float], list[c
     count = whole("--levels", number("--levels", options.levels, most=12), 2)
     end, in_time = number("time.end", case.end, above=0), options.refine == "time"
     usual = (
-        (16 if case.scheme.order == 1 else 4) if in_time else 8 / 2 ** (case.geometry.dimension - 1)
+        (16 if case.scheme.order == 1 else 4) if in_time else _FINER[case.region.geometry.dimension]
     )
     finer = number("--finer", usual if options.finer is None else options.finer, above=1, most=1e4)
     exact = case.exact if options.finer is None else None
@@ -34,14 +35,14 @@ def _study(case: Case, options: argparse.Namespace) -> tuple[list[float], list[c
     factors += [] if exact else [factors[-1] * finer]
     simulations: list[Simulation]
     if in_time:
-        domain, dt = case.domain(), case.scheme._fixed_dt or end / _FIRST_STEPS
+        domain, dt = case.region.domain(), case.scheme._fixed_dt or end / _FIRST_STEPS
         sizes = [dt / factor for factor in factors]
         scheme: Any = case.scheme
         simulations = [case.simulation(domain, dataclasses.replace(scheme, dt=s)) for s in sizes]
     else:
-        shapes = [case.refined(factor) for factor in factors]
+        shapes = [case.region.refined(factor) for factor in factors]
         shapes[-1].check_size(case.comm)
-        simulations = [case.simulation(case.domain(shape)) for shape in shapes]
+        simulations = [case.simulation(case.region.domain(shape)) for shape in shapes]
         sizes = [convergence.cell_size(simulation.domain) for simulation in simulations]
     against = "the exact solution" if exact else f"a run at {sizes[-1]:.4g}"
     say(f"{case.name}: {count} levels in {options.refine}, against {against}")

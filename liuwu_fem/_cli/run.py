@@ -50,7 +50,7 @@ def execute(options: argparse.Namespace) -> int:
         on_root(comm, lambda: refuse_taken(folder, options.resume or options.overwrite))
         if options.resume:
             case.resuming_in(folder)
-        simulation = case.simulation(case.domain())
+        simulation = case.simulation(case.region.domain())
         with together(comm):
             files = case.files() if comm.rank == 0 else {}
         origin = Origin(case.name, case.tables, files, warnings, began, case.end)

@@ -2,11 +2,11 @@
 
 import math
 import platform
+from importlib import metadata
 from typing import Any
 
 import dolfinx
 import numpy as np
-import ufl
 from mpi4py import MPI
 from petsc4py import PETSc
 
@@ -74,7 +74,7 @@ def description(simulation: Simulation) -> dict[str, Any]:
         "versions": {
             "liuwu-fem": VERSION,
             "dolfinx": dolfinx.__version__,
-            "ufl": ufl.__version__,
+            "ufl": metadata.version("fenics-ufl"),
             "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
             "mpi": " ".join(MPI.Get_library_version().splitlines()[0].split()),
             "numpy": np.__version__,

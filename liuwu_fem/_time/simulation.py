@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
+from .._algebra.advice import cautions
 from .._algebra.curvature import fastest_growth
 from .._algebra.solver import Solver
 from .._algebra.start import consistent
@@ -14,7 +15,6 @@ from .._errors import InputError, brief, number, whole
 from .._model import Model
 from .._parallel import total, warn
 from .._space.domain import Domain
-from .advice import cautions
 from .clock import Clock
 from .implicit import Implicit
 from .initial import Initial, initial_field
@@ -81,13 +81,7 @@ class Simulation:
     @property
     def drift(self) -> dict[str, float]:
         """How far the conserved quantities have moved, sources aside, per volume or area."""
-        system, conservation = self._system, self._system.conservation
-        moved = (
-            np.abs(conservation.amounts(self._point.u) - self._point.amounts) / conservation.sizes
-        )
-        joint = self.model.wall.conserves == "sum" and system.area
-        names = np.where(conservation.on_wall, "wall mass", "total mass" if joint else "bulk mass")
-        return {name: float(moved[names == name].max()) for name in sorted(set(names.tolist()))}
+        return self._system.conservation.drift(self._point.u, self._point.amounts)
 
     def run(
         self, end: float, times: Iterable[float] = (), steady: float | None = None

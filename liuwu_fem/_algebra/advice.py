@@ -3,10 +3,10 @@
 import math
 from collections.abc import Iterator
 
-from .._algebra.curvature import extremes
-from .._algebra.system import System
 from .._arrays import Array
 from .._parallel import largest
+from .curvature import extremes
+from .system import System
 
 
 def _spacing(system: System, weights: Array, dimension: int) -> float:

@@ -1,0 +1,79 @@
+"""The [domain] table: a shape or a mesh file, its walls and its periodic sides."""
+
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from .._errors import InputError, Problems, choose, number
+from .._space import geometry
+from .._space.domain import Domain
+from .._space.geometry import Geometry
+from .._space.shapes import SHAPES
+from .document import UNREADABLE, readable
+from .schema import parameters_of
+
+_OPTIONS = ("walls", "periodic")
+
+
+class Region:
+    """Its mistakes go to `problems`, and then it may have no `geometry`."""
+
+    geometry: Geometry
+
+    def __init__(
+        self, comm: MPI.Comm, table: dict[str, Any], locate: Callable[[], Path], problems: Problems
+    ) -> None:
+        self._comm, self._table = comm, table
+        self._options = {key: value for key, value in readable(table).items() if key in _OPTIONS}
+        self._sizes = {k: v for k, v in table.items() if k not in ("shape", "file", *_OPTIONS)}
+        self.file: Path | None = None
+        if UNREADABLE in (table.get("shape"), table.get("file"), *self._sizes.values()):
+            return
+        with problems.noted("domain: "):
+            self._check_keys()
+            self.file = locate() if "file" in table else None
+            self.geometry = self.refined(1)
+            with problems.noted("domain.periodic: "):
+                geometry.periodic_axes(self._options.get("periodic", []), self.geometry.dimension)
+            self.check_names("domain.walls", self._options.get("walls", []), problems)
+            self.geometry.check_size(comm)
+
+    def _check_keys(self) -> None:
+        table, sizes = self._table, self._sizes
+        if ("shape" in table) == ("file" in table):
+            raise InputError(f"give a file or else a shape, one of: {', '.join(SHAPES)}.")
+        keys, what = {"h": False}, "file"
+        if "shape" in table:
+            what = table["shape"] = choose(table["shape"], SHAPES, "shape")
+            keys = parameters_of(SHAPES[what])
+        wrong = [f"{key} does not apply" for key in sizes if key not in keys]
+        wrong += [f"{key} is missing" for key, must in keys.items() if must and key not in sizes]
+        if wrong:
+            raise InputError(
+                *(f"{w}. For a {what}, the keys are: {', '.join(keys)}." for w in wrong)
+            )
+
+    def check_names(self, where: str, names: Iterable[str], problems: Problems) -> None:
+        """Note those that are no part of the boundary."""
+        for name in names if hasattr(self, "geometry") else ():
+            with problems.noted(f"{where}: "):
+                geometry.part_name(name, self.geometry.names, self.geometry.numbers)
+
+    def refined(self, factor: float) -> Geometry:
+        """The geometry with cells `factor` times smaller."""
+        sizes = self._sizes.copy()
+        if "h" in sizes:
+            sizes["h"] = sizes["h"] / factor
+        elif factor != 1 and "cells" in sizes:
+            sizes["cells"] = [round(count * factor) for count in sizes["cells"]]
+        elif factor != 1:
+            raise InputError("this mesh cannot be refined. Use a shape, or a .geo file with h.")
+        if self.file is None:
+            return SHAPES[self._table["shape"]](**sizes)
+        h = number("h", sizes["h"], above=0) if "h" in sizes else None
+        return geometry.from_file(self._comm, self.file, h)
+
+    def domain(self, shape: Geometry | None = None) -> Domain:
+        return Domain._of(shape or self.geometry, comm=self._comm, **self._options)
