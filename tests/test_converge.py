@@ -1,0 +1,72 @@
+"""`liuwu converge`."""
+
+import csv
+import dataclasses
+from pathlib import Path
+
+import numpy as np
+import pytest
+from dolfinx import fem
+from mpi4py import MPI
+from support import ROOT, last, launch, sets, succeeds
+
+from liuwu_fem import Domain
+from liuwu_fem._case.case import Case
+from liuwu_fem._space.distance import Transfer
+
+NESTED = sets(
+    'domain={shape="rectangle", cells=[12, 12], periodic=["x"]}',
+    "initial.phi=sin(2*pi*x) * cos(pi*y)",
+    "source={}",
+    "time={end=1e-4, dt=2e-5}",
+)
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize(
+    ("arguments", "expected"),
+    [
+        (["--in", "space", "--levels", "3"], [2, 1, 2, 1]),
+        (["--in", "space", "--levels", "2", "--finer", "8", *NESTED], [2, 1, 2, 1]),
+        (
+            ["--finer", "16", "--levels", "3", *sets("time.scheme=stabilized", "time.dt=0.005")],
+            [1] * 4,
+        ),
+    ],
+    ids=["exact", "finer mesh", "finer step"],
+)
+def test_converge(ranks, arguments, expected):
+    text = succeeds(
+        launch(ranks, "converge", ROOT / "demos/manufactured.toml", *arguments, "-o", "out")
+    )
+    assert text.count("Maximum over time") == 1 and Path("out/convergence.png").exists()
+    with open("out/convergence.csv") as file:
+        *_, row = csv.DictReader(file)
+    for when in ("end", "max"):
+        found = [
+            float(row[f"{f}_{norm}_{when}_order"]) for f in ("phi", "psi") for norm in ("L2", "H1")
+        ]
+        assert found == pytest.approx(expected, abs=0.2), text
+
+
+def test_the_papers_accuracy_study_gives_the_errors_of_an_independent_solver():
+    """Its norms use the vertex rule."""
+    case = Case(MPI.COMM_WORLD, str(ROOT / "demos/accuracy-study.toml"))
+    domain = case.region.domain()
+    *levels, finest = (
+        last(case.simulation(domain, dataclasses.replace(case.scheme, dt=dt)).run(case.end))
+        for dt in [*(0.1 / 2**k for k in range(6)), 1e-4]
+    )
+    phi = [domain.integral((s.phi - finest.phi) ** 2 * domain.dx_vertex) ** 0.5 for s in levels]
+    psi = [domain.integral((s.psi - finest.psi) ** 2 * domain.ds) ** 0.5 for s in levels]
+    assert phi == pytest.approx([0.7269, 0.4576, 0.3410, 0.2636, 0.1511, 0.0467], abs=6e-5)
+    assert psi == pytest.approx([5.88e-4, 1.93e-4, 5.6e-5, 1.74e-5, 1.37e-5, 6.24e-6], rel=4e-3)
+
+
+def test_a_coarse_field_reaches_the_finer_wall_beyond_its_chords():
+    h, coarse, fine = 0.1, Domain.disk(h=0.1), Domain.disk(h=0.025)
+    fields = [fem.Function(domain.bulk_space) for domain in (coarse, fine)]
+    for field in fields:
+        field.interpolate(lambda x: 1 + x[0] * x[1])
+    errors = Transfer(coarse, fine, h)(fields[0]) - fields[1].x.array
+    assert np.abs(errors[fine._nodes.trace]).max() == pytest.approx(h**2 / 8, rel=0.1)

@@ -1,0 +1,62 @@
+"""Each demo, at a small size."""
+
+import csv
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image
+from support import ROOT, python, succeeds
+
+import liuwu_fem
+
+
+def demo(ranks, name, size):
+    return succeeds(python(ranks, ROOT / "demos" / f"{name}.py", size))
+
+
+def numbers(label, text):
+    return [float(found) for found in re.findall(rf"{label} +(\S+)", text)]
+
+
+def test_every_demo_has_a_test_and_uses_public_names():
+    for path in (ROOT / "demos").glob("*.py"):
+        assert f'"{path.stem}"' in Path(__file__).read_text()
+        assert not re.search(r"\._[a-z]|import _", path.read_text())
+
+
+@pytest.mark.parametrize(("name", "size", "dimension"), [("droplet", 24, 2), ("ball", 0.2, 3)])
+def test_scripts_leave_a_run_folder(name, size, dimension):
+    printed = numbers("E =", demo(2, name, size))
+    run = liuwu_fem.load(f"runs/demo-{name}")
+    assert run.info["mesh"]["dimension"] == dimension and run.times[-1] == 0.1
+    assert len(printed) == len(run.times) and (np.diff(printed) < 0).all()
+    assert np.ptp(run.history["mass_wall"]) < 1e-12
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_reaction_diffusion_is_second_order(ranks):
+    orders = numbers("order", demo(ranks, "reaction_diffusion", 3))
+    assert orders == pytest.approx([2, 2], abs=0.1)
+
+
+def test_a_wall_of_ones_own_leaks_and_keeps_the_bulks_mass():
+    text = demo(2, "own_wall", 0.1)
+    sealed, slow, quick = numbers("wall mass", text)
+    assert np.ptp(numbers("bulk mass", text)) < 2e-12
+    assert abs(sealed) < 1e-3 < slow < quick
+
+
+def test_the_papers_figures_are_drawn():
+    demo(1, "paper", 10)
+    folders = {path.parent.name for path in Path("runs/paper").glob("*/snapshots.png")}
+    assert folders >= {"step", "waves", "coated-wall", "spinodal", "droplet", "wall-potentials"}
+    with open("runs/paper/accuracy/convergence.csv") as file:
+        steps = [float(row["dt"]) for row in csv.DictReader(file)]
+    assert steps == [0.1 / 2**k for k in range(6)]
+
+
+def test_pfhub_is_set_beside_the_published_values():
+    assert demo(1, "pfhub", 4).count("% from M") == 5
+    assert np.asarray(Image.open("runs/pfhub.png")).std() > 10

@@ -1,0 +1,56 @@
+"""The measures, on fields whose values are known."""
+
+import numpy as np
+import pytest
+
+import liuwu_fem
+from liuwu_fem import Domain, InputError, Model, Simulation, Writer, measures
+
+
+def snapshot(domain, phi, name="out"):
+    simulation = Simulation(domain, Model(1), phi)
+    with Writer(simulation, name, overwrite=True) as writer:
+        writer.write(simulation.state)
+    return liuwu_fem.load(name)
+
+
+@pytest.mark.parametrize("angle", [30, 90, 140])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_measures_of_a_circular_cap(angle, sign):
+    theta = np.radians(angle)
+    phi = f"{sign} * (0.4 - sqrt((x - 0.5)^2 + (1 - y + {0.4 * np.cos(theta)})^2))"
+    run = snapshot(Domain.rectangle(cells=(80, 80), walls=["top"]), phi)
+    bulk, wall, base = run.bulk(), run.wall(), 0.8 * np.sin(theta)
+    assert measures.contact_angle(bulk, wall) == pytest.approx(90 + sign * (angle - 90), abs=0.2)
+    assert measures.wetted_length(wall) == pytest.approx(base if sign > 0 else 1 - base, abs=1e-3)
+    assert measures.interface_area(bulk) == pytest.approx(0.8 * theta, rel=2e-3)
+
+
+def test_measures_of_planes_and_spheres():
+    run = snapshot(Domain.rectangle(cells=(20, 20), walls=["bottom"]), "x - 0.31 - y/2")
+    assert measures.contact_angle(run.bulk(), run.wall()) == pytest.approx(
+        np.degrees(np.arctan(2)), abs=1e-3
+    )
+    run = snapshot(Domain.box((2, 1, 1), (20, 4, 4)), "cos(2*pi*x) + 0*z")
+    assert measures.coarsening_length(run.bulk()) == pytest.approx(0.5)
+    heights, means = measures.profile(
+        snapshot(Domain.box(cells=(4, 4, 4)), "x + 2*z").bulk(), "z", 10
+    )
+    assert means == pytest.approx(0.5 + 2 * heights)
+    run = snapshot(Domain.disk(h=0.05), "x + x^2 + y^2")
+    depths, means = measures.profile(run.bulk(), run.wall(), 10)
+    assert means == pytest.approx((1 - depths) ** 2, abs=5e-3)
+    with pytest.raises(InputError, match="no interface"):
+        measures.contact_angle(run.bulk(), run.wall(), level=5)
+
+
+def test_distance_between_runs():
+    fine, other = (
+        snapshot(Domain.disk(h=0.05), "2*x + y", "a"),
+        snapshot(Domain.disk(h=0.05), "x + y", "b"),
+    )
+    coarse = snapshot(Domain.disk(h=0.3), "x + y", "c")
+    assert measures.l2_distance(fine, other) == pytest.approx(np.sqrt(np.pi / 4), rel=1e-3)
+    assert measures.l2_distance(coarse, other) < 1e-12
+    with pytest.raises(InputError, match="different domains"):
+        measures.l2_distance(fine, snapshot(Domain.rectangle(cells=(9, 9)), 0))
