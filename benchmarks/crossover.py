@@ -16,7 +16,7 @@ def compare(label: str, runs: list[dict]) -> None:
     print(f"{label}: {found}", flush=True)
 
 
-for cells in (200, 400, 700):
+for cells in (200, 400, 700, 1000):
     case = "spinodal", f"domain.cells={[cells] * 2}", "time.end=4e-4", "output={}"
     compare(f"stabilised, 50 steps, {cells}^2", [liuwu(*case, method) for method in METHODS])
 for cells in (16, 22, 28):

@@ -75,15 +75,16 @@ def petsc(**options: object) -> tuple[int, int, list[float]]:
 
     def linearise(ts, t, u, rate, shift, J, P):
         jacobian.shift, jacobian.curvature = shift, system.curvature(u.array_r)
-        if not 0.4 < shift * solver.tau < 2.5 or ts.getKSP().getIterationNumber() > 8:
+        if not 0.4 < shift * solver.tau < 2.5 or ts.getSNES().getKSP().getIterationNumber() > 8:
             solver.prepare(jacobian.curvature, 1 / shift)
 
     jacobian, u = Jacobian(), PETSc.Vec().createWithArray(simulation._point.u.copy())
     ts = PETSc.TS().create()
+    ts.setType(options["ts_type"])
     ts.setIFunction(residual, u.duplicate())
     ts.setIJacobian(linearise, PETSc.Mat().createPython((n, n), jacobian))
-    ts.getKSP().getPC().setType("python")
-    ts.getKSP().getPC().setPythonContext(Factors())
+    ts.getSNES().getKSP().getPC().setType("python")
+    ts.getSNES().getKSP().getPC().setPythonContext(Factors())
     options |= {
         "ts_rtol": 0,
         "ts_atol": 1e-4,

@@ -23,7 +23,7 @@ def note(tool: str, setting: str, seconds: float, energies: list[float]) -> floa
 
 rounds = [(liuwu("pfhub-1b"), measure("peer_pypde.py", 1e-4, python=python)) for _ in range(2)]
 default, explicit = (least(list(results), "seconds") for results in zip(*rounds, strict=True))
-for tolerance in (3e-2, 1e-3, 1e-5):
+for tolerance in (3e-2, 1e-2, 1e-3, 1e-5):
     run = default if tolerance == 1e-3 else liuwu("pfhub-1b", f"time.tolerance={tolerance}")
     note("liuwu-fem", f"tolerance {tolerance:g}", run["seconds"], run["energies"][1:])
 others = {"py-pde": note("py-pde", "adaptive Euler", explicit["seconds"], explicit["energies"])}

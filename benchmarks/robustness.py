@@ -36,6 +36,6 @@ for (shape, domain), wall in itertools.product(DOMAINS.items(), LAWS):
         counts.append(np.mean([state.iterations for state in inexact[1:]]))
         gaps.append(np.abs(exact[-1].phi.x.array - inexact[-1].phi.x.array).max())
     print(
-        f"{shape}, {wall}: {min(counts):.1f} to {max(counts):.1f} iterations, {max(gaps):.0e}",
+        f"{shape}, {wall}: {min(counts):.1f} to {max(counts):.1f} iterations, {max(gaps):.1e}",
         flush=True,
     )

@@ -19,8 +19,11 @@ from .system import System
 
 # Crossovers in nodes, by dimension, from benchmarks/crossover.py: see docs/performance.md.
 _GATHERED_UP_TO = {2: 300_000, 3: 12_000}
-_DIRECT_UP_TO = {2: 300_000, 3: 12_000}
-_REFACTORED_UP_TO = {2: 300_000, 3: 3_000}
+_DIRECT_UP_TO = {2: 1_000_000, 3: 8_000}
+_REFACTORED_UP_TO = {2: 120_000, 3: 2_000}
+# Up to this many ranks the choice is the same, and so is the result. Beyond, the crossover falls:
+# only the iterative solver gains from more ranks.
+_FEW_RANKS = 4
 
 
 @dataclass(frozen=True)
@@ -64,7 +67,8 @@ def plan(solver: Solver, comm: MPI.Comm, dimension: int, nodes: float, refactors
     factored, memory = lean + _factor_bytes(dimension, nodes), memory_of(comm)
     method = solver.method
     if method == "auto":
-        quicker = nodes <= (_REFACTORED_UP_TO if refactors else _DIRECT_UP_TO)[dimension]
+        crossover = (_REFACTORED_UP_TO if refactors else _DIRECT_UP_TO)[dimension]
+        quicker = nodes <= crossover * min(1, _FEW_RANKS / comm.size)
         method = "direct" if quicker and factored < memory / 2 else "iterative"
     if method == "direct" and factored > memory:
         raise InputError(

@@ -6,7 +6,7 @@ from pathlib import Path
 from .._errors import InputError
 
 # Peak bytes per node of a run with the iterative solver, the leanest: see docs/performance.md.
-BYTES_PER_NODE = {2: 2200.0, 3: 3600.0}
+BYTES_PER_NODE = {2: 2700.0, 3: 4000.0}
 MOST_NODES = 1e9  # two unknowns each, under PETSc's 32-bit indices
 
 

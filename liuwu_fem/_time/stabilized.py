@@ -15,7 +15,7 @@ from .._parallel import extent, total, warn
 from .scheme import Point, Scheme, Stepper, span
 
 _MARGIN = 0.1  # of the range of φ, on each side, that the default stabilisers cover
-_ERROR = 1e-8  # allowed in an inexact solve, relative to how much φ varies
+_ERROR = 4e-9  # allowed in an inexact solve, relative to how much φ varies
 
 
 @dataclass(frozen=True)
