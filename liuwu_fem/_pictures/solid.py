@@ -4,6 +4,7 @@ import functools
 import os
 import subprocess
 import sys
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,9 @@ def _require_opengl() -> None:
     """With no driver VTK crashes, so another process tries first."""
     if not os.environ.get("DISPLAY") and sys.platform == "linux":
         os.environ.setdefault("VTK_DEFAULT_OPENGL_WINDOW", "vtkEGLRenderWindow")
+    # conda-forge's EGL does not look where conda-forge's Mesa puts its driver.
+    if (drivers := Path(sys.prefix, "share/glvnd/egl_vendor.d")).is_dir():
+        os.environ.setdefault("__EGL_VENDOR_LIBRARY_DIRS", str(drivers))
     trial = "import pyvista; pyvista.Cube().plot(off_screen=True, return_img=True)"
     if subprocess.run([sys.executable, "-c", trial], capture_output=True).returncode:
         raise RunError("3D pictures need OpenGL, and there is none. Install conda-forge's mesalib.")
