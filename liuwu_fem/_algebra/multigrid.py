@@ -19,15 +19,21 @@ _HYPRE = {
     "pc_type": "hypre",
     "pc_hypre_boomeramg_coarsen_type": "HMIS",
     "pc_hypre_boomeramg_interp_type": "ext+i",
-    "pc_hypre_boomeramg_P_max": 4,
     "pc_hypre_boomeramg_strong_threshold": 0.25,
-    # A much smaller second level: a third off the time of a cycle, for hardly more iterations.
-    "pc_hypre_boomeramg_agg_nl": 1,
-    "pc_hypre_boomeramg_agg_num_paths": 2,
     # One sweep down and its mirror up: a fifth more iterations than PETSc's default, but quicker.
     "pc_hypre_boomeramg_relax_type_down": "l1-Gauss-Seidel",
     "pc_hypre_boomeramg_relax_type_up": "backward-l1-Gauss-Seidel",
     "pc_hypre_boomeramg_no_CF": True,
+}
+# Aggressive coarsening makes a cycle a third cheaper. For φ it costs no iterations. For μ it does,
+# on unstructured meshes and on several ranks, so that cycle saves by a short interpolation.
+_COARSENING = {
+    "phi_": {
+        "pc_hypre_boomeramg_P_max": 4,
+        "pc_hypre_boomeramg_agg_nl": 1,
+        "pc_hypre_boomeramg_agg_num_paths": 2,
+    },
+    "mu_": {"pc_hypre_boomeramg_P_max": 3},
 }
 
 
@@ -38,7 +44,8 @@ class _Cycle:
         self._pc = PETSc.PC().create(matrix.comm)
         self._pc.setOptionsPrefix(prefix)
         self._pc.setOperators(matrix)
-        settings = _HYPRE if PETSc.Sys.hasExternalPackage("hypre") else {"pc_type": "gamg"}
+        has_hypre = PETSc.Sys.hasExternalPackage("hypre")
+        settings = _HYPRE | _COARSENING[prefix] if has_hypre else {"pc_type": "gamg"}
         with options.applied({prefix + name.lower(): value for name, value in settings.items()}):
             self._pc.setFromOptions()
             self._pc.setUp()
