@@ -39,6 +39,7 @@ def test_converge(ranks, arguments, expected):
     text = succeeds(
         launch(ranks, "converge", ROOT / "demos/manufactured.toml", *arguments, "-o", "out")
     )
+    assert "stopped falling" not in text
     assert text.count("Maximum over time") == 1 and Path("out/convergence.png").exists()
     with open("out/convergence.csv") as file:
         *_, row = csv.DictReader(file)
@@ -47,6 +48,11 @@ def test_converge(ranks, arguments, expected):
             float(row[f"{f}_{norm}_{when}_order"]) for f in ("phi", "psi") for norm in ("L2", "H1")
         ]
         assert found == pytest.approx(expected, abs=0.2), text
+
+
+def test_a_study_in_time_says_when_the_mesh_hides_the_order(liuwu):
+    text = succeeds(liuwu("converge", ROOT / "demos/manufactured.toml", "--levels", "2"))
+    assert "stopped falling with dt: it comes from the mesh" in text
 
 
 def test_the_papers_accuracy_study_gives_the_errors_of_an_independent_solver():

@@ -84,6 +84,13 @@ def execute(options: argparse.Namespace) -> int:
         for size, row, orders in zip(sizes, table, convergence.orders(sizes, table), strict=True):
             cells = (f"{e:12.3e} {order:5.2f}" for e, order in zip(row, orders, strict=True))
             say(f"{size:10.4g}" + "".join(cells).replace("nan", "   "))
+    coarser, finest = errors["end"][-2:, 0]
+    if case.exact and options.finer is None and finest > 0.8 * coarser:
+        say(
+            f"\nThe error has stopped falling with {label}: it comes from "
+            f"{'the mesh' if label == 'dt' else 'the time step'}, or [exact] is no solution.\n"
+            f"With --finer 4, the levels are compared with a run that differs in {label} alone."
+        )
     folder = options.output or Path("runs", f"{case.name}-convergence")
     on_root(case.comm, lambda: _save(folder, label, sizes, errors))
     say(f"\nWrote convergence.csv and convergence.png in {folder}")

@@ -177,5 +177,5 @@ def convergence_figure(label: str, sizes: Sequence[float], errors: Mapping[str, 
         axes.set_xticks(sizes, [f"{size:.3g}" for size in sizes])
         axes.xaxis.set_minor_formatter(NullFormatter())
         if axes.lines:
-            axes.legend(frameon=False)
+            axes.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
     return result
