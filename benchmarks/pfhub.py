@@ -41,15 +41,14 @@ for tool, found in points.items():
     times, errors, _ = zip(*found, strict=True)
     axes.loglog(times, errors, "o-", label=tool)
     for i, (seconds, size, setting) in enumerate(found):
-        offset = (0, 7 if i % 2 == 0 else -14)
-        axes.annotate(
-            setting, (seconds, size), offset, textcoords="offset points", size=8, ha="center"
-        )
+        offset = (-6, -3) if len(found) > 1 and i < 3 else (0, 8)
+        side = "right" if offset[0] else "center"
+        axes.annotate(setting, (seconds, size), offset, textcoords="offset points", size=8, ha=side)
 axes.set(
     xlabel="seconds on one core", ylabel="largest relative error of the energy", title="PFHub 1b"
 )
-axes.margins(0.2)
+axes.margins(0.3, 0.15)
 axes.grid(alpha=0.25)
-axes.legend(frameon=False, loc="upper left")
+axes.legend(frameon=False, loc="center right")
 figure.savefig("pfhub-speed.png", dpi=110)
 print("Wrote pfhub-speed.png")
