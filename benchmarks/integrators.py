@@ -56,7 +56,7 @@ def ours(tableau: Tableau) -> tuple[int, int, list[float]]:
 
 
 def petsc(**options: object) -> tuple[int, int, list[float]]:
-    """M u_t + D M⁻¹E′(u) = 0 by Newton-GMRES, on our own factorisation, lagged."""
+    """u_t + M⁻¹D M⁻¹E′(u) = 0 by Newton-GMRES, on our own factorisation, lagged."""
     simulation = case.simulation(domain)
     system, solver, n = simulation._system, simulation._stepper.solver, simulation._system.size
     mass = system.bulk_mass
@@ -64,34 +64,40 @@ def petsc(**options: object) -> tuple[int, int, list[float]]:
     class Jacobian:
         def mult(self, _, x, y):
             force = system.A @ x.array_r + self.curvature * x.array_r
-            y.array[:] = self.shift * mass * x.array_r + system.D @ (force / mass)
+            y.array[:] = self.shift * x.array_r + system.D @ (force / mass) / mass
+            y.scale(self.factor)
+
+        def scale(self, _, factor):
+            self.factor = factor
 
     class Factors:
         def apply(self, _, x, y):
-            y.array[:] = solver.solve(np.concatenate([np.zeros(n), -solver.tau * x.array_r]))[:n]
+            if jacobian.factor != 1:
+                x.copy(y)
+                return
+            right = np.concatenate([np.zeros(n), -solver.tau * mass * x.array_r])
+            y.array[:] = solver.solve(right)[:n]
 
     def residual(ts, t, u, rate, f):
-        f.array[:] = mass * rate.array_r + system.D @ (system.gradient(u.array_r) / mass)
+        f.array[:] = rate.array_r + system.D @ (system.gradient(u.array_r) / mass) / mass
 
     def linearise(ts, t, u, rate, shift, J, P):
-        jacobian.shift, jacobian.curvature = shift, system.curvature(u.array_r)
+        jacobian.shift, jacobian.curvature, jacobian.factor = shift, system.curvature(u.array_r), 1
+        if shift > 1e9:  # how TS asks for the mass matrix, to find the first rate
+            return
         if not 0.4 < shift * solver.tau < 2.5 or ts.getSNES().getKSP().getIterationNumber() > 8:
             solver.prepare(jacobian.curvature, 1 / shift)
 
     jacobian, u = Jacobian(), PETSc.Vec().createWithArray(simulation._point.u.copy())
     ts = PETSc.TS().create()
     ts.setType(options["ts_type"])
+    ts.setEquationType(PETSc.TS.EquationType.ODE_EXPLICIT)
     ts.setIFunction(residual, u.duplicate())
     ts.setIJacobian(linearise, PETSc.Mat().createPython((n, n), jacobian))
     ts.getSNES().getKSP().getPC().setType("python")
     ts.getSNES().getKSP().getPC().setPythonContext(Factors())
-    options |= {
-        "ts_rtol": 0,
-        "ts_atol": 1e-4,
-        "ksp_rtol": 0.02,
-        "snes_rtol": 1e-2,
-        "snes_stol": 1e-5,
-    }
+    # Newton stops on its step: a stiff residual can fall a hundredfold while φ is still wrong.
+    options |= {"ts_rtol": 0, "ts_atol": 1e-4, "ksp_rtol": 0.1, "snes_rtol": 0, "snes_stol": 1e-4}
     options |= {"snes_linesearch_type": "basic", "snes_max_it": 8, "ts_max_snes_failures": -1}
     for name, value in options.items():
         PETSc.Options()[name] = value
@@ -108,10 +114,9 @@ def petsc(**options: object) -> tuple[int, int, list[float]]:
 
 
 rivals = {name: lambda t=tableau: ours(t) for name, tableau in TABLEAUX.items()}
-rivals["PETSc TS, arkimex 4"] = lambda: petsc(
-    ts_type="arkimex", ts_arkimex_type="4", ts_arkimex_initial_guess_extrapolate=True
-)
-rivals["PETSc TS, bdf 2"] = lambda: petsc(ts_type="bdf", ts_bdf_order=2)
+rivals["PETSc TS, arkimex 4"] = lambda: petsc(ts_type="arkimex", ts_arkimex_type="4")
+for order in (2, 3):
+    rivals[f"PETSc TS, bdf {order}"] = lambda k=order: petsc(ts_type="bdf", ts_bdf_order=k)
 for name, integrate in rivals.items():
     began = time.perf_counter()
     steps, factorisations, energies = integrate()
