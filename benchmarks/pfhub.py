@@ -41,8 +41,8 @@ for tool, found in points.items():
     times, errors, _ = zip(*found, strict=True)
     axes.loglog(times, errors, "o-", label=tool)
     for i, (seconds, size, setting) in enumerate(found):
-        offset = (-6, -3) if len(found) > 1 and i < 3 else (0, 8)
-        side = "right" if offset[0] else "center"
+        ours = [((-6, -3), "right"), ((-6, 0), "right"), ((0, -14), "right"), ((0, -14), "center")]
+        offset, side = ours[i] if len(found) > 1 else ((0, 8), "center")
         axes.annotate(setting, (seconds, size), offset, textcoords="offset points", size=8, ha=side)
 axes.set(
     xlabel="seconds on one core", ylabel="largest relative error of the energy", title="PFHub 1b"

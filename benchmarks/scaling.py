@@ -4,8 +4,9 @@ python benchmarks/scaling.py [size] [ranks] [mumps] [implicit]
 """
 
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
-from harness import cube, least, liuwu
+from harness import cube, liuwu
 
 wanted = sys.argv[1:] or ["size", "ranks", "mumps", "implicit"]
 ITERATIVE = "solver.method=iterative"
@@ -21,12 +22,19 @@ if "size" in wanted:
     print("{:.1f} times the unknowns: {:.1f} times the time, {:.1f} the memory".format(*ratios))
 
 if "ranks" in wanted:
-    rounds = [(cube(64, 20), cube(64, 20, ranks=2)) for _ in range(3)]
-    one, two = (least(list(results), "step") for results in zip(*rounds, strict=True))
-    print(
-        f"64^3: two ranks are {one['step'] / two['step']:.2f} times quicker in a step, and "
-        f"{one['seconds'] / two['seconds']:.2f} times over the whole command"
-    )
+    # Two unconnected runs of half the cube, at once, show what the machine itself can give.
+    half = "domain.cells=[64,64,32]", "domain.size=[1,1,0.5]"
+    for _ in range(6):
+        one, two = cube(64, 20), cube(64, 20, ranks=2)
+        with ThreadPoolExecutor(2) as pool:
+            halves = [pool.submit(cube, 64, 20, *half) for _ in range(2)]
+        ceiling = one["step"] / max(run.result()["step"] for run in halves)
+        print(
+            f"64^3: two ranks are {one['step'] / two['step']:.2f} times quicker in a step, and "
+            f"{one['seconds'] / two['seconds']:.2f} over the whole command; "
+            f"unconnected halves, {ceiling:.2f} in a step",
+            flush=True,
+        )
 
 if "mumps" in wanted:
     mumps, ours = cube(48, 20, "solver.method=direct"), cube(48, 20, ITERATIVE)
