@@ -81,6 +81,7 @@ def test_ufl_agrees_with_numpy():
         ("0,05*x", "decimal comma"),
         ("max(x, 0,5)", "decimal comma"),
         ("2x", "product"),
+        (" ", "nothing"),
         ("radios", "Did you mean 'radius'"),
         ("sine(x)", "Did you mean 'sin'"),
         ("uniform(0, 1)", "only initial data"),

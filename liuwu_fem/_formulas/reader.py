@@ -89,6 +89,8 @@ def _syntax(text: str) -> ast.expr:
     except (SyntaxError, ValueError) as error:
         if "too many nested" in str(error):
             raise _too_deep() from None
+        if not text.strip():
+            raise InputError("there is nothing. Give a number or a formula.") from None
         if re.search(r"\d,0\d", text):
             raise InputError(f"there is a stray comma. {_COMMA}") from None
         cure = "Check the brackets, and write each product with * (2*x)."
