@@ -11,6 +11,7 @@ from mpi4py import MPI
 from .._arrays import Array
 from .._case.case import Case
 from .._errors import number, whole
+from .._formulas.expression import Expression
 from .._parallel import on_root
 from .._results import layout
 from .._space.distance import NORMS
@@ -22,15 +23,16 @@ _FIRST_STEPS = 8  # of the coarsest level, if the case gives no dt
 _FINER = {2: 4, 3: 2}  # the reference mesh beside the last level, by dimension
 
 
-def _study(case: Case, options: argparse.Namespace) -> tuple[list[float], list[convergence.Errors]]:
-    """The step or cell size of each level, and its errors."""
+def _study(
+    case: Case, options: argparse.Namespace, exact: Expression | None
+) -> tuple[list[float], list[convergence.Errors]]:
+    """The step or cell size of each level, and its errors against `exact` or else a finer run."""
     count = whole("--levels", number("--levels", options.levels, most=12), 2)
     end, in_time = number("time.end", case.end, above=0), options.refine == "time"
     usual = (
         (16 if case.scheme.order == 1 else 4) if in_time else _FINER[case.region.geometry.dimension]
     )
     finer = number("--finer", usual if options.finer is None else options.finer, above=1, most=1e4)
-    exact = case.exact if options.finer is None else None
     factors = [2.0**level for level in range(count)]
     factors += [] if exact else [factors[-1] * finer]
     simulations: list[Simulation]
@@ -73,7 +75,8 @@ def _save(folder: Path, label: str, sizes: list[float], errors: dict[str, Array]
 def execute(options: argparse.Namespace) -> int:
     with warnings_shown():
         case = Case(MPI.COMM_WORLD, options.case, options.set)
-        sizes, levels = _study(case, options)
+        exact = case.exact if options.finer is None else None
+        sizes, levels = _study(case, options, exact)
     label, kept = "dt" if options.refine == "time" else "h", 4 if levels[0].most[3] else 2
     errors = {
         "end": np.array([level.end[:kept] for level in levels]),
@@ -85,7 +88,7 @@ def execute(options: argparse.Namespace) -> int:
             cells = (f"{e:12.3e} {order:5.2f}" for e, order in zip(row, orders, strict=True))
             say(f"{size:10.4g}" + "".join(cells).replace("nan", "   "))
     coarser, finest = errors["end"][-2:, 0]
-    if case.exact and options.finer is None and finest > 0.8 * coarser:
+    if exact and finest > 0.8 * coarser:
         say(
             f"\nThe error has stopped falling with {label}: it comes from "
             f"{'the mesh' if label == 'dt' else 'the time step'}, or [exact] is no solution.\n"

@@ -66,9 +66,11 @@ class Writer:
         self._status, self._inputs = "", list[str]()
         self._written = self._checkpointed = -1  # steps
         self._first_energy = simulation._point.energy.total
-        with together(self._comm):
-            if self._comm.rank == 0:
-                self._folder = Folder(self._path, overwrite or resume)
+
+        def claim() -> None:
+            self._folder = Folder(self._path, overwrite or resume)
+
+        self._on_root(claim)
         try:
             self._open(resume)
         except BaseException:
