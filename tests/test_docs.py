@@ -5,7 +5,6 @@ Blocks marked sh, python and toml are run. Those marked bash need Docker, a clus
 
 import re
 import subprocess
-import sys
 import tomllib
 from pathlib import Path
 
@@ -33,10 +32,8 @@ def shrunk(match):
 
 def run_shell(code):
     code = CASE.sub(shrunk, code.replace("./with-env pytest", "").replace("./with-env ", ""))
-    script = f'liuwu() {{ "{sys.executable}" -m liuwu_fem "$@"; }}\n{code}'
-    script = script.replace("-n 2 liuwu", f'-n 2 "{sys.executable}" -m liuwu_fem')
     done = subprocess.run(
-        ["timeout", str(TIMEOUT), "sh", "-ec", script],
+        ["timeout", str(TIMEOUT), "sh", "-ec", code],
         stdin=subprocess.DEVNULL,
         capture_output=True,
         text=True,
