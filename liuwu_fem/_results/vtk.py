@@ -3,7 +3,8 @@
 Loading VTK would double a short run's time, and DOLFINx's writers cannot append to a series.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from html import escape
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,15 @@ def _opening(kind: str) -> str:
     )
 
 
+COLLECTION_START = f"{_opening('Collection')}<Collection>\n".encode()
+COLLECTION_END = b"</Collection>\n</VTKFile>\n"
+
+
+def _active(fields: Iterable[str]) -> str:
+    """The attribute that has a viewer show the first field, if there is one."""
+    return next((f' Scalars="{escape(name)}"' for name in fields), "")
+
+
 def grid(points: Array, cells: Indices, fields: Mapping[str, Array]) -> Iterator[Any]:
     """The bytes of a .vtu file, with its arrays appended raw."""
     arrays: list[NDArray[Any]] = []
@@ -31,7 +41,7 @@ def grid(points: Array, cells: Indices, fields: Mapping[str, Array]) -> Iterator
         arrays.append(np.ascontiguousarray(array, array.dtype.newbyteorder("<")))
         kind = f"{_TYPE_NAMES[array.dtype.kind]}{8 * array.itemsize}"
         return (
-            f'<DataArray type="{kind}" Name="{name}" NumberOfComponents="{components}" '
+            f'<DataArray type="{kind}" Name="{escape(name)}" NumberOfComponents="{components}" '
             f'format="appended" offset="{offset}"/>\n'
         )
 
@@ -44,7 +54,7 @@ def grid(points: Array, cells: Indices, fields: Mapping[str, Array]) -> Iterator
         + declare("connectivity", cells.astype(index))
         + declare("offsets", corners * np.arange(1, count + 1, dtype=index))
         + declare("types", np.full(count, _CELL_TYPES[corners], dtype=np.uint8))
-        + f'</Cells>\n<PointData Scalars="{next(iter(fields))}">\n'
+        + f"</Cells>\n<PointData{_active(fields)}>\n"
         + "".join(declare(name, values) for name, values in fields.items())
         + '</PointData>\n</Piece>\n</UnstructuredGrid>\n<AppendedData encoding="raw">\n_'
     ).encode()
@@ -59,15 +69,20 @@ def pieces(files: Sequence[str], fields: Sequence[str]) -> bytes:
     return (
         f'{_opening("PUnstructuredGrid")}<PUnstructuredGrid GhostLevel="0">\n'
         '<PPoints><PDataArray type="Float64" NumberOfComponents="3"/></PPoints>\n'
-        f'<PPointData Scalars="{fields[0]}">\n'
-        + "".join(f'<PDataArray type="Float64" Name="{name}"/>\n' for name in fields)
+        f"<PPointData{_active(fields)}>\n"
+        + "".join(f'<PDataArray type="Float64" Name="{escape(name)}"/>\n' for name in fields)
         + "</PPointData>\n"
         + "".join(f'<Piece Source="{file}"/>\n' for file in files)
         + "</PUnstructuredGrid>\n</VTKFile>\n"
     ).encode()
 
 
+def entry(time: float, file: str) -> bytes:
+    """One line of a .pvd file, in ASCII."""
+    line = f'<DataSet timestep="{float(time)!r}" part="0" file="{escape(file)}"/>\n'
+    return line.encode("ascii", "xmlcharrefreplace")
+
+
 def collection(entries: Sequence[tuple[float, str]]) -> bytes:
     """A .pvd file of times and files."""
-    lines = "".join(f'<DataSet timestep="{t!r}" part="0" file="{file}"/>\n' for t, file in entries)
-    return f"{_opening('Collection')}<Collection>\n{lines}</Collection>\n</VTKFile>\n".encode()
+    return COLLECTION_START + b"".join(entry(*pair) for pair in entries) + COLLECTION_END
