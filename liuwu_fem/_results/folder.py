@@ -1,19 +1,47 @@
 """Taking possession of a run folder. Only rank 0 does."""
 
 import fcntl
+import json
 import os
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from .._errors import InputError
-from . import layout
+from .._parallel import LOG
+from . import layout, vtk
 
 _RESULTS = [layout.CHECKPOINT, "bulk.pvd", "wall.pvd", layout.HISTORY]
+_STARTS = {  # how a run begins each of these files
+    layout.HISTORY: b"step,time,dt,",
+    **{f"{name}.pvd": vtk.COLLECTION_START for name in layout.SERIES},
+}
+
+
+def _starts_as_ours(file: Path) -> bool:
+    """A file that is cut short still does."""
+    with suppress(OSError), file.open("rb") as content:
+        return _STARTS[file.name].startswith(content.read(len(_STARTS[file.name])))
+    return False
+
+
+def _record(path: Path) -> dict[str, Any] | None:
+    """The folder's run.json, or what other files tell of a lost one. None if it holds no run.
+
+    A checkpoint alone proves nothing, since it may have been copied among the user's own files.
+    """
+    if (record := layout.read_record(path, {"inputs": list})) is not None:
+        return record
+    notes = layout.checkpoint_notes(path)
+    others = [path / name for name in _STARTS if os.path.exists(path / name)]
+    if layout.is_marked(path) or (notes and others and all(map(_starts_as_ours, others))):
+        return {"inputs": notes["inputs"]} if notes and "inputs" in notes else {}
+    return None
 
 
 def refuse_taken(path: Path, may_reuse: bool) -> None:
-    if not may_reuse and layout.read_record(path) is not None:
+    if not may_reuse and _record(path) is not None:
         raise InputError(
             f"{path} holds another run. Choose another folder with -o, continue it with --resume, "
             "or replace it with --overwrite."
@@ -47,7 +75,7 @@ class Folder:
         except OSError:
             pass  # this file system has no locks
         refuse_taken(self.path, may_reuse)
-        self.record = layout.read_record(self.path)
+        self.record = _record(self.path)
         if self.record is None:
             for name in [layout.RECORD, *_RESULTS]:
                 self._refuse_foreign(name, self.path / name)
@@ -63,9 +91,29 @@ class Folder:
         matches = ((file, layout.SNAPSHOT_NAME.fullmatch(file.name)) for file in files)
         return [file for file, match in matches if match and int(match[2]) >= first]
 
+    def _inputs(self) -> list[str]:
+        """The copies that the run before is known to have made. None lies outside the folder."""
+        names = map(str, (self.record or {}).get("inputs", []))
+        return [name for name in names if Path(name).parent in (Path(), Path(layout.SPARE))]
+
+    def _needs_spare(self, inputs: Mapping[str, bytes]) -> bool:
+        """Whether the inputs' own places hold files of which nobody can tell who wrote them."""
+        if self.record is None or "inputs" in self.record:
+            return any(Path(name).parent.name for name in self._inputs())
+        if doubtful := [name for name in inputs if (self.path / name).exists()]:
+            LOG.warning(
+                f"{self.path / layout.RECORD} was damaged, so {', '.join(doubtful)} may be yours "
+                f"and will stay untouched. This run's case is in {self.path / layout.SPARE}."
+            )
+        return bool(doubtful)
+
     def inputs_to_write(self, inputs: Mapping[str, bytes]) -> dict[str, bytes]:
         """Those copies that are not here already as the user's own files."""
-        ours = (self.record or {}).get("inputs", [])
+        ours = self._inputs()
+        if self._needs_spare(inputs):
+            inputs = {f"{layout.SPARE}/{name}": content for name, content in inputs.items()}
+            with layout.writing(self.path / layout.SPARE):
+                (self.path / layout.SPARE).mkdir(exist_ok=True)
         needed = {}
         for name, content in inputs.items():
             file = self.path / name
@@ -78,10 +126,13 @@ class Folder:
     def clear(self) -> None:
         """Remove the run before. Its checkpoint goes first, so that no half of it is resumed."""
         if self.record is not None:
-            figures = [*layout.figures(self.path), layout.FIGURES]
-            for name in [*_RESULTS, *self.record.get("inputs", []), *figures]:
+            if not layout.is_marked(self.path):  # or a kill would leave files that nothing owns
+                mark = json.dumps({"format": layout.FORMAT})
+                layout.replace(self.path / layout.RECORD, mark.encode())
+            figures = [Path(name).name for name in layout.figures(self.path)]
+            for name in [*_RESULTS, *self._inputs(), *figures, layout.FIGURES]:
                 with layout.writing(self.path):
-                    (self.path / Path(name).name).unlink(missing_ok=True)
+                    (self.path / name).unlink(missing_ok=True)
             self.drop_snapshots(0)
 
     def drop_snapshots(self, first: int) -> None:

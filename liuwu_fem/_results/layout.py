@@ -3,40 +3,54 @@
 import json
 import os
 import re
-from collections.abc import Iterator
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
 from .._errors import InputError, RunError
 
-FORMAT, VERSION = "liuwu-run", 1
+FORMAT, VERSION = "liuwu-run", 2
 RECORD, HISTORY, CASE, CHECKPOINT = "run.json", "history.csv", "case.toml", "checkpoint.npz"
 SERIES = ("bulk", "wall")
 SNAPSHOTS = "snapshots"
 SNAPSHOT_NAME = re.compile(r"(bulk|wall)_(\d{6,})(_\d+)?\.p?vtu(\.part)?")
 FIGURES = ".figures"  # the names of the files that `liuwu plot` wrote
 LOCK = ".lock"
+SPARE = "inputs"  # the folder for copies of the inputs, when their own places may be the user's
+
+_RESUME = (
+    "What was saved before is whole: make room or mend the permissions, and run again with "
+    "--resume."
+)
+_RECORD_SHAPE = {  # what every version of run.json has, and readers rely on
+    **dict.fromkeys(["status", "message", "solver"], str),
+    **dict.fromkeys(["drift", "versions", "settings"], dict),
+    **dict.fromkeys(["warnings", "inputs"], list),
+    "ranks": int,
+    "dissipated_share": object,
+    "timings": {"total": int | float},
+    "mesh": {"dimension": int, "nodes": int, "volume": int | float, "wall_area": int | float},
+}
 
 
 @contextmanager
-def writing(path: Path) -> Iterator[None]:
+def writing(path: Path, cure: str = _RESUME) -> Iterator[None]:
     """Word any failure to write as one message."""
     try:
         yield
     except OSError as error:
-        raise RunError(
-            f"{path} cannot be written ({error.strerror}). What was saved before is whole: "
-            "make room or mend the permissions, and run again with --resume."
-        ) from None
+        raise RunError(f"{path} cannot be written ({error.strerror}). {cure}") from None
 
 
 @contextmanager
-def replacing(path: Path, durable: bool = False) -> Iterator[IO[bytes]]:
+def replacing(path: Path, durable: bool = False, cure: str = _RESUME) -> Iterator[IO[bytes]]:
     """A file that takes the place of `path` only once it is whole."""
     part = path.with_name(path.name + ".part")
     try:
-        with writing(path):
+        with writing(path, cure):
             with part.open("wb") as file:
                 yield file
                 if durable:
@@ -48,21 +62,54 @@ def replacing(path: Path, durable: bool = False) -> Iterator[IO[bytes]]:
             part.unlink(missing_ok=True)
 
 
-def replace(path: Path, content: bytes) -> None:
-    with replacing(path) as file:
+def replace(path: Path, content: bytes, cure: str = _RESUME) -> None:
+    with replacing(path, cure=cure) as file:
         file.write(content)
 
 
-def read_record(folder: Path) -> dict[str, Any] | None:
-    """The folder's run.json, if it is one of ours."""
+def _has_shape(value: object, shape: Any) -> bool:
+    if not isinstance(shape, dict):
+        return isinstance(value, shape)
+    return isinstance(value, dict) and all(
+        key in value and _has_shape(value[key], inner) for key, inner in shape.items()
+    )
+
+
+def _record_bytes(folder: Path) -> bytes:
+    with suppress(OSError, ValueError):
+        return (folder / RECORD).read_bytes()
+    return b""
+
+
+def read_record(folder: Path, shape: Mapping[str, Any] = _RECORD_SHAPE) -> dict[str, Any] | None:
+    """The folder's run.json, if it is one of ours and has these keys, of these types."""
     try:
-        record = json.loads((folder / RECORD).read_bytes())
-    except (OSError, ValueError):
+        record = json.loads(_record_bytes(folder))
+    except (ValueError, RecursionError):
         return None
-    if not isinstance(record, dict) or record.get("format") != FORMAT:
+    if not _has_shape(record, {"format": str, "version": int}) or record["format"] != FORMAT:
         return None
-    check_version(folder, record.get("version"), VERSION)
-    return record
+    if record["version"] > VERSION:
+        check_version(folder, record["version"], VERSION)
+    return record if _has_shape(record, shape) else None
+
+
+def is_marked(folder: Path) -> bool:
+    """Whether run.json, whole or not, says that a run wrote it."""
+    return re.search(rb'"format":\s*"%b"' % FORMAT.encode(), _record_bytes(folder)) is not None
+
+
+def checkpoint_notes(folder: Path) -> dict[str, Any] | None:
+    """The meta.json of the folder's checkpoint, if it is one of ours."""
+    failures = (OSError, ValueError, KeyError, EOFError, RuntimeError)
+    with (
+        suppress(*failures, zipfile.BadZipFile, zlib.error),
+        zipfile.ZipFile(folder / CHECKPOINT) as archive,
+    ):
+        notes = json.loads(archive.read("meta.json"))
+        if _has_shape(notes, {"version": int, "step": int, "settings": dict}):
+            return notes
+    return None
 
 
 def check_version(path: Path, found: object, known: int) -> None:
@@ -74,6 +121,6 @@ def check_version(path: Path, found: object, known: int) -> None:
 
 
 def figures(folder: Path) -> list[str]:
-    with suppress(OSError):
-        return (folder / FIGURES).read_text().split()
+    with suppress(OSError, ValueError):
+        return (folder / FIGURES).read_text(errors="replace").split()
     return []
