@@ -54,3 +54,65 @@ def test_distance_between_runs():
     assert measures.l2_distance(coarse, other) < 1e-12
     with pytest.raises(InputError, match="different domains"):
         measures.l2_distance(fine, snapshot(Domain.rectangle(cells=(9, 9)), 0))
+
+
+def test_distance_between_walls():
+    fine = snapshot(Domain.rectangle(cells=(8, 8)), "x + 1", "a")
+    coarse = snapshot(Domain.rectangle(cells=(3, 3)), "x", "b")
+    assert measures.l2_distance(fine.wall(), coarse.wall()) == pytest.approx(2)
+    assert measures.l2_distance(fine, coarse, field="psi") == pytest.approx(2)
+    with pytest.raises(InputError, match="no snapshot"):
+        measures.l2_distance("a", "b")
+
+
+def test_no_distance_between_domains_that_merely_overlap():
+    square = snapshot(Domain.rectangle(cells=(8, 8)), "x", "a")
+    others = [
+        square.wall(),
+        snapshot(Domain.rectangle((2, 1), (3, 3)), "x", "wider"),
+        snapshot(Domain.rectangle((1.01, 1), (3, 3)), "x", "slightly"),
+        snapshot(Domain.disk(2, h=1.5), "x", "round"),
+        snapshot(Domain.box(cells=(2, 2, 2)), "x", "cube"),
+    ]
+    for other in others:
+        with pytest.raises(InputError, match="different domains"):
+            measures.l2_distance(square, other)
+
+
+@pytest.mark.parametrize(("a", "b", "sunk"), [(0.3, 0.2, 0), (0.15, 0.4, 0), (0.4, 0.25, 0.5)])
+def test_the_contact_angle_of_an_ellipse(a, b, sunk):
+    phi = f"1 - sqrt(((x - 0.5)/{a})^2 + (y/{b} + {sunk})^2)"
+    run = snapshot(Domain.rectangle(cells=(80, 80), walls=["bottom"]), phi)
+    exact = np.degrees(np.arctan2(b * np.sqrt(1 - sunk**2), a * sunk))
+    assert measures.contact_angle(run.bulk(), run.wall()) == pytest.approx(exact, abs=0.5)
+
+
+def test_the_contact_angle_of_a_puddle_is_taken_at_its_rim():
+    phi = "0.2 - sqrt(max(abs(x - 0.5) - 0.2, 0)^2 + (y - 0.1)^2)"
+    run = snapshot(Domain.rectangle(cells=(80, 80), walls=["bottom"]), phi)
+    assert measures.contact_angle(run.bulk(), run.wall()) == pytest.approx(120, abs=2)
+
+
+def test_an_interface_that_wiggles_from_cell_to_cell_has_no_angle():
+    run = snapshot(Domain.rectangle(cells=(40, 40)), "x - 0.5 + sin(70*y)/20")
+    with pytest.raises(InputError, match="bend too sharply"):
+        measures.contact_angle(run.bulk(), run.wall())
+
+
+def test_what_has_no_meaning_is_refused():
+    run = snapshot(Domain.rectangle(cells=(60, 60)), "max(x - 0.5 + sin(16*y)/8, -0.2)")
+    bulk, wall = run.bulk(), run.wall()
+    for level in (-0.2, bulk["phi"].max()):
+        assert measures.interface_area(bulk, level) == 0
+        with pytest.raises(InputError, match="no interface"):
+            measures.contact_angle(bulk, wall, level)
+    for phrase, measure, arguments in [
+        ("wall is a curve", measures.contact_angle, (wall, bulk)),
+        ("of one run", measures.contact_angle, (bulk, wall.translate((2, 0, 0)))),
+        ("no snapshot", measures.interface_area, (run,)),
+        ("finite", measures.interface_area, (bulk, np.nan)),
+        ("no direction", measures.profile, (bulk, (0, 0))),
+        ("at least 1", measures.profile, (bulk, "x", 0)),
+    ]:
+        with pytest.raises(InputError, match=phrase):
+            measure(*arguments)

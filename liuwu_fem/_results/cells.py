@@ -1,6 +1,6 @@
 """Plain arrays of a snapshot's mesh."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,6 +9,69 @@ from .._arrays import Array, Indices
 
 def simplices(mesh: Any) -> Indices:
     return np.asarray(mesh.cell_connectivity).reshape(mesh.n_cells, -1)
+
+
+class Frame(NamedTuple):
+    """Coordinates in which a mesh has the size 1 and lies about the origin.
+
+    VTK has absolute tolerances, and draws in single precision, so it is given no others.
+    """
+
+    centre: Array
+    size: float
+
+    def points(self, points: Array) -> Array:
+        return (np.asarray(points, dtype=float) - self.centre) / self.size
+
+    def mesh(self, mesh: Any) -> Any:
+        """A copy that shares the cells and the data."""
+        result = mesh.cast_to_unstructured_grid().copy(deep=False)
+        result.SetPoints(None)
+        result.points = self.points(mesh.points)
+        return result
+
+
+def frame_of(mesh: Any) -> Frame:
+    points = np.asarray(mesh.points, dtype=float)
+    low, high = points.min(axis=0), points.max(axis=0)
+    return Frame((low + high) / 2, float(np.linalg.norm(high - low)))
+
+
+class Section(NamedTuple):
+    """Simplices of one dimension less than the mesh's, whose corners lie on its edges."""
+
+    edges: Indices  # for each corner of each simplex, the nodes below and above it
+    shares: Array  # how far it is from the first towards the second
+
+    def at_corners(self, values: Array) -> Array:
+        below, above = values[self.edges[..., 0]], values[self.edges[..., 1]]
+        return below + (above - below) * self.shares.reshape(
+            self.shares.shape + (1,) * (values.ndim - 1)
+        )
+
+
+# By the number of a cell's corners and of those below the level, which are put first.
+_CUT_EDGES = {
+    (2, 1): [[[0, 1]]],
+    (3, 1): [[[0, 1], [0, 2]]],
+    (3, 2): [[[0, 2], [1, 2]]],
+    (4, 1): [[[0, 1], [0, 2], [0, 3]]],
+    (4, 2): [[[0, 2], [0, 3], [1, 3]], [[0, 2], [1, 3], [1, 2]]],
+    (4, 3): [[[0, 3], [1, 3], [2, 3]]],
+}
+
+
+def section(cells: Indices, values: Array, level: float) -> Section:
+    """The set on which a linear field equals `level`, with no tolerance of any kind."""
+    above, corners = (values > level)[cells], cells.shape[1]
+    counts, parts = corners - above.sum(axis=1), []
+    for count in range(1, corners):
+        cut = counts == count
+        ordered = np.take_along_axis(cells[cut], np.argsort(above[cut], axis=1), axis=1)
+        parts.append(ordered[:, _CUT_EDGES[corners, count]].reshape(-1, corners - 1, 2))
+    edges = np.concatenate(parts)
+    low, high = values[edges[..., 0]], values[edges[..., 1]]
+    return Section(edges, (level - low) / (high - low))
 
 
 def plane_axes(points: Array) -> Array:

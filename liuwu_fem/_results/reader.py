@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import os
+import warnings
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -11,7 +13,35 @@ import numpy as np
 
 from .._arrays import Array
 from .._errors import InputError
-from . import layout
+from . import contents, layout
+
+_CURE = "Restore it, or run again with --overwrite."
+
+
+def _without_record(folder: Path) -> InputError:
+    path = folder / layout.RECORD
+    state = f"{path} is {'damaged' if os.path.exists(path) else 'missing'}."
+    if layout.checkpoint_notes(folder):
+        return InputError(f"{state} Repeat the run's command with --resume, which writes it anew.")
+    if layout.is_marked(folder):
+        return InputError(f"{state} {_CURE}")
+    if os.path.exists(path):
+        return InputError(f"{path} is damaged, or no run wrote it. Restore it, or check the path.")
+    return InputError(f"{folder} holds no run. Name the folder that has a run.json.")
+
+
+def _read(path: Path) -> Any:
+    """A mesh, or None if the file is damaged, of which VTK would only warn."""
+    import pyvista
+
+    with (
+        suppress(OSError, ValueError, RuntimeError, UserWarning),
+        pyvista.vtk_verbosity("off"),
+        warnings.catch_warnings(),
+    ):
+        warnings.filterwarnings("error", "The VTK reader", UserWarning)
+        return pyvista.read(path)
+    return None
 
 
 class Run:
@@ -22,6 +52,7 @@ class Run:
         info: the content of run.json.
         history: an array for each column of history.csv.
         times: the times of the snapshots.
+        fields: each field by its name, with `on` ("bulk" or "wall") and `wells`.
     """
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
@@ -29,22 +60,25 @@ class Run:
         self.name = self.folder.resolve().name
         info = layout.read_record(self.folder)
         if info is None:
-            raise InputError(f"{self.folder} holds no run. Name the folder that has a run.json.")
+            raise _without_record(self.folder)
         self.info: dict[str, Any] = info
         try:
             # In this order, each covers the one before even while the run writes.
             self._series = {name: self._read_series(name) for name in layout.SERIES}
             self.history = self._read_history()
         except (OSError, ValueError, KeyError, ElementTree.ParseError) as error:
-            raise InputError(
-                f"{self.folder} is damaged ({error}). Restore it, or run again."
-            ) from None
-        self.times: Array = np.array([time for time, _ in self._series["bulk"]])
+            raise InputError(f"{self.folder} is damaged ({error}). {_CURE}") from None
+        self.times: Array = np.array(list(self._series["bulk"]))
+        try:
+            self.fields = contents.fields(info, self.history, self.has_wall)
+            contents.conserved(info)
+        except (ValueError, KeyError, TypeError, AttributeError):
+            raise InputError(f"{self.folder / layout.RECORD} is damaged. {_CURE}") from None
 
-    def _read_series(self, name: str) -> list[tuple[float, Path]]:
+    def _read_series(self, name: str) -> dict[float, Path]:
         path = self.folder / f"{name}.pvd"
         entries = ElementTree.parse(path).iter("DataSet") if path.exists() else ()
-        return [(float(e.attrib["timestep"]), self.folder / e.attrib["file"]) for e in entries]
+        return {float(e.attrib["timestep"]): self.folder / e.attrib["file"] for e in entries}
 
     def _read_history(self) -> dict[str, Array]:
         path = self.folder / layout.HISTORY
@@ -58,28 +92,42 @@ class Run:
     def has_wall(self) -> bool:
         return bool(self._series["wall"])
 
+    def _require_snapshot(self) -> None:
+        if len(self.times):
+            return
+        if self.info["status"] == "running" and len(self.history.get("time", ())) < 2:
+            raise InputError(f"{self.folder} has no snapshot yet. Wait for the run to start.")
+        raise InputError(f"{self.folder / 'bulk.pvd'} is missing or lists no snapshot. {_CURE}")
+
     def index(self, time: float) -> int:
         """The number of the snapshot nearest to a time."""
+        self._require_snapshot()
         return int(np.abs(self.times - time).argmin())
 
     def bulk(self, index: int = -1) -> Any:
-        """A snapshot as a pyvista mesh, with the point data `phi` and `mu`."""
+        """A snapshot as a pyvista mesh, with each bulk field and its potential as point data."""
         return self._mesh("bulk", index)
 
     def wall(self, index: int = -1) -> Any:
-        """The wall of a snapshot, with the point data `psi` and `mu_wall`."""
-        if not self.has_wall:
-            raise InputError(f"{self.folder} has no wall.")
+        """The wall of a snapshot, with each wall field and its potential as point data."""
+        if not self.has_wall and not any(field.on == "wall" for field in self.fields.values()):
+            raise InputError(f"{self.folder} has no wall, or no field on it. Use bulk().")
         return self._mesh("wall", index)
 
     def _mesh(self, series: str, index: int) -> Any:
-        import pyvista
-
-        path = self._series[series][range(len(self.times))[index]][1]
-        if not path.is_file() or not (mesh := pyvista.read(path)).n_cells:
-            raise InputError(f"{path} is missing or damaged. Restore it, or run again.")
+        self._require_snapshot()
+        time = self.times[range(len(self.times))[index]]
+        if (path := self._series[series].get(time)) is None:
+            raise InputError(f"{self.folder / series}.pvd lacks t = {time:g}. {_CURE}")
+        fields = [field for field in self.fields.values() if field.on == series]
+        mesh = _read(path)
+        if mesh is None or not mesh.n_cells or any(f.name not in mesh.point_data for f in fields):
+            raise InputError(f"{path} is missing or damaged. {_CURE}")
         if path.suffix == ".pvtu":  # pieces repeat the points that they share
             mesh = mesh.clean(tolerance=0, produce_merge_map=False)
+        for field in fields:
+            wells = self.fields.get(field.trace_of or "", field).wells or field.wells
+            mesh.field_data[field.name + contents.WELLS] = np.array(wells or (), dtype=float)
         return mesh
 
     def __repr__(self) -> str:

@@ -1,0 +1,107 @@
+"""The fields and the conserved quantities of a run, from any version of run.json."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array
+from .._errors import InputError
+from .._formulas import wells
+from .._formulas.expression import variable
+from .._formulas.reader import parse
+
+WELLS = ".wells"  # after a field's name, in a snapshot's field data; empty if it has not two
+
+_FLORY_HUGGINS = "temperature*((1+phi)*log(1+phi) + (1-phi)*log(1-phi)) - critical*phi^2"
+
+
+@dataclass(frozen=True)
+class Field:
+    """A field of a run.
+
+    Attributes:
+        name: the name of its point data.
+        on: "bulk" or "wall".
+        mass: the history's column of its integral.
+        wells: its two phases, if its energy has two.
+        trace_of: for the model's ψ, the name of the bulk field.
+    """
+
+    name: str
+    on: str
+    mass: str
+    wells: tuple[float, float] | None = None
+    trace_of: str | None = None
+
+
+def range_columns(field: Field) -> tuple[str, str]:
+    name = field.trace_of or field.name
+    return f"{name}_min", f"{name}_max"
+
+
+def midway(low: float, high: float) -> float:
+    """The middle of a range; 0 if only rounding parts it from 0."""
+    return (low + high) / 2 if abs(low + high) > 1e-12 * (high - low) else 0.0
+
+
+def _model_wells(settings: Mapping[str, Any], low: float, high: float) -> list[float]:
+    """The wells of the model's potential at the origin, for a φ that spans `low` to `high`."""
+    model = settings["model"]
+    formula, constants = model["potential"], {name: model[name] for name in ("epsilon", "delta")}
+    if isinstance(formula, dict):
+        if formula["kind"] != "flory-huggins":
+            return [-1.0, 1.0] if formula["kind"] in ("double-well", "truncated") else []
+        constants = {name: formula[name] for name in ("temperature", "critical")}
+        formula = _FLORY_HUGGINS
+    constants = settings.get("parameters", {}) | constants | dict.fromkeys("xyz", 0.0)
+    try:
+        density, centre = parse(formula, ["phi"], constants), (low + high) / 2
+    except InputError:  # it is singular at the origin
+        return []
+    # The field's range is the only hint of its units, and it may be far short of the wells.
+    units = (max(high - low, 1e-6 * abs(centre)) or 1e-3) * 8.0 ** np.arange(9)
+    found = (
+        centre + unit * wells.wells(density.substitute({"phi": variable("u") * unit + centre}), 0.0)
+        for unit in units.tolist()
+    )
+    return list(max(found, key=len).tolist())
+
+
+def _pair(values: list[float] | None) -> tuple[float, float] | None:
+    return (float(min(values)), float(max(values))) if values and len(values) == 2 else None
+
+
+def fields(
+    info: Mapping[str, Any], history: Mapping[str, Array], has_wall: bool
+) -> dict[str, Field]:
+    """A run.json that lists none is of the Cahn-Hilliard model alone."""
+    if "fields" in info:
+        return {
+            f["name"]: Field(f["name"], f["on"], f["mass"], _pair(f["wells"]), f.get("trace_of"))
+            for f in info["fields"]
+        }
+    values = np.concatenate([history.get("phi_min", []), history.get("phi_max", [])])
+    seen = values[np.isfinite(values)].tolist() or [0.0]
+    phases = _pair(_model_wells(info["settings"], min(seen), max(seen)))
+    found = {"phi": Field("phi", "bulk", "mass_bulk", phases)}
+    if has_wall or info["mesh"]["wall_area"]:
+        found["psi"] = Field("psi", "wall", "mass_wall", phases, "phi")
+    return found
+
+
+def conserved(info: Mapping[str, Any]) -> dict[str, dict[str, float]]:
+    """For each conserved quantity, the weights of the history's columns in it."""
+    if "conserved" in info:
+        return {
+            quantity["name"]: {column: float(w) for column, w in quantity["weights"].items()}
+            for quantity in info["conserved"]
+        }
+    beta = float(info["settings"].get("model", {}).get("wall", {}).get("beta", 1.0))
+    known = {
+        "total mass": {"mass_bulk": beta, "mass_wall": 1.0},
+        "bulk mass": {"mass_bulk": 1.0},
+        "wall mass": {"mass_wall": 1.0},
+    }
+    return {name: weights for name, weights in known.items() if name in info["drift"]}
