@@ -8,7 +8,7 @@ from mpi4py import MPI
 from .._errors import InputError
 from .._parallel import on_root
 from .._pictures import album
-from .._pictures.curves import Line
+from .._pictures.sections import Line
 from .._results.reader import load
 from .terminal import say
 

@@ -1,181 +1,153 @@
-"""Line plots."""
+"""Histories against time, and errors against the step."""
 
+import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
-from .._arrays import Array, Indices
-from .._errors import InputError
-from .._results.cells import plane_axes, simplices
+from .._arrays import Array
+from .._results import contents
 from .._results.reader import Run
-from .style import figure, literal, spread, tidy
+from . import views
+from .style import figure, flatten_rounding, literal, stack, tidy
 
-Line = tuple[Array, Array]
+
+class _Curve(NamedTuple):
+    values: Array
+    size: float  # what their rounding is in proportion to
+
+
+_Panels = dict[str, dict[Run, _Curve]]  # by their labels
+
+
+def has_energy(run: Run) -> bool:
+    return any(run.history[column].any() for column in ("energy_bulk", "energy_wall"))
+
+
+def _rests_in_wells(run: Run) -> bool:
+    """Whether each field stays in one well, so that an energy of 0 is left as rounding alone."""
+
+    def rests(field: contents.Field) -> bool:
+        if not field.wells:
+            return False
+        gaps = np.abs(np.subtract.outer(field.wells, views.extent(run, field.name)))
+        return bool(gaps.max(axis=1).min() < 1e-9 * np.ptp(field.wells))
+
+    return all(rests(field) for field in run.fields.values() if not field.trace_of)
+
+
+def _energy_size(run: Run) -> float:
+    parts = np.abs([run.history["energy_bulk"], run.history["energy_wall"]])
+    size = float(parts[np.isfinite(parts)].max(initial=0))
+    is_noise = _rests_in_wells(run) and np.ptp(run.history["energy"]) > 1e-9 * size
+    return 1e10 * size if is_noise else size  # as if it were the last digits of a greater number
 
 
 def _starts_quickly(run: Run) -> bool:
-    """Whether much of what happens does so in the first fiftieth of the run."""
+    """Whether much of the energy's change comes in the first fiftieth of the run."""
     time, energy = run.history["time"], run.history["energy"]
-    early = time < time[-1] / 50
-    return bool(early.sum() > 3 and np.ptp(energy[early]) > np.ptp(energy) / 3)
+    early, change = time < time[-1] / 50, np.ptp(energy)
+    is_real = change > 1e-9 * _energy_size(run)
+    return bool(is_real and early.sum() > 3 and np.ptp(energy[early]) > change / 3)
 
 
-def _against_time(runs: Sequence[Run], panels: Mapping[str, Any], log: bool = False) -> Figure:
-    """A panel for each titled function of a history."""
-    result, log_time = figure(max(3.9 * len(panels), 6), 3.2), any(map(_starts_quickly, runs))
-    rows = slice(int(log or log_time), None)  # 0 has no place on a log scale
-    grid = result.subplots(1, len(panels), squeeze=False)[0]
-    for axes, (title, values) in zip(grid, panels.items(), strict=True):
-        for run in runs:
-            time = run.history["time"][rows]
-            marker = "o" if len(time) == 1 else ""
-            axes.plot(time, values(run.history)[rows], marker=marker, label=literal(run.name))
+def _against_time(runs: Sequence[Run], panels: _Panels, log: bool = False) -> Figure:
+    """A run has one colour in all figures."""
+    columns = 2 if len(panels) == 4 else min(len(panels), 3)
+    height = 0.4 + 2.8 * math.ceil(len(panels) / columns)
+    result, log_time = figure(max(3.9 * columns, 6), height), any(map(_starts_quickly, runs))
+    rows, lines = slice(int(log or log_time), None), {}  # 0 has no place on a log scale
+    for axes, (title, curves) in zip(
+        stack(result, len(panels), columns), panels.items(), strict=True
+    ):
+        for run, curve in curves.items():
+            time, colour = run.history["time"][rows], f"C{runs.index(run)}"
+            style = {"marker": "o" if len(time) == 1 else "", "label": literal(run.name)}
+            (lines[run],) = axes.plot(time, curve.values[rows], color=colour, **style)
         low, high = axes.dataLim.intervaly
         if log and high > 0:
             axes.set_yscale("log")
-        elif 0 <= high - low < 1e-9 * (size := max(abs(low), abs(high), 1e-3)):
-            axes.set_ylim(low - 0.05 * size, high + 0.05 * size)  # rounding is no trend
+            if high - low < 1e-9 * high:
+                axes.set_ylim(low / 10**1.1, high * 10**1.1)
+        else:
+            flatten_rounding(axes, max(curve.size for curve in curves.values()))
         axes.set_xscale("log" if log_time else "linear")
-        tidy(axes, "time", title)
+        tidy(axes, "time", literal(title))
     if len(runs) > 1:
-        result.legend(handles=list(grid[0].lines), loc="outside right center", frameon=False)
+        handles = [lines[run] for run in runs if run in lines]
+        result.legend(handles=handles, loc="outside right center", frameon=False)
     return result
-
-
-def _by_side(runs: Sequence[Run], quantity: str) -> Figure:
-    bulk, wall = f"{quantity}_bulk", f"{quantity}_wall"
-    panels = {f"total {quantity}": lambda history: history[bulk] + history[wall]}
-    if any(run.has_wall for run in runs):
-        panels |= {f"bulk {quantity}": lambda h: h[bulk], f"wall {quantity}": lambda h: h[wall]}
-    return _against_time(runs, panels)
 
 
 def energy(runs: Sequence[Run]) -> Figure:
-    return _by_side(runs, "energy")
+    """Of those runs that have one."""
+    shown, columns = list(filter(has_energy, runs)), {"total energy": "energy"}
+    is_walled_model = views.is_model_alone(shown) and any(run.has_wall for run in shown)
+    if is_walled_model or any(run.history["energy_wall"].any() for run in shown):
+        columns |= {"bulk energy": "energy_bulk", "wall energy": "energy_wall"}
+    panels = {
+        title: {run: _Curve(run.history[column], _energy_size(run)) for run in shown}
+        for title, column in columns.items()
+    }
+    return _against_time(runs, panels)
+
+
+def _combined(run: Run, weights: Mapping[str, float]) -> _Curve:
+    """A sum of masses. Each is rounded as its field's size times the volume, even if it is 0."""
+    room = {"bulk": run.info["mesh"]["volume"], "wall": run.info["mesh"]["wall_area"]}
+    size = sum(
+        abs(weights.get(field.mass, 0.0)) * views.size([run], name) * room[field.on]
+        for name, field in run.fields.items()
+    )
+    return _Curve(np.sum([w * run.history[column] for column, w in weights.items()], axis=0), size)
 
 
 def mass(runs: Sequence[Run]) -> Figure:
-    return _by_side(runs, "mass")
+    """The conserved quantities, and then each field's mass that is not one of them."""
+    fields, panels = views.shared(runs), _Panels()
+    conserved = {run: contents.conserved(run.info) for run in runs}
+    for run in runs:
+        columns = {run.fields[f.name].mass for f in fields if views.having([run], f)}
+        for name, weights in conserved[run].items():
+            if columns.intersection(weights):
+                label = name if name.endswith(" mass") else f"{name} (conserved)"
+                panels.setdefault(label, {})[run] = _combined(run, weights)
+    for field in fields:
+        own = {run: {run.fields[field.name].mass: 1.0} for run in views.having(runs, field)}
+        if any(weights not in conserved[run].values() for run, weights in own.items()):
+            is_alone = views.is_model_alone(runs)
+            name = f"{field.on} mass" if is_alone else f"mass of {views.symbol(field)}"
+            panels[name] = {run: _combined(run, weights) for run, weights in own.items()}
+    return _against_time(runs, panels)
 
 
 def steps(runs: Sequence[Run]) -> Figure:
-    return _against_time(runs, {"step size": lambda history: history["dt"]}, log=True)
+    curves = {run: _Curve(run.history["dt"], 0.0) for run in runs}
+    return _against_time(runs, {"step size": curves}, log=True)
 
 
-def _chains(cells: Indices, points: Array) -> list[list[int]]:
-    """The wall's points in order along each of its pieces; a loop from its lowest left point."""
-    neighbours: dict[int, set[int]] = {}
-    for a, b in cells.tolist():
-        neighbours.setdefault(a, set()).add(b)
-        neighbours.setdefault(b, set()).add(a)
-
-    def place(node: int) -> tuple[float, ...]:
-        return tuple(points[node, ::-1].round(12))
-
-    chains = []
-    for start in sorted(neighbours, key=lambda node: (len(neighbours[node]) != 1, place(node))):
-        chain = [start]
-        while neighbours[chain[-1]]:
-            following = min(neighbours[chain[-1]], key=place)
-            neighbours[chain[-1]].remove(following)
-            neighbours[following].remove(chain[-1])
-            chain.append(following)
-        if len(chain) > 1:
-            chains.append(chain)
-    return chains
-
-
-def _shown(runs: Sequence[Run]) -> list[tuple[Run, int, dict[str, Any]]]:
-    """One run at several times, or several runs at their last."""
-    if len(runs) > 1:
-        return [(r, -1, {"label": literal(f"{r.name}, t = {r.times[-1]:.4g}")}) for r in runs]
-    indices = spread(len(runs[0].times), 7)
-    colours = colormaps["viridis"](np.linspace(0.92, 0, len(indices)))
-    styles = (
-        {"label": f"t = {runs[0].times[i]:.4g}", "color": c}
-        for i, c in zip(indices, colours, strict=True)
-    )
-    return [(runs[0], i, style) for i, style in zip(indices, styles, strict=True)]
-
-
-def _point(point: Array) -> str:
-    return f"({', '.join(f'{x:.3g}' for x in point.round(12) + 0.0)})"
-
-
-def along_wall(runs: Sequence[Run]) -> Figure:
-    result = figure(8, 3.4)
-    axes = result.subplots()
-    for run, index, style in _shown(runs):
-        wall = run.wall(index)
-        points, start = np.asarray(wall.points), 0.0
-        chains, lengths, values = _chains(simplices(wall), points), [], []
-        for chain in chains:
-            arc = start + np.cumsum([0, *np.linalg.norm(np.diff(points[chain], axis=0), axis=1)])
-            lengths += [*arc, np.nan]
-            values += [*wall["psi"][chain], np.nan]
-            if start:
-                axes.axvline(start, color="0.7", linestyle=":")
-            start = arc[-1]
-        axes.plot(lengths, values, **style)
-    origin = _point(points[chains[0][0], : 3 if points[:, 2].any() else 2])
-    tidy(
-        axes,
-        f"length along the wall from {origin}" + ", piece after piece" * (len(chains) > 1),
-        "ψ",
-    )
-    result.legend(loc="outside right center", frameon=False)
-    return result
-
-
-def along_line(runs: Sequence[Run], line: Line | None) -> Figure:
-    """The default line is the horizontal one through the middle."""
-    result = figure(8, 3.4)
-    axes = result.subplots()
-    if line is None:
-        first = runs[0].bulk(0)
-        is_flat = runs[0].info["mesh"]["dimension"] == 2
-        direction = plane_axes(np.asarray(first.points))[0] if is_flat else np.eye(3)[0]
-        centre = np.array(first.center)
-        reach = (first.points - centre) @ direction
-        ends = centre + reach.min() * direction, centre + reach.max() * direction
-    else:
-        ends = line
-    found = False
-    for run, index, style in _shown(runs):
-        samples = run.bulk(index).sample_over_line(*ends, resolution=600)
-        inside = samples["vtkValidPointMask"] > 0
-        found |= inside.any()
-        axes.plot(samples["Distance"], np.where(inside, samples["phi"], np.nan), **style)
-    if line and not found:
-        raise InputError("--line misses the domain. Give two points within it.")
-    width = 3 if ends[0][2] or ends[1][2] else 2
-    tidy(
-        axes,
-        f"length along the line from {_point(ends[0][:width])} to {_point(ends[1][:width])}",
-        "φ",
-    )
-    result.legend(loc="outside right center", frameon=False)
-    return result
-
-
-def convergence_figure(label: str, sizes: Sequence[float], errors: Mapping[str, Array]) -> Figure:
-    result = figure(9, 4)
-    titles, names = (
-        ("at the end", "maximum over time"),
-        ("φ in L²", "φ in H¹", "ψ in L²", "ψ in H¹"),
-    )
+def convergence_figure(
+    label: str,
+    sizes: Sequence[float],
+    errors: Mapping[str, Array],
+    names: Sequence[str] = ("φ in L²", "φ in H¹", "ψ in L²", "ψ in H¹"),
+) -> Figure:
+    """`names` label the columns of each table of errors."""
+    result = figure(9, 4 + 0.22 * max(math.ceil(len(names) / 2) - 2, 0))
+    titles = "at the end", "maximum over time"
     for axes, title, table in zip(result.subplots(1, 2), titles, errors.values(), strict=True):
-        for name, column in zip(names, table.T, strict=False):
+        for place, (name, column) in enumerate(zip(names, table.T, strict=False)):
             if (column > 0).all():
                 slope = np.polyfit(np.log(sizes), np.log(column), 1)[0]
-                axes.loglog(sizes, column, "o-", label=f"{name}: slope {slope:.2f}")
+                style = "osD^v"[place // 10 % 5] + "-"  # there are ten colours
+                axes.loglog(sizes, column, style, label=f"{literal(name)}: slope {slope:.2f}")
         tidy(axes, label, f"error, {title}")
         axes.set_xticks(sizes, [f"{size:.3g}" for size in sizes])
         axes.xaxis.set_minor_formatter(NullFormatter())
         if axes.lines:
-            axes.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
+            above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1)}
+            axes.legend(handles=list(axes.lines), frameon=False, ncols=2, **above)
     return result

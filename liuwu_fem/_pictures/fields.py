@@ -3,38 +3,27 @@
 import io
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.cm import ScalarMappable
-from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from PIL import Image
-from scipy.spatial import KDTree
 
-from .._arrays import Array
-from .._results.cells import plane_axes, simplices
+from .._results.cells import frame_of, plane_axes
 from .._results.reader import Run
-from . import solid
-from .style import COLOURS, figure, literal, spread
+from . import flat, solid
+from .style import figure, literal, spread
+from .views import View, is_flat, symbol, trace, views
 
-_MOST_PANELS, _MOST_FRAMES = 8, 100
-_BAND = 0.008, 0.035  # the wall's band, from and to these shares of the domain's size outside it
-
-
-def colour_scale(runs: Sequence[Run]) -> tuple[float, float]:
-    """One range for all snapshots, about 0 if φ takes both signs."""
-    rows = [(run.history, np.isin(run.history["time"], run.times)) for run in runs]
-    low = min(history["phi_min"][saved].min() for history, saved in rows)
-    high = max(history["phi_max"][saved].max() for history, saved in rows)
-    if low < 0 < high:
-        return -max(-low, high), max(-low, high)
-    return (low, high) if high - low > 1e-12 else (low - 1, high + 1)
+_MOST_PANELS, _MOST_IN_A_ROW, _MOST_FRAMES = 8, 5, 100
 
 
-def is_flat(run: Run) -> bool:
-    return bool(run.info["mesh"]["dimension"] == 2)
+class _Panel(NamedTuple):
+    run: Run
+    snapshot: int
+    title: str
 
 
 def _aspect(run: Run) -> float:
@@ -45,105 +34,104 @@ def _aspect(run: Run) -> float:
     return float(np.clip(height / width, 0.15, 1.5))
 
 
-def _outward(bulk: Any, wall: Any, basis: Array) -> Array:
-    """At each point of a 2D wall, the step that leaves its segments by one unit."""
-    points, cells = bulk.points @ basis.T, simplices(bulk)
-    segments = simplices(wall)
-    ends = KDTree(bulk.points).query(wall.points)[1][segments]
-    sides = np.sort(np.concatenate([cells[:, [1, 2]], cells[:, [2, 0]], cells[:, [0, 1]]]), axis=1)
-    keys, wanted = (pairs @ np.array([len(points), 1]) for pairs in (sides, np.sort(ends, axis=1)))
-    order = np.argsort(keys)
-    opposite = points[cells.T.ravel()[order[np.searchsorted(keys[order], wanted)]]]
-    normals = (points[ends[:, 1]] - points[ends[:, 0]]) @ np.array([[0, -1], [1, 0]])
-    turns = np.sign(((points[ends[:, 0]] - opposite) * normals).sum(axis=1))
-    normals *= (turns / np.linalg.norm(normals, axis=1))[:, None]
-    mean = np.zeros((wall.n_points, 2))
-    np.add.at(mean, segments, normals[:, None])
-    mean /= np.bincount(segments.ravel())[:, None]
-    return mean / (mean**2).sum(axis=1, keepdims=True).clip(min=0.3)
-
-
-def _draw(axes: Any, run: Run, index: int, scale: tuple[float, float], pixels: int) -> None:
-    bulk, wall = run.bulk(index), run.wall(index) if run.has_wall else None
+def _draw(axes: Any, panel: _Panel, view: View, pixels: int) -> None:
+    run, field = panel.run, view.field
+    painted = field if field.on == "wall" else trace(run, field)
+    bulk, on_wall = run.bulk(panel.snapshot), painted.name if painted else None
+    frame = frame_of(bulk)
+    bulk, wall = frame.mesh(bulk), frame.mesh(run.wall(panel.snapshot)) if on_wall else None
+    if is_flat(run):
+        flat.draw(axes, bulk, wall, view, on_wall)
+    else:
+        axes.imshow(solid.render(bulk, wall, view, on_wall, pixels))
     axes.set_axis_off()
-    if not is_flat(run):
-        axes.imshow(solid.render(bulk, wall, scale, pixels))
-        return
-    basis, colours = (
-        plane_axes(np.asarray(bulk.points)),
-        {"cmap": COLOURS, "norm": Normalize(*scale)},
-    )
-    x, y = (bulk.points @ basis.T).T
-    size = max(np.ptp(x), np.ptp(y))
-    axes.tripcolor(x, y, simplices(bulk), bulk["phi"], shading="gouraud", **colours)
-    if wall is not None:
-        points, cells, outward = wall.points @ basis.T, simplices(wall), _outward(bulk, wall, basis)
-        inner, outer = (points + share * size * outward for share in _BAND)
-        (p, q), n = cells.T, len(points)
-        triangles = np.vstack([np.c_[p, q, q + n], np.c_[p, q + n, p + n]])
-        band = *np.vstack([inner, outer]).T, triangles, np.tile(wall["psi"], 2)
-        axes.tripcolor(*band, shading="gouraud", **colours)
-        rims = np.concatenate([inner[cells], outer[cells]])
-        axes.add_collection(LineCollection(list(rims), colors="#333333", linewidths=0.4))
-    pad = 1.5 * _BAND[1] * size
-    axes.set(xlim=(x.min() - pad, x.max() + pad), ylim=(y.min() - pad, y.max() + pad), aspect=1)
+    axes.set_title(literal(panel.title), fontsize=10)
 
 
-def _panels(
-    panels: Sequence[tuple[Run, int, str]],
+def _label(run: Run, view: View) -> str:
+    name, band = symbol(view.field), trace(run, view.field)
+    if view.field.on == "wall":
+        return f"{name} on the wall"
+    if is_flat(run):
+        return f"{name} in the bulk, {symbol(band)} in the band" if band else name
+    if view.level is None:
+        return f"{name}, cut open"
+    surface = f"in gold, {name} = {view.level:.5g}"
+    if band:
+        return f"{symbol(band)} on the wall; {surface}"
+    return surface if view.is_model_alone else f"{name} on the boundary; {surface}"
+
+
+def _sheet(
+    blocks: Sequence[tuple[View, Sequence[_Panel]]],
     columns: int,
-    scale: tuple[float, float],
     width: float,
     dpi: int = 160,
+    abreast: int = 1,
 ) -> Figure:
-    rows, first = math.ceil(len(panels) / columns), panels[0][0]
-    height = width * _aspect(first) + 0.45 + 0.2 * panels[0][2].count("\n")
-    result = figure(columns * width + 1.0, max(rows * height, 2.0), dpi)
-    grid = result.subplots(rows, columns, squeeze=False).ravel()
-    for axes in grid[len(panels) :]:
+    """Each block has its panels in so many columns, and a colour bar of its own."""
+    first, rows = blocks[0][1][0], math.ceil(len(blocks[0][1]) / columns)
+    tiers, is_alone = math.ceil(len(blocks) / abreast), len(blocks) == 1
+    height = width * _aspect(first.run) + 0.45 + 0.2 * first.title.count("\n")
+    size = abreast * (columns * width + 1.0), tiers * max(rows * height, 2.0 if is_alone else 1.6)
+    result = figure(*size, dpi)
+    whole = result.subplots(tiers * rows, abreast * columns, squeeze=False)
+    for axes in whole.ravel():
         axes.set_axis_off()
-    for axes, (run, index, title) in zip(grid, panels, strict=False):
-        _draw(axes, run, index, scale, round(1.3 * width * dpi))
-        axes.set_title(literal(title), fontsize=10)
-    label = "φ in the bulk, ψ in the band" if first.has_wall else "φ"
-    if not is_flat(first):
-        label = f"ψ on the wall; in gold, φ = {sum(scale) / 2:.2g}"
-    bar = ScalarMappable(Normalize(*scale), COLOURS)
-    result.colorbar(bar, ax=list(grid), label=label, shrink=0.8, aspect=12 + 8 * rows, pad=0.02)
+    for number, (view, panels) in enumerate(blocks):
+        row, column = rows * (number // abreast), columns * (number % abreast)
+        grid = list(whole[row : row + rows, column : column + columns].ravel())
+        for axes, panel in zip(grid, panels, strict=False):
+            _draw(axes, panel, view, round(1.3 * width * dpi))
+        label = literal(_label(first.run, view))
+        if not is_alone:  # the bar is short
+            label = label.replace("; ", ";\n").replace("bulk, ", "bulk,\n")
+        bar = ScalarMappable(Normalize(*view.scale), view.colours)
+        result.colorbar(bar, ax=grid, label=label, shrink=0.8, aspect=12 + 8 * rows, pad=0.02)
     return result
 
 
 def snapshots(run: Run) -> Figure:
-    shown = spread(len(run.times), _MOST_PANELS)
-    columns = len(shown) if len(shown) <= 3 else math.ceil(len(shown) / 2)
-    columns = min(columns, 2) if _aspect(run) < 0.4 else columns
-    panels = [(run, i, f"t = {run.times[i]:.4g}") for i in shown]
-    return _panels(panels, columns, colour_scale([run]), min(4.2, 11 / columns))
+    """A grid of times for a single field, or else a row for each field."""
+    shown, is_wide = views([run]), _aspect(run) < 0.4
+    if len(shown) > 1:
+        times = spread(len(run.times), 3 if is_wide else _MOST_IN_A_ROW)
+        columns = len(times)
+    else:
+        times = spread(len(run.times), _MOST_PANELS)
+        columns = len(times) if len(times) <= 3 else math.ceil(len(times) / 2)
+        columns = min(columns, 2) if is_wide else columns
+    panels = [_Panel(run, i, f"t = {run.times[i]:.4g}") for i in times]
+    width = min(4.2 if len(shown) == 1 or is_wide else 3.0, 11 / columns)
+    return _sheet([(view, panels) for view in shown], columns, width)
 
 
 def comparison(runs: Sequence[Run]) -> Figure:
-    """A column for each run, at the snapshots nearest to a few of the first run's times."""
-    times = runs[0].times[1:] if len(runs[0].times) > 1 else runs[0].times
+    """A column for each run: near a few of the first run's times, or each field at the end."""
+    times, shown = runs[0].times[1:] if len(runs[0].times) > 1 else runs[0].times, views(runs)
     panels = []
-    for row in spread(len(times), 3):
+    for row in spread(len(times), 3)[0 if len(shown) == 1 else -1 :]:
         for run in runs:
             index = -1 if row == len(times) - 1 else run.index(times[row])
-            panels.append((run, index, f"{run.name}\nt = {run.times[index]:.4g}"))
-    return _panels(panels, len(runs), colour_scale(runs), max(2.2, min(4.0, 12 / len(runs))))
+            panels.append(_Panel(run, index, f"{run.name}\nt = {run.times[index]:.4g}"))
+    width = max(2.2, min(4.0 if len(shown) == 1 else 3.0, 12 / len(runs)))
+    return _sheet([(view, panels) for view in shown], len(runs), width)
 
 
 def animation(runs: Sequence[Run]) -> bytes:
     """A GIF of the first run's snapshots, with those nearest in time of any others."""
-    scale, columns = colour_scale(runs), min(len(runs), 3)
+    shown, columns = views(runs), min(len(runs), 3)
+    abreast = 1 if len(runs) > 1 else 2 if len(shown) == 4 else min(len(shown), 3)
+    width = 5.0 if columns == len(shown) == 1 else 3.2
 
     def frames() -> Iterator[Image.Image]:
         for time in runs[0].times[spread(len(runs[0].times), _MOST_FRAMES)]:
             panels = [
-                (run, run.index(time), f"{run.name}, t = {run.times[run.index(time)]:.4g}")
+                _Panel(run, run.index(time), f"{run.name}, t = {run.times[run.index(time)]:.4g}")
                 for run in runs
             ]
-            picture = io.BytesIO()
-            _panels(panels, columns, scale, 5.0 if columns == 1 else 3.2, 100).savefig(picture)
+            picture, blocks = io.BytesIO(), [(view, panels) for view in shown]
+            _sheet(blocks, columns, width, 100, abreast).savefig(picture)
             yield Image.open(picture).convert("RGB").quantize(dither=Image.Dither.NONE)
 
     first, *rest = frames()

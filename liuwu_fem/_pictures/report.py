@@ -3,11 +3,13 @@
 import base64
 from collections.abc import Iterator, Mapping, Sequence
 from html import escape
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._results.reader import Run
+from . import views
+from .curves import has_energy
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff;
@@ -16,6 +18,7 @@ h1 { margin-bottom: 0; overflow-wrap: anywhere }
 h2 { margin-top: 1.8em; border-bottom: 1px solid #ddd }
 figure { margin: 1.5em 0 } figcaption { color: #555 }
 img { max-width: 100%; max-height: 620px } img.curve { max-height: 330px }
+img.tall { max-height: none }
 div { overflow-x: auto } table { border-collapse: collapse }
 th, td { text-align: left; vertical-align: top; padding: .2em 1.4em .2em .4em;
          border-bottom: 1px solid #eee; overflow-wrap: break-word; max-width: 44em }
@@ -23,6 +26,12 @@ th[scope=row] { font-weight: normal; color: #555 } tr.differs { background: #fff
 .warning { border-left: 4px solid #e0a000; background: #fff6dc; padding: .4em .8em }
 """
 _STATUS = {"running": "still running, or killed", "steady": "stopped at equilibrium"}
+
+
+class Picture(NamedTuple):
+    caption: str
+    content: bytes
+    kind: str  # "field", "curve" or "tall", which limits its height on the page
 
 
 def _flat(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
@@ -53,18 +62,27 @@ def _outcome(run: Run) -> dict[str, Any]:
 
 def _invariants(run: Run) -> dict[str, Any]:
     info, history = run.info, run.history
-    rows = {
-        "energy at the start": history["energy"][0],
-        "energy at the end": history["energy"][-1],
-        "largest rise of the energy in a step": f"{np.diff(history['energy']).max(initial=0):.2g}",
-        "range of φ": f"{history['phi_min'].min():.5g} to {history['phi_max'].max():.5g}",
-    }
-    for side in ("bulk", "wall")[: 1 + run.has_wall]:
-        masses = history[f"mass_{side}"]
-        rows[f"largest change of the {side}'s mass"] = f"{np.abs(masses - masses[0]).max():.2g}"
+    rows, energy = {}, history["energy"]
+    if has_energy(run):
+        rows = {
+            "energy at the start": energy[0],
+            "energy at the end": energy[-1],
+            "largest rise of the energy in a step": f"{np.diff(energy).max(initial=0):.2g}",
+        }
+    for name, field in run.fields.items():
+        if not field.trace_of:
+            rows[f"range of {views.symbol(field)}"] = "{:.5g} to {:.5g}".format(
+                *views.extent(run, name)
+            )
+    for name, field in run.fields.items():
+        masses, mass = history[field.mass], f"the mass of {name}"
+        mass = f"the {field.on}'s mass" if views.is_model(field) else mass
+        rows[f"largest change of {mass}"] = f"{np.abs(masses - masses[0]).max():.2g}"
     if info["status"] != "running":
-        rows |= {f"drift of the conserved {name}": f"{v:.2g}" for name, v in info["drift"].items()}
-        if info["dissipated_share"] is not None:
+        for key, label in (("drift", "drift of"), ("corrections", "summed corrections to")):
+            for name, value in info.get(key, {}).items():
+                rows[f"{label} the conserved {name}"] = f"{float(value):.2g}"
+        if isinstance(info["dissipated_share"], int | float):
             rows["physical share of the energy's drop"] = f"{info['dissipated_share']:.1%}"
     return rows
 
@@ -81,8 +99,8 @@ def _table(title: str, runs: Sequence[Run], facts: Sequence[Mapping[str, Any]]) 
     return f"<h2>{title}</h2>\n<div><table>\n" + "\n".join(rows) + "\n</table></div>"
 
 
-def page(runs: Sequence[Run], pictures: Mapping[str, tuple[str, bytes]]) -> bytes:
-    """`pictures` has the caption and the content of each file."""
+def page(runs: Sequence[Run], pictures: Mapping[str, Picture]) -> bytes:
+    """`pictures` are by the names of their files."""
     title = escape(", ".join(run.name for run in runs))
     parts = [
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">',
@@ -93,9 +111,10 @@ def page(runs: Sequence[Run], pictures: Mapping[str, tuple[str, bytes]]) -> byte
         for text in filter(None, [run.info["message"], *run.info["warnings"]]):
             parts.append(f'<p class="warning">{escape(f"{run.name}: {text}")}</p>')
     parts += [_table("Outcome", runs, list(map(_outcome, runs))), "<h2>Figures</h2>"]
-    for i, (name, (caption, content)) in enumerate(pictures.items()):
+    for name, (text, content, kind) in pictures.items():
         source = f"data:image/{name[-3:]};base64,{base64.b64encode(content).decode()}"
-        image = f'<img class="{"field" if i < 2 else "curve"}" alt="{caption}" src="{source}">'
+        caption = escape(text)
+        image = f'<img class="{kind}" alt="{caption}" src="{source}">'
         parts.append(f"<figure>{image}<figcaption>{caption}</figcaption></figure>")
     parts += [
         _table("Invariants", runs, list(map(_invariants, runs))),

@@ -1,9 +1,10 @@
-"""A 3D snapshot: the interface inside a wall whose near side is cut away."""
+"""A 3D snapshot: an interface inside the far side of the wall, a cut, or a painted wall."""
 
 import functools
 import os
 import subprocess
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +12,10 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from .._errors import RunError
-from .style import COLOURS
+from .views import View
 
 _VIEW = np.array([0.72, -0.52, 0.46])  # towards the eye
+_SHADE = "shade"  # the name of the values that are painted, from 0 to 1
 
 
 @functools.cache
@@ -29,39 +31,81 @@ def _require_opengl() -> None:
         raise RunError("3D pictures need OpenGL, and there is none. Install conda-forge's mesalib.")
 
 
+def _skin(mesh: Any) -> Any:
+    return mesh.extract_surface(algorithm="dataset_surface")
+
+
 def _far_side(bulk: Any, wall: Any) -> Any:
     """The facets of the wall that do not stand between the eye and the inside."""
-    skin = bulk.extract_surface(algorithm="dataset_surface").compute_normals(
-        point_normals=False, consistent_normals=False
-    )
+    skin = _skin(bulk).compute_normals(point_normals=False, consistent_normals=False)
     facets = KDTree(skin.cell_centers().points).query(wall.cell_centers().points)[1]
     return wall.extract_cells(skin.cell_data["Normals"][facets] @ _VIEW < 0.1)
 
 
-def render(bulk: Any, wall: Any, scale: tuple[float, float], pixels: int) -> Any:
-    """An image, as an array."""
+def _cut_open(bulk: Any) -> Iterator[Any]:
+    """The faces of the body without the eighth of it that is nearest to the eye."""
+    normals, origin = np.diag(np.sign(_VIEW)), 1e-4 * _VIEW  # clear of a grid's planes of nodes
+
+    def side(surface: Any, axis: int, is_near: bool) -> Any:
+        if not surface.n_cells:
+            return surface
+        return surface.clip(normals[axis], origin=origin, invert=not is_near)
+
+    rest = _skin(bulk)
+    for axis in range(3):
+        yield side(rest, axis, False)
+        rest = side(rest, axis, True)
+        yield side(side(bulk.slice(normals[axis], origin=origin), axis - 1, True), axis - 2, True)
+
+
+def _shaded(mesh: Any, name: str | None, scale: tuple[float, float]) -> Any:
+    """The mesh with only one field, as a share of its scale, since VTK draws in few digits."""
+    result = mesh.copy(deep=False)
+    values = mesh.point_data[name] if name else np.full(mesh.n_points, scale[0])
+    result.clear_data()
+    result.point_data[_SHADE] = (values - scale[0]) / (scale[1] - scale[0])
+    return result
+
+
+def render(bulk: Any, wall: Any, view: View, on_wall: str | None, pixels: int) -> Any:
+    """An image, as an array, of meshes of size 1 about the origin. `on_wall` names a field."""
     _require_opengl()
     import pyvista
 
     plotter: Any = pyvista.Plotter(off_screen=True, window_size=[pixels, pixels])
     plotter.set_background("white")
-    if wall is not None and (far := _far_side(bulk, wall)).n_cells:
-        shading = {"ambient": 0.45, "diffuse": 0.55, "show_scalar_bar": False}
-        plotter.add_mesh(far, scalars="psi", cmap=COLOURS, clim=scale, **shading)
-    interface = bulk.contour([sum(scale) / 2], scalars="phi")
-    if interface.n_cells:
-        plotter.add_mesh(
-            interface, color="#e9c46a", smooth_shading=True, specular=0.3, ambient=0.15
-        )
+
+    def paint(surface: Any, **style: Any) -> None:
+        if surface.n_cells:
+            colours = {"scalars": _SHADE, "cmap": view.colours, "clim": (0, 1)}
+            shading = {"ambient": 0.45, "diffuse": 0.55, "show_scalar_bar": False}
+            plotter.add_mesh(surface, **colours, **shading, **style)
+
+    (low, high), is_bulk = view.scale, view.field.on == "bulk"
+    bulk = _shaded(bulk, view.field.name if is_bulk else None, view.scale)
+    wall = _shaded(wall, on_wall, view.scale) if on_wall else None
     edges = bulk.extract_feature_edges(50, non_manifold_edges=False, manifold_edges=False)
-    if edges.n_cells:
+    smooth = {"smooth_shading": True, "split_sharp_edges": True, "feature_angle": 50}
+    if not is_bulk:
+        paint(_skin(wall), specular=0.15, specular_power=20, **smooth)
+    elif view.level is None:
+        for face in _cut_open(bulk):
+            paint(face, **smooth)
+    else:
+        if wall is not None:
+            paint(_far_side(bulk, wall))
+        elif not view.is_model_alone:
+            paint(_far_side(bulk, _skin(bulk)))
+        interface = bulk.contour([(view.level - low) / (high - low)], scalars=_SHADE)
+        if interface.n_cells:
+            plotter.add_mesh(
+                interface, color="#e9c46a", smooth_shading=True, specular=0.3, ambient=0.15
+            )
+    if edges.n_cells and (view.level is not None or not is_bulk):
         plotter.add_mesh(edges, color="#444444", line_width=1.5)
-    # The same camera in every frame, whatever is in it.
-    plotter.camera_position = [
-        np.add(bulk.center, 2.05 * bulk.length * _VIEW),
-        bulk.center,
-        (0, 0, 1),
-    ]
+    # The same camera in every frame, whatever is in it. A round body leaves its box's corners free.
+    radius = 0.5 if view.is_model_alone else np.linalg.norm(bulk.points, axis=1).max()
+    plotter.camera_position = [4.1 * radius * _VIEW, (0, 0, 0), (0, 0, 1)]
     plotter.reset_camera_clipping_range()
     image = plotter.screenshot(return_img=True)
     plotter.close()
