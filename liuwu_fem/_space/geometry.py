@@ -12,7 +12,7 @@ import ufl
 from dolfinx import mesh as dmesh
 from mpi4py import MPI
 
-from .._arrays import Indices
+from .._arrays import Array, Indices
 from .._errors import InputError, choose
 from .._parallel import on_root, summed, together, total, warn
 from . import limits, mesh_file
@@ -62,7 +62,7 @@ def memory_of(comm: MPI.Comm) -> float:
 
 
 def most_nodes(comm: MPI.Comm, dimension: int) -> float:
-    return min(memory_of(comm) / limits.BYTES_PER_NODE[dimension], limits.MOST_NODES)
+    return min(memory_of(comm) / limits.BYTES_PER_NODE[dimension], limits.MOST_NODES[dimension])
 
 
 def boundary_facets(mesh: Any) -> Indices:
@@ -76,6 +76,13 @@ def facet_corners(mesh: Any, facets: Indices) -> Indices:
     return dmesh.entities_to_geometry(mesh, dim - 1, facets).reshape(-1, dim)
 
 
+def simplex_mesh(comm: MPI.Comm, points: Array, cells: Indices) -> Any:
+    """The mesh of all ranks' cells. The nodes are numbered through the ranks' points in turn."""
+    cell = "triangle" if cells.shape[1] == 3 else "tetrahedron"
+    element = basix.ufl.element("Lagrange", cell, 1, shape=(points.shape[1],))
+    return dmesh.create_mesh(comm, cells, ufl.Mesh(element), points)
+
+
 def distribute(comm: MPI.Comm, data: MeshData | None) -> Meshed:
     """Spread rank 0's mesh over the ranks."""
     outline = data and (data.points.shape[1], data.cells.shape[1], len(data.cells), data.groups)
@@ -84,9 +91,7 @@ def distribute(comm: MPI.Comm, data: MeshData | None) -> Meshed:
         raise InputError(f"{count} cells are too few for {comm.size} ranks. Use fewer ranks.")
     points = data.points if data else np.empty((0, width))
     cells = data.cells if data else np.empty((0, corners), dtype=np.int64)
-    cell = "triangle" if corners == 3 else "tetrahedron"
-    element = basix.ufl.element("Lagrange", cell, 1, shape=(width,))
-    result = Meshed(dmesh.create_mesh(comm, cells, ufl.Mesh(element), points), {})
+    result = Meshed(simplex_mesh(comm, points, cells), {})
 
     facets = boundary_facets(result.mesh)
     local = result.mesh.geometry.input_global_indices[facet_corners(result.mesh, facets)]
@@ -109,7 +114,19 @@ def from_data(comm: MPI.Comm, load: Callable[[], MeshData], label: str) -> Geome
     numbers = on_root(comm, lambda: {str(g.number): g.name for g in data.groups} if data else {})
     corners, nodes = summed(comm, [data.cells.shape[1], len(data.points)] if data else [0, 0])
     names = list(dict.fromkeys(numbers.values()))
-    return Geometry(int(corners) - 1, nodes, names, lambda comm, _: distribute(comm, data), numbers)
+
+    def make(comm: MPI.Comm, axes: list[int]) -> Meshed:
+        if data and not set(data.periodic) <= set(axes):
+            inert = " and ".join("xyz"[axis] for axis in data.periodic if axis not in axes)
+            listed = ", ".join(f'"{"xyz"[axis]}"' for axis in sorted({*axes, *data.periodic}))
+            warn(
+                comm,
+                f"{label}: it declares periodic sides along {inert}, which are an ordinary "
+                f"boundary here. To join them, set domain.periodic = [{listed}].",
+            )
+        return distribute(comm, data)
+
+    return Geometry(int(corners) - 1, nodes, names, make, numbers)
 
 
 def from_file(comm: MPI.Comm, path: Path, h: float | None) -> Geometry:

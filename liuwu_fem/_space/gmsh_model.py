@@ -1,10 +1,11 @@
 """Reading the current gmsh model through gmsh's own interface."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from .._arrays import Indices
+from .._arrays import Array, Indices
 from .._errors import InputError
 from .mesh_data import Group, MeshData, mended, split_quadrilaterals
 
@@ -14,18 +15,33 @@ _NO_CELLS = (
 )
 
 
-def extract(model: Any, grouped_only: bool = False) -> MeshData:
+def shifts_between(model: Any, pairs: Indices) -> Array:
+    """From the second node of each pair to the first, where the model has both."""
+    tags, coordinates, _ = model.mesh.getNodes()
+    tags, first = np.unique(tags.astype(np.int64), return_index=True)
+    ends = coordinates.reshape(-1, 3)[
+        first[np.searchsorted(tags, pairs[np.isin(pairs, tags).all(1)])]
+    ]
+    return ends[:, 0] - ends[:, 1]
+
+
+def extract(
+    model: Any,
+    grouped_only: bool = False,
+    scale: float = 1.0,
+    joined: Sequence[Mapping[int, Array]] = (),
+) -> MeshData:
     """The cells of the highest dimension, and the groups of facets.
 
     With `grouped_only`, cells in no physical group are left out if any is in one, as gmsh does
-    when it saves.
+    when it saves. `joined` has shifts of periodic nodes that the model lacks, by their dimension.
     """
     dimension = next((d for d in (3, 2) if len(model.mesh.getElementTypes(d))), None)
     if dimension is None:
         raise InputError(_NO_CELLS)
     tags, coordinates, _ = model.mesh.getNodes()
     tags, first = np.unique(tags, return_index=True)
-    points = coordinates.reshape(-1, 3)[first]
+    points = scale * coordinates.reshape(-1, 3)[first]
     notices: dict[str, None] = {}
 
     def simplices(dim: int, entities: list[int]) -> Indices:
@@ -60,4 +76,8 @@ def extract(model: Any, grouped_only: bool = False) -> MeshData:
         Group(model.getPhysicalName(dim, n) or str(n), n, simplices(dim, members(dim, n)))
         for dim, n in model.getPhysicalGroups(dimension - 1)
     ]
-    return mended(points, cells, groups, list(notices))
+    shifts = [np.empty((0, 3)), *(file[dimension - 1] for file in joined if dimension - 1 in file)]
+    links = [model.mesh.getPeriodicNodes(*entity) for entity in model.getEntities(dimension - 1)]
+    if pairs := [np.column_stack(link[1:3]) for link in links if len(link[1])]:
+        shifts.append(shifts_between(model, np.concatenate(pairs).astype(np.int64)))
+    return mended(points, cells, groups, list(notices), scale * np.concatenate(shifts))

@@ -7,7 +7,9 @@ from .._errors import InputError
 
 # Peak bytes per node of a run with the iterative solver, the leanest: see docs/performance.md.
 BYTES_PER_NODE = {2: 2700.0, 3: 4000.0}
-MOST_NODES = 1e9  # two unknowns each, under PETSc's 32-bit indices
+# PETSc numbers two unknowns a node in 32 bits. So do the partitioners number the cells, of which a
+# node has two in 2D and up to seven in 3D.
+MOST_NODES = {2: 1e9, 3: 3e8}
 
 
 def available_memory() -> float:
@@ -27,6 +29,11 @@ def available_memory() -> float:
 
 
 def too_large(nodes: float, most: float) -> InputError:
+    if most in MOST_NODES.values():
+        return InputError(
+            f"the mesh would have some {nodes:.2g} nodes, and the limit for 32-bit indices is "
+            f"{most:.2g}, on any number of machines. Use fewer cells or a larger h."
+        )
     return InputError(
         f"the mesh would have some {nodes:.2g} nodes, and the limit for this memory is {most:.2g}. "
         "Use fewer cells or a larger h, or run on more machines."

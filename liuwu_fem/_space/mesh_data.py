@@ -8,6 +8,9 @@ import numpy as np
 from .._arrays import Array, Indices
 from .._errors import InputError
 
+# The share of a coordinate's size that arithmetic and a file's sixteen digits may have changed.
+ROUNDING = 16 * float(np.finfo(float).eps)
+
 
 @dataclass
 class Group:
@@ -26,6 +29,7 @@ class MeshData:
     cells: Indices
     groups: list[Group]
     notices: list[str] = field(default_factory=list)
+    periodic: list[int] = field(default_factory=list)  # the axes whose sides its maker has joined
 
 
 def row_labels(rows: Indices) -> Indices:
@@ -65,8 +69,13 @@ def split_quadrilaterals(points: Array, quads: Indices) -> Indices:
     return ways[np.arange(len(quads)), second.astype(int)].reshape(-1, 3)
 
 
-def mended(points: Array, cells: Indices, groups: list[Group], notices: list[str]) -> MeshData:
-    """Drop repeated cells and unused nodes, and refuse what no solver could use."""
+def mended(
+    points: Array, cells: Indices, groups: list[Group], notices: list[str], shifts: Array
+) -> MeshData:
+    """Drop repeated cells and unused nodes, and refuse what no solver could use.
+
+    `shifts` lead from one to the other of the nodes that the mesh's maker has declared periodic.
+    """
     cells = without_repeats(cells)
     used = np.unique(cells)
     renumber = np.full(len(points), -1)
@@ -83,13 +92,29 @@ def mended(points: Array, cells: Indices, groups: list[Group], notices: list[str
     if cells.shape[1] == 3:
         points = _in_plane(points, notices)
     groups = [Group(g.name, g.number, without_repeats(renumber[g.facets])) for g in groups]
-    return MeshData(points, cells, groups, notices)
+    periodic = _joined_axes(points, np.abs(shifts[:, : points.shape[1]]), notices)
+    return MeshData(points, cells, groups, notices, periodic)
+
+
+def _joined_axes(points: Array, shifts: Array, notices: list[str]) -> list[int]:
+    """The axes along which some shifts go straight across the whole mesh."""
+    extents = np.ptp(points, axis=0)
+    tolerance = 1e-7 * extents.max() + ROUNDING * np.abs(points).max()
+    moves = shifts > tolerance
+    across = (~moves | (extents - shifts <= tolerance)).all(axis=1)
+    if not across.all():
+        notices.append(
+            "it declares periodic sides that domain.periodic cannot join, since they are not "
+            "opposite sides of its bounding box. They are an ordinary boundary here."
+        )
+    return np.flatnonzero(moves[across & (moves.sum(axis=1) == 1)].any(axis=0)).tolist()
 
 
 def _check_cells(points: Array, cells: Indices) -> None:
     dimension = cells.shape[1] - 1
     diameters = np.ptp(points[cells], axis=1).max(axis=1)
-    flat = sizes(points, cells) <= 1e-12 * diameters**dimension
+    least_heights = 1e-12 * diameters + ROUNDING / 8 * np.abs(points).max(axis=1)[cells[:, 0]]
+    flat = sizes(points, cells) <= least_heights * diameters ** (dimension - 1)
     if flat.any():
         where = ", ".join(f"{x:.6g}" for x in points[cells[flat][0]].mean(axis=0))
         raise InputError(
@@ -107,11 +132,13 @@ def _check_cells(points: Array, cells: Indices) -> None:
 def _in_plane(points: Array, notices: list[str]) -> Array:
     """Two coordinates for the plane z = 0; any other plane keeps its three."""
     extent = np.ptp(points, axis=0).max()
-    if np.abs(points[:, 2]).max() <= 1e-12 * extent:
+    rounding = ROUNDING * np.abs(points).max()
+    if np.abs(points[:, 2]).max() <= 1e-12 * extent + rounding:
         return points[:, :2]
-    centred = points - points.mean(axis=0)
+    centred = points - points[0]  # first, so that the mean loses no digits far from the origin
+    centred -= centred.mean(axis=0)
     normal = np.linalg.eigh(centred.T @ centred)[1][:, 0]
-    if np.abs(centred @ normal).max() > 1e-5 * extent:
+    if np.abs(centred @ normal).max() > 1e-5 * extent + rounding:
         raise InputError(
             "it is a curved surface, with no cells inside. For a solid, mesh the volume (gmsh -3) "
             "and give it a physical group; a 2D mesh must lie in one plane."

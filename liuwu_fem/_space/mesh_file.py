@@ -1,99 +1,106 @@
 """Reading .msh and .geo files, as people really save them."""
 
-import codecs
 import os
-import pickle
-import re
-import subprocess
-import sys
-import tempfile
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from .._errors import InputError
 from .._text import decode, read_bytes
+from . import geo_script, gmsh_process, msh_format
 from .limits import available_memory
 from .mesh_data import MeshData
 
-_REFERENCE = re.compile(r'\b(Include|Merge|ShapeFromFile)(\s*\(?\s*)"([^"\n]+)"')
-_COMMENT_OR_STRING = re.compile(r'("[^"\n]*")|//[^\n]*|/\*.*?\*/', re.DOTALL)
-_SIDE_EFFECT = re.compile(r'(?:^|(?<=;))[ \t]*(?:Exit\b|Save\b(?:"[^"\n]*"|[^;"\n])*)\s*;', re.M)
+Place = tuple[Path, int]  # of a computed name: the script, and where in it
+_MOST_TRACES = 50
 
 
-def bundle(path: Path) -> dict[str, bytes]:
-    """A mesh file and the files that it names, rewritten to lie side by side. It comes first."""
+def _gather(
+    path: Path, computed: Mapping[Place, list[str]], traced: list[Place] | None = None
+) -> dict[str, bytes]:
+    """The files side by side, given the values of the computed names.
+
+    With `traced`, the scripts report the values of each computed name, under its index there.
+    """
     files: dict[str, bytes] = {}
-    names: dict[Path, str] = {}
+    names: dict[tuple[Path, bool], str] = {}
 
-    def add(file: Path) -> str:
-        if file.resolve() in names:
-            return names[file.resolve()]
-        name = file.name if file.name not in files else f"{len(files)}-{file.name}"
-        names[file.resolve()] = name
+    def relink(given: str, script: Path, keyword: str) -> str:
+        given = given.replace("\\", "/")
+        folder = path.parent if given.startswith(geo_script.HOME) else script.parent
+        target = folder / given.removeprefix(geo_script.HOME)
+        if not os.path.isfile(target):  # the script may yet write it, or gmsh will name it
+            return given.removeprefix(geo_script.HOME)
+        return add(target, keyword == "Include")
+
+    def add(file: Path, is_script: bool) -> str:
+        name = file.name + ".geo" * (is_script and file.suffix.lower() != ".geo")
+        if (key := (file.resolve(), name.lower().endswith(".geo"))) in names:
+            return names[key]
+        while name.casefold() in map(str.casefold, files):
+            name = f"{len(files)}-{name}"
+        names[key] = name
         files[name] = read_bytes(file, limit=available_memory() / 16)
-
-        def relink(match: re.Match[str]) -> str:
-            target = file.parent / match[3].replace("\\", "/")
-            return f'{match[1]}{match[2]}"{add(target)}"' if target.is_file() else match[0]
-
-        if file.suffix.lower() == ".geo":
-            files[name] = _REFERENCE.sub(relink, decode(files[name])).encode()
+        if name.lower().endswith(".geo"):
+            files[name] = rewritten(file, name, decode(files[name])).encode()
         return name
 
-    add(path)
+    def rewritten(file: Path, name: str, text: str) -> str:
+        folder = os.path.relpath(file.parent.resolve(), path.parent.resolve())
+        text = geo_script.moved(text, folder, file.name if name != file.name else None)
+        pieces, done = [], 0
+        for found in geo_script.references(text):
+            place, expression = (file, found.start), text[found.start : found.end]
+            if found.literal is not None:
+                expression = f'"{relink(found.literal, file, found.keyword)}"'
+            elif traced is not None or place in computed:
+                known = {v: relink(v, file, found.keyword) for v in computed.get(place, [])}
+                if traced is not None:
+                    traced.append(place)
+                label = None if traced is None else len(traced) - 1
+                expression = geo_script.looked_up(expression, known, label)
+            pieces += [text[done : found.start], expression]
+            done = found.end
+        return "".join(pieces) + text[done:]
+
+    add(path, False)
     return files
 
 
-def _checked_msh(content: bytes) -> bytes:
-    """gmsh would run a file with any other header as a script, and crash on one cut short."""
-    if content.startswith((codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        content = decode(content).encode()
-    content = content.lstrip()
-    if not content.startswith((b"$MeshFormat", b"$Comments", b"$NOD")):
-        raise InputError("it is no MSH file. Export the mesh from gmsh as MSH 2.2 or 4.1.")
-    if not re.search(rb"\$End(Elements|ELM)", content, re.IGNORECASE) or not re.search(
-        rb"\$End\w+\s*\Z", content[-200:], re.IGNORECASE
-    ):
-        if content.rstrip().endswith(b"$EndEntities"):
-            raise InputError("it has no mesh, or is cut short. Mesh it (gmsh -2) and save again.")
-        raise InputError("the file is cut short. Copy it or save it again.")
-    return content
+def _prepared(files: Mapping[str, bytes], script: Callable[[str], str]) -> dict[str, bytes]:
+    def prepare(name: str, content: bytes) -> bytes:
+        kind = Path(name).suffix.lower()
+        if kind == ".geo":
+            return script(content.decode()).encode()
+        return msh_format.checked(content) if kind == ".msh" else content
+
+    return {name: prepare(name, content) for name, content in files.items()}
 
 
-def _quiet_geo(content: bytes) -> bytes:
-    """Without Save and Exit, which scripts for batch meshing end on."""
-    text = _COMMENT_OR_STRING.sub(lambda m: m[1] or "\n" * m[0].count("\n"), content.decode())
-    return (_SIDE_EFFECT.sub("", text) + "\n").encode()
+def bundle(path: Path) -> dict[str, bytes]:
+    """A mesh file and the files that it names, rewritten to lie side by side. It comes first.
+
+    Only gmsh can tell which names a script computes, and each file found may compute more.
+    """
+    computed: dict[Place, list[str]] = {}
+    for _ in range(_MOST_TRACES):
+        places: list[Place] = []
+        files = _gather(path, computed, places)
+        if not places:
+            return files
+        try:
+            values = gmsh_process.ask("trace", _prepared(files, geo_script.for_tracing))
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+        found = {places[label]: names for label, names in values.items()}
+        if found == computed:
+            return _gather(path, computed)
+        computed = found
+    raise InputError(f"{path}: the file names that it computes keep changing. Write them out.")
 
 
 def run_gmsh(files: dict[str, bytes], h: float | None, most_nodes: float) -> MeshData:
     """The mesh of the first of `files`. gmsh works on copies, so it leaves nothing behind."""
-    first = Path(next(iter(files)))
-    with tempfile.TemporaryDirectory(prefix="liuwu-") as place:
-        folder, answer = Path(place, "files"), Path(place, "answer")
-        folder.mkdir()
-        main = folder / first.with_suffix(first.suffix.lower()).name
-        for name, content in files.items():
-            kind = Path(name).suffix.lower()
-            prepare = {".geo": _quiet_geo, ".msh": _checked_msh}.get(kind, bytes)
-            (main if name == first.name else folder / name).write_bytes(prepare(content))
-        search_path = os.pathsep.join([str(Path(__file__).parents[2]), *sys.path])
-        worker = [sys.executable, "-P", "-m", f"{__package__}.gmsh_worker"]
-        subprocess.run(
-            [*worker, str(main), str(h), str(most_nodes), str(answer)],
-            cwd=folder,
-            env={**os.environ, "PYTHONPATH": search_path},
-            stdin=subprocess.DEVNULL,
-            capture_output=True,
-        )
-        if not answer.exists():
-            raise InputError(
-                "gmsh crashed on it, or ran out of memory. Open it in gmsh to see the fault; "
-                "if it is a geometry, try larger cells."
-            )
-        result = pickle.loads(answer.read_bytes())  # the worker's own words, in a private folder
-    if isinstance(result, InputError):
-        raise result
-    return result
+    return gmsh_process.ask("mesh", _prepared(files, geo_script.for_meshing), h, most_nodes)
 
 
 def read(path: Path, h: float | None, most_nodes: float) -> MeshData:
@@ -107,5 +114,3 @@ def read(path: Path, h: float | None, most_nodes: float) -> MeshData:
         return run_gmsh(files, h, most_nodes)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    except OSError as error:
-        raise InputError(f"{path}: no room for a copy ({error.strerror}). Set TMPDIR.") from None

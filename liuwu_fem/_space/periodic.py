@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from .._arrays import Array, Indices
 from .._errors import InputError
 from .._parallel import anywhere, extent, summed
+from .mesh_data import ROUNDING
 
 
 class Period:
@@ -14,9 +15,11 @@ class Period:
 
     def __init__(self, comm: MPI.Comm, points: Array, axes: list[int]) -> None:
         self._comm, self.axes = comm, axes
-        bounds = np.array([extent(comm, points[:, axis]) for axis in axes]).reshape(-1, 2)
-        self._low, self._high = bounds.T
-        self._tolerance = 1e-9 * (self._high - self._low).max(initial=0)
+        bounds = np.array([extent(comm, coordinate) for coordinate in points.T])
+        self._low, self._high = bounds[axes].T
+        rounding = ROUNDING * np.abs(bounds).max()
+        self._tolerance = 1e-9 * (self._high - self._low).max(initial=0) + rounding
+        self._mismatch = 1e-7 * np.ptp(bounds, axis=1).max() + rounding  # of a node and its image
 
     def _on(self, points: Array, side: Array) -> NDArray[np.bool_]:
         return np.abs(points[..., self.axes] - side) <= self._tolerance
@@ -43,7 +46,7 @@ class Period:
         wrapped = points.copy()
         wrapped[:, self.axes] = np.where(high, self._low, points[:, self.axes])
         distance, nearest = KDTree(places).query(wrapped[high.any(axis=1)])
-        unmatched = anywhere(self._comm, (distance > 100 * self._tolerance).any())
+        unmatched = anywhere(self._comm, (distance > self._mismatch).any())
         if unmatched or summed(self._comm, low.sum(axis=0) - high.sum(axis=0)).any():
             raise InputError(
                 "periodic: the nodes of opposite sides do not match. Use a rectangle or a box, "

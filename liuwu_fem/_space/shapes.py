@@ -1,4 +1,4 @@
-"""The built-in shapes. A uniform grid comes from DOLFINx, and every other mesh from gmsh."""
+"""The built-in shapes. All ranks build a uniform grid, and every other mesh comes from gmsh."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -8,10 +8,10 @@ import numpy as np
 from dolfinx import mesh as dmesh
 from mpi4py import MPI
 
-from .._arrays import Array
+from .._arrays import Array, Indices
 from .._errors import InputError, Problems, brief, number, whole
 from .._parallel import together
-from .geometry import Geometry, Meshed, boundary_facets, distribute, facet_corners
+from .geometry import Geometry, Meshed, boundary_facets, distribute, facet_corners, simplex_mesh
 from .mesh_file import run_gmsh
 
 Markers = dict[str, Callable[[Array], Any]]  # tests of the corners, shaped (axis, facet, corner)
@@ -80,6 +80,19 @@ def _unstructured(
     return Geometry(dimension, 1.15 * volume / h**dimension, list(markers), make)
 
 
+def _squares(comm: MPI.Comm, columns: int, rows: int) -> Any:
+    """The mesh of `create_rectangle` with unit squares, which that would build on rank 0 alone."""
+
+    def share(count: int) -> Indices:
+        return np.arange(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
+
+    y, x = np.divmod(share((columns + 1) * (rows + 1)), columns + 1)
+    squares = share(columns * rows)
+    corners = np.array([0, 1, columns + 2, 0, columns + 1, columns + 2])
+    cells = (squares + squares // columns)[:, None] + corners
+    return simplex_mesh(comm, np.column_stack([x, y]).astype(float), cells.reshape(-1, 3))
+
+
 def _block(dimension: int, size: Any, cells: Any, h: Any) -> Geometry:
     problems = Problems()
     with problems.noted():
@@ -108,8 +121,12 @@ def _block(dimension: int, size: Any, cells: Any, h: Any) -> Geometry:
         return "\n".join(lines)
 
     def grid(comm: MPI.Comm, _: list[int]) -> Meshed:
-        create = dmesh.create_rectangle if dimension == 2 else dmesh.create_box
-        mesh = create(comm, [[0] * dimension, cells], cells, ghost_mode=dmesh.GhostMode.none)
+        if dimension == 2:
+            mesh = _squares(comm, *cells)
+        else:
+            mesh = dmesh.create_box(
+                comm, [[0, 0, 0], cells], cells, ghost_mode=dmesh.GhostMode.none
+            )
         # One rounding, so that the node at 35 hundredths passes the test x <= 0.35.
         mesh.geometry.x[:, :dimension] = mesh.geometry.x[:, :dimension] * size / cells
         return _marked(mesh, markers)

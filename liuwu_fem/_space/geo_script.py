@@ -1,0 +1,113 @@
+"""The text of a .geo script: the files that it names, and the statements that act on the mesh."""
+
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+# Through these ONELAB parameters, a prepared script and the worker tell each other things.
+SIZE, MESHED, REFINED, ASKED = "liuwu/size", "liuwu/meshed", "liuwu/refined", "liuwu/asked"
+HOME = "@/"  # in a computed name, the folder of the main script
+
+_COMMENT_OR_STRING = re.compile(r""""[^"]*"|'[^'\n]*'|//[^\n]*|/\*.*?\*/""", re.DOTALL)
+_NAMES_A_FILE = re.compile(
+    r"(?<![\w.])(Include|Merge|MergeWithBoundingBox)\b\s*(?=[\"A-Za-z])"
+    r"|\b(ShapeFromFile|ListFromFile|FileExists)\s*[(\[]\s*"
+    r"|\]\s*\.\s*(FileName)\s*=\s*"
+)
+_SIDE_EFFECT = re.compile(r"(?<![\w.])(?:Exit\s*|Save\b\s*[\"A-Za-z][^;]*);")
+_MESH = re.compile(r"(?<![\w.])Mesh\b\s*[\w(][^;]*;")
+_REFINE = re.compile(r"\bRefineMesh\s*;")
+_REPARAMETRISE = re.compile(r"\bCreateGeometry\b")
+_FOLDER = re.compile(r"\bCurrentDir(?:ectory)?\b")
+_FILE = re.compile(r"\bCurrentFileName\b")
+_LIMIT = f'GetNumber("{SIZE}", 0) / Mesh.MeshSizeFactor'
+_BEFORE_MESHING = (
+    f'SetNumber("{MESHED}", 1); If ({_LIMIT} > 0) Mesh.MeshSizeMax = {_LIMIT}; '
+    f"Mesh.MeshSizeMin = Min(Mesh.MeshSizeMin, {_LIMIT}); EndIf "
+)
+
+
+@dataclass(frozen=True)
+class Reference:
+    """The expression for a file's name, from `start` to `end` in the script."""
+
+    keyword: str
+    start: int
+    end: int
+    literal: str | None  # the name, unless it is computed
+
+
+def _code(text: str) -> str:
+    """The text with comments and the insides of strings blanked, and every place kept."""
+
+    def blank(match: re.Match[str]) -> str:
+        found = match[0]
+        return " " * len(found) if found[0] == "/" else f'"{" " * (len(found) - 2)}"'
+
+    return _COMMENT_OR_STRING.sub(blank, text)
+
+
+def references(text: str) -> Iterator[Reference]:
+    code, end = _code(text), 0
+    for match in _NAMES_A_FILE.finditer(code):
+        if match.start() < end:
+            continue
+        start, end, depth = match.end(), match.end(), 0
+        while end < len(code) and code[end] != ";" and (depth or code[end] not in ")],"):
+            depth += (code[end] in "([") - (code[end] in ")]")
+            end += 1
+        end = start + len(code[start:end].rstrip())
+        literal = text[start + 1 : end - 1] if re.fullmatch('" *"', code[start:end]) else None
+        yield Reference(match[1] or match[2] or match[3], start, end, literal)
+
+
+def _replaced(text: str, pattern: re.Pattern[str], before: str, keep: bool) -> str:
+    """Put `before` ahead of each match in the code, or in its place. No line moves."""
+    pieces, done = [], 0
+    for match in pattern.finditer(_code(text)):
+        found = text[match.start() : match.end()]
+        pieces += [text[done : match.start()], before, found if keep else "\n" * found.count("\n")]
+        done = match.end()
+    return "".join(pieces) + text[done:]
+
+
+def moved(text: str, folder: str, name: str | None) -> str:
+    """A script that computes the same names beside the main one as it did in `folder`."""
+    if name is not None:
+        text = _replaced(text, _FILE, f'"{name}"', keep=False)
+    if folder == ".":
+        return text
+    return _replaced(text, _FOLDER, f'StrCat(CurrentDirectory, "{folder}/")', keep=False)
+
+
+def looked_up(expression: str, names: Mapping[str, str], label: int | None) -> str:
+    """An expression that turns each value of `expression` into its entry in `names`.
+
+    With a `label`, it also reports each value under `ASKED`.
+    """
+    if label is None and len(names) == 1:
+        return f'"{next(iter(names.values()))}"' + "\n" * expression.count("\n")
+    result = f'StrReplace({expression}, CurrentDirectory, "{HOME}")'
+    if label is not None:
+        # Each value needs a name of its own, and "Delete All" would remove a counter.
+        result = f'DefineString[{result}, Name Sprintf("{ASKED}/{label}/%.0f", Rand(1e15))]'
+    result = f'StrCat("<", {result}, ">")'
+    for value, name in names.items():
+        result = f'StrReplace({result}, "<{value}>", "{name}")'
+    return result
+
+
+def for_tracing(text: str) -> str:
+    """Without meshing, since only the names that it computes are wanted."""
+    for pattern in (_SIDE_EFFECT, _MESH, _REFINE):
+        text = _replaced(text, pattern, "", keep=False)
+    return text + "\n"
+
+
+def for_meshing(text: str) -> str:
+    """Without Save and Exit, which scripts for batch meshing end on, and heeding `SIZE`."""
+    text = _replaced(text, _SIDE_EFFECT, "", keep=False)
+    text = _replaced(text, _MESH, _BEFORE_MESHING, keep=True)
+    count = f'SetNumber("{REFINED}", GetNumber("{REFINED}", 0) + 1); '
+    text = _replaced(text, _REFINE, count, keep=True)
+    return _replaced(text, _REPARAMETRISE, f'SetNumber("{MESHED}", -1); ', keep=True) + "\n"
