@@ -10,13 +10,18 @@ import fcntl
 import importlib
 import os
 import shutil
+import socket
 import subprocess
 import sys
 import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 CHECKOUT = Path(__file__).resolve().parent.parent
 RECIPE = CHECKOUT / "environment.yml"
+LONGEST_BUILD = 3600  # seconds, after which the claim of a build counts as abandoned
 
 
 def listed(section: str) -> list[str]:
@@ -42,7 +47,8 @@ def create_with_rattler(prefix: Path) -> None:
         rattler = importlib.import_module("rattler")
 
         async def create() -> None:
-            machine = rattler.VirtualPackage.detect()
+            # The overrides are conda's own, such as CONDA_OVERRIDE_ARCHSPEC.
+            machine = rattler.VirtualPackage.detect(rattler.VirtualPackageOverrides.from_env())
             records = await rattler.solve(
                 listed("channels"), listed("dependencies"), virtual_packages=machine
             )
@@ -72,6 +78,50 @@ def build(prefix: Path, stamp: bytes) -> None:
     (prefix / "liuwu-stamp").write_bytes(stamp)
 
 
+def is_abandoned(claim: Path) -> bool:
+    """Whether the build that made the claim has died. On another machine, only its age tells."""
+    host, _, process = claim.read_text().rpartition(" ")
+    if host == socket.gethostname() and process.isdigit():
+        try:
+            os.kill(int(process), 0)
+        except ProcessLookupError:
+            return True
+        except PermissionError:
+            pass
+    return time.time() - claim.stat().st_mtime > LONGEST_BUILD
+
+
+@contextmanager
+def claimed(claim: Path) -> Iterator[None]:
+    """A lock for file systems that have none: a file that only one build can create."""
+    message = f"with-env: waiting for another build. If none is running, remove {claim}\n"
+    while True:
+        with suppress(FileExistsError), claim.open("x") as file:
+            file.write(f"{socket.gethostname()} {os.getpid()}")
+            break
+        with suppress(FileNotFoundError):
+            if is_abandoned(claim):
+                claim.unlink()
+            else:
+                print(message, end="", flush=True)
+                message = ""
+                time.sleep(0.5)
+    try:
+        yield
+    finally:
+        claim.unlink(missing_ok=True)
+
+
+@contextmanager
+def locked(lock: Path) -> Iterator[None]:
+    with lock.open("w") as held, ExitStack() as fallback:
+        try:
+            fcntl.flock(held, fcntl.LOCK_EX)
+        except OSError:
+            fallback.enter_context(claimed(lock.with_name(lock.name + "-claim")))
+        yield
+
+
 def main(place: str) -> None:
     prefix = Path(place).resolve()
     stamp, stamp_file = os.fsencode(place) + b"\n" + RECIPE.read_bytes(), prefix / "liuwu-stamp"
@@ -80,8 +130,7 @@ def main(place: str) -> None:
     if prefix.exists() and any(prefix.iterdir()) and not (lock.exists() or stamp_file.exists()):
         sys.exit(f"with-env: {prefix} holds other files. Set LIUWU_ENV to a new or empty folder.")
     prefix.parent.mkdir(parents=True, exist_ok=True)
-    with lock.open("w") as held:
-        fcntl.flock(held, fcntl.LOCK_EX)
+    with locked(lock):
         built = stamp_file.read_bytes() if stamp_file.exists() else b"\n"
         old_place, old_recipe = built.split(b"\n", 1)
         # An environment cannot be moved, but its folder can be spelt in several ways.

@@ -1,10 +1,17 @@
-"""Compiling forms, in a cache that survives a killed compilation."""
+"""Compiling forms, in a cache that survives a killed compilation and jobs that run side by side.
 
+FFCx keeps a module as a source, a library and a ".cached" file, which says that it is finished.
+"""
+
+import atexit
 import fcntl
+import functools
 import os
+import shutil
 import tempfile
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +20,9 @@ from mpi4py import MPI
 
 from .._errors import RunError
 from .._parallel import on_root
+
+_OWN = "job-"
+_ABANDONED = 86400  # seconds after which a job's own folder is taken for that of a killed job
 
 
 def _cache() -> Path:
@@ -26,26 +36,65 @@ def _cache() -> Path:
     raise RunError(f"{usual} cannot be written. Set XDG_CACHE_HOME to a folder that can.")
 
 
-@contextmanager
-def _sole_use(comm: MPI.Comm, folder: Path) -> Iterator[None]:
-    """FFCx takes a source with no ".cached" file for a compilation under way, and waits for it.
+def _modules(folder: Path) -> dict[str, list[str]]:
+    """The library, the ".cached" file and the source of each finished module, in that order."""
+    names = set(os.listdir(folder))
+    libraries = {name.split(".")[0]: name for name in names if name.endswith(".so")}
+    files = {stem: [name, f"{stem}.c.cached", f"{stem}.c"] for stem, name in libraries.items()}
+    return {stem: parts for stem, parts in files.items() if names.issuperset(parts)}
 
-    While rank 0 holds this lock none is under way, so any such source was left by a killed run.
-    """
-    if comm.rank != 0:
-        yield
-        return
-    with (folder / "lock").open("w") as lock:
-        with suppress(OSError):  # some cluster file systems have no locks
+
+def _clear_unfinished(folder: Path) -> None:
+    """FFCx waits for a source with no ".cached" file, and fails on the reverse."""
+    finished = _modules(folder)
+    for name in os.listdir(folder):
+        if name.endswith((".c", ".c.cached")) and name.split(".")[0] not in finished:
+            (folder / name).unlink(missing_ok=True)
+
+
+@functools.cache
+def _own_folder(shared: Path) -> Path:
+    """A cache for this process alone, which starts with links to the finished modules."""
+    for old in shared.glob(f"{_OWN}*"):
+        with suppress(OSError):
+            if time.time() - old.stat().st_mtime > _ABANDONED:
+                shutil.rmtree(old)
+    own = Path(tempfile.mkdtemp(prefix=_OWN, dir=shared))
+    atexit.register(shutil.rmtree, own, ignore_errors=True)
+    for parts in _modules(shared).values():
+        with suppress(OSError):  # with no links, the module is compiled again
+            for name in parts:
+                (own / name).symlink_to(Path("..", name))
+    return own
+
+
+def _publish(own: Path, shared: Path) -> None:
+    """Offer the new modules to later jobs. Each file appears whole."""
+    known = _modules(shared)
+    with suppress(OSError):
+        for stem, parts in _modules(own).items():
+            for name in parts if stem not in known else ():
+                shutil.copy(own / name, own / "part")
+                (own / "part").replace(shared / name)
+
+
+@contextmanager
+def _sole_use(shared: Path) -> Iterator[Path]:
+    """A cache in which no other job compiles, so that anything unfinished there is abandoned."""
+    with (shared / "lock").open("w") as lock:
+        try:
             fcntl.flock(lock, fcntl.LOCK_EX)
-        names = set(os.listdir(folder))
-        for name in names:
-            if name.endswith(".c") and f"{name}.cached" not in names:
-                (folder / name).unlink()
-        yield
+            folder = shared
+        except OSError:  # some cluster file systems have no locks
+            folder = _own_folder(shared)
+            folder.mkdir(exist_ok=True)
+        _clear_unfinished(folder)
+        yield folder
+        if folder != shared:
+            _publish(folder, shared)
 
 
 def compile_form(comm: MPI.Comm, form: Any, entity_maps: list[Any]) -> Any:
-    folder = on_root(comm, _cache)
-    with _sole_use(comm, folder):
+    with ExitStack() as held:
+        folder = on_root(comm, lambda: held.enter_context(_sole_use(_cache())))
         return fem.form(form, entity_maps=entity_maps, jit_options={"cache_dir": folder})
