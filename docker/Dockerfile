@@ -10,10 +10,14 @@ RUN apt-get update \
     && install --directory --owner liuwu --group liuwu /data
 
 COPY . /opt/liuwu
-RUN LIUWU_ENV=/opt/env /opt/liuwu/with-env true && rm -rf /root/.cache
+# The image runs on other machines, so it takes packages for the oldest processors of its kind.
+RUN CONDA_OVERRIDE_ARCHSPEC=$(uname -m) LIUWU_ENV=/opt/env /opt/liuwu/with-env true \
+    && rm -rf /root/.cache
 
+# In a Slurm job mpirun would start the ranks by srun, which the image does not have.
 ENV PATH=/opt/env/bin:$PATH \
     CONDA_PREFIX=/opt/env \
+    HYDRA_LAUNCHER=fork \
     PYTHONNOUSERSITE=1
 
 # A container starts with an empty cache, so the usual forms are compiled here, once.

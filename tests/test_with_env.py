@@ -1,8 +1,12 @@
 """`with-env`, on a copy of the checkout and with a stand-in for micromamba."""
 
 import os
+import re
 import shutil
+import socket
 import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -70,3 +74,64 @@ def test_another_place_must_be_free(with_env, tmp_path):
     Path("papers/thesis.tex").touch()
     assert "holds other files" in with_env("true", LIUWU_ENV="papers").stderr
     assert Path("papers/thesis.tex").exists()
+
+
+def with_modules(**modules):
+    """The variable that gives the build these stand-ins."""
+    Path("stand-ins").mkdir()
+    for name, code in modules.items():
+        Path("stand-ins", f"{name}.py").write_text(code)
+    return {"PYTHONPATH": os.path.abspath("stand-ins")}
+
+
+NO_LOCKS = """
+import errno, fcntl
+def flock(*_):
+    raise OSError(errno.ENOLCK, "No locks available")
+fcntl.flock = flock
+"""
+
+
+def test_jobs_share_one_build_where_there_are_no_locks(with_env):
+    variables = with_modules(sitecustomize=NO_LOCKS)
+    Path("bin/micromamba").write_text(MICROMAMBA.replace("mkdir", "sleep 0.5; mkdir"))
+    with ThreadPoolExecutor() as pool:
+        jobs = list(pool.map(lambda _: with_env("echo ran", **variables), range(3)))
+    assert [job.stdout for job in jobs] == ["ran\n"] * 3 and len(builds()) == 1
+
+
+def test_a_killed_build_does_not_block_the_next_where_there_are_no_locks(with_env):
+    variables = with_modules(sitecustomize=NO_LOCKS)
+    Path("bin/micromamba").write_text(MICROMAMBA + "kill -9 $PPID\n")
+    assert with_env("true", **variables).returncode
+    assert socket.gethostname() in next(Path("my checkout").glob(".*-claim")).read_text()
+    Path("bin/micromamba").write_text(MICROMAMBA)
+    assert with_env("echo ran", **variables).stdout == "ran\n"
+
+
+RATTLER = """
+import os
+class VirtualPackageOverrides:
+    from_env = lambda: os.environ.get("CONDA_OVERRIDE_ARCHSPEC")
+class VirtualPackage:
+    detect = lambda overrides=None: overrides or "this machine"
+async def solve(channels, specs, virtual_packages):
+    return virtual_packages
+async def install(records, target_prefix, show_progress):
+    print("packages for", records)
+"""
+
+
+def test_the_image_does_not_take_the_level_of_the_building_processor(tmp_path):
+    recipe = (ROOT / "docker/Dockerfile").read_text()
+    setting = re.search(r"RUN (.*) LIUWU_ENV=", recipe)[1]
+    code = f"import build_env; build_env.create_with_rattler({str(tmp_path / 'env')!r})"
+    path = with_modules(rattler=RATTLER, pip="")["PYTHONPATH"]
+    done = subprocess.run(
+        ["sh", "-c", f'{setting} "$0" -B -c "$1"', sys.executable, code],
+        env=os.environ | {"PYTHONPATH": f"{path}:{ROOT / 'tools'}"},
+        capture_output=True,
+        text=True,
+        timeout=60,
+    )
+    assert done.stdout == f"packages for {os.uname().machine}\n", done.stderr
