@@ -8,6 +8,30 @@ from petsc4py import PETSc
 
 from .._errors import InputError
 
+# PETSc reads these only as the program ends.
+_READ_AT_EXIT = {
+    "citations",
+    "get_total_flops",
+    "log",
+    "log_all",
+    "log_mpe",
+    "malloc_dump",
+    "memory_view",
+    "mpidump",
+    "nox",
+    "nox_warning",
+    "objects_dump",
+    "options_left",
+    "options_view",
+    "x_virtual",
+}
+
+
+def _is_covered(name: str, chosen: set[str]) -> bool:
+    """Whether the user has set this option, or one such as `relax_type_all` that includes it."""
+    stem, _, part = name.rpartition("_")
+    return name in chosen or (part in ("down", "up", "coarse") and f"{stem}_all" in chosen)
+
 
 class Options:
     """Options that are in PETSc's database only while one of our solvers sets itself up."""
@@ -20,8 +44,10 @@ class Options:
     def applied(self, defaults: Mapping[str, object] | None = None) -> Iterator[None]:
         """Ours yield to PETSC_OPTIONS, and that yields to the solver's own."""
         database = PETSc.Options()
-        before = database.getAll()
-        added = {k: v for k, v in (defaults or {}).items() if k not in before} | self._given
+        before = {name.lower(): value for name, value in database.getAll().items()}
+        chosen = {*before, *self._given}  # in lower case, since PETSc ignores the case of a name
+        ours = {name.lower(): value for name, value in (defaults or {}).items()}
+        added = {k: v for k, v in ours.items() if not _is_covered(k, chosen)} | self._given
         for name, value in added.items():
             database[name] = value
         try:
@@ -50,7 +76,8 @@ class Options:
 def take_unused(comm: MPI.Comm) -> list[str]:
     """Remove and name the options of PETSC_OPTIONS that no rank has read."""
     database = PETSc.Options()
-    unread = {name for name in database.getAll() if not database.used(name)}
+    names = [name for name in database.getAll() if name.lower() not in _READ_AT_EXIT]
+    unread = {name for name in names if not database.used(name)}
     for name in unread:
         database.delValue(name)
     return sorted(unread.intersection(*comm.allgather(unread)))
