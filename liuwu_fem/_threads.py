@@ -1,25 +1,66 @@
-"""Sharing the cores: one thread per rank, and no spinning when ranks outnumber them."""
+"""What the process must settle before BLAS and MPI load: its threads, and how they wait."""
 
 import os
+import signal
 import sys
+from contextlib import suppress
+from pathlib import Path
 
-_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
+_BLAS_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
+
+
+def _chosen(name: str) -> int:
+    """The number in a variable, or 0. OpenMP's may go on with those of nested levels."""
+    first = os.environ.get(name, "").split(",")[0].strip()
+    return int(first) if first.isdecimal() else 0
 
 
 def default_to_one() -> None:
     """Limit BLAS and OpenMP to one thread, unless the user has chosen a number."""
-    if any(os.environ.get(name) for name in _VARIABLES):
+    if _chosen("OMP_NUM_THREADS"):
         return
-    os.environ["OMP_NUM_THREADS"] = "1"  # every BLAS falls back on this one
+    # Every BLAS falls back on OpenMP's variable, and one built on OpenMP heeds no other.
+    count = min(filter(None, map(_chosen, _BLAS_VARIABLES)), default=1)
+    os.environ["OMP_NUM_THREADS"] = str(count)
     if "numpy" in sys.modules:  # too late for the variable: BLAS has read it
         import threadpoolctl
 
-        threadpoolctl.threadpool_limits(1)
+        threadpoolctl.threadpool_limits(count)
+
+
+def _cores() -> float:
+    """Those that this machine's ranks share: a job's CPU set, or a container's quota."""
+    cores = float(os.cpu_count() or 1)
+    if hasattr(os, "sched_getaffinity"):
+        # A rank that mpirun has bound sees only its own share of the set, and mpirun sees it all.
+        is_bound = os.environ.get("HYDRA_USER_PROVIDED_BINDING") == "1"
+        with suppress(OSError):
+            cores = len(os.sched_getaffinity(os.getppid() if is_bound else 0))
+    with suppress(OSError, ValueError):
+        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
+        cores = min(cores, max(1, int(quota) / int(period)))
+    return cores
 
 
 def yield_when_crowded() -> None:
     """MPICH waits by spinning, so 3 ranks on 2 cores would run many times too slowly."""
-    ranks = os.environ.get("MPI_LOCALNRANKS", "")
-    if ranks.isdigit() and int(ranks) > (os.cpu_count() or 1):
+    if _chosen("MPI_LOCALNRANKS") > _cores():
         os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
         os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "200")
+
+
+def hold_ignored_hangup() -> None:
+    """Under nohup, keep SIGHUP from all threads to come: UCX and PETSc set handlers for it."""
+    if signal.getsignal(signal.SIGHUP) == signal.SIG_IGN:
+        signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])
+
+
+def ignore_hangup_again() -> bool:
+    """Undo their handlers, of which Python knows nothing. Returns whether SIGHUP is ignored."""
+    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+        return False
+    with suppress(ValueError):  # only the main thread may
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)
+        if "petsc4py.PETSc" in sys.modules:  # it is the last to set one
+            signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])
+    return True
