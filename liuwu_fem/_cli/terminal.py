@@ -12,7 +12,9 @@ from typing import TextIO
 
 from mpi4py import MPI
 
+from .. import _threads
 from .._parallel import LOG
+from .forecast import Forecast
 
 _ENDING_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
@@ -68,6 +70,8 @@ def take_back_signals() -> None:
     """PETSc treats these as crashes. With nothing to save yet, they just end the program."""
     signal.signal(signal.SIGPIPE, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    if not _threads.ignore_hangup_again():
+        signal.signal(signal.SIGHUP, signal.SIG_DFL)
 
 
 @contextmanager
@@ -102,17 +106,15 @@ class Progress:
         self._end, self._is_bar = end, sys.stdout.isatty()
         self._began = time.monotonic()
         self._due = self._began + (0 if self._is_bar else 1)
-        self._marks = [(self._began, start)]
+        self._forecast = Forecast(start, end)
 
     def show(self, step: int, t: float, dt: float, energy: float) -> None:
-        if (now := time.monotonic()) < self._due:
+        self._forecast.note(now := time.monotonic(), t, dt)
+        if now < self._due:
             return
         elapsed = now - self._began
         self._due = now + (0.1 if self._is_bar else min(max(2.0, elapsed / 4), 60.0))
-        # The recent pace counts: steps grow by orders of magnitude.
-        self._marks = [*self._marks[-30 if self._is_bar else -1 :], (now, t)]
-        then, t_then = self._marks[0]
-        left = duration((self._end - t) * (now - then) / (t - t_then)) if t > t_then else "?"
+        left = "?" if (seconds := self._forecast.seconds_left()) is None else duration(seconds)
         share = t / self._end if self._end else 1.0
         text = f"{share:4.0%}  t = {t:<9.4g} step {step}  dt = {dt:<8.2g} E = {energy:.7g}"
         text += f"  {left} left"

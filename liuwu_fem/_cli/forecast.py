@@ -1,0 +1,70 @@
+"""The time that a run has left, once that can be told."""
+
+import bisect
+import math
+
+_FEWEST_STEPS = 12  # for a pace that is not that of a fixed step
+_SPREAD = 3.0  # the greatest ratio of the guesses that still makes an estimate
+
+
+class Forecast:
+    """With a fixed step, the pace so far goes on.
+
+    A controlled step grows by orders of magnitude and stalls at each event. Then t may go on by
+    equal amounts or by equal factors, at its pace of late or at its pace over a longer time, and
+    the step may regain its greatest length. There is an estimate only while these guesses agree.
+    """
+
+    def __init__(self, start: float, end: float) -> None:
+        self._start, self._end = start, end
+        self._marks: list[tuple[float, float]] = []  # the clock, and t
+        self._longest = 0.0  # of the steps
+        self._steps = self._growths = self._at_longest = 0
+
+    def note(self, clock: float, t: float, dt: float) -> None:
+        if t <= self._start or dt <= 0:
+            return
+        if len(self._marks) > 1 and clock - self._marks[-2][0] < self._since_first(clock) / 200:
+            self._marks.pop()  # so that their number grows only as the logarithm of the time
+        self._marks.append((clock, t))
+        self._steps += 1
+        if dt > 1.001 * self._longest:
+            self._longest, self._at_longest = dt, 0
+            self._growths += 1
+        self._at_longest += dt > 0.999 * self._longest
+
+    def _since_first(self, clock: float) -> float:
+        return clock - self._marks[0][0]
+
+    def _guesses(self, share: float) -> tuple[float, float]:
+        """By equal amounts and by equal factors, from the latest `share` of the time so far."""
+        now, t = self._marks[-1]
+        index = bisect.bisect(self._marks, (now - share * self._since_first(now), math.inf))
+        then, t_then = self._marks[min(max(index - 1, 0), len(self._marks) - 2)]
+        if t <= t_then:
+            return math.inf, math.inf
+        by_amounts = (self._end - t) / (t - t_then)
+        by_factors = math.log1p((self._end - t) / t) / math.log1p((t - t_then) / t_then)
+        return (now - then) * by_amounts, (now - then) * by_factors
+
+    def _is_fixed(self) -> bool:
+        """Steps are cut short to meet output times, and a controlled one is held for a while."""
+        least = 4 if self._growths <= 2 else 100
+        return self._at_longest >= max(least, self._steps / 2)
+
+    def seconds_left(self) -> float | None:
+        if len(self._marks) < 2:
+            return None
+        now, t = self._marks[-1]
+        if t >= self._end:
+            return 0.0
+        if self._is_fixed():
+            left = self._guesses(1 / 2)[0]
+            return left if left < math.inf else None
+        if self._steps < _FEWEST_STEPS:
+            return None
+        guesses = [guess for share in (1 / 2, 1 / 4, 1 / 8) for guess in self._guesses(share)]
+        low, high = min(guesses), max(guesses)
+        left = math.sqrt(low * high)
+        unstalled = (self._end - t) / self._longest * self._since_first(now) / (self._steps - 1)
+        return left if high <= _SPREAD * low < math.inf and left <= _SPREAD * unstalled else None
