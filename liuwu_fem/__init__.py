@@ -9,6 +9,7 @@ from ._version import VERSION as __version__
 
 _threads.default_to_one()
 _threads.yield_when_crowded()
+_threads.hold_ignored_hangup()
 
 if TYPE_CHECKING:
     from . import forms, measures, potentials, walls
@@ -59,7 +60,9 @@ _HOMES = {
 
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
-        return getattr(importlib.import_module(_HOMES[name], __name__), name)
+        home = importlib.import_module(_HOMES[name], __name__)
+        _threads.ignore_hangup_again()
+        return getattr(home, name)
     if name in __all__:
         return importlib.import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
