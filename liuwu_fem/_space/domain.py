@@ -19,7 +19,7 @@ from .. import _abort
 from .._arrays import Array, Indices
 from .._errors import InputError, Problems, number
 from .._parallel import anywhere, total
-from . import assembly, geometry, shapes
+from . import assembly, garbage, geometry, shapes
 from .geometry import Geometry, Meshed, boundary_facets, facet_corners
 from .gmsh_model import extract
 from .jit import compile_form
@@ -70,6 +70,7 @@ class Domain:
         self.comm: MPI.Comm = mesh.comm
         if self.comm.size == MPI.COMM_WORLD.size:
             _abort.prepare()
+        garbage.collect(mesh)
         self.dimension: int = mesh.topology.dim
         self._meshed = meshed
         axes = geometry.periodic_axes(periodic, self.dimension)
