@@ -36,6 +36,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "min": np.minimum,
     "max": np.maximum,
     "atan2": np.arctan2,
+    "floor": np.floor,
     **{name: getattr(np, name) for name in ELEMENTARY},
     **{name: getattr(np, "arc" + name[1:]) for name in INVERSES},
 }
@@ -72,6 +73,9 @@ class Expression:
     @property
     def variables(self) -> set[str]:
         return {node.name for node in nodes([self]) if node.name}
+
+    def uses(self, names: Iterable[str]) -> bool:
+        return not self.variables.isdisjoint(names)
 
     def fold(self, rule: Callable[[Expression, list[T]], T]) -> T:
         """Combine results from the leaves up. Each node is visited once, with no recursion."""
@@ -185,4 +189,4 @@ def _chain_rule(node: Expression, slopes: list[Expression]) -> Term:
             return (b * da - a * db) / (a**2 + b**2)
         case name if name in _SLOPES:
             return _SLOPES[name](a, node) * da
-    return 0.0  # comparisons, logic and sign are constant piece by piece
+    return 0.0  # comparisons, logic, sign and floor are constant piece by piece

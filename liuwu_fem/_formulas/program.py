@@ -12,22 +12,27 @@ _LARGEST_PRODUCT = 16  # NumPy's power is slow, so whole powers up to this one a
 
 
 class Program:
-    """Evaluates several expressions of one free variable together.
+    """Evaluates several expressions of the same free variables together.
 
     A shared term is computed once per call, and a term that depends on `fixed` alone once for all.
     A value outside a function's domain comes out as NaN, for the caller to find.
     """
 
     def __init__(
-        self, roots: Sequence[Expression], free: str, fixed: Mapping[str, Any] | None = None
+        self,
+        roots: Sequence[Expression],
+        free: Sequence[str],
+        fixed: Mapping[str, Any] | None = None,
     ) -> None:
-        self._values: list[Any] = [None]  # slot 0 is the free variable; None is "not known yet"
+        free = list(free)
+        # The first slots are those of the free variables. None stands for "not known yet".
+        self._values: list[Any] = [None] * len(free)
         self._slots: dict[object, int] = {}
         self._steps: list[tuple[int, Callable[..., Any], tuple[int, ...]]] = []
         slot: dict[Expression, int] = {}
         for node in nodes(roots):
-            if node.name == free:
-                slot[node] = 0
+            if node.name in free:
+                slot[node] = free.index(node.name)
             elif node.name:
                 slot[node] = self._keep(node.name, (fixed or {})[node.name])
             elif node.is_number:
@@ -70,10 +75,10 @@ class Program:
         square = self._apply("*", half, half)
         return self._apply("*", square, base) if exponent % 2 else square
 
-    def __call__(self, free: Array | float) -> list[Any]:
+    def __call__(self, *free: Array | float) -> list[Any]:
         """The value of each expression: an array, or a number where it does not vary."""
         values = self._values.copy()
-        values[0] = free
+        values[: len(free)] = free
         with np.errstate(all="ignore"):
             for (slot, operation, operands), spent in zip(self._steps, self._spent, strict=True):
                 values[slot] = operation(*[values[operand] for operand in operands])

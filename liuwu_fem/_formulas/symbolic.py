@@ -1,13 +1,15 @@
-"""Expressions as UFL."""
+"""Expressions as UFL, and UFL as expressions."""
 
+import functools
 import math
 import operator
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import ufl
+from ufl.corealg.traversal import unique_post_traversal
 
-from .expression import Expression
+from .expression import Expression, apply, expression, variable
 
 
 def _truth(condition: Any) -> Any:
@@ -58,3 +60,52 @@ def to_ufl(formula: Expression, domain: Any, variables: Mapping[str, Any]) -> An
         return known[node.name] if node.name else domain.constant(node.value)
 
     return formula.fold(rule)
+
+
+_FROM_UFL = {
+    "Sum": "+",
+    "Product": "*",
+    "Division": "/",
+    "Power": "**",
+    "Ln": "log",
+    "Abs": "abs",
+    "LT": "<",
+    "LE": "<=",
+    "EQ": "==",
+    "AndCondition": "and",
+    "OrCondition": "or",
+    "Conditional": "where",
+    "MinValue": "min",
+    "MaxValue": "max",
+    **{name.capitalize(): name for name in _SAME_NAME.split()},
+}
+
+
+def outline(integrand: ufl.core.expr.Expr, time: ufl.Constant) -> Expression:
+    """How a UFL integrand depends on t and on the position.
+
+    Whatever a formula cannot say, such as a function or a gradient, becomes the variable "#other".
+    """
+    other = variable("#other")
+    found: dict[ufl.core.expr.Expr, Expression] = {}
+    for node in unique_post_traversal(integrand):
+        kind, operands = type(node).__name__, [found[operand] for operand in node.ufl_operands]
+        if node is time:
+            result = variable("t")
+        elif isinstance(node, ufl.classes.RealValue | ufl.classes.Zero) and not node.ufl_shape:
+            result = expression(0.0 if kind == "Zero" else node.value())
+        elif isinstance(node, ufl.Constant) and not node.ufl_shape:
+            result = expression(float(node.value))
+        elif kind == "Indexed" and isinstance(node.ufl_operands[0], ufl.SpatialCoordinate):
+            axis = node.ufl_operands[1][0]
+            result = other if node.ufl_free_indices else variable("xyz"[int(axis)])
+        elif kind in _FROM_UFL:
+            result = apply(_FROM_UFL[kind], *operands)
+        elif kind in ("GT", "GE"):
+            result = apply("<" if kind == "GT" else "<=", *operands[::-1])
+        elif kind in ("NE", "NotCondition"):
+            result = 1 - (apply("==", *operands) if kind == "NE" else operands[0])
+        else:
+            result = functools.reduce(lambda a, b: a + other * b, operands, other)
+        found[node] = result
+    return found[integrand]

@@ -1,0 +1,130 @@
+"""What a formula's tree tells without evaluating it: its switches, its limits and its signs."""
+
+import math
+from collections.abc import Collection, Mapping
+
+from .expression import Expression, apply, expression, nodes
+from .intervals import Interval, enclosure
+
+_JUMPS = ("<", "<=", "==", "sign", "%")
+
+
+def dependents(formula: Expression, names: Collection[str]) -> set[Expression]:
+    """The nodes of a formula that depend on any of these variables."""
+    found: set[Expression] = set()
+    for node in nodes([formula]):
+        if node.name in names or not found.isdisjoint(node.operands):
+            found.add(node)
+    return found
+
+
+def _test(node: Expression) -> Expression | None:
+    """An expression that is constant piece by piece, and changes just where the node switches."""
+    match node.operation:
+        case "<" | "<=" | "==" | "sign":
+            return node
+        case "abs" | "atan2":
+            return apply("<", node.operands[0], 0.0)
+        case "min" | "max":
+            return apply("<=", *node.operands)
+        case "%":
+            return apply("floor", node.operands[0] / node.operands[1])
+        case "where" if node.operands[0].operation not in ("and", "or", *_JUMPS):
+            return apply("==", node.operands[0], 0.0)
+    return None
+
+
+def switches(formula: Expression, names: Collection[str]) -> list[Expression]:
+    """A test for each jump or kink that the formula may have as these variables change."""
+    tests = (_test(node) for node in nodes([formula]) if node.operands)
+    return [test for test in tests if test is not None and test.uses(names)]
+
+
+def may_jump(formula: Expression, names: Collection[str]) -> bool:
+    """Whether the formula has a test of these variables, which kinks alone do not need."""
+    return any(node.operation in _JUMPS for node in dependents(formula, names))
+
+
+def degrees(formula: Expression, names: Collection[str]) -> dict[Expression, int]:
+    """For each node: 0 if it is free of these variables, 1 if it is affine in them, and else 2."""
+    found: dict[Expression, int] = {}
+    for node in nodes([formula]):
+        below = [found[operand] for operand in node.operands]
+        if node.operation in ("+", "-") or (node.operation == "/" and not below[1]):
+            found[node] = max(below)
+        elif node.operation == "*":
+            found[node] = min(sum(below), 2)
+        else:
+            found[node] = 2 * any(below) if below else int(node.name in names)
+    return found
+
+
+def curved_part(formula: Expression, name: str) -> Expression:
+    """The formula without those of its terms that are affine in a variable."""
+    degree = degrees(formula, [name])
+
+    def rule(node: Expression, parts: list[Expression]) -> Expression:
+        if degree[node] < 2:
+            return expression(0.0)
+        a, b = node.operands[0], node.operands[-1]
+        if node.operation in ("+", "-"):
+            return apply(node.operation, *parts)
+        if node.operation in ("*", "/") and not degree[b]:
+            return apply(node.operation, parts[0], b)
+        return a * parts[1] if node.operation == "*" and not degree[a] else node
+
+    return formula.fold(rule)
+
+
+def is_positive(formula: Expression, known: Mapping[str, Interval] | None = None) -> bool:
+    """Whether the formula is certainly above 0, whatever the variables that are not `known`."""
+    ranges = {name: Interval.of(-math.inf, math.inf) for name in formula.variables}
+    ranges |= known or {}
+    least = expression(1e-150)  # an exponential is positive, though its bound underflows
+
+    def rule(node: Expression, operands: list[Expression]) -> Expression:
+        same = apply(node.operation, *operands) if operands else node
+        return apply("max", same, least) if node.operation == "exp" else same
+
+    return bool((enclosure(formula.fold(rule), ranges).low > 0).all())
+
+
+def _must_be_positive(node: Expression) -> list[Expression]:
+    match node.operation, *node.operands:
+        case "log" | "sqrt", a:
+            return [a]
+        case "**", a, b if not b.value.is_integer():
+            return [a]
+        case "asin" | "acos" | "atanh", a:
+            return [1 - a, 1 + a]
+        case "acosh", a:
+            return [a - 1]
+    return []
+
+
+def limits(formula: Expression, names: Collection[str]) -> list[Expression]:
+    """The expressions of these variables that must stay positive for the formula to be defined.
+
+    One that stands in a branch of `where` is infinite wherever the other branch is taken.
+    """
+    free, found = expression(math.inf), list[Expression]()
+    used: dict[Expression, Expression] = {formula: expression(1.0)}  # where each node is needed
+    for node in reversed(nodes([formula])):
+        for i, operand in enumerate(node.operands):
+            need = used[node]
+            if node.operation == "where" and i:
+                test = node.operands[0]
+                need = apply("and", need, test if i == 1 else apply("==", test, 0.0))
+            before = used.setdefault(operand, need)
+            if before is not need and not before.is_number:
+                used[operand] = need if need.is_number else apply("or", before, need)
+        for limit in _must_be_positive(node):
+            if limit.uses(names) and not _is_never_negative(limit):
+                need = used[node]
+                found.append(limit if need.is_number else apply("where", need, limit, free))
+    return found
+
+
+def _is_never_negative(formula: Expression) -> bool:
+    everything = {name: Interval.of(-math.inf, math.inf) for name in formula.variables}
+    return bool(enclosure(formula, everything).low >= 0)
