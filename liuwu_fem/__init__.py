@@ -12,9 +12,11 @@ _threads.yield_when_crowded()
 _threads.hold_ignored_hangup()
 
 if TYPE_CHECKING:
-    from . import forms, measures, potentials, walls
+    from . import forms, measures, potentials, terms, walls
     from ._algebra.solver import Solver
-    from ._model import Model
+    from ._equations.equations import Equations
+    from ._equations.fields import Field
+    from ._equations.model import Model
     from ._results.reader import Run, load
     from ._results.writer import Writer
     from ._space.domain import Domain
@@ -25,6 +27,8 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Domain",
+    "Equations",
+    "Field",
     "Implicit",
     "InputError",
     "Model",
@@ -40,14 +44,17 @@ __all__ = [
     "load",
     "measures",
     "potentials",
+    "terms",
     "walls",
 ]
 
 # Loaded on first use: reading results must not start MPI, and solving must not load VTK.
 _HOMES = {
     "Domain": "._space.domain",
+    "Equations": "._equations.equations",
+    "Field": "._equations.fields",
     "Implicit": "._time.implicit",
-    "Model": "._model",
+    "Model": "._equations.model",
     "Run": "._results.reader",
     "Simulation": "._time.simulation",
     "Solver": "._algebra.solver",

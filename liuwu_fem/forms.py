@@ -1,17 +1,27 @@
 """The weak form, in UFL:  pairing(w, v) = E′(φ)[v]  and  pairing(φ_t, ν) = −dissipation(w, ν).
 
-A field is a pair of a bulk and a wall function, such as `ufl.TrialFunctions(domain.space)` or
-(φ, ψ). The forms are assembled by `domain.integral`, `domain.vector` and `domain.matrix`.
-Terms with no gradient use vertex quadrature, which makes the discrete energy law exact.
+Each form is a sum of the very terms that a simulation solves. For a `Model`, a field is a pair of
+a bulk and a wall function, such as `ufl.TrialFunctions(domain.space)` or (φ, ψ). For `Equations`,
+it is a mapping from names to functions, which may also give the time as "t".
+
+The forms are assembled by `domain.integral`, `domain.vector` and `domain.matrix`. Terms with no
+gradient use vertex quadrature, which makes the discrete energy law exact.
 """
 
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
 
 import ufl
 
-from ._formulas.expression import Expression
+from ._equations import kinds
+from ._equations.equations import Equations, statement_of
+from ._equations.matrices import greatest_value
+from ._equations.model import Model
+from ._equations.standard import lumped, share_of_side, surface_gradient, total
+from ._equations.statement import Statement
+from ._formulas.expression import variable
 from ._formulas.symbolic import to_ufl
-from ._model import Model
+from ._formulas.wells import Graph
 
 __all__ = [
     "bulk_energy",
@@ -23,74 +33,106 @@ __all__ = [
     "wall_energy",
 ]
 
-
-def surface_gradient(domain: Any, f: Any) -> Any:
-    """∇Γ f under `domain.ds`, for a scalar f on the bulk or on the wall."""
-    gradient, wall = ufl.grad(f), domain.wall_mesh.ufl_domain()
-    if wall in ufl.domain.extract_domains(f):
-        # Even here: UFL takes the gradient of x for the identity on any mesh.
-        return ufl.Jacobian(wall) * ufl.JacobianInverse(wall) * gradient
-    return gradient - ufl.dot(gradient, domain.normal) * domain.normal
+_Function: TypeAlias = ufl.core.expr.Expr
+_Fields: TypeAlias = Sequence[_Function] | kinds.Functions
 
 
-def pairing(domain: Any, u: Any, v: Any) -> ufl.Form:
+def _named(domain: Any, given: _Fields, names: Sequence[str]) -> dict[str, _Function]:
+    functions = given if isinstance(given, Mapping) else dict(zip(names, given, strict=False))
+    return {"t": domain.constant(0.0), **functions}
+
+
+def pairing(domain: Any, u: Sequence[_Function], v: Sequence[_Function]) -> ufl.Form:
     """(u, v)Ω + (uΓ, vΓ)Γ."""
     return u[0] * v[0] * domain.dx_vertex + u[1] * v[1] * domain.ds
 
 
-def _bulk_stiffness(domain: Any, model: Model, phi: Any, v: Any) -> ufl.Form:
-    return domain.constant(model.epsilon) * ufl.inner(ufl.grad(phi), ufl.grad(v)) * domain.dx
-
-
-def _wall_stiffness(domain: Any, model: Model, psi: Any, v: Any) -> ufl.Form:
-    gradients = ufl.inner(surface_gradient(domain, psi), surface_gradient(domain, v))
-    return domain.constant(model._terms.delta * model.kappa) * gradients * domain.ds
-
-
-def stiffness(domain: Any, model: Model, u: Any, v: Any) -> ufl.Form:
+def stiffness(domain: Any, model: Model | Equations, u: _Fields, v: _Fields) -> ufl.Form:
     """ε (∇φ, ∇v)Ω + δκ (∇Γ ψ, ∇Γ vΓ)Γ: the second derivative of the gradient energy."""
-    return _bulk_stiffness(domain, model, u[0], v[0]) + _wall_stiffness(domain, model, u[1], v[1])
+    statement = statement_of(model)
+    u, v = (_named(domain, given, statement.names) for given in (u, v))
+    terms = (term for term in statement.terms if isinstance(term, kinds.QuadraticEnergy))
+    return total([term.form(domain, u, v) for term in terms])
 
 
-def bulk_energy(domain: Any, model: Model, phi: Any) -> ufl.Form:
+def _energy(domain: Any, statement: Statement, u: kinds.Functions, on: kinds.Side) -> ufl.Form:
+    forms = []
+    for term in statement.terms:
+        if isinstance(term, kinds.QuadraticEnergy) and term.on == on:
+            forms.append(0.5 * term.form(domain, u, u))
+        elif isinstance(term, kinds.LocalEnergy) and term.place.on == on:
+            measure = lumped(domain, on)
+            if on == "wall":
+                measure = measure(*term.place.parts, without=term.place.without)
+            forms.append(to_ufl(term.density, domain, u) * measure)
+        elif isinstance(term, kinds.GeneralEnergy):
+            forms.append(share_of_side(domain, term.form(domain, u), on))
+    return total(forms)
+
+
+def bulk_energy(
+    domain: Any, model: Model | Equations, phi: _Function | kinds.Functions
+) -> ufl.Form:
     """∫Ω ε/2 |∇φ|² + F(φ)/ε."""
-    density = to_ufl(model._terms.bulk, domain, {"u": phi})
-    return 0.5 * _bulk_stiffness(domain, model, phi, phi) + density * domain.dx_vertex
+    u = _named(domain, phi if isinstance(phi, Mapping) else [phi], ["phi"])
+    return _energy(domain, statement_of(model), u, "bulk")
 
 
-def _wall_densities(domain: Any, model: Model) -> list[tuple[Expression, Any]]:
-    """Each G/δ, with the measure of the part of the wall on which it holds."""
-    terms = model._terms
-    named = [(density, domain.ds(name)) for name, density in terms.parts.items()]
-    return [(terms.wall, domain.ds._without(terms.parts)), *named]
-
-
-def wall_energy(domain: Any, model: Model, psi: Any) -> ufl.Form:
+def wall_energy(
+    domain: Any, model: Model | Equations, psi: _Function | kinds.Functions
+) -> ufl.Form:
     """∫Γ δκ/2 |∇Γ ψ|² + G(ψ)/δ."""
-    form = 0.5 * _wall_stiffness(domain, model, psi, psi)
-    for density, ds in _wall_densities(domain, model):
-        form += to_ufl(density, domain, {"u": psi}) * ds
-    return form
+    u = _named(domain, psi if isinstance(psi, Mapping) else [psi], ["psi"])
+    return _energy(domain, statement_of(model), u, "wall")
 
 
-def energy(domain: Any, model: Model, u: Any) -> ufl.Form:
+def energy(domain: Any, model: Model | Equations, u: _Fields) -> ufl.Form:
     """The whole energy of u = (φ, ψ)."""
-    return bulk_energy(domain, model, u[0]) + wall_energy(domain, model, u[1])
+    functions = _named(domain, u, statement_of(model).names)
+    return bulk_energy(domain, model, functions) + wall_energy(domain, model, functions)
 
 
-def dissipation(domain: Any, model: Model, w: Any, v: Any, u: Any = None) -> ufl.Form:
-    """d(w, v) for w = (μ, μΓ). Mobilities that depend on the field need u = (φ, ψ)."""
-    terms = model._terms
-    if u is None and terms.mobility_follows_field:
+def _likely_range(domain: Any, statement: Statement, u: kinds.Functions) -> tuple[float, float]:
+    """The span of the bulk potential's wells and of the present values of φ."""
+    bulk = next(term for term in statement.terms if isinstance(term, kinds.LocalEnergy))
+    own = u["phi"].x.array if hasattr(u.get("phi"), "x") else []
+    start = [
+        v for ends in domain.comm.allgather([min(own), max(own)] if len(own) else []) for v in ends
+    ]
+    density = bulk.density.substitute({"phi": variable("u"), **dict.fromkeys("xyzt", 0.0)})
+    values = [*start, *Graph(density, start).wells] or [0.0]
+    return min(values), max(values)
+
+
+def _coefficient(
+    domain: Any, statement: Statement, coefficient: kinds.Coefficient, u: kinds.Functions
+) -> _Function:
+    formula = coefficient.formula
+    if not formula.variables <= {*u, *"xyz"}:
         raise TypeError("these mobilities depend on the field: pass u=(phi, psi)")
-    phi, psi = u or (None, None)
-    mobilities = (
-        to_ufl(terms.mobility, domain, {"u": phi}),
-        to_ufl(terms.wall_mobility, domain, {"u": psi}),
-    )
-    return _dissipation(domain, model, mobilities, w, v)
+    value, size = to_ufl(formula, domain, u), 0.0
+    if formula.is_number or coefficient.floor is None:
+        return value
+    if coefficient.floor:  # only the ready-made model has one
+        ranges = dict.fromkeys(["phi", "psi"], _likely_range(domain, statement, u))
+        time = float(getattr(u["t"], "value", u["t"]))
+        size = greatest_value(formula, ranges, domain.mesh.geometry.x.T, time)
+    floor = coefficient.floor * max(domain.comm.allgather(size))
+    return ufl.max_value(value, domain.constant(floor))
 
 
-def _dissipation(domain: Any, model: Model, mobilities: Any, w: Any, v: Any) -> ufl.Form:
-    bulk = mobilities[0] * ufl.inner(ufl.grad(w[0]), ufl.grad(v[0])) * domain.dx_vertex
-    return bulk + model.wall.dissipation(domain, mobilities[1], w, v)
+def dissipation(
+    domain: Any, model: Model | Equations, w: _Fields, v: _Fields, u: _Fields | None = None
+) -> ufl.Form:
+    """d(w, v) for w = (μ, μΓ). Mobilities that depend on the field need u = (φ, ψ)."""
+    statement = statement_of(model)
+    known = _named(domain, w, [field.potential for field in statement.variables])
+    known |= _named(domain, u or (), statement.names)
+    tests, forms = _named(domain, v, statement.names), []
+    for term in statement.terms:
+        if isinstance(term, kinds.Dissipation):
+            values = {
+                k: _coefficient(domain, statement, c, known) for k, c in term.coefficients.items()
+            }
+            forms.append(term.form(domain, known | values, tests))
+    return total(forms)

@@ -18,6 +18,7 @@ from ._formulas.reader import parse
 __all__ = [
     "Potential",
     "contact_line",
+    "double_obstacle",
     "double_well",
     "flory_huggins",
     "truncated",
@@ -34,6 +35,7 @@ class _Setting:
 
     constants: Mapping[str, float]
     bulk: Expression | None  # F, for a potential on the wall; None for F itself
+    tension_unit: float  # turns ∫√(2F) into the units of G
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,16 @@ def truncated() -> Potential:
     return Potential("truncated", {}, define)
 
 
+def double_obstacle(penalty: float = 1e6) -> Potential:
+    """(1 − u²)/2 for |u| ≤ 1, with the obstacles at ±1 enforced by a stiff spring.
+
+    The spring adds (penalty/2) (|u| − 1)² outside, so u passes an obstacle by about 1/penalty.
+    """
+    stiffness = number("penalty", penalty, least=10, most=1e8)
+    spring = stiffness / 2 * apply("max", apply("abs", _U) - 1, 0.0) ** 2
+    return Potential("double-obstacle", {"penalty": penalty}, lambda _: (1 - _U**2) / 2 + spring)
+
+
 def zero() -> Potential:
     """No preference for either phase."""
     return Potential("zero", {}, lambda _: expression(0.0))
@@ -83,7 +95,8 @@ def flory_huggins(temperature: float, critical: float = 1.0) -> Potential:
 def wetting(angle: float | str) -> Potential:
     """The wall potential that gives a contact angle, by Young's law.
 
-    `angle` is in degrees, through the phase with the larger φ: a number, or a formula in x, y, z.
+    `angle` is in degrees, through the phase with the larger φ: a number, or a formula in x, y, z
+    and t. The phases and their tension are those of the bulk potential's common tangent.
     """
     if not isinstance(angle, str):
         number("angle", angle, least=0, most=180)
@@ -91,32 +104,32 @@ def wetting(angle: float | str) -> Potential:
     def define(setting: _Setting) -> Expression:
         if setting.bulk is None:
             raise InputError("'wetting' is a potential for the wall. Give it as wall_potential.")
-        degrees = parse(angle, "xyz", setting.constants)
+        degrees = parse(angle, "xyzt", setting.constants)
         if degrees.is_number:
             number("angle", degrees.value, least=0, most=180)
-        low, high, tension = _two_phases(setting.bulk)
-        size = -setting.constants["delta"] * tension / 2 * apply("cos", math.pi / 180 * degrees)
+        if (phases := wells.two_phases(setting.bulk)) is None:
+            raise InputError(
+                "'wetting' needs a bulk potential with two phases, the same everywhere and at all "
+                "times. Change the bulk potential, or give the wall's as a formula."
+            )
+        low, high, tension = phases
+        size = -setting.tension_unit * tension / 2 * apply("cos", math.pi / 180 * degrees)
         return size * apply("sin", math.pi / (high - low) * (_U - (low + high) / 2))
 
     return Potential("wetting", {"angle": angle}, define)
 
 
-def _two_phases(bulk: Expression) -> tuple[float, float, float]:
-    """The wells of F, and the tension between them."""
-    found = wells.wells(bulk).tolist() if bulk.variables == {"u"} else []
-    if len(found) == 2:
-        tension, tilt = wells.barrier(bulk, *found)
-        if tilt < 1e-6:
-            return found[0], found[1], tension
-    raise InputError(
-        "'wetting' needs a bulk potential with two wells of equal depth, the same everywhere. "
-        "Change the bulk potential, or give the wall's as a formula."
-    )
-
-
 _NAMED: dict[str, Callable[..., Potential]] = {
     folded(make.__name__): make
-    for make in (double_well, truncated, contact_line, wetting, flory_huggins, zero)
+    for make in (
+        double_well,
+        truncated,
+        double_obstacle,
+        contact_line,
+        wetting,
+        flory_huggins,
+        zero,
+    )
 }
 
 
@@ -133,7 +146,7 @@ def _potential(given: Potential | str | float) -> Potential:
     def define(setting: _Setting) -> Expression:
         fields = ["phi"] if setting.bulk is None else ["psi", "phi"]
         try:
-            formula = parse(given, [*fields, *"xyz"], setting.constants)
+            formula = parse(given, [*fields, *"xyzt"], setting.constants)
         except InputError:
             if re.fullmatch(r"[A-Za-z_ -]{1,40}", str(given)):  # a misspelt name, more likely
                 cure = suggestion(str(given), _NAMED)

@@ -33,7 +33,7 @@ class Wall(ABC):
     @property
     @abstractmethod
     def conserves(self) -> Literal["each", "sum", "bulk"]:
-        """∫φ and ∫ψ each; only β∫φ + ∫ψ; or only ∫φ. A run checks this against the dissipation."""
+        """∫φ and ∫ψ each; only β∫φ + ∫ψ; or only ∫φ. A run refuses a claim that is false."""
 
     @abstractmethod
     def dissipation(self, domain: Any, mobility: Any, w: Any, v: Any) -> ufl.Form:

@@ -63,4 +63,4 @@ def simulation(domain, scheme, wall=None, kappa=1.0, mobility="1", solver=None):
     result = Simulation(
         domain, model, str(phi.subs(t, 0)), scheme=scheme, sources=sources, solver=solver
     )
-    return result, parse(str(phi), "xyzt")
+    return result, {"phi": parse(str(phi), "xyzt")}

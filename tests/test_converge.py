@@ -74,5 +74,5 @@ def test_a_coarse_field_reaches_the_finer_wall_beyond_its_chords():
     fields = [fem.Function(domain.bulk_space) for domain in (coarse, fine)]
     for field in fields:
         field.interpolate(lambda x: 1 + x[0] * x[1])
-    errors = Transfer(coarse, fine, h)(fields[0]) - fields[1].x.array
-    assert np.abs(errors[fine._nodes.trace]).max() == pytest.approx(h**2 / 8, rel=0.1)
+    errors = Transfer(coarse, fine, h).traced(fields[0]) - fine.trace(fields[1]).x.array
+    assert np.abs(errors).max() == pytest.approx(h**2 / 8, rel=0.1)

@@ -8,6 +8,15 @@ from mpi4py import MPI
 from support import WALLS, gap, last
 
 from liuwu_fem import Domain, InputError, Model, Simulation, Stabilized, forms, potentials, walls
+from liuwu_fem._space.assembly import assemble_vector
+from liuwu_fem._space.layout import Entry, Layout
+
+
+def traced(domain, form):
+    """A linear form over bulk functions, whose wall function is their trace."""
+    layout = Layout(domain._nodes, [Entry("bulk", 0), Entry("wall", 1, "bulk")])
+    return assemble_vector(domain._compiled(form), layout)
+
 
 MODELS = {
     "double well": Model(0.3, delta=0.2, kappa=0.7, mobility=2, wall_mobility=0.5),
@@ -55,14 +64,13 @@ def test_quick_path_solves_the_assembled_forms(name, cells):
     force = ufl.derivative(energy, u[0], v[0]) + ufl.derivative(energy, u[1], v[1])
     damping = (constant(s1) * change[0], constant(s2) * change[1])
     step = force + forms.stiffness(domain, model, change, v) + forms.pairing(domain, damping, v)
-    traced = domain._nodes.traced
-    assert np.abs(domain._vector(step - forms.pairing(domain, w, v), traced)).max() < 1e-11
+    assert np.abs(traced(domain, step - forms.pairing(domain, w, v))).max() < 1e-11
     flow = forms.dissipation(domain, model, w, v, u)
     assert domain.vector(forms.pairing(domain, change, v) + constant(dt) * flow).norm() < 1e-13
 
     # At the start, w solves the same two equations, with a rate that is a trace.
     start = (old.mu, old.mu_wall)
-    assert np.abs(domain._vector(force - forms.pairing(domain, start, v), traced)).max() < 1e-11
+    assert np.abs(traced(domain, force - forms.pairing(domain, start, v))).max() < 1e-11
     flux = domain.vector(forms.dissipation(domain, model, start, v, u))
     weights = domain.vector(forms.pairing(domain, (constant(1), constant(1)), v))
     bulk_rate, wall_rate = domain.functions(flux / weights)

@@ -4,40 +4,91 @@ import math
 from collections.abc import Iterator
 
 from .._arrays import Array
-from .._parallel import largest
-from .curvature import extremes
+from .._parallel import extent, largest
+from .jacobian import Jacobian
+from .landscape import Profile
 from .system import System
 
+# The mesh is too coarse from these multiples of a length on.
+_STICKS = 1.3  # an interface moves in jerks
+_PINS = 0.8  # a contact line stops short of its angle
+_FLIPS = 2.0  # a flip from node to node gains more than its gradients cost
 
-def _spacing(system: System, weights: Array, dimension: int) -> float:
+
+def _spacing(system: System, profile: Profile) -> float:
     """The distance between nodes where they are sparse, from the volume that each stands for."""
-    return float(largest(system.comm, weights.max(initial=0))[0] ** (1 / dimension))
+    dimension = system.unknowns.grid.domain.dimension - profile.part.side
+    volume = largest(system.comm, profile.part.site.weights.max(initial=0))[0]
+    return float(volume ** (1 / dimension))
 
 
-def cautions(system: System, u: Array) -> Iterator[str]:
-    model, dimension = system.model, system.domain.dimension
-    (bulk, *walls), (concavity, *wall_concavities) = system.densities, extremes(system, u, -1)
+def _stiffness(jacobian: Jacobian, name: str) -> float:
+    return max(extent(jacobian.unknowns.comm, jacobian.coefficient("stiffness", name))[1], 0.0)
 
-    # For the double well these lengths are ε, and δ√κ or εδ.
-    h = _spacing(system, bulk.weights, dimension)
-    if concavity and h > 1.3 * (width := math.sqrt(model.epsilon / concavity)):
-        yield (
-            f"the mesh is too coarse for epsilon: its nodes are up to {h:.3g} apart, and "
-            f"interfaces will stick to them. Refine to h = {width:.3g} or less, or raise epsilon."
-        )
-    if concavity := max(wall_concavities, default=0.0):
-        h = max(_spacing(system, wall.weights, dimension - 1) for wall in walls)
-        stiffness = model._terms.delta * model.kappa
-        length = max(math.sqrt(stiffness / concavity), model.epsilon / concavity)
-        if h > 2 * length:  # then a flip from node to node gains more than its gradients cost
+
+def _on_own_side(
+    system: System, jacobian: Jacobian, profile: Profile, concavity: float
+) -> Iterator[str]:
+    """For the double well, the width is ε."""
+    name, h, statement = profile.root, _spacing(system, profile), system.unknowns.statement
+    if not (k := _stiffness(jacobian, name)):
+        if extent(system.comm, jacobian.coefficient("dissipation", name))[1] > 0:
             yield (
-                f"the mesh is too coarse for the wall's own length, {length:.3g}: its nodes are up "
-                f"to {h:.3g} apart, so psi may flip from node to node. Refine it, or raise kappa."
+                f"the energy of {name} can be concave, and {name} has a mobility but no gradient, so "
+                "it may flip from node to node. Give it a gradient."
             )
-
-    wets = any(potential.kind == "wetting" for potential in model._terms.potentials.values())
-    if wets and walls and (model.kappa or model.wall.conserves == "each"):
-        yield (
-            "a droplet will not reach the wetting angle: that takes kappa = 0 and a wall that "
-            'does not conserve psi, such as "allen-cahn" or "static".'
+    elif h > _STICKS * (width := math.sqrt(k / concavity)):
+        has_epsilon = not statement[name].is_named and "delta" in (statement.constants or {})
+        what, cure = (
+            ("epsilon",) * 2 if has_epsilon else (f"the interfaces of {name}", "its gradient")
         )
+        yield (
+            f"the mesh is too coarse for {what}: its nodes are up to {h:.3g} apart, and "
+            f"interfaces will stick to them. Refine to h = {width:.3g} or less, or raise {cure}."
+        )
+
+
+def _has_contact_line(system: System, trace: str, u: Array) -> bool:
+    """Whether one may move: the wall's mass may change, or the start has both phases on the wall."""
+    field = system.unknowns.statement[trace]
+    if not any(list(weights) == [field.mass] for _, weights in system.conservation.combinations):
+        return True
+    low, high = system.landscape.ranges[field.trace_of or trace]
+    least, most = extent(system.comm, u[system.unknowns.fields[trace]])
+    return most - least > 0.8 * (high - low)
+
+
+def _on_trace(
+    system: System, jacobian: Jacobian, profile: Profile, concavity: float, u: Array
+) -> Iterator[str]:
+    """For the double well, the wall's length is δ√κ, or εδ if that is more."""
+    traces = [v.name for v in system.unknowns.variables if v.trace_of == profile.root]
+    along = sum(_stiffness(jacobian, name) for name in traces)
+    length = max(math.sqrt(along / concavity), _stiffness(jacobian, profile.root) / concavity)
+    h, name = _spacing(system, profile), (traces or [profile.root])[0]
+    can_pin = profile.wells > 1 and _has_contact_line(system, name, u)
+    if length and h > (_PINS if can_pin else _FLIPS) * length:
+        effect = (
+            f"{name} may flip from node to node"
+            if h > _FLIPS * length
+            else "a contact line may pin on them"
+        )
+        enough = (_PINS if profile.wells > 1 else 1.0) * length
+        yield (
+            f"the mesh is too coarse for the wall's own length, {length:.3g}: its nodes are up to "
+            f"{h:.3g} apart, so {effect}. Refine to below h = {enough:.3g}"
+            + (", or raise kappa." if traces else ".")
+        )
+
+
+def cautions(system: System, x: Array) -> Iterator[str]:
+    unknowns, landscape = system.unknowns, system.landscape
+    jacobian = system.jacobian(x, 0.0, 0.0)
+    for profile, concavity in zip(landscape.profiles, landscape.concavities, strict=True):
+        if concavity and landscape.is_own(profile):
+            yield from _on_own_side(system, jacobian, profile, concavity)
+        elif concavity:
+            yield from _on_trace(system, jacobian, profile, concavity, x[unknowns.u])
+    for caution in unknowns.statement.cautions:
+        if caution.has_wall in (None, unknowns.grid.domain.has_wall):
+            yield caution.message

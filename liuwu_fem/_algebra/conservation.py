@@ -1,113 +1,199 @@
-"""The conserved quantities: one for each connected piece on which the dissipation has no hold."""
+"""The conserved quantities: their amounts, their names, and the projection that restores them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
-from mpi4py import MPI
-from petsc4py import PETSc
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
-from .._arrays import Array, Indices
-from .._errors import InputError
-from .._parallel import anywhere, summed
-from .._space.nodes import Space
-from .._space.operators import Operator, global_range, wrap
+from .._arrays import Array
+from .._parallel import summed
+from .invariants import Candidate, Combination, Constraint, Patches, solutions
+from .parts.part import Part
+from .unknowns import Unknowns
 
 _ROUNDING = 4e-15
+_MODEL_NAMES = {("mass_bulk",): "bulk mass", ("mass_wall",): "wall mass"}
 
 
-def _pieces(comm: MPI.Comm, matrix: PETSc.Mat) -> tuple[int, Indices]:
-    """The number of connected pieces of a symmetric matrix's graph, and each local row's piece."""
-    pointers, columns, _ = matrix.getValuesCSR()
-    start, end = matrix.getOwnershipRange()
-    graph = sparse.csr_array(
-        (np.ones(len(columns), dtype=bool), columns, pointers), (end - start, matrix.size[1])
+class Conserved(NamedTuple):
+    """A combination of masses, by their columns in the history."""
+
+    name: str
+    weights: dict[str, float]
+
+
+def _described(unknowns: Unknowns, coefficients: Mapping[str, float]) -> Conserved:
+    """From the coefficient of each block of the balances."""
+    found = {}
+    for field in unknowns.variables:
+        entry = unknowns.balances.entries[field.equation]
+        if (field.on == "bulk" or unknowns.grid.domain.has_wall) and (
+            weight := coefficients.get(entry.block, 0) * entry.weight
+        ):
+            found[field] = weight
+    masses = tuple(field.mass for field in found)
+    if masses == ("mass_bulk", "mass_wall"):
+        bulk, wall = found.values()
+        return Conserved("total mass", {"mass_bulk": bulk / wall, "mass_wall": 1.0})
+    first = next(iter(found.values()))
+    weights = {field: weight / first for field, weight in found.items()}
+    terms = (
+        f"{w:+.4g} {field.name}".replace("+1 ", "+").replace("-1 ", "-")
+        for field, w in weights.items()
     )
-    count, labels = connected_components(graph[:, start:end], directed=False)
-    labels = global_range(comm, count)[labels]
+    text = " ".join(f"{term[0]} {term[1:]}" for term in terms).removeprefix("+ ")
+    return Conserved(
+        _MODEL_NAMES.get(masses, text), {field.mass: w for field, w in weights.items()}
+    )
 
-    # Only the joins between ranks' pieces are shared.
-    remote = np.flatnonzero((columns < start) | (columns >= end))
-    mine, theirs = labels.astype(float), np.zeros(len(remote))
-    source, target = wrap(mine, comm), wrap(theirs, MPI.COMM_SELF)
-    wanted = PETSc.IS().createGeneral(columns[remote], comm=MPI.COMM_SELF)
-    PETSc.Scatter().create(source, wanted, target, None).scatter(source, target)
-    rows = np.searchsorted(pointers, remote, side="right") - 1
-    joins = np.unique(np.stack([labels[rows], theirs.astype(int)]), axis=1)
-    joins, count = np.hstack(comm.allgather(joins)), comm.allreduce(count)
-    joined = sparse.coo_array((np.ones(joins.shape[1]), tuple(joins)), (count, count))
-    count, merged = connected_components(joined, directed=False)
-    return count, merged[labels]
+
+def _over_whole_fields(constraint: Constraint) -> Constraint:
+    return {(block, 0): entry for (block, _), entry in constraint.items()}
 
 
 class Conservation:
-    """If D z = 0, then zᵀB u changes by the sources alone. Each such z is 1 on a piece."""
+    """If zᵀ times the flow is always 0, then zᵀB u changes by the sources alone.
 
-    def __init__(
-        self, space: Space, pairing: Array, D: Operator, mass: Array, conserves: str | None
-    ) -> None:
-        """`conserves` is the wall's claim, if there is a wall."""
-        self._comm = comm = space.comm
-        count, piece = _pieces(comm, D.matrix)
-        on_wall = np.arange(space.size) >= len(mass)
-        has_wall = summed(comm, np.bincount(piece[on_wall], minlength=count)) > 0
-        has_bulk = summed(comm, np.bincount(piece[~on_wall], minlength=count)) > 0
-        kept = ~has_wall if conserves == "bulk" else np.ones(count, dtype=bool)
-        (members,) = np.nonzero(kept[piece])
-        leaks = np.abs(D @ np.ones(space.size))[members] > 1e-11 * D.diagonal()[members]
-        if anywhere(comm, leaks.any()) or (conserves == "each" and (has_wall & has_bulk).any()):
-            raise InputError(
-                f"the wall's dissipation does not conserve what it claims ({conserves!r}). "
-                "Correct its conserves, its beta or its dissipation."
+    The projection restores every such quantity, counting what the sources have brought. Reports
+    name only those that no reaction changes, not even one with a given rate.
+
+    Attributes:
+        count: the number of quantities that are restored.
+        sizes: the volume or area of each, weighted by its coefficients.
+        combinations: the sums of whole masses that are conserved.
+    """
+
+    def __init__(self, unknowns: Unknowns, parts: Sequence[Part]) -> None:
+        self._unknowns, self._comm = unknowns, unknowns.comm
+        self._patches = patches = Patches(unknowns)
+        found = {part: part.constraints(patches) for part in parts}
+
+        def basis(is_counted: Callable[[Part], bool]) -> dict[Candidate, Combination]:
+            return solutions(
+                patches.candidates, (c for p in parts if is_counted(p) for c in found[p])
             )
-        self.count = int(kept.sum())
-        in_bulk = "total mass" if conserves == "sum" else "bulk mass"
-        self._names = np.where(has_bulk[kept], in_bulk, "wall mass")
-        row = (np.cumsum(kept) - 1)[piece[members]]
-        self._null = sparse.csr_array((np.ones(len(row)), (row, members)), (self.count, space.size))
-        entries = (pairing[members], (row, space.nodes[members]))
-        self._weights = sparse.csr_array(entries, (self.count, len(mass)))
+
+        restored, reported = basis(lambda part: not part.is_source), basis(lambda part: True)
+        self.count, self._null = len(restored), self._vectors([*restored.values()])
+        balances = np.arange(unknowns.balances.size)
+        pairing = sparse.csr_array(
+            (unknowns.pairing, (balances, unknowns.partner)), (len(balances), unknowns.fields.size)
+        )
+        self._weights = (self._null @ pairing).tocsr()
+        self._weights.sort_indices()
         self._present = np.flatnonzero(np.diff(self._weights.indptr))
         self._starts = self._weights.indptr[self._present]
-        self._nodes = self._weights.indices.astype(np.intp)
-        self.sizes = self.amounts(np.ones(len(mass)))
-        self._members = self.inflow(np.ones(space.size))
-        self._mass = mass
-        self._usual = self._projection(1 / mass)
+        self._unknown_of = self._weights.indices.astype(np.intp)
+        ones = np.eye(len(unknowns.roots))
+        self._sizes_by_field = summed(
+            self._comm, [abs(self._weights) @ unknowns.by_unknown(row) for row in ones]
+        ).T
+        self.sizes = self._sizes_by_field.sum(axis=1)
+        self._usual: tuple[Array, Callable[[Array], Array]] | None = None
 
-    def _projection(self, freedom: Array) -> Callable[[Array], Array]:
-        """From a defect of the quantities to the least change of u that makes it up."""
-        directions = (self._weights * freedom).T.tocsr()
-        gram = summed(self._comm, (self._weights @ directions).toarray())
-        norms = np.sqrt(gram.diagonal())
-        inverse = np.linalg.pinv(gram / np.outer(norms, norms), 1e-12, True)
-        return lambda defect: directions @ (inverse @ (defect / norms) / norms)
+        self._reported = np.array(
+            [[c.get(key, 0.0) for key in restored] for c in reported.values()]
+        ).reshape(len(reported), self.count)
+        self._names = np.array([self._name(combination).name for combination in reported.values()])
+        blocks = sorted({(block, 0) for block, _ in patches.candidates})
+        whole = solutions(blocks, (_over_whole_fields(c) for rows in found.values() for c in rows))
+        self.combinations = [self._name(combination) for combination in whole.values()]
+
+        is_potential = [name not in unknowns.roots for name in patches.names]
+        unseen = basis(lambda part: part.dissipates)
+        self._unseen = self._vectors([c for (block, _), c in unseen.items() if is_potential[block]])
+        self._unseen_columns = self._unseen.T.tocsr()
+        self._unseen_squares = summed(self._comm, (self._unseen**2).sum(axis=1))
+
+    def _name(self, combination: Combination) -> Conserved:
+        names = self._patches.names
+        return _described(
+            self._unknowns, {names[block]: c for (block, _), c in combination.items()}
+        )
+
+    def _vectors(self, combinations: Sequence[Combination]) -> sparse.csr_array:
+        """A row like the balances for each combination."""
+        layout, patches, pieces = (
+            self._unknowns.balances,
+            self._patches,
+            self._unknowns.grid.piece_count,
+        )
+        candidate_of = np.zeros(layout.size, dtype=int)
+        for block, name in enumerate(patches.names):
+            candidate_of[layout.blocks[name]] = block * pieces + patches.pieces_of(block)
+        count = len(patches.names) * pieces
+        members = sparse.csr_array(
+            (np.ones(layout.size), (candidate_of, np.arange(layout.size))), (count, layout.size)
+        )
+        rows = sparse.dok_array((len(combinations), count))
+        for i, combination in enumerate(combinations):
+            for (block, piece), coefficient in combination.items():
+                rows[i, block * pieces + piece] = coefficient
+        return (rows.tocsr() @ members).tocsr()
 
     def amounts(self, u: Array) -> Array:
         """The quantities, summed pairwise: a running sum would lose 1e-12 on a large mesh."""
         result = np.zeros(self.count)
-        result[self._present] = np.add.reduceat(self._weights.data * u[self._nodes], self._starts)
+        if len(self._starts):
+            products = self._weights.data * u[self._unknown_of]
+            result[self._present] = np.add.reduceat(products, self._starts)
         return summed(self._comm, result)
 
-    def inflow(self, source: Array) -> Array:
-        """The rate at which a source f changes them."""
-        return summed(self._comm, self._null @ source)
+    def inflow(self, rates: Array) -> Array:
+        """How quickly rates in the balances change the quantities."""
+        return summed(self._comm, self._null @ rates)
 
-    def restore(self, u: Array, amounts: Array, room: Array | None = None) -> None:
-        """Undo, in place, what rounding or an inexact solve has leaked.
+    def spread(self, sizes: Array) -> Array:
+        """The most that errors of these sizes in the balances can change them."""
+        return summed(self._comm, abs(self._null) @ sizes)
 
-        With `room`, the distance of each node from a singularity, nodes move in proportion to it.
+    def worth(self, by_field: Array) -> Array:
+        """The most that changing each field by this much can change them."""
+        return self._sizes_by_field @ by_field
+
+    def _projection(self, sizes: Array, room: Array | float) -> Callable[[Array], Array]:
+        """From a defect of the quantities to the least change of u that makes it up."""
+        freedom = room * self._unknowns.by_unknown((sizes / sizes.max()) ** 2) / self._unknowns.mass
+        directions = (self._weights * freedom).T.tocsr()
+        gram = summed(self._comm, (self._weights @ directions).toarray())
+        norms = np.sqrt(gram.diagonal())
+        norms[norms == 0] = 1.0
+        inverse = np.linalg.pinv(gram / np.outer(norms, norms), 1e-12, True)
+        return lambda defect: directions @ (inverse @ (defect / norms) / norms)
+
+    def restore(self, u: Array, amounts: Array, sizes: Array, room: Array | None = None) -> Array:
+        """Undo, in place, what rounding or an inexact solve has leaked, and return how much.
+
+        Each field moves in proportion to its size. With `room`, which is below 1 near a
+        singularity, each unknown moves in proportion to that as well.
         """
         defect = amounts - self.amounts(u)
-        if (np.abs(defect) > _ROUNDING * self.sizes).any():
-            u += (self._usual if room is None else self._projection(room / self._mass))(defect)
+        if not (np.abs(defect) > _ROUNDING * self.worth(sizes)).any():
+            return np.zeros(self.count)
+        if not sizes.any():
+            sizes = np.ones(len(sizes))
+        if room is not None:
+            u += self._projection(sizes, room)(defect)
+        else:
+            shares = sizes / sizes.max()
+            if self._usual is None or not np.allclose(shares, self._usual[0], rtol=0.5, atol=0):
+                self._usual = shares, self._projection(sizes, 1.0)
+            u += self._usual[1](defect)
+        return np.abs(defect)
 
-    def drift(self, u: Array, amounts: Array) -> dict[str, float]:
-        """The greatest defect of each kind of quantity, per volume or area."""
-        moved, names = np.abs(self.amounts(u) - amounts) / self.sizes, self._names
-        return {name: float(moved[names == name].max()) for name in sorted(set(names.tolist()))}
+    def by_name(self, errors: Array, signed: bool = False) -> dict[str, float]:
+        """The greatest error of each kind of reported quantity, per volume or area."""
+        mixture = np.abs(self._reported)
+        moved = np.abs(self._reported @ errors if signed else mixture @ errors) / (
+            mixture @ self.sizes
+        )
+        return {
+            name: float(moved[self._names == name].max())
+            for name in sorted(set(self._names.tolist()))
+        }
 
-    def centred(self, w: Array) -> Array:
-        """w without its mean on each piece, which D does not see except through rounding."""
-        return w - (self.inflow(w) / self._members) @ self._null
+    def centred(self, y: Array) -> Array:
+        """The balances' unknowns without those constants that D sees only through rounding."""
+        means = summed(self._comm, self._unseen @ y) / self._unseen_squares
+        return y - self._unseen_columns @ means

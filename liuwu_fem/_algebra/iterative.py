@@ -8,13 +8,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._arrays import Array
-from .._parallel import anywhere, largest
-from .linear import LinearSolver, SolveFailure
-from .multigrid import BlockPreconditioner
+from .jacobian import Jacobian
+from .linear import Accuracy, LinearSolver, SolveFailure
 from .options import Options
-from .system import System
-
-_DRIFT = 2.0  # the factor by which τ may change before the cycles are built again
+from .preconditioner import Preconditioner
+from .unknowns import Unknowns
 
 
 class _Shell:
@@ -30,22 +28,22 @@ class _Shell:
 
 
 class Iterative(LinearSolver):
-    """Preconditioned from the left, so that the residual measures the error, in units of φ."""
+    """It is preconditioned from the left, so its residual measures each field's error in its unit."""
 
     name = "iterative (GMRES, algebraic multigrid)"
     setup_cost = 0.0
     is_exact = False
 
-    def __init__(self, system: System, options: Options, curvature: Array | None) -> None:
-        """`curvature` is a positive stand-in for a diagonal that changes sign, if it will."""
-        super().__init__(system, options)
-        self._curvature = curvature
-        self._built: tuple[float, Array, Array] | None = None
-        size = (system.size + system.w_space.size, None)
+    def __init__(self, unknowns: Unknowns, options: Options, typical: Array | None) -> None:
+        """`typical` is a positive stand-in for a curvature that changes sign, if it will."""
+        super().__init__(options)
+        self._unknowns, self._typical = unknowns, typical
+        self._preconditioner: Preconditioner | None = None
+        size = (unknowns.size, None)
         shell = _Shell(self._scaled_product)
-        matrix = PETSc.Mat().createPython((size, size), shell, comm=system.comm)
+        matrix = PETSc.Mat().createPython((size, size), shell, comm=unknowns.comm)
         self._right, self._x = matrix.createVecs()
-        self._ksp = ksp = PETSc.KSP().create(system.comm)
+        self._ksp = ksp = PETSc.KSP().create(unknowns.comm)
         ksp.setOperators(matrix)
         ksp.setType("gmres")
         ksp.setGMRESRestart(40)
@@ -57,51 +55,45 @@ class Iterative(LinearSolver):
         self._users_tolerances = ksp.getTolerances()[:2]
 
     def _scaled_product(self, y: Array) -> Array:
-        return self.product(y * self._preconditioner.scale)
+        return self._present @ (y * self._scale)
 
     def _scaled_inverse(self, right: Array) -> Array:
-        return self._preconditioner(right) / self._preconditioner.scale
+        assert self._preconditioner is not None
+        return self._preconditioner(self._present, right) / self._scale
 
-    def _is_stale(self, tau: float, curvature: Array, mobility: Array) -> bool:
-        if self._built is None:
-            return True
-        old_tau, old_curvature, old_mobility = self._built
-        slack = 0.01 * largest(self.system.comm, mobility.max(initial=0))[0]
-        ratios = (
-            (curvature + 1e-300) / (old_curvature + 1e-300),
-            (mobility + slack) / (old_mobility + slack),
-        )
-        moved = any(np.abs(np.log(ratio)).max(initial=0) > math.log(3) for ratio in ratios)
-        return anywhere(self.system.comm, moved) or not 1 / _DRIFT <= tau / old_tau <= _DRIFT
-
-    def _prepare(self, tau: float) -> None:
+    def _prepare(self, jacobian: Jacobian) -> None:
+        self._present = jacobian
         # Never a signed curvature: GMRES would report convergence on a wrong answer.
-        floor = 0.0 if self._curvature is None else self._curvature
-        curvature = np.maximum(self.diagonal, floor)
-        mobility = self.system.dissipation.present_mobilities[0]
-        if self._is_stale(tau, curvature, mobility):
-            self.__dict__.pop("_preconditioner", None)
-            PETSc.garbage_cleanup(self.system.comm)
-            self._preconditioner = BlockPreconditioner(self.system, curvature, tau, self.options)
-            self._built = tau, curvature, mobility
+        curvature = np.maximum(jacobian.curvature, 0.0 if self._typical is None else self._typical)
+        if self._preconditioner is None or not self._preconditioner.suits(jacobian, curvature):
+            self._preconditioner = None
+            PETSc.garbage_cleanup(self._unknowns.comm)
+            self._preconditioner = Preconditioner(jacobian, curvature, self.options)
             self.setups += 1
+        elif self.solves % 16 == 0:
+            PETSc.garbage_cleanup(self._unknowns.comm)
 
-    def solve(
-        self, right: Array, guess: Array | None = None, error: float = 0.0, reduction: float = 0.0
+    def _solve(
+        self, jacobian: Jacobian, right: Array, accuracy: Accuracy, guess: Array | None
     ) -> Array:
-        ksp = self._ksp
+        assert self._preconditioner is not None
+        ksp, root_of_count = self._ksp, math.sqrt(self._unknowns.grid.nodes.count)
+        units = np.where(
+            accuracy.units > 1e-150, accuracy.units, 1e50 * (accuracy.units.max() or 1e-50)
+        )
+        self._scale = self._preconditioner.scale(units)
         rtol, atol = self._users_tolerances
         if not (rtol or atol):
-            rtol, atol = max(reduction, 1e-13), error * math.sqrt(self.system.nodes.count)
+            rtol, atol = max(accuracy.reduction, 1e-13), accuracy.error * root_of_count
         ksp.setTolerances(rtol=rtol, atol=atol)
-        self._right.array_w[:] = right if guess is None else right - self.product(guess)
+        self._right.array_w[:] = right if guess is None else right - jacobian @ guess
         ksp.solve(self._right, self._x)
-        self.solves += 1
         self.iterations += ksp.getIterationNumber()
+        self.error = ksp.getResidualNorm() / root_of_count
         if (reason := ksp.getConvergedReason()) <= 0:
             names = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items()}
-            self._built = None
+            self._preconditioner = None
             count = ksp.getIterationNumber()
             raise SolveFailure(f"the Krylov solver ended with {names[reason]} at iteration {count}")
-        correction = self._x.array_r * self._preconditioner.scale
+        correction = self._x.array_r * self._scale
         return correction if guess is None else guess + correction

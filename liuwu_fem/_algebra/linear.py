@@ -1,52 +1,65 @@
-"""What every solver of the block system offers."""
+"""What every solver of a Jacobian offers."""
 
 from abc import ABC, abstractmethod
-
-import numpy as np
+from typing import NamedTuple
 
 from .._arrays import Array
+from .jacobian import Jacobian
 from .options import Options
-from .system import System
 
 
 class SolveFailure(Exception):
     """A solve gave no answer that can be trusted. It is raised on every rank."""
 
 
-class LinearSolver(ABC):
-    """Solves, for stacked vectors x = (d, w),
+class Accuracy(NamedTuple):
+    """When an inexact solver may stop: at a root-mean-square error, or at a reduction of it.
 
-    [ A + diagonal   −Bᵀ ] [ d ]
-    [ −B            −τ D ] [ w ] = right
+    The error is a share of `units`, which has a size for each field. A field whose unit is 0 does
+    not count.
+    """
+
+    units: Array
+    error: float = 0.0
+    reduction: float = 0.0
+
+
+class LinearSolver(ABC):
+    """It remembers the work of setting up for the last Jacobian, and nothing else.
+
+    Attributes:
+        setup_cost: the price of a Jacobian that it does not hold, in solves.
+        error: an estimate of the last solve's error, in the units of its `Accuracy`.
     """
 
     name: str
     setup_cost: float
-    """The price of `prepare`, in solves."""
     is_exact: bool
 
-    def __init__(self, system: System, options: Options) -> None:
-        self.system, self.options = system, options
-        self.diagonal, self.tau = np.zeros(system.size), 0.0
+    def __init__(self, options: Options) -> None:
+        self.options, self.error = options, 0.0
         self.setups = self.solves = self.iterations = 0
+        self._jacobian: Jacobian | None = None
 
-    def prepare(self, diagonal: Array, tau: float) -> None:
-        """Take this diagonal, this τ, and the system's present D."""
-        self.diagonal, self.tau = diagonal, 0.0
-        self._prepare(tau)
-        self.tau = tau
+    def holds(self, jacobian: Jacobian | None) -> bool:
+        return jacobian is not None and jacobian is self._jacobian
 
-    @abstractmethod
-    def _prepare(self, tau: float) -> None: ...
-
-    @abstractmethod
     def solve(
-        self, right: Array, guess: Array | None = None, error: float = 0.0, reduction: float = 0.0
+        self, jacobian: Jacobian, right: Array, accuracy: Accuracy, guess: Array | None = None
     ) -> Array:
-        """An inexact solver may stop at this root-mean-square `error` or this `reduction`."""
+        """The x with `jacobian @ x = right`. Raises SolveFailure if it cannot be vouched for."""
+        is_new, self._jacobian = not self.holds(jacobian), None
+        if is_new:
+            self._prepare(jacobian)
+        self.solves += 1
+        x = self._solve(jacobian, right, accuracy, guess)
+        self._jacobian = jacobian
+        return x
 
-    def product(self, x: Array) -> Array:
-        system, n = self.system, self.system.size
-        d, w = x[:n], x[n:]
-        top = system.A @ d + self.diagonal * d - w @ system.B
-        return np.concatenate([top, -(system.B @ d) - self.tau * (system.D @ w)])
+    @abstractmethod
+    def _prepare(self, jacobian: Jacobian) -> None: ...
+
+    @abstractmethod
+    def _solve(
+        self, jacobian: Jacobian, right: Array, accuracy: Accuracy, guess: Array | None
+    ) -> Array: ...

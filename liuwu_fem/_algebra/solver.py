@@ -4,10 +4,11 @@ import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from mpi4py import MPI
 
-from .._arrays import Array
+from .._equations.statement import Statement
 from .._errors import InputError, Problems, brief, choose
 from .._space import limits
 from .._space.geometry import memory_of
@@ -57,33 +58,52 @@ class Plan:
     memory: float  # an estimate of the peak, in bytes over all ranks
 
 
+class Problem(NamedTuple):
+    """What the choice of a solver depends on."""
+
+    dimension: int
+    nodes: float
+    width: int  # the unknowns at a node of the bulk
+    refactors: bool
+
+
+def width_of(statement: Statement) -> int:
+    return sum(1 + v.has_potential for v in statement.variables if v.on == "bulk")
+
+
 def _factor_bytes(dimension: int, nodes: float) -> float:
-    """The fill of nested dissection, with constants fitted to grids."""
+    """The fill of nested dissection for two unknowns a node, with constants fitted to grids."""
     return 100 * nodes * math.log2(nodes + 1) if dimension == 2 else 400 * nodes ** (4 / 3)
 
 
-def plan(solver: Solver, comm: MPI.Comm, dimension: int, nodes: float, refactors: bool) -> Plan:
-    lean = limits.BYTES_PER_NODE[dimension] * nodes
-    factored, memory = lean + _factor_bytes(dimension, nodes), memory_of(comm)
+def plan(solver: Solver, comm: MPI.Comm, problem: Problem) -> Plan:
+    dimension, nodes, width, refactors = problem
+    pairs = max(width / 2, 1)  # the figures were measured for one field and its potential
+    lean = limits.BYTES_PER_NODE[dimension] * nodes * (1 + pairs) / 2
+    factored, memory = lean + pairs**2 * _factor_bytes(dimension, nodes), memory_of(comm)
+    # A factorisation costs the cube of the width, and a multigrid cycle only the width itself.
+    load = nodes * pairs ** (4 if dimension == 2 else 2)
     method = solver.method
     if method == "auto":
         crossover = (_REFACTORED_UP_TO if refactors else _DIRECT_UP_TO)[dimension]
-        quicker = nodes <= crossover * min(1, _FEW_RANKS / comm.size)
+        quicker = load <= crossover * min(1, _FEW_RANKS / comm.size)
         method = "direct" if quicker and factored < memory / 2 else "iterative"
     if method == "direct" and factored > memory:
         raise InputError(
             f"a direct solver needs some {factored / 1e9:.3g} GB here, over the limit of "
             f'{memory / 1e9:.3g} GB. Set solver.method = "iterative".'
         )
-    gathered = method == "direct" and nodes <= _GATHERED_UP_TO[dimension]
+    if lean > memory:
+        raise limits.too_large(nodes, nodes * memory / lean)
+    gathered = method == "direct" and nodes * pairs**2 <= _GATHERED_UP_TO[dimension]
     return Plan(method, gathered, factored if method == "direct" else lean)
 
 
-def create(solver: Solver, system: System, curvature: Array | None) -> LinearSolver:
-    """`curvature` bounds the diagonal if it will change from step to step, and is else None."""
-    refactors = curvature is not None or system.dissipation.follows_field
-    chosen = plan(solver, system.comm, system.domain.dimension, system.nodes.count, refactors)
-    options = Options(solver.petsc)
+def create(solver: Solver, system: System, is_nonlinear: bool) -> LinearSolver:
+    """`is_nonlinear` says that the Jacobian will hold the densities' own curvature."""
+    unknowns, refactors = system.unknowns, is_nonlinear or not system.has_constant_flow
+    size = unknowns.grid.domain.dimension, unknowns.grid.nodes.count, width_of(unknowns.statement)
+    chosen, options = plan(solver, system.comm, Problem(*size, refactors)), Options(solver.petsc)
     if chosen.method == "iterative":
-        return Iterative(system, options, curvature)
-    return Direct(system, options, chosen.gathered, refactors)
+        return Iterative(unknowns, options, system.landscape.typical if is_nonlinear else None)
+    return Direct(unknowns, options, system.is_gradient_flow, chosen.gathered, refactors)

@@ -2,32 +2,30 @@
 
 import copy
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import tomli_w
 from mpi4py import MPI
 
-from .. import potentials, walls
-from .._algebra.solver import Solver, plan
-from .._algebra.system import parse_sources
-from .._errors import InputError, Problems, brief, number, whole
+from .._algebra.solver import Problem, Solver, plan, width_of
+from .._equations.equations import Equations, statement_of
+from .._errors import InputError, Problems, brief, folded, number, whole
 from .._formulas.expression import Expression
 from .._formulas.reader import parse
-from .._model import Model
 from .._parallel import on_root, warn
 from .._results import layout, restart
 from .._space import mesh_file
 from .._space.domain import Domain
 from .._space.natural import NaturalOrder
 from .._text import decode, read_bytes
-from .._time.implicit import Implicit
-from .._time.scheme import Scheme
+from .._time.implicit import UNUSED_TOLERANCE, Implicit
+from .._time.scheme import Scheme, check_scheme, is_nonlinear
 from .._time.simulation import Simulation
 from .._time.stabilized import Stabilized
 from . import bundled, schema
 from .document import MAX_BYTES, UNREADABLE, apply_overrides, key_in, parse_toml, readable
+from .physics import read_equations
 from .region import Region
 from .schedule import snapshot_times
 
@@ -35,16 +33,10 @@ MAX_STEPS = 1e10
 _INITIAL_COPY = "initial.npz"
 
 
-def _chosen(choice: Any, kinds: Mapping[str, Callable[..., Any]]) -> Any:
-    if not isinstance(choice, dict):
-        return choice
-    return kinds[choice["kind"]](**{key: v for key, v in choice.items() if key != "kind"})
-
-
 class Case:
     """Reading it raises one InputError with every mistake that shows before meshing."""
 
-    model: Model
+    equations: Equations
     scheme: Scheme
     solver: Solver
 
@@ -62,22 +54,42 @@ class Case:
         )
         self.end, self.times, self.checkpoint_seconds = 0.0, list[float](), 300.0
         self.steady: float | None = None
-        self.exact: Expression | None = None
+        self.exact: dict[str, Expression] = {}
         self._earlier: Path | None = None
         locate = functools.partial(self._located, "domain", "file")
         self.region = Region(comm, self.tables["domain"], locate, problems)
         self.region.check_names("boundary", self.tables["boundary"], problems)
-        self._read_model(problems)
+        for name, reaction in self.tables["reaction"].items():
+            parts = reaction.get("on", [])
+            if parts != UNREADABLE and folded(str(parts)) not in ("bulk", "wall"):
+                self.region.check_names(
+                    f"reaction.{name}.on", [parts] if isinstance(parts, str) else parts, problems
+                )
+        self.equations = read_equations(self.tables, problems)
+        self._statement = statement_of(self.equations)
         self._read_formulas(problems)
         self._read_time(problems)
         with problems.noted("solver."):
             self.solver = Solver(**readable(self.tables["solver"]))
         problems.raise_any()
+        for message in self._idle_settings():
+            warn(comm, message)
+        shape, statement = self.region.geometry, self._statement
+        refactors = is_nonlinear(self.scheme) or statement.has_changing_coefficients
+        problem = Problem(shape.dimension, shape.nodes, width_of(statement), refactors)
+        self.plan = plan(self.solver, comm, problem)
+
+    def _idle_settings(self) -> Iterator[str]:
+        """What the case gives that will have no effect."""
+        time, output = self.tables["time"], self.tables["output"]
         if late := sum(time > self.end * (1 + 1e-12) for time in self.times):
-            warn(comm, f"output.times has {late} beyond time.end, which will not be saved.")
-        shape = self.region.geometry
-        refactors = self.scheme._refactors or self.model._terms.mobility_follows_field
-        self.plan = plan(self.solver, comm, shape.dimension, shape.nodes, refactors)
+            yield f"output.times has {late} beyond time.end, which will not be saved."
+        if self.end and output.get("every", 0) > self.end:
+            yield "output.every is beyond time.end, so it saves nothing."
+        if self.end and output.get("first", 0) > self.end:
+            yield "output.first is beyond time.end, so per_decade saves nothing."
+        if "tolerance" in time and self.scheme.dt != "auto":
+            yield UNUSED_TOLERANCE
 
     def _located(self, table: str, key: str) -> Path:
         """A path is relative to the case file; one from --set may be to the working folder."""
@@ -101,29 +113,14 @@ class Case:
 
         return on_root(self.comm, locate)
 
-    def _read_model(self, problems: Problems) -> None:
-        given: dict[str, Any] = {"epsilon": 1.0} | readable(self.tables["model"])
-        for key, kinds in (
-            ("potential", potentials._NAMED),
-            ("wall_potential", potentials._NAMED),
-            ("wall", walls._NAMED),
-        ):
-            if key in given:
-                with problems.noted(f"model.{key}: "):
-                    given[key] = _chosen(given.pop(key), kinds)
-        parts = {}
-        for name, table in self.tables["boundary"].items():
-            with problems.noted(f"boundary.{name}.wall_potential: "):
-                for choice in readable(table).values():
-                    parts[name] = _chosen(choice, potentials._NAMED)
-        parameters = self.tables["parameters"]
-        self.model = Model(1.0, parameters=parameters)  # a stand-in, so that checking can go on
-        with problems.noted("model."):
-            self.model = Model(**given, part_potentials=parts, parameters=parameters)
-
     def _read_formulas(self, problems: Problems) -> None:
-        initial, constants = self.tables["initial"], self.model._terms.constants
-        if ("phi" in initial) == ("from" in initial) and UNREADABLE not in initial.values():
+        initial, constants = self.tables["initial"], self._statement.constants
+        if "model" not in self.tables:
+            for key in sorted({"phi", "psi"} & {*readable(initial)}):
+                problems.add(
+                    f"initial.{key} is for [model], and there is none. Remove it, or add one."
+                )
+        elif ("phi" in initial) == ("from" in initial) and UNREADABLE not in initial.values():
             problems.add("initial needs phi, or else from, and not both. Give one.")
         for key, value in readable(initial).items():
             with problems.noted(f"initial.{key}: "):
@@ -136,10 +133,10 @@ class Case:
                     parse(value, "xyz", constants, random=True)
         initial.setdefault("seed", 0)
         with problems.noted():
-            parse_sources(self.model, readable(self.tables["source"]))
-        for formula in readable(self.tables["exact"]).values():
-            with problems.noted("exact.phi: "):
-                self.exact = parse(formula, "xyzt", constants)
+            self._statement.with_sources(readable(self.tables["source"]))
+        for name, formula in readable(self.tables["exact"]).items():
+            with problems.noted(f"exact.{name}: "):
+                self.exact[name] = parse(formula, "xyzt", constants)
 
     def _read_time(self, problems: Problems) -> None:
         given, output = readable(self.tables["time"]), readable(self.tables["output"])
@@ -155,6 +152,9 @@ class Case:
                 self.scheme = Stabilized(dt, **choice)
             if dt != "auto" and self.end / dt > MAX_STEPS:
                 raise InputError(f"dt takes more than the limit of {MAX_STEPS:g} steps. Raise it.")
+        if hasattr(self, "scheme"):
+            with problems.noted("time.scheme: "):
+                check_scheme(self.scheme, self._statement)
         with problems.noted("output."):
             self.times = snapshot_times(output, self.end)
         with problems.noted("output."):
@@ -166,16 +166,17 @@ class Case:
 
     def simulation(self, domain: Domain, scheme: Scheme | None = None) -> Simulation:
         initial = self.tables["initial"]
-        phi = (
-            restart.last_field(self._earlier, NaturalOrder(domain))
-            if self._earlier
-            else initial["phi"]
-        )
+        saved = {}
+        if self._earlier:
+            saved = restart.last_fields(self._earlier, NaturalOrder(domain), self._statement)
+        for name in (name for name in saved if "initial" in self.tables["field"].get(name, ())):
+            warn(self.comm, f"initial.from gives {name}, so nothing uses field.{name}.initial.")
         return Simulation(
             domain,
-            self.model,
-            phi,
+            self.equations,
+            initial.get("phi"),
             psi=initial.get("psi"),
+            initial=saved,
             seed=initial["seed"],
             scheme=scheme or self.scheme,
             solver=self.solver,

@@ -22,6 +22,8 @@ _REPLACES = {
     ("domain", "cells"): ["h"],
     ("domain", "shape"): ["file"],
     ("domain", "file"): ["shape", "size", "cells", "radius", "radii", "height"],
+    ("model", "epsilon"): ["gradient"],
+    ("model", "gradient"): ["epsilon", "delta"],
     ("initial", "phi"): ["from"],
     ("initial", "from"): ["phi", "psi"],
 }
@@ -120,8 +122,10 @@ def apply_overrides(document: dict[str, Any], overrides: Sequence[str], problems
         table = document
         for name in tables:
             key = key_in(table, name)
-            if not isinstance(table.get(key), dict):  # a choice's name becomes its kind
-                table[key] = {"kind": table[key]} if key in table else {}
+            if not isinstance(table.get(key), dict):
+                # A choice's name becomes its kind, and a field's coefficient its own entry.
+                own = path[1] if folded(path[0]) == "field" else "kind"
+                table[key] = {own: table[key]} if key in table else {}
             table = table[key]
         for other in _REPLACES.get((folded(path[0]), folded(last)), []) if len(path) == 2 else []:
             table.pop(key_in(table, other), None)

@@ -5,6 +5,7 @@ import argparse
 from mpi4py import MPI
 
 from .._case.case import Case
+from .._time.simulation import evolution_of
 from . import summary
 from .terminal import say, warnings_shown
 
@@ -15,9 +16,12 @@ def execute(options: argparse.Namespace) -> int:
         simulation = case.simulation(case.region.domain())
     for line in summary.opening(case, simulation):
         say(line)
-    system = simulation._system
+    evolution = evolution_of(simulation)
+    volume, area = evolution.system.unknowns.grid.sizes
     say(f"  memory  about {(case.plan.memory + 2e8 * case.comm.size) / 1e9:.2g} GB")
-    say(f"  sizes   volume {system.volume:.8g}, wall {system.area:.8g}")
+    say(f"  sizes   volume {volume:.8g}, wall {area:.8g}")
     say(f"  parts   {', '.join(simulation.domain.boundaries) or 'none is named'}")
+    conserved = evolution.system.conservation.combinations
+    say(f"  keeps   {', '.join(name for name, _ in conserved) or 'no sum of masses'}")
     say(f"The case can run{', but see the warnings' if warnings else ''}.")
     return 0

@@ -14,8 +14,8 @@ from .._errors import number, whole
 from .._formulas.expression import Expression
 from .._parallel import on_root
 from .._results import layout
-from .._space.distance import NORMS
 from .._time import convergence
+from .._time.scheme import fixed_step
 from .._time.simulation import Simulation
 from .terminal import say, warnings_shown
 
@@ -24,7 +24,7 @@ _FINER = {2: 4, 3: 2}  # the reference mesh beside the last level, by dimension
 
 
 def _study(
-    case: Case, options: argparse.Namespace, exact: Expression | None
+    case: Case, options: argparse.Namespace, exact: dict[str, Expression]
 ) -> tuple[list[float], list[convergence.Errors]]:
     """The step or cell size of each level, and its errors against `exact` or else a finer run."""
     count = whole("--levels", number("--levels", options.levels, most=12), 2)
@@ -37,7 +37,7 @@ def _study(
     factors += [] if exact else [factors[-1] * finer]
     simulations: list[Simulation]
     if in_time:
-        domain, dt = case.region.domain(), case.scheme._fixed_dt or end / _FIRST_STEPS
+        domain, dt = case.region.domain(), fixed_step(case.scheme) or end / _FIRST_STEPS
         sizes = [dt / factor for factor in factors]
         scheme: Any = case.scheme
         simulations = [case.simulation(domain, dataclasses.replace(scheme, dt=s)) for s in sizes]
@@ -53,37 +53,47 @@ def _study(
     return sizes[:-1], convergence.against_finer(simulations[:-1], simulations[-1], end)
 
 
-def _save(folder: Path, label: str, sizes: list[float], errors: dict[str, Array]) -> None:
+def _norms(fields: list[str]) -> list[str]:
+    return [f"{field}_{norm}" for field in fields for norm in ("L2", "H1")]
+
+
+def _save(
+    folder: Path, label: str, sizes: list[float], errors: dict[str, Array], fields: list[str]
+) -> None:
     from .._pictures.curves import convergence_figure
 
     columns = {label: np.array(sizes)}
     for when, table in errors.items():
         for norm, error, order in zip(
-            NORMS, table.T, convergence.orders(sizes, table).T, strict=False
+            _norms(fields), table.T, convergence.orders(sizes, table).T, strict=True
         ):
             columns |= {f"{norm}_{when}": error, f"{norm}_{when}_order": order}
     rows = [
         ",".join(map(repr, row)).replace("nan", "")
         for row in np.transpose([*columns.values()]).tolist()
     ]
-    with layout.writing(folder):
+    letters, cure = {"phi": "φ", "psi": "ψ"}, "Make room, or choose another -o."
+    names = [f"{letters.get(f, f)} in {norm}" for f in fields for norm in ("L²", "H¹")]
+    with layout.writing(folder, cure):
         folder.mkdir(parents=True, exist_ok=True)
-        convergence_figure(label, sizes, errors).savefig(folder / "convergence.png")
-    layout.replace(folder / "convergence.csv", "\n".join([",".join(columns), *rows, ""]).encode())
+        convergence_figure(label, sizes, errors, names).savefig(folder / "convergence.png")
+    layout.replace(
+        folder / "convergence.csv", "\n".join([",".join(columns), *rows, ""]).encode(), cure
+    )
 
 
 def execute(options: argparse.Namespace) -> int:
     with warnings_shown():
         case = Case(MPI.COMM_WORLD, options.case, options.set)
-        exact = case.exact if options.finer is None else None
+        exact = case.exact if options.finer is None else {}
         sizes, levels = _study(case, options, exact)
-    label, kept = "dt" if options.refine == "time" else "h", 4 if levels[0].most[3] else 2
+    label, fields = "dt" if options.refine == "time" else "h", levels[0].fields
     errors = {
-        "end": np.array([level.end[:kept] for level in levels]),
-        "max": np.array([level.most[:kept] for level in levels]),
+        "end": np.array([level.end for level in levels]),
+        "max": np.array([level.most for level in levels]),
     }
     for title, table in zip(("At the end", "Maximum over time"), errors.values(), strict=True):
-        say(f"\n{title}\n{label:>10}" + "".join(f"{norm:>12} order" for norm in NORMS[:kept]))
+        say(f"\n{title}\n{label:>10}" + "".join(f"{norm:>12} order" for norm in _norms(fields)))
         for size, row, orders in zip(sizes, table, convergence.orders(sizes, table), strict=True):
             cells = (f"{e:12.3e} {order:5.2f}" for e, order in zip(row, orders, strict=True))
             say(f"{size:10.4g}" + "".join(cells).replace("nan", "   "))
@@ -95,6 +105,6 @@ def execute(options: argparse.Namespace) -> int:
             f"With --finer 4, the levels are compared with a run that differs in {label} alone."
         )
     folder = options.output or Path("runs", f"{case.name}-convergence")
-    on_root(case.comm, lambda: _save(folder, label, sizes, errors))
+    on_root(case.comm, lambda: _save(folder, label, sizes, errors, fields))
     say(f"\nWrote convergence.csv and convergence.png in {folder}")
     return 0

@@ -78,7 +78,9 @@ def _parser() -> argparse.ArgumentParser:
 
     plot = command("plot", "draw a run, or compare several", False)
     plot.add_argument("folders", type=Path, nargs="+", metavar="DIR")
-    plot.add_argument("--line", metavar="X,Y:X,Y", help="the ends of the line to plot phi along")
+    plot.add_argument(
+        "--line", metavar="X,Y:X,Y", help="the ends of the line to plot the fields along"
+    )
     output(plot, "DIR; for several, 'comparison' beside the first")
     return parser
 

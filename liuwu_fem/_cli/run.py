@@ -11,18 +11,19 @@ from .._case.case import Case
 from .._parallel import largest, on_root, together, warn
 from .._results.folder import refuse_taken
 from .._results.writer import Origin, Writer
-from .._time.simulation import Simulation
+from .._time.evolution import Evolution
+from .._time.simulation import evolution_of
 from . import summary
 from .terminal import Progress, say, signals_noted, warnings_shown
 
 
-def _march(case: Case, simulation: Simulation, writer: Writer, signals: list[int]) -> int:
+def _march(case: Case, evolution: Evolution, writer: Writer, signals: list[int]) -> int:
     """Step to the end, or to a signal, whose number is returned."""
-    first = simulation._point.step
-    progress = Progress(simulation._point.time, case.end)
+    first = evolution.point.step
+    progress = Progress(evolution.point.time, case.end)
     due = time.monotonic() + case.checkpoint_seconds
     try:
-        for state in simulation._run(case.end, case.times, case.steady):
+        for state in evolution.run(case.end, case.times, case.steady):
             writer.write(state)
             progress.show(state.step, state.time, state.dt, state.energy)
             if state.step == first + 1:
@@ -32,7 +33,6 @@ def _march(case: Case, simulation: Simulation, writer: Writer, signals: list[int
                 case.comm, [signals[0] if signals else 0, time.monotonic() > due]
             )
             if signal:
-                writer._status = "interrupted"
                 return int(signal)
             if is_due:
                 writer.checkpoint()
@@ -51,6 +51,7 @@ def execute(options: argparse.Namespace) -> int:
         if options.resume:
             case.resuming_in(folder)
         simulation = case.simulation(case.region.domain())
+        evolution = evolution_of(simulation)
         with together(comm):
             files = case.files() if comm.rank == 0 else {}
         origin = Origin(case.name, case.tables, files, warnings, began, case.end)
@@ -66,9 +67,10 @@ def execute(options: argparse.Namespace) -> int:
         ):
             for line in summary.opening(case, simulation):
                 say(line)
-            if simulation._point.step:
-                say(f"  resumed at t = {simulation._point.time:g}, step {simulation._point.step}")
-            signal = _march(case, simulation, writer, signals)
-    for line in summary.closing(writer._record, folder) if comm.rank == 0 else ():
+            if evolution.point.step:
+                say(f"  resumed at t = {evolution.point.time:g}, step {evolution.point.step}")
+            signal = _march(case, evolution, writer, signals)
+            origin.was_interrupted = bool(signal)
+    for line in summary.closing(origin.record, folder) if comm.rank == 0 else ():
         say(line)
     return 128 + signal if signal else 0

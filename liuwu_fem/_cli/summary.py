@@ -16,9 +16,15 @@ _TRUSTED_GAP = 0.1  # between the energy drop and the dissipation
 def opening(case: Case, simulation: Simulation) -> Iterator[str]:
     facts, settings = record.description(simulation), record.settings(simulation, {})
     mesh, ranks, time = facts["mesh"], facts["ranks"], settings["time"]
-    wall = f"{settings['model']['wall']['kind']} wall" if mesh["wall_area"] else "no wall"
+    contents = []
+    if "model" in settings:
+        contents.append(
+            f"{settings['model']['wall']['kind']} wall" if mesh["wall_area"] else "no wall"
+        )
+    if fields := settings.get("field"):
+        contents.append(f"field{'s' * (len(fields) > 1)} {', '.join(fields)}")
     yield (
-        f"{case.name}: {mesh['dimension']}D, {mesh['nodes']:,} nodes, {wall}, "
+        f"{case.name}: {mesh['dimension']}D, {mesh['nodes']:,} nodes, {', '.join(contents)}, "
         f"on {ranks} rank{'s' * (ranks > 1)}"
     )
     details = [f"{name} = {value:.4g}" for name, value in time["scheme"].items() if name != "kind"]
@@ -33,7 +39,8 @@ def closing(result: dict[str, Any], folder: Path) -> Iterator[str]:
         f"{how[result['status']]} at t = {result['time']:g}, step {result['step']}, "
         f"in {duration(result['timings']['total'])}"
     )
-    yield f"  energy  {result['energy']['start']:.7g} -> {result['energy']['end']:.7g}"
+    if "model" in result["settings"] or any(result["energy"].values()):
+        yield f"  energy  {result['energy']['start']:.7g} -> {result['energy']['end']:.7g}"
     if (share := result["dissipated_share"]) is not None:
         yield f"          {share:.1%} of the drop was physical dissipation"
         if abs(1 - share) > _TRUSTED_GAP:
@@ -43,7 +50,13 @@ def closing(result: dict[str, Any], folder: Path) -> Iterator[str]:
             )
     if broken := result["counts"].get("energy_law_broken"):
         yield f"          The energy law broke in {broken} steps: raise s1 and s2, or lower dt."
-    yield "  drift   " + ", ".join(f"{name} {v:.1e}" for name, v in result["drift"].items())
+    if result["drift"]:
+        drifts, corrections = (
+            ", ".join(f"{name} {v:.1e}" for name, v in result[key].items())
+            for key in ("drift", "corrections")
+        )
+        yield f"  drift   {drifts}"
+        yield f"          after corrections that add up to: {corrections}"
     if result["status"] == "interrupted":
         yield "To go on, repeat the command with --resume."
     yield f"To see it: liuwu plot {shlex.quote(str(folder))}"

@@ -36,9 +36,9 @@ _TYPOGRAPHY = str.maketrans(
         "³": "**3",
     }
 )
-_GREEK = {"π": "pi", "φ": "phi", "ψ": "psi", "ε": "epsilon", "δ": "delta"}
+_GREEK = {"π": "pi", "φ": "phi", "ψ": "psi", "ε": "epsilon", "δ": "delta", "μ": "mu"}
 _COMMA = "Write decimals with a point (0.5), not with a decimal comma (0,5)."
-_RESERVED = {*_ARITY, *_ALIASES, "x", "y", "z", "t", "phi", "psi", "pi", "epsilon", "delta"}
+_RESERVED = {*_ARITY, *_ALIASES, "x", "y", "z", "t", "pi"}
 
 
 def parse(
@@ -46,20 +46,23 @@ def parse(
     variables: Iterable[str] = (),
     constants: Mapping[str, float] | None = None,
     random: bool = False,
+    barred: Mapping[str, str] | None = None,
 ) -> Expression:
     """The expression of a number or of a formula's text.
 
     With `random`, each uniform() and normal() brings a variable whose name starts with "#".
+    `barred` has names that exist but may not stand here, each with the sentence that says why.
+    A constant hides a variable of the same name.
     """
     if not isinstance(source, str):
         return expression(number("the value", source))
     if len(source) > MAX_LENGTH:
         raise InputError(f"the formula is over the limit of {MAX_LENGTH} characters. Shorten it.")
     text = " ".join(unicodedata.normalize("NFKC", source.translate(_TYPOGRAPHY)).split())
-    names: dict[str, Term] = {"pi": math.pi, **(constants or {})}
-    names |= {name: variable(name) for name in variables}
+    names: dict[str, Term] = {name: variable(name) for name in variables}
+    names |= {"pi": math.pi, **(constants or {})}
     try:
-        result = _Reader(text, names, random).read(_syntax(text), 0)
+        result = _Reader(text, names, random, barred or {}).read(_syntax(text), 0)
         if any(node.is_number and not math.isfinite(node.value) for node in nodes([result])):
             raise InputError("a part of it is not finite. Look for 1/0, log(0) or a huge power.")
     except InputError as error:
@@ -67,12 +70,12 @@ def parse(
     return result
 
 
-def check_constant_name(name: object) -> None:
-    """Refuse a name that no formula could use for a constant of the user's."""
+def check_name(name: object, what: str, taken: Iterable[str] = ()) -> None:
+    """Refuse a name that no formula could use for a parameter or a field of the user's."""
     if not isinstance(name, str) or not name.isidentifier():
-        raise InputError(f"{brief(name)} cannot name a parameter. Use letters, digits and _.")
-    if name in _RESERVED or keyword.iskeyword(name):
-        raise InputError(f"{name!r} already has a meaning in formulas. Rename the parameter.")
+        raise InputError(f"{brief(name)} cannot name a {what}. Use letters, digits and _.")
+    if name in _RESERVED or name in taken or keyword.iskeyword(name):
+        raise InputError(f"{name!r} already has a meaning in formulas. Rename the {what}.")
 
 
 def _syntax(text: str) -> ast.expr:
@@ -104,8 +107,10 @@ def _too_deep() -> InputError:
 class _Reader:
     """Turns the few kinds of syntax that a formula may use into an expression."""
 
-    def __init__(self, text: str, names: Mapping[str, Term], random: bool) -> None:
-        self._text, self._names, self._random = text, names, random
+    def __init__(
+        self, text: str, names: Mapping[str, Term], random: bool, barred: Mapping[str, str]
+    ) -> None:
+        self._text, self._names, self._random, self._barred = text, names, random, barred
         self._draws = 0
 
     def read(self, node: ast.expr, depth: int) -> Expression:
@@ -151,7 +156,14 @@ class _Reader:
         # T is more often a temperature or an end time that was never defined than it is t.
         for spelling in (name, _GREEK.get(name, name), name.lower() if name != "T" else name):
             if spelling in self._names:
-                return expression(self._names[spelling])
+                if (
+                    math.isinf((known := expression(self._names[spelling])).value)
+                    and self._text == name
+                ):
+                    raise InputError(f"{name} is infinite, and this must be finite. Change it.")
+                return known
+            if spelling in self._barred:
+                raise InputError(self._barred[spelling])
         raise InputError(f"the name {brief(name)} is unknown. {suggestion(name, self._names)}")
 
     def _call(self, spelling: str, arguments: list[Expression]) -> Expression:

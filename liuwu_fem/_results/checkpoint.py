@@ -22,7 +22,7 @@ from .._parallel import on_root, together
 from .._space.natural import NaturalOrder
 from . import layout
 
-VERSION = 1
+VERSION = 2
 
 
 def save(

@@ -57,16 +57,11 @@ def _model_wells(settings: Mapping[str, Any], low: float, high: float) -> list[f
         formula = _FLORY_HUGGINS
     constants = settings.get("parameters", {}) | constants | dict.fromkeys("xyz", 0.0)
     try:
-        density, centre = parse(formula, ["phi"], constants), (low + high) / 2
+        density = parse(formula, ["phi"], constants).substitute({"phi": variable("u")})
     except InputError:  # it is singular at the origin
         return []
-    # The field's range is the only hint of its units, and it may be far short of the wells.
-    units = (max(high - low, 1e-6 * abs(centre)) or 1e-3) * 8.0 ** np.arange(9)
-    found = (
-        centre + unit * wells.wells(density.substitute({"phi": variable("u") * unit + centre}), 0.0)
-        for unit in units.tolist()
-    )
-    return list(max(found, key=len).tolist())
+    phases = wells.two_phases(density, (low, high))
+    return [phases.low, phases.high] if phases else []
 
 
 def _pair(values: list[float] | None) -> tuple[float, float] | None:

@@ -1,34 +1,33 @@
 """history.csv, which is never behind and never ends in half a row."""
 
 import errno
-import operator
+import math
 import os
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
 from .._errors import InputError
-from .._time.state import COLUMNS, State
 from . import layout
-
-_VALUES = operator.attrgetter(*COLUMNS)
-_ROW = ",".join(["%r"] * len(COLUMNS)) + "\n"
 
 
 class History:
-    def __init__(self, path: Path, last_step: int | None) -> None:
-        """Start the file, or cut it back to the row of `last_step`."""
-        self._path = path
+    def __init__(self, path: Path, columns: Sequence[str], last_step: int | None) -> None:
+        """Start the file, or cut it back to the row of `last_step` and keep the columns it has."""
+        self._path, self._columns = path, list(columns)
         self._size = 0 if last_step is None else self._end_of(last_step)
         with layout.writing(path):
             self._file = os.open(path, os.O_WRONLY | os.O_CREAT, 0o666)
             os.ftruncate(self._file, self._size)
         if last_step is None:
-            self._append(",".join(COLUMNS) + "\n")
+            self._append(",".join(columns) + "\n")
 
     def _end_of(self, step: int) -> int:
         size, start = 0, b"%d," % step
         with suppress(FileNotFoundError), self._path.open("rb") as file:
             for line in file:
+                if not size:
+                    self._columns = line.decode("utf-8-sig", "replace").strip().split(",")
                 size += len(line)
                 if line.startswith(start) and line.endswith(b"\n"):
                     return size
@@ -38,17 +37,18 @@ class History:
         )
 
     def _append(self, line: str) -> None:
+        content = line.encode()
         try:
-            if os.pwrite(self._file, line.encode(), self._size) < len(line):
+            if os.pwrite(self._file, content, self._size) < len(content):
                 raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
         except OSError:
             with layout.writing(self._path):
                 os.ftruncate(self._file, self._size)
                 raise
-        self._size += len(line)
+        self._size += len(content)
 
-    def write(self, state: State) -> None:
-        self._append(_ROW % _VALUES(state))
+    def write(self, row: Mapping[str, float]) -> None:
+        self._append(",".join([repr(row.get(name, math.nan)) for name in self._columns]) + "\n")
 
     def sync(self) -> None:
         with layout.writing(self._path):

@@ -2,6 +2,8 @@
 
 import math
 import platform
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
 from importlib import metadata
 from typing import Any
 
@@ -10,10 +12,23 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from .. import walls
-from .._time.simulation import Simulation
+from .. import terms, walls
+from .._equations.equations import Equations, as_equations
+from .._equations.given import labelled
+from .._equations.model import WALLS, Model, preset
+from .._time.evolution import Evolution
+from .._time.simulation import Simulation, evolution_of
 from .._version import VERSION
 from ..potentials import Potential
+
+
+@dataclass(frozen=True)
+class Past:
+    """What a run has been through that its present point does not tell."""
+
+    first_energy: float
+    corrections: Mapping[str, float] = field(default_factory=dict)  # before it was last resumed
+    dissipated_share: float | None = None  # the worst under any earlier scheme or step
 
 
 def _potential(potential: Potential) -> Any:
@@ -23,14 +38,14 @@ def _potential(potential: Potential) -> Any:
 
 
 def _wall(wall: walls.Wall) -> dict[str, Any]:
-    kinds = {law: name for name, law in walls._NAMED.items()}
+    kinds = {law: name for name, law in WALLS.items()}
     values = {name: value for name, value in vars(wall).items() if not name.startswith("_")}
     return {"kind": kinds.get(type(wall), type(wall).__name__), **values}
 
 
 def plain(value: Any) -> Any:
     """As strict JSON can hold it."""
-    if isinstance(value, dict):
+    if isinstance(value, Mapping):
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
@@ -39,37 +54,66 @@ def plain(value: Any) -> Any:
     is_plain = (
         math.isfinite(value) if isinstance(value, float) else isinstance(value, str | int | None)
     )
-    return value if is_plain else str(value)
+    return value if is_plain else "a function" if callable(value) else str(value)
+
+
+def _model_tables(model: Model) -> dict[str, Any]:
+    known = preset(model)
+    potentials = {label: _potential(potential) for label, potential in known.potentials.items()}
+    table = {
+        "epsilon": model.epsilon,
+        "gradient": model.gradient,
+        "delta": None if model.gradient else (known.statement.constants or {})["delta"],
+        "kappa": model.kappa,
+        "potential": potentials["potential"],
+        "wall_potential": potentials.get("wall_potential", potentials["potential"]),
+        "wall": _wall(model.wall),
+        "mobility": model.mobility,
+        "wall_mobility": model.wall_mobility,
+        "mobility_floor": model.mobility_floor,
+    }
+    return {
+        "model": {key: value for key, value in table.items() if value is not None},
+        "boundary": {
+            name: {"wall_potential": potentials[f"wall_potential on {name}"]}
+            for name in model.part_potentials
+        },
+    }
+
+
+def _arguments(given: Any) -> dict[str, Any]:
+    return {key.name: getattr(given, key.name) for key in fields(given) if key.name != "name"}
+
+
+def _equation_tables(equations: Equations) -> dict[str, Any]:
+    model = equations.model
+    tables = {"parameters": {**(model.parameters if model else {}), **equations.parameters}}
+    tables |= _model_tables(model) if model else {}
+    found: dict[str, dict[str, Any]] = {}
+    for given in equations.fields:
+        found.setdefault("field", {})[given.name] = _arguments(given)
+    for label, term in labelled(equations.terms).items():
+        if isinstance(term, terms.Reaction):
+            found.setdefault("reaction", {})[label.removeprefix("reaction.")] = _arguments(term)
+        elif label == "energy":
+            found["energy"] = _arguments(term)
+        else:
+            found.setdefault("terms", {})[label] = _arguments(term)
+    return tables | found
 
 
 def settings(simulation: Simulation, given: dict[str, Any]) -> dict[str, Any]:
     """Every value in use, defaults too, in the tables of a case file."""
-    model, scheme, terms = simulation.model, simulation.scheme, simulation.model._terms
-    potentials = {label: _potential(potential) for label, potential in terms.potentials.items()}
-    used: dict[str, Any] = {
-        "parameters": dict(model.parameters),
-        "model": {
-            "epsilon": model.epsilon,
-            "delta": terms.delta,
-            "kappa": model.kappa,
-            "potential": potentials["potential"],
-            "wall_potential": potentials.get("wall_potential", potentials["potential"]),
-            "wall": _wall(model.wall),
-            "mobility": model.mobility,
-            "wall_mobility": model.wall_mobility,
-        },
-        "boundary": {
-            name: {"wall_potential": potentials[f"wall_potential on {name}"]}
-            for name in terms.parts
-        },
-        "time": {"dt": scheme.dt, **simulation._stepper.settings},
+    used = _equation_tables(as_equations(simulation.model)) | {
+        "time": {"dt": simulation.scheme.dt, **evolution_of(simulation).stepper.settings},
         "solver": {"method": simulation.solver.method, "petsc": dict(simulation.solver.petsc)},
     }
     return plain({table: given.get(table, {}) | used.get(table, {}) for table in given | used})
 
 
 def description(simulation: Simulation) -> dict[str, Any]:
-    domain, system = simulation.domain, simulation._system
+    domain, evolution = simulation.domain, evolution_of(simulation)
+    unknowns, grid = evolution.system.unknowns, evolution.system.unknowns.grid
     return {
         "versions": {
             "liuwu-fem": VERSION,
@@ -81,36 +125,66 @@ def description(simulation: Simulation) -> dict[str, Any]:
             "python": platform.python_version(),
         },
         "ranks": domain.comm.size,
-        "solver": simulation._stepper.solver.name,
+        "solver": evolution.stepper.solver.name,
         "mesh": {
             "dimension": domain.dimension,
-            "nodes": system.nodes.count,
+            "nodes": grid.nodes.count,
             "cells": domain.mesh.topology.index_map(domain.dimension).size_global,
-            "unknowns": domain.comm.allreduce(system.size + system.w_space.size),
-            "volume": system.volume,
-            "wall_area": system.area,
+            "unknowns": domain.comm.allreduce(unknowns.size),
+            "volume": grid.sizes[0],
+            "wall_area": grid.sizes[1],
             "boundaries": domain.boundaries,
-            "periodic": ["xyz"[axis] for axis in domain._period.axes],
+            "periodic": ["xyz"[axis] for axis in grid.periodic_axes],
         },
+        "conserved": [known._asdict() for known in evolution.system.conservation.combinations],
     }
 
 
-def outcome(simulation: Simulation, first_energy: float) -> dict[str, Any]:
-    point, stepper = simulation._point, simulation._stepper
-    drop = first_energy - point.energy.total
-    noise = simulation._system.energy_noise(point.u, point.energy)
-    is_fixed = simulation.scheme._fixed_dt is not None  # else the error is under control anyway
-    has_share = is_fixed and drop > 1e3 * noise and not simulation._system.is_forced
+def _fields(evolution: Evolution) -> list[dict[str, Any]]:
+    unknowns, found = evolution.system.unknowns, []
+    for given in unknowns.variables:
+        if given.on == "bulk" or unknowns.grid.domain.has_wall:
+            phases = evolution.system.landscape.phases(
+                unknowns.root_of[given.name], evolution.point.time
+            )
+            found.append(
+                {
+                    "name": given.name,
+                    "on": given.on,
+                    "potential": given.potential if given.has_potential else None,
+                    "mass": given.mass,
+                    "wells": phases and [phases.low, phases.high],
+                }
+                | ({"trace_of": given.trace_of} if given.trace_of else {})
+            )
+    return found
+
+
+def worse_share(first: float | None, second: float | None) -> float | None:
+    shares = (share for share in (first, second) if share is not None)
+    return max(shares, key=lambda share: abs(1 - share), default=None)
+
+
+def corrections(evolution: Evolution, past: Past) -> dict[str, float]:
+    return {
+        name: own + past.corrections.get(name, 0) for name, own in evolution.corrections.items()
+    }
+
+
+def outcome(evolution: Evolution, past: Past) -> dict[str, Any]:
+    point, stepper = evolution.point, evolution.stepper
     return {
         "step": point.step,
         "time": point.time,
-        "energy": {"start": first_energy, "end": point.energy.total},
-        "dissipated_share": point.dissipated / drop if has_share else None,
-        "drift": simulation.drift,
+        "energy": {"start": past.first_energy, "end": point.energy.total},
+        "dissipated_share": worse_share(evolution.dissipated_share, past.dissipated_share),
+        "drift": evolution.drift,
+        "corrections": corrections(evolution, past),
         "counts": {
             **stepper.counts,
             "solver_setups": stepper.solver.setups,
             "linear_solves": stepper.solver.solves,
             "krylov_iterations": stepper.solver.iterations,
         },
+        "fields": _fields(evolution),
     }

@@ -7,30 +7,74 @@ from typing import Any
 
 import numpy as np
 
+from .._algebra.unknowns import Unknowns
 from .._arrays import Array
+from .._equations.statement import Statement
 from .._errors import InputError, brief
 from .._space.natural import NaturalOrder
-from .._time.simulation import Simulation
+from .._time.evolution import Evolution
+from .._time.initial import NodalValues
+from .._time.scheme import Account
 from . import checkpoint
+from .record import Past, corrections, worse_share
 
-_SCALARS = ("step", "time", "dt", "dissipation", "dissipated", "next_dt")
-_FIXED_TABLES = ("parameters", "domain", "model", "boundary", "initial", "source")
-
-
-def save(path: Path, simulation: Simulation, order: NaturalOrder, notes: dict[str, Any]) -> None:
-    point = simulation._point
-    mu, mu_wall = simulation._system.chemical_potentials(point.w)
-    meta = {name: getattr(point, name) for name in _SCALARS}
-    meta |= {"mesh": order.fingerprint, **notes}
-    fields = {"phi": point.u, "mu": mu, "mu_wall": mu_wall, "rate": point.rate}
-    checkpoint.save(path, order, meta, fields)
+_SCALARS = ("step", "time", "dt", "dissipation")
+_FIXED_TABLES = [
+    *("parameters", "domain", "model", "boundary", "initial", "source"),
+    *("field", "energy", "reaction", "terms"),
+]
 
 
-def last_field(path: Path, order: NaturalOrder) -> Array:
-    """The φ of a checkpoint, to start a new run from."""
-    if checkpoint.read_meta(order.domain.comm, path)["mesh"] != order.fingerprint:
+def save(
+    path: Path, evolution: Evolution, order: NaturalOrder, past: Past, notes: dict[str, Any]
+) -> None:
+    point, unknowns = evolution.point, evolution.system.unknowns
+    meta = {name: getattr(point, name) for name in _SCALARS} | {
+        "mesh": order.fingerprint,
+        "fields": {root: unknowns.statement[root].on for root in unknowns.roots},
+        "sizes": dict(zip(unknowns.roots, point.sizes.tolist(), strict=True)),
+        "memory": point.memory,
+        "account": point.account,
+        "dissipated_share": evolution.dissipated_share,
+        "first_energy": past.first_energy,
+        "earlier_share": past.dissipated_share,
+        "corrections": corrections(evolution, past),
+    }
+    arrays = {name: unknowns.nodal(name, point.x) for name in unknowns.names}
+    arrays |= {f"{root}.rate": unknowns.fields.nodal(root, point.rate) for root in unknowns.roots}
+    checkpoint.save(path, order, meta | notes, arrays)
+
+
+def _from_version_1(meta: dict[str, Any], energy: float) -> dict[str, Any]:
+    """It is of the ready-made model alone, and knows nothing of the work that sources did."""
+    settings, drop = meta["settings"], meta["first_energy"] - energy
+    is_known = settings["time"]["dt"] != "auto" and not settings.get("source") and drop > 0
+    return meta | {
+        "sizes": {},
+        "memory": {"next_dt": meta["next_dt"]}
+        if settings["time"]["scheme"]["kind"] == "implicit"
+        else {},
+        "account": (meta["dissipated"], drop) if is_known else (),
+        "dissipated_share": meta["dissipated"] / drop if is_known else None,
+        "earlier_share": None,
+        "corrections": {},
+    }
+
+
+def last_fields(path: Path, order: NaturalOrder, statement: Statement) -> dict[str, NodalValues]:
+    """Those fields of a checkpoint that a new run has too, to start it from."""
+    meta = checkpoint.read_meta(order.domain.comm, path)
+    if meta["mesh"] != order.fingerprint:
         raise InputError(f"initial.from: {path} is on another mesh. Use that run's [domain].")
-    return checkpoint.read_field(path, order, "phi")
+    saved = meta.get("fields", {"phi": "bulk"})
+    own = [field for field in statement.variables if not field.trace_of]
+    shared = [field.name for field in own if saved.get(field.name) == field.on]
+    if lacking := [f.name for f in own if f.name not in shared and (not shared or not f.is_named)]:
+        raise InputError(
+            f"initial.from: {path} has the fields {', '.join(saved)}, and not {', '.join(lacking)}. "
+            "Name a run of the same fields."
+        )
+    return {name: NodalValues(checkpoint.read_field(path, order, name)) for name in shared}
 
 
 def _differences(old: Any, new: Any, key: str) -> Iterator[str]:
@@ -43,9 +87,9 @@ def _differences(old: Any, new: Any, key: str) -> Iterator[str]:
 
 
 def resume(
-    path: Path, simulation: Simulation, order: NaturalOrder, settings: Mapping[str, Any]
-) -> dict[str, Any]:
-    """Move the simulation to the checkpoint, and return its description."""
+    path: Path, evolution: Evolution, order: NaturalOrder, settings: Mapping[str, Any]
+) -> tuple[dict[str, Any], Past]:
+    """Move the evolution to the checkpoint, and return what that says of the run so far."""
     meta = checkpoint.read_meta(order.domain.comm, path)
     changes = [
         change
@@ -59,15 +103,31 @@ def resume(
             f"{path.parent} cannot be resumed: {'; '.join(changes)}. Undo that, or start a new "
             "run with initial.from."
         )
-    system = simulation._system
-    u, mu, mu_wall, rate = (
-        checkpoint.read_field(path, order, name) for name in ("phi", "mu", "mu_wall", "rate")
-    )
-    w = np.concatenate([mu, system.model.wall.beta * mu_wall[system.w_space.nodes[system.size :]]])
-    scalars = {name: meta[name] for name in _SCALARS}
-    fresh = simulation._point_at(u, meta["time"])
-    simulation._point = point = dataclasses.replace(fresh, w=w, rate=rate, **scalars)
-    old, new = meta["settings"]["time"], settings["time"]
-    if (old["scheme"], old["dt"]) != (new["scheme"], new["dt"]):
-        point.rate, point.next_dt = fresh.rate, 0.0  # what other steps learnt does not carry over
-    return meta
+    x, rate = _state(path, evolution.system.unknowns, order, meta["version"])
+    fresh = evolution.point_at(x[: len(rate)], meta["time"])
+    if meta["version"] == 1:
+        meta = _from_version_1(meta, fresh.energy.total)
+    sizes = [meta["sizes"].get(root, 0.0) for root in evolution.system.unknowns.roots]
+    kept = {name: meta[name] for name in _SCALARS} | {"sizes": np.maximum(fresh.sizes, sizes)}
+    old, new, earlier_share = meta["settings"]["time"], settings["time"], meta["earlier_share"]
+    if (old["scheme"], old["dt"]) == (new["scheme"], new["dt"]):
+        kept |= {"rate": rate, "memory": meta["memory"], "account": Account(*meta["account"])}
+    else:  # what other steps learnt does not carry over, but a clock that ran slow does
+        earlier_share = worse_share(earlier_share, meta["dissipated_share"])
+    evolution.point = dataclasses.replace(fresh, x=x, **kept)
+    return meta, Past(meta["first_energy"], meta["corrections"], earlier_share)
+
+
+def _state(
+    path: Path, unknowns: Unknowns, order: NaturalOrder, version: int
+) -> tuple[Array, Array]:
+    """The vector x, and the fields' rate."""
+    x, rate = np.zeros(unknowns.size), np.zeros(unknowns.fields.size)
+    for name in {**unknowns.fields.blocks, **unknowns.balances.blocks}:
+        site, is_field = unknowns.site(name), name in unknowns.roots
+        weight = 1.0 if is_field else unknowns.balances.entries[name].weight
+        x[unknowns.at(name, site)] = checkpoint.read_field(path, order, name)[site.nodes] / weight
+        if is_field:
+            saved = checkpoint.read_field(path, order, f"{name}.rate" if version > 1 else "rate")
+            rate[unknowns.fields[name]] = saved[site.nodes]
+    return x, rate

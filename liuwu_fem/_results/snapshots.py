@@ -1,5 +1,6 @@
 """The fields at the saved times."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,9 +10,9 @@ from .._arrays import Array, Indices
 from .._parallel import together
 from .._space.natural import NaturalOrder
 from . import layout, vtk
+from .series import Series
 
 MOST_GATHERED = 3_000_000  # points; above this each rank writes its own piece
-_FIELDS = {"bulk": ("phi", "mu"), "wall": ("psi", "mu_wall")}
 
 
 class _Grid(NamedTuple):
@@ -34,12 +35,15 @@ def _grid(points: Array, cells: Indices, sources: Indices) -> _Grid:
 
 
 class Snapshots:
-    def __init__(self, order: NaturalOrder, folder: Path, saved: list[tuple[float, str]]) -> None:
+    def __init__(
+        self, order: NaturalOrder, folder: Path, saved: list[tuple[float, str]], has_wall: bool
+    ) -> None:
         """`saved` has the time and the ending of each snapshot that is there already."""
         self._order, self._folder, self.saved = order, folder, saved
         domain = order.domain
         self._comm, self._gathered = domain.comm, order.count <= MOST_GATHERED
-        self._series = layout.SERIES[: 1 + domain.has_wall]
+        self._series = layout.SERIES[: 1 + has_wall]
+        self._lists: dict[str, Series] = {}
         self._grids = self._whole_grids() if self._gathered else self._own_grids()
 
     def _gather(self, array: np.ndarray) -> np.ndarray:
@@ -67,17 +71,18 @@ class Snapshots:
     def _values(self, field: Array) -> Array:
         if self._gathered:
             return self._gather(self._order.to_slice(field))
-        return self._order.domain._nodes.traced.values(field)[0]
+        return self._order.to_local(field)
 
-    def write(self, time: float, phi: Array, mu: Array, mu_wall: Array) -> None:
+    def write(self, time: float, fields: Mapping[str, Mapping[str, Array]]) -> None:
+        """`fields` has, for the bulk and for the wall, values at the nodes by name."""
         comm, folder = self._comm, self._folder / layout.SNAPSHOTS
-        phi, mu, mu_wall = map(self._values, (phi, mu, mu_wall))
-        for name, fields in zip(self._series, [(phi, mu), (phi, mu_wall)], strict=False):
+        for name in self._series:
+            values = {key: self._values(field) for key, field in fields[name].items()}
             grid, stem = self._grids[name], f"{name}_{len(self.saved):06d}"
             own = f"{stem}.vtu" if self._gathered else f"{stem}_{comm.rank}.vtu"
             with together(comm):
                 if len(grid.cells):
-                    data = {n: f[grid.sources] for n, f in zip(_FIELDS[name], fields, strict=True)}
+                    data = {key: field[grid.sources] for key, field in values.items()}
                     with layout.writing(folder):
                         folder.mkdir(exist_ok=True)
                     with layout.replacing(folder / own) as file:
@@ -86,17 +91,22 @@ class Snapshots:
                 files = comm.gather(own if len(grid.cells) else None)
                 with together(comm):
                     if files:
-                        content = vtk.pieces(list(filter(None, files)), _FIELDS[name])
+                        content = vtk.pieces(list(filter(None, files)), list(values))
                         layout.replace(folder / f"{stem}.pvtu", content)
         self.saved.append((time, "vtu" if self._gathered else "pvtu"))
         self.publish()
 
+    def _entry(self, name: str, index: int) -> tuple[float, str]:
+        time, ending = self.saved[index]
+        return time, f"{layout.SNAPSHOTS}/{name}_{index:06d}.{ending}"
+
     def publish(self) -> None:
-        """List the snapshots. The wall is first, so it has whatever the bulk has."""
+        """List the last snapshot, or at first all. The wall is first, so it has what the bulk has."""
+        count = len(self.saved)
         with together(self._comm):
             for name in reversed(self._series) if self._comm.rank == 0 else ():
-                entries = [
-                    (time, f"{layout.SNAPSHOTS}/{name}_{i:06d}.{ending}")
-                    for i, (time, ending) in enumerate(self.saved)
-                ]
-                layout.replace(self._folder / f"{name}.pvd", vtk.collection(entries))
+                if name in self._lists:
+                    self._lists[name].append(*self._entry(name, count - 1))
+                else:
+                    entries = [self._entry(name, index) for index in range(count)]
+                    self._lists[name] = Series(self._folder / f"{name}.pvd", entries)

@@ -13,11 +13,12 @@ from pathlib import Path
 from types import TracebackType
 from typing import Any
 
+from .._arrays import Array
 from .._errors import InputError, RunError
 from .._parallel import on_root, together
 from .._space.natural import NaturalOrder
-from .._time.simulation import Simulation
-from .._time.state import State
+from .._time.simulation import Simulation, evolution_of
+from .._time.state import State, point_of, row_of
 from . import layout, record, restart
 from .folder import Folder
 from .history import History
@@ -34,6 +35,9 @@ class Origin:
     warnings: list[str] = field(default_factory=list)
     began: float = field(default_factory=time.monotonic)
     end: float = math.inf
+    was_interrupted: bool = False
+    record: dict[str, Any] = field(default_factory=dict)
+    """The writer keeps this equal to run.json."""
 
 
 class Writer:
@@ -58,14 +62,14 @@ class Writer:
         _origin: Origin | None = None,
     ) -> None:
         self._simulation, self._path, self._comm = simulation, Path(folder), simulation.domain.comm
+        self._evolution = evolution_of(simulation)
         self._origin = _origin or Origin(self._path.resolve().name)
         self._order = NaturalOrder(simulation.domain)
         self._settings = record.settings(simulation, self._origin.tables)
         self._description = record.description(simulation)
-        self._record: dict[str, Any] = {}
-        self._status, self._inputs = "", list[str]()
+        self._inputs = list[str]()
         self._written = self._checkpointed = -1  # steps
-        self._first_energy = simulation._point.energy.total
+        self._past = record.Past(self._evolution.point.energy.total)
 
         def claim() -> None:
             self._folder = Folder(self._path, overwrite or resume)
@@ -86,24 +90,25 @@ class Writer:
     def _open(self, resume: bool) -> None:
         path, saved = self._path / layout.CHECKPOINT, []
         if resumed := resume and on_root(self._comm, path.exists):
-            meta = restart.resume(path, self._simulation, self._order, self._settings)
+            meta, self._past = restart.resume(path, self._evolution, self._order, self._settings)
             if meta["time"] > self._origin.end * (1 + 1e-12):
                 raise InputError(
                     f"{self._path} is at t = {meta['time']:g} already. Raise time.end."
                 )
-            saved, self._first_energy = meta["snapshots"], meta["first_energy"]
+            saved = meta["snapshots"]
             self._written = self._checkpointed = meta["step"]
         elif resume and on_root(self._comm, self._has_steps):
             raise InputError(f"{path} is missing. Restore it, or start again with --overwrite.")
-        self._snapshots = Snapshots(self._order, self._path, saved)
+        self._snapshots = Snapshots(self._order, self._path, saved, self._has_wall_fields())
+        columns = list(row_of(self._evolution.state()))
         self._stepping_since = time.monotonic()
-        outcome = record.outcome(self._simulation, self._first_energy)
+        outcome = record.outcome(self._evolution, self._past)
 
         def prepare() -> None:
             inputs = self._folder.inputs_to_write(self._origin.files)
             self._inputs = list(inputs)
             if resumed:
-                self._history = History(self._path / layout.HISTORY, self._written)
+                self._history = History(self._path / layout.HISTORY, columns, self._written)
                 self._inputs = sorted({*inputs, *(self._folder.record or {}).get("inputs", [])})
             else:
                 self._folder.clear()
@@ -111,12 +116,16 @@ class Writer:
             for name, content in inputs.items():
                 layout.replace(self._path / name, content)
             if not resumed:
-                self._history = History(self._path / layout.HISTORY, None)
+                self._history = History(self._path / layout.HISTORY, columns, None)
 
         self._on_root(prepare)
         if resumed:
             self._snapshots.publish()
             self._on_root(lambda: self._folder.drop_snapshots(len(saved)))
+
+    def _has_wall_fields(self) -> bool:
+        fields = self._evolution.system.unknowns.variables
+        return self._simulation.domain.has_wall and any(field.on == "wall" for field in fields)
 
     def _has_steps(self) -> bool:
         """The first checkpoint comes before the first step."""
@@ -126,7 +135,7 @@ class Writer:
 
     def _write_record(self, status: str, message: str, outcome: dict[str, Any]) -> None:
         now, origin = time.monotonic(), self._origin
-        self._record = record.plain(
+        origin.record = record.plain(
             {
                 "format": layout.FORMAT,
                 "version": layout.VERSION,
@@ -145,13 +154,13 @@ class Writer:
                 "inputs": self._inputs,
             }
         )
-        layout.replace(self._path / layout.RECORD, json.dumps(self._record, indent=2).encode())
+        layout.replace(self._path / layout.RECORD, json.dumps(origin.record, indent=2).encode())
 
     def write(self, state: State) -> None:
         """Add the state to the history, and save its fields if it `is_output`."""
         if state.step <= self._written:
             return
-        self._on_root(lambda: self._history.write(state))
+        self._on_root(lambda: self._history.write(row_of(state)))
         if state.is_output:
             self._snapshot(state)
         is_first, self._written = self._written < 0, state.step
@@ -160,31 +169,36 @@ class Writer:
 
     def _snapshot(self, state: State) -> None:
         if not self._snapshots.saved or self._snapshots.saved[-1][0] < state.time:
-            potentials = self._simulation._system.chemical_potentials(state._point.w)
-            self._snapshots.write(state.time, state._point.u, *potentials)
+            unknowns, x = self._evolution.system.unknowns, point_of(state).x
+            fields: dict[str, dict[str, Array]] = {series: {} for series in layout.SERIES}
+            for name in unknowns.names:
+                fields[unknowns.statement[name].on][name] = unknowns.nodal(name, x)
+            self._snapshots.write(state.time, fields)
 
     def checkpoint(self) -> None:
         """Save what is needed to resume from the last state written."""
-        if self._checkpointed < self._written == self._simulation._point.step:
+        if self._checkpointed < self._written == self._evolution.point.step:
             self._on_root(lambda: self._history.sync())
             notes = {
                 "snapshots": self._snapshots.saved,
-                "first_energy": self._first_energy,
+                "inputs": self._inputs,
                 "settings": self._settings,
             }
-            restart.save(self._path / layout.CHECKPOINT, self._simulation, self._order, notes)
+            restart.save(
+                self._path / layout.CHECKPOINT, self._evolution, self._order, self._past, notes
+            )
             self._checkpointed = self._written
 
     def _close(self, status: str, message: str) -> None:
         try:
             self.checkpoint()
-            if status != "interrupted" and self._written == self._simulation._point.step:
-                self._snapshot(self._simulation._state(True))
+            if status != "interrupted" and self._written == self._evolution.point.step:
+                self._snapshot(self._evolution.state())
         except RunError as error:
             status, message = "failed", message or str(error)
             raise
         finally:
-            outcome = record.outcome(self._simulation, self._first_energy)
+            outcome = record.outcome(self._evolution, self._past)
             self._on_root(lambda: self._write_record(status, message, outcome))
 
     def __enter__(self) -> Writer:
@@ -196,7 +210,7 @@ class Writer:
         try:
             if error is None:
                 ended = "steady" if self._simulation.is_steady else "finished"
-                self._close(self._status or ended, "")
+                self._close("interrupted" if self._origin.was_interrupted else ended, "")
             # Any other error may be this rank's alone, and saving would then wait for ever.
             elif isinstance(error, RunError | InputError):
                 with suppress(RunError):

@@ -1,93 +1,156 @@
-"""Assembly of forms that span the bulk and the wall."""
+"""Assembly of forms that span several functions, on the bulk and on the wall."""
 
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, la
 from petsc4py import PETSc
+from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from .._arrays import Array, Indices
+from .._errors import InputError
 from .._parallel import anywhere
-from .nodes import Space
+from .layout import Entry, Layout
 from .operators import Operator
 
-Compiler = Callable[[ufl.Form], Any]
+
+class Piece(NamedTuple):
+    """A compiled form over one mesh, with one function for each of its arguments."""
+
+    parts: list[int]  # the positions of those functions in their layouts
+    form: fem.Form
 
 
-def _twin(constant: Any, mesh: ufl.Mesh) -> Any:
+def _twin(constant: fem.Constant, mesh: ufl.Mesh) -> fem.Constant:
     """The same constant on another mesh: FFCx cannot mix meshes in a cell integral."""
     twin = fem.Constant(mesh, constant.value)
     twin._cpp_object = constant._cpp_object
     return twin
 
 
-def pieces(form: ufl.Form, compiler: Compiler, bulk: Any) -> list[tuple[list[int], Any]]:
-    """The form as compiled pieces of one block and one mesh each, with their arguments' sides."""
+def _blocks(whole: ufl.Form) -> Iterator[ufl.Form]:
+    if all(argument.part() is None for argument in whole.arguments()):
+        yield whole
+        return
+    for row in ufl.extract_blocks(whole):
+        yield from (b for b in (row if isinstance(row, tuple) else [row]) if b is not None)
 
-    def blocks(whole: ufl.Form) -> Iterator[ufl.Form]:
-        if all(argument.part() is None for argument in whole.arguments()):
-            yield whole
-            return
-        for row in ufl.extract_blocks(whole):
-            yield from (b for b in (row if isinstance(row, tuple) else [row]) if b is not None)
 
+def pieces(form: ufl.Form, compiler: Callable[[ufl.Form], fem.Form], bulk: object) -> list[Piece]:
+    """An argument that is no part of a mixed space counts as the first if it is on the bulk."""
     result = []
     expanded = ufl.algorithms.expand_derivatives(form) if form.integrals() else form
-    for mesh in expanded.ufl_domains():
-        for block in blocks(ufl.Form([i for i in expanded.integrals() if i.ufl_domain() == mesh])):
-            sides = [int(a.ufl_function_space().mesh is not bulk) for a in block.arguments()]
+    for mesh in expanded.ufl_domains() if expanded.integrals() else ():
+        for block in _blocks(ufl.Form([i for i in expanded.integrals() if i.ufl_domain() == mesh])):
+            arguments = block.arguments()
+            parts = [
+                int(a.ufl_function_space().mesh is not bulk) if a.part() is None else a.part()
+                for a in arguments
+            ]
+            # Without their parts, the like terms of several fields are compiled only once.
+            plain = {a: ufl.Argument(a.ufl_function_space(), a.number()) for a in arguments}
             twins = {constant: _twin(constant, mesh) for constant in block.constants()}
-            result.append((sides, compiler(ufl.replace(block, twins))))
+            block = ufl.replace(block, twins | plain)
+            try:
+                check_form_arity(remove_complex_nodes(block), block.arguments())
+            except ArityMismatch:
+                raise InputError(
+                    "the form is not linear in its test and trial functions. Give each of its "
+                    "terms one of each as a factor."
+                ) from None
+            result.append(Piece(parts, compiler(block)))
     return result
 
 
-def assemble_vector(compiled: list[tuple[list[int], Any]], space: Space) -> Array:
-    local = [np.zeros(len(columns)) for columns in space.columns]
-    for (side,), piece in compiled:
-        fem.assemble_vector(local[side], piece)
-    return space.collect(*local)
+def assemble_vector(compiled: Sequence[Piece], layout: Layout) -> Array:
+    entries, vector = list(layout.entries.values()), np.zeros(layout.size)
+    for (part,), form in compiled:
+        local = np.zeros(layout.nodes.local_sizes[entries[part].side])
+        fem.assemble_vector(local, form)
+        layout.add(entries[part].name, local, vector)
+    return vector
+
+
+class _Local:
+    """One piece's matrix on this rank's cells. PETSc later adds up the rows of ghosts."""
+
+    def __init__(self, form: fem.Form, row: Entry, column: Entry) -> None:
+        self.form, self.row, self.column = form, row, column
+        self.matrix: la.MatrixCSR = fem.create_matrix(form)
+        self.kept = np.zeros(len(self.matrix.data), dtype=bool)
+        self._counts = np.diff(self.matrix.indptr)
+        self._starts = self.matrix.indptr[:-1][self._counts > 0]
+
+    def assemble(self) -> bool:
+        """True if an entry that has always been 0, to rounding, no longer is."""
+        self.matrix.set_value(0.0)
+        fem.assemble_matrix(self.matrix, self.form)
+        if not len(size := np.abs(self.matrix.data)):
+            return False
+        largest = np.maximum.reduceat(size, self._starts)
+        new = ~(size <= np.repeat(1e-15 * largest, self._counts[self._counts > 0])) & ~self.kept
+        self.kept |= new
+        return bool(new.any())
+
+    def by_entry(self, rows: Indices) -> Indices:
+        return np.repeat(rows, self._counts)
+
+    def outflow(self) -> Array:
+        """Minus the sum of each row without its diagonal entry."""
+        result, rows = np.zeros(len(self._counts)), np.arange(len(self._counts), dtype=np.int32)
+        if len(self._starts):
+            others = np.where(self.matrix.indices != self.by_entry(rows), self.matrix.data, 0)
+            result[self._counts > 0] = -np.add.reduceat(others, self._starts)
+        return result
 
 
 class MatrixAssembler:
-    """A bilinear form between two spaces, as a matrix with no stored zeros.
+    """A bilinear form between two layouts, as a matrix with no stored zeros.
 
     On a grid of right triangles those are 2 entries in 7, and on one of tetrahedra 8 in 15.
     """
 
-    operator: Operator
-
-    def __init__(self, compiled: list[tuple[list[int], Any]], rows: Space, columns: Space) -> None:
-        self._pieces = [(sides, piece, fem.create_matrix(piece)) for sides, piece in compiled]
+    def __init__(self, compiled: Sequence[Piece], rows: Layout, columns: Layout) -> None:
         self._rows, self._columns = rows, columns
-        self._kept = [np.zeros(len(local.data), dtype=bool) for _, _, local in self._pieces]
-        self.assemble()
+        tests, trials = list(rows.entries.values()), list(columns.entries.values())
+        self._locals = [
+            _Local(form, tests[i], trials[j])
+            for (i, j), form in compiled
+            if tests[i].weight * trials[j].weight
+        ]
+        self._work: Operator | None = None
 
     def assemble(self) -> Operator:
-        """Assemble again, with the present values of the form's coefficients."""
-        grown = not hasattr(self, "operator")
-        values: list[Array] = [np.empty(0)]
-        for ((i, j), piece, local), kept in zip(self._pieces, self._kept, strict=True):
-            local.set_value(0.0)
-            fem.assemble_matrix(local, piece)  # PETSc adds up the ghost rows below
-            size, starts = np.abs(local.data), local.indptr[:-1][np.diff(local.indptr) > 0]
-            counts = np.diff(starts, append=len(size))
-            noise = np.repeat(1e-15 * np.maximum.reduceat(size, starts), counts) if len(size) else 0
-            new = ~(size <= noise) & ~kept
-            grown |= bool(new.any())
-            kept |= new
-            values.append(local.data[kept] * (self._rows.weights[i] * self._columns.weights[j]))
-        if not anywhere(self._rows.comm, grown):
-            self.operator.matrix.setValuesCOO(np.concatenate(values), PETSc.InsertMode.INSERT)
-            return self.operator
+        """A new matrix, with the present values of the form's coefficients."""
+        grown = [local.assemble() for local in self._locals]
+        values = [p.matrix.data[p.kept] * (p.row.weight * p.column.weight) for p in self._locals]
+        entries = np.concatenate([np.empty(0), *values])
+        if self._work is not None and not anywhere(self._rows.comm, any(grown)):
+            self._work.matrix.setValuesCOO(entries, PETSc.InsertMode.INSERT)
+        else:
+            rows: list[Indices] = [np.empty(0, dtype=int)]
+            columns = rows.copy()
+            for p in self._locals:
+                rows.append(p.by_entry(self._rows.columns(p.row.name))[p.kept])
+                columns.append(self._columns.columns(p.column.name)[p.matrix.indices[p.kept]])
+            shape, places = (
+                (self._rows.size, self._columns.size),
+                map(np.concatenate, (rows, columns)),
+            )
+            self._work = Operator.from_entries(self._rows.comm, shape, *places, entries)
+        return Operator(self._work.matrix.copy())
 
-        rows: list[Indices] = [np.empty(0, dtype=int)]
-        columns = rows.copy()
-        for ((i, j), _, local), kept in zip(self._pieces, self._kept, strict=True):
-            rows.append(np.repeat(self._rows.columns[i], np.diff(local.indptr))[kept])
-            columns.append(self._columns.columns[j][local.indices[kept]])
-        shape = (self._rows.size, self._columns.size)
-        entries = np.concatenate(rows), np.concatenate(columns), np.concatenate(values)
-        self.operator = Operator.from_entries(self._rows.comm, shape, *entries)
-        return self.operator
+    def outflows(self) -> dict[str, Array]:
+        """How strongly the last matrix couples each node to its neighbours on the same side.
+
+        There is a nodal array for each test function. For a Laplacian it is the diagonal.
+        """
+        found: dict[str, Array] = {}
+        for p in self._locals:
+            if p.row.side == p.column.side:
+                nodal = self._rows.nodes.collect(p.row.side, p.outflow())
+                found[p.row.name] = found.get(p.row.name, 0.0) + nodal
+        return found

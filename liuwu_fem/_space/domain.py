@@ -23,8 +23,8 @@ from . import assembly, garbage, geometry, shapes
 from .geometry import Geometry, Meshed, boundary_facets, facet_corners
 from .gmsh_model import extract
 from .jit import compile_form
-from .nodes import Nodes, Space
-from .operators import Operator
+from .layout import Entry, Layout
+from .nodes import BULK, WALL, Nodes
 from .periodic import Period
 from .wall_measure import VERTEX_RULE, WallMeasure
 
@@ -188,29 +188,30 @@ class Domain:
     def vector(self, form: ufl.Form) -> PETSc.Vec:
         """A linear form over the unknowns of `space`, with periodic sides joined."""
         vector = PETSc.Vec().createMPI((self._paired.size, None), comm=self.comm)
-        vector.array[:] = self._vector(form, self._paired)
+        vector.array[:] = assembly.assemble_vector(self._compiled(form), self._paired)
         return vector
 
     def matrix(self, form: ufl.Form) -> PETSc.Mat:
         """A bilinear form over the unknowns of `space`, with periodic sides joined."""
-        return self._matrix(form, self._paired, self._paired).matrix
+        assembler = assembly.MatrixAssembler(self._compiled(form), self._paired, self._paired)
+        return assembler.assemble().matrix
 
     def functions(self, vector: PETSc.Vec) -> tuple[Any, Any]:
         """The bulk and the wall function of a vector of those unknowns."""
-        bulk, wall = self._paired.values(vector.array_r)
+        bulk, wall = (self._paired.local(name, vector.array_r) for name in ("bulk", "wall"))
         return self._function(0, bulk), self._function(1, wall)
 
     @functools.cached_property
-    def _paired(self) -> Space:
-        return self._nodes.paired()
+    def _paired(self) -> Layout:
+        return Layout(self._nodes, [Entry("bulk", BULK), Entry("wall", WALL)])
 
-    def _function(self, side: int, values: Array, name: str = "f") -> Any:
+    def _function(self, side: int, values: Array | float, name: str = "f") -> Any:
         """A copy needs no communication, so a single rank may ask for one."""
         function = self._blanks[side].copy()
         function.x.array[:], function.name = values, name
         return function
 
-    def _compiled(self, form: ufl.Form) -> list[tuple[list[int], Any]]:
+    def _compiled(self, form: ufl.Form) -> list[assembly.Piece]:
         def compiler(piece: ufl.Form) -> Any:
             return compile_form(self.comm, piece, [self._entity_map])
 
@@ -224,12 +225,6 @@ class Domain:
                 + [i for i in others if i.subdomain_data() is not wall_tags]
             )
         return assembly.pieces(form, compiler, self.mesh)
-
-    def _vector(self, form: ufl.Form, space: Space) -> Array:
-        return assembly.assemble_vector(self._compiled(form), space)
-
-    def _matrix(self, form: ufl.Form, rows: Space, columns: Space) -> Operator:
-        return assembly.MatrixAssembler(self._compiled(form), rows, columns).operator
 
     def _facets(self, parts: Iterable[str | int]) -> Indices:
         meshed, problems = self._meshed, Problems()

@@ -8,7 +8,7 @@ from .._arrays import Array, Indices
 from .._formulas.noise import scrambled
 from .domain import Domain
 from .geometry import facet_corners
-from .nodes import geometry_rows
+from .nodes import BULK, geometry_rows
 from .operators import Operator, global_range
 
 
@@ -27,12 +27,15 @@ class NaturalOrder:
     def _outward(self) -> Operator:
         nodes = self.domain._nodes
         shape = (self.sizes[nodes.comm.rank], nodes.size)
-        return Operator.from_entries(
-            nodes.comm, shape, self.ids, nodes.traced.columns[0][: self._owned]
-        )
+        owners = nodes.spread(BULK, global_range(nodes.comm, nodes.size) * 1.0).astype(np.int64)
+        return Operator.from_entries(nodes.comm, shape, self.ids, owners[: self._owned])
 
     def to_slice(self, field: Array) -> Array:
         return self._outward @ field
+
+    def to_local(self, field: Array) -> Array:
+        """The field at each local degree of freedom, in the order of `rows`."""
+        return self.domain._nodes.spread(BULK, field)
 
     def from_slice(self, values: Array) -> Array:
         nodes = self.domain._nodes

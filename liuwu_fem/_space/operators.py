@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from mpi4py import MPI
@@ -53,9 +53,33 @@ class Operator:
         self.matrix.multTranspose(self._left_vector, self._right_vector)
         return self._right.copy()
 
+    def add_product(self, x: Array, total: Array) -> None:
+        """Add `self @ x` to `total`, with no copies. Both must be contiguous."""
+        self._right_vector.placeArray(x)
+        self._left_vector.placeArray(total)
+        self.matrix.multAdd(self._right_vector, self._left_vector, self._left_vector)
+        self._right_vector.resetArray()
+        self._left_vector.resetArray()
+
+    def absolute(self) -> Operator:
+        """The matrix of the sizes of the entries."""
+        pointers, columns, values = self.matrix.getValuesCSR()
+        csr = pointers, columns, np.abs(values)
+        return Operator(
+            PETSc.Mat().createAIJ(self.matrix.getSizes(), csr=csr, comm=self.matrix.comm)
+        )
+
     def diagonal(self) -> Array:
         self.matrix.getDiagonal(self._left_vector)
         return self._left.copy()
+
+
+def matrix_sum(matrices: Sequence[PETSc.Mat]) -> PETSc.Mat:
+    """A new matrix, whose pattern is the union of theirs."""
+    result = matrices[0].copy()
+    for matrix in matrices[1:]:
+        result.axpy(1.0, matrix, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+    return result
 
 
 def wrap(array: Array, comm: MPI.Comm) -> PETSc.Vec:
@@ -63,6 +87,6 @@ def wrap(array: Array, comm: MPI.Comm) -> PETSc.Vec:
     return PETSc.Vec().createWithArray(array, size=(len(array), None), comm=comm)
 
 
-def global_range(comm: Any, size: int) -> Indices:
+def global_range(comm: MPI.Comm, size: int) -> Indices:
     """The global indices of this rank's `size` entries."""
     return np.arange(size) + (comm.exscan(size) or 0)

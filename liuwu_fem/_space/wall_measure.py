@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -34,11 +34,12 @@ class WallMeasure:
     _indicator: Callable[[Iterable[str | int]], Any]
     _factor: Any = 1
 
-    def __call__(self, *parts: str | int) -> WallMeasure:
-        return replace(self, _factor=self._indicator(parts)) if parts else self
-
-    def _without(self, parts: Iterable[str]) -> WallMeasure:
-        return replace(self, _factor=1 - self._indicator(parts)) if parts else self
+    def __call__(self, *parts: str | int, without: Sequence[str | int] = ()) -> WallMeasure:
+        """The measure of some named parts, or of the whole wall; in either case `without` others."""
+        result = replace(self, _factor=self._indicator(parts)) if parts else self
+        if without:
+            return replace(result, _factor=result._factor * (1 - self._indicator(without)))
+        return result
 
     def __rmul__(self, integrand: Any) -> ufl.Form:
         integrand = ufl.as_ufl(self._factor * integrand)

@@ -1,30 +1,40 @@
 """Errors of a series of ever finer simulations."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from .._algebra.unknowns import side_of
 from .._arrays import Array
+from .._equations.equations import statement_of
+from .._equations.statement import Variable
 from .._formulas.expression import Expression
 from .._space.distance import Distance, Transfer
 from .._space.domain import Domain
 from .simulation import Simulation
+from .state import State
 
 _MEETINGS = 10  # times at which error-controlled runs land, to be compared
 
 
 class Errors(NamedTuple):
-    """Each of `distance.NORMS`."""
+    """The L² and then the H¹ norm of the error, for each field in turn."""
 
+    fields: list[str]
     end: Array
     most: Array  # the maximum over time
 
     @classmethod
-    def of(cls, series: Iterable[Array]) -> "Errors":
-        rows = np.array(list(series))
-        return cls(rows[-1], rows.max(axis=0))
+    def of(cls, fields: Sequence[Variable], series: Iterable[Sequence[Array]]) -> "Errors":
+        rows = np.array([np.concatenate(row) for row in series])
+        return cls([field.name for field in fields], rows[-1], rows.max(axis=0))
+
+
+def _fields(simulation: Simulation) -> list[Variable]:
+    variables = statement_of(simulation.model).variables
+    return [field for field in variables if field.on == "bulk" or simulation.domain.has_wall]
 
 
 def cell_size(domain: Domain) -> float:
@@ -34,15 +44,33 @@ def cell_size(domain: Domain) -> float:
     return float((math.factorial(domain.dimension) * volume / cells) ** (1 / domain.dimension))
 
 
-def against_exact(simulation: Simulation, exact: Expression, end: float) -> Errors:
-    distance = Distance(simulation.domain, exact)
-    return Errors.of(distance(state.phi.x.array, state.time) for state in simulation.run(end))
+def against_exact(simulation: Simulation, exact: Mapping[str, Expression], end: float) -> Errors:
+    """For the fields that have a formula. A trace may take that of its field."""
+    formulas = {f: exact.get(f.name, exact.get(f.trace_of or "")) for f in _fields(simulation)}
+    known = {f: Distance(simulation.domain, side_of(f.on), e) for f, e in formulas.items() if e}
+    rows = (
+        [distance(state[field.name].x.array, state.time) for field, distance in known.items()]
+        for state in simulation.run(end)
+    )
+    return Errors.of([*known], rows)
+
+
+def _on_finer(state: State, field: Variable, transfer: Transfer | None) -> Array:
+    if transfer is None:
+        return np.asarray(state[field.name].x.array)
+    if field.trace_of:
+        return transfer.traced(state[field.trace_of])
+    return (
+        transfer(state[field.name])
+        if field.on == "bulk"
+        else transfer.along_wall(state[field.name])
+    )
 
 
 def against_finer(levels: Sequence[Simulation], finer: Simulation, end: float) -> list[Errors]:
     """The runs go side by side, and are compared at every time that they share."""
     times = np.linspace(0, end, _MEETINGS + 1).tolist()
-    distance = Distance(finer.domain)
+    distances = {field: Distance(finer.domain, side_of(field.on)) for field in _fields(finer)}
     transfers = [
         None
         if level.domain is finer.domain
@@ -51,15 +79,17 @@ def against_finer(levels: Sequence[Simulation], finer: Simulation, end: float) -
     ]
     runs = [level.run(end, times) for level in levels]
     states = [next(run) for run in runs]
-    series: list[list[Array]] = [[] for _ in levels]
+    series: list[list[list[Array]]] = [[] for _ in levels]
     for reference in finer.run(end, times):
         for i, (run, transfer) in enumerate(zip(runs, transfers, strict=True)):
             while states[i].time < reference.time * (1 - 1e-10):
                 states[i] = next(run)
             if states[i].time <= reference.time * (1 + 1e-10):
-                values = transfer(states[i].phi) if transfer else states[i].phi.x.array
-                series[i].append(distance(values - reference.phi.x.array))
-    return [Errors.of(rows) for rows in series]
+                gaps = (
+                    _on_finer(states[i], f, transfer) - reference[f.name].x.array for f in distances
+                )
+                series[i].append([d(gap) for d, gap in zip(distances.values(), gaps, strict=True)])
+    return [Errors.of([*distances], rows) for rows in series]
 
 
 def orders(sizes: Sequence[float], errors: Array) -> Array:

@@ -1,32 +1,34 @@
 """The fully implicit scheme, with control of its error."""
 
 import math
-from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
-from .._algebra import curvature
+from .._algebra.audit import require_no_leak
 from .._algebra.linear import SolveFailure
 from .._algebra.solver import Solver, create
 from .._algebra.start import consistent
 from .._algebra.system import System
 from .._arrays import Array
 from .._errors import Problems, RunError, number
-from .._parallel import total, warn
-from .newton import Newton, Stage
+from .._formulas.structure import may_jump
+from .._parallel import warn
+from .controller import Controller
+from .forcing import Forcing
+from .newton import ROUNDING
+from .runge_kutta import Attempt, RungeKutta
 from .scheme import Point, Scheme, Stepper, span
 from .stability import Lookout
 from .tableau import ESDIRK4, Tableau
 
-_ROUNDING = 2e-14  # the size of the noise in an update of φ
 _NEWTON_SHARE = 0.2  # of the tolerance
+_FORCING_SHARE = 0.03  # likewise, for what depends on t: those errors may all have one sign
 _FIXED_STEP_ERROR = 1e-10  # of Newton's method, so that order studies see the scheme alone
 _GROWTH_ERROR = 8e-4  # the leading coefficient of exp(z) − R(z) for ESDIRK4
-_MOST_GROWTH = 5.0
 _MOST_TRIES = 60
-
-Stages = list[tuple[float, Array]]  # (u, w) by time
+UNUSED_TOLERANCE = 'a fixed dt does not use the tolerance. Remove that, or set dt = "auto".'
 
 
 @dataclass(frozen=True)
@@ -35,14 +37,14 @@ class Implicit(Scheme):
 
     Args:
         dt: "auto" for error-controlled steps, or a number for fixed ones.
-        tolerance: with "auto", the error allowed per step, relative to how much φ varies.
+        tolerance: with "auto", the error allowed per step, relative to how much each field varies.
     """
 
     dt: float | str = "auto"
     tolerance: float = 1e-3
     _tableau: ClassVar[Tableau] = ESDIRK4
     order = ESDIRK4.order
-    _refactors = True
+    _is_nonlinear = True
 
     def __post_init__(self) -> None:
         problems = Problems()
@@ -52,144 +54,131 @@ class Implicit(Scheme):
             number("tolerance", self.tolerance, least=1e-10, most=0.1)
         problems.raise_any()
 
-    def _stepper(self, system: System, solver: Solver, start: Array) -> Stepper:
-        return _Stepper(self, system, solver, start)
-
-
-def _extrapolated(known: Stages, t: float, step: float) -> Array:
-    """The parabola through the stage values nearest in time that are not too near each other."""
-    chosen: Stages = []
-    for time, x in sorted(known, key=lambda pair: abs(pair[0] - t)):
-        if len(chosen) < 3 and all(abs(time - other) > 0.101 * step for other, _ in chosen):
-            chosen.append((time, x))
-    result = np.zeros_like(chosen[0][1])
-    for time, x in chosen:
-        result += math.prod((t - s) / (time - s) for s, _ in chosen if s != time) * x
-    return result
-
-
-class _Attempt(NamedTuple):
-    point: Point
-    error: float  # as a share of the tolerance
-    stages: Stages
+    def _stepper(self, system: System, solver: Solver, forcing: Forcing) -> Stepper:
+        return _Stepper(self, system, solver, forcing)
 
 
 class _Stepper(Stepper):
-    def __init__(self, scheme: Implicit, system: System, solver: Solver, start: Array) -> None:
-        self._system, self._tableau = system, scheme._tableau
+    def __init__(self, scheme: Implicit, system: System, solver: Solver, forcing: Forcing) -> None:
+        self._system, self._forcing, self._tableau = system, forcing, scheme._tableau
         self._fixed, self._tolerance = scheme._fixed_dt, scheme.tolerance
         self.settings = {"scheme": {"kind": "implicit"}, "tolerance": scheme.tolerance}
         self.counts = {"rejected_steps": 0}
-        typical = curvature.typical(system, start)
-        self.solver = create(solver, system, typical)
-        self._newton = Newton(system, self.solver, start, typical)
+        self.keeps_account = self._fixed is not None and system.energy_falls
+        self.solver = create(solver, system, is_nonlinear=True)
+        share = _NEWTON_SHARE * scheme.tolerance if self._fixed is None else _FIXED_STEP_ERROR
+        self._method = RungeKutta(self._tableau, system, self.solver, forcing, share)
+        self._controller = Controller(self._tableau.estimate_order, self._fixed)
         self._lookout = Lookout(system, self.solver)
-        self._stages: Stages = []  # of the last step, by time from its end
-        self._last = (1.0, 0.0)  # its length and its error
-
-    def _attempt(self, point: Point, tau: float, time: float) -> _Attempt:
-        system, tableau, n = self._system, self._tableau, self._system.size
-        conservation, implicit = system.conservation, tableau.gamma * tau
-        floor = _ROUNDING * (1 + system.norm(point.u))
-        variation = system.variation(point.u)
-        share = _NEWTON_SHARE * self._tolerance if self._fixed is None else _FIXED_STEP_ERROR
-        rates = np.empty((len(tableau.weights), n))
-        rates[0] = point.rate
-        x = np.concatenate([point.u, point.w])
-        known = [*self._stages, (0.0, x)]
-        dissipations = [point.dissipation]
-        inflows = [conservation.inflow(system.sources(point.time)[1])]
-        for i, (row, c) in enumerate(zip(tableau.rows, tableau.times, strict=True), start=1):
-            z = point.u + tau * (np.array(row) @ rates[:i])
-            stage = Stage(z, implicit, *system.sources(point.time + c * tau))
-            guess = _extrapolated(known, c * tau, tau)
-            error = share * max(variation, system.norm(x[:n] - point.u))
-            x = self._newton.solve(stage, guess, x[:n], error, floor)
-            rates[i] = (x[:n] - z) / implicit
-            known.append((c * tau, x))
-            w = conservation.centred(x[n:])
-            dissipations.append(max(total(system.comm, w @ system.dissipation.times(x[:n], w)), 0))
-            inflows.append(conservation.inflow(stage.f))
-
-        u, amounts = x[:n], point.amounts + tau * tableau.weights @ np.array(inflows)
-        self._newton.restore(u, amounts, u)
-        energy = system.energy(u)
-        if not math.isfinite(energy.total):
-            raise SolveFailure("the energy was not finite")
-        dissipated = point.dissipated + tau * float(tableau.weights @ dissipations)
-        ends = u, x[n:], rates[-1].copy(), energy, dissipations[-1], dissipated, amounts
-        estimate = system.norm(tau * ((tableau.weights - tableau.embedded) @ rates))
-        scale = max(variation, system.variation(u), system.norm(u - point.u))
-        error = estimate / (self._tolerance * scale + 30 * floor) if self._fixed is None else 0.0
-        stages = [(s - tau, x) for s, x in known[len(self._stages) : -1]]
-        return _Attempt(Point(point.step + 1, time, tau, *ends), error, stages)
+        if self._fixed is not None and scheme.tolerance != Implicit.tolerance:
+            warn(system.comm, UNUSED_TOLERANCE)
 
     def _first_step(self, point: Point) -> float:
-        speed = self._system.norm(point.rate)
-        reach = 0.3 * self._tolerance**0.25 * max(self._system.variation(point.u), 1e-9)
-        return self._fixed or (reach / speed if speed else math.inf)
+        unknowns = self._system.unknowns
+        speeds, variations = unknowns.norms(point.rate), unknowns.variations(point.u)
+        is_uniform = variations <= ROUNDING * point.sizes
+        scales = np.where(
+            is_uniform, 0.01 * point.sizes, np.maximum(variations, 1e-9 * point.sizes)
+        )
+        counts = (speeds > 0) & (scales > 0)
+        times = 0.3 * self._tolerance**0.25 * scales[counts] / speeds[counts]
+        return self._fixed or float(times.min(initial=math.inf))
 
-    def _limit(self, point: Point) -> float:
+    def _error(self, attempt: Attempt, seen: Array) -> float:
+        """The largest of the fields' errors, each as a share of what the tolerance allows it."""
+        if self._fixed is not None:
+            return 0.0
+        allowed = self._tolerance * attempt.scales + 30 * ROUNDING * (attempt.point.sizes + seen)
+        return float((attempt.errors / np.where(allowed > 0, allowed, 1)).max())
+
+    def _stable_step(self, point: Point) -> float:
         """The longest step that no instability outruns. A state at exact rest has none to grow."""
-        if self._fixed is not None or not self._system.norm(point.rate):
+        if self._fixed is not None or not self._system.unknowns.norms(point.rate).any():
             return math.inf
         # The estimate also understates the error of a mode that it does see grow, which is
         # _GROWTH_ERROR (λτ)⁵, once λτ is above 0.2.
         most = min(max((self._tolerance / _GROWTH_ERROR) ** 0.2, 0.3), 1.5)
-        return most * self._lookout.growth_time(point.u, point.time, point.dt / most)
+        time = self._forcing.inside(point.time, point.time - point.dt, point.time)
+        return most * self._lookout.growth_time(point.x, time, point.sizes, point.dt / most)
 
     def _raises_energy(self, old: Point, new: Point) -> bool:
         system, rise = self._system, new.energy.total - old.energy.total
-        return rise > 0 and not system.is_forced and rise > system.energy_noise(new.u, new.energy)
+        return system.energy_falls and system.is_beyond_rounding(rise, new.u, new.time, new.energy)
 
-    def _ideal(self, tau: float, error: float) -> float:
-        """The step that would just meet the tolerance; after Gustafsson, it follows the trend."""
-        exponent, (last_tau, last_error) = -1 / self._tableau.estimate_order, self._last
-        ideal = 0.85 * tau * max(error, 1e-10) ** exponent
-        if last_error > 1e-3 and 1e-3 < error <= 1:
-            ideal *= min(max(tau / last_tau * (error / last_error) ** exponent, 0.5), 2)
-        return ideal
-
-    def advance(self, point: Point, until: float) -> Point:
-        wish = point.next_dt or self._first_step(point)
-        gap = span(point.time, until, self._fixed or 0.0)
-        growth, cause = _MOST_GROWTH, "its error was too large"
-        for tries in range(_MOST_TRIES):
+    def _length(self, point: Point, wish: float, gap: float) -> float:
+        """A step near the one wished for that fits the next stop, and sees all that depends on t."""
+        rule = np.array([0.0, *self._tableau.times]), self._tableau.weights
+        while True:
             # Equal steps up to a stop that is near: a sliver would cost two factorisations.
             tau = wish if gap > 4 * wish else gap / max(1, math.ceil(gap / wish - 0.05))
+            if self._fixed is not None or not self._forcing or tau < 1e-10 * point.time:
+                return tau
+            error = self._forcing.error(point.time, tau, *rule, _FORCING_SHARE * self._tolerance)
+            if error <= 1 or tau < 1e-14 * gap:
+                return tau
+            wish = tau * min(max(0.9 * error ** (-1 / self._tableau.order), 0.3), 0.8)
+
+    def advance(self, point: Point, until: float) -> Point:
+        wish = point.memory.get("next_dt") or self._first_step(point)
+        gap, cause = span(point.time, until, self._fixed or 0.0), "its error was too large"
+        seen = np.zeros(len(point.sizes))  # how large a longer try made each field that is still 0
+        for tries in range(_MOST_TRIES):
+            tau = self._length(point, wish, gap)
             if tau < gap and point.time + tau / 1024 == point.time:
                 break
             try:
-                new, error, stages = self._attempt(
+                attempt = self._method.attempt(
                     point, tau, until if tau == gap else point.time + tau
                 )
             except SolveFailure as failure:
-                wish, cause, self._stages = tau / 2, str(failure), []
+                wish, cause = tau / 2, str(failure)
+                self._method.forget()
             else:
-                ideal = self._ideal(tau, error)
+                new, error = attempt.point, self._error(attempt, seen)
+                seen = np.maximum(seen, new.sizes * (point.sizes == 0))
                 if not error <= 1:
-                    wish, cause = max(tau / 10, ideal), "its error was too large"
+                    wish, cause = self._controller.rejected(tau, error), "its error was too large"
                 elif self._raises_energy(point, new):
-                    wish, cause, self._stages = tau / 2, "it raised the energy", []
-                elif tau > 1.25 * (limit := self._limit(new)):
-                    wish, cause = limit, "it stepped over an instability"
+                    wish, cause = tau / 2, "it raised the energy"
+                    self._method.forget()
+                elif tau > 1.25 * (most := self._stable_step(new)):
+                    wish, cause = most, "it stepped over an instability"
                 else:
-                    self._last, self._stages = (tau, error), stages
-                    new.next_dt = min(ideal, growth * max(tau, wish), limit)
-                    if self._fixed is not None:
-                        new.next_dt = min(2 * wish, self._fixed)
-                    return new
-            if self._fixed is not None and not self.counts["rejected_steps"]:
-                warn(
-                    self._system.comm,
-                    f"the fixed step from t = {point.time:g} is split, because {cause}. "
-                    'Lower dt, or use dt = "auto".',
-                )
+                    require_no_leak(self._system, new.x, attempt.last_time, tau, new.sizes)
+                    self._method.remember(attempt)
+                    memory = self._controller.accepted(
+                        point.memory, wish, tau, error, most, tries == 0
+                    )
+                    return replace(new, memory=memory)
+            self._note_rejection(point, cause)
             if tries == 1:  # the rate that the last step left may be at fault
-                point.rate, point.w = consistent(self._system, point.u, point.time)
-            self.counts["rejected_steps"] += 1
-            growth = 1.0
+                x, rate = consistent(
+                    self._system, point.u, self._forcing.inside(point.time, point.time, until)
+                )
+                point = replace(point, x=x, rate=rate)
         raise RunError(
             f"the time step collapsed at t = {point.time:.9g}: even at dt = {wish:.3g}, {cause}. "
-            "Check that the potentials are bounded below, and that they and the sources are smooth."
+            + self._suspects()
+        )
+
+    def _note_rejection(self, point: Point, cause: str) -> None:
+        if self._fixed is not None and not self.counts["rejected_steps"]:
+            warn(
+                self._system.comm,
+                f"the fixed step from t = {point.time:g} is split, because {cause}. "
+                'Lower dt, or use dt = "auto".',
+            )
+        self.counts["rejected_steps"] += 1
+
+    def _suspects(self) -> str:
+        system = self._system
+        unknown = {*system.unknowns.fields.blocks, *system.unknowns.balances.blocks}
+        if jumps := [f.label for f in system.formulas if may_jump(f.expression, unknown)]:
+            return (
+                f"A jump of {' or '.join(dict.fromkeys(jumps))} with the fields can leave a step "
+                "with no solution: smooth it, for example by tanh."
+            )
+        return (
+            "The solution may blow up. Check that the potentials and energies are bounded below, "
+            "and that they, the rates and the sources are smooth."
         )

@@ -1,71 +1,86 @@
 """Initial data, at the nodes."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, TypeAlias
+from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 from dolfinx import fem
+from numpy.typing import ArrayLike
 
-from .._algebra.nodal import require_finite
+from .._algebra.parts.sampler import require_finite
+from .._algebra.unknowns import Unknowns, side_of
 from .._arrays import Array
+from .._equations.statement import Statement
 from .._errors import InputError
 from .._formulas import noise
 from .._formulas.program import at_points, evaluate
 from .._formulas.reader import parse
 from .._parallel import together
-from .._space.domain import Domain
-
-Initial: TypeAlias = float | str | Callable[[Array], Any] | fem.Function
+from .._space.nodes import BULK, WALL
 
 
-def _of_function(domain: Domain, name: str, function: Any) -> Array:
-    """The mean over the copies of each node: ghosts and periodic images."""
-    side = int(function.function_space.mesh is domain.wall_mesh)
-    space = domain._nodes.traced
-    if function.function_space.mesh is not domain.mesh and (side, name) != (1, "psi"):
-        raise InputError(f"initial.{name} is on another mesh. Interpolate it onto this domain.")
-    linear = domain._blanks[side].copy()
-    linear.interpolate(function)
-    linear.x.scatter_forward()
-    values, counts = ([np.zeros(len(c)) for c in space.columns] for _ in range(2))
-    values[side], counts[side] = linear.x.array, counts[side] + 1
-    return space.collect(*values) / np.maximum(space.collect(*counts), 1)
+@dataclass(frozen=True)
+class NodalValues:
+    """Values at this rank's nodes, as a checkpoint gives them."""
+
+    values: Array
 
 
-def _values(
-    domain: Domain, name: str, given: Initial, seed: int, constants: Mapping[str, float]
-) -> Array:
-    nodes = domain._nodes
-    place = nodes.on_wall if name == "psi" else slice(None)
-    points, ids = nodes.points[:, place], nodes.ids[place]
+Initial: TypeAlias = float | str | Callable[[Array], ArrayLike] | fem.Function | NodalValues
+
+
+def _of_function(unknowns: Unknowns, name: str, function: fem.Function) -> Array:
+    grid, mesh = unknowns.grid, function.function_space.mesh
+    side = WALL if mesh is grid.domain.wall_mesh else BULK
+    if mesh is not grid.domain.mesh and (side, side_of(unknowns.statement[name].on)) != (
+        WALL,
+        WALL,
+    ):
+        raise InputError("it is on another mesh. Interpolate it onto this domain.")
+    return grid.nodal(side, function)
+
+
+def _values(unknowns: Unknowns, name: str, given: Initial, seed: int) -> Array:
+    nodes, _, points = unknowns.site(name)
+    if isinstance(given, NodalValues):
+        return given.values[nodes]
     if isinstance(given, fem.Function):
-        values = _of_function(domain, name, given)[place]
-    elif callable(given):
-        with together(domain.comm):
+        return _of_function(unknowns, name, given)[nodes]
+    if callable(given):
+        with together(unknowns.comm):
             result = np.asarray(given(points), dtype=float)
-            if result.shape not in ((), ids.shape):
-                raise InputError(f"initial.{name} must return one value for each column of x.")
-        values = result + np.zeros(len(ids))
-    else:
-        try:
-            formula = parse(given, "xyz", constants, random=True)
-        except InputError as error:
-            raise InputError(f"initial.{name}: {error}") from None
-        drawn = {v: noise.draw(v, ids, seed, name) for v in formula.variables if v[0] == "#"}
-        values = evaluate(formula, len(ids), at_points(points) | drawn)
-    require_finite(domain.comm, values, points, f"initial.{name}", "Correct the formula.")
-    return values
+            if result.shape not in ((), nodes.shape):
+                raise InputError("it must return one value for each column of x.")
+        return result + np.zeros(len(nodes))
+    if hasattr(given, "__len__") and not isinstance(given, str) and np.ndim(given):
+        raise InputError(
+            "an array has no meaning, since the nodes are in an order of their own. Pass a function "
+            "of the points x, such as lambda x: RegularGridInterpolator(axes, data)(x[:2].T) with "
+            "SciPy, or a DOLFINx function."
+        )
+    formula = parse(given, "xyz", unknowns.statement.constants, random=True)
+    ids = unknowns.grid.nodes.ids[nodes]
+    drawn = {v: noise.draw(v, ids, seed, name) for v in formula.variables if v[0] == "#"}
+    return evaluate(formula, len(ids), at_points(points) | drawn)
 
 
-def initial_field(
-    domain: Domain,
-    phi: Initial | Array,
-    psi: Initial | None,
-    seed: int,
-    constants: Mapping[str, float],
-) -> Array:
-    """ψ is the trace of φ, so where it is given it replaces φ at the wall's nodes."""
-    u = phi.copy() if isinstance(phi, np.ndarray) else _values(domain, "phi", phi, seed, constants)
-    if psi is not None:
-        u[domain._nodes.on_wall] = _values(domain, "psi", psi, seed, constants)
+def is_random(given: Initial, statement: Statement) -> bool:
+    formula = parse(given if isinstance(given, str) else 0, "xyz", statement.constants, random=True)
+    return any(name[0] == "#" for name in formula.variables)
+
+
+def initial_fields(unknowns: Unknowns, given: Mapping[str, Initial], seed: int) -> Array:
+    """The vector u. A trace comes after its field, and so replaces it at the wall's nodes."""
+    u = np.zeros(unknowns.fields.size)
+    for field in unknowns.variables:
+        if field.name in given:
+            label = f"field.{field.name}.initial" if field.is_named else f"initial.{field.name}"
+            try:
+                values = _values(unknowns, field.name, given[field.name], seed)
+            except InputError as error:
+                raise InputError(f"{label}: {error}") from None
+            points = unknowns.site(field.name).points
+            require_finite(unknowns.comm, values, points, label, "Correct the formula.")
+            u[unknowns.fields[field.name]] = values
     return u

@@ -2,40 +2,62 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from dataclasses import dataclass, field
+from typing import ClassVar, NamedTuple
 
 from .._algebra.linear import LinearSolver
 from .._algebra.solver import Solver
 from .._algebra.system import Energy, System
 from .._arrays import Array
+from .._equations.statement import Statement
+from .forcing import Forcing
 
 
-@dataclass(slots=True)
+class Account(NamedTuple):
+    """Sums over the steps so far, whose ratio says whether fixed steps keep the true pace."""
+
+    dissipated: float = 0.0  # the integral of d(w, w), by the scheme's own quadrature
+    released: float = 0.0  # the energy that the steps took out, with all that was put in
+
+    def after(self, dissipated: float, released: float) -> "Account":
+        return Account(self.dissipated + dissipated, self.released + released)
+
+
+@dataclass(frozen=True, slots=True)
 class Point:
     """The discrete solution at one time: all that a scheme needs to go on."""
 
     step: int
     time: float
     dt: float
-    u: Array
-    w: Array
+    x: Array  # the fields and the potentials
     rate: Array  # u_t
     energy: Energy
     dissipation: float  # d(w, w)
-    dissipated: float  # its integral over time, by the scheme's own quadrature
     amounts: Array  # what the conserved quantities should be
-    next_dt: float = 0.0  # the step to try next; 0 when there is no experience yet
+    corrections: Array  # the sum of all that was done to restore them
+    sizes: Array  # by field: how large it has been, which sets the level of its rounding errors
+    account: Account = field(default_factory=Account)
+    memory: dict[str, float] = field(default_factory=dict)  # whatever the scheme has learnt
+
+    @property
+    def u(self) -> Array:
+        return self.x[: len(self.rate)]
 
 
 class Stepper(ABC):
-    """A scheme at work on one system."""
+    """A scheme at work on one system.
+
+    Attributes:
+        settings: the values in use, defaults too, as the [time] of a case file.
+        counts: events that a summary should report.
+        keeps_account: whether the points' `account` means anything.
+    """
 
     solver: LinearSolver
-    settings: dict[str, Any]
-    """The values in use, defaults too, as the [time] of a case file."""
+    settings: dict[str, object]
     counts: dict[str, int]
-    """Events that a summary should report."""
+    keeps_account: bool
 
     @abstractmethod
     def advance(self, point: Point, until: float) -> Point:
@@ -48,14 +70,30 @@ class Scheme(ABC):
     dt: float | str
     order: ClassVar[int]
     """The order of convergence in time."""
-    _refactors: ClassVar[bool]
+    _is_nonlinear: ClassVar[bool]
 
     @property
     def _fixed_dt(self) -> float | None:
         return None if isinstance(self.dt, str) else float(self.dt)
 
+    def _check(self, statement: Statement) -> None:  # noqa: B027
+        """Refuse, by name, what this scheme cannot solve."""
+
     @abstractmethod
-    def _stepper(self, system: System, solver: Solver, start: Array) -> Stepper: ...
+    def _stepper(self, system: System, solver: Solver, forcing: Forcing) -> Stepper: ...
+
+
+def fixed_step(scheme: Scheme) -> float | None:
+    return scheme._fixed_dt
+
+
+def is_nonlinear(scheme: Scheme) -> bool:
+    """Whether the scheme's matrix holds the energy's own curvature, and so changes."""
+    return scheme._is_nonlinear
+
+
+def check_scheme(scheme: Scheme, statement: Statement) -> None:
+    scheme._check(statement)
 
 
 def span(start: float, end: float, usual: float) -> float:

@@ -1,49 +1,93 @@
 """Finding instabilities that are still too small to see.
 
 An L-stable method with a long step damps a growing mode, and no error estimate notices while the
-mode is small. The linearised flow has real rates λ, the stationary values of
-
-    −vᵀE″v / yᵀD y      where  B v = −D y,
-
-so any trial pair gives a lower bound of the largest, and an alarm is never false.
+mode is small. So the linearised flow is searched for such modes, by inverse iteration.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
-from .._algebra.curvature import fastest_growth
-from .._algebra.linear import LinearSolver, SolveFailure
+from .._algebra.growth import fastest_growth
+from .._algebra.jacobian import Jacobian
+from .._algebra.linear import Accuracy, LinearSolver, SolveFailure
 from .._algebra.system import System
 from .._arrays import Array
 from .._formulas import noise
 from .._parallel import summed
 
-_ITERATIONS = 6
+_ITERATIONS, _ARNOLDI_ITERATIONS = 6, 12
 _RUNG = 6.0  # inverse iteration at a shift τ finds rates down to about 1 / (_RUNG τ)
+_MOVED = 0.15  # the change of the Jacobian's nodal part after which an earlier look is out of date
 
 
-def _growth_rate(system: System, solver: LinearSolver, u: Array, shift: float) -> float:
-    """A lower bound of the largest rate, by inverse iteration, sharp for rates near 1/shift."""
-    n, curvature = system.size, system.curvature(u)
-    y = noise.uniform(system.nodes.ids[system.w_space.nodes], 0, "probe")
-    y[n:] = y[n:] * 7 % 1
-    system.dissipation.update(u)
-    rate = -math.inf
-    try:
-        solver.prepare(curvature, shift)
-        for _ in range(_ITERATIONS):
-            right = np.concatenate([-(system.conservation.centred(y) @ system.B), 0 * y])
-            x = solver.solve(right, reduction=0.01)
-            v, y = x[:n], system.conservation.centred(x[n:])
-            terms = [v @ (system.A @ v + curvature * v), -shift * y @ (system.B @ v)]
-            energy, size = summed(system.comm, terms)
-            if not size > 0:
-                break
-            rate, y = -energy / size, y / math.sqrt(size)
-    except SolveFailure:
-        return 1 / shift  # the matrix is singular just where a mode grows at that rate
-    return rate
+def _probe(system: System) -> Array:
+    """Noise like the balances, which does not depend on the ranks."""
+    layout = system.unknowns.balances
+    ids, values = system.unknowns.grid.nodes.ids[layout.node_of], np.zeros(layout.size)
+    for name, block in layout.blocks.items():
+        values[block] = noise.uniform(ids[block], 0, f"probe {name}")
+    return values
+
+
+def _gradient_flow_rate(
+    system: System, solver: LinearSolver, jacobian: Jacobian, units: Array
+) -> float:
+    """A lower bound of the largest rate, so that an alarm is never false.
+
+    The rates are real: they are the stationary values of −vᵀE″v / yᵀD y, where B v = −D y.
+    """
+    unknowns, centred, first = system.unknowns, system.conservation.centred, system.unknowns.y.start
+    y, rate = _probe(system) / unknowns.by_unknown(units)[unknowns.partner], -math.inf
+    y[: unknowns.w.start - first] = 0.0
+    for _ in range(_ITERATIONS):
+        right = np.zeros(unknowns.size)
+        right[:first] = -(centred(y) @ unknowns.B)[:first]
+        x = solver.solve(jacobian, right, Accuracy(units, reduction=0.01))
+        v, y = x[unknowns.u], centred(x[unknowns.y])
+        terms = [
+            v @ jacobian.action(x, "stiffness")[unknowns.u],
+            -jacobian.tau * y @ (unknowns.B @ v),
+        ]
+        energy, size = summed(system.comm, terms)
+        if not size > 0:
+            break
+        rate, y = -energy / size, y / math.sqrt(size)
+    return float(rate)
+
+
+def _general_rate(system: System, solver: LinearSolver, jacobian: Jacobian, units: Array) -> float:
+    """The size of the quickest rate λ, real or complex, of a mode that grows.
+
+    This is Arnoldi's method on one step of backward Euler, whose eigenvalues are 1/(1 − τλ). An
+    estimate counts only if it is farther from the stable ones than its own error.
+    """
+    unknowns, count = system.unknowns, _ARNOLDI_ITERATIONS
+    metric, basis = unknowns.metric(units), np.zeros((count + 1, unknowns.fields.size))
+    H, v = np.zeros((count + 1, count)), np.zeros(unknowns.fields.size)
+    v[unknowns.partner] = _probe(system) - 0.5
+    v *= unknowns.by_unknown(units)
+    for k in range(-2, count):  # the first steps only take the roughness out of the noise
+        if k > 0:
+            for _ in range(2):
+                H[:k, k - 1] += (shares := summed(system.comm, basis[:k] @ (metric * v)))
+                v -= shares @ basis[:k]
+        length = math.sqrt(summed(system.comm, v @ (metric * v))[0])
+        if k > 0:
+            H[k, k - 1] = length
+        if k == count - 1 or not length > 1e-12:
+            break
+        basis[max(k, 0)] = v / length
+        right = np.zeros(unknowns.size)
+        right[unknowns.y] = -(unknowns.B @ basis[max(k, 0)])
+        v = solver.solve(jacobian, right, Accuracy(units, reduction=1e-3))[unknowns.u]
+    if k <= 0:
+        return -math.inf
+    values, vectors = np.linalg.eig(H[:k, :k])
+    margin = np.abs(values - 0.5) - 0.5
+    is_sure = margin > 0.5 * H[k, k - 1] * np.abs(vectors[-1]) + 2e-3
+    return float(np.abs((1 - 1 / values[is_sure]) / jacobian.tau).max(initial=-math.inf))
 
 
 class Lookout:
@@ -51,24 +95,58 @@ class Lookout:
 
     def __init__(self, system: System, solver: LinearSolver) -> None:
         self._system, self._solver = system, solver
-        self._cleared, self._bound = 0.0, 0.0
+        self._cleared, self._bound = 0.0, 0.0  # no mode grows e-fold within the first
         self._found, self._expires = math.inf, -math.inf
+        self._seen: Jacobian | None = None
 
-    def growth_time(self, u: Array, time: float, horizon: float) -> float:
-        """The time in which some mode grows e-fold, or infinity if that is beyond `horizon`."""
-        bound = fastest_growth(self._system, u)
+    def _has_moved(self, jacobian: Jacobian) -> bool:
+        """A gradient flow left to itself is rarely destabilised, but any other system may be."""
+        if self._system.is_gradient_flow and not self._system.is_forced:
+            return False
+        if self._seen is None:
+            return True
+        new, old = (
+            [b.values for b in j.nodal("stiffness", "dissipation", "diffusion")]
+            + [j.row_sums("stiffness"), j.row_sums("diffusion")]
+            for j in (jacobian, self._seen)
+        )
+        sums = [(np.abs(a - b).sum(), np.abs(b).sum()) for a, b in zip(new, old, strict=True)]
+        changes, sizes = summed(self._system.comm, sums).T
+        return bool((changes > _MOVED * sizes).any())
+
+    def _rate(self, jacobian: Jacobian, shift: float, sizes: Array) -> float:
+        find = _gradient_flow_rate if jacobian.is_symmetric else _general_rate
+        units = np.where(sizes > 1e-150, sizes, sizes.max() or 1.0)
+        try:
+            return find(self._system, self._solver, replace(jacobian, tau=shift), units)
+        except SolveFailure:
+            return 1 / shift  # the matrix is singular just where a mode grows at that rate
+
+    def growth_time(
+        self, x: Array, time: float, sizes: Array, horizon: float, most_rungs: float = math.inf
+    ) -> float:
+        """The time in which some mode grows e-fold, or infinity if that is beyond `horizon`.
+
+        The horizon is also cut to `most_rungs` times the shortest time that there could be.
+        """
+        jacobian = self._system.jacobian(x, time, 0.0)
+        bound = fastest_growth(jacobian)
         if horizon * bound <= 1:
             return math.inf
-        if bound > 4 * self._bound:  # the state is much less stable than at the last look
+        horizon = min(horizon, most_rungs / bound)
+        if bound > 4 * self._bound or self._has_moved(jacobian):
             self._cleared, self._bound, self._expires = 0.0, bound, -math.inf
+            self._seen = (
+                None if self._system.energy_falls and not self._system.is_forced else jacobian
+            )
         if time < self._expires:
             return self._found
         shift = max(self._cleared, 0.8 / bound)
         while self._cleared < horizon:
-            rate = _growth_rate(self._system, self._solver, u, shift)
+            rate = self._rate(jacobian, shift, sizes)
             if rate * shift * _RUNG > 1:
                 self._found, self._expires = 1 / rate, time + 8 / rate
                 self._cleared = 0.8 / rate
-                return self._found
+                return self._found if self._found < horizon or math.isinf(most_rungs) else math.inf
             shift = self._cleared = shift * _RUNG
         return math.inf

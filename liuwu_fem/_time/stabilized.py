@@ -1,17 +1,21 @@
 """The linear, first-order, energy-stable scheme of Bao and Zhang."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from .._algebra import curvature
-from .._algebra.linear import SolveFailure
+from .._algebra.audit import exceeds_tolerance, require_no_leak
+from .._algebra.jacobian import Jacobian
+from .._algebra.linear import Accuracy, SolveFailure
 from .._algebra.solver import Solver, create
-from .._algebra.system import System
+from .._algebra.system import Stage, System
 from .._arrays import Array
+from .._equations.statement import Statement
 from .._errors import InputError, Problems, RunError, number
 from .._parallel import extent, total, warn
+from .forcing import Forcing
 from .scheme import Point, Scheme, Stepper, span
 
 _MARGIN = 0.1  # of the range of φ, on each side, that the default stabilisers cover
@@ -24,14 +28,14 @@ class Stabilized(Scheme):
 
     The energy falls at any `dt` if s1 ≥ max F″/(2ε) and s2 ≥ max G″/(2δ). The defaults meet that
     over the wells and the initial values, with a margin. Stable is not accurate: the stabilisers
-    slow the dynamics down unless `dt` is small.
+    slow the dynamics down unless `dt` is small. It solves a `Model` alone.
     """
 
     dt: float
     s1: float | None = None
     s2: float | None = None
     order = 1
-    _refactors = False
+    _is_nonlinear = False
 
     def __post_init__(self) -> None:
         problems = Problems()
@@ -44,91 +48,172 @@ class Stabilized(Scheme):
                 number(name, 0 if value is None else value, least=0)
         problems.raise_any()
 
-    def _stepper(self, system: System, solver: Solver, start: Array) -> Stepper:
-        return _Stepper(self, system, solver, start)
+    def _check(self, statement: Statement) -> None:
+        if statement.nonlinear:
+            raise InputError(
+                "the stabilized scheme is for the Cahn-Hilliard model alone, and cannot take "
+                f"{', '.join(statement.nonlinear)}. Use the implicit scheme."
+            )
+
+    def _stepper(self, system: System, solver: Solver, forcing: Forcing) -> Stepper:
+        return _Stepper(self, system, solver, forcing)
 
 
 class _Stepper(Stepper):
-    def __init__(self, scheme: Stabilized, system: System, solver: Solver, start: Array) -> None:
-        self._system, self._dt = system, float(scheme.dt)
-        s1, s2 = scheme.s1, scheme.s2
-        if s1 is None or s2 is None:
-            bulk, wall = curvature.bounds(system, start, _MARGIN)
-            s1, s2 = bulk / 2 if s1 is None else s1, wall / 2 if s2 is None else s2
-        self._stabilisers = {"s1": float(s1), "s2": float(s2)}
-        self.settings = {"scheme": {"kind": "stabilized", **self._stabilisers}}
-        self.counts = {"energy_law_broken": 0}
-        self._diagonal = s1 * system.bulk_mass + s2 * system.wall_mass
-        self.solver = create(solver, system, None)
-        self._right = np.zeros(system.size + system.w_space.size)
-        self._earlier: list[Array] = []
+    """A step is one iteration of Newton's method for backward Euler, with another curvature."""
 
-    def _solve(self, point: Point, tau: float) -> Array:
-        system, solver = self._system, self.solver
-        if system.dissipation.follows_field:
-            system.dissipation.update(point.u)
-            solver.tau = 0.0
-        if solver.tau != tau or solver.diagonal is not self._diagonal:
-            solver.prepare(self._diagonal, tau)
-        if solver.is_exact:
-            return solver.solve(self._right)
-        earlier = self._earlier or [np.concatenate([np.zeros(system.size), point.w])]
+    keeps_account = True
+
+    def __init__(
+        self, scheme: Stabilized, system: System, solver: Solver, forcing: Forcing
+    ) -> None:
+        self._system, self._forcing, self._dt = system, forcing, float(scheme.dt)
+        given = {"s1": scheme.s1, "s2": scheme.s2}
+        self._defaulted = [name for name, value in given.items() if value is None]
+        needed = self._needed(0.0) if self._defaulted else {}
+        self._first = {name: float(needed[name] if s is None else s) for name, s in given.items()}
+        self.settings = {"scheme": {"kind": "stabilized", **self._first}}
+        self.counts = {"energy_law_broken": 0}
+        self.solver = create(solver, system, is_nonlinear=False)
+        self._jacobian: tuple[tuple[float, ...], Jacobian] | None = None
+        self._earlier: list[Array] = []
+        if scheme.s2 is not None and not system.unknowns.grid.domain.has_wall:
+            warn(system.comm, "the domain has no wall, so nothing uses s2.")
+
+    def _needed(self, time: float, values: Sequence[float] = ()) -> dict[str, float]:
+        """Half of the greatest curvature on each side."""
+        landscape, needed = self._system.landscape, {"s1": 0.0, "s2": 0.0}
+        for profile in landscape.profiles:
+            name = "s2" if profile.part.side else "s1"
+            curvature = landscape.greatest_curvature(profile, 1, time, _MARGIN, values)
+            needed[name] = max(needed[name], curvature / 2)
+        return needed
+
+    def _stabilisers(self, point: Point, time: float) -> dict[str, float]:
+        """The defaults rise when a potential that follows the time needs more."""
+        stabilisers = self._first | point.memory
+        if self._defaulted and self._system.energy_follows_time:
+            needed = self._needed(time, self._system.unknowns.extents(point.u)[0].tolist())
+            stabilisers |= {
+                s: 1.1 * needed[s] for s in self._defaulted if needed[s] > stabilisers[s]
+            }
+        return stabilisers
+
+    def _matrix(self, point: Point, stage: Stage, stabilisers: dict[str, float]) -> Jacobian:
+        system, key = self._system, (stage.tau, *stabilisers.values())
+        if self._jacobian is None or self._jacobian[0] != key or not system.has_constant_flow:
+            curvature = np.zeros(len(point.u))
+            for site, s in zip(system.unknowns.grid.sides, stabilisers.values(), strict=True):
+                curvature[site.nodes] += s * site.weights
+            self._jacobian = key, system.jacobian(point.x, stage.time, stage.tau, curvature)
+        return self._jacobian[1]
+
+    def _solve(self, point: Point, jacobian: Jacobian, right: Array) -> tuple[Array, Array]:
+        """The change of u with the new w, and the error that it may have."""
+        if self.solver.is_exact:
+            return self.solver.solve(jacobian, right, Accuracy(point.sizes)), 0 * point.sizes
+        units = np.maximum(self._system.unknowns.variations(point.u), 1e-5 * point.sizes)
+        earlier = self._earlier or [point.x - self._system.padded(point.u)]
         guess = 2 * earlier[-1] - earlier[-2] if len(earlier) > 1 else earlier[-1]
-        x = solver.solve(self._right, guess, _ERROR * max(system.variation(point.u), 1e-5))
+        x = self.solver.solve(jacobian, right, Accuracy(units, _ERROR), guess)
         self._earlier = [*self._earlier[-1:], x]
-        return x
+        return x.copy(), max(_ERROR, self.solver.error) * (units if units.any() else 1.0 + units)
 
     def advance(self, point: Point, until: float) -> Point:
-        system, n = self._system, self._system.size
-        tau, amounts = span(point.time, until, self._dt), point.amounts
-        np.negative(point.energy.gradient, out=self._right[:n])
-        if system.is_forced:
-            g, f = system.sources(until)
-            self._right[:n] -= g
-            self._right[n:] = -tau * f
-            amounts = amounts + tau * system.conservation.inflow(f)
+        system, unknowns, conservation = (
+            self._system,
+            self._system.unknowns,
+            self._system.conservation,
+        )
+        tau, time = (
+            span(point.time, until, self._dt),
+            self._forcing.inside(until, point.time, until),
+        )
+        stage = Stage(point.u, tau, time, *system.sources(time))
+        before = system.energy(point.u, time) if system.energy_follows_time else point.energy
+        stabilisers = self._stabilisers(point, time)
+        jacobian = self._matrix(point, stage, stabilisers)
         try:
-            x = self._solve(point, tau)
+            x, error = self._solve(point, jacobian, system.residual_at_rest(stage, before.gradient))
         except SolveFailure as failure:
             raise RunError(
                 f"the step from t = {point.time:g} failed: {failure}. "
                 "Try a smaller dt, or the other solver.method."
             ) from None
-        u, w = point.u + x[:n], x[n:]
-        system.conservation.restore(u, amounts)
-        energy = system.energy(u)
-        dissipation = max(total(system.comm, w @ (system.D @ w)), 0.0)
+        u, w = x[unknowns.u], x[unknowns.w]
+        rate, amounts, work = u / tau, point.amounts, 0.0
+        if system.is_forced:
+            amounts = amounts + tau * conservation.inflow(stage.f)
+            work = total(system.comm, tau * (stage.f @ w - stage.g @ rate))
+        u += point.u
+        sizes = np.maximum(point.sizes, unknowns.norms(u)) if system.is_forced else point.sizes
+        correction = conservation.restore(u, amounts, sizes)
+        energy = system.energy(u, time)
+        dissipation = max(
+            total(system.comm, w @ jacobian.action(x, "dissipation")[unknowns.w]), 0.0
+        )
         if not math.isfinite(energy.total + dissipation):
             raise RunError(
                 f"the step from t = {point.time:g} gave values that are not finite, or outside the "
-                f"potential's domain. {self._cure(point.u)} Or use the implicit scheme."
+                f"potential's domain. {self._cure(point.u, time, stabilisers)} Or use the implicit scheme."
             )
-        dissipated = point.dissipated + tau * dissipation
+        released = before.total - energy.total + work
         new = Point(
-            point.step + 1, until, tau, u, w, x[:n] / tau, energy, dissipation, dissipated, amounts
+            *(point.step + 1, until, tau, x, rate, energy, dissipation, amounts),
+            point.corrections + correction,
+            sizes,
+            point.account.after(tau * dissipation, released),
+            {name: s for name, s in stabilisers.items() if s != self._first[name]},
         )
-        if energy.total - point.energy.total + tau * dissipation > 0 and not system.is_forced:
-            self._examine(point, new)
+        if correction.any():
+            self._audit(new, time, jacobian, correction, error)
+        if (excess := tau * dissipation - released) > 0:
+            self._examine(point, new, jacobian, excess - 1e-12 * abs(work), time, stabilisers)
         return new
 
-    def _examine(self, old: Point, new: Point) -> None:
-        """Say so if Eⁿ⁺¹ − Eⁿ ≤ −τ d(w, w) fails by more than rounding and the solver explain."""
+    def _audit(
+        self, new: Point, time: float, jacobian: Jacobian, correction: Array, error: Array
+    ) -> None:
         system = self._system
-        excess = new.energy.total - old.energy.total + new.dt * new.dissipation
-        noise = system.energy_noise(new.u, new.energy)
-        noise += 1e-15 * new.dt * total(system.comm, system.D.diagonal() @ new.w**2)
-        if excess > noise * (1 if self.solver.is_exact else 1e4):
+        sizes = np.maximum(new.sizes, system.unknowns.norms(new.u))
+        if exceeds_tolerance(system, jacobian, new.x, correction, 100 * error, sizes):
+            require_no_leak(system, new.x, time, new.dt, sizes)
+            raise RunError(
+                f"the step to t = {new.time:g} lost more mass than the solver's tolerance explains. "
+                "Remove your PETSc options, or try the other solver.method."
+            )
+
+    def _examine(
+        self,
+        old: Point,
+        new: Point,
+        jacobian: Jacobian,
+        excess: float,
+        time: float,
+        stabilisers: dict[str, float],
+    ) -> None:
+        """Say so if Eⁿ⁺¹ − Eⁿ ≤ −τ d(w, w) fails by more than rounding and the solver explain."""
+        system, w = self._system, new.x[self._system.unknowns.w]
+        slack = excess / (1 if self.solver.is_exact else 1e4)
+        if not system.is_beyond_rounding(slack, new.u, time, new.energy):
+            return
+        diagonals = (operator.diagonal() for operator, _ in jacobian.sparse("dissipation"))
+        slack -= 1e-15 * new.dt * total(system.comm, sum(diagonal @ w**2 for diagonal in diagonals))
+        if system.is_beyond_rounding(slack, new.u, time, new.energy):
             if not self.counts["energy_law_broken"]:
+                both = np.concatenate([system.unknowns.extents(p.u)[0] for p in (old, new)])
                 warn(
                     system.comm,
                     f"the step to t = {new.time:g} broke the energy law by {excess:.3g}. "
-                    + self._cure(np.where(np.abs(new.u) > np.abs(old.u), new.u, old.u)),
+                    + self._cure(both, time, stabilisers),
                 )
             self.counts["energy_law_broken"] += 1
 
-    def _cure(self, u: Array) -> str:
-        low, high = extent(self._system.comm, u)
-        bounds = zip(("s1", "s2"), curvature.bounds(self._system, u, _MARGIN), strict=True)
-        needs = [f"{s} to {b / 2:.3g}" for s, b in bounds if b / 2 > self._stabilisers[s] * 1.001]
-        advice = " and ".join(needs) or "s1 and s2"
+    def _cure(self, values: Array, time: float, stabilisers: dict[str, float]) -> str:
+        low, high = extent(self._system.comm, values)
+        needed = self._needed(time, (low, high))
+        raised = [
+            f"{name} to {s:.3g}" for name, s in needed.items() if s > stabilisers[name] * 1.001
+        ]
+        advice = " and ".join(raised) or "s1 and s2"
         return f"With phi in [{low:.4g}, {high:.4g}], raise {advice}, or lower dt."

@@ -1,65 +1,90 @@
 """What a user sees of one step."""
 
-import functools
 from typing import Any
 
-from .._algebra.system import System
+from dolfinx import fem
+
+from .._algebra.unknowns import Unknowns, side_of
 from .._arrays import Array
-from .._parallel import extent
+from .._errors import suggestion
 from .scheme import Point
 
-COLUMNS = (
-    "step",
-    "time",
-    "dt",
-    "energy",
-    "energy_bulk",
-    "energy_wall",
-    "mass_bulk",
-    "mass_wall",
-    "dissipation",
-    "phi_min",
-    "phi_max",
-    "iterations",
-)
+
+def _row(unknowns: Unknowns, point: Point, iterations: float) -> dict[str, float]:
+    """The columns of the history. The ready-made model's come first, in their released order."""
+    energy, masses = point.energy, unknowns.masses(point.u).tolist()
+    extents = dict(zip(unknowns.roots, unknowns.extents(point.u).tolist(), strict=True))
+    row = {"step": point.step, "time": float(point.time), "dt": float(point.dt)}
+    row |= {"energy": energy.total, "energy_bulk": energy.bulk, "energy_wall": energy.wall}
+    ranges: dict[str, float] = {}
+    named: dict[str, float] = {}
+    for field, mass in zip(unknowns.variables, masses, strict=True):
+        (named if field.is_named else row)[field.mass] = mass
+        if field.name in extents:
+            ends = zip((f"{field.name}_min", f"{field.name}_max"), extents[field.name], strict=True)
+            (named if field.is_named else ranges).update(ends)
+    return row | {"dissipation": point.dissipation} | ranges | {"iterations": iterations} | named
 
 
 class State:
     """The solution after a step. It stays valid when the simulation moves on.
 
+    Each column of the history is an attribute. `state["b"]` is the DOLFINx function of a field or
+    a potential, on the bulk's mesh or the wall's; `state.b` is the same, if no attribute hides it.
+
     Attributes:
         step, time, dt: its number, its time, and the length of the step that led to it.
         energy, energy_bulk, energy_wall: E and its two parts.
-        mass_bulk, mass_wall: ∫φ and ∫ψ.
         dissipation: the rate d(w, w).
-        phi_min, phi_max: the range of φ.
         iterations: Krylov iterations per linear solve in this step; 0 with a direct solver.
         is_output: whether this is the start, the end, or one of the times asked for.
-        phi, mu, psi, mu_wall: DOLFINx functions, the last two on the wall mesh.
+        mass_bulk, mass_wall, phi_min, phi_max: with a `Model`, ∫φ, ∫ψ and the range of φ.
+        phi, mu, psi, mu_wall: with a `Model`, its functions.
+        mass_b, b_min, b_max: the same figures for each named field b.
     """
 
-    def __init__(self, system: System, point: Point, iterations: float, is_output: bool) -> None:
-        self._system, self._point = system, point
-        self.step, self.time, self.dt = point.step, float(point.time), float(point.dt)
-        self.energy_bulk, self.energy_wall = point.energy.bulk, point.energy.wall
-        self.energy, self.dissipation = point.energy.total, point.dissipation
-        self.mass_bulk, self.mass_wall = system.masses(point.u).tolist()
-        self.phi_min, self.phi_max = extent(system.comm, point.u)
-        self.iterations, self.is_output = iterations, is_output
-        self._arrays: tuple[Array, ...] = ()
+    step: int
+    time: float
+    dt: float
+    energy: float
+
+    def __init__(
+        self, unknowns: Unknowns, point: Point, iterations: float, is_output: bool
+    ) -> None:
+        self._unknowns, self._point, self._row = unknowns, point, _row(unknowns, point, iterations)
+        self._arrays: dict[str, Array] = {}
+        self._functions: dict[str, fem.Function] = {}
+        self.is_output = is_output
+        vars(self).update(self._row)
 
     def _with_ghosts(self) -> "State":
         """Communicate now, so that a single rank may ask for a function later."""
-        self._arrays = self._system.functions(self._point.u, self._point.w)
+        self._arrays = {
+            name: self._unknowns.local(name, self._point.x) for name in self._unknowns.names
+        }
         return self
 
-    def _function(self, index: int, name: str) -> Any:
-        return self._system.domain._function(index % 2, self._arrays[index], name)
+    def __getitem__(self, name: str) -> fem.Function:
+        if name not in self._arrays:
+            raise KeyError(f"{name!r} is no field or potential. {suggestion(name, self._arrays)}")
+        if name not in self._functions:
+            side = side_of(self._unknowns.statement[name].on)
+            self._functions[name] = self._unknowns.grid.function(side, self._arrays[name], name)
+        return self._functions[name]
 
-    phi = functools.cached_property(lambda self: self._function(0, "phi"))
-    psi = functools.cached_property(lambda self: self._function(1, "psi"))
-    mu = functools.cached_property(lambda self: self._function(2, "mu"))
-    mu_wall = functools.cached_property(lambda self: self._function(3, "mu_wall"))
+    def __getattr__(self, name: str) -> Any:
+        if name in (arrays := vars(self).get("_arrays", ())):
+            return self[name]
+        known = [*vars(self).get("_row", ()), *arrays]
+        raise AttributeError(f"a state has no {name!r}. {suggestion(name, known)}")
 
     def __repr__(self) -> str:
         return f"State(step={self.step}, time={self.time:g}, energy={self.energy:g})"
+
+
+def row_of(state: State) -> dict[str, float]:
+    return state._row
+
+
+def point_of(state: State) -> Point:
+    return state._point

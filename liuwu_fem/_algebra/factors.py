@@ -1,0 +1,185 @@
+"""Factorisations: PETSc's own on one rank, or MUMPS on all."""
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+from scipy import sparse
+
+from .._arrays import Array, Indices
+from .._errors import RunError
+from .._parallel import together
+from .._space.operators import global_range, wrap
+from .monolith import Monolith
+from .options import Options
+from .unknowns import Unknowns
+
+# What MUMPS reports in INFOG(1) when it cannot get memory, and when its workspace is too small.
+_NO_MEMORY, _NO_WORKSPACE = (-5, -7, -13, -19), (-8, -9, -11, -14, -15, -17, -20)
+
+
+def _factorisation(comm: MPI.Comm, package: str, symmetric: bool) -> PETSc.KSP:
+    ksp = PETSc.KSP().create(comm)
+    ksp.setType("preonly")
+    ksp.getPC().setType("cholesky" if symmetric else "lu")
+    ksp.getPC().setFactorSolverType(package)
+    return ksp
+
+
+class Mumps:
+    """Scales to many ranks, and pivots if asked to."""
+
+    def __init__(self, comm: MPI.Comm, options: Options, symmetric: bool, pivots: bool) -> None:
+        self._comm, self._options, self._symmetric, self._pivots = comm, options, symmetric, pivots
+        self._ksp = _factorisation(comm, "mumps", symmetric)
+        self._version = 0
+        # With pivoting, a tiny τ delays so many pivots that the workspace runs out.
+        self._settings = {
+            "mat_mumps_cntl_1": 0.01 * pivots,
+            "mat_mumps_icntl_14": 30 + 270 * pivots,
+        }
+
+    def factor(self, monolith: Monolith) -> None:
+        with self._options.applied(self._settings):
+            if monolith.version != self._version:
+                self._version = monolith.version
+                monolith.matrix.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
+                monolith.matrix.matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+                self._ksp.reset()
+                self._ksp.setOperators(monolith.matrix.matrix)
+                self._ksp.setFromOptions()
+            self._ksp.getPC().setUp()
+        pc = self._ksp.getPC()
+        is_mumps = pc.getType() in ("cholesky", "lu") and pc.getFactorSolverType() == "mumps"
+        code = pc.getFactorMatrix().getMumpsInfog(1) if is_mumps else 0
+        if code in _NO_MEMORY or (self._pivots and code in _NO_WORKSPACE):
+            raise RunError(
+                f"the direct solver ran out of memory (MUMPS reports INFOG(1) = {code}). Set "
+                'solver.method = "iterative", or use more machines.'
+            )
+
+    def solve(self, right: Array) -> Array:
+        x = np.zeros_like(right)
+        vectors = wrap(right, self._comm), wrap(x, self._comm)
+        self._ksp.solve(*vectors)
+        for vector in vectors:
+            vector.destroy()
+        return x if self._ksp.getConvergedReason() > 0 else x + np.nan
+
+
+def _index_set(indices: Indices) -> PETSc.IS:
+    return PETSc.IS().createGeneral(indices.astype(PETSc.IntType), comm=MPI.COMM_SELF)
+
+
+def _groups(unknowns: Unknowns) -> tuple[Indices, Indices]:
+    """For each entry of x, its node, and its field's number with its potential just after it."""
+    nodes, ranks = np.zeros((2, unknowns.size), dtype=int)
+    for number, field in enumerate(unknowns.variables):
+        for second, name in enumerate((field.name, field.potential)):
+            if name in unknowns.fields.blocks or name in unknowns.balances.blocks:
+                site = unknowns.site(name)
+                nodes[unknowns.at(name, site)] = site.nodes
+                ranks[unknowns.at(name, site)] = 2 * number + second
+    return global_range(unknowns.comm, unknowns.grid.nodes.size)[nodes], ranks
+
+
+class Gathered:
+    """Rank 0 solves alone, which on small meshes is several times quicker than MUMPS on all.
+
+    The nodes are in nested-dissection order, with each field just before its potential: D is only
+    semidefinite, and rows are never exchanged. `blocked` makes each such pair a 2 × 2 block, which
+    halves the time to factor and slows the solve a little. An unknown that is alone is then paired
+    with a dummy.
+    """
+
+    def __init__(
+        self, unknowns: Unknowns, options: Options, symmetric: bool, blocked: bool
+    ) -> None:
+        self._comm, self._options, self._symmetric = unknowns.comm, options, symmetric
+        self._width, self._is_root = 1 + blocked, unknowns.comm.rank == 0
+        gathered = unknowns.comm.gather(_groups(unknowns))
+        self._nodes, self._ranks = np.hstack(gathered or [np.empty((2, 0), dtype=int)])
+        self._everything = _index_set(np.arange(len(self._nodes)))
+        self._array = np.zeros(unknowns.size)
+        self._vector = wrap(self._array, unknowns.comm)
+        self._ksp = _factorisation(MPI.COMM_SELF, "petsc", symmetric)
+        self._ksp.getPC().setFactorOrdering("natural")
+        self._ksp.getPC().setFactorPivot(zeropivot=1e-290)  # a tiny τ is no zero
+        self._ksp.getPC().setFactorShift("none")
+        self._version = 0
+
+    def _slots(self, rows: Indices, columns: Indices) -> Indices:
+        """The row of the factored matrix that each unknown gets."""
+        if not self._is_root:
+            return np.empty(0, dtype=int)
+        count = self._nodes.max() + 1
+        links = sparse.csr_array(
+            (np.ones(len(rows)), (self._nodes[rows], self._nodes[columns])), (count, count)
+        )
+        links = (links + links.T).tocsr()
+        csr = links.indptr.astype(PETSc.IntType), links.indices.astype(PETSc.IntType), links.data
+        graph = PETSc.Mat().createAIJ(links.shape, csr=csr, comm=MPI.COMM_SELF)
+        method = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
+        position = np.argsort(graph.getOrdering(method)[0].indices)[self._nodes]
+        keys = position * (self._ranks.max() // 2 + 1) * 2 + self._ranks
+        if self._width == 1:
+            return np.unique(keys, return_inverse=True)[1]
+        return 2 * np.unique(keys // 2, return_inverse=True)[1] + keys % 2
+
+    def _arrange(self, pointers: Indices, columns: Indices) -> None:
+        """Find the padded pattern, and the source of each value in (0, 1, *the gathered values)."""
+        rows = np.repeat(np.arange(len(pointers) - 1), np.diff(pointers))
+        slots, width = self._slots(rows, columns), self._width
+        size = (slots.max(initial=-1) // width + 1) * width
+        self._right, self._x = (PETSc.Vec().createSeq(size, comm=MPI.COMM_SELF) for _ in range(2))
+        self._scatter = PETSc.Scatter().create(
+            self._vector, self._everything, self._right, _index_set(slots)
+        )
+        if self._is_root:
+            dummies = np.setdiff1d(np.arange(size), slots)
+            rows, columns = (np.concatenate([slots[i], dummies]) for i in (rows, columns))
+            sources = np.concatenate([2 + np.arange(pointers[-1]), np.ones_like(dummies)])
+            kept = columns // width >= rows // width if self._symmetric else slice(None)
+            entries = sources[kept], (rows[kept], columns[kept])
+            blocks = sparse.csr_array(entries, (size, size)).tobsr((width, width))
+            blocks.sort_indices()
+            self._pattern = (
+                blocks.indptr.astype(PETSc.IntType),
+                blocks.indices.astype(PETSc.IntType),
+            )
+            self._sources = blocks.data.ravel()
+
+    def _load(self, values: Array, is_new: bool) -> None:
+        csr = *self._pattern, np.concatenate([[0.0, 1.0], values])[self._sources]
+        if is_new:
+            create = PETSc.Mat().createSBAIJ if self._symmetric else PETSc.Mat().createBAIJ
+            self._matrix = create(self._x.size, self._width, csr=csr, comm=MPI.COMM_SELF)
+            self._ksp.reset()
+            self._ksp.setOperators(self._matrix)
+            self._ksp.setFromOptions()
+        else:
+            self._matrix.setValuesBlockedCSR(*csr)
+            self._matrix.assemble()
+
+    def factor(self, monolith: Monolith) -> None:
+        whole = monolith.matrix.matrix
+        (gathered,) = (
+            whole.createSubMatrices([self._everything]) if self._comm.size > 1 else [whole]
+        )
+        pointers, columns, values = gathered.getValuesCSR()
+        if is_new := monolith.version != self._version:
+            self._version = monolith.version
+            self._arrange(pointers, columns)
+        with together(self._comm), self._options.applied():
+            if self._is_root:
+                self._load(values, is_new)
+                self._ksp.getPC().setUp()
+
+    def solve(self, right: Array) -> Array:
+        self._array[:] = right
+        self._scatter.scatter(self._vector, self._right)
+        if self._is_root:
+            self._ksp.solve(self._right, self._x)
+            if self._ksp.getConvergedReason() <= 0:
+                self._x.set(np.nan)
+        self._scatter.scatter(self._x, self._vector, mode=PETSc.ScatterMode.REVERSE)
+        return self._array.copy()

@@ -1,0 +1,157 @@
+"""Which combinations of masses the terms leave unchanged.
+
+The candidates are the masses of each block of the balances on each connected piece of the bulk or
+the wall. Each term puts linear constraints on their coefficients, and what is left is conserved.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from .._arrays import Array, Indices
+from .._parallel import largest, summed
+from .._space.discretisation import Site
+from .._space.nodes import BULK, WALL
+from .._space.operators import Operator
+from .unknowns import Unknowns
+
+Candidate: TypeAlias = tuple[int, int]  # the numbers of a block and of a piece
+Constraint: TypeAlias = dict[Candidate, tuple[float, float]]  # each weight, and its uncertainty
+Combination: TypeAlias = dict[Candidate, float]
+_ROUNDING = 1e-14
+
+
+class Patches:
+    """The nodes in groups: a patch is a piece of the wall, or the rest of a piece of the bulk.
+
+    Attributes:
+        candidates: all of them, in the order of the statement's fields.
+        names: the block of each number.
+    """
+
+    def __init__(self, unknowns: Unknowns) -> None:
+        grid, layout = unknowns.grid, unknowns.balances
+        self._unknowns, self._layout, self._count = unknowns, layout, grid.piece_count
+        self._patch = grid.pieces[BULK].copy()
+        self._patch[grid.nodes.on_wall] = grid.pieces[WALL]
+        holder = np.full(self._count, -1.0)
+        holder[self._patch] = grid.pieces[BULK]
+        holder[grid.pieces[BULK]] = grid.pieces[BULK]
+        self._holder: list[int] = largest(unknowns.comm, holder).astype(int).tolist()
+        self.names = [v.equation for v in unknowns.variables if v.equation in layout.blocks]
+        self._sides = [layout.entries[name].side for name in self.names]
+        self.candidates = [
+            (block, piece)
+            for block, side in enumerate(self._sides)
+            for piece, holder in enumerate(self._holder)
+            if (piece != holder) == (side == WALL)
+        ]
+
+    def pieces_of(self, block: int) -> Indices:
+        """The piece of each of a block's unknowns."""
+        return self._unknowns.grid.pieces[self._sides[block]]
+
+    def _candidate(self, block: int, patch: int) -> Candidate:
+        return block, patch if self._sides[block] == WALL else self._holder[patch]
+
+    def _totals(self, nodes: Indices, values: Array | None = None) -> Array:
+        return summed(self._unknowns.comm, np.bincount(self._patch[nodes], values, self._count))
+
+    def stoichiometry(self, shares: Mapping[str, float], site: Site) -> list[Constraint]:
+        """For a reaction that changes some blocks in these shares, wherever it acts."""
+        return [
+            {
+                self._candidate(self.names.index(n), patch): (s, _ROUNDING * abs(s))
+                for n, s in shares.items()
+            }
+            for patch in np.flatnonzero(self._totals(site.nodes)).tolist()
+        ]
+
+    def losses(self, parts: Iterable[int]) -> list[Constraint]:
+        """For a term that may change the masses of these parts of the balances in any way."""
+        entries = list(self._layout.entries.values())
+        blocks = {self.names.index(entries[i].block) for i in parts if entries[i].weight}
+        return [{candidate: (1.0, 0.0)} for candidate in self.candidates if candidate[0] in blocks]
+
+    def null_space(self, operators: Sequence[Operator]) -> list[Constraint]:
+        """For a symmetric D that is not negative: D c = 0, added up over each patch and block."""
+        layout, sizes = self._layout, [operator.absolute() for operator in operators]
+        found: dict[tuple[int, int], Constraint] = {}
+        for column, name in enumerate(self.names):
+            ones = np.zeros(layout.size)
+            ones[layout.blocks[name]] = 1.0
+            sums = [sum((D @ ones for D in group), 0 * ones) for group in (operators, sizes)]
+            for row, other in enumerate(self.names):
+                block = layout.blocks[other]
+                values, bounds = (self._totals(layout.node_of[block], s[block]) for s in sums)
+                for patch in np.flatnonzero(bounds).tolist():
+                    entry = float(values[patch]), 100 * _ROUNDING * float(bounds[patch])
+                    found.setdefault((row, patch), {})[self._candidate(column, patch)] = entry
+        return list(found.values())
+
+    def keeps(self, fields: Sequence[str], constraints: Iterable[Constraint]) -> bool:
+        """Whether the sum of these fields' masses, and of no others, meets the constraints."""
+        statement, entries = self._unknowns.statement, self._layout.entries
+        own = [entries[statement[name].equation] for name in fields]
+        blocks = {entry.block for entry in own}
+        if any(e.weight and (e in own) != (e.block in blocks) for e in entries.values()):
+            return False  # a tie brings in another field
+        numbers = {self.names.index(block) for block in blocks}
+        sums = (
+            np.sum([(0.0, 0.0), *(entry for (b, _), entry in row.items() if b in numbers)], axis=0)
+            for row in constraints
+        )
+        return all(e.weight for e in own) and all(abs(value) <= doubt for value, doubt in sums)
+
+
+def _doubt(constraint: Constraint) -> float:
+    certain = [abs(value) for value, doubt in constraint.values() if abs(value) > doubt]
+    return max(doubt for _, doubt in constraint.values()) / max(certain) if certain else np.inf
+
+
+def _subtract(row: Constraint, other: Constraint, pivot: Candidate) -> None:
+    """Eliminate a candidate from a row by another, in which its weight is 1."""
+    factor, factor_doubt = row.pop(pivot)
+    for candidate, (value, doubt) in other.items():
+        if candidate != pivot:
+            own, own_doubt = row.get(candidate, (0.0, 0.0))
+            added = abs(factor) * (doubt + _ROUNDING * abs(value)) + factor_doubt * abs(value)
+            row[candidate] = own - factor * value, own_doubt + added
+
+
+def solutions(
+    candidates: Sequence[Candidate], constraints: Iterable[Constraint]
+) -> dict[Candidate, Combination]:
+    """A basis of the combinations that meet the constraints, each under a candidate of its own.
+
+    That candidate has the coefficient 1 there, and 0 in all the others. This is Gauss-Jordan
+    elimination in which a weight counts as 0 when it is within its own uncertainty, so that no
+    threshold depends on the units of a field.
+    """
+    reduced: dict[Candidate, Constraint] = {}
+    for given in sorted(filter(None, constraints), key=_doubt):
+        row = dict(given)
+        for pivot in [candidate for candidate in row if candidate in reduced]:
+            _subtract(row, reduced[pivot], pivot)
+        row = {candidate: entry for candidate, entry in row.items() if abs(entry[0]) > entry[1]}
+        if row:
+            pivot = max(row)
+            size, size_doubt = row[pivot]
+            row = {
+                c: (v / size, (d + abs(v / size) * size_doubt) / abs(size))
+                for c, (v, d) in row.items()
+            }
+            for other in reduced.values():
+                if pivot in other:
+                    _subtract(other, row, pivot)
+            reduced[pivot] = row
+    basis = {candidate: {candidate: 1.0} for candidate in candidates if candidate not in reduced}
+    for pivot, row in reduced.items():
+        for candidate, (value, doubt) in row.items():
+            if candidate != pivot and abs(value) > doubt:
+                simple = float(f"{value:.11g}")  # so that rounding does not turn a 1 into a leak
+                basis[candidate][pivot] = -(
+                    simple if abs(simple - value) <= doubt and len(repr(simple)) < 9 else value
+                )
+    return basis

@@ -1,0 +1,131 @@
+"""The derivative of the equations at one state, as a value that nothing changes afterwards."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple, TypeAlias
+
+import numpy as np
+
+from .._arrays import Array, Index
+from .._space.operators import Operator
+from .unknowns import Unknowns
+
+Role: TypeAlias = Literal["stiffness", "dissipation", "diffusion"]
+"""What a block differentiates: E′ by the fields, or the flow by the potentials or by the fields."""
+
+
+class Hints(NamedTuple):
+    """What a block that couples each field to itself amounts to, for a preconditioner."""
+
+    coefficients: Mapping[str, Array]  # by field, at its nodes: the c of a term ∫c ∇u·∇v
+    row_sums: Array  # the part that acts node by node
+    marks: Sequence[
+        Array
+    ]  # the coefficients again, raised so that changes of small ones look small
+
+
+class Sparse(NamedTuple):
+    """A matrix. One that couples different fields has no hints."""
+
+    role: Role
+    operator: Operator
+    hints: Hints | None
+
+
+class Nodal(NamedTuple):
+    """Entries that couple two blocks of x node by node. The indices are positions in x."""
+
+    role: Role
+    row_block: str
+    column_block: str
+    rows: Index
+    columns: Index
+    values: Array
+    side: int  # of the integral from which they come
+
+
+Block: TypeAlias = Sparse | Nodal
+
+
+@dataclass(frozen=True, eq=False)
+class Jacobian:
+    """The matrix of one stage of length τ, for a change (d, w) of the fields and the potentials:
+
+        [ stiffness          −Bᵀ            ] [ d ]
+        [ −B − τ diffusion   −τ dissipation ] [ w ]
+
+    The first row is there only for fields that have a potential.
+    """
+
+    unknowns: Unknowns = field(repr=False)
+    blocks: Sequence[Block]
+    tau: float
+    is_symmetric: bool
+
+    def spans(self, role: Role) -> tuple[slice, slice]:
+        """The stretches of x that are the rows and the columns of a sparse block."""
+        u, y = self.unknowns.u, self.unknowns.y
+        return {"stiffness": (u, u), "dissipation": (y, y), "diffusion": (y, u)}[role]
+
+    def factor(self, role: Role) -> float:
+        return 1.0 if role == "stiffness" else -self.tau
+
+    def sparse(self, role: Role) -> list[tuple[Operator, Hints]]:
+        """The matrices of one role that couple each field to itself."""
+        matrices = (b for b in self.blocks if isinstance(b, Sparse) and b.role == role)
+        return [(b.operator, b.hints) for b in matrices if b.hints is not None]
+
+    def nodal(self, *roles: Role) -> list[Nodal]:
+        return [b for b in self.blocks if isinstance(b, Nodal) and b.role in roles]
+
+    def action(self, x: Array, *roles: Role) -> Array:
+        """The product of x with the blocks of some roles, without their factors."""
+        result = np.zeros(self.unknowns.size)
+        for block in self.blocks:
+            if block.role not in roles:
+                continue
+            if isinstance(block, Nodal):
+                result[block.rows] += block.values * x[block.columns]
+            else:
+                rows, columns = self.spans(block.role)
+                block.operator.add_product(x[columns], result[rows])
+        return result
+
+    def __matmul__(self, x: Array) -> Array:
+        u, y, B = self.unknowns.u, self.unknowns.y, self.unknowns.B
+        result = self.action(x, "stiffness")
+        result[: y.start] -= (x[y] @ B)[: y.start]
+        result[y] = -(B @ x[u]) - self.tau * self.action(x, "dissipation", "diffusion")[y]
+        return result
+
+    def coefficient(self, role: Role, name: str) -> Array:
+        """A field's own k, m or D at its nodes."""
+        found = (hints.coefficients.get(name, 0.0) for _, hints in self.sparse(role))
+        return np.maximum(sum(found, np.zeros(len(self.unknowns.site(name).nodes))), 0)
+
+    def row_sums(self, role: Role) -> Array:
+        """What the sparse blocks of a role do to each field node by node, as an array like x."""
+        result = np.zeros(self.unknowns.size)
+        for _, hints in self.sparse(role):
+            result[self.spans(role)[0]] += hints.row_sums
+        return result
+
+    def own_nodal(self, role: Role) -> Array:
+        """The same for all the blocks of a role."""
+        result, root_of = self.row_sums(role), self.unknowns.root_of
+        for block in self.nodal(role):
+            own = root_of[block.row_block] if role == "diffusion" else block.row_block
+            if block.column_block == own:
+                result[block.rows] += block.values
+        return result
+
+    @functools.cached_property
+    def density_curvature(self) -> Array:
+        """The share of `curvature` that comes from energy densities."""
+        return self.curvature - self.row_sums("stiffness")[self.unknowns.u]
+
+    @functools.cached_property
+    def curvature(self) -> Array:
+        """The energy's second derivative by each unknown of u, without its gradient terms."""
+        return self.own_nodal("stiffness")[self.unknowns.u]

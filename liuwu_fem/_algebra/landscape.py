@@ -1,0 +1,183 @@
+"""What the energy densities say about the values that each field will take, and about its scale."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._arrays import Array
+from .._equations.matrices import greatest_value
+from .._formulas.expression import Expression, Term, apply, variable
+from .._formulas.intervals import Interval, enclosure
+from .._formulas.wells import Graph, Phases, curve, two_phases
+from .._parallel import largest
+from .parts.local import LocalEnergy
+from .parts.sampler import Sampler, blocks_in
+from .unknowns import Unknowns, side_of
+
+_WINDOW = 4.0  # a wall's wells count within this many half-ranges of the bulk's middle
+
+
+def _sections(part: LocalEnergy, root: str, u: Array) -> list[Expression]:
+    """The density as a function of one field, called u, and of t, at a few telling nodes.
+
+    Those are where its slope and its curvature are extreme, so they do not depend on the ranks.
+    """
+    unknowns, density, site = part.unknowns, part.density, part.site
+    others = sorted(density.variables - {root, "t"})
+    if not others:
+        return [density.substitute({root: variable("u")})]
+    middle = float(unknowns.extents(u)[unknowns.roots.index(root)].mean())
+    slope = density.derivative(root)
+    probes = [formula.substitute({root: middle}) for formula in (slope, slope.derivative(root))]
+    values = Sampler(unknowns, [*probes, *map(variable, others)], site)(u, 0.0)
+    ids, offers = unknowns.grid.nodes.ids[site.nodes], []
+    for probe in values[:2] if len(ids) else ():
+        for sign in (1, -1):
+            score = np.nan_to_num(sign * probe + np.zeros(len(ids)), nan=-np.inf)
+            (ties,) = np.nonzero(score == score.max())
+            i = ties[ids[ties].argmin()]
+            offers.append((score[i], -ids[i], tuple(float(other[i]) for other in values[2:])))
+    by_probe = zip(*filter(None, unknowns.comm.allgather(offers)), strict=True)
+    chosen = dict.fromkeys(max(rivals)[2] for rivals in by_probe)
+    own: dict[str, Term] = {root: variable("u")}
+    return [density.substitute(own | dict(zip(others, there, strict=True))) for there in chosen]
+
+
+@dataclass
+class Profile:
+    """One density, along one field.
+
+    Attributes:
+        span: the range of the field's start and of the wells.
+        defined: the open interval in which the density is defined.
+        wells: the greatest number of its wells in or near the range of the bulk's phases.
+    """
+
+    part: LocalEnergy
+    root: str
+    sections: list[Expression]
+    span: tuple[float, float]
+    defined: tuple[float, float]
+    wells: int
+
+    @functools.cached_property
+    def curvature(self) -> Expression:
+        """It is 0 where the density is not defined, though its own formula may be."""
+        density = self.part.density
+        curvature = density.derivative(self.root).derivative(self.root)
+        if len(blocks_in(density)) == 1:
+            return curvature
+        return apply("where", apply("==", density, density), curvature, 0.0)
+
+
+class Landscape:
+    """The profiles of all the densities, for a run that starts from u.
+
+    Attributes:
+        ranges: by field, the span of its start and of its wells on its own side.
+        reach: by field, a size whose rounding error no update of the field can get below.
+    """
+
+    def __init__(self, unknowns: Unknowns, energies: Sequence[LocalEnergy], u: Array) -> None:
+        self._unknowns = unknowns
+        self._start = dict(
+            zip(unknowns.roots, map(tuple, unknowns.extents(u).tolist()), strict=True)
+        )
+        self.ranges: dict[str, tuple[float, float]] = dict(self._start)
+        self.profiles: list[Profile] = []
+        self._phases: dict[tuple[str, float], Phases | None] = {}
+        for part in sorted(energies, key=lambda part: part.side):
+            for root in unknowns.roots:
+                if part.density.uses([root]):
+                    self.profiles.append(profile := self._profile(part, root, u))
+                    if self.is_own(profile):
+                        self.ranges[root] = profile.span
+        self.reach = np.array([self._reach(root) for root in unknowns.roots])
+
+    def is_own(self, profile: Profile) -> bool:
+        """Whether the density is on the side of the field, and does not act on its trace."""
+        return profile.part.side == side_of(self._unknowns.statement[profile.root].on)
+
+    def _profile(self, part: LocalEnergy, root: str, u: Array) -> Profile:
+        sections, (low, high) = _sections(part, root, u), self.ranges[root]
+        graphs = [Graph(section.substitute({"t": 0.0}), self._start[root]) for section in sections]
+        middle, half = (low + high) / 2, (high - low) / 2
+        is_own = part.side == side_of(self._unknowns.statement[root].on)
+        window = np.inf if is_own or not half else _WINDOW * half
+        wells = [w for graph in graphs for w in graph.wells if abs(w - middle) <= window]
+        near = max(sum(is_own or abs(w - middle) <= 1.5 * half for w in g.wells) for g in graphs)
+        span = min([low, *wells]), max([high, *wells])
+        defined = min(g.defined[0] for g in graphs), max(g.defined[1] for g in graphs)
+        return Profile(part, root, sections, span, defined, near)
+
+    def _reach(self, root: str) -> float:
+        low, high = self.ranges[root]
+        sizes = [*map(abs, self._start[root]), (high - low) / 2]
+        samples = np.linspace(low, high, 33)
+        for profile in self.profiles:
+            for section in (
+                profile.sections if profile.root == root and self.is_own(profile) else ()
+            ):
+                # Rounding in the slope acts as a change of u does, through the curvature.
+                slope = section.substitute({"t": 0.0}).derivative("u")
+                start = Interval.of(np.mean(self._start[root]))
+                noise = np.ptp(enclosure(slope, {"u": start}, rounding=True)) / 1e-15
+                curvatures = np.abs(curve(slope.derivative("u"))(samples))
+                if (bend := curvatures[np.isfinite(curvatures)].max(initial=0)) and np.isfinite(
+                    noise
+                ):
+                    sizes.append(min(noise / bend, 1e9 * max(sizes) or np.inf))
+        return float(max(sizes))
+
+    def greatest_curvature(
+        self,
+        profile: Profile,
+        sign: int,
+        t: float = 0.0,
+        margin: float = 0.0,
+        also: Sequence[float] = (),
+    ) -> float:
+        """The greatest ±f″, and at least 0, over the values that the field is likely to take.
+
+        Those are the profile's span and `also`, widened by `margin` of their range on each side,
+        but never by more than half the way to a singularity.
+        """
+        low, high, (below, above) = (
+            min(*profile.span, *also),
+            max(*profile.span, *also),
+            profile.defined,
+        )
+        first = max(low - margin * (high - low), (max(low, below) + below) / 2)
+        last = min(high + margin * (high - low), (min(high, above) + above) / 2)
+        ranges = self.ranges | {profile.root: (first, last)}
+        found = greatest_value(sign * profile.curvature, ranges, profile.part.site.points, t)
+        return float(largest(self._unknowns.comm, found)[0])
+
+    @functools.cached_property
+    def concavities(self) -> list[float]:
+        """The greatest −f″ of each profile."""
+        return [self.greatest_curvature(profile, -1) for profile in self.profiles]
+
+    @functools.cached_property
+    def typical(self) -> Array:
+        """A positive array like u, of the size that the curvature has across an interface."""
+        diagonal = np.zeros(self._unknowns.fields.size)
+        for profile, concavity in zip(self.profiles, self.concavities, strict=True):
+            site = profile.part.site
+            diagonal[self._unknowns.at(profile.root, site)] += 2 * concavity * site.weights
+        return diagonal
+
+    def phases(self, root: str, t: float) -> Phases | None:
+        """The two phases of a field. Where they depend on other things, those farthest apart."""
+        sections = [
+            s for p in self.profiles if p.root == root and self.is_own(p) for s in p.sections
+        ]
+        key = root, t if any(section.uses("t") for section in sections) else 0.0
+        if key not in self._phases:
+            found = (
+                two_phases(section.substitute({"t": t}), self.ranges[root]) for section in sections
+            )
+            self._phases[key] = max(filter(None, found), key=lambda p: p.high - p.low, default=None)
+        return self._phases[key]

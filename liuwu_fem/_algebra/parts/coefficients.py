@@ -1,0 +1,153 @@
+"""Mobilities and their like. They enter a form as P1 functions, so no formula is ever compiled."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from ..._arrays import Array
+from ..._equations import kinds
+from ..._equations.matrices import greatest_value, least_eigenvalues
+from ..._errors import InputError
+from ..._parallel import extent, largest
+from ..unknowns import Unknowns, side_of
+from .part import Formula, Ranges
+from .sampler import Sampler, require_finite
+
+_SOME_TIMES = [0.0, *10.0 ** np.arange(-30, 30.1, 0.5)]
+_NEGATIVE = -0.1  # of its own size: an overshoot of the field explains less than this
+
+
+class Coefficients:
+    """The coefficients of one form, kept at or above their floors.
+
+    Attributes:
+        functions: what the form is given, by key. Until `assign`, each that varies is 1.
+        formulas: those that are no numbers.
+    """
+
+    def __init__(
+        self,
+        unknowns: Unknowns,
+        given: Mapping[str, kinds.Coefficient],
+        matrix: Mapping[tuple[str, str], str],
+    ) -> None:
+        self._unknowns, self._comm, self._given, grid = (
+            unknowns,
+            unknowns.comm,
+            given,
+            unknowns.grid,
+        )
+        names = sorted({name for name, _ in matrix})
+        self._diagonal = [matrix[name, name] for name in names]
+        self._cross = {
+            (names.index(i), names.index(j)): key for (i, j), key in matrix.items() if i != j
+        }
+        self.varies = not all(c.formula.is_number for c in given.values())
+        self.functions = {
+            key: grid.function(side_of(c.on), 1.0)
+            if self.varies
+            else grid.domain.constant(c.formula.value)
+            for key, c in given.items()
+        }
+        self.formulas = {
+            key: Formula(c.label, unknowns.in_blocks(c.formula), grid.sides[side_of(c.on)])
+            for key, c in given.items()
+            if self.varies
+        }
+        self._samplers = {
+            k: Sampler(unknowns, [f.expression], f.site) for k, f in self.formulas.items()
+        }
+        self._ranges: Ranges = {}
+        self._first_sizes: dict[str, float] = {}
+
+    def _greatest(self, key: str, t: float) -> float:
+        _, formula, site, _ = self.formulas[key]
+        return float(largest(self._comm, greatest_value(formula, self._ranges, site.points, t))[0])
+
+    def _size(self, key: str, t: float) -> float:
+        """A coefficient's greatest value at this time, or else the first that is not 0."""
+        timed = self.formulas[key].expression.uses("t")
+        return (self._greatest(key, t) if timed else 0.0) or self._first_sizes[key]
+
+    def begin(self, ranges: Ranges) -> None:
+        self._ranges = ranges
+        for key, formula in self.formulas.items():
+            times = _SOME_TIMES if formula.expression.uses("t") else [0.0]
+            sizes = (self._greatest(key, t) for t in times if self._given[key].floor is not None)
+            self._first_sizes[key] = next(filter(None, sizes), 0.0)
+
+    def _raw(self, x: Array, t: float) -> dict[str, Array]:
+        return {
+            key: sampler(x, t)[0] + np.zeros(len(self.formulas[key].site.nodes))
+            for key, sampler in self._samplers.items()
+        }
+
+    def check(self, x: Array) -> None:
+        for key, values in self._raw(x, 0.0).items():
+            label, formula, site, _ = self.formulas[key]
+            require_finite(self._comm, values, site.points, label, "Correct the formula.")
+            floor, (least, most) = self._given[key].floor, extent(self._comm, values)
+            # One that waits for a field to appear may start at 0, unless it needs a floor.
+            is_idle = not floor and least == 0 and formula.variables
+            if floor is not None and not (
+                most > 0 or self._first_sizes[key] or is_idle or formula.value == 0
+            ):
+                raise InputError(
+                    f"{label} is nowhere positive, so nothing would move. Correct the formula."
+                )
+        if self._is_indefinite(self._raw(x, 0.0), 0.0):
+            raise InputError(
+                "the matrix of mobility has a negative eigenvalue at the start, so the problem is "
+                "ill-posed. Make the cross terms smaller, or the others larger."
+            )
+
+    def _matrices(self, values: Mapping[str, Array]) -> Array:
+        diagonal = np.stack([values[key] for key in self._diagonal], axis=1)
+        matrices = diagonal[:, :, None] * np.eye(len(self._diagonal))
+        for (i, j), key in self._cross.items():
+            matrices[:, i, j] = values[key]
+        return np.nan_to_num(matrices)
+
+    def _is_indefinite(self, values: Mapping[str, Array], t: float) -> bool:
+        if not (self.varies and self._cross):
+            return False
+        sizes = np.array([self._size(key, t) for key in self._diagonal])
+        return (
+            extent(self._comm, least_eigenvalues(self._matrices(values), sizes))[0] < _NEGATIVE / 2
+        )
+
+    def cautions(self, x: Array, t: float) -> Iterator[str]:
+        raw = self._raw(x, t)
+        for key, values in raw.items():
+            if (share := self._given[key].floor) is not None:
+                (least, most), size = extent(self._comm, values), self._size(key, t)
+                if least < _NEGATIVE * max(size, most):
+                    yield (
+                        f"{self.formulas[key].label} is well below 0 in places, and is raised to "
+                        f"{'its floor' if share else '0'} there. Check the formula."
+                    )
+                elif 1e-14 * size < most < share * size:
+                    yield (
+                        f"{self.formulas[key].label} is below its floor everywhere, so the floor "
+                        "sets the pace. Lower model.mobility_floor."
+                    )
+        if self._is_indefinite(raw, t):
+            yield (
+                "the matrix of mobility has a negative eigenvalue in places, and its cross terms "
+                "are reduced there. Check the formulas."
+            )
+
+    def assign(self, x: Array, t: float) -> None:
+        values, nodes = self._raw(x, t), self._unknowns.grid.nodes
+        for key in values:
+            if (share := self._given[key].floor) is not None:
+                values[key] = np.maximum(values[key], share and share * self._size(key, t))
+        if self._cross and values:
+            matrices = self._matrices(values)
+            lowest = least_eigenvalues(matrices, matrices.diagonal(axis1=1, axis2=2))
+            for key in set(self._cross.values()):  # just enough that no eigenvalue is negative
+                values[key] /= 1 - np.minimum(lowest, 0)
+        for key, at_site in values.items():
+            nodal = np.zeros(nodes.size)
+            nodal[self.formulas[key].site.nodes] = at_site
+            self.functions[key].x.array[:] = nodes.spread(side_of(self._given[key].on), nodal)

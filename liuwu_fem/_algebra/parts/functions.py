@@ -1,0 +1,159 @@
+"""The UFL functions that a term's form is given, and the checks of what it returns."""
+
+from collections.abc import Callable, Iterator, Mapping
+
+import ufl
+from dolfinx import fem
+from ufl.corealg.traversal import traverse_unique_terminals
+
+from ..._arrays import Array
+from ..._equations import kinds
+from ..._equations.statement import Statement
+from ..._errors import InputError, brief, suggestion
+from ..._formulas.symbolic import outline
+from ..._space.discretisation import Discretisation
+from ..unknowns import Unknowns, side_of
+from .part import Formula
+
+Function = ufl.core.expr.Expr
+
+
+class Named(Mapping[str, Function]):
+    """Functions by name, each made when it is first asked for."""
+
+    def __init__(self, names: list[str], make: Callable[[str], Function]) -> None:
+        self._names, self._make = names, make
+        self.made: dict[str, Function] = {}
+
+    def __getitem__(self, name: str) -> Function:
+        if name not in self._names:
+            known = [name for name in self._names if not name.startswith("#")]
+            raise InputError(
+                f"it asks for {brief(name)}, which is not there. {suggestion(str(name), known)}"
+            )
+        if name not in self.made:
+            self.made[name] = self._make(name)
+        return self.made[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._names
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+
+class Functions:
+    """DOLFINx functions for the fields and the potentials, and a constant for the time."""
+
+    def __init__(self, grid: Discretisation, statement: Statement, potentials: bool) -> None:
+        self._grid, self._statement = grid, statement
+        names = statement.names + [v.potential for v in statement.variables if potentials]
+        self.named = Named([*names, "t"], self._make)
+
+    def _make(self, name: str) -> Function:
+        if name == "t":
+            return self._grid.domain.constant(0.0)
+        return self._grid.function(side_of(self._statement[name].on), name=name)
+
+    def beside(self, others: Mapping[str, Function]) -> Named:
+        """These functions, with some others in their place or added."""
+        return Named(
+            [*{**dict.fromkeys(self.named), **others}],
+            lambda name: (others if name in others else self.named)[name],
+        )
+
+    @property
+    def unknown(self) -> dict[str, fem.Function]:
+        """The fields and the potentials that a form has asked for."""
+        return {name: f for name, f in self.named.made.items() if name != "t"}
+
+    def assign(self, unknowns: Unknowns, x: Array, t: float) -> None:
+        for name, function in self.named.made.items():
+            if name == "t":
+                function.value = t
+            else:
+                function.x.array[:] = unknowns.local(name, x)
+
+    def appear_in(self, form: ufl.Form) -> bool:
+        """Whether the form, once its derivatives are taken, depends on any of these functions."""
+        terminals = {
+            id(t)
+            for integral in form.integrals()
+            for t in traverse_unique_terminals(integral.integrand())
+        }
+        return any(id(function) in terminals for function in self.named.made.values())
+
+    def formulas(self, label: str, form: ufl.Form) -> list[Formula]:
+        """How the form depends on the time."""
+        time = self.named.made.get("t")
+        if time is None:
+            return []
+        outlines = (outline(integral.integrand(), time) for integral in form.integrals())
+        return [Formula(label, formula, self._grid.sides[0]) for formula in outlines]
+
+
+def tests_by_field(unknowns: Unknowns) -> Named:
+    """The test function of each field's balance, under the field's name."""
+    tests, statement = unknowns.grid.arguments(unknowns.balances, 0), unknowns.statement
+    return Named(statement.names, lambda name: tests[statement[name].equation])
+
+
+def form_of(label: str, rank: int, make: Callable[..., ufl.Form], *arguments: object) -> ufl.Form:
+    """Call a term's function, and check that each integral has the arguments that it should."""
+    try:
+        form = make(*arguments)
+        if not isinstance(form, ufl.Form):
+            raise InputError(
+                f"it returns {brief(form)}, which is no form. Multiply by a measure, such as domain.dx."
+            )
+        for integral in form.integrals():
+            if {a.number() for a in ufl.Form([integral]).arguments()} != set(range(rank)):
+                needs = ["no test function", "a test function", "a potential and a test function"]
+                raise InputError(f"each of its integrals must have {needs[rank]}.")
+    except InputError as error:
+        raise InputError(f"{label}: {error}") from None
+    return form
+
+
+def tested_by_value(form: ufl.Form) -> set[int]:
+    """The parts whose test function occurs outside a gradient. The others' masses are conserved."""
+    found, seen = set(), set()
+    expanded = ufl.algorithms.expand_derivatives(form) if form.integrals() else form
+    waiting = [integral.integrand() for integral in expanded.integrals()]
+    while waiting:
+        if (node := waiting.pop()) not in seen and not isinstance(node, ufl.classes.Grad):
+            seen.add(node)
+            waiting += node.ufl_operands
+            if isinstance(node, ufl.Argument) and node.number() == 0:
+                found.add(node.part())
+    return found
+
+
+def with_potentials(grid: Discretisation, statement: Statement) -> Statement:
+    """The statement with a potential for each field that a user's form turns out to need one of."""
+    needed: set[str] = set()
+    for term in statement.terms:
+        if isinstance(term, kinds.GeneralEnergy):
+            u = Functions(grid, statement, potentials=False)
+            form_of(term.label, 0, term.form, grid.domain, u.named)
+            needed |= set(u.unknown)
+        elif isinstance(term, kinds.GeneralResidual) or (
+            isinstance(term, kinds.Dissipation) and not (term.is_proven or term.coefficients)
+        ):
+            u = Functions(grid, statement, potentials=True)
+            v = Named(
+                statement.names,
+                lambda name: ufl.Argument(
+                    grid.spaces[side_of(statement[name].on)], 0, statement.names.index(name)
+                ),
+            )
+            form = form_of(term.label, 1, term.form, grid.domain, u.named, v)
+            needed |= set(u.unknown) - set(statement.names)
+            needed |= set(v.made) if isinstance(term, kinds.Dissipation) else set()
+            tested = [statement.names[argument.part()] for argument in form.arguments()]
+            for name in tested if isinstance(term, kinds.GeneralResidual) else ():
+                statement.check_changeable(name)
+    return statement.needing_potentials(needed)

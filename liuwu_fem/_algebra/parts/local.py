@@ -1,0 +1,162 @@
+"""Terms with no gradient: energy densities, reactions and sources."""
+
+import numpy as np
+
+from ..._arrays import Array, compact
+from ..._equations import kinds
+from ..._errors import InputError
+from ..._formulas.intervals import Interval, enclosure
+from ..._formulas.program import at_points
+from ..._parallel import anywhere
+from ..invariants import Constraint, Patches
+from ..jacobian import Block, Nodal
+from ..unknowns import Unknowns, side_of
+from .part import Formula, Part
+from .sampler import Sampler, blocks_in, require_finite
+
+_ULP = 2.3e-16
+
+
+class LocalEnergy(Part):
+    """∫ f(u, x, t) as a weighted sum over some nodes."""
+
+    def __init__(self, unknowns: Unknowns, term: kinds.LocalEnergy) -> None:
+        super().__init__(unknowns, term)
+        if term.place.parts and not unknowns.grid.is_wall(term.place.parts):
+            names = ", ".join(map(repr, term.place.parts))
+            raise InputError(f"{names} is not all part of the wall. Add it to walls.")
+        if unknowns.grid.overlap(term.place.without):
+            names = ", ".join(term.place.without)
+            raise InputError(f"the parts {names} overlap. Give each facet one wall_potential.")
+        self.side, self.site = side_of(term.place.on), unknowns.site_of(term.place)
+        self.exists = anywhere(self.comm, len(self.site.nodes))
+        self.density = unknowns.in_blocks(term.density)
+        self.formulas = [Formula(self.label, self.density, self.site, is_energy=True)]
+        self._places = {name: unknowns.at(name, self.site) for name in blocks_in(self.density)}
+        slopes = {name: self.density.derivative(name) for name in self._places}
+        second = {(i, j): slopes[i].derivative(j) for i in slopes for j in slopes if i <= j}
+        self._pairs = [pair for pair, formula in second.items() if formula.value != 0]
+        self._value_and_slopes = Sampler(unknowns, [self.density, *slopes.values()], self.site)
+        self._slopes = Sampler(unknowns, [*slopes.values()], self.site)
+        self._curvatures = Sampler(unknowns, [second[pair] for pair in self._pairs], self.site)
+
+    def check(self, x: Array) -> None:
+        cure = "Start from values at which it is, such as |phi| < 1 for flory-huggins."
+        for values in self._value_and_slopes(x, 0.0):
+            require_finite(self.comm, values, self.site.points, f"{self.label} or its slope", cure)
+
+    def _add(self, slopes: list[Array], gradient: Array) -> None:
+        for place, slope in zip(self._places.values(), slopes, strict=True):
+            gradient[place] += self.site.weights * slope
+
+    def energy(self, u: Array, t: float, gradient: Array) -> tuple[float, float]:
+        value, *slopes = self._value_and_slopes(u, t)
+        self._add(slopes, gradient)
+        weights = self.site.weights
+        amount = float(weights @ value if np.ndim(value) else weights.sum() * value)
+        return (0.0, amount) if self.side else (amount, 0.0)
+
+    def energy_noise(self, u: Array, t: float) -> float:
+        exact = at_points(self.site.points) | {"t": t}
+        ranges = {name: Interval.of(values) for name, values in exact.items()}
+        for name, place in self._places.items():
+            step = _ULP * np.abs(u[place])
+            ranges[name] = Interval(u[place] - step, u[place] + step)
+        low, high = enclosure(self.density, ranges, rounding=True)
+        doubt = np.nan_to_num(high - low + 16 * _ULP * np.abs(high), posinf=0.0)
+        return float((self.site.weights * doubt).sum())
+
+    def add_gradient(self, u: Array, t: float, gradient: Array) -> None:
+        self._add(self._slopes(u, t), gradient)
+
+    def blocks(self, x: Array, t: float) -> list[Block]:
+        found: list[Block] = []
+        for (i, j), curvature in zip(self._pairs, self._curvatures(x, t), strict=True):
+            values = _finite(self.site.weights * curvature)
+            for row, column in dict.fromkeys([(i, j), (j, i)]):
+                places = self._places[row], self._places[column]
+                found.append(Nodal("stiffness", row, column, *places, values, self.side))
+        return found
+
+
+def _finite(derivatives: Array) -> Array:
+    """A square root has a value at 0 but no slope. Newton's method can do without that entry."""
+    return (
+        derivatives
+        if np.isfinite(derivatives.sum())
+        else np.nan_to_num(derivatives, posinf=0, neginf=0)
+    )
+
+
+class LocalRate(Part):
+    """A reaction, or a source, which is a reaction that no field or potential affects."""
+
+    def __init__(self, unknowns: Unknowns, term: kinds.LocalRate) -> None:
+        super().__init__(unknowns, term)
+        statement, balances = unknowns.statement, unknowns.balances
+        try:
+            self.site = site = unknowns.site_of(term.place)
+        except InputError as error:
+            raise InputError(*(f"{self.label}.on: {p}" for p in error.problems)) from None
+        named = [*blocks_in(term.rate), *term.changes]
+        needs_wall = [name for name in named if statement[name].on == "wall"]
+        if needs_wall and term.place.parts and not unknowns.grid.is_wall(term.place.parts):
+            raise InputError(
+                f"{self.label} involves {needs_wall[0]}, which exists only on the wall, and "
+                f"{', '.join(term.place.parts)} is not all wall. Add it to domain.walls."
+            )
+        rate, self._side = unknowns.in_blocks(term.rate), side_of(term.place.on)
+        self.formulas = [Formula(self.label, rate, site)]
+        self._rate = Sampler(unknowns, [rate], site)
+        self._inputs = {name: unknowns.at(name, site) for name in blocks_in(rate)}
+        self._slopes = Sampler(unknowns, [rate.derivative(name) for name in self._inputs], site)
+        self.flows, self.is_source = bool(self._inputs), not self._inputs
+        self.is_constant, self._is_reaction = self.is_source, term.is_reaction
+
+        self._shares: dict[str, float] = {}  # by block of the balances
+        self._forces = []  # where it adds to E′, as a source for a potential does
+        for name, amount in term.changes.items():
+            if name == statement[name].name:
+                entry = balances.entries[statement[name].equation]
+                self._shares[entry.block] = self._shares.get(entry.block, 0) + amount * entry.weight
+            else:
+                self._forces.append((unknowns.at(statement[name].name, site), amount))
+        self._rows = {block: compact(balances.at(block, site.nodes)) for block in self._shares}
+        self._rows_in_x = {block: unknowns.at(block, site) for block in self._shares}
+
+    def check(self, x: Array) -> None:
+        cure = "Correct the formula, or start from other values."
+        require_finite(self.comm, self._rate(x, 0.0)[0], self.site.points, self.label, cure)
+
+    def _add(self, x: Array, t: float, sign: float, balances: Array) -> Array:
+        amounts = self.site.weights * self._rate(x, t)[0]
+        for block, share in self._shares.items():
+            balances[self._rows[block]] += sign * share * amounts
+        return amounts
+
+    def add_flow(self, x: Array, t: float, flow: Array) -> None:
+        self._add(x, t, -1.0, flow)
+
+    def add_sources(self, t: float, g: Array, f: Array) -> None:
+        amounts = self._add(np.empty(0), t, 1.0, f)
+        for place, share in self._forces:
+            g[place] += share * amounts
+
+    def blocks(self, x: Array, t: float) -> list[Block]:
+        found: list[Block] = []
+        for (name, columns), slope in zip(self._inputs.items(), self._slopes(x, t), strict=True):
+            values, is_field = _finite(self.site.weights * slope), name in self.unknowns.roots
+            for block, share in self._shares.items():
+                where = block, name, self._rows_in_x[block], columns
+                found.append(
+                    Nodal(
+                        "diffusion" if is_field else "dissipation",
+                        *where,
+                        -share * values,
+                        self._side,
+                    )
+                )
+        return found
+
+    def constraints(self, patches: Patches) -> list[Constraint]:
+        return patches.stoichiometry(self._shares, self.site) if self._is_reaction else []

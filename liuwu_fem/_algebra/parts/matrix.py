@@ -1,0 +1,68 @@
+"""A bilinear form as blocks of the Jacobian."""
+
+import numpy as np
+import ufl
+
+from ..._arrays import Array
+from ..._errors import InputError
+from ..._parallel import largest
+from ..._space.assembly import MatrixAssembler, Piece
+from ..._space.operators import Operator
+from ..jacobian import Hints, Role, Sparse
+from ..unknowns import Unknowns, side_of
+
+
+def compiled(unknowns: Unknowns, label: str, form: ufl.Form) -> list[Piece]:
+    try:
+        return unknowns.grid.compiled(form)
+    except InputError as error:
+        raise InputError(f"{label}: {error}") from None
+
+
+class FormMatrix:
+    """It keeps what couples a field to itself apart from what couples it to others.
+
+    The hints are read off the assembled entries, so a user's form gives them as well as ours.
+    """
+
+    def __init__(self, unknowns: Unknowns, label: str, role: Role, form: ufl.Form) -> None:
+        self._unknowns, self._role = unknowns, role
+        rows = unknowns.fields if role == "stiffness" else unknowns.balances
+        columns = unknowns.balances if role == "dissipation" else unknowns.fields
+        tests, trials = ([unknowns.root_of[n] for n in side.entries] for side in (rows, columns))
+        groups: dict[bool, list[Piece]] = {}
+        for piece in compiled(unknowns, label, form):
+            groups.setdefault(tests[piece.parts[0]] == trials[piece.parts[1]], []).append(piece)
+        self._assemblers = {k: MatrixAssembler(group, rows, columns) for k, group in groups.items()}
+        self._ones = np.ones(columns.size)
+
+    def assemble(self) -> list[Sparse]:
+        blocks = []
+        for is_own, assembler in self._assemblers.items():
+            operator = assembler.assemble()
+            hints = self._hints(assembler, operator) if is_own else None
+            blocks.append(Sparse(self._role, operator, hints))
+        return blocks
+
+    def _marks(self, name: str, sizes: Array) -> Array:
+        """A small coefficient matters little, except where it alone parts μ from μΓ."""
+        unknowns = self._unknowns
+        slack = np.full(len(sizes), 0.01 * largest(unknowns.comm, sizes.max(initial=0))[0])
+        if unknowns.statement[name].trace_of:
+            slack[:] = 0.0
+        elif any(v.trace_of == name and v.tie == "free" for v in unknowns.variables):
+            slack[unknowns.grid.nodes.on_wall] = 0.0
+        return sizes + slack
+
+    def _hints(self, assembler: MatrixAssembler, operator: Operator) -> Hints:
+        unknowns, coefficients = self._unknowns, dict[str, Array]()
+        rows = unknowns.fields if self._role == "stiffness" else unknowns.balances
+        noise = np.zeros(rows.size)
+        for name, outflow in assembler.outflows().items():
+            field = unknowns.statement[name]
+            outflow = outflow[unknowns.site(name).nodes]
+            coefficients[field.name] = outflow / unknowns.grid.laplacians[side_of(field.on)]
+            noise[rows[name]] += 1e-12 * np.abs(outflow) * rows.entries[name].weight ** 2
+        sums = operator @ self._ones
+        marks = [self._marks(name, np.abs(values)) for name, values in coefficients.items()]
+        return Hints(coefficients, np.where(np.abs(sums) > noise, sums, 0.0), marks)

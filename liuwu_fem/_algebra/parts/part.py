@@ -1,0 +1,76 @@
+"""What any term offers to the system. Each kind fills in only what it has."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+from ..._arrays import Array
+from ..._formulas.expression import Expression
+from ..._space.discretisation import Site
+from ..invariants import Constraint, Patches
+from ..jacobian import Block
+from ..unknowns import Unknowns
+
+Ranges = Mapping[str, tuple[float, float]]
+
+
+class Formula(NamedTuple):
+    """A formula that a part evaluates at some nodes, in terms of the blocks of x."""
+
+    label: str
+    expression: Expression
+    site: Site
+    is_energy: bool = False
+
+
+class Part:
+    """A term on a domain. Methods that add to an array add this rank's share.
+
+    Attributes:
+        exists: false if the term acts nowhere on this domain.
+        flows: whether it has a share in `add_flow`.
+        dissipates: whether that share is D w, for a symmetric D that is not negative.
+        is_source: whether it has a share in `add_sources`, and in nothing else.
+        is_constant: whether its blocks are the same at every state and time.
+        formulas: all that it evaluates, for the search for switches, pulses and singularities.
+    """
+
+    exists, flows, dissipates, is_source, is_constant = True, False, False, False, False
+
+    def __init__(self, unknowns: Unknowns, term: Any) -> None:
+        self.unknowns, self.comm, self.label = unknowns, unknowns.comm, str(term.label)
+        self.formulas: list[Formula] = []
+
+    def begin(self, u: Array, ranges: Ranges) -> None:
+        """Take note of the start, and of the values that each field is likely to take."""
+
+    def check(self, x: Array) -> None:
+        """Refuse a start at which the term has no meaning."""
+
+    def cautions(self, x: Array, t: float) -> Iterator[str]:
+        """Say where the term, at this state, is not applied as it was given."""
+        yield from ()
+
+    def energy(self, u: Array, t: float, gradient: Array) -> tuple[float, float]:
+        """Its energy in the bulk and on the wall. It adds to E′ as well."""
+        return 0.0, 0.0
+
+    def energy_noise(self, u: Array, t: float) -> float:
+        """How far rounding may move that energy."""
+        return 0.0
+
+    def add_gradient(self, u: Array, t: float, gradient: Array) -> None:
+        """Add to E′."""
+
+    def add_flow(self, x: Array, t: float, flow: Array) -> None:
+        """Add to the rate at which each balance loses its field."""
+
+    def add_sources(self, t: float, g: Array, f: Array) -> None:
+        """Add what is given in advance, whatever the state."""
+
+    def blocks(self, x: Array, t: float) -> list[Block]:
+        """The derivatives of what it adds to E′ and to the flow."""
+        return []
+
+    def constraints(self, patches: Patches) -> list[Constraint]:
+        """What a combination of masses must satisfy, for this term not to change it."""
+        return []

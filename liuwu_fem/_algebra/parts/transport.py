@@ -1,0 +1,165 @@
+"""Terms that are matrices: gradient energies, dissipations and diffusion."""
+
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..._arrays import Array
+from ..._equations import kinds
+from ..._errors import InputError
+from ..._space.assembly import Piece, assemble_vector
+from ..invariants import Constraint, Patches
+from ..jacobian import Block, Sparse
+from ..unknowns import Unknowns
+from .coefficients import Coefficients
+from .functions import Functions, form_of, tested_by_value, tests_by_field
+from .matrix import FormMatrix, compiled
+from .part import Part, Ranges
+from .signs import require_symmetric_and_not_negative
+
+
+class QuadraticEnergy(Part):
+    """½ uᵀA u, with a matrix that is assembled once."""
+
+    is_constant = True
+
+    def __init__(self, unknowns: Unknowns, term: kinds.QuadraticEnergy) -> None:
+        super().__init__(unknowns, term)
+        v, u = (unknowns.grid.arguments(unknowns.fields, number) for number in (0, 1))
+        form = term.form(unknowns.grid.domain, u, v)
+        self._blocks = FormMatrix(unknowns, self.label, "stiffness", form).assemble()
+        self._on_wall = term.on == "wall"
+        self.exists = any(b.operator.matrix.getInfo()["nz_used"] for b in self._blocks)
+        self._origin: Array | None = None
+
+    def begin(self, u: Array, ranges: Ranges) -> None:
+        """A does not see constants, so a field that is far from 0 is measured from its middle."""
+        low, high = np.array([ranges[root] for root in self.unknowns.roots]).T
+        middles = np.where(np.abs(low + high) > 16 * (high - low), (low + high) / 2, 0.0)
+        self._origin = self.unknowns.by_unknown(middles) if middles.any() else None
+
+    def _shifted(self, u: Array) -> Array:
+        return u if self._origin is None else u - self._origin
+
+    def add_gradient(self, u: Array, t: float, gradient: Array) -> None:
+        for block in self._blocks:
+            block.operator.add_product(self._shifted(u), gradient)
+
+    def energy(self, u: Array, t: float, gradient: Array) -> tuple[float, float]:
+        own = np.zeros(len(u))
+        self.add_gradient(u, t, own)
+        gradient += own
+        amount = 0.5 * float(self._shifted(u) @ own)
+        return (0.0, amount) if self._on_wall else (amount, 0.0)
+
+    @functools.cached_property
+    def _diagonal(self) -> Array:
+        return sum(block.operator.diagonal() for block in self._blocks) + np.zeros(1)
+
+    def energy_noise(self, u: Array, t: float) -> float:
+        return 2.3e-16 * float(self._diagonal @ np.abs(self._shifted(u) * u))
+
+    def blocks(self, x: Array, t: float) -> list[Block]:
+        return [*self._blocks]
+
+
+class Transport(Part):
+    """D(u, t) w or K(u, t) u. The matrix is assembled as seldom as its coefficients allow.
+
+    Its blocks leave out the derivatives of those coefficients, which keeps D symmetric.
+    """
+
+    flows = True
+
+    def __init__(self, unknowns: Unknowns, term: kinds.Transport) -> None:
+        super().__init__(unknowns, term)
+        self._term, grid = term, unknowns.grid
+        self._dissipation = term if isinstance(term, kinds.Dissipation) else None
+        self.dissipates = self._dissipation is not None
+        self._layout = unknowns.balances if self.dissipates else unknowns.fields
+        self._span = unknowns.y if self.dissipates else unknowns.u
+        matrix = self._dissipation.matrix if self._dissipation else {}
+        self._coefficients = Coefficients(unknowns, term.coefficients, matrix)
+        self._functions = Functions(grid, unknowns.statement, potentials=False)
+        trials = grid.arguments(self._layout, 1)
+        self._trials = {
+            n: f for n, f in trials.items() if self.dissipates != (n in unknowns.fields.entries)
+        }
+        self._form = self._form_of(2, self._trials)
+        role = "dissipation" if self.dissipates else "diffusion"
+        self._matrix: FormMatrix | None = FormMatrix(unknowns, self.label, role, self._form)
+        self._structure = self._assembled = self._matrix.assemble()
+        self._assembled_at: float | None = None
+        self._claims = self._dissipation.claims if self._dissipation else ()
+        self.exists = bool(self._structure or (self._claims and grid.domain.has_wall))
+
+        self.formulas = [*self._coefficients.formulas.values()]
+        self.formulas += self._functions.formulas(self.label, self._form)
+        used = {name for formula in self.formulas for name in formula.expression.variables}
+        self._follows_field = bool(self._functions.unknown or used & set(unknowns.roots))
+        self.is_constant = not (self._follows_field or "t" in used)
+        if self.is_constant and not self._coefficients.varies:
+            self._matrix = None
+
+    def _form_of(self, rank: int, acted_on: dict[str, object]) -> object:
+        u = self._functions.beside(self._coefficients.functions | acted_on)
+        arguments = self.unknowns.grid.domain, u, tests_by_field(self.unknowns)
+        return form_of(self.label, rank, self._term.form, *arguments)
+
+    def begin(self, u: Array, ranges: Ranges) -> None:
+        self._coefficients.begin(ranges)
+
+    def check(self, x: Array) -> None:
+        self._coefficients.check(x)
+        if self._structure and self._dissipation and not self._dissipation.is_proven:
+            operators = [block.operator for block in self._at(x, 0.0)]
+            require_symmetric_and_not_negative(self.unknowns, self.label, operators)
+
+    def cautions(self, x: Array, t: float) -> Iterator[str]:
+        return self._coefficients.cautions(x, t)
+
+    def _assign(self, x: Array, t: float) -> None:
+        self._coefficients.assign(x, t)
+        self._functions.assign(self.unknowns, x, t)
+
+    def _at(self, x: Array, t: float) -> list[Sparse]:
+        if self._matrix is not None and (self._follows_field or t != self._assembled_at):
+            self._assign(x, t)
+            self._assembled, self._assembled_at = self._matrix.assemble(), t
+            if self.is_constant:
+                self._matrix = None
+        return self._assembled
+
+    def blocks(self, x: Array, t: float) -> list[Block]:
+        return [*self._at(x, t)]
+
+    @functools.cached_property
+    def _action(self) -> tuple[Functions, list[Piece]]:
+        """The form of known functions, whose vector is much cheaper than the matrix."""
+        known = Functions(self.unknowns.grid, self.unknowns.statement, potentials=True)
+        used = {argument.part() for argument in self._form.arguments() if argument.number()}
+        functions = {n: known.named[n] if f.part() in used else f for n, f in self._trials.items()}
+        return known, compiled(self.unknowns, self.label, self._form_of(1, functions))
+
+    def add_flow(self, x: Array, t: float, flow: Array) -> None:
+        if self._follows_field:
+            known, pieces = self._action
+            self._assign(x, t)
+            known.assign(self.unknowns, x, t)
+            flow += assemble_vector(pieces, self.unknowns.balances)
+        else:
+            for block in self._at(x, t):
+                block.operator.add_product(x[self._span], flow)
+
+    def constraints(self, patches: Patches) -> list[Constraint]:
+        """A form that may change with the state can only be judged by its shape."""
+        parts = tested_by_value(self._form)
+        if self._functions.named.made or not parts:
+            found = patches.losses(parts)
+        else:
+            found = patches.null_space([block.operator for block in self._structure])
+        for claim in self._claims:
+            if not patches.keeps(claim.fields, found):
+                raise InputError(claim.complaint)
+        return found

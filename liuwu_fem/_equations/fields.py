@@ -1,0 +1,186 @@
+"""Named fields, and the terms that their coefficients stand for."""
+
+import unicodedata
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from .._errors import InputError, Problems, brief, choose, number
+from .._formulas.expression import Expression, expression
+from .._formulas.reader import check_name, parse
+from . import matrices, standard
+from .kinds import Coefficient, Side, Term
+from .standard import Pair
+from .statement import Statement, Variable
+
+_RESERVED = ("bulk", "wall", "velocity", "pressure", "mu", "and", "or", "not")
+_LONGEST_NAME = 60
+Row = float | str | Mapping[str, float | str]
+
+
+@dataclass(frozen=True)
+class Field:
+    """An unknown function u in the bulk or on the wall, with the potential μ = δE/δu.
+
+        ∂t u = ∇·(m ∇μ) + ∇·(D ∇u) − L μ + reactions
+
+    Args:
+        name: what formulas and results call it. Its potential is `mu_` and this name.
+        on: "bulk" or "wall".
+        initial: a number, a formula, or a function of points of shape (3, n).
+        gradient: k, for the energy k/2 |∇u|².
+        mobility: m.
+        relaxation: L.
+        diffusion: D.
+
+    The last three may be formulas of the fields, x, y, z and t. For cross terms, `gradient` and
+    `mobility` may be a row of a symmetric matrix, such as {"b": 1, "c": "-b*c"}.
+    """
+
+    name: str
+    _: KW_ONLY
+    on: str = "bulk"
+    initial: float | str | Callable[..., Any] = 0.0
+    gradient: Row = 0.0
+    mobility: Row = 0.0
+    relaxation: float | str = 0.0
+    diffusion: float | str = 0.0
+
+
+def check_field_name(name: str, known: Statement) -> None:
+    check_name(name, "field", known.constants or ())
+    if name.casefold() in _RESERVED or name.casefold().startswith("mu_"):
+        raise InputError(
+            f"{name!r} cannot name a field: bulk, wall, velocity, pressure, mu and names that "
+            "start with mu_ are reserved. Rename the field."
+        )
+    if len(name) > _LONGEST_NAME or name != unicodedata.normalize("NFKC", name):
+        raise InputError(f"{brief(name)} is too long, or has odd letters. Rename the field.")
+    for other in known.variables:
+        if other.name.casefold() == name.casefold():
+            raise InputError(
+                f"there is a field {other.name!r} already, and names must differ by more than "
+                "letter case. Rename the field."
+            )
+        if other.mass in (f"{name}_min", f"{name}_max") or f"mass_{name}" in (
+            f"{other.name}_min",
+            f"{other.name}_max",
+        ):
+            raise InputError(
+                f"it would share a column of the history with {other.name}. Rename it."
+            )
+
+
+def variable_of(field: Field, problems: Problems) -> Variable:
+    on: Side = "bulk"
+    with problems.noted(f"field.{field.name}.on: "):
+        on = "wall" if choose(field.on, ["bulk", "wall"], "place") == "wall" else "bulk"
+    return Variable(field.name, on, f"mu_{field.name}", f"mass_{field.name}")
+
+
+class FieldTerms:
+    """Turns the coefficients of some fields into terms, and notes their mistakes.
+
+    Attributes:
+        terms: what was found.
+        in_energy, driven: the fields with a gradient energy, and those that their potential moves.
+    """
+
+    def __init__(
+        self,
+        fields: Sequence[Field],
+        statement: Statement,
+        given_gradient: Mapping[Pair, float],
+        problems: Problems,
+    ) -> None:
+        """`given_gradient` has the entries of the ready-made model, which other terms supply."""
+        self._statement, self._problems = statement, problems
+        self._ready_made = {name for name, _ in given_gradient}
+        self.terms: list[Term] = []
+        self.in_energy, self.driven = set[str](), set[str]()
+        on: Side
+        for on in ("bulk", "wall"):
+            here = [field for field in fields if statement[field.name].on == on]
+            self._add_gradient(on, self._matrix(here, "gradient"), given_gradient)
+            self._add_mobility(on, self._matrix(here, "mobility"))
+        for field in fields:
+            if rate := self._single(field, "relaxation"):
+                self.terms.append(standard.relaxation(field.name, f"mu_{field.name}", rate))
+                self.driven.add(field.name)
+            if diffusivity := self._single(field, "diffusion"):
+                self.terms.append(standard.diffusion(field.name, diffusivity))
+
+    def _single(self, field: Field, key: str) -> Coefficient | None:
+        label, on = f"field.{field.name}.{key}", self._statement[field.name].on
+        with self._problems.noted(f"{label}: "):
+            formula = self._statement.formula(getattr(field, key), on)
+            if not formula.is_number or number("it", formula.value, least=0):
+                return Coefficient(label, on, formula)
+        return None
+
+    def _entry(self, name: str, other: str, key: str, text: float | str) -> Expression:
+        statement = self._statement
+        if statement[other].on != statement[name].on:
+            raise InputError(
+                f"{other} is a {statement[other].on} field and {name} a {statement[name].on} "
+                "field, so their gradients cannot meet. Remove the entry."
+            )
+        if key == "gradient":
+            reason = "a gradient's coefficient must be a number. Use terms.EnergyForm for others."
+            barred = dict.fromkeys([*statement.names, *"xyzt"], reason)
+            formula = parse(text, (), statement.constants, barred=barred)
+        else:
+            formula = statement.formula(text, statement[name].on)
+        if formula.is_number and name == other:
+            number("it", formula.value, least=0)
+        return formula
+
+    def _matrix(self, fields: Sequence[Field], key: str) -> dict[Pair, Expression]:
+        """The entries that are not 0. It is empty if there is a mistake."""
+        problems, entries = Problems(), {}
+        for field in fields:
+            row, name = getattr(field, key), field.name
+            for given, text in (row if isinstance(row, Mapping) else {name: row}).items():
+                with problems.noted(f"field.{name}.{key}: "):
+                    other = choose(given, self._statement.names, "field")
+                    if (formula := self._entry(name, other, key, text)).value != 0:
+                        entries[name, other] = formula
+                        if other in self._ready_made:  # the model has no row to mirror it in
+                            entries[other, name] = formula
+        with self._problems.noted():
+            problems.raise_any()
+            matrices.check_symmetric(key, entries)
+            return entries
+        return {}
+
+    def _add_gradient(
+        self, on: Side, entries: Mapping[Pair, Expression], given: Mapping[Pair, float]
+    ) -> None:
+        if values := {pair: formula.value for pair, formula in entries.items()}:
+            names = {name for name, _ in values}
+            with self._problems.noted():
+                others = {pair: value for pair, value in given.items() if pair[0] in names}
+                matrices.check_not_negative("gradient", values | others)
+            self.terms.append(standard.gradient_energy("gradient", on, values))
+            self.in_energy |= names
+
+    def _add_mobility(self, on: Side, entries: Mapping[Pair, Expression]) -> None:
+        names = {name for name, _ in entries}
+        with self._problems.noted():
+            if ready := names & self._ready_made:
+                raise InputError(
+                    f"a field's mobility cannot have an entry for {min(ready)}, whose flow the "
+                    "model sets. Remove the entry, or state that field as a named one too."
+                )
+            numbers = {pair: formula.value for pair, formula in entries.items()}
+            if all(formula.is_number for formula in entries.values()):
+                matrices.check_not_negative("mobility", numbers)
+        full = {(name, name): expression(0.0) for name in sorted(names)} | dict(entries)
+        coefficients = {
+            (i, j): Coefficient(f"field.{i}.mobility", on, formula, 0.0 if i == j else None)
+            for (i, j), formula in full.items()
+        }
+        if entries:
+            potentials = {name: self._statement[name].potential for name in names}
+            self.terms.append(standard.conserved_flow("mobility", on, coefficients, potentials))
+            self.driven |= names

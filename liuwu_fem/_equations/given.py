@@ -1,0 +1,168 @@
+"""The terms that a user gives. `liuwu_fem.terms` offers them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from .._errors import InputError, Problems, brief, choose, folded
+from .._formulas.reader import parse
+from . import kinds
+from .kinds import Functional, Place, Side, WeakForm
+from .statement import Statement
+
+
+class GivenTerm(ABC):
+    @abstractmethod
+    def _lowered(self, statement: Statement, label: str) -> list[kinds.Term]:
+        """The terms that the solver reads."""
+
+
+@dataclass(frozen=True)
+class Energy(GivenTerm):
+    """Densities that are added to the energy as they are written.
+
+    Args:
+        bulk: a formula of the bulk fields, x, y, z and t.
+        wall: a formula that may use the wall fields as well.
+    """
+
+    bulk: float | str = 0.0
+    wall: float | str = 0.0
+
+    def _lowered(self, statement: Statement, label: str) -> list[kinds.Term]:
+        problems, terms = Problems(), list[kinds.Term]()
+        on: Side
+        for on in ("bulk", "wall"):
+            with problems.noted(f"{label}.{on}: "):
+                if (density := statement.formula(getattr(self, on), on)).value != 0:
+                    terms.append(kinds.LocalEnergy(f"{label}.{on}", Place(on), density))
+        problems.raise_any()
+        return terms
+
+
+@dataclass(frozen=True)
+class Reaction(GivenTerm):
+    """A rate, and how much of each field one unit of it makes.
+
+    On the boundary, a change of a bulk field is a flux through the boundary.
+
+    Args:
+        rate: a formula of the fields, their potentials, x, y, z and t.
+        changes: a number for each field that it changes, such as {"b": -1, "a": 1}.
+        on: "bulk", "wall", or a list of named parts of the boundary.
+        name: what messages and records call it.
+    """
+
+    rate: float | str
+    changes: Mapping[str, float | str]
+    on: str | Sequence[str | int] = "bulk"
+    name: str = ""
+
+    def _place(self) -> Place:
+        if isinstance(self.on, str) and folded(self.on) in ("bulk", "wall"):
+            return Place("bulk" if folded(self.on) == "bulk" else "wall")
+        parts = [self.on] if isinstance(self.on, str | int) else self.on
+        if not parts:
+            raise InputError('it names no part. Give "bulk", "wall", or parts of the boundary.')
+        return Place("wall", tuple(map(str, parts)))
+
+    def _changes(self, statement: Statement, on: Side) -> dict[str, float]:
+        if not isinstance(self.changes, Mapping) or not self.changes:
+            raise InputError("it must give a number for some fields, as in { b = -1, a = 1 }.")
+        problems, changes = Problems(), dict[str, float]()
+        for given, amount in self.changes.items():
+            with problems.noted():
+                name = choose(given, statement.names, "field")
+                statement.check_changeable(name)
+                if name in changes:
+                    raise InputError(f"{name} is given twice, in two spellings. Keep one.")
+                if on == "bulk" and statement[name].on == "wall":
+                    raise InputError(
+                        f"{name!r} is a field on the wall, which a reaction in the bulk cannot "
+                        'change. Add on = "wall".'
+                    )
+                changes[name] = parse(amount, (), statement.constants).value
+        problems.raise_any()
+        return {name: amount for name, amount in changes.items() if amount}
+
+    def _lowered(self, statement: Statement, label: str) -> list[kinds.Term]:
+        problems, place = Problems(), Place("wall")
+        with problems.noted(f"{label}.on: "):
+            place = self._place()
+        with problems.noted(f"{label}.rate: "):
+            rate = statement.formula(self.rate, place.on, potentials=True)
+        with problems.noted(f"{label}.changes: "):
+            changes = self._changes(statement, place.on)
+        problems.raise_any()
+        return [kinds.LocalRate(label, place, rate, changes)] if changes and rate.value != 0 else []
+
+
+def _function(label: str, form: object) -> None:
+    if not callable(form) or hasattr(form, "integrals"):
+        raise InputError(
+            f"{label} takes a function that returns a form, not {brief(form)}. The simulation "
+            "calls it with the domain and its own unknowns."
+        )
+
+
+@dataclass(frozen=True)
+class EnergyForm(GivenTerm):
+    """An energy in UFL. You give only the energy; its derivatives are computed symbolically.
+
+    Args:
+        form: a function `form(domain, u)` that returns an integral. `u["b"]` is the field b, and
+            `u["t"]` the time.
+    """
+
+    form: Functional
+
+    def _lowered(self, statement: Statement, label: str) -> list[kinds.Term]:
+        _function(label, self.form)
+        return [kinds.GeneralEnergy(label, self.form)]
+
+
+@dataclass(frozen=True)
+class DissipationForm(GivenTerm):
+    """A dissipation d in UFL, for (∂t u, v) = −d(μ, v). It must be symmetric and not negative.
+
+    Args:
+        form: a function `form(domain, u, v)` that returns an integral that is linear in the
+            potentials, such as `u["mu_b"]`, and in the test functions, such as `v["b"]`. It may
+            depend on the fields and on `u["t"]` in any way.
+    """
+
+    form: WeakForm
+
+    def _lowered(self, statement: Statement, label: str) -> list[kinds.Term]:
+        _function(label, self.form)
+        return [kinds.Dissipation(label, self.form, is_proven=False)]
+
+
+@dataclass(frozen=True)
+class ResidualForm(GivenTerm):
+    """Any further term R in UFL, for (∂t u, v) + R(u, v) = the other terms.
+
+    Args:
+        form: a function `form(domain, u, v)` that returns an integral that is linear in the test
+            functions, such as `v["b"]`. It may depend on the fields, their potentials and `u["t"]`
+            in any way.
+    """
+
+    form: WeakForm
+
+    def _lowered(self, statement: Statement, label: str) -> list[kinds.Term]:
+        _function(label, self.form)
+        return [kinds.GeneralResidual(label, self.form)]
+
+
+def labelled(terms: Sequence[GivenTerm]) -> dict[str, GivenTerm]:
+    """The terms by the names that messages and records give them."""
+    found: dict[str, GivenTerm] = {}
+    for term in terms:
+        label = "energy" if isinstance(term, Energy) else type(term).__name__
+        if isinstance(term, Reaction):
+            label = f"reaction.{term.name or len(found) + 1}"
+        elif form := getattr(term, "form", None):
+            label += f"({getattr(form, '__name__', type(form).__name__)})"
+        found[label if label not in found else f"{label} {len(found) + 1}"] = term
+    return found

@@ -1,0 +1,122 @@
+"""The kinds of term from which every model is built.
+
+With the fields u and their potentials w, the equations are
+
+    Bᵀw = E′(u) + g        B u_t = −D(u) w − K(u) u − R(u, w) + f(u, w)
+
+Energies add up to E. Dissipations add up to D, and diffusions to K. Local rates give f and g, and
+general residuals give R. The pairing B follows from the fields alone.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal, TypeAlias
+
+import ufl
+
+from .._formulas.expression import Expression
+
+Side: TypeAlias = Literal["bulk", "wall"]
+Functions: TypeAlias = Mapping[str, ufl.core.expr.Expr]
+"""UFL functions by name: those of fields and potentials, and the time as "t"."""
+Functional: TypeAlias = Callable[[Any, Functions], ufl.Form]
+"""From a domain and the unknowns to a form."""
+WeakForm: TypeAlias = Callable[[Any, Functions, Functions], ufl.Form]
+"""From a domain, the unknowns, and a test function for each field to a form."""
+
+
+@dataclass(frozen=True)
+class Place:
+    """The bulk; the wall, perhaps `without` some parts; or some named `parts` of the boundary."""
+
+    on: Side
+    parts: tuple[str, ...] = ()
+    without: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Term:
+    label: str  # as messages name it
+
+
+@dataclass(frozen=True)
+class QuadraticEnergy(Term):
+    """Half of a constant symmetric form a(u, u), which depends on gradients alone."""
+
+    on: Side
+    form: WeakForm
+
+
+@dataclass(frozen=True)
+class LocalEnergy(Term):
+    """The integral of a formula of the fields, the position and the time."""
+
+    place: Place
+    density: Expression
+
+
+@dataclass(frozen=True)
+class GeneralEnergy(Term):
+    """Any functional of the fields. UFL differentiates it."""
+
+    form: Functional
+
+
+@dataclass(frozen=True)
+class Coefficient:
+    """A formula that enters a form by its values at the nodes."""
+
+    label: str
+    on: Side
+    formula: Expression
+    floor: float | None = 0.0  # a share of its own greatest value; None if it may be negative
+
+
+@dataclass(frozen=True)
+class Transport(Term):
+    """A bilinear form. It finds its `coefficients` among the unknowns, under their keys."""
+
+    form: WeakForm
+    coefficients: Mapping[str, Coefficient] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Claim:
+    """A promise that the sum of some fields' masses is conserved, and what to say if it is not."""
+
+    fields: tuple[str, ...]
+    complaint: str
+
+
+@dataclass(frozen=True)
+class Dissipation(Transport):
+    """A symmetric form of the potentials that is never negative."""
+
+    matrix: Mapping[tuple[str, str], str] = field(default_factory=dict)
+    """If the coefficients are a matrix over fields, the key of each entry."""
+    claims: tuple[Claim, ...] = ()
+    is_proven: bool = True
+    """False for a user's form, whose symmetry and sign a run must test."""
+
+
+@dataclass(frozen=True)
+class Diffusion(Transport):
+    """A form of the fields themselves."""
+
+
+@dataclass(frozen=True)
+class LocalRate(Term):
+    """A formula that feeds the equations of some fields, or of some potentials, in given shares."""
+
+    place: Place
+    rate: Expression
+    changes: Mapping[str, float]
+    is_reaction: bool = True
+    """False for a source, which does not count against a quantity being called conserved."""
+
+
+@dataclass(frozen=True)
+class GeneralResidual(Term):
+    """Any form that is linear in the test functions. UFL differentiates it."""
+
+    form: WeakForm

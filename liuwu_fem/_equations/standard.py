@@ -1,0 +1,95 @@
+"""The usual terms of a field, in UFL: its gradient energy, and the ways in which it moves."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import ufl
+
+from .kinds import Coefficient, Diffusion, Dissipation, Functions, QuadraticEnergy, Side
+
+Pair = tuple[str, str]
+
+
+def surface_gradient(domain: Any, f: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
+    """∇Γ f under `domain.ds`, for a scalar f on the bulk or on the wall."""
+    gradient, wall = ufl.grad(f), domain.wall_mesh.ufl_domain()
+    if wall in ufl.domain.extract_domains(f):
+        # Even here: UFL takes the gradient of x for the identity on any mesh.
+        return ufl.Jacobian(wall) * ufl.JacobianInverse(wall) * gradient
+    return gradient - ufl.dot(gradient, domain.normal) * domain.normal
+
+
+def lumped(domain: Any, on: Side) -> Any:
+    """The measure of one side, with vertex quadrature."""
+    return domain.dx_vertex if on == "bulk" else domain.ds
+
+
+def total(forms: list[ufl.Form]) -> ufl.Form:
+    return sum(forms, start=ufl.Form([]))
+
+
+def share_of_side(domain: Any, form: ufl.Form, on: Side) -> ufl.Form:
+    """The integrals of a form that are over the bulk's cells, or else all the others."""
+    bulk = domain.mesh.ufl_domain()
+    return ufl.Form(
+        [
+            integral
+            for integral in form.integrals()
+            if (integral.integral_type() == "cell" and integral.ufl_domain() == bulk)
+            == (on == "bulk")
+        ]
+    )
+
+
+def gradient_energy(label: str, on: Side, k: Mapping[Pair, float]) -> QuadraticEnergy:
+    """½ Σ k_ij ∇u_i·∇u_j."""
+
+    def form(domain: Any, u: Functions, v: Functions) -> ufl.Form:
+        def gradient(f: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
+            return ufl.grad(f) if on == "bulk" else surface_gradient(domain, f)
+
+        measure = domain.dx if on == "bulk" else domain.ds
+        return total(
+            [
+                domain.constant(value) * ufl.inner(gradient(u[j]), gradient(v[i])) * measure
+                for (i, j), value in k.items()
+            ]
+        )
+
+    return QuadraticEnergy(label, on, form)
+
+
+def conserved_flow(
+    label: str, on: Side, m: Mapping[Pair, Coefficient], potentials: Mapping[str, str]
+) -> Dissipation:
+    """∂t u_i = Σ ∇·(m_ij ∇μ_j), for a symmetric m."""
+    keys = {pair: f"#{min(pair)} {max(pair)}" for pair in m}
+
+    def form(domain: Any, u: Functions, v: Functions) -> ufl.Form:
+        return total(
+            [
+                u[key] * ufl.inner(ufl.grad(u[potentials[j]]), ufl.grad(v[i])) * lumped(domain, on)
+                for (i, j), key in keys.items()
+            ]
+        )
+
+    return Dissipation(label, form, {key: m[pair] for pair, key in keys.items()}, keys)
+
+
+def relaxation(name: str, potential: str, rate: Coefficient) -> Dissipation:
+    """∂t u = −L μ."""
+
+    def form(domain: Any, u: Functions, v: Functions) -> ufl.Form:
+        return u["#rate"] * u[potential] * v[name] * lumped(domain, rate.on)
+
+    return Dissipation(rate.label, form, {"#rate": rate})
+
+
+def diffusion(name: str, diffusivity: Coefficient) -> Diffusion:
+    """∂t u = ∇·(D ∇u)."""
+
+    def form(domain: Any, u: Functions, v: Functions) -> ufl.Form:
+        gradients = ufl.inner(ufl.grad(u[name]), ufl.grad(v[name]))
+        return u["#diffusivity"] * gradients * lumped(domain, diffusivity.on)
+
+    return Diffusion(diffusivity.label, form, {"#diffusivity": diffusivity})

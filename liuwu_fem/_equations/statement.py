@@ -1,0 +1,140 @@
+"""A model as the solver reads it, and the names that its formulas may use."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Literal
+
+from .._errors import InputError, Problems, choose
+from .._formulas.expression import Expression
+from .._formulas.reader import parse
+from .kinds import LocalRate, Place, Side, Term, Transport
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A field, and what is tied to it.
+
+    Attributes:
+        potential: the name of the energy's derivative with respect to this field.
+        mass: the name of its integral, as a column of the history.
+        has_potential: whether any term needs that derivative.
+        trace_of: the bulk field whose values it takes, if it is no unknown of its own.
+        tie: for a trace, whether its potential is an unknown, follows that field's, or is zero.
+        weight: its potential is this multiple of the unknown that stands for it.
+    """
+
+    name: str
+    on: Side
+    potential: str
+    mass: str
+    has_potential: bool = False
+    trace_of: str | None = None
+    tie: Literal["free", "tied", "zero"] = "free"
+    weight: float = 1.0
+
+    @property
+    def is_named(self) -> bool:
+        """Whether it is a field of the user's, and not one of the ready-made model."""
+        return self.mass == f"mass_{self.name}"
+
+    @property
+    def equation(self) -> str:
+        """The unknown whose test function tests this field's evolution."""
+        return self.potential if self.has_potential else self.name
+
+
+@dataclass(frozen=True)
+class Caution:
+    """Something to tell the user, if the domain has a wall, or has none, or in any case."""
+
+    message: str
+    has_wall: bool | None = None
+
+
+@dataclass(frozen=True)
+class Statement:
+    """Fields and terms.
+
+    Attributes:
+        nonlinear: the names of the features that a linear scheme cannot take.
+        on_wall: the names of the features that have no meaning without a wall.
+    """
+
+    variables: tuple[Variable, ...] = ()
+    terms: tuple[Term, ...] = ()
+    constants: Mapping[str, float] | None = None
+    cautions: tuple[Caution, ...] = ()
+    nonlinear: tuple[str, ...] = ()
+    on_wall: tuple[str, ...] = ()
+
+    def __getitem__(self, name: str) -> Variable:
+        """The field of this name, or of the potential of this name."""
+        return {n: v for v in self.variables for n in (v.name, v.potential)}[name]
+
+    @property
+    def names(self) -> list[str]:
+        return [variable.name for variable in self.variables]
+
+    @property
+    def has_changing_coefficients(self) -> bool:
+        """Whether a mobility or its like follows the fields or the time."""
+        coefficients = (
+            c for t in self.terms if isinstance(t, Transport) for c in t.coefficients.values()
+        )
+        return any(coefficient.formula.variables - set("xyz") for coefficient in coefficients)
+
+    def needing_potentials(self, names: Iterable[str]) -> "Statement":
+        """The same, with a potential for each of these fields. Other names are passed over."""
+        wanted = set(names)
+        variables = (
+            replace(v, has_potential=True) if wanted & {v.name, v.potential} else v
+            for v in self.variables
+        )
+        return replace(self, variables=tuple(variables))
+
+    def formula(self, text: float | str, on: Side, potentials: bool = False) -> Expression:
+        """Parse a formula of the fields that exist on one side, the position and the time."""
+        names, barred = [*"xyzt"], {}
+        for v in self.variables:
+            if on == "bulk" and v.on == "wall":
+                barred |= dict.fromkeys(
+                    (v.name, v.potential),
+                    f"{v.name!r} is a field on the wall, so it has no value in the bulk. "
+                    "Move this term to the wall, or the field to the bulk.",
+                )
+            elif potentials:
+                names += [v.name, v.potential]
+            else:
+                names.append(v.name)
+                barred[v.potential] = (
+                    f"{v.potential!r} is a potential, which only a reaction's rate may use. "
+                    "Write this in terms of the fields."
+                )
+        return parse(text, names, self.constants, barred=barred)
+
+    def check_changeable(self, name: str) -> None:
+        if self[name].tie == "zero" and name == self[name].name:
+            raise InputError(
+                f"a static wall has no equation for {name}. Choose another wall, or use a source "
+                f"for {self[name].potential}."
+            )
+
+    def with_sources(self, sources: Mapping[str, float | str]) -> "Statement":
+        """The same, with a formula of x, y, z and t added to each equation that is named."""
+        problems, terms, on_wall = Problems(), list[LocalRate](), list(self.on_wall)
+        equations = [name for v in self.variables for name in (v.name, v.potential)]
+        for given, text in sources.items():
+            with problems.noted(f"source.{given}: "):
+                name = choose(given, equations, "equation")
+                self.check_changeable(name)
+                formula, on = parse(text, "xyzt", self.constants), self[name].on
+                if formula.value != 0:
+                    terms.append(
+                        LocalRate(f"source.{name}", Place(on), formula, {name: 1.0}, False)
+                    )
+                    on_wall += [f"source.{name}"] * (on == "wall")
+        problems.raise_any()
+        result = replace(self, terms=(*self.terms, *terms), on_wall=tuple(on_wall))
+        return result.needing_potentials(
+            name for term in terms for name in term.changes if name not in self.names
+        )

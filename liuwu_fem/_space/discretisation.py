@@ -1,0 +1,112 @@
+"""A domain as the solver sees it: nodes, quadrature weights and compiled forms."""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx import mesh as dmesh
+
+from .._arrays import Array, Indices
+from .._parallel import anywhere, total
+from .assembly import MatrixAssembler, Piece, assemble_vector
+from .domain import Domain
+from .layout import Entry, Layout
+from .nodes import BULK, WALL
+from .pieces import connected_pieces
+from .wall_measure import VERTEX_RULE
+
+
+class Site(NamedTuple):
+    """Some of this rank's nodes, with the weights of vertex quadrature over what they cover."""
+
+    nodes: Indices
+    weights: Array
+    points: Array
+
+
+class Discretisation:
+    """What the layers below may know of a domain, beyond its public names.
+
+    Attributes:
+        sides: the sites of the whole bulk and of the whole wall.
+        sizes: the volume and the wall's area.
+        laplacians: for each side, the diagonal of ∫∇u·∇v at its nodes.
+        pieces: for each side, the number of the connected piece that each of its nodes is in.
+            The numbers run from 0 to `piece_count` over both sides.
+    """
+
+    def __init__(self, domain: Domain) -> None:
+        self.domain, self.comm, self.nodes = domain, domain.comm, domain._nodes
+        self.spaces = domain.bulk_space, domain.wall_space
+        self.periodic_axes = domain._period.axes
+        self._traced = Layout(self.nodes, [Entry("bulk", BULK), Entry("wall", WALL, "bulk")])
+        u, v = ufl.TrialFunctions(domain.space), ufl.TestFunctions(domain.space)
+        self.sides = self._site(v[BULK] * domain.dx_vertex), self._site(v[WALL] * domain.ds)
+        self.sizes = [total(self.comm, site.weights.sum()) for site in self.sides]
+
+        bulk, wall = (ufl.inner(ufl.grad(u[side]), ufl.grad(v[side])) for side in (BULK, WALL))
+        pair = domain._paired
+        assembler = MatrixAssembler(self.compiled(bulk * domain.dx + wall * domain.ds), pair, pair)
+        laplacian = assembler.assemble()
+        self.piece_count, labels = connected_pieces(self.comm, laplacian.matrix)
+        self.pieces = [labels[block] for block in pair.blocks.values()]
+        self.laplacians = [laplacian.diagonal()[block] for block in pair.blocks.values()]
+
+    def _site(self, form: ufl.Form) -> Site:
+        weights = assemble_vector(self.compiled(form), self._traced)
+        if len(nodes := np.flatnonzero(weights)) == self.nodes.size:
+            return Site(nodes, weights, self.nodes.points)
+        return Site(nodes, weights[nodes], self.nodes.points[:, nodes])
+
+    def wall_site(self, without: Sequence[str]) -> Site:
+        """The wall, but for some named parts of it."""
+        if not without:
+            return self.sides[WALL]
+        return self._site(
+            ufl.TestFunctions(self.domain.space)[WALL] * self.domain.ds(without=without)
+        )
+
+    def boundary_site(self, parts: Sequence[str]) -> Site:
+        """Some named parts of the boundary, whether or not they are wall."""
+        mesh, test = self.domain.mesh, ufl.TestFunctions(self.domain.space)[BULK]
+        tags = dmesh.meshtags(mesh, self.domain.dimension - 1, self.domain._facets(parts), 1)
+        ds = ufl.Measure("ds", mesh, subdomain_id=1, subdomain_data=tags, metadata=VERTEX_RULE)
+        return self._site(test * ds)
+
+    def is_wall(self, parts: Sequence[str]) -> bool:
+        facets = self.domain._facets(parts)
+        return not anywhere(self.comm, not np.isin(facets, self.domain._wall_facets).all())
+
+    def overlap(self, parts: Sequence[str]) -> bool:
+        """Whether any facet is in two of these parts."""
+        counts = [len(self.domain._facets([part])) for part in parts]
+        return anywhere(self.comm, sum(counts) > len(self.domain._facets(parts)))
+
+    def compiled(self, form: ufl.Form) -> list[Piece]:
+        return self.domain._compiled(form)
+
+    def arguments(self, layout: Layout, number: int) -> dict[str, ufl.Argument]:
+        """The test functions of a layout, for number 0, or its trial functions, for 1."""
+        return {
+            name: ufl.Argument(self.spaces[entry.side], number, part)
+            for part, (name, entry) in enumerate(layout.entries.items())
+        }
+
+    def function(self, side: int, values: Array | float = 0.0, name: str = "f") -> fem.Function:
+        """A function with this local array. It needs no communication, so one rank may ask."""
+        return self.domain._function(side, values, name)
+
+    @functools.cached_property
+    def _copies(self) -> list[Array]:
+        ones = (np.ones(size) for size in self.nodes.local_sizes)
+        return [np.maximum(self.nodes.collect(side, local), 1) for side, local in enumerate(ones)]
+
+    def nodal(self, side: int, function: fem.Function) -> Array:
+        """Any function on one side, at the nodes: the mean over its ghosts and periodic images."""
+        linear = self.function(side)
+        linear.interpolate(function)
+        linear.x.scatter_forward()
+        return self.nodes.collect(side, linear.x.array) / self._copies[side]

@@ -1,0 +1,85 @@
+"""Named functions on the bulk and on the wall, as one vector of unknowns."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Array, Index, Indices, compact
+from .nodes import WALL, Nodes
+from .operators import global_range
+
+
+class Entry(NamedTuple):
+    """A function: `weight` times the unknowns of a block, which is its own unless it is `tied`."""
+
+    name: str
+    side: int
+    tied: str | None = None
+    weight: float = 1.0
+
+    @property
+    def block(self) -> str:
+        return self.tied or self.name
+
+
+class Layout:
+    """Each rank holds its share of every block, one block after another.
+
+    `layout["psi"]` says where in a vector the values of psi are. A trace, a tie and a periodic side
+    are all the same thing here: degrees of freedom that share an unknown.
+
+    Attributes:
+        entries: by name. An entry's position is its part in a mixed UFL space.
+        blocks: the slice of each block.
+        node_of: the node of each unknown.
+    """
+
+    def __init__(self, nodes: Nodes, entries: Sequence[Entry]) -> None:
+        self.nodes, self.comm = nodes, nodes.comm
+        self.entries = {entry.name: entry for entry in entries}
+        own = {entry.name: nodes.on(entry.side) for entry in entries if entry.tied is None}
+        ends = np.cumsum([0, *map(len, own.values())]).tolist()
+        self.blocks = {name: slice(*ends[i : i + 2]) for i, name in enumerate(own)}
+        self.node_of: Indices = np.concatenate([np.empty(0, dtype=int), *own.values()])
+        self.size: int = ends[-1]
+        self._places = {e.name: compact(self.at(e.name, nodes.on(e.side))) for e in entries}
+        self._columns: dict[str, Indices] = {}
+
+    def __getitem__(self, name: str) -> Index:
+        return self._places[name]
+
+    def at(self, name: str, nodes: Indices) -> Indices:
+        """The positions of a function's unknowns at some of the nodes at which it exists."""
+        block = self.entries[name].block
+        if self.entries[block].side == WALL:
+            nodes = np.searchsorted(self.nodes.on_wall, nodes)
+        return self.blocks[block].start + nodes
+
+    def nodal(self, name: str, vector: Array) -> Array:
+        """A function's values at all nodes. One on the wall is 0 off it."""
+        entry = self.entries[name]
+        values = entry.weight * vector[self[name]]
+        if entry.side != WALL:
+            return values
+        padded = np.zeros(self.nodes.size)
+        padded[self.nodes.on_wall] = values
+        return padded
+
+    def local(self, name: str, vector: Array) -> Array:
+        """The local array of the DOLFINx function that a vector holds under this name."""
+        return self.nodes.spread(self.entries[name].side, self.nodal(name, vector))
+
+    def add(self, name: str, local: Array, vector: Array) -> None:
+        """The transpose of `local`: it adds local contributions to a vector."""
+        entry = self.entries[name]
+        nodal = self.nodes.collect(entry.side, local)
+        vector[self[name]] += entry.weight * nodal[self.nodes.on_wall if entry.side else ...]
+
+    def columns(self, name: str) -> Indices:
+        """The global number of the unknown behind each of a function's local degrees of freedom."""
+        if name not in self._columns:
+            numbers, side = np.zeros(self.nodes.size), self.entries[name].side
+            numbers[self.nodes.on(side)] = global_range(self.comm, self.size)[self[name]]
+            self._columns[name] = self.nodes.spread(side, numbers).astype(np.int64)
+        return self._columns[name]

@@ -1,0 +1,48 @@
+"""Choosing the length of a step from its error. A controller keeps no state of its own."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+_MOST_GROWTH = 5.0
+_SAFETY = 0.85
+
+
+@dataclass(frozen=True)
+class Controller:
+    """It takes what the last step left in a point's memory, and returns what the next should find.
+
+    Attributes:
+        order: the power of the step in the error estimate.
+        fixed: the step to keep to, if the error is not under control.
+    """
+
+    order: int
+    fixed: float | None
+
+    def ideal(self, memory: Mapping[str, float], tau: float, error: float) -> float:
+        """The step that would just meet the tolerance. After Gustafsson, it follows the trend."""
+        exponent, last_error = -1 / self.order, memory.get("last_error", 0.0)
+        ideal = _SAFETY * tau * max(error, 1e-10) ** exponent
+        if last_error > 1e-3 and 1e-3 < error <= 1:
+            ideal *= min(max(tau / memory["last_dt"] * (error / last_error) ** exponent, 0.5), 2)
+        return float(ideal)
+
+    def rejected(self, tau: float, error: float) -> float:
+        """The step to try after one whose error was too large."""
+        return max(tau / 10, self.ideal({}, tau, error))
+
+    def accepted(
+        self,
+        memory: Mapping[str, float],
+        wish: float,
+        tau: float,
+        error: float,
+        most: float,
+        is_first_try: bool,
+    ) -> dict[str, float]:
+        """`wish` is the step that was meant, before a stop cut it to `tau`."""
+        if self.fixed is not None:
+            return {"next_dt": min(2 * wish, self.fixed)}
+        growth = _MOST_GROWTH if is_first_try else 1.0
+        step = min(self.ideal(memory, tau, error), growth * max(tau, wish), most)
+        return {"next_dt": step, "last_dt": tau, "last_error": error}

@@ -1,0 +1,161 @@
+"""The loop over steps. `Simulation` is its public face."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from .._algebra.advice import cautions
+from .._algebra.solver import Solver
+from .._algebra.start import consistent, potentials
+from .._algebra.system import System
+from .._arrays import Array
+from .._errors import InputError, number
+from .._parallel import anywhere, warn
+from .clock import Clock
+from .forcing import Forcing
+from .scheme import Point, Scheme
+from .stability import Lookout
+from .state import State
+
+# Rates below this share of the natural one are those of an interface on the mesh's grain.
+_SLOWEST_GROWTH = 1e-6
+
+
+class Evolution:
+    """A system, a scheme at work on it, and the point that they have reached.
+
+    Attributes:
+        point: it may be replaced between runs, as resuming does.
+        is_steady: whether the last run ended because nothing moved.
+    """
+
+    def __init__(self, system: System, u: Array, scheme: Scheme, solver: Solver) -> None:
+        self.system, self._dt = system, scheme._fixed_dt
+        self._forcing, self._said = Forcing(system), set[str]()
+        system.check_flows(potentials(system, u, 0.0))
+        self.point = self.point_at(u, 0.0)
+        self._say(cautions(system, self.point.x))
+        self._say(system.cautions(self.point.x, 0.0))
+        self.stepper = scheme._stepper(system, solver, self._forcing)
+        self._iterations = 0.0
+        self._has_stepped = self.is_steady = False
+
+    def _say(self, messages: Iterable[str]) -> None:
+        for message in messages:
+            if message not in self._said:
+                self._said.add(message)
+                warn(self.system.comm, message)
+
+    def point_at(self, u: Array, time: float) -> Point:
+        """The point with these fields, as if a run began there."""
+        system = self.system
+        x, rate = consistent(system, u, time)
+        energy, dissipation = system.energy(u, time), system.dissipation(x, time)
+        if anywhere(system.comm, not math.isfinite(energy.total + dissipation + rate.sum())):
+            raise InputError(
+                "the start's energy or rate overflows. Scale the initial data and the model."
+            )
+        amounts = system.conservation.amounts(u)
+        sizes = np.maximum(system.landscape.reach, system.unknowns.norms(u))
+        return Point(0, time, 0.0, x, rate, energy, dissipation, amounts, 0 * amounts, sizes)
+
+    def state(self, is_output: bool = True) -> State:
+        return State(self.system.unknowns, self.point, self._iterations, is_output)
+
+    @property
+    def drift(self) -> dict[str, float]:
+        conservation = self.system.conservation
+        return conservation.by_name(
+            conservation.amounts(self.point.u) - self.point.amounts, signed=True
+        )
+
+    @property
+    def corrections(self) -> dict[str, float]:
+        return self.system.conservation.by_name(self.point.corrections)
+
+    @property
+    def dissipated_share(self) -> float | None:
+        """The share of the energy released by fixed steps that was physical dissipation."""
+        point, (dissipated, released) = self.point, self.point.account
+        is_known = self.stepper.keeps_account and dissipated > 1e-12 * released > 0
+        if is_known and self.system.is_beyond_rounding(
+            released / 1e3, point.u, point.time, point.energy
+        ):
+            return dissipated / released
+        return None
+
+    def _begin(self, end: float) -> None:
+        """Look ahead at whatever depends on t."""
+        system, point, forcing = self.system, self.point, self._forcing
+        forcing.begin(point.time, end)
+        if self._dt is not None:
+            self._say(
+                f"dt = {self._dt:g} is too long to follow how {label} changes with t. "
+                'Lower dt, or use the implicit scheme with dt = "auto".'
+                for label in forcing.unresolved(self._dt)
+            )
+        # A field that is still 0 has no scale, and would be followed through every decade of a
+        # pulse's tail. What the pulse could bring gives it one, far below any that matters.
+        for time, length in forcing.peaks() if not point.sizes.all() else ():
+            rates = system.unknowns.norms(consistent(system, point.u, time)[1])
+            sizes = np.nan_to_num(1e-6 * length * rates, posinf=0) * (point.sizes == 0)
+            self.point = replace(self.point, sizes=np.maximum(self.point.sizes, sizes))
+
+    def _step(self, clock: Clock) -> None:
+        point, forcing, solver = self.point, self._forcing, self.stepper.solver
+        until = clock.next_stop(point.time)
+        if forcing:
+            until = forcing.next_stop(point.time, until)
+            if forcing.switches_at(point.time):
+                fresh = self.point_at(point.u, forcing.inside(point.time, point.time, until))
+                point = replace(
+                    point,
+                    x=fresh.x,
+                    rate=fresh.rate,
+                    energy=fresh.energy,
+                    dissipation=fresh.dissipation,
+                )
+        iterations, solves = solver.iterations, solver.solves
+        self.point = self.stepper.advance(point, until)
+        self._iterations = (solver.iterations - iterations) / max(solver.solves - solves, 1)
+        if not self.system.has_constant_flow:
+            self._say(self.system.cautions(self.point.x, self.point.time))
+        if not self._has_stepped:
+            self._has_stepped = True
+            unused = solver.options.unused(self.system.comm)
+            self._say(f"nothing used the PETSc option {name!r}. Check its name." for name in unused)
+
+    def _time_to_move(self, end: float) -> float:
+        """For a state that looks still: a time in which that may change, or infinity if none."""
+        point = self.point
+        if not self._forcing.is_settled(point.time):
+            return 0.0
+        lookout = Lookout(self.system, self.stepper.solver)
+        return 5 * lookout.growth_time(
+            point.x, point.time, point.sizes, end - point.time, 1 / _SLOWEST_GROWTH
+        )
+
+    def run(self, end: float, times: Iterable[float], steady: float | None) -> Iterator[State]:
+        """The present state and each new one. Their functions are not yet available."""
+        end = number("end", end, least=0)
+        clock = Clock(end, [number("a time", t, least=0) for t in times], self._dt)
+        threshold = None if steady is None else number("steady", steady, above=0)
+        self.is_steady, next_look = False, 0.0
+        if self._forcing and not clock.is_over(self.point.time):
+            with np.errstate(all="ignore"):
+                self._begin(end)
+        yield self.state()
+        while not (clock.is_over(self.point.time) or self.is_steady):
+            with np.errstate(all="ignore"):  # the schemes look for what is not finite
+                self._step(clock)
+                point = self.point
+                if (
+                    threshold
+                    and point.time >= next_look
+                    and (self.system.unknowns.norms(point.rate) < threshold).all()
+                ):
+                    next_look = point.time + self._time_to_move(end)
+                    self.is_steady = math.isinf(next_look)
+            yield self.state(self.is_steady or clock.is_output(point.time))

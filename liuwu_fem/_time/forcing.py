@@ -1,0 +1,129 @@
+"""Following whatever depends on t: where it switches, and how long a step may be to see it."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from .._algebra.system import System
+from .._arrays import Array
+from .._formulas.signals import Signal, Survey, time_parts
+from .._parallel import largest, summed
+
+_NUDGE = 4e-12  # of t: this far from a switch, a formula is certainly on one side of it
+_SETTLED = 1e-9  # of a signal's range over the run
+_ROUGH = 0.3  # of a signal's whole integral: the scale for one whose nodes switch one by one
+
+
+class Forcing:
+    """The signals in a system's formulas. It is false if there are none."""
+
+    def __init__(self, system: System) -> None:
+        self._comm = system.comm
+        self._signals = [
+            (formula.label, Signal(part, formula.site.points))
+            for formula in system.formulas
+            for part in time_parts(formula.expression)
+        ]
+        self._switching = [signal for _, signal in self._signals if signal.has_switches]
+        self._start = self._end = self._switch = 0.0
+        self._surveys: list[Survey] = []
+
+    def __bool__(self) -> bool:
+        return bool(self._signals)
+
+    def begin(self, start: float, end: float) -> None:
+        """Survey the time of a run, for the scale of each signal."""
+        self._start, self._end, self._switch = start, end, -math.inf
+        self._surveys = [signal.survey(start, end, 1e-3) for _, signal in self._signals]
+
+    def _after(self, time: float) -> float:
+        return time * (1 + _NUDGE) or 1e-30 * self._end
+
+    def next_stop(self, time: float, stop: float) -> float:
+        """The first switch after this time, if it comes before the next stop, and else that stop."""
+        if self._switch <= (after := self._after(time)):
+            found = (signal.first_switch(after, self._end) for signal in self._switching)
+            self._switch = min(found, default=math.inf)
+        return self._switch if self._switch < stop * (1 - _NUDGE / 2) else stop
+
+    def switches_at(self, time: float) -> bool:
+        before, after = time * (1 - _NUDGE), self._after(time)
+        return any(signal.switches_between(before, after) for signal in self._switching)
+
+    def inside(self, time: float, start: float, end: float) -> float:
+        """The time at which to evaluate formulas in a step: never on the far side of a switch."""
+        return min(max(time, self._after(start)), end * (1 - _NUDGE)) if self._switching else time
+
+    def _norms(self, signal: Signal, arrays: Sequence[Array]) -> Array:
+        """Root mean squares over the nodes, but for a common factor."""
+        if not signal.moves:
+            return np.abs(np.concatenate(arrays))
+        greatest = largest(self._comm, np.abs(arrays).max(initial=1e-300))[0]
+        return greatest * np.sqrt(
+            summed(self._comm, ((np.array(arrays) / greatest) ** 2).sum(axis=1))
+        )
+
+    def error(
+        self, start: float, tau: float, places: Array, weights: Array, tolerance: float
+    ) -> float:
+        """How badly a quadrature rule integrates the signals over a step, as a share of `tolerance`.
+
+        The error is relative to the signal's integral over the step, or to the step's share of its
+        integral over the run, whichever is more. So the errors of all the steps add up to little.
+        """
+        worst, end = 0.0, start + tau
+        first, last = (self.inside(time, start, end) for time in (start, end))
+        for (_, signal), whole in zip(self._signals, self._surveys, strict=True):
+            share = max(tau / (self._end - self._start), _ROUGH * signal.switches_by_place)
+            usual = share * whole.absolute
+            negligible = 0.1 * tolerance * largest(self._comm, usual.max(initial=0))[0]
+            found = signal.survey(first, last, 0.1 * tolerance, negligible)
+            values = np.array([signal(self.inside(start + c * tau, start, end)) for c in places])
+            integral, moment = (last - first) * np.array([weights, weights * places]) @ values
+            gaps = integral - found.integral, (moment - found.moment) / 10
+            *errors, own, typical = self._norms(signal, [*gaps, found.absolute, usual])
+            if 0 < max(errors) < math.inf:  # a value that is not finite is the scheme's to report
+                worst = max(worst, max(errors) / (tolerance * max(own, typical, 1e-300)))
+        return worst
+
+    def is_settled(self, time: float) -> bool:
+        """Whether no signal changes from now to the end of the run."""
+        if self._after(time) >= self._end:
+            return True
+        for (_, signal), whole in zip(self._signals, self._surveys, strict=True):
+            rest = signal.survey(time * (1 - _NUDGE), self._end, 1e-12)
+            left, ever = self._norms(signal, [rest.most - rest.least, whole.most - whole.least])
+            if left > _SETTLED * ever:
+                return False
+        return True
+
+    def peaks(self) -> Iterator[tuple[float, float]]:
+        """For each signal, the time at which it is farthest from its start, and about how long for."""
+        for whole in self._surveys:
+            size = np.maximum(np.abs(whole.most), np.abs(whole.least)).max(initial=0)
+            length = whole.absolute.max(initial=0) / size if size else 0.0
+            _, time, length = max(self._comm.allgather((size, whole.peak, float(length))))
+            yield time, length
+
+    def unresolved(self, dt: float) -> list[str]:
+        """The formulas that change much more within a fixed step than its two ends show."""
+        labels = []
+        for (label, signal), whole, (peak, _) in zip(
+            self._signals, self._surveys, self.peaks(), strict=True
+        ):
+            for time in (peak, *np.linspace(self._start, self._end, 6, endpoint=False)):
+                start = max(math.floor(time / dt) * dt, self._start)
+                end = min(
+                    start + dt, self._end, signal.first_switch(self._after(start), start + dt)
+                )
+                first, last = (self.inside(t, start, end) for t in (start, end))
+                if last > first and not signal.switches_by_place:
+                    mean = signal.survey(first, last, 1e-3).integral / (last - first)
+                    gap = mean - (signal(first) + signal(last)) / 2
+                    miss, size = self._norms(
+                        signal, [gap, (whole.most - whole.least + 1e-9 * np.abs(mean))]
+                    )
+                    own = self._norms(signal, [whole.absolute / dt])[0]
+                    labels += [label] * bool(miss > 0.1 * min(size, max(own, 1e-300)))
+        return list(dict.fromkeys(labels))

@@ -1,0 +1,63 @@
+"""Which Jacobian Newton's method uses, and when it gets a new one."""
+
+import numpy as np
+
+from .._algebra.jacobian import Jacobian
+from .._algebra.linear import LinearSolver
+from .._algebra.system import Stage, System
+from .._arrays import Array
+from .._parallel import anywhere
+
+_DRIFT = 2.5  # the factor by which τ may differ from the Jacobian's
+_MISLEADING = 4.0  # the same for the curvature at a node, where it can change abruptly
+
+
+class Renewal:
+    """A factorisation costs dozens of solves, so one serves for many stages and steps.
+
+    An iterative solver has no such cost, and gets the present Jacobian every time.
+    """
+
+    jacobian: Jacobian | None = None
+
+    def __init__(self, system: System, solver: LinearSolver) -> None:
+        self._system, self._solver = system, solver
+        self._cost, self._stages, self._recent_cost = 0.0, 0, 0.0  # in solves, since the renewal
+
+    def renew(self, stage: Stage, x: Array) -> Jacobian:
+        self.jacobian = self._system.jacobian(x, stage.time, stage.tau)
+        self._cost, self._stages, self._recent_cost = self._solver.setup_cost, 0, 0.0
+        return self.jacobian
+
+    def note_stage(self, iterations: int) -> None:
+        self._cost += iterations
+        self._stages += 1
+        self._recent_cost += (iterations - self._recent_cost) / min(self._stages, 5)
+
+    def is_due(self, stage: Stage, u: Array) -> bool:
+        """A new factorisation also pays once the latest stages cost more than the average has."""
+        if self.jacobian is None or not self._solver.holds(self.jacobian):
+            return True
+        is_near = 1 / _DRIFT < stage.tau / self.jacobian.tau < _DRIFT
+        return (
+            not is_near or self._recent_cost * self._stages > self._cost or self.misleads(stage, u)
+        )
+
+    def misleads(self, stage: Stage, u: Array) -> bool:
+        """Whether some node has come to a kink, or has left a kink or a singularity.
+
+        A curvature that is far too large makes updates look small that should be large, and one
+        that is far too small makes them overshoot.
+        """
+        system = self._system
+        if self.jacobian is None or not (system.has_kinks or system.bounds.has_singularity):
+            return False
+        old, new, typical = (
+            self.jacobian.density_curvature,
+            system.curvature(u, stage.time),
+            system.landscape.typical,
+        )
+        differs = old > _MISLEADING * (np.abs(new) + typical)
+        if system.has_kinks:
+            differs |= new > _MISLEADING * (np.abs(old) + typical)
+        return anywhere(system.comm, differs.any())

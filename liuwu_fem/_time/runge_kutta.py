@@ -1,0 +1,104 @@
+"""One step of a diagonally implicit Runge-Kutta method, with an estimate of its error."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._algebra.linear import LinearSolver, SolveFailure
+from .._algebra.system import Stage, System
+from .._arrays import Array
+from .forcing import Forcing
+from .newton import Goal, Newton
+from .scheme import Point
+from .tableau import Tableau
+
+Stages = list[tuple[float, Array]]  # values of x, by time from the start or the end of a step
+
+
+class Attempt(NamedTuple):
+    point: Point
+    errors: Array  # by field
+    scales: Array  # by field: how much it varies, in space or in this step
+    stages: Stages
+    last_time: float  # at which the formulas were last evaluated
+
+
+def _extrapolated(known: Stages, t: float, step: float) -> Array:
+    """The parabola through the stage values nearest in time that are not too near each other."""
+    chosen: Stages = []
+    for time, x in sorted(known, key=lambda pair: abs(pair[0] - t)):
+        if len(chosen) < 3 and all(abs(time - other) > 0.101 * step for other, _ in chosen):
+            chosen.append((time, x))
+    result = np.zeros_like(chosen[0][1])
+    for time, x in chosen:
+        result += math.prod((t - s) / (time - s) for s, _ in chosen if s != time) * x
+    return result
+
+
+class RungeKutta:
+    """It guesses each stage from those before, and from the last step's if it remembers them."""
+
+    def __init__(
+        self, tableau: Tableau, system: System, solver: LinearSolver, forcing: Forcing, share: float
+    ) -> None:
+        """`share` is the error that Newton's method may leave, relative to each field's scale."""
+        self._tableau, self._system, self._forcing, self._share = tableau, system, forcing, share
+        self._newton = Newton(system, solver)
+        self._earlier: Stages = []
+        self._earlier_end: Array | None = None
+
+    def remember(self, attempt: Attempt) -> None:
+        self._earlier, self._earlier_end = attempt.stages, attempt.point.x
+
+    def forget(self) -> None:
+        self._earlier = []
+
+    def attempt(self, point: Point, tau: float, time: float) -> Attempt:
+        """The step of length τ, which ends at `time`. Raises SolveFailure if a stage fails."""
+        system, tableau, unknowns = self._system, self._tableau, self._system.unknowns
+        conservation, implicit, fields = system.conservation, tableau.gamma * tau, unknowns.u
+        times = [
+            self._forcing.inside(point.time + c * tau, point.time, time)
+            for c in (0, *tableau.times)
+        ]
+        variations, sizes = unknowns.variations(point.u), point.sizes + unknowns.norms(point.u)
+        rates = np.empty((len(tableau.weights), unknowns.fields.size))
+        rates[0], x, corrections = point.rate, point.x, point.corrections
+        earlier = self._earlier if point.x is self._earlier_end else []
+        known = [*earlier, (0.0, x)]
+        dissipations = [point.dissipation]
+        inflows = [conservation.inflow(system.sources(times[0])[1])]
+        for i, (row, c) in enumerate(zip(tableau.rows, tableau.times, strict=True), start=1):
+            z = point.u + tau * (np.array(row) @ rates[:i])
+            stage = Stage(z, implicit, times[i], *system.sources(times[i]))
+            goal = Goal(
+                self._share, np.maximum(variations, unknowns.norms(x[fields] - point.u)), sizes
+            )
+            x, correction = self._newton.solve(
+                stage, _extrapolated(known, c * tau, tau), x[fields], goal
+            )
+            rates[i], corrections = (x[fields] - z) / implicit, corrections + correction
+            known.append((c * tau, x))
+            dissipations.append(system.dissipation(x, times[i]))
+            inflows.append(conservation.inflow(stage.f))
+
+        u, amounts = x[fields], point.amounts + tau * tableau.weights @ np.array(inflows)
+        sizes = np.maximum(point.sizes, unknowns.norms(u))
+        corrections = corrections + conservation.restore(
+            u, amounts, sizes, system.bounds.room(u, times[-1], sizes)
+        )
+        energy = system.energy(u, times[-1])
+        if not math.isfinite(energy.total):
+            raise SolveFailure("the energy was not finite")
+        account = point.account.after(
+            tau * float(tableau.weights @ dissipations), point.energy.total - energy.total
+        )
+        ends = x, rates[-1].copy(), energy, dissipations[-1], amounts, corrections, sizes, account
+        return Attempt(
+            Point(point.step + 1, time, tau, *ends),
+            unknowns.norms(tau * ((tableau.weights - tableau.embedded) @ rates)),
+            np.max([variations, unknowns.variations(u), unknowns.norms(u - point.u)], axis=0),
+            [(s - tau, x) for s, x in known[len(earlier) : -1]],
+            times[-1],
+        )
