@@ -5,33 +5,38 @@ import numpy as np
 from .._arrays import Array
 from .._errors import RunError
 from .._parallel import largest
-from .jacobian import Jacobian, Nodal
+from .jacobian import Jacobian, Nodal, Role
 from .system import System
+from .unknowns import Unknowns
 
 _ROUNDING = 1e-13
 
 
-def _term_sizes(jacobian: Jacobian, x: Array) -> Array:
-    """For each balance, the size of the terms that add up to its flow."""
-    unknowns = jacobian.unknowns
-    blocks = unknowns.blocks_of_x()
-    sizes, result = np.zeros(len(x)), np.zeros(len(x))
-    for block, size in zip(
-        blocks, largest(unknowns.comm, [np.abs(x[b]).max(initial=0) for b in blocks]), strict=True
-    ):
-        sizes[block] = size
-    for part in (block for block in jacobian.blocks if block.role != "stiffness"):
-        if isinstance(part, Nodal):
-            result[part.rows] += np.abs(part.values) * sizes[part.columns]
+def block_sizes(unknowns: Unknowns, x: Array) -> Array:
+    """An array like x, which has the greatest size within each block all through it."""
+    blocks, result = unknowns.blocks_of_x(), np.zeros(len(x))
+    greatest = largest(unknowns.comm, [np.abs(x[block]).max(initial=0) for block in blocks])
+    for block, size in zip(blocks, greatest, strict=True):
+        result[block] = size
+    return result
+
+
+def term_sizes(jacobian: Jacobian, sizes: Array, *roles: Role) -> Array:
+    """For each row, the size of the terms that the blocks of some roles add up in it."""
+    result = np.zeros(len(sizes))
+    for block in (block for block in jacobian.blocks if block.role in roles):
+        if isinstance(block, Nodal):
+            result[block.rows] += np.abs(block.values) * sizes[block.columns]
         else:
-            rows, columns = jacobian.spans(part.role)
-            part.operator.absolute().add_product(sizes[columns], result[rows])
-    return result[unknowns.y]
+            rows, columns = jacobian.spans(block.role)
+            block.operator.absolute().add_product(sizes[columns], result[rows])
+    return result
 
 
 def rounding_in_flow(system: System, jacobian: Jacobian, x: Array) -> Array:
     """The rate at which rounding alone may change each conserved quantity."""
-    return _ROUNDING * system.conservation.spread(_term_sizes(jacobian, x))
+    terms = term_sizes(jacobian, block_sizes(system.unknowns, x), "dissipation", "diffusion")
+    return _ROUNDING * system.conservation.spread(terms[system.unknowns.y])
 
 
 def require_no_leak(system: System, x: Array, t: float, tau: float, sizes: Array) -> None:

@@ -5,7 +5,8 @@ from petsc4py import PETSc
 
 from .._arrays import Array
 from .._formulas import noise
-from .._parallel import anywhere, largest, summed
+from .._parallel import anywhere, summed
+from .audit import block_sizes
 from .factors import Gathered, Mumps
 from .jacobian import Jacobian
 from .linear import Accuracy, LinearSolver, SolveFailure
@@ -44,7 +45,6 @@ class Direct(LinearSolver):
         self._pivoting: Mumps | None = None
         self._failures = 0
         self._monolith = Monolith(unknowns)
-        self._blocks = unknowns.blocks_of_x()
         self._signs = noise.uniform(np.arange(unknowns.size), self._comm.rank, "checksum") - 0.5
         self._checksum: tuple[Array, Array, Array] | None = None
 
@@ -66,13 +66,11 @@ class Direct(LinearSolver):
         # At a tiny τ, d is the small difference of terms as large as right / stiffness.
         scales, stiffness = np.abs(x), sizes.diagonal()[:first]
         scales[:first] += 1e-4 * np.abs(right[:first]) / np.where(stiffness > 0, stiffness, np.inf)
-        greatest = largest(self._comm, [scales[block].max(initial=0) for block in self._blocks])
-        for block, size in zip(self._blocks, greatest, strict=True):
-            scales[block] = size
+        scales = block_sizes(self._unknowns, scales)
         terms = sizes @ scales
         if anywhere(self._comm, (np.abs(matrix @ x - right) > _RESIDUAL * terms + 1e-300).any()):
             return False
-        if self._checksum is None and greatest.any():
+        if self._checksum is None and anywhere(self._comm, scales.any()):
             weights = self._signs / np.where(terms > 1e-290, terms, np.inf)
             self._checksum = weights, weights @ matrix, np.abs(weights) @ sizes
         return True

@@ -165,6 +165,16 @@ class System:
                 part.add_flow(x, t, flow)
         return flow
 
+    def flows_by_term(self, x: Array, t: float) -> Iterator[tuple[Array, Jacobian]]:
+        """Each term's share of the flow less f, with its derivative."""
+        for part in (*self._flows, *self._sources):
+            flow, g, f = (np.zeros(len(self._no_sources[i])) for i in (1, 0, 1))
+            if part.is_source:
+                part.add_sources(t, g, f)
+            else:
+                part.add_flow(x, t, flow)
+            yield flow - f, Jacobian(self.unknowns, part.blocks(x, t), 1.0, False)
+
     def residual(self, stage: Stage, x: Array) -> Array:
         """The defect of a stage's equations. The Jacobian turns it into Newton's update."""
         unknowns, u = self.unknowns, x[self.unknowns.u]

@@ -130,12 +130,11 @@ class Evolution:
     def _time_to_move(self, end: float) -> float:
         """For a state that looks still: a time in which that may change, or infinity if none."""
         point = self.point
-        if not self._forcing.is_settled(point.time):
+        if not self._forcing.is_settled(point.time, end):
             return 0.0
-        lookout = Lookout(self.system, self.stepper.solver)
-        return 5 * lookout.growth_time(
-            point.x, point.time, point.sizes, end - point.time, 1 / _SLOWEST_GROWTH
-        )
+        lookout, horizon = Lookout(self.system, self.stepper.solver, _SLOWEST_GROWTH), end - point.time
+        time = lookout.growth_time(point.x, point.time, point.sizes, horizon)
+        return 5 * time if time < horizon else math.inf
 
     def run(self, end: float, times: Iterable[float], steady: float | None) -> Iterator[State]:
         """The present state and each new one. Their functions are not yet available."""

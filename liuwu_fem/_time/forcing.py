@@ -87,12 +87,12 @@ class Forcing:
                 worst = max(worst, max(errors) / (tolerance * max(own, typical, 1e-300)))
         return worst
 
-    def is_settled(self, time: float) -> bool:
-        """Whether no signal changes from now to the end of the run."""
-        if self._after(time) >= self._end:
+    def is_settled(self, time: float, until: float) -> bool:
+        """Whether no signal changes from just before this time to just before a later one."""
+        if self._after(time) >= until:
             return True
         for (_, signal), whole in zip(self._signals, self._surveys, strict=True):
-            rest = signal.survey(time * (1 - _NUDGE), self._end, 1e-12)
+            rest = signal.survey(time * (1 - _NUDGE), until * (1 - _NUDGE), 1e-12)
             left, ever = self._norms(signal, [rest.most - rest.least, whole.most - whole.least])
             if left > _SETTLED * ever:
                 return False

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._algebra.audit import require_no_leak
 from .._algebra.linear import SolveFailure
+from .._algebra.rest import is_at_rest
 from .._algebra.solver import Solver, create
 from .._algebra.start import consistent
 from .._algebra.system import System
@@ -27,7 +28,10 @@ _NEWTON_SHARE = 0.2  # of the tolerance
 _FORCING_SHARE = 0.03  # likewise, for what depends on t: those errors may all have one sign
 _FIXED_STEP_ERROR = 1e-10  # of Newton's method, so that order studies see the scheme alone
 _GROWTH_ERROR = 8e-4  # the leading coefficient of exp(z) − R(z) for ESDIRK4
+_SLOWEST_GROWTH = 1e-9  # of the quickest possible: below this, rounding raises false alarms
+_STILL = 1e-10  # of a field's size: a long step that moves it less may have reached equilibrium
 _MOST_TRIES = 60
+_MANY_REJECTIONS = 300
 UNUSED_TOLERANCE = 'a fixed dt does not use the tolerance. Remove that, or set dt = "auto".'
 
 
@@ -69,7 +73,7 @@ class _Stepper(Stepper):
         share = _NEWTON_SHARE * scheme.tolerance if self._fixed is None else _FIXED_STEP_ERROR
         self._method = RungeKutta(self._tableau, system, self.solver, forcing, share)
         self._controller = Controller(self._tableau.estimate_order, self._fixed)
-        self._lookout = Lookout(system, self.solver)
+        self._lookout = Lookout(system, self.solver, _SLOWEST_GROWTH)
         if self._fixed is not None and scheme.tolerance != Implicit.tolerance:
             warn(system.comm, UNUSED_TOLERANCE)
 
@@ -118,7 +122,27 @@ class _Stepper(Stepper):
                 return tau
             wish = tau * min(max(0.9 * error ** (-1 / self._tableau.order), 0.3), 0.8)
 
+    def _rested(self, point: Point, until: float) -> Point | None:
+        """The same state at the next stop, if it is a stable equilibrium until then.
+
+        Steps of any length would be as accurate, but beyond some 1e13 of the natural time their
+        matrix is singular to working precision.
+        """
+        system, time = self._system, self._forcing.inside(point.time, 0.0, point.time)
+        is_long = self._fixed is None and point.dt > 0.1 * point.time
+        if not (is_long or point.memory.get("rests")) or not self._forcing.is_settled(point.time, until):
+            return None
+        is_still = (point.dt * system.unknowns.norms(point.rate) <= _STILL * point.sizes).all()
+        if not (is_still and is_at_rest(system, point.x, time, point.sizes)):
+            return None
+        later = replace(point, step=point.step + 1, time=until, dt=until - point.time)
+        if math.isfinite(self._stable_step(later)):
+            return None
+        return replace(later, rate=0 * point.rate, memory=point.memory | {"rests": 1.0})
+
     def advance(self, point: Point, until: float) -> Point:
+        if (rested := self._rested(point, until)) is not None:
+            return rested
         wish = point.memory.get("next_dt") or self._first_step(point)
         gap, cause = span(point.time, until, self._fixed or 0.0), "its error was too large"
         seen = np.zeros(len(point.sizes))  # how large a longer try made each field that is still 0
@@ -169,6 +193,13 @@ class _Stepper(Stepper):
                 'Lower dt, or use dt = "auto".',
             )
         self.counts["rejected_steps"] += 1
+        is_often = self.counts["rejected_steps"] > 0.6 * point.step
+        if self.counts["rejected_steps"] == _MANY_REJECTIONS and is_often:
+            warn(
+                self._system.comm,
+                f"the run crawls at t = {point.time:g}: {_MANY_REJECTIONS} steps have been "
+                f"rejected, the last because {cause}. {self._suspects()}",
+            )
 
     def _suspects(self) -> str:
         system = self._system

@@ -34,22 +34,45 @@ class Solution(NamedTuple):
 
 
 class _Progress:
-    """The sizes of the updates, and what they say about the error that is left."""
+    """The sizes of the updates, and what they say about the error that is left.
 
-    def __init__(self, contraction: float) -> None:
+    Attributes:
+        units: by field, what its updates are measured against.
+        sizes: of each update since the Jacobian was last renewed, by the field that moved most.
+    """
+
+    def __init__(self, goal: Goal, moves: Array, contraction: float) -> None:
+        self._goal, self._floor = goal, ROUNDING * goal.sizes
+        self.units = np.maximum(np.maximum(goal.scales, moves), self._floor / goal.share)
         self.contraction, self._last = contraction, math.inf
-        self.sizes: list[float] = []  # since the Jacobian was last renewed
+        self.sizes: list[float] = []
 
-    def note(self, size: float) -> None:
-        self.sizes.append(size)
+    def accuracy(self, reduction: float) -> Accuracy:
+        counts = self.units > 0
+        noise = (self._floor[counts] / self.units[counts]).min() if counts.any() else 0.0
+        return Accuracy(self.units, noise / 2, reduction)
+
+    def note(self, changes: Array) -> bool:
+        """True if the units have changed: a field that was uniform learns its own as it moves."""
+        if not (changes < np.inf).all():
+            raise SolveFailure("a value was not finite")
+        outgrown = (self._goal.scales <= self._floor) & (changes > 3 * self.units)
+        if outgrown.any():
+            self.units, self.sizes, self._last = np.where(outgrown, changes, self.units), [], math.inf
+        self.sizes.append(size := float((changes / np.where(self.units > 0, self.units, 1)).max()))
         if self._last < math.inf:
             self.contraction = min(size / self._last, 0.9) if self._last else 0.0
         self._last = size
+        return bool(outgrown.any())
 
-    @property
-    def remainder(self) -> float:
-        """The sum of all further updates, as a share of the last."""
-        return max(self.contraction / (1 - self.contraction), 0.1)
+    def is_noise(self, changes: Array) -> Array:
+        return changes <= self._floor
+
+    def is_done(self, changes: Array, steps: Array, moves: Array) -> bool:
+        """From each field's last update, the step that acceleration made of it, and its u − z."""
+        errors = steps * max(self.contraction / (1 - self.contraction), 0.1)
+        allowed = np.minimum(self._goal.share * np.maximum(self._goal.scales, moves), _SHARE * moves)
+        return bool((self.is_noise(changes) | (errors <= allowed)).all())
 
     @property
     def stalls(self) -> bool:
@@ -65,6 +88,8 @@ class Newton:
         self._system, self._solver, self._unknowns = system, solver, system.unknowns
         self._anderson, self._renewal = Anderson(system.unknowns), Renewal(system, solver)
         self._contraction = 0.5
+        # On which side of a kink a node ends must not be left to the error of a linear solve.
+        self._forcing = _FORCING**2 if system.has_kinks else _FORCING
 
     def _update(self, stage: Stage, jacobian: Jacobian, x: Array, accuracy: Accuracy) -> Array:
         unknowns, right = self._unknowns, self._system.residual(stage, x)
@@ -77,71 +102,58 @@ class Newton:
         update[unknowns.w] /= ratio
         return update
 
+    def _room(self, jacobian: Jacobian, u: Array, time: float, sizes: Array) -> Array | None:
+        """How freely each unknown may move to restore the masses: not at all on an obstacle."""
+        room = self._system.bounds.room(u, time, sizes)
+        if not self._system.has_kinks:
+            return room
+        typical = self._system.landscape.typical
+        stiffness = np.maximum(jacobian.density_curvature, typical)
+        shares = np.divide(typical, stiffness, out=np.ones(len(u)), where=typical > 0)
+        return shares if room is None else room * shares
+
     def solve(self, stage: Stage, guess: Array, safe: Array, goal: Goal) -> Solution:
         """Iterate from `guess` until the goal is met. `safe` is a u at which all is defined."""
         system, renewal, norms = self._system, self._renewal, self._unknowns.norms
-        fields, conservation, bounds = self._unknowns.u, system.conservation, system.bounds
+        fields, conservation, time = self._unknowns.u, system.conservation, stage.time
         amounts = conservation.amounts(stage.z) + stage.tau * conservation.inflow(stage.f)
-        x, floor = guess.copy(), ROUNDING * goal.sizes
-        bounds.keep_inside(x[fields], safe, stage.time, goal.sizes)
-        units = np.maximum(np.maximum(goal.scales, norms(x[fields] - stage.z)), floor / goal.share)
-        progress, best = _Progress(math.sqrt(max(self._contraction, 0.01))), x
-        is_due, renewals = renewal.is_due(stage, x[fields]), 0
+        x = best = guess.copy()
+        system.bounds.keep_inside(x[fields], safe, time, goal.sizes)
+        progress = _Progress(goal, norms(x[fields] - stage.z), math.sqrt(max(self._contraction, 0.01)))
+        self._anderson.restart(progress.units)
+        is_due, has_renewed = renewal.is_due(stage, x[fields]), False
         for iteration in range(1, 3 * _PATIENCE):
             u, jacobian = x[fields], renewal.jacobian
             if is_due:
-                renewals, progress.sizes = renewals + 1, []
+                has_renewed, progress.sizes = True, []
             if is_due or jacobian is None or not self._solver.setup_cost:
                 jacobian = renewal.renew(stage, x)
                 self._anderson.restart()
-            noise = np.divide(floor, units, out=np.ones(len(units)), where=units > 0).min() / 2
-            update = self._update(
-                stage, jacobian, x, Accuracy(units, noise * units.any(), _FORCING)
-            )
-            image = u + update[fields]
-            sizes = np.maximum(goal.sizes, units)
-            correction = conservation.restore(
-                image, amounts, sizes, bounds.room(u, stage.time, sizes)
-            )
+            update = self._update(stage, jacobian, x, progress.accuracy(self._forcing))
+            image, sizes = u + update[fields], np.maximum(goal.sizes, progress.units * goal.share)
+            correction = conservation.restore(image, amounts, sizes, self._room(jacobian, u, time, sizes))
             update[fields] = image - u
-            changes = norms(update[fields])
-            if not (changes < np.inf).all():
-                raise SolveFailure("a value was not finite")
-            if iteration == 1 or (changes[units == 0] > 0).any():
-                units = np.maximum(units, changes * ((units == 0) | (iteration == 1)))
-                self._anderson.restart(units)
-            progress.note(float((changes / np.where(units > 0, units, 1)).max()))
+            if progress.note(changes := norms(update[fields])):
+                self._anderson.restart(progress.units)
             best = x if progress.sizes[-1] == min(progress.sizes) else best
-            if iteration > 1:
-                self._contraction = progress.contraction
+            self._contraction = progress.contraction if iteration > 1 else self._contraction
 
             x = self._anderson(x, update)
-            errors = np.maximum(changes, norms(x[fields] - u)) * progress.remainder
-            is_linear = bounds.keep_inside(x[fields], u, stage.time, sizes)
-            passed_kink = system.has_kinks and renewal.misleads(stage, x[fields])
-            moves = norms(x[fields] - stage.z)
-            allowed = np.minimum(goal.share * np.maximum(goal.scales, moves), _SHARE * moves)
-            is_noise = changes <= np.maximum(floor, ROUNDING * moves)
-            if (is_noise.all() and is_linear) or (
-                is_linear and not passed_kink and (is_noise | (errors <= allowed)).all()
-            ):
-                explained = 100 * (
-                    goal.share * np.maximum(units, moves) + self._solver.error * units
-                )
-                if exceeds_tolerance(system, jacobian, x, correction, explained, sizes):
-                    raise SolveFailure(
-                        "the linear solver lost more mass than its tolerance explains"
-                    )
+            steps = np.maximum(changes, norms(x[fields] - u))
+            is_linear = system.bounds.keep_inside(x[fields], u, time, sizes)
+            is_linear &= not (passed_kink := system.has_kinks and not progress.is_noise(changes).all() and renewal.misleads(stage, x[fields]))
+            if is_linear and progress.is_done(changes, steps, moves := norms(x[fields] - stage.z)):
+                errors = goal.share * np.maximum(progress.units, moves) + self._solver.error * progress.units
+                if exceeds_tolerance(system, jacobian, x, correction, 100 * errors, sizes):
+                    raise SolveFailure("the linear solver lost more mass than its tolerance explains")
                 renewal.note_stage(iteration)
                 return Solution(x, correction)
-            if passed_kink or not is_linear:  # only a true Newton step helps
+            if not is_linear:  # only a true Newton step helps
                 self._anderson.restart()
-                is_due = (
-                    passed_kink or len(progress.sizes) > 2 or renewal.misleads(stage, x[fields])
-                )
-                renewals = 0
+                is_due = passed_kink or len(progress.sizes) > 2 or renewal.misleads(stage, x[fields])
+                has_renewed = False
             elif is_due := progress.stalls:
-                if renewals or not self._solver.setup_cost:
+                if has_renewed or not self._solver.setup_cost:
                     break
                 x = best
         raise SolveFailure("Newton's method did not converge")

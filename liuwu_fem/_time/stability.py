@@ -93,8 +93,9 @@ def _general_rate(system: System, solver: LinearSolver, jacobian: Jacobian, unit
 class Lookout:
     """Watches for modes that grow, and looks again only when what it knows may be out of date."""
 
-    def __init__(self, system: System, solver: LinearSolver) -> None:
-        self._system, self._solver = system, solver
+    def __init__(self, system: System, solver: LinearSolver, slowest: float) -> None:
+        """Rates below `slowest` times the quickest that there could be do not count."""
+        self._system, self._solver, self._slowest = system, solver, slowest
         self._cleared, self._bound = 0.0, 0.0  # no mode grows e-fold within the first
         self._found, self._expires = math.inf, -math.inf
         self._seen: Jacobian | None = None
@@ -122,18 +123,14 @@ class Lookout:
         except SolveFailure:
             return 1 / shift  # the matrix is singular just where a mode grows at that rate
 
-    def growth_time(
-        self, x: Array, time: float, sizes: Array, horizon: float, most_rungs: float = math.inf
-    ) -> float:
-        """The time in which some mode grows e-fold, or infinity if that is beyond `horizon`.
-
-        The horizon is also cut to `most_rungs` times the shortest time that there could be.
-        """
+    def growth_time(self, x: Array, time: float, sizes: Array, horizon: float) -> float:
+        """The time in which some mode grows e-fold, or infinity if that is well beyond `horizon`."""
         jacobian = self._system.jacobian(x, time, 0.0)
         bound = fastest_growth(jacobian)
         if horizon * bound <= 1:
             return math.inf
-        horizon = min(horizon, most_rungs / bound)
+        longest = 1 / (self._slowest * bound)
+        horizon = min(horizon, longest)
         if bound > 4 * self._bound or self._has_moved(jacobian):
             self._cleared, self._bound, self._expires = 0.0, bound, -math.inf
             self._seen = (
@@ -144,9 +141,9 @@ class Lookout:
         shift = max(self._cleared, 0.8 / bound)
         while self._cleared < horizon:
             rate = self._rate(jacobian, shift, sizes)
-            if rate * shift * _RUNG > 1:
+            if rate * min(shift * _RUNG, longest) > 1:
                 self._found, self._expires = 1 / rate, time + 8 / rate
                 self._cleared = 0.8 / rate
-                return self._found if self._found < horizon or math.isinf(most_rungs) else math.inf
+                return self._found
             shift = self._cleared = shift * _RUNG
         return math.inf
