@@ -119,13 +119,21 @@ class Preconditioner:
             self._sheared(matrix_sum(parts) if parts[1:] else parts[0]), "mu_", options
         )
 
-        # What a unit of each potential is worth: a change of w by c moves its field by about 1.
-        weights = np.bincount(partner, b, unknowns.fields.size)
-        resistance = sum((A.getDiagonal().array for A in stiffness), np.abs(jacobian.curvature))
-        self._worth = (np.where(self._is_fourth, self._C, resistance) / weights)[partner]
-        self._worth[self._worth == 0] = (
-            1e100  # no field moves this potential, so it follows exactly
-        )
+        self._find_worth(jacobian, sum((A.getDiagonal().array for A in stiffness), 0 * own))
+
+    def _find_worth(self, jacobian: Jacobian, stiffness: Array) -> None:
+        """What each unknown is worth: a change of w by c moves its field by about 1.
+
+        On an obstacle or beside a singularity, c is huge and the field hardly moves. There it is
+        the force that matters, so the field's unit shrinks and the potential's stays.
+        """
+        unknowns, partner = self._unknowns, self._unknowns.partner
+        resistance = np.where(self._is_fourth, self._C, stiffness + np.abs(jacobian.curvature))
+        usual = np.where(stiffness > 0, 10 * (stiffness + self._inertia), np.inf)
+        self._softness = np.minimum(1, np.divide(usual, resistance, out=np.ones(len(usual)), where=resistance > 0))
+        weights = np.bincount(partner, unknowns.pairing, unknowns.fields.size)
+        self._worth = (resistance * self._softness / weights)[partner]
+        self._worth[self._worth == 0] = 1e100  # no field moves this potential, so it follows exactly
 
     def _add_field(self, jacobian: Jacobian, field: Variable) -> None:
         unknowns, root = self._unknowns, self._unknowns.root_of[field.name]
@@ -286,7 +294,7 @@ class Preconditioner:
         unknowns, own = self._unknowns, self._unknowns.by_unknown(units)
         result = np.empty(unknowns.size)
         result[unknowns.y] = self._worth * own[unknowns.partner]
-        result[unknowns.u] = own
+        result[unknowns.u] = own * self._softness
         return result
 
     def __call__(self, jacobian: Jacobian, right: Array) -> Array:
