@@ -12,11 +12,9 @@ from typing import Any, Literal
 
 import ufl
 
-from ._errors import InputError, number
+from ._errors import number
 
 __all__ = ["GMS", "AllenCahn", "LiuWu", "Reaction", "Static", "Wall"]
-
-_LEAST_L = 1e-10  # below this, 1/L drowns the rest of the dissipation in rounding
 
 
 class Wall(ABC):
@@ -66,8 +64,8 @@ class Reaction(Wall):
 
     def __post_init__(self) -> None:
         number("beta", self.beta, above=0)
-        if math.inf != self.L and 0 < number("L", self.L, least=0) < _LEAST_L:
-            raise InputError(f"L = {self.L:g} is under the limit of {_LEAST_L:g}. Use L = 0.")
+        if math.inf != self.L:
+            number("L", self.L, least=0)
 
     @property
     def mu_wall(self) -> Literal["free", "tied"]:

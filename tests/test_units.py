@@ -1,143 +1,188 @@
-"""Pictures and measures do not depend on the units, or on where a field's zero is."""
+"""A problem in other units of length, time, energy and field has the same answer in those units."""
 
-import json
-from pathlib import Path
+import re
+import zlib
+from dataclasses import dataclass
 
 import numpy as np
 import pytest
-from folders import field, make, model, shape
-from matplotlib.figure import Figure
-from PIL import Image
-from support import sets, small_case, succeeds
+from support import last
 
-import liuwu_fem
-from liuwu_fem import measures
-from liuwu_fem._pictures import curves
-from liuwu_fem._results import vtk
-
-UNITS = [
-    {"length": 1e-9, "time": 1e-15, "energy": 1e-20, "factor": 1e-14, "shift": 3e-14},
-    {"length": 1e7, "time": 1e12, "energy": 1e25, "factor": 50.0, "shift": 1e8},
-]
-
-
-def drop(x, y, z, t):
-    return np.tanh((0.33 + t / 20 - np.sqrt((x - 0.5) ** 2 + (y - 0.1) ** 2 + z**2)) / 0.1)
+from liuwu_fem import (
+    Domain,
+    Equations,
+    Field,
+    Implicit,
+    Model,
+    Simulation,
+    Solver,
+    Stabilized,
+    potentials,
+    terms,
+    walls,
+)
 
 
-def wave(x, y, z, t):
-    return t * (np.sin(5 * x + z) + y)
+@dataclass(frozen=True)
+class Units:
+    length: float = 1.0
+    time: float = 1.0
+    density: float = 1.0  # of energy
+    field: float = 1.0
+    shift: float = 0.0
+
+    @classmethod
+    def drawn(cls, *key):
+        chance = np.random.default_rng(zlib.crc32(repr(key).encode()))
+        length, time, density, field = 10.0 ** chance.uniform([-10, -15, -20, -12], [6, 15, 20, 12])
+        shift = field * chance.choice([-1, 1]) * 10 ** chance.uniform(-1, 3)
+        return cls(*map(float, (length, time, density, field, shift)))
+
+    def spelt(self, formula):
+        """A formula of the plain variables, in terms of the scaled ones."""
+        formula = re.sub(r"\b(phi|psi)\b", rf"((\1 - {self.shift})/{self.field})", formula)
+        formula = re.sub(r"\b([xy])\b", rf"(\1/{self.length})", formula)
+        return re.sub(r"\bt\b", f"(t/{self.time})", formula)
 
 
-FIELDS = [*model(drop), field("b", wave), field("a", wave, "wall")]
+POTENTIALS = {
+    "quartic": "(phi^2 - 1)^2/4",
+    "logarithm": "0.3*((1 + phi)*log(1 + phi) + (1 - phi)*log(1 - phi)) - phi^2/2 + 0.02*y*phi",
+}
+MOBILITIES = {
+    "constant": "1",
+    "by place": "1 + x",
+    "degenerate": "1 - phi^2",
+    "by time": "1 + 50*t",
+}
 
 
-@pytest.mark.parametrize("dimension", [2, 3])
-def test_the_pictures_are_the_same_but_for_their_labels(dimension, liuwu, monkeypatch):
-    save = Figure.savefig
-
-    def unlabelled(figure, *arguments, **options):
-        figure.legends.clear()
-        for axes in figure.axes:
-            axes.set_axis_off()
-            axes.set_title("")
-        save(figure, *arguments, **options)
-
-    monkeypatch.setattr(Figure, "savefig", unlabelled)
-    for name, units in zip("abc", [{}, *UNITS], strict=True):
-        succeeds(liuwu("plot", make(name, FIELDS, shape(dimension, 5), **units)))
-    names = [path.name for path in Path("a").glob("*.png")]
-    assert len(names) == (6 if dimension == 2 else 5)
-    for name in names:
-        plain, *others = (np.asarray(Image.open(f"{run}/{name}"), float) for run in "abc")
-        ink = (plain < 200).any(axis=2).sum()
-        assert ink > 100, name
-        for other in others:
-            assert (np.abs(other - plain) > 30).any(axis=2).sum() < 0.01 * ink, name
-
-
-def measured(name, length=1.0, factor=1.0, shift=0.0, **units):
-    units |= {"length": length, "factor": factor, "shift": shift}
-    fine, coarse = (
-        liuwu_fem.load(make(f"{name}{n}", FIELDS, shape(n=n, is_round=True), **units))
-        for n in (24, 14)
+def simulation(units, wall, scheme, method, mobility="1", potential="quartic", cells=8, **options):
+    length, time, density, field = units.length, units.time, units.density, units.field
+    pace, k = field**2 / (density * time), density * length**2 / field**2
+    law = {
+        "liu-wu": walls.LiuWu(),
+        "reaction": walls.Reaction(0.5 / (pace * length), 2 / length),
+        "gms": walls.GMS(2 / length),
+        "allen-cahn": walls.AllenCahn(),
+        "static": walls.Static(),
+    }[wall]
+    along = pace * (1 / length if wall == "allen-cahn" else length)
+    moves = {} if wall == "static" else {"wall_mobility": f"{along}*({units.spelt(mobility)})"}
+    on_wall = f"{8 * density * length}*({units.spelt(POTENTIALS[potential])})"
+    model = Model(
+        gradient=0.12 * k,
+        kappa=0.2 * k * length,
+        potential=f"{8 * density}*({units.spelt(POTENTIALS[potential])})",
+        wall_potential=options.pop("wall_potential", on_wall),
+        wall=law,
+        mobility=f"{pace * length**2}*({units.spelt(mobility)})",
+        **moves,
     )
-    bulk, wall = fine.bulk(), fine.wall()
-    depths, means = measures.profile(bulk, wall, 5)
-    return [
-        measures.contact_angle(bulk, wall),
-        measures.wetted_length(wall) / length,
-        measures.interface_area(bulk) / length,
-        measures.coarsening_length(bulk) / length,
-        measures.l2_distance(fine, coarse) / length / factor,
-        measures.l2_distance(fine, coarse, field="a") / length**0.5 / factor,
-        *depths / length,
-        *(means - shift) / factor,
-    ]
+    return Simulation(
+        Domain.rectangle((length, length), (cells, cells)),
+        model,
+        f"{units.shift} + {field}*uniform(-0.5, 0.7)",
+        scheme={"stabilized": Stabilized(2e-3 * time), "fixed": Implicit(2e-3 * time)}.get(scheme),
+        solver=Solver(method),
+        **options,
+    )
 
 
-@pytest.mark.parametrize("units", UNITS)
-def test_the_measures_scale(units):
-    assert measured("scaled", **units) == pytest.approx(measured("plain"), rel=1e-6)
+def outcome(units, caplog, *arguments, source=None, **options):
+    """The last field, the energy and the steps in the plain units, and the warnings' words."""
+    caplog.clear()
+    sources = source and {"phi": f"{units.field / units.time}*({units.spelt(source)})"}
+    run = simulation(units, *arguments, sources=sources, **options)
+    state = last(run.run(0.02 * units.time))
+    assert max(run.drift.values()) < 1e-13 * (units.field + abs(units.shift))
+    words = [re.sub(r"-?\d[\d.]*(e[-+]\d+)?", "", message) for message in caplog.messages]
+    phi = (state.phi.x.array - units.shift) / units.field
+    return phi, state.energy / (units.density * units.length**2), state.step, words
 
 
-def test_pieces_of_a_tiny_mesh_are_joined_at_their_shared_points_alone():
-    make("run", [field("b", wave)], shape(n=4), times=[0], length=1e-12)
-    whole = liuwu_fem.load("run").bulk()
-    Path("run/snapshots/both.pvtu").write_bytes(vtk.pieces(["bulk_000000.vtu"] * 2, ["b"]))
-    Path("run/bulk.pvd").write_bytes(vtk.collection([(0.0, "snapshots/both.pvtu")]))
-    joined = liuwu_fem.load("run").bulk()
-    assert sorted(joined.points.tolist()) == sorted(whole.points.tolist())
+def assert_same(key, caplog, *arguments, **options):
+    phi, energy, steps, words = outcome(Units(), caplog, *arguments, **options)
+    found = outcome(Units.drawn(*key), caplog, *arguments, **options)
+    _, scheme, method, *_ = arguments
+    # An iterative solve, and an error-controlled step, are each only as exact as their tolerance.
+    allowed = 1e-4 if scheme == "auto" else 1e-8 if method == "direct" else 1e-6
+    assert np.abs(found[0] - phi).max() < allowed
+    assert found[1] == pytest.approx(energy, rel=allowed)
+    assert abs(found[2] - steps) <= 1 and found[3] == words
+    return words
 
 
-def heights(figure):
-    """For each panel's label, the share of its height that the curves span."""
-    return {a.get_ylabel(): a.dataLim.height / np.ptp(a.get_ylim()) for a in figure.axes}
+@pytest.mark.parametrize("mobility", MOBILITIES)
+@pytest.mark.parametrize("wall", ["liu-wu", "reaction", "gms", "allen-cahn", "static"])
+@pytest.mark.parametrize("method", ["direct", "iterative"])
+@pytest.mark.parametrize("scheme", ["stabilized", "auto"])
+def test_each_scheme_solver_wall_and_mobility(scheme, method, wall, mobility, caplog):
+    key = scheme, method, wall, mobility
+    assert_same(key, caplog, wall, scheme, method, MOBILITIES[mobility])
 
 
-@pytest.mark.parametrize("length", [1e-9, 1.0, 1e9])
-def test_rounding_in_a_mass_of_zero_is_flat_and_a_small_gain_is_not(length):
-    fields = [
-        field("b", lambda x, y, z, t: (1 + t) * np.cos(np.pi * x)),
-        field("c", lambda x, y, z, t: x + 1e-7 * t),
-    ]
-    run = liuwu_fem.load(make("run", fields, times=range(6), length=length, energy=1e-20))
-    spans = heights(curves.mass([run]))
-    assert np.ptp(run.history["mass_b"]) > 0
-    assert spans["mass of b"] < 1e-9 and spans["mass of c"] > 0.8
-    assert min(heights(curves.energy([run])).values()) > 0.8
+@pytest.mark.parametrize("method", ["direct", "iterative"])
+@pytest.mark.parametrize("scheme", ["fixed", "auto"])
+def test_a_logarithm_with_a_pulse(scheme, method, caplog):
+    options = {"potential": "logarithm", "source": "3*x*(0.005 < t < 0.0113)"}
+    assert_same((scheme, method), caplog, "liu-wu", scheme, method, **options)
 
 
-def test_the_total_mass_is_the_one_that_is_conserved(liuwu):
-    succeeds(liuwu("run", small_case(), *sets('model.wall={kind="gms",beta=3}'), "-o", "out"))
-    record = json.loads(Path("out/run.json").read_text())
-    for dropped in ((), ("fields", "conserved")):
-        kept = {key: value for key, value in record.items() if key not in dropped}
-        Path("out/run.json").write_text(json.dumps(kept))
-        spans = heights(curves.mass([liuwu_fem.load("out")]))
-        assert list(spans) == ["total mass", "bulk mass", "wall mass"]
-        assert spans["total mass"] < 1e-9 and spans["bulk mass"] > 0.8
+@pytest.mark.parametrize("seed", range(3))
+def test_wetting_and_the_warnings(seed, caplog):
+    options = {"wall_potential": potentials.wetting(50), "cells": 4}
+    words = assert_same((seed,), caplog, "allen-cahn", "stabilized", "direct", **options)
+    assert any("too coarse" in text for text in words)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("method", ["direct", "iterative"])
+def test_each_named_field_has_units_of_its_own(method, seed):
+    def final(length, time, density, a, b, c):
+        """a separates, b relaxes and binds to the wall as c."""
+        fields = [
+            Field(
+                "a",
+                gradient=0.01 * density * length**2 / a**2,
+                mobility=(a * length) ** 2 / (density * time),
+                initial=f"{a}*uniform(-0.5, 0.5)",
+            ),
+            Field("b", relaxation=b**2 / (density * time), diffusion=length**2 / time, initial=b),
+            Field("c", on="wall", diffusion=0.1 * length**2 / time),
+        ]
+        energy = terms.Energy(f"{density}*(((a/{a})^2 - 1)^2/4 + (b/{b} - a/{a}/2)^2/9)")
+        rate = f"(20*b/{b}*(1 - c/{c}) - 10*c/{c})/{time}"
+        binding = terms.Reaction(rate, {"b": -0.2 * b * length, "c": c}, on="wall")
+        domain = Domain.rectangle((length, length), (10, 10))
+        equations = Equations(fields, [energy, binding])
+        state = last(Simulation(domain, equations, solver=Solver(method)).run(0.5 * time))
+        return np.concatenate([state.a.x.array / a, state.b.x.array / b, state.c.x.array / c])
+
+    scales = 10.0 ** np.random.default_rng(seed).uniform(-12, 12, 6)
+    assert np.abs(final(*scales.tolist()) - final(*[1.0] * 6)).max() < 2e-4
+
+
+def test_a_small_mobility_is_not_replaced_by_its_floor():
+    domain = Domain.rectangle((1, 0.1), (80, 2), walls=[], periodic=["y"])
+    model = Model(0.1, potential="phi^2/2", mobility="1e-9*(1 - phi^2)^2")
+    first, *_, final = Simulation(domain, model, "0.01*cos(pi*x)").run(1e7)
+    rate = 1e-9 * np.pi**2 * (0.1 * np.pi**2 + 10)
+    assert final.phi_max / first.phi_max == pytest.approx(np.exp(-rate * 1e7), rel=2e-3)
 
 
 @pytest.mark.parametrize(
-    ("potential", "low", "high"),
+    ("mobility", "floor", "expected"),
     [
-        ("phi^2*(1 - phi)^2", 0, 1),
-        ("1e-30*(phi - 300)^2*(phi - top)^2", 300, 400),
-        ("((phi/1e-9)^2 - 1)^2", -1e-9, 1e-9),
-        ({"kind": "flory-huggins", "temperature": 1 / np.log(3), "critical": 1}, -0.5, 0.5),
+        ("3e-9*(1 - phi^2)", None, 3e-15),
+        ("3e-9*(1 - phi^2)", 1e-2, 3e-11),
+        ("exp(-30*phi^2)", None, np.exp(-30 * 1.1**2)),  # it is never 0, so it needs no floor
     ],
 )
-def test_the_level_of_an_old_run_comes_from_its_potential(potential, low, high):
-    def ramp(x, y, z, t):
-        return low + (high - low) * (0.47 + 0.1 * x)
-
-    record = json.loads(Path(make("run", model(ramp)), "run.json").read_text())
-    del record["fields"], record["conserved"]
-    settings = {"potential": potential, "epsilon": 1, "delta": 1}
-    record["settings"] = {"model": settings, "parameters": {"top": 400}}
-    Path("run/run.json").write_text(json.dumps(record))
-    run = liuwu_fem.load("run")
-    assert run.fields["phi"].wells == pytest.approx((low, high), abs=1e-9 * (high - low))
-    assert measures.interface_area(run.bulk()) == pytest.approx(1)
-    assert measures.wetted_length(run.wall()) == pytest.approx(1 + 2 * 0.7)
+def test_the_floor_is_a_share_of_the_mobilitys_own_size(mobility, floor, expected):
+    """Beyond the wells, where the formula is at its floor, a small wave decays at a known rate."""
+    model = Model(0.1, mobility=mobility, mobility_floor=floor)
+    domain = Domain.rectangle((1, 0.1), (40, 2), walls=[])
+    rate = expected * np.pi**2 * (0.1 * np.pi**2 + 10 * (3 * 1.1**2 - 1))
+    first, *_, final = Simulation(domain, model, "1.1 + 1e-6*cos(pi*x)").run(1 / rate)
+    assert (final.phi_max - 1.1) / (first.phi_max - 1.1) == pytest.approx(np.exp(-1), rel=5e-3)

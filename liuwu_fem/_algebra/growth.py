@@ -44,30 +44,55 @@ def _concavities(jacobian: Jacobian) -> list[Array]:
     return found
 
 
-def _separation(jacobian: Jacobian, field: Variable, concavities: list[Array]) -> float:
+def _largest_coefficient(jacobian: Jacobian, role: Role, name: str) -> float:
+    return _greatest(jacobian, jacobian.coefficient(role, name))
+
+
+def _relaxation(jacobian: Jacobian, field: Variable) -> float:
+    """The L of a flow −L μ."""
+    unknowns, site = jacobian.unknowns, jacobian.unknowns.site(field.name)
+    loss = jacobian.own_nodal("dissipation")[unknowns.at(field.potential, site)]
+    return _greatest(jacobian, loss / site.weights) / field.weight**2 * (field.tie == "free")
+
+
+def _own_waves(jacobian: Jacobian, field: Variable, concavities: list[Array]) -> float:
     """The growth rate of waves on a uniform state that is as unstable as the field's worst node."""
     unknowns, site = jacobian.unknowns, jacobian.unknowns.site(field.name)
-    on_own_side = concavities[bool(field.trace_of)][unknowns.fields[field.name]]
-    c = _greatest(jacobian, on_own_side / site.weights)
-    if not field.trace_of and not any(v.trace_of == field.name for v in unknowns.variables):
-        # A wall's energy acts on this bulk field too, as on a static wall.
-        c += _greatest(jacobian, concavities[1][unknowns.fields[field.name]] / site.weights)
-    if not c:
-        return 0.0
-
-    def coefficient(role: Role, name: str) -> float:
-        return _greatest(jacobian, jacobian.coefficient(role, name))
-
-    k, m = coefficient("stiffness", field.name), coefficient("dissipation", field.name)
+    own, wall = (side[unknowns.fields[field.name]] / site.weights for side in concavities)
+    k, m = (
+        _largest_coefficient(jacobian, role, field.name) for role in ("stiffness", "dissipation")
+    )
     shortest = 2 * _greatest(jacobian, unknowns.grid.laplacians[side_of(field.on)] / site.weights)
-    waves, supply = c * c / (4 * k) if k else c * shortest, 0.0
-    if field.trace_of:  # the bulk's gradient holds it back, and the bulk's flow may feed it
-        epsilon = coefficient("stiffness", field.trace_of)
-        waves = min(waves, 4 * c**3 / (27 * epsilon**2))
-        supply = coefficient("dissipation", field.trace_of) * c * c / (4 * epsilon)
-    loss = jacobian.own_nodal("dissipation")[unknowns.at(field.potential, site)]
-    relaxation = _greatest(jacobian, loss / site.weights) if field.tie == "free" else 0.0
-    return max(m * waves, supply) + relaxation * c / field.weight**2
+    c = _greatest(jacobian, own)
+    if not any(v.trace_of == field.name and v.tie != "zero" for v in unknowns.variables):
+        # The wall has no inertia, so its concavity acts on a layer of the bulk, if only one cell.
+        layer = _greatest(jacobian, wall)
+        c = max(c, min(layer, layer**2 / (k * shortest)) if k else layer)
+    return m * (c * c / (4 * k) if k else c * shortest) + _relaxation(jacobian, field) * c
+
+
+def _trace_waves(jacobian: Jacobian, field: Variable, concavities: list[Array]) -> float:
+    """The same along the wall, where the bulk's gradient holds them back and its flow feeds them."""
+    unknowns, site, root = (
+        jacobian.unknowns,
+        jacobian.unknowns.site(field.name),
+        str(field.trace_of),
+    )
+    c = _greatest(jacobian, concavities[WALL][unknowns.fields[field.name]] / site.weights)
+    k, m = (
+        _largest_coefficient(jacobian, role, field.name) for role in ("stiffness", "dissipation")
+    )
+    epsilon = _largest_coefficient(jacobian, "stiffness", root)
+    waves = min(c * c / (4 * k) if k else np.inf, 4 * c**3 / (27 * epsilon**2))
+    supply = _largest_coefficient(jacobian, "dissipation", root) * c * c / (4 * epsilon)
+    if field.tie == "free":
+        raised = np.zeros(unknowns.size)
+        raised[unknowns.at(field.potential, site)] = 1.0
+        exchange = jacobian.action(raised, "dissipation")[
+            unknowns.at(unknowns.statement[root].potential, site)
+        ]
+        supply = min(supply, c * _greatest(jacobian, -exchange / site.weights))
+    return max(m * waves, supply / field.weight**2) + _relaxation(jacobian, field) * c
 
 
 def _reaction(jacobian: Jacobian) -> float:
@@ -103,8 +128,9 @@ def _reaction(jacobian: Jacobian) -> float:
 
 def fastest_growth(jacobian: Jacobian) -> float:
     unknowns, concavities = jacobian.unknowns, _concavities(jacobian)
-    fields = (
-        v for v in unknowns.variables if v.has_potential and unknowns.grid.sizes[side_of(v.on)]
-    )
-    rate = max((_separation(jacobian, field, concavities) for field in fields), default=0.0)
-    return rate if jacobian.is_symmetric else rate + _reaction(jacobian)
+    rates = [
+        (_trace_waves if field.trace_of else _own_waves)(jacobian, field, concavities)
+        for field in unknowns.variables
+        if field.has_potential and field.tie != "zero" and unknowns.grid.sizes[side_of(field.on)]
+    ]
+    return max(rates, default=0.0) + (0.0 if jacobian.is_symmetric else _reaction(jacobian))

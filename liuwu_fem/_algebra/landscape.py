@@ -115,7 +115,7 @@ class Landscape:
     def _reach(self, root: str) -> float:
         low, high = self.ranges[root]
         sizes = [*map(abs, self._start[root]), (high - low) / 2]
-        samples = np.linspace(low, high, 33)
+        samples, hidden = np.linspace(low, high, 33), 0.0
         for profile in self.profiles:
             for section in (
                 profile.sections if profile.root == root and self.is_own(profile) else ()
@@ -128,8 +128,9 @@ class Landscape:
                 if (bend := curvatures[np.isfinite(curvatures)].max(initial=0)) and np.isfinite(
                     noise
                 ):
-                    sizes.append(min(noise / bend, 1e9 * max(sizes) or np.inf))
-        return float(max(sizes))
+                    hidden = max(hidden, noise / bend)
+        seen = max(sizes)
+        return float(min(hidden, 1e9 * seen or np.inf) if hidden > 30 * seen else seen)
 
     def greatest_curvature(
         self,

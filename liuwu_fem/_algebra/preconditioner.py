@@ -130,10 +130,21 @@ class Preconditioner:
         unknowns, partner = self._unknowns, self._unknowns.partner
         resistance = np.where(self._is_fourth, self._C, stiffness + np.abs(jacobian.curvature))
         usual = np.where(stiffness > 0, 10 * (stiffness + self._inertia), np.inf)
-        self._softness = np.minimum(1, np.divide(usual, resistance, out=np.ones(len(usual)), where=resistance > 0))
-        weights = np.bincount(partner, unknowns.pairing, unknowns.fields.size)
-        self._worth = (resistance * self._softness / weights)[partner]
-        self._worth[self._worth == 0] = 1e100  # no field moves this potential, so it follows exactly
+        self._softness = np.minimum(
+            1, np.divide(usual, resistance, out=np.ones(len(usual)), where=resistance > 0)
+        )
+        self._worth = (resistance * self._softness)[partner] / unknowns.pairing
+        if anywhere(unknowns.comm, len(self._bulk)):  # μΓ takes the wall's share of c from μ
+            for name in {v.trace_of for v in unknowns.variables if v.trace_of and v.tie == "free"}:
+                own = self._worth[unknowns.balances[unknowns.statement[name].potential]]
+                inner = np.delete(own, unknowns.grid.nodes.on_wall)
+                amount, count = summed(unknowns.comm, [inner.sum(), len(inner)])
+                own[unknowns.grid.nodes.on_wall] = (
+                    amount / count if count else own[unknowns.grid.nodes.on_wall]
+                )
+        self._worth[self._worth == 0] = (
+            1e100  # no field moves this potential, so it follows exactly
+        )
 
     def _add_field(self, jacobian: Jacobian, field: Variable) -> None:
         unknowns, root = self._unknowns, self._unknowns.root_of[field.name]

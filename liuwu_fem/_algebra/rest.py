@@ -27,7 +27,9 @@ def is_at_rest(system: System, x: Array, t: float, sizes: Array) -> bool:
     flow, terms = np.zeros((2, unknowns.balances.size))
     net, gross = np.zeros((2, len(unknowns.balances.blocks)))
     for own, derivative in system.flows_by_term(x, t):
-        own_terms = np.abs(own) + term_sizes(derivative, scales, "dissipation", "diffusion")[unknowns.y]
+        own_terms = (
+            np.abs(own) + term_sizes(derivative, scales, "dissipation", "diffusion")[unknowns.y]
+        )
         flow, terms = flow + own, terms + own_terms
         total, size = totals(own), totals(own_terms)
         counts = np.abs(total) > _ROUNDING * size

@@ -4,14 +4,16 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._arrays import Array, listed
-from .._errors import RunError
-from .._parallel import total
+from .._errors import InputError, RunError
+from .._parallel import anywhere, largest, total
+from .._space.nodes import BULK, WALL
 from .._space.operators import Operator, global_range, matrix_sum, wrap
 from .jacobian import Jacobian, Sparse
 from .system import System
 from .unknowns import Unknowns
 
 _MOST_ITERATIONS = 100
+_QUICKEST_EXCHANGE = 1e13
 
 
 def _null_space(unknowns: Unknowns) -> Operator | None:
@@ -43,6 +45,21 @@ def _by_potentials(jacobian: Jacobian) -> PETSc.Mat:
         rows, columns = (listed(index) - unknowns.y.start for index in (block.rows, block.columns))
         operators.append(unknowns.nodal_matrix(layout, layout, rows, columns, block.values))
     return matrix_sum([operator.matrix for operator in operators])
+
+
+def require_resolved_exchange(jacobian: Jacobian) -> None:
+    """An exchange that is too quick drowns the rest of the dissipation in rounding."""
+    unknowns, sides = jacobian.unknowns, jacobian.unknowns.grid.sides
+    diagonal = sum(operator.diagonal() for operator, _ in jacobian.sparse("dissipation"))
+    for name in (v.trace_of for v in unknowns.variables if v.trace_of and v.tie == "free"):
+        mobility = largest(unknowns.comm, jacobian.coefficient("dissipation", name).max(initial=0))
+        rest = mobility * unknowns.grid.laplacians[BULK][sides[WALL].nodes]
+        rows = unknowns.balances.at(unknowns.statement[name].potential, sides[WALL].nodes)
+        if anywhere(unknowns.comm, (diagonal[rows] > _QUICKEST_EXCHANGE * rest).any()):
+            raise InputError(
+                "the wall's exchange is too quick for double precision: L times the mobility is "
+                f"under the limit of {1 / _QUICKEST_EXCHANGE:g} cell sizes. Use L = 0."
+            )
 
 
 def _share_force(system: System, null: Operator, x: Array, t: float, f: Array) -> None:

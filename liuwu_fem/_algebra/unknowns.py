@@ -71,7 +71,11 @@ class Unknowns:
             rows, weights = self.balances[v.equation], self.site(v.name).weights
             self.partner[rows] = listed(self.fields[v.name])
             self.pairing[rows] += self.balances.entries[v.equation].weight * weights
-            self.mass[self.fields[v.name]] += weights
+            # A trace counts in proportion, so that the sum has the units of the field's own side.
+            sizes = [
+                grid.sizes[side_of(statement[name].on)] for name in (v.trace_of or v.name, v.name)
+            ]
+            self.mass[self.fields[v.name]] += weights * sizes[0] / (sizes[1] or 1.0)
         self.B = self.nodal_matrix(
             self.balances, self.fields, slice(None), self.partner, self.pairing
         )

@@ -13,7 +13,7 @@ def dependents(formula: Expression, names: Collection[str]) -> set[Expression]:
     """The nodes of a formula that depend on any of these variables."""
     found: set[Expression] = set()
     for node in nodes([formula]):
-        if node.name in names or not found.isdisjoint(node.operands):
+        if (node.name and node.name in names) or not found.isdisjoint(node.operands):
             found.add(node)
     return found
 
@@ -55,7 +55,7 @@ def degrees(formula: Expression, names: Collection[str]) -> dict[Expression, int
         elif node.operation == "*":
             found[node] = min(sum(below), 2)
         else:
-            found[node] = 2 * any(below) if below else int(node.name in names)
+            found[node] = 2 * any(below) if below else int(bool(node.name) and node.name in names)
     return found
 
 

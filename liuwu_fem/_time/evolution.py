@@ -8,7 +8,7 @@ import numpy as np
 
 from .._algebra.advice import cautions
 from .._algebra.solver import Solver
-from .._algebra.start import consistent, potentials
+from .._algebra.start import consistent, potentials, require_resolved_exchange
 from .._algebra.system import System
 from .._arrays import Array
 from .._errors import InputError, number
@@ -34,7 +34,8 @@ class Evolution:
     def __init__(self, system: System, u: Array, scheme: Scheme, solver: Solver) -> None:
         self.system, self._dt = system, scheme._fixed_dt
         self._forcing, self._said = Forcing(system), set[str]()
-        system.check_flows(potentials(system, u, 0.0))
+        system.check_flows(x := potentials(system, u, 0.0))
+        require_resolved_exchange(system.jacobian(x, 0.0, 0.0))
         self.point = self.point_at(u, 0.0)
         self._say(cautions(system, self.point.x))
         self._say(system.cautions(self.point.x, 0.0))
@@ -132,7 +133,10 @@ class Evolution:
         point = self.point
         if not self._forcing.is_settled(point.time, end):
             return 0.0
-        lookout, horizon = Lookout(self.system, self.stepper.solver, _SLOWEST_GROWTH), end - point.time
+        lookout, horizon = (
+            Lookout(self.system, self.stepper.solver, _SLOWEST_GROWTH),
+            end - point.time,
+        )
         time = lookout.growth_time(point.x, point.time, point.sizes, horizon)
         return 5 * time if time < horizon else math.inf
 

@@ -130,7 +130,9 @@ class _Stepper(Stepper):
         """
         system, time = self._system, self._forcing.inside(point.time, 0.0, point.time)
         is_long = self._fixed is None and point.dt > 0.1 * point.time
-        if not (is_long or point.memory.get("rests")) or not self._forcing.is_settled(point.time, until):
+        if not (is_long or point.memory.get("rests")) or not self._forcing.is_settled(
+            point.time, until
+        ):
             return None
         is_still = (point.dt * system.unknowns.norms(point.rate) <= _STILL * point.sizes).all()
         if not (is_still and is_at_rest(system, point.x, time, point.sizes)):

@@ -58,7 +58,11 @@ class _Progress:
             raise SolveFailure("a value was not finite")
         outgrown = (self._goal.scales <= self._floor) & (changes > 3 * self.units)
         if outgrown.any():
-            self.units, self.sizes, self._last = np.where(outgrown, changes, self.units), [], math.inf
+            self.units, self.sizes, self._last = (
+                np.where(outgrown, changes, self.units),
+                [],
+                math.inf,
+            )
         self.sizes.append(size := float((changes / np.where(self.units > 0, self.units, 1)).max()))
         if self._last < math.inf:
             self.contraction = min(size / self._last, 0.9) if self._last else 0.0
@@ -71,7 +75,9 @@ class _Progress:
     def is_done(self, changes: Array, steps: Array, moves: Array) -> bool:
         """From each field's last update, the step that acceleration made of it, and its u − z."""
         errors = steps * max(self.contraction / (1 - self.contraction), 0.1)
-        allowed = np.minimum(self._goal.share * np.maximum(self._goal.scales, moves), _SHARE * moves)
+        allowed = np.minimum(
+            self._goal.share * np.maximum(self._goal.scales, moves), _SHARE * moves
+        )
         return bool((self.is_noise(changes) | (errors <= allowed)).all())
 
     @property
@@ -119,7 +125,9 @@ class Newton:
         amounts = conservation.amounts(stage.z) + stage.tau * conservation.inflow(stage.f)
         x = best = guess.copy()
         system.bounds.keep_inside(x[fields], safe, time, goal.sizes)
-        progress = _Progress(goal, norms(x[fields] - stage.z), math.sqrt(max(self._contraction, 0.01)))
+        progress = _Progress(
+            goal, norms(x[fields] - stage.z), math.sqrt(max(self._contraction, 0.01))
+        )
         self._anderson.restart(progress.units)
         is_due, has_renewed = renewal.is_due(stage, x[fields]), False
         for iteration in range(1, 3 * _PATIENCE):
@@ -131,7 +139,9 @@ class Newton:
                 self._anderson.restart()
             update = self._update(stage, jacobian, x, progress.accuracy(self._forcing))
             image, sizes = u + update[fields], np.maximum(goal.sizes, progress.units * goal.share)
-            correction = conservation.restore(image, amounts, sizes, self._room(jacobian, u, time, sizes))
+            correction = conservation.restore(
+                image, amounts, sizes, self._room(jacobian, u, time, sizes)
+            )
             update[fields] = image - u
             if progress.note(changes := norms(update[fields])):
                 self._anderson.restart(progress.units)
@@ -141,16 +151,27 @@ class Newton:
             x = self._anderson(x, update)
             steps = np.maximum(changes, norms(x[fields] - u))
             is_linear = system.bounds.keep_inside(x[fields], u, time, sizes)
-            is_linear &= not (passed_kink := system.has_kinks and not progress.is_noise(changes).all() and renewal.misleads(stage, x[fields]))
+            is_linear &= not (
+                passed_kink := system.has_kinks
+                and not progress.is_noise(changes).all()
+                and renewal.misleads(stage, x[fields])
+            )
             if is_linear and progress.is_done(changes, steps, moves := norms(x[fields] - stage.z)):
-                errors = goal.share * np.maximum(progress.units, moves) + self._solver.error * progress.units
+                errors = (
+                    goal.share * np.maximum(progress.units, moves)
+                    + self._solver.error * progress.units
+                )
                 if exceeds_tolerance(system, jacobian, x, correction, 100 * errors, sizes):
-                    raise SolveFailure("the linear solver lost more mass than its tolerance explains")
+                    raise SolveFailure(
+                        "the linear solver lost more mass than its tolerance explains"
+                    )
                 renewal.note_stage(iteration)
                 return Solution(x, correction)
             if not is_linear:  # only a true Newton step helps
                 self._anderson.restart()
-                is_due = passed_kink or len(progress.sizes) > 2 or renewal.misleads(stage, x[fields])
+                is_due = (
+                    passed_kink or len(progress.sizes) > 2 or renewal.misleads(stage, x[fields])
+                )
                 has_renewed = False
             elif is_due := progress.stalls:
                 if has_renewed or not self._solver.setup_cost:

@@ -23,11 +23,11 @@ _MOVED = 0.15  # the change of the Jacobian's nodal part after which an earlier 
 
 
 def _probe(system: System) -> Array:
-    """Noise like the balances, which does not depend on the ranks."""
-    layout = system.unknowns.balances
+    """Noise like u, which does not depend on the ranks."""
+    layout = system.unknowns.fields
     ids, values = system.unknowns.grid.nodes.ids[layout.node_of], np.zeros(layout.size)
     for name, block in layout.blocks.items():
-        values[block] = noise.uniform(ids[block], 0, f"probe {name}")
+        values[block] = noise.uniform(ids[block], 0, f"probe {name}") - 0.5
     return values
 
 
@@ -39,11 +39,10 @@ def _gradient_flow_rate(
     The rates are real: they are the stationary values of −vᵀE″v / yᵀD y, where B v = −D y.
     """
     unknowns, centred, first = system.unknowns, system.conservation.centred, system.unknowns.y.start
-    y, rate = _probe(system) / unknowns.by_unknown(units)[unknowns.partner], -math.inf
-    y[: unknowns.w.start - first] = 0.0
+    force, rate = _probe(system) * unknowns.mass / unknowns.by_unknown(units), -math.inf
     for _ in range(_ITERATIONS):
         right = np.zeros(unknowns.size)
-        right[:first] = -(centred(y) @ unknowns.B)[:first]
+        right[:first] = force[:first]
         x = solver.solve(jacobian, right, Accuracy(units, reduction=0.01))
         v, y = x[unknowns.u], centred(x[unknowns.y])
         terms = [
@@ -53,7 +52,7 @@ def _gradient_flow_rate(
         energy, size = summed(system.comm, terms)
         if not size > 0:
             break
-        rate, y = -energy / size, y / math.sqrt(size)
+        rate, force = -energy / size, -(y @ unknowns.B) / math.sqrt(size)
     return float(rate)
 
 
@@ -65,9 +64,7 @@ def _general_rate(system: System, solver: LinearSolver, jacobian: Jacobian, unit
     """
     unknowns, count = system.unknowns, _ARNOLDI_ITERATIONS
     metric, basis = unknowns.metric(units), np.zeros((count + 1, unknowns.fields.size))
-    H, v = np.zeros((count + 1, count)), np.zeros(unknowns.fields.size)
-    v[unknowns.partner] = _probe(system) - 0.5
-    v *= unknowns.by_unknown(units)
+    H, v = np.zeros((count + 1, count)), _probe(system) * unknowns.by_unknown(units)
     for k in range(-2, count):  # the first steps only take the roughness out of the noise
         if k > 0:
             for _ in range(2):
