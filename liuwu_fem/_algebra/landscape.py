@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._equations.matrices import greatest_value
-from .._formulas.expression import Expression, Term, apply, variable
+from .._formulas.expression import Expression, Term, variable
 from .._formulas.intervals import Interval, enclosure
 from .._formulas.wells import Graph, Phases, curve, two_phases
 from .._parallel import largest
@@ -64,12 +64,7 @@ class Profile:
 
     @functools.cached_property
     def curvature(self) -> Expression:
-        """It is 0 where the density is not defined, though its own formula may be."""
-        density = self.part.density
-        curvature = density.derivative(self.root).derivative(self.root)
-        if len(blocks_in(density)) == 1:
-            return curvature
-        return apply("where", apply("==", density, density), curvature, 0.0)
+        return self.part.density.derivative(self.root).derivative(self.root)
 
 
 class Landscape:
@@ -159,7 +154,17 @@ class Landscape:
     @functools.cached_property
     def concavities(self) -> list[float]:
         """The greatest −f″ of each profile."""
-        return [self.greatest_curvature(profile, -1) for profile in self.profiles]
+        return [self._concavity(profile) for profile in self.profiles]
+
+    def _concavity(self, profile: Profile) -> float:
+        """Most combinations of several fields' values never occur, so only the sections count."""
+        if len(blocks_in(profile.part.density)) == 1:
+            return self.greatest_curvature(profile, -1)
+        samples, found = np.linspace(*profile.span, 257), 0.0
+        for section in (section.substitute({"t": 0.0}) for section in profile.sections):
+            bends = -curve(section.derivative("u").derivative("u"))(samples)
+            found = max(found, bends[np.isfinite(bends + curve(section)(samples))].max(initial=0))
+        return float(found)
 
     @functools.cached_property
     def typical(self) -> Array:

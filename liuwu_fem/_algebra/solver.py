@@ -82,7 +82,7 @@ def plan(solver: Solver, comm: MPI.Comm, problem: Problem) -> Plan:
     lean = limits.BYTES_PER_NODE[dimension] * nodes * (1 + pairs) / 2
     factored, memory = lean + pairs**2 * _factor_bytes(dimension, nodes), memory_of(comm)
     # A factorisation costs the cube of the width, and a multigrid cycle only the width itself.
-    load = nodes * pairs ** (4 if dimension == 2 else 2)
+    load = nodes * pairs ** (3 if dimension == 2 else 2)
     method = solver.method
     if method == "auto":
         crossover = (_REFACTORED_UP_TO if refactors else _DIRECT_UP_TO)[dimension]
