@@ -44,6 +44,8 @@ class Solver:
         with problems.noted("method: "):
             method = choose(self.method, ["auto", "direct", "iterative"], "method")
             object.__setattr__(self, "method", method)
+        if not isinstance(self.petsc, Mapping):
+            raise InputError(f"petsc must map options to their values, not {brief(self.petsc)}.")
         for name, value in self.petsc.items():
             is_name = re.fullmatch(r"-?[A-Za-z][A-Za-z0-9_]{0,200}", name)
             if not is_name or not isinstance(value, str | int | float | None):

@@ -159,14 +159,15 @@ class Unknowns:
         np.maximum.at(result, [root for *_, root in self._averages], squares)
         return np.sqrt(result)
 
+    def deviations(self, u: Array) -> Array:
+        """Each field less its mean."""
+        own = [self.site(root).weights @ u[block] for root, block in self.fields.blocks.items()]
+        sizes = [self.grid.sizes[side_of(self.statement[root].on)] for root in self.roots]
+        return u - self.by_unknown(summed(self.comm, own) / sizes)
+
     def variations(self, u: Array) -> Array:
         """How much each field varies: its norm about its mean."""
-        sites = [self.site(root).weights for root in self.roots]
-        sums = [
-            (w @ u[self.fields[root]], w.sum()) for root, w in zip(self.roots, sites, strict=True)
-        ]
-        amounts, sizes = summed(self.comm, sums).T
-        return self.norms(u - self.by_unknown(amounts / sizes))
+        return self.norms(self.deviations(u))
 
     def metric(self, units: Array) -> Array:
         """The weights of an inner product that adds the fields' mean squares, each in its unit."""

@@ -60,6 +60,7 @@ class Evolution:
             )
         amounts = system.conservation.amounts(u)
         sizes = np.maximum(system.landscape.reach, system.unknowns.norms(u))
+        sizes[sizes < 1e-140] = 0.0  # its square would underflow
         return Point(0, time, 0.0, x, rate, energy, dissipation, amounts, 0 * amounts, sizes)
 
     def state(self, is_output: bool = True) -> State:

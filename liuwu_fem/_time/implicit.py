@@ -13,12 +13,12 @@ from .._algebra.solver import Solver, create
 from .._algebra.start import consistent
 from .._algebra.system import System
 from .._arrays import Array
-from .._errors import Problems, RunError, number
-from .._formulas.structure import may_jump
+from .._errors import Problems, number
 from .._parallel import warn
 from .controller import Controller
 from .forcing import Forcing
 from .newton import ROUNDING
+from .rejections import Rejections
 from .runge_kutta import Attempt, RungeKutta
 from .scheme import Point, Scheme, Stepper, span
 from .stability import Lookout
@@ -31,7 +31,6 @@ _GROWTH_ERROR = 8e-4  # the leading coefficient of exp(z) − R(z) for ESDIRK4
 _SLOWEST_GROWTH = 1e-9  # of the quickest possible: below this, rounding raises false alarms
 _STILL = 1e-10  # of a field's size: a long step that moves it less may have reached equilibrium
 _MOST_TRIES = 60
-_MANY_REJECTIONS = 300
 UNUSED_TOLERANCE = 'a fixed dt does not use the tolerance. Remove that, or set dt = "auto".'
 
 
@@ -67,7 +66,8 @@ class _Stepper(Stepper):
         self._system, self._forcing, self._tableau = system, forcing, scheme._tableau
         self._fixed, self._tolerance = scheme._fixed_dt, scheme.tolerance
         self.settings = {"scheme": {"kind": "implicit"}, "tolerance": scheme.tolerance}
-        self.counts = {"rejected_steps": 0}
+        self._rejections = Rejections(system, is_fixed=self._fixed is not None)
+        self.counts = self._rejections.counts
         self.keeps_account = self._fixed is not None and system.energy_falls
         self.solver = create(solver, system, is_nonlinear=True)
         share = _NEWTON_SHARE * scheme.tolerance if self._fixed is None else _FIXED_STEP_ERROR
@@ -176,42 +176,10 @@ class _Stepper(Stepper):
                         point.memory, wish, tau, error, most, tries == 0
                     )
                     return replace(new, memory=memory)
-            self._note_rejection(point, cause)
+            self._rejections.note(point, wish, cause)
             if tries == 1:  # the rate that the last step left may be at fault
                 x, rate = consistent(
                     self._system, point.u, self._forcing.inside(point.time, point.time, until)
                 )
                 point = replace(point, x=x, rate=rate)
-        raise RunError(
-            f"the time step collapsed at t = {point.time:.9g}: even at dt = {wish:.3g}, {cause}. "
-            + self._suspects()
-        )
-
-    def _note_rejection(self, point: Point, cause: str) -> None:
-        if self._fixed is not None and not self.counts["rejected_steps"]:
-            warn(
-                self._system.comm,
-                f"the fixed step from t = {point.time:g} is split, because {cause}. "
-                'Lower dt, or use dt = "auto".',
-            )
-        self.counts["rejected_steps"] += 1
-        is_often = self.counts["rejected_steps"] > 0.6 * point.step
-        if self.counts["rejected_steps"] == _MANY_REJECTIONS and is_often:
-            warn(
-                self._system.comm,
-                f"the run crawls at t = {point.time:g}: {_MANY_REJECTIONS} steps have been "
-                f"rejected, the last because {cause}. {self._suspects()}",
-            )
-
-    def _suspects(self) -> str:
-        system = self._system
-        unknown = {*system.unknowns.fields.blocks, *system.unknowns.balances.blocks}
-        if jumps := [f.label for f in system.formulas if may_jump(f.expression, unknown)]:
-            return (
-                f"A jump of {' or '.join(dict.fromkeys(jumps))} with the fields can leave a step "
-                "with no solution: smooth it, for example by tanh."
-            )
-        return (
-            "The solution may blow up. Check that the potentials and energies are bounded below, "
-            "and that they, the rates and the sources are smooth."
-        )
+        raise self._rejections.collapse(point, wish, cause)

@@ -24,6 +24,10 @@ def _starts(
 ) -> dict[str, Initial]:
     names = statement_of(equations).names
     given = {name: start for name, start in (("phi", phi), ("psi", psi)) if start is not None}
+    if not isinstance(others, Mapping):
+        raise InputError(f'initial must be a mapping such as {{"b": 0.5}}, not {brief(others)}.')
+    if twice := given.keys() & others.keys():
+        raise InputError(f"{min(twice)} is given both by itself and in initial. Keep one.")
     starts: dict[str, Initial] = {field.name: field.initial for field in equations.fields}
     for name, start in (*given.items(), *others.items()):
         try:
@@ -67,6 +71,8 @@ class Simulation:
         self.scheme, self.solver = scheme or Implicit(), solver or Solver()
         if not isinstance(self.scheme, Scheme):
             raise InputError(f"scheme must be Implicit() or Stabilized(dt), not {brief(scheme)}.")
+        if not isinstance(self.solver, Solver):
+            raise InputError(f'solver must be such as Solver("direct"), not {brief(solver)}.')
         equations, seed = as_equations(model), whole("seed", seed, 0)
         starts = _starts(equations, phi, psi, initial or {})
         statement = statement_of(equations).with_sources(sources or {})

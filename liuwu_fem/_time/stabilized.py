@@ -19,6 +19,7 @@ from .forcing import Forcing
 from .scheme import Point, Scheme, Stepper, span
 
 _MARGIN = 0.1  # of the range of φ, on each side, that the default stabilisers cover
+_AUDIT_EVERY = 50  # steps, since a small leak can hide within an inexact solver's tolerance
 _ERROR = 4e-9  # allowed in an inexact solve, relative to how much φ varies
 
 
@@ -77,6 +78,7 @@ class _Stepper(Stepper):
         self.solver = create(solver, system, is_nonlinear=False)
         self._jacobian: tuple[tuple[float, ...], Jacobian] | None = None
         self._earlier: list[Array] = []
+        self._next_audit = 0
         if scheme.s2 is not None and not system.unknowns.grid.domain.has_wall:
             warn(system.comm, "the domain has no wall, so nothing uses s2.")
 
@@ -175,9 +177,12 @@ class _Stepper(Stepper):
         self, new: Point, time: float, jacobian: Jacobian, correction: Array, error: Array
     ) -> None:
         system = self._system
-        sizes = np.maximum(new.sizes, system.unknowns.norms(new.u))
-        if exceeds_tolerance(system, jacobian, new.x, correction, 100 * error, sizes):
+        sizes = new.sizes
+        is_excessive = exceeds_tolerance(system, jacobian, new.x, correction, 100 * error, sizes)
+        if is_excessive or new.step >= self._next_audit:
+            self._next_audit = new.step + _AUDIT_EVERY
             require_no_leak(system, new.x, time, new.dt, sizes)
+        if is_excessive:
             raise RunError(
                 f"the step to t = {new.time:g} lost more mass than the solver's tolerance explains. "
                 "Remove your PETSc options, or try the other solver.method."

@@ -41,7 +41,9 @@ class LocalEnergy(Part):
         self._curvatures = Sampler(unknowns, [second[pair] for pair in self._pairs], self.site)
 
     def check(self, x: Array) -> None:
-        cure = "Start from values at which it is, such as |phi| < 1 for flory-huggins."
+        cure = "Start strictly inside the range of each logarithm, such as from 1e-6 and not 0."
+        if not any(self.unknowns.statement[name].is_named for name in self._places):
+            cure = "Start from values of phi at which it is, such as |phi| < 1 for flory-huggins."
         for values in self._value_and_slopes(x, 0.0):
             require_finite(self.comm, values, self.site.points, f"{self.label} or its slope", cure)
 
@@ -106,6 +108,7 @@ class LocalRate(Part):
                 f"{', '.join(term.place.parts)} is not all wall. Add it to domain.walls."
             )
         rate, self._side = unknowns.in_blocks(term.rate), side_of(term.place.on)
+        self.exists = anywhere(self.comm, len(site.nodes))
         self.formulas = [Formula(self.label, rate, site)]
         self._rate = Sampler(unknowns, [rate], site)
         self._inputs = {name: unknowns.at(name, site) for name in blocks_in(rate)}

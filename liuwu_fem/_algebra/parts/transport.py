@@ -143,14 +143,16 @@ class Transport(Part):
         return known, compiled(self.unknowns, self.label, self._form_of(1, functions))
 
     def add_flow(self, x: Array, t: float, flow: Array) -> None:
+        # Diffusion sees a field's mean only through rounding, which a long step would magnify.
+        acted_on = x if self.dissipates else self.unknowns.deviations(x[self._span])
         if self._follows_field:
             known, pieces = self._action
             self._assign(x, t)
-            known.assign(self.unknowns, x, t)
+            known.assign(self.unknowns, acted_on, t)
             flow += assemble_vector(pieces, self.unknowns.balances)
         else:
             for block in self._at(x, t):
-                block.operator.add_product(x[self._span], flow)
+                block.operator.add_product(acted_on[self._span], flow)
 
     def constraints(self, patches: Patches) -> list[Constraint]:
         """A form that may change with the state can only be judged by its shape."""

@@ -1,0 +1,58 @@
+"""Counting rejected steps, and saying so when they show that a run is in trouble."""
+
+from .._algebra.system import System
+from .._errors import RunError
+from .._formulas.structure import may_jump
+from .._parallel import warn
+from .scheme import Point
+
+_BATCH = 100  # rejections
+_STANDSTILL = 1e-8  # of the time so far, if a whole batch gains no more
+_CRAWL = 3  # batches, if they come with fewer than two accepted steps for each
+
+
+class Rejections:
+    def __init__(self, system: System, is_fixed: bool) -> None:
+        self._system, self._is_fixed = system, is_fixed
+        self.counts = {"rejected_steps": 0}
+        self._batch_began = 0.0
+
+    def note(self, point: Point, wish: float, cause: str) -> None:
+        """Raises RunError if the run has come to a standstill."""
+        self.counts["rejected_steps"] += 1
+        count, comm = self.counts["rejected_steps"], self._system.comm
+        if self._is_fixed and count == 1:
+            warn(
+                comm,
+                f"the fixed step from t = {point.time:g} is split, because {cause}. "
+                'Lower dt, or use dt = "auto".',
+            )
+        if count % _BATCH == 0:
+            if point.time - self._batch_began <= _STANDSTILL * point.time:
+                raise self.collapse(point, wish, cause)
+            self._batch_began = point.time
+        if count == _CRAWL * _BATCH and point.step < 2 * count and not self._is_fixed:
+            warn(
+                comm,
+                f"the run crawls at t = {point.time:g}: {count} steps have been rejected, the last "
+                f"because {cause}. {self._suspects()}",
+            )
+
+    def collapse(self, point: Point, wish: float, cause: str) -> RunError:
+        return RunError(
+            f"the time step collapsed at t = {point.time:.9g}: even at dt = {wish:.3g}, {cause}. "
+            + self._suspects()
+        )
+
+    def _suspects(self) -> str:
+        unknowns = self._system.unknowns
+        names = {*unknowns.fields.blocks, *unknowns.balances.blocks}
+        if jumps := [f.label for f in self._system.formulas if may_jump(f.expression, names)]:
+            return (
+                f"A jump of {' or '.join(dict.fromkeys(jumps))} with the fields can leave a step "
+                "with no solution: smooth it, for example by tanh."
+            )
+        return (
+            "The solution may blow up. Check that the potentials and energies are bounded below, "
+            "and that they, the rates and the sources are smooth."
+        )
