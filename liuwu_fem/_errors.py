@@ -2,7 +2,7 @@
 
 import difflib
 import numbers
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -101,6 +101,11 @@ def number(
     if most is not None and result > most:
         raise InputError(f"{name} must be at most {most:g}, not {result:g}.")
     return result
+
+
+def require_mapping(name: str, value: object, example: str) -> None:
+    if not isinstance(value, Mapping):
+        raise InputError(f"{name} must be a mapping such as {example}, not {brief(value)}.")
 
 
 def whole(name: str, value: object, least: int) -> int:

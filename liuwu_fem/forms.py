@@ -9,7 +9,7 @@ gradient use vertex quadrature, which makes the discrete energy law exact.
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import NoReturn, TypeAlias
 
 import ufl
 
@@ -19,6 +19,8 @@ from ._equations.matrices import greatest_value
 from ._equations.model import Model
 from ._equations.standard import lumped, share_of_side, surface_gradient, total
 from ._equations.statement import Statement
+from ._errors import InputError
+from ._form_domain import FormDomain, Function
 from ._formulas.expression import variable
 from ._formulas.symbolic import to_ufl
 from ._formulas.wells import Graph
@@ -33,21 +35,27 @@ __all__ = [
     "wall_energy",
 ]
 
-_Function: TypeAlias = ufl.core.expr.Expr
-_Fields: TypeAlias = Sequence[_Function] | kinds.Functions
+_Fields: TypeAlias = Sequence[Function] | kinds.Functions
 
 
-def _named(domain: Any, given: _Fields, names: Sequence[str]) -> dict[str, _Function]:
+class _Given(dict[str, Function]):
+    def __missing__(self, name: str) -> NoReturn:
+        raise InputError(f"this form needs {name!r}. Give the functions in a mapping, by name.")
+
+
+def _named(domain: FormDomain, given: _Fields, names: Sequence[str]) -> _Given:
     functions = given if isinstance(given, Mapping) else dict(zip(names, given, strict=False))
-    return {"t": domain.constant(0.0), **functions}
+    return _Given({"t": domain.constant(0.0), **functions})
 
 
-def pairing(domain: Any, u: Sequence[_Function], v: Sequence[_Function]) -> ufl.Form:
-    """(u, v)Ω + (uΓ, vΓ)Γ."""
+def pairing(domain: FormDomain, u: Sequence[Function], v: Sequence[Function]) -> ufl.Form:
+    """(u, v)Ω + (uΓ, vΓ)Γ, for two pairs."""
+    if isinstance(u, Mapping) or isinstance(v, Mapping):
+        raise InputError("pairing takes two pairs of a bulk and a wall function, not mappings.")
     return u[0] * v[0] * domain.dx_vertex + u[1] * v[1] * domain.ds
 
 
-def stiffness(domain: Any, model: Model | Equations, u: _Fields, v: _Fields) -> ufl.Form:
+def stiffness(domain: FormDomain, model: Model | Equations, u: _Fields, v: _Fields) -> ufl.Form:
     """ε (∇φ, ∇v)Ω + δκ (∇Γ ψ, ∇Γ vΓ)Γ: the second derivative of the gradient energy."""
     statement = statement_of(model)
     u, v = (_named(domain, given, statement.names) for given in (u, v))
@@ -55,7 +63,9 @@ def stiffness(domain: Any, model: Model | Equations, u: _Fields, v: _Fields) -> 
     return total([term.form(domain, u, v) for term in terms])
 
 
-def _energy(domain: Any, statement: Statement, u: kinds.Functions, on: kinds.Side) -> ufl.Form:
+def _energy(
+    domain: FormDomain, statement: Statement, u: kinds.Functions, on: kinds.Side
+) -> ufl.Form:
     forms = []
     for term in statement.terms:
         if isinstance(term, kinds.QuadraticEnergy) and term.on == on:
@@ -64,14 +74,15 @@ def _energy(domain: Any, statement: Statement, u: kinds.Functions, on: kinds.Sid
             measure = lumped(domain, on)
             if on == "wall":
                 measure = measure(*term.place.parts, without=term.place.without)
-            forms.append(to_ufl(term.density, domain, u) * measure)
+            used = {name: u[name] for name in sorted(term.density.variables - set("xyz"))}
+            forms.append(to_ufl(term.density, domain, used) * measure)
         elif isinstance(term, kinds.GeneralEnergy):
             forms.append(share_of_side(domain, term.form(domain, u), on))
     return total(forms)
 
 
 def bulk_energy(
-    domain: Any, model: Model | Equations, phi: _Function | kinds.Functions
+    domain: FormDomain, model: Model | Equations, phi: Function | kinds.Functions
 ) -> ufl.Form:
     """∫Ω ε/2 |∇φ|² + F(φ)/ε."""
     u = _named(domain, phi if isinstance(phi, Mapping) else [phi], ["phi"])
@@ -79,20 +90,22 @@ def bulk_energy(
 
 
 def wall_energy(
-    domain: Any, model: Model | Equations, psi: _Function | kinds.Functions
+    domain: FormDomain, model: Model | Equations, psi: Function | kinds.Functions
 ) -> ufl.Form:
     """∫Γ δκ/2 |∇Γ ψ|² + G(ψ)/δ."""
     u = _named(domain, psi if isinstance(psi, Mapping) else [psi], ["psi"])
     return _energy(domain, statement_of(model), u, "wall")
 
 
-def energy(domain: Any, model: Model | Equations, u: _Fields) -> ufl.Form:
+def energy(domain: FormDomain, model: Model | Equations, u: _Fields) -> ufl.Form:
     """The whole energy of u = (φ, ψ)."""
     functions = _named(domain, u, statement_of(model).names)
     return bulk_energy(domain, model, functions) + wall_energy(domain, model, functions)
 
 
-def _likely_range(domain: Any, statement: Statement, u: kinds.Functions) -> tuple[float, float]:
+def _likely_range(
+    domain: FormDomain, statement: Statement, u: kinds.Functions
+) -> tuple[float, float]:
     """The span of the bulk potential's wells and of the present values of φ."""
     bulk = next(term for term in statement.terms if isinstance(term, kinds.LocalEnergy))
     own = u["phi"].x.array if hasattr(u.get("phi"), "x") else []
@@ -105,8 +118,8 @@ def _likely_range(domain: Any, statement: Statement, u: kinds.Functions) -> tupl
 
 
 def _coefficient(
-    domain: Any, statement: Statement, coefficient: kinds.Coefficient, u: kinds.Functions
-) -> _Function:
+    domain: FormDomain, statement: Statement, coefficient: kinds.Coefficient, u: kinds.Functions
+) -> Function:
     formula = coefficient.formula
     if not formula.variables <= {*u, *"xyz"}:
         raise TypeError("these mobilities depend on the field: pass u=(phi, psi)")
@@ -122,7 +135,7 @@ def _coefficient(
 
 
 def dissipation(
-    domain: Any, model: Model | Equations, w: _Fields, v: _Fields, u: _Fields | None = None
+    domain: FormDomain, model: Model | Equations, w: _Fields, v: _Fields, u: _Fields | None = None
 ) -> ufl.Form:
     """d(w, v) for w = (μ, μΓ). Mobilities that depend on the field need u = (φ, ψ)."""
     statement = statement_of(model)
@@ -134,5 +147,5 @@ def dissipation(
             values = {
                 k: _coefficient(domain, statement, c, known) for k, c in term.coefficients.items()
             }
-            forms.append(term.form(domain, known | values, tests))
+            forms.append(term.form(domain, _Given(known | values), tests))
     return total(forms)

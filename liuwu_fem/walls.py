@@ -7,14 +7,18 @@ conserved. Subclass `Wall` for a law of your own.
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal, TypeAlias
 
 import ufl
 
 from ._errors import number
+from ._form_domain import FormDomain, Function
 
 __all__ = ["GMS", "AllenCahn", "LiuWu", "Reaction", "Static", "Wall"]
+
+_Pair: TypeAlias = Sequence[Function]  # of a bulk and a wall function
 
 
 class Wall(ABC):
@@ -34,11 +38,11 @@ class Wall(ABC):
         """∫φ and ∫ψ each; only β∫φ + ∫ψ; or only ∫φ. A run refuses a claim that is false."""
 
     @abstractmethod
-    def dissipation(self, domain: Any, mobility: Any, w: Any, v: Any) -> ufl.Form:
+    def dissipation(self, domain: FormDomain, mobility: Function, w: _Pair, v: _Pair) -> ufl.Form:
         """The wall's share of d(w, v), symmetric and not negative, for w = (μ, μΓ), v = (ν, η)."""
 
 
-def _surface_diffusion(domain: Any, mobility: Any, w: Any, v: Any) -> ufl.Form:
+def _surface_diffusion(domain: FormDomain, mobility: Function, w: _Pair, v: _Pair) -> ufl.Form:
     return mobility * ufl.inner(ufl.grad(w[1]), ufl.grad(v[1])) * domain.ds
 
 
@@ -48,7 +52,7 @@ class LiuWu(Wall):
 
     conserves = "each"
 
-    def dissipation(self, domain: Any, mobility: Any, w: Any, v: Any) -> ufl.Form:
+    def dissipation(self, domain: FormDomain, mobility: Function, w: _Pair, v: _Pair) -> ufl.Form:
         return _surface_diffusion(domain, mobility, w, v)
 
 
@@ -75,7 +79,7 @@ class Reaction(Wall):
     def conserves(self) -> Literal["each", "sum"]:
         return "each" if math.isinf(self.L) else "sum"
 
-    def dissipation(self, domain: Any, mobility: Any, w: Any, v: Any) -> ufl.Form:
+    def dissipation(self, domain: FormDomain, mobility: Function, w: _Pair, v: _Pair) -> ufl.Form:
         diffusion = _surface_diffusion(domain, mobility, w, v)
         if self.L in (0, math.inf):
             return diffusion
@@ -94,7 +98,7 @@ class GMS(Wall):
     def __post_init__(self) -> None:
         number("beta", self.beta, above=0)
 
-    def dissipation(self, domain: Any, mobility: Any, w: Any, v: Any) -> ufl.Form:
+    def dissipation(self, domain: FormDomain, mobility: Function, w: _Pair, v: _Pair) -> ufl.Form:
         return _surface_diffusion(domain, mobility, w, v)
 
 
@@ -104,7 +108,7 @@ class AllenCahn(Wall):
 
     conserves = "bulk"
 
-    def dissipation(self, domain: Any, mobility: Any, w: Any, v: Any) -> ufl.Form:
+    def dissipation(self, domain: FormDomain, mobility: Function, w: _Pair, v: _Pair) -> ufl.Form:
         return mobility * w[1] * v[1] * domain.ds
 
 
@@ -115,7 +119,7 @@ class Static(Wall):
     mu_wall = "zero"
     conserves = "bulk"
 
-    def dissipation(self, domain: Any, mobility: Any, w: Any, v: Any) -> ufl.Form:
+    def dissipation(self, domain: FormDomain, mobility: Function, w: _Pair, v: _Pair) -> ufl.Form:
         return ufl.Form([])
 
 

@@ -2,32 +2,31 @@
 
 import copy
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import tomli_w
 from mpi4py import MPI
 
 from .._algebra.solver import Problem, Solver, plan, width_of
-from .._equations.equations import Equations, statement_of
-from .._errors import InputError, Problems, brief, folded, number, whole
+from .._errors import InputError, Problems, brief, number, whole
 from .._formulas.expression import Expression
-from .._formulas.reader import parse
 from .._parallel import on_root, warn
 from .._results import layout, restart
 from .._space import mesh_file
 from .._space.domain import Domain
 from .._space.natural import NaturalOrder
 from .._text import decode, read_bytes
-from .._time.implicit import UNUSED_TOLERANCE, Implicit
+from .._time.implicit import Implicit
 from .._time.scheme import Scheme, check_scheme, is_nonlinear
 from .._time.simulation import Simulation
 from .._time.stabilized import Stabilized
-from . import bundled, schema
+from . import bundled, idle
 from .document import MAX_BYTES, UNREADABLE, apply_overrides, key_in, parse_toml, readable
-from .physics import read_equations
+from .physics import Physics
 from .region import Region
 from .schedule import snapshot_times
+from .tables import normalised
 
 MAX_STEPS = 1e10
 _INITIAL_COPY = "initial.npz"
@@ -36,7 +35,6 @@ _INITIAL_COPY = "initial.npz"
 class Case:
     """Reading it raises one InputError with every mistake that shows before meshing."""
 
-    equations: Equations
     scheme: Scheme
     solver: Solver
 
@@ -48,7 +46,7 @@ class Case:
         self._document = parse_toml(self._text, problems)
         self._as_written = copy.deepcopy(self._document)
         apply_overrides(self._document, overrides, problems)
-        self.tables = schema.normalised(self._document, problems)
+        self.tables = normalised(self._document, problems)
         self.name = (
             self.path.resolve().parent.name if self.path.name == layout.CASE else self.path.stem
         )
@@ -60,36 +58,24 @@ class Case:
         self.region = Region(comm, self.tables["domain"], locate, problems)
         self.region.check_names("boundary", self.tables["boundary"], problems)
         for name, reaction in self.tables["reaction"].items():
-            parts = reaction.get("on", [])
-            if parts != UNREADABLE and folded(str(parts)) not in ("bulk", "wall"):
-                self.region.check_names(
-                    f"reaction.{name}.on", [parts] if isinstance(parts, str) else parts, problems
-                )
-        self.equations = read_equations(self.tables, problems)
-        self._statement = statement_of(self.equations)
+            self.region.check_place(f"reaction.{name[:60]}.on", reaction.get("on", []), problems)
+        physics = Physics(self.tables, problems)
+        self._statement = physics.statement
         self._read_formulas(problems)
         self._read_time(problems)
         with problems.noted("solver."):
             self.solver = Solver(**readable(self.tables["solver"]))
         problems.raise_any()
-        for message in self._idle_settings():
+        self.equations = physics.equations()
+        for message in (
+            *idle.in_time(self.tables, self.end, self.times),
+            *idle.in_names(self.tables, self._as_written, self._document),
+        ):
             warn(comm, message)
         shape, statement = self.region.geometry, self._statement
         refactors = is_nonlinear(self.scheme) or statement.has_changing_coefficients
         problem = Problem(shape.dimension, shape.nodes, width_of(statement), refactors)
         self.plan = plan(self.solver, comm, problem)
-
-    def _idle_settings(self) -> Iterator[str]:
-        """What the case gives that will have no effect."""
-        time, output = self.tables["time"], self.tables["output"]
-        if late := sum(time > self.end * (1 + 1e-12) for time in self.times):
-            yield f"output.times has {late} beyond time.end, which will not be saved."
-        if self.end and output.get("every", 0) > self.end:
-            yield "output.every is beyond time.end, so it saves nothing."
-        if self.end and output.get("first", 0) > self.end:
-            yield "output.first is beyond time.end, so per_decade saves nothing."
-        if "tolerance" in time and self.scheme.dt != "auto":
-            yield UNUSED_TOLERANCE
 
     def _located(self, table: str, key: str) -> Path:
         """A path is relative to the case file; one from --set may be to the working folder."""
@@ -114,7 +100,7 @@ class Case:
         return on_root(self.comm, locate)
 
     def _read_formulas(self, problems: Problems) -> None:
-        initial, constants = self.tables["initial"], self._statement.constants
+        initial, statement = self.tables["initial"], self._statement
         if "model" not in self.tables:
             for key in sorted({"phi", "psi"} & {*readable(initial)}):
                 problems.add(
@@ -130,13 +116,15 @@ class Case:
                     path = self._located("initial", "from")
                     self._earlier = path if path.suffix == ".npz" else path / layout.CHECKPOINT
                 else:
-                    parse(value, "xyz", constants, random=True)
+                    reason = "a start may use only x, y and z. Write it out."
+                    statement.given_formula(value, "xyz", reason, random=True)
         initial.setdefault("seed", 0)
         with problems.noted():
-            self._statement.with_sources(readable(self.tables["source"]))
+            statement.with_sources(readable(self.tables["source"]))
         for name, formula in readable(self.tables["exact"]).items():
             with problems.noted(f"exact.{name}: "):
-                self.exact[name] = parse(formula, "xyzt", constants)
+                reason = "an exact solution may use only x, y, z and t. Write it out."
+                self.exact[name] = statement.given_formula(formula, "xyzt", reason)
 
     def _read_time(self, problems: Problems) -> None:
         given, output = readable(self.tables["time"]), readable(self.tables["output"])
@@ -144,17 +132,17 @@ class Case:
             self.end = number("end", given.get("end", 0), least=0)
         with problems.noted("time."):
             self.steady = number("steady", given["steady"], above=0) if "steady" in given else None
+        choice = dict(given.get("scheme", {"kind": "implicit"}))
+        is_stabilized = choice.pop("kind") == "stabilized"
         with problems.noted("time."):
-            choice = dict(given.get("scheme", {"kind": "implicit"}))
             dt = given.get("dt", 1.0 if "dt" in self.tables["time"] else "auto")
             self.scheme = Implicit(dt, given.get("tolerance", Implicit.tolerance))
-            if choice.pop("kind") == "stabilized":
+            if is_stabilized:
                 self.scheme = Stabilized(dt, **choice)
             if dt != "auto" and self.end / dt > MAX_STEPS:
                 raise InputError(f"dt takes more than the limit of {MAX_STEPS:g} steps. Raise it.")
-        if hasattr(self, "scheme"):
-            with problems.noted("time.scheme: "):
-                check_scheme(self.scheme, self._statement)
+        with problems.noted("time.scheme: "):  # whatever is wrong with its step
+            check_scheme(Stabilized(1.0) if is_stabilized else Implicit(), self._statement)
         with problems.noted("output."):
             self.times = snapshot_times(output, self.end)
         with problems.noted("output."):
@@ -171,7 +159,7 @@ class Case:
             saved = restart.last_fields(self._earlier, NaturalOrder(domain), self._statement)
         for name in (name for name in saved if "initial" in self.tables["field"].get(name, ())):
             warn(self.comm, f"initial.from gives {name}, so nothing uses field.{name}.initial.")
-        return Simulation(
+        simulation = Simulation(
             domain,
             self.equations,
             initial.get("phi"),
@@ -182,6 +170,9 @@ class Case:
             solver=self.solver,
             sources=self.tables["source"],
         )
+        for message in idle.on_domain(self.tables, self._statement, simulation):
+            warn(self.comm, message)
+        return simulation
 
     def resuming_in(self, folder: Path) -> None:
         """The run that this one started from may have moved on or gone; its copy has not."""

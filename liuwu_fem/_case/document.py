@@ -3,16 +3,20 @@
 import re
 import tomllib
 import uuid
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, TypeAlias
 
 from .._errors import InputError, Problems, brief, folded, suggestion
+from .._formulas.reader import names_in, spellings
 
+Document: TypeAlias = dict[str, Any]
 MAX_BYTES = 1_000_000
-UNREADABLE = uuid.uuid4().hex  # a value whose mistake has been reported; no file can spell it
+# A value whose mistake has been reported. No file can spell it, and no formula can be read from it.
+UNREADABLE = f"?{uuid.uuid4().hex}"
 _COMMA = "has a decimal comma. Write decimals with a point: 0.5, not 0,5."
 
 _MOST_REPAIRS = 30
+_MOST_LINES = 100  # of one inline table
 _ASSIGNMENT = re.compile(r"(\s*[\w.\-\"' ]+?\s*=)(.*)")
 _TYPOGRAPHY = str.maketrans("“”„‘’\u00a0\u202f−", '"""\'\'  -')
 _STRING_OR_COMMENT = re.compile(r"\"[^\"]*\"|'[^']*'|#.*")
@@ -36,12 +40,30 @@ def _repaired(line: str) -> str:
         word = match[0]
         if word[0] in "\"'#":
             return word.replace("\\", "/")
+        if word[0] == ",":
+            return ""
         if word.lower() in ("true", "false", "inf"):
             return word.lower()
         return re.sub(r"\.(?!\d)", ".0", "0" * (word[0] == ".") + word)
 
-    slips = r"|(?<![\w.])(?:\.\d+|\d+\.(?!\d))|\b(?i:true|false|inf)\b"
+    slips = r"|(?<![\w.])(?:\.\d+|\d+\.(?!\d))|\b(?i:true|false|inf)\b|,(?=\s*})"
     return re.sub(_STRING_OR_COMMENT.pattern + slips, mend, line.translate(_TYPOGRAPHY))
+
+
+def _join_inline_table(lines: list[str], first: int) -> bool:
+    """Put a { table } that goes on over several lines on its first. False if there is none."""
+    joined, depth = "", 0
+    for last, line in enumerate(lines[first : first + _MOST_LINES], start=first):
+        code = _STRING_OR_COMMENT.sub("", line)
+        depth += code.count("{") - code.count("}")
+        joined += " " + _STRING_OR_COMMENT.sub(lambda m: "" if m[0][0] == "#" else m[0], line)
+        if last > first and code.lstrip().startswith("["):
+            return False
+        if depth <= 0:
+            if last > first:
+                lines[first : last + 1] = [joined, *[""] * (last - first)]
+            return last > first
+    return False
 
 
 def _complaint(line: str, error: Exception) -> str:
@@ -57,7 +79,7 @@ def _complaint(line: str, error: Exception) -> str:
     )
 
 
-def parse_toml(text: str, problems: Problems) -> dict[str, Any]:
+def parse_toml(text: str, problems: Problems) -> Document:
     """The file's tables. A line that cannot be read is noted and passed over."""
     lines = text.split("\n")
     for number, line in enumerate(lines, start=1):
@@ -77,6 +99,8 @@ def parse_toml(text: str, problems: Problems) -> dict[str, Any]:
             line = lines[index]
             if _repaired(line) != line:
                 lines[index] = _repaired(line)
+                continue
+            if _join_inline_table(lines, index):
                 continue
             if line != _blanked(line):
                 problems.add(f"line {index + 1}: {_complaint(line, error)}")
@@ -98,12 +122,25 @@ def readable(table: Mapping[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in table.items() if value != UNREADABLE}
 
 
-def key_in(table: dict[str, Any], name: str) -> str:
+def key_in(table: Mapping[str, object], name: str) -> str:
     """The spelling that `name` has in the table."""
     return name if name in table else next((k for k in table if folded(k) == folded(name)), name)
 
 
-def _value(text: str) -> Any:
+def _texts(value: object) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, dict | list):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _texts(item)
+
+
+def names_used(document: Document) -> set[str]:
+    """All that any text in the document could mean, if it were a formula."""
+    return {s for text in _texts(document) for name in names_in(text) for s in spellings(name)}
+
+
+def _value(text: str) -> object:
     try:
         (value,) = tomllib.loads(f"value = {_repaired(text)}").values()
     except (ValueError, RecursionError):
@@ -111,7 +148,7 @@ def _value(text: str) -> Any:
     return value
 
 
-def apply_overrides(document: dict[str, Any], overrides: Sequence[str], problems: Problems) -> None:
+def apply_overrides(document: Document, overrides: Sequence[str], problems: Problems) -> None:
     added = []
     for override in overrides:
         target, equals, text = override.partition("=")
@@ -133,6 +170,8 @@ def apply_overrides(document: dict[str, Any], overrides: Sequence[str], problems
             added.append(last)
         table[key_in(table, last)] = _value(text.strip())
     for name in added:
-        if len(re.findall(rf"\b{re.escape(name)}\b", repr(document))) < 2:
-            known = [k for k in document[key_in(document, "parameters")] if k not in added]
+        now = document[key_in(document, "parameters")]
+        is_mentioned = len(re.findall(rf"\b{re.escape(name)}\b", repr(document))) > 1
+        if isinstance(now, dict) and not (is_mentioned or name in names_used(document)):
+            known = [k for k in now if k not in added]
             problems.add(f"--set parameters.{name}: no formula uses it. {suggestion(name, known)}")

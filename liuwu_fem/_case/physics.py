@@ -2,68 +2,90 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 from .. import terms
-from .._equations.equations import Equations
+from .._equations.equations import Equations, draft
 from .._equations.fields import Field
 from .._equations.given import GivenTerm
-from .._equations.model import POTENTIALS, WALLS, Model
+from .._equations.model import POTENTIALS, WALLS, Model, refuse_named_fields, reserved_names
 from .._errors import InputError, Problems
-from .document import readable
+from ..walls import LiuWu
+from .document import UNREADABLE, readable
+from .tables import Tables
+
+_CHOICES: dict[str, Mapping[str, Callable[..., object]]] = {
+    "potential": POTENTIALS,
+    "wall_potential": POTENTIALS,
+    "wall": WALLS,
+}
 
 
-def _chosen(choice: Any, kinds: Mapping[str, Callable[..., Any]]) -> Any:
-    if not isinstance(choice, dict):
-        return choice
-    return kinds[choice["kind"]](**{key: v for key, v in choice.items() if key != "kind"})
+def _argument(key: str, value: object, tables: Tables) -> object:
+    """What `Model` takes for a key of the case file."""
+    if isinstance(value, dict):
+        return _CHOICES[key][value["kind"]](**{k: v for k, v in value.items() if k != "kind"})
+    refuse_named_fields(value, tables["field"].keys() - tables["parameters"].keys())
+    return value
 
 
-def _model(tables: Mapping[str, Any], problems: Problems) -> Model:
+def _model(tables: Tables, problems: Problems) -> Model:
     """After a mistake it returns a stand-in, so that checking can go on."""
-    is_physical = "gradient" in tables["model"] and "epsilon" not in readable(tables["model"])
-    scale = {"gradient" if is_physical else "epsilon": 1.0}
-    given: dict[str, Any] = scale | readable(tables["model"])
-    for key, kinds in (("potential", POTENTIALS), ("wall_potential", POTENTIALS), ("wall", WALLS)):
-        if key in given:
-            with problems.noted(f"model.{key}: "):
-                given[key] = _chosen(given.pop(key), kinds)
-    parts = {}
-    for name, table in tables["boundary"].items():
-        with problems.noted(f"boundary.{name}.wall_potential: "):
-            for choice in readable(table).values():
-                parts[name] = _chosen(choice, POTENTIALS)
+    table = tables["model"]
+    is_physical = "gradient" in table and "epsilon" not in table
+    scale: dict[str, Any] = {"gradient" if is_physical else "epsilon": 1.0}
+    # A wall that cannot be read must not pass for a static one, which refuses some terms.
+    given: dict[str, Any] = scale | ({"wall": LiuWu()} if "wall" in table else {})
+    for key, value in readable(table).items():
+        with problems.noted(f"model.{key}: "):
+            given[key] = _argument(key, value, tables)
+    parts: dict[str, Any] = {}
+    for name, part in tables["boundary"].items():
+        with problems.noted(f"boundary.{name[:50]}.wall_potential: "):
+            for key, value in readable(part).items():
+                parts[name] = _argument(key, value, tables)
     with problems.noted("model."):
         return Model(**given, part_potentials=parts, parameters=tables["parameters"])
-    parameters = {
-        k: v
-        for k, v in tables["parameters"].items()
-        if is_physical or k not in ("epsilon", "delta")
-    }
-    return Model(scale.get("epsilon"), gradient=scale.get("gradient"), parameters=parameters)
-
-
-def read_equations(tables: Mapping[str, Any], problems: Problems) -> Equations:
-    """After a mistake it returns a stand-in with the same names, so that checking can go on."""
-    model = _model(tables, problems) if "model" in tables else None
-    if model is None and tables["boundary"]:
-        problems.add(
-            "[boundary] gives wall potentials to [model], and there is none. For named fields, "
-            "use energy.wall."
-        )
-    fields = [Field(name, **readable(table)) for name, table in tables["field"].items()]
-    given: list[GivenTerm] = (
-        [terms.Energy(**readable(tables["energy"]))] if tables["energy"] else []
+    taken = reserved_names(has_epsilon=not is_physical)
+    model = Model(
+        **scale, parameters={k: v for k, v in tables["parameters"].items() if k not in taken}
     )
-    for name, table in tables["reaction"].items():
-        if readable(table) == table:
-            given.append(terms.Reaction(**table, name=name))
-    parameters = {} if model else tables["parameters"]
-    if model or fields:  # else the mistake is known
-        with problems.noted():
-            return Equations(fields, given, model=model, parameters=parameters)
-    with suppress(InputError):
-        return Equations(
-            [Field(field.name) for field in fields], model=model, parameters=parameters
+    for key in (key for key in (*scale, "delta", "kappa", "wall") if key in given):
+        with suppress(InputError):
+            model = replace(model, **{key: given[key]})
+    return model
+
+
+class Physics:
+    """Its mistakes go to `problems`.
+
+    Attributes:
+        statement: the fields and terms as far as they can be read, so that checking can go on.
+    """
+
+    def __init__(self, tables: Tables, problems: Problems) -> None:
+        self._model = _model(tables, problems) if "model" in tables else None
+        if self._model is None and tables["boundary"]:
+            problems.add(
+                "[boundary] gives wall potentials to [model], and there is none. For named "
+                "fields, use energy.wall."
+            )
+        self._fields = [Field(name, **table) for name, table in tables["field"].items()]
+        self._terms: list[GivenTerm] = (
+            [terms.Energy(**tables["energy"])] if tables["energy"] else []
         )
-    raise InputError(*problems.found)
+        self._terms += [
+            terms.Reaction(**table, name=name) for name, table in tables["reaction"].items()
+        ]
+        self._parameters = {} if self._model else tables["parameters"]
+        # An UNREADABLE value goes in as it is. So it counts as a mistake, from which nothing is
+        # concluded, and not as a default.
+        found = Problems()
+        self.statement = draft(self._fields, self._terms, self._model, self._parameters, found)
+        for problem in found.found:
+            if UNREADABLE not in problem:
+                problems.add(problem)
+
+    def equations(self) -> Equations:
+        return Equations(self._fields, self._terms, model=self._model, parameters=self._parameters)

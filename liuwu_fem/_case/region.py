@@ -6,7 +6,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from .._errors import InputError, Problems, choose, number
+from .._errors import InputError, Problems, brief, choose, folded, number, suggestion
 from .._space import geometry
 from .._space.domain import Domain
 from .._space.geometry import Geometry
@@ -15,6 +15,7 @@ from .document import UNREADABLE, readable
 from .schema import parameters_of
 
 _OPTIONS = ("walls", "periodic")
+_SIDES = ("bulk", "wall")
 
 
 class Region:
@@ -61,6 +62,19 @@ class Region:
             with problems.noted(f"{where}: "):
                 geometry.part_name(name, self.geometry.names, self.geometry.numbers)
 
+    def check_place(self, where: str, on: str | list[str], problems: Problems) -> None:
+        """The same for a reaction's `on`, which may be "bulk" or "wall" as well."""
+        if on == UNREADABLE or folded(str(on)) in _SIDES:
+            return
+        for name in [on] if isinstance(on, str) else on:
+            found = Problems()
+            self.check_names(where, [name], found)
+            if found.found and folded(name) in _SIDES:
+                problems.add(f'{where}: a list names parts of the boundary. Write on = "{name}".')
+            elif found.found:
+                cure = suggestion(name, [*_SIDES, *self.geometry.names])
+                problems.add(f"{where}: {brief(name)} is not a known part or side. {cure}")
+
     def refined(self, factor: float) -> Geometry:
         """The geometry with cells `factor` times smaller."""
         sizes = self._sizes.copy()
@@ -76,4 +90,7 @@ class Region:
         return geometry.from_file(self._comm, self.file, h)
 
     def domain(self, shape: Geometry | None = None) -> Domain:
-        return Domain._of(shape or self.geometry, comm=self._comm, **self._options)
+        """The mesh of this geometry, or of a refined one whose size has been checked."""
+        shape = shape or self.geometry
+        axes = geometry.periodic_axes(self._options.get("periodic", []), shape.dimension)
+        return Domain(shape.make(self._comm, axes), **self._options)

@@ -10,9 +10,9 @@ from mpi4py import MPI
 
 from .._arrays import Array
 from .._case.case import Case
-from .._errors import number, whole
+from .._errors import InputError, number, whole
 from .._formulas.expression import Expression
-from .._parallel import on_root
+from .._parallel import on_root, warn
 from .._results import layout
 from .._time import convergence
 from .._time.scheme import fixed_step
@@ -46,6 +46,8 @@ def _study(
         shapes[-1].check_size(case.comm)
         simulations = [case.simulation(case.region.domain(shape)) for shape in shapes]
         sizes = [convergence.cell_size(simulation.domain) for simulation in simulations]
+    if set(exact) == {"psi"} and "model" in case.tables and not simulations[0].domain.has_wall:
+        raise InputError("[exact] has only psi, and the domain has no wall. Give exact.phi.")
     against = "the exact solution" if exact else f"a run at {sizes[-1]:.4g}"
     say(f"{case.name}: {count} levels in {options.refine}, against {against}")
     if exact:
@@ -86,6 +88,8 @@ def execute(options: argparse.Namespace) -> int:
     with warnings_shown():
         case = Case(MPI.COMM_WORLD, options.case, options.set)
         exact = case.exact if options.finer is None else {}
+        if case.steady:
+            warn(case.comm, "a study runs to time.end, so it does not use time.steady.")
         sizes, levels = _study(case, options, exact)
     label, fields = "dt" if options.refine == "time" else "h", levels[0].fields
     errors = {

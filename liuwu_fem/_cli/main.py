@@ -21,7 +21,7 @@ class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See '{self.prog} --help'.")
 
-    def _print_message(self, message: str, file: Any = None) -> None:
+    def _print_message(self, message: str, file: object = None) -> None:
         terminal.say(message.rstrip("\n"))
 
     def _check_value(self, action: argparse.Action, value: Any) -> None:
@@ -32,7 +32,7 @@ class _Parser(argparse.ArgumentParser):
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="liuwu",
-        description="Phase separation in a container whose wall has its own energy and dynamics.",
+        description="Phase separation and other bulk-surface models, with dynamics on the wall.",
         epilog="Start with: liuwu run droplet",
     )
     parser.add_argument("--version", action="version", version=f"liuwu {VERSION}")

@@ -1,15 +1,16 @@
 """A whole model: named fields and terms, alone or beside the ready-made Cahn-Hilliard model."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from dataclasses import KW_ONLY, dataclass, field, replace
 
-from .._errors import InputError, Problems, brief
-from .._formulas.reader import check_name, parse
+from .._errors import InputError, Problems, brief, require_mapping
+from .._formulas.reader import check_name
 from . import kinds
 from .fields import Field, FieldTerms, check_field_name, variable_of
 from .given import GivenTerm, labelled
-from .model import Model, parameter, preset, reserved_names
-from .statement import Caution, Statement
+from .idle import Roles
+from .model import Model, formulas_of, parameter, preset, refuse_named_fields, reserved_names
+from .statement import Statement
 
 
 @dataclass(frozen=True)
@@ -31,21 +32,26 @@ class Equations:
     _statement: Statement = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
+        problems = Problems()
         for name, kind, example in (
             ("fields", Field, 'Field("b")'),
             ("terms", GivenTerm, "terms.Energy(...)"),
         ):
             given = getattr(self, name)
-            if not isinstance(given, Sequence) or not all(isinstance(g, kind) for g in given):
-                raise InputError(f"{name} must be a list such as [{example}], not {brief(given)}.")
-            object.__setattr__(self, name, tuple(given))
+            is_list = isinstance(given, Sequence) and not isinstance(given, str)
+            if wrong := [g for g in given if not isinstance(g, kind)] if is_list else [given]:
+                found = f"{'one with ' * is_list}{brief(wrong[0])}"
+                problems.add(f"{name} must be a list such as [{example}], not {found}.")
+            else:
+                object.__setattr__(self, name, tuple(given))
         if not isinstance(self.model, Model | None):
-            raise InputError(f"model must be a Model, not {brief(self.model)}.")
+            problems.add(f"model must be a Model, not {brief(self.model)}.")
+        with problems.noted():
+            require_mapping("parameters", self.parameters, '{"k": 2}')
+        problems.raise_any()
         if self.model is None and not self.fields:
             raise InputError("there is nothing to solve for. Give a field or a model.")
-        problems = Problems()
-        statement, fields = _with_fields(self, problems)
-        statement = _with_terms(self, statement, fields, problems)
+        statement = draft(self.fields, self.terms, self.model, self.parameters, problems)
         problems.raise_any()
         object.__setattr__(self, "_statement", statement)
 
@@ -60,62 +66,73 @@ def statement_of(model: Model | Equations) -> Statement:
     return as_equations(model)._statement
 
 
-def _with_fields(equations: Equations, problems: Problems) -> tuple[Statement, list[Field]]:
-    """The model's statement with the parameters and the fields that have usable names."""
-    model = equations.model
-    statement = preset(model).statement if model else Statement()
-    constants, fields = dict(statement.constants or {}), []
-    for name, value in equations.parameters.items():
-        with problems.noted("parameters: "):
-            check_name(name, "parameter", reserved_names(model.gradient is None) if model else ())
-            if constants.setdefault(name, parameter(name, value)) != value:
-                raise InputError(f"{name} has another value in the model. Keep one.")
-    statement = replace(statement, constants=constants)
-    for given in equations.fields:
-        with problems.noted(f"field.{str(given.name)[:50]}: "):
-            check_field_name(given.name, statement)
-            statement = replace(
-                statement, variables=(*statement.variables, variable_of(given, problems))
-            )
-            fields.append(given)
-        with problems.noted(f"field.{str(given.name)[:50]}.initial: "):
-            if isinstance(given.initial, str | int | float):
-                parse(given.initial, "xyz", constants, random=True)
-    return statement, fields
-
-
-def _with_terms(
-    equations: Equations, statement: Statement, fields: Sequence[Field], problems: Problems
+def draft(
+    fields: Sequence[Field],
+    terms: Sequence[GivenTerm],
+    model: Model | None,
+    parameters: Mapping[str, float],
+    problems: Problems,
 ) -> Statement:
-    gradient = preset(equations.model).gradient if equations.model else {}
-    own = FieldTerms(fields, statement, gradient, problems)
-    terms, given_terms = list(own.terms), labelled(equations.terms)
+    """The statement of some equations. If they have mistakes, it serves only for further checks."""
+    statement = _with_parameters(model, parameters, problems)
+    statement, fields = _with_fields(statement, fields, problems)
+    named = {f.name for f in fields} - set(statement.constants or ())
+    for key, text in formulas_of(model).items() if model else ():
+        with problems.noted(f"model.{key}: "):
+            refuse_named_fields(text, named)
+    own = FieldTerms(fields, statement, preset(model).gradient if model else {}, problems)
+    found, given_terms = list(own.terms), labelled(terms)
     for label, given in given_terms.items():
         with problems.noted():
-            terms += given._lowered(statement, label)
+            found += given._lowered(statement, label)
 
-    in_energy, driven = set(own.in_energy), set(own.driven)
+    roles = Roles(statement, own, found)
     on_wall = [f"field.{f.name}" for f in fields if statement[f.name].on == "wall"]
-    for term in terms:
-        if isinstance(term, kinds.LocalEnergy):
-            in_energy |= term.density.variables
-        elif isinstance(term, kinds.LocalRate):
-            driven |= {v.name for v in statement.variables if v.potential in term.rate.variables}
-        if getattr(term, "place", None) == kinds.Place("wall"):
-            on_wall.append(term.label)
-    cautions = [
-        Caution(
-            f"no energy depends on {f.name}, so mu_{f.name} is 0 and drives nothing. "
-            f"Give {f.name} an energy, or use diffusion."
-        )
-        for f in fields
-        if f.name in driven - in_energy
-        and not any(isinstance(term, kinds.GeneralEnergy) for term in terms)
-    ]
+    on_wall += [term.label for term in found if getattr(term, "place", None) == kinds.Place("wall")]
     return replace(
-        statement.needing_potentials(in_energy | driven),
-        terms=(*statement.terms, *terms),
-        cautions=(*statement.cautions, *cautions),
-        nonlinear=(*statement.nonlinear, *(f"field.{f.name}" for f in fields), *given_terms),
+        statement.needing_potentials(roles.in_energy | roles.driven),
+        terms=(*statement.terms, *found),
+        cautions=(*statement.cautions, *roles.cautions()),
+        nonlinear=(*statement.nonlinear, *(f"field.{f.name[:60]}" for f in fields), *given_terms),
         on_wall=(*statement.on_wall, *on_wall),
+        idle_potentials=roles.idle_potentials,
     )
+
+
+def _with_parameters(
+    model: Model | None, parameters: Mapping[str, float], problems: Problems
+) -> Statement:
+    statement = preset(model).statement if model else Statement()
+    constants = dict(statement.constants or {})
+    for name, value in parameters.items():
+        with problems.noted("parameters: "):
+            check_name(name, "parameter", reserved_names(model.gradient is None) if model else ())
+            known = constants.get(name)
+            constants[name] = 1.0  # a stand-in, so that the formulas that use it are not blamed
+            constants[name] = parameter(name, value)
+            if known not in (None, constants[name]):
+                raise InputError(f"{name} has another value in the model. Keep one.")
+    return replace(statement, constants=constants)
+
+
+def _with_fields(
+    statement: Statement, fields: Sequence[Field], problems: Problems
+) -> tuple[Statement, list[Field]]:
+    """A field whose name is refused stays if it can, so that no formula is blamed for using it."""
+    kept = []
+    for given in fields:
+        with problems.noted(f"field.{str(given.name)[:50]}: "):
+            check_field_name(given.name, statement)
+        taken = [name for v in statement.variables for name in (v.name, v.potential)]
+        if isinstance(given.name, str) and given.name not in [*taken, *"xyzt"]:
+            variables = (*statement.variables, variable_of(given, problems))
+            statement = replace(statement, variables=variables)
+            kept.append(given)
+    for given in kept:
+        with problems.noted(f"field.{given.name[:60]}.initial: "):
+            # A simulation judges functions and arrays, since that takes the domain.
+            start = given.initial
+            if isinstance(start, str) or not (callable(start) or isinstance(start, Sized)):
+                reason = "a start may use only x, y and z. Write it out."
+                statement.given_formula(start, "xyz", reason, random=True)
+    return statement, kept

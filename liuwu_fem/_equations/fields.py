@@ -2,9 +2,12 @@
 
 import unicodedata
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
+from numpy.typing import ArrayLike
+
+from .._arrays import Array
 from .._errors import InputError, Problems, brief, choose, number
 from .._formulas.expression import Expression, expression
 from .._formulas.reader import check_name, parse
@@ -40,7 +43,7 @@ class Field:
     name: str
     _: KW_ONLY
     on: str = "bulk"
-    initial: float | str | Callable[..., Any] = 0.0
+    initial: float | str | Callable[[Array], ArrayLike] = 0.0
     gradient: Row = 0.0
     mobility: Row = 0.0
     relaxation: float | str = 0.0
@@ -48,7 +51,9 @@ class Field:
 
 
 def check_field_name(name: str, known: Statement) -> None:
-    check_name(name, "field", known.constants or ())
+    check_name(name, "field")
+    if name in (known.constants or ()):
+        raise InputError(f"{name!r} is a parameter already. Rename the field, or the parameter.")
     if name.casefold() in _RESERVED or name.casefold().startswith("mu_"):
         raise InputError(
             f"{name!r} cannot name a field: bulk, wall, velocity, pressure, mu and names that "
@@ -71,10 +76,21 @@ def check_field_name(name: str, known: Statement) -> None:
             )
 
 
+def _side(field: Field) -> Side:
+    return "wall" if choose(field.on, ["bulk", "wall"], "place") == "wall" else "bulk"
+
+
+def _is_placed(field: Field) -> bool:
+    with suppress(InputError):
+        return bool(_side(field))
+    return False
+
+
 def variable_of(field: Field, problems: Problems) -> Variable:
+    """A field on no known side counts as one in the bulk, since any formula may use those."""
     on: Side = "bulk"
-    with problems.noted(f"field.{field.name}.on: "):
-        on = "wall" if choose(field.on, ["bulk", "wall"], "place") == "wall" else "bulk"
+    with problems.noted(f"field.{field.name[:_LONGEST_NAME]}.on: "):
+        on = _side(field)
     return Variable(field.name, on, f"mu_{field.name}", f"mass_{field.name}")
 
 
@@ -83,7 +99,8 @@ class FieldTerms:
 
     Attributes:
         terms: what was found.
-        in_energy, driven: the fields with a gradient energy, and those that their potential moves.
+        gradient_pairs: the pairs of fields whose gradients meet in the energy.
+        driven, diffusing: the fields that their potential moves, and those that diffuse.
     """
 
     def __init__(
@@ -97,7 +114,8 @@ class FieldTerms:
         self._statement, self._problems = statement, problems
         self._ready_made = {name for name, _ in given_gradient}
         self.terms: list[Term] = []
-        self.in_energy, self.driven = set[str](), set[str]()
+        self.gradient_pairs, self.driven, self.diffusing = set[Pair](), set[str](), set[str]()
+        self._unplaced = {field.name for field in fields if not _is_placed(field)}
         on: Side
         for on in ("bulk", "wall"):
             here = [field for field in fields if statement[field.name].on == on]
@@ -109,18 +127,24 @@ class FieldTerms:
                 self.driven.add(field.name)
             if diffusivity := self._single(field, "diffusion"):
                 self.terms.append(standard.diffusion(field.name, diffusivity))
+                self.diffusing.add(field.name)
+
+    def _formula(self, name: str, text: float | str) -> Expression:
+        """A coefficient of this field."""
+        on = "wall" if name in self._unplaced else self._statement[name].on
+        return self._statement.formula(text, on)
 
     def _single(self, field: Field, key: str) -> Coefficient | None:
         label, on = f"field.{field.name}.{key}", self._statement[field.name].on
         with self._problems.noted(f"{label}: "):
-            formula = self._statement.formula(getattr(field, key), on)
+            formula = self._formula(field.name, getattr(field, key))
             if not formula.is_number or number("it", formula.value, least=0):
                 return Coefficient(label, on, formula)
         return None
 
     def _entry(self, name: str, other: str, key: str, text: float | str) -> Expression:
         statement = self._statement
-        if statement[other].on != statement[name].on:
+        if statement[other].on != statement[name].on and not {name, other} & self._unplaced:
             raise InputError(
                 f"{other} is a {statement[other].on} field and {name} a {statement[name].on} "
                 "field, so their gradients cannot meet. Remove the entry."
@@ -130,7 +154,7 @@ class FieldTerms:
             barred = dict.fromkeys([*statement.names, *"xyzt"], reason)
             formula = parse(text, (), statement.constants, barred=barred)
         else:
-            formula = statement.formula(text, statement[name].on)
+            formula = self._formula(name, text)
         if formula.is_number and name == other:
             number("it", formula.value, least=0)
         return formula
@@ -139,18 +163,22 @@ class FieldTerms:
         """The entries that are not 0. It is empty if there is a mistake."""
         problems, entries = Problems(), {}
         for field in fields:
-            row, name = getattr(field, key), field.name
+            row, name, seen = getattr(field, key), field.name, set[str]()
             for given, text in (row if isinstance(row, Mapping) else {name: row}).items():
                 with problems.noted(f"field.{name}.{key}: "):
                     other = choose(given, self._statement.names, "field")
+                    if other in seen:
+                        raise InputError(f"{other} is given twice, in two spellings. Keep one.")
+                    seen.add(other)
                     if (formula := self._entry(name, other, key, text)).value != 0:
                         entries[name, other] = formula
                         if other in self._ready_made:  # the model has no row to mirror it in
                             entries[other, name] = formula
         with self._problems.noted():
             problems.raise_any()
-            matrices.check_symmetric(key, entries)
-            return entries
+            if not self._unplaced:  # else some rows may be on the wrong side
+                matrices.check_symmetric(key, entries)
+                return entries
         return {}
 
     def _add_gradient(
@@ -162,7 +190,7 @@ class FieldTerms:
                 others = {pair: value for pair, value in given.items() if pair[0] in names}
                 matrices.check_not_negative("gradient", values | others)
             self.terms.append(standard.gradient_energy("gradient", on, values))
-            self.in_energy |= names
+            self.gradient_pairs |= set(values)
 
     def _add_mobility(self, on: Side, entries: Mapping[Pair, Expression]) -> None:
         names = {name for name, _ in entries}

@@ -1,13 +1,16 @@
 """The terms that a user gives. `liuwu_fem.terms` offers them."""
 
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Integral
 
 from .._errors import InputError, Problems, brief, choose, folded
-from .._formulas.reader import parse
+from .._formulas.expression import Expression
 from . import kinds
 from .kinds import Functional, Place, Side, WeakForm
+from .model import POTENTIALS
 from .statement import Statement
 
 
@@ -34,10 +37,22 @@ class Energy(GivenTerm):
         on: Side
         for on in ("bulk", "wall"):
             with problems.noted(f"{label}.{on}: "):
-                if (density := statement.formula(getattr(self, on), on)).value != 0:
+                if (density := _density(statement, getattr(self, on), on)).value != 0:
                     terms.append(kinds.LocalEnergy(f"{label}.{on}", Place(on), density))
         problems.raise_any()
         return terms
+
+
+def _density(statement: Statement, text: float | str, on: Side) -> Expression:
+    try:
+        return statement.formula(text, on)
+    except InputError:
+        if (kind := folded(str(getattr(text, "kind", text)))) in POTENTIALS:
+            raise InputError(
+                f"{kind} is a potential of the ready-made model. Write a formula of the fields, "
+                'such as "(b^2 - 1)^2/4".'
+            ) from None
+        raise
 
 
 @dataclass(frozen=True)
@@ -61,14 +76,22 @@ class Reaction(GivenTerm):
     def _place(self) -> Place:
         if isinstance(self.on, str) and folded(self.on) in ("bulk", "wall"):
             return Place("bulk" if folded(self.on) == "bulk" else "wall")
-        parts = [self.on] if isinstance(self.on, str | int) else self.on
-        if not parts:
-            raise InputError('it names no part. Give "bulk", "wall", or parts of the boundary.')
-        return Place("wall", tuple(map(str, parts)))
+        parts = list(self.on) if isinstance(self.on, list | tuple | set) else [self.on]
+        if not parts or any(
+            isinstance(p, bool) or not isinstance(p, str | Integral) for p in parts
+        ):
+            raise InputError(
+                f'it must be "bulk", "wall", or a list of parts of the boundary, not '
+                f"{brief(self.on)}."
+            )
+        return Place("wall", tuple(sorted(set(map(str, parts)))))
 
-    def _changes(self, statement: Statement, on: Side) -> dict[str, float]:
+    def _changes(self, statement: Statement) -> dict[str, float]:
         if not isinstance(self.changes, Mapping) or not self.changes:
-            raise InputError("it must give a number for some fields, as in { b = -1, a = 1 }.")
+            raise InputError(
+                "it must give a number for some fields, as in { b = -1, a = 1 }, not "
+                f"{brief(self.changes)}."
+            )
         problems, changes = Problems(), dict[str, float]()
         for given, amount in self.changes.items():
             with problems.noted():
@@ -76,33 +99,44 @@ class Reaction(GivenTerm):
                 statement.check_changeable(name)
                 if name in changes:
                     raise InputError(f"{name} is given twice, in two spellings. Keep one.")
-                if on == "bulk" and statement[name].on == "wall":
-                    raise InputError(
-                        f"{name!r} is a field on the wall, which a reaction in the bulk cannot "
-                        'change. Add on = "wall".'
-                    )
-                changes[name] = parse(amount, (), statement.constants).value
+                reason = "a change must be a number. Put what varies in the rate."
+                changes[name] = statement.given_formula(amount, "", reason).value
         problems.raise_any()
         return {name: amount for name, amount in changes.items() if amount}
 
     def _lowered(self, statement: Statement, label: str) -> list[kinds.Term]:
-        problems, place = Problems(), Place("wall")
+        problems, place, used = Problems(), Place("wall"), set[str]()
         with problems.noted(f"{label}.on: "):
             place = self._place()
         with problems.noted(f"{label}.rate: "):
-            rate = statement.formula(self.rate, place.on, potentials=True)
+            rate = statement.formula(self.rate, "wall", potentials=True)
+            used |= rate.variables
         with problems.noted(f"{label}.changes: "):
-            changes = self._changes(statement, place.on)
+            changes = self._changes(statement)
+            used |= set(changes)
+        for v in statement.variables if place.on == "bulk" else ():
+            if v.on == "wall" and used & {v.name, v.potential}:
+                problems.add(
+                    f"{label}: {v.name!r} is a field on the wall, and this reaction is in the "
+                    'bulk. Give it on = "wall".'
+                )
+                break
         problems.raise_any()
         return [kinds.LocalRate(label, place, rate, changes)] if changes and rate.value != 0 else []
 
 
-def _function(label: str, form: object) -> None:
+def _function(label: str, form: object, *arguments: str) -> None:
     if not callable(form) or hasattr(form, "integrals"):
         raise InputError(
             f"{label} takes a function that returns a form, not {brief(form)}. The simulation "
             "calls it with the domain and its own unknowns."
         )
+    try:
+        inspect.signature(form).bind(*arguments)
+    except TypeError:
+        raise InputError(f"{label}: its function must take ({', '.join(arguments)}).") from None
+    except ValueError:
+        pass  # a compiled function may have no signature
 
 
 @dataclass(frozen=True)
@@ -117,7 +151,7 @@ class EnergyForm(GivenTerm):
     form: Functional
 
     def _lowered(self, statement: Statement, label: str) -> list[kinds.Term]:
-        _function(label, self.form)
+        _function(label, self.form, "domain", "u")
         return [kinds.GeneralEnergy(label, self.form)]
 
 
@@ -134,7 +168,7 @@ class DissipationForm(GivenTerm):
     form: WeakForm
 
     def _lowered(self, statement: Statement, label: str) -> list[kinds.Term]:
-        _function(label, self.form)
+        _function(label, self.form, "domain", "u", "v")
         return [kinds.Dissipation(label, self.form, is_proven=False)]
 
 
@@ -151,7 +185,7 @@ class ResidualForm(GivenTerm):
     form: WeakForm
 
     def _lowered(self, statement: Statement, label: str) -> list[kinds.Term]:
-        _function(label, self.form)
+        _function(label, self.form, "domain", "u", "v")
         return [kinds.GeneralResidual(label, self.form)]
 
 
@@ -161,8 +195,8 @@ def labelled(terms: Sequence[GivenTerm]) -> dict[str, GivenTerm]:
     for term in terms:
         label = "energy" if isinstance(term, Energy) else type(term).__name__
         if isinstance(term, Reaction):
-            label = f"reaction.{term.name or len(found) + 1}"
-        elif form := getattr(term, "form", None):
+            label = f"reaction.{str(term.name)[:60] or len(found) + 1}"
+        elif callable(form := getattr(term, "form", None)):
             label += f"({getattr(form, '__name__', type(form).__name__)})"
         found[label if label not in found else f"{label} {len(found) + 1}"] = term
     return found

@@ -10,18 +10,19 @@ general residuals give R. The pairing B follows from the fields alone.
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Literal, TypeAlias
+from typing import Literal, TypeAlias
 
 import ufl
 
+from .._form_domain import FormDomain, Function
 from .._formulas.expression import Expression
 
 Side: TypeAlias = Literal["bulk", "wall"]
-Functions: TypeAlias = Mapping[str, ufl.core.expr.Expr]
+Functions: TypeAlias = Mapping[str, Function]
 """UFL functions by name: those of fields and potentials, and the time as "t"."""
-Functional: TypeAlias = Callable[[Any, Functions], ufl.Form]
+Functional: TypeAlias = Callable[[FormDomain, Functions], ufl.Form]
 """From a domain and the unknowns to a form."""
-WeakForm: TypeAlias = Callable[[Any, Functions, Functions], ufl.Form]
+WeakForm: TypeAlias = Callable[[FormDomain, Functions, Functions], ufl.Form]
 """From a domain, the unknowns, and a test function for each field to a form."""
 
 

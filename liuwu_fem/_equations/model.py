@@ -1,16 +1,17 @@
 """The ready-made model: Cahn-Hilliard with a wall, as fields and terms."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import ufl
 
 from .. import potentials, walls
-from .._errors import InputError, Problems, brief, number
+from .._errors import InputError, Problems, brief, folded, number, require_mapping
+from .._form_domain import FormDomain
 from .._formulas.expression import Expression, expression, variable
-from .._formulas.reader import check_name, parse
+from .._formulas.reader import check_name, names_in, parse
 from .._formulas.structure import is_positive
 from ..potentials import Potential
 from ..walls import LiuWu, Static, Wall
@@ -20,7 +21,11 @@ from .statement import Caution, Statement, Variable
 
 POTENTIALS, WALLS = potentials._NAMED, walls._NAMED
 MOBILITY_FLOOR = 1e-6
-_CLAIMS = {"each": [("phi",), ("psi",)], "sum": [("phi", "psi")], "bulk": [("phi",)]}
+_CLAIMS: dict[str, list[tuple[str, ...]]] = {
+    "each": [("phi",), ("psi",)],
+    "sum": [("phi", "psi")],
+    "bulk": [("phi",)],
+}
 _UNSET: Any = None  # a default that is filled in, and that depends on the other arguments
 
 
@@ -68,6 +73,8 @@ class Model:
     _preset: "Preset" = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
+        require_mapping("parameters", self.parameters, '{"k": 2}')
+        require_mapping("part_potentials", self.part_potentials, '{"top": "zero"}')
         for name, value in _wall_defaults(self).items():
             if getattr(self, name) is None:
                 object.__setattr__(self, name, value)
@@ -97,6 +104,23 @@ def reserved_names(has_epsilon: bool) -> list[str]:
 def parameter(name: str, value: float) -> float:
     """It may be infinite, for a key that allows that. No formula can then use it."""
     return math.inf if value == math.inf else number(name, value)
+
+
+def formulas_of(model: Model) -> dict[str, object]:
+    """The arguments that may be formulas."""
+    keys = "potential", "wall_potential", "mobility", "wall_mobility"
+    parts = {f"wall_potential on {name}": given for name, given in model.part_potentials.items()}
+    return {key: getattr(model, key) for key in keys} | parts
+
+
+def refuse_named_fields(text: object, fields: Collection[str]) -> None:
+    """The model does not know them, and would take a field called X for the position x."""
+    if isinstance(text, str) and folded(text) not in POTENTIALS:
+        for name in sorted(names_in(text).intersection(fields) - {"phi", "psi", *"xyzt"}):
+            raise InputError(
+                f"{name!r} is a named field, which the model's own formulas cannot use. Put a "
+                "coupling in [energy], or state phi as a named field too."
+            )
 
 
 class Preset:
@@ -137,7 +161,9 @@ class Preset:
         model, problems = self._model, self._problems
         kappa = self._number("kappa", least=0)
         if model.gradient is None:
-            epsilon = self._number("epsilon", above=0)
+            if model.epsilon is None:
+                problems.add("epsilon is missing. Give it, or gradient for physical units.")
+            epsilon = 1.0 if model.epsilon is None else self._number("epsilon", above=0)
             delta = epsilon if model.delta is None else self._number("delta", above=0)
             self._constants |= {"epsilon": epsilon, "delta": delta}
             stiffness, self._divisors, self._tension_unit = epsilon, (epsilon, delta), delta
@@ -153,6 +179,7 @@ class Preset:
         for name, value in model.parameters.items():
             with problems.noted("parameters: "):
                 check_name(name, "parameter", reserved_names(model.gradient is None))
+                self._constants[name] = 1.0  # a stand-in, if its value is refused
                 self._constants[name] = parameter(name, value)
 
     def _checked_wall(self) -> Wall:
@@ -212,7 +239,7 @@ class Preset:
         return Coefficient(label, on, formula, self._model.mobility_floor or usual)
 
     def _dissipations(self, wall: Wall) -> list[Term]:
-        def law(domain: Any, u: Functions, v: Functions) -> ufl.Form:
+        def law(domain: FormDomain, u: Functions, v: Functions) -> ufl.Form:
             potentials, tests = (u["mu"], u["mu_wall"]), (v["phi"], v["psi"])
             return wall.dissipation(domain, u["#mobility"], potentials, tests)
 
@@ -243,7 +270,16 @@ class Preset:
         if model.wall.mu_wall == "zero" and model.wall_mobility != 1:
             found.append(Caution("a static wall does not use wall_mobility.", has_wall=True))
         if model.mobility_floor is not None and all(m.formula.is_number for m in self._mobilities):
-            found.append(Caution("the mobilities are numbers, so nothing uses mobility_floor."))
+            message = "the model's mobilities are numbers, so nothing uses mobility_floor."
+            found.append(Caution(message))
+        if isinstance(wall := model.wall, walls.Reaction) and math.isinf(wall.L) and wall.beta != 1:
+            message = "a wall with L = inf exchanges nothing, so nothing uses its beta."
+            found.append(Caution(message, has_wall=True))
+        on_wall = [given.kind for label, given in self.potentials.items() if label != "potential"]
+        is_flat = model.wall_potential is not None and set(on_wall) == {"zero"}
+        if model.delta is not None and is_flat and not model.kappa:
+            message = "kappa and the wall_potential are 0, so delta has no effect on the energy."
+            found.append(Caution(message, has_wall=True))
         if wets and (model.kappa or model.wall.conserves == "each"):
             message = (
                 "a droplet will not reach the wetting angle: that takes kappa = 0 and a wall that "

@@ -1,16 +1,16 @@
 """The usual terms of a field, in UFL: its gradient energy, and the ways in which it moves."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import ufl
 
+from .._form_domain import FormDomain, Function
 from .kinds import Coefficient, Diffusion, Dissipation, Functions, QuadraticEnergy, Side
 
 Pair = tuple[str, str]
 
 
-def surface_gradient(domain: Any, f: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
+def surface_gradient(domain: FormDomain, f: Function) -> Function:
     """∇Γ f under `domain.ds`, for a scalar f on the bulk or on the wall."""
     gradient, wall = ufl.grad(f), domain.wall_mesh.ufl_domain()
     if wall in ufl.domain.extract_domains(f):
@@ -19,7 +19,7 @@ def surface_gradient(domain: Any, f: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
     return gradient - ufl.dot(gradient, domain.normal) * domain.normal
 
 
-def lumped(domain: Any, on: Side) -> Any:
+def lumped(domain: FormDomain, on: Side) -> ufl.Measure:
     """The measure of one side, with vertex quadrature."""
     return domain.dx_vertex if on == "bulk" else domain.ds
 
@@ -28,7 +28,7 @@ def total(forms: list[ufl.Form]) -> ufl.Form:
     return sum(forms, start=ufl.Form([]))
 
 
-def share_of_side(domain: Any, form: ufl.Form, on: Side) -> ufl.Form:
+def share_of_side(domain: FormDomain, form: ufl.Form, on: Side) -> ufl.Form:
     """The integrals of a form that are over the bulk's cells, or else all the others."""
     bulk = domain.mesh.ufl_domain()
     return ufl.Form(
@@ -44,8 +44,8 @@ def share_of_side(domain: Any, form: ufl.Form, on: Side) -> ufl.Form:
 def gradient_energy(label: str, on: Side, k: Mapping[Pair, float]) -> QuadraticEnergy:
     """½ Σ k_ij ∇u_i·∇u_j."""
 
-    def form(domain: Any, u: Functions, v: Functions) -> ufl.Form:
-        def gradient(f: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
+    def form(domain: FormDomain, u: Functions, v: Functions) -> ufl.Form:
+        def gradient(f: Function) -> Function:
             return ufl.grad(f) if on == "bulk" else surface_gradient(domain, f)
 
         measure = domain.dx if on == "bulk" else domain.ds
@@ -65,7 +65,7 @@ def conserved_flow(
     """∂t u_i = Σ ∇·(m_ij ∇μ_j), for a symmetric m."""
     keys = {pair: f"#{min(pair)} {max(pair)}" for pair in m}
 
-    def form(domain: Any, u: Functions, v: Functions) -> ufl.Form:
+    def form(domain: FormDomain, u: Functions, v: Functions) -> ufl.Form:
         return total(
             [
                 u[key] * ufl.inner(ufl.grad(u[potentials[j]]), ufl.grad(v[i])) * lumped(domain, on)
@@ -79,7 +79,7 @@ def conserved_flow(
 def relaxation(name: str, potential: str, rate: Coefficient) -> Dissipation:
     """∂t u = −L μ."""
 
-    def form(domain: Any, u: Functions, v: Functions) -> ufl.Form:
+    def form(domain: FormDomain, u: Functions, v: Functions) -> ufl.Form:
         return u["#rate"] * u[potential] * v[name] * lumped(domain, rate.on)
 
     return Dissipation(rate.label, form, {"#rate": rate})
@@ -88,7 +88,7 @@ def relaxation(name: str, potential: str, rate: Coefficient) -> Dissipation:
 def diffusion(name: str, diffusivity: Coefficient) -> Diffusion:
     """∂t u = ∇·(D ∇u)."""
 
-    def form(domain: Any, u: Functions, v: Functions) -> ufl.Form:
+    def form(domain: FormDomain, u: Functions, v: Functions) -> ufl.Form:
         gradients = ufl.inner(ufl.grad(u[name]), ufl.grad(v[name]))
         return u["#diffusivity"] * gradients * lumped(domain, diffusivity.on)
 

@@ -1,10 +1,11 @@
 """A model as the solver reads it, and the names that its formulas may use."""
 
+import functools
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from .._errors import InputError, Problems, choose
+from .._errors import InputError, Problems, choose, require_mapping
 from .._formulas.expression import Expression
 from .._formulas.reader import parse
 from .kinds import LocalRate, Place, Side, Term, Transport
@@ -49,6 +50,7 @@ class Caution:
 
     message: str
     has_wall: bool | None = None
+    unless_source: str | None = None  # a source for this equation makes it untrue
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,7 @@ class Statement:
     Attributes:
         nonlinear: the names of the features that a linear scheme cannot take.
         on_wall: the names of the features that have no meaning without a wall.
+        idle_potentials: the potentials that move nothing.
     """
 
     variables: tuple[Variable, ...] = ()
@@ -66,10 +69,15 @@ class Statement:
     cautions: tuple[Caution, ...] = ()
     nonlinear: tuple[str, ...] = ()
     on_wall: tuple[str, ...] = ()
+    idle_potentials: tuple[str, ...] = ()
+
+    @functools.cached_property
+    def _by_name(self) -> dict[str, Variable]:
+        return {name: v for v in self.variables for name in (v.name, v.potential)}
 
     def __getitem__(self, name: str) -> Variable:
         """The field of this name, or of the potential of this name."""
-        return {n: v for v in self.variables for n in (v.name, v.potential)}[name]
+        return self._by_name[name]
 
     @property
     def names(self) -> list[str]:
@@ -94,7 +102,7 @@ class Statement:
 
     def formula(self, text: float | str, on: Side, potentials: bool = False) -> Expression:
         """Parse a formula of the fields that exist on one side, the position and the time."""
-        names, barred = [*"xyzt"], {}
+        names, barred = [*"xyzt"], dict[str, str]()
         for v in self.variables:
             if on == "bulk" and v.on == "wall":
                 barred |= dict.fromkeys(
@@ -112,6 +120,13 @@ class Statement:
                 )
         return parse(text, names, self.constants, barred=barred)
 
+    def given_formula(
+        self, text: float | str, variables: str, reason: str, random: bool = False
+    ) -> Expression:
+        """Parse a formula that is known in advance. `reason` says why it may use no field."""
+        barred = {name: f"{name!r} is an unknown, and {reason}" for name in self._by_name}
+        return parse(text, variables, self.constants, random, barred)
+
     def check_changeable(self, name: str) -> None:
         if self[name].tie == "zero" and name == self[name].name:
             raise InputError(
@@ -121,20 +136,28 @@ class Statement:
 
     def with_sources(self, sources: Mapping[str, float | str]) -> "Statement":
         """The same, with a formula of x, y, z and t added to each equation that is named."""
-        problems, terms, on_wall = Problems(), list[LocalRate](), list(self.on_wall)
-        equations = [name for v in self.variables for name in (v.name, v.potential)]
+        require_mapping("sources", sources, '{"phi": "sin(t)"}')
+        problems, formulas = Problems(), dict[str, Expression]()
         for given, text in sources.items():
-            with problems.noted(f"source.{given}: "):
-                name = choose(given, equations, "equation")
+            with problems.noted(f"source.{str(given)[:70]}: "):
+                name = choose(given, self._by_name, "equation")
                 self.check_changeable(name)
-                formula, on = parse(text, "xyzt", self.constants), self[name].on
-                if formula.value != 0:
-                    terms.append(
-                        LocalRate(f"source.{name}", Place(on), formula, {name: 1.0}, False)
-                    )
-                    on_wall += [f"source.{name}"] * (on == "wall")
+                if name in formulas:
+                    raise InputError(f"{name} is given twice, in two spellings. Keep one.")
+                reason = "a source may use only x, y, z and t. State it as a reaction."
+                formulas[name] = self.given_formula(text, "xyzt", reason)
         problems.raise_any()
-        result = replace(self, terms=(*self.terms, *terms), on_wall=tuple(on_wall))
-        return result.needing_potentials(
-            name for term in terms for name in term.changes if name not in self.names
-        )
+        terms = {
+            name: LocalRate(f"source.{name}", Place(self[name].on), formula, {name: 1.0}, False)
+            for name, formula in formulas.items()
+            if formula.value != 0
+        }
+        cautions = [caution for caution in self.cautions if caution.unless_source not in terms]
+        for name, term in terms.items():
+            if term.place.on == "wall":
+                message = f"the domain has no wall, so nothing uses {term.label}."
+                cautions.append(Caution(message, has_wall=False))
+            if name in self.idle_potentials:
+                cautions.append(Caution(f"nothing follows {name}, so {term.label} moves nothing."))
+        result = replace(self, terms=(*self.terms, *terms.values()), cautions=tuple(cautions))
+        return result.needing_potentials(name for name in terms if name not in self.names)

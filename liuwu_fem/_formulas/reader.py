@@ -64,7 +64,7 @@ def parse(
     try:
         result = _Reader(text, names, random, barred or {}).read(_syntax(text), 0)
         if any(node.is_number and not math.isfinite(node.value) for node in nodes([result])):
-            raise InputError("a part of it is not finite. Look for 1/0, log(0) or a huge power.")
+            raise _not_finite(text, constants or {})
     except InputError as error:
         raise InputError(f"in {brief(source)}, {error}") from None
     return result
@@ -76,6 +76,28 @@ def check_name(name: object, what: str, taken: Iterable[str] = ()) -> None:
         raise InputError(f"{brief(name)} cannot name a {what}. Use letters, digits and _.")
     if name in _RESERVED or name in taken or keyword.iskeyword(name):
         raise InputError(f"{name!r} already has a meaning in formulas. Rename the {what}.")
+
+
+def names_in(text: str) -> set[str]:
+    """The names of the values that a formula mentions, even if it cannot be parsed."""
+    plain = unicodedata.normalize("NFKC", text.translate(_TYPOGRAPHY))
+    return set(re.findall(r"(?<![\w.])[^\W\d]\w*+(?!\s*\()", plain))
+
+
+def spellings(name: str) -> tuple[str, ...]:
+    """What a name in a formula may stand for, in the order in which that is tried."""
+    # T is more often a temperature or an end time that was never defined than it is t.
+    return name, _GREEK.get(name, name), name.lower() if name != "T" else name
+
+
+def _not_finite(text: str, constants: Mapping[str, float]) -> InputError:
+    for name in sorted(s for spelt in names_in(text) for s in spellings(spelt)):
+        if math.isinf(constants.get(name, 0)):
+            return InputError(
+                f"{name} is infinite, and this must be finite. An infinite parameter may only "
+                "stand alone, for a key that allows inf."
+            )
+    return InputError("a part of it is not finite. Look for 1/0, log(0) or a huge power.")
 
 
 def _syntax(text: str) -> ast.expr:
@@ -153,15 +175,9 @@ class _Reader:
         raise InputError("there is more than arithmetic. Use numbers, names, operators, functions.")
 
     def _named(self, name: str) -> Expression:
-        # T is more often a temperature or an end time that was never defined than it is t.
-        for spelling in (name, _GREEK.get(name, name), name.lower() if name != "T" else name):
+        for spelling in spellings(name):
             if spelling in self._names:
-                if (
-                    math.isinf((known := expression(self._names[spelling])).value)
-                    and self._text == name
-                ):
-                    raise InputError(f"{name} is infinite, and this must be finite. Change it.")
-                return known
+                return expression(self._names[spelling])
             if spelling in self._barred:
                 raise InputError(self._barred[spelling])
         raise InputError(f"the name {brief(name)} is unknown. {suggestion(name, self._names)}")

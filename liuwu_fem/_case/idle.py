@@ -1,0 +1,62 @@
+"""What a case gives that will have no effect. The equations know of their own such settings."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+from .._equations.statement import Statement
+from .._errors import suggestion
+from .._parallel import anywhere
+from .._time.implicit import UNUSED_TOLERANCE
+from .._time.simulation import Simulation, evolution_of
+from .document import Document, key_in, names_used
+from .tables import Tables
+
+
+def in_time(tables: Tables, end: float, times: Sequence[float]) -> Iterator[str]:
+    time, output = tables["time"], tables["output"]
+    if late := sum(t > end * (1 + 1e-12) for t in times):
+        yield f"output.times has {late} beyond time.end, which will not be saved."
+    if end and output.get("every", 0) > end:
+        yield "output.every is beyond time.end, so it saves nothing."
+    if end and output.get("first", 0) > end:
+        yield "output.first is beyond time.end, so per_decade saves nothing."
+    if "tolerance" in time and time.get("dt", "auto") != "auto":
+        yield UNUSED_TOLERANCE
+
+
+def _table(document: Document, name: str) -> Mapping[str, object]:
+    table = document.get(key_in(document, name))
+    return table if isinstance(table, dict) else {}
+
+
+def in_names(tables: Tables, as_written: Document, as_set: Document) -> Iterator[str]:
+    """Parameters and fields that nothing refers to."""
+    written, now = (_table(document, "parameters") for document in (as_written, as_set))
+    used_before, used = names_used(as_written), names_used(as_set)
+    for name in tables["parameters"]:
+        # One is passed over if --set has merely replaced the formula that used it.
+        was_replaced = name in used_before and written.get(name) == now[name]
+        if not (name in used or was_replaced):
+            yield f"no formula uses parameters.{name}."
+    fields = _table(as_written, "field")
+    for name, table in tables["field"].items() if fields else ():
+        is_new = name in _table(as_set, "field") and name not in fields
+        is_fed = name in tables["source"] or any(
+            key_in(reaction["changes"], name) in reaction["changes"]
+            for reaction in tables["reaction"].values()
+        )
+        if is_new and not ("initial" in table or is_fed or name in used):
+            yield f"--set adds the field {name}, which nothing uses. {suggestion(name, fields)}"
+
+
+def on_domain(tables: Tables, statement: Statement, simulation: Simulation) -> Iterator[str]:
+    """What only the mesh can tell."""
+    domain, parts = simulation.domain, tuple(tables["boundary"])
+    if "model" not in tables:
+        if tables["domain"].get("walls") and not statement.on_wall:
+            yield "no field, energy or reaction is on the wall, so nothing uses domain.walls."
+    elif "psi" in tables["exact"] and not domain.has_wall:
+        yield "the domain has no wall, so nothing uses exact.psi."
+    elif parts and "wall_potential" in tables["model"]:
+        rest = evolution_of(simulation).system.unknowns.grid.wall_site(parts)
+        if not anywhere(domain.comm, len(rest.nodes)):
+            yield "[boundary] covers the whole wall, so nothing uses model.wall_potential."

@@ -1,0 +1,146 @@
+"""From a case file's document to its tables, read in the order in which they need each other."""
+
+import math
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any, TypeAlias
+
+from .._equations.model import reserved_names
+from .._errors import InputError, Problems, folded, number, suggestion
+from .._formulas.reader import check_name
+from . import values
+from .document import UNREADABLE
+from .schema import NAMED_TABLES, REQUIRED, TABLES, VERSION, converted
+from .values import Constants, Convert
+
+Tables: TypeAlias = dict[str, dict[str, Any]]
+_TOP = ["parameters", *TABLES, *NAMED_TABLES]
+
+
+def _parameters(
+    given: Mapping[str, object], taken: Collection[str], problems: Problems
+) -> dict[str, float]:
+    """Each may be a formula of those before it, or infinite."""
+    constants: dict[str, float] = {}
+    for name, value in given.items():
+        with problems.noted(f"parameters.{name[:50]}: "):
+            check_name(name, "parameter", taken)
+            known, constants[name] = dict(constants), 1.0
+            if value != UNREADABLE:
+                size = values.quantity(value, known)
+                constants[name] = size if size == math.inf else number("it", size)
+    return constants
+
+
+def _gathered(document: Mapping[str, Any], problems: Problems) -> dict[str, Any]:
+    """The document with all tables of one named kind together, however each was spelt.
+
+    A kind is UNREADABLE if its tables lack their names.
+    """
+    result: dict[str, Any] = {}
+    for spelt, given in document.items():
+        cure = suggestion(spelt, _TOP)
+        kind = next((k for k in NAMED_TABLES if cure == f"Did you mean {k!r}?"), None)
+        has_tables = isinstance(given, dict) and all(isinstance(t, dict) for t in given.values())
+        if kind is None or given == UNREADABLE or not (has_tables or folded(spelt) == kind):
+            result[spelt] = given
+            continue
+        if folded(spelt) != kind:
+            problems.add(f"{spelt!r} is not a known key. {cure}")
+        known = result.setdefault(kind, {})
+        if not isinstance(given, dict) or any(
+            name.lower() in NAMED_TABLES[kind] and not isinstance(table, dict)
+            for name, table in given.items()
+        ):
+            problems.add(f"[{kind}] needs a name of your own. Write [{kind}.NAME] above its keys.")
+            result[kind] = UNREADABLE
+        elif known != UNREADABLE:
+            for name in sorted(known.keys() & given.keys()):
+                problems.add(f"{kind}.{name[:50]} is given twice, in two spellings. Keep one.")
+            known |= given
+    return result
+
+
+def _named_tables(
+    kind: str, given: Mapping[str, object], constants: Constants, problems: Problems
+) -> Tables:
+    tables, keys = {}, NAMED_TABLES[kind]
+    for name, table in given.items():
+        where = f"{kind}.{name[:50]}"
+        tables[name] = dict.fromkeys(keys, UNREADABLE)
+        with problems.noted(f"{where}: "):
+            if table != UNREADABLE:
+                entries, required = values.table(table, constants), REQUIRED.get(kind, [])
+                tables[name] = converted(entries, keys, required, f"{where}.", constants, problems)
+    return tables
+
+
+def _keys_of(name: str, fields: Collection[str], has_model: bool) -> dict[str, Convert]:
+    """The keys of a table. Some go by the names of the fields."""
+    if name not in ("source", "exact"):
+        return TABLES[name]
+    potentials = [f"mu_{field}" for field in fields if name == "source"]
+    named = dict.fromkeys([*fields, *potentials], values.formula)
+    return (TABLES[name] if has_model else {}) | named
+
+
+def _model(given: Mapping[str, object], constants: Constants, problems: Problems) -> dict[str, Any]:
+    table = converted(given, TABLES["model"], [], "model.", constants, problems)
+    if "epsilon" not in table and "gradient" not in table:
+        problems.add("model.epsilon is missing. Add it, or model.gradient for physical units.")
+        table["epsilon"] = UNREADABLE
+    return table
+
+
+def _lengths(model: Mapping[str, object]) -> dict[str, float]:
+    """The constants that a model with an epsilon gives to the other tables."""
+    epsilon, delta = (model.get(key) for key in ("epsilon", "delta"))
+    epsilon = epsilon if isinstance(epsilon, float) else 1.0
+    return {"epsilon": epsilon, "delta": delta if isinstance(delta, float) else epsilon}
+
+
+def _without_starts(
+    initial: Mapping[str, object], fields: Iterable[str], has_model: bool, problems: Problems
+) -> dict[str, object]:
+    """[initial], less what belongs to a named field."""
+    own = TABLES["initial"] if has_model else ("seed", "from")
+    misplaced = [name for name in fields if name in initial and name not in own]
+    for name in misplaced:
+        problems.add(f"initial.{name} belongs in [field.{name}]. Write it there as initial = ...")
+    return {key: value for key, value in initial.items() if key not in misplaced}
+
+
+def normalised(document: Mapping[str, Any], problems: Problems) -> Tables:
+    """Every table, with only known keys. A case of named fields alone has no "model"."""
+    kinds: dict[str, Convert] = {"version": values.quantity, **dict.fromkeys(_TOP, values.table)}
+    top = converted(_gathered(document, problems), kinds, [], "", {}, problems)
+    if top.get("version", 1) not in (UNREADABLE, *range(1, VERSION + 1)):
+        raise InputError(
+            f"the case has format version {top['version']:g}, and this release reads up to "
+            f"{VERSION}. Upgrade liuwu-fem."
+        )
+    unreadable = {name for name, table in top.items() if table == UNREADABLE}
+    given = {name: {} if name in unreadable else top.get(name, {}) for name in _TOP}
+    if "field" in unreadable:  # no formula of the fields can be judged without their names
+        given |= {name: {} for name in ("energy", "reaction", "source", "exact")}
+    has_model = "model" in top or not (given["field"] or "field" in unreadable)
+    has_epsilon = has_model and "gradient" not in map(folded, given["model"])
+    taken = reserved_names(has_epsilon) if has_model else ()
+    constants = _parameters(given["parameters"], taken, problems)
+    tables: Tables = {"parameters": constants}
+    if "model" in unreadable:
+        tables["model"] = dict.fromkeys(TABLES["model"], UNREADABLE)
+    elif has_model:
+        tables["model"] = _model(given["model"], constants, problems)
+    if has_epsilon:  # h may be given by epsilon
+        constants = constants | _lengths(tables["model"])
+    given["initial"] = _without_starts(given["initial"], given["field"], has_model, problems)
+    for name in (name for name in TABLES if name != "model"):
+        keys, required = _keys_of(name, given["field"], has_model), REQUIRED.get(name, [])
+        tables[name] = (
+            dict.fromkeys(keys, UNREADABLE)
+            if name in unreadable
+            else converted(given[name], keys, required, f"{name}.", constants, problems)
+        )
+    for kind in NAMED_TABLES:
+        tables[kind] = _named_tables(kind, given[kind], constants, problems)
+    return {name: tables[name] for name in _TOP if name in tables}

@@ -1,0 +1,77 @@
+"""Which fields the terms tie together, and what a user has given that moves nothing."""
+
+from collections.abc import Iterator, Sequence
+
+from . import kinds
+from .fields import FieldTerms
+from .statement import Caution, Statement
+
+
+class Roles:
+    """The part that each field plays in the terms of a statement's named fields and formulas.
+
+    Attributes:
+        in_energy: the fields on which the energy depends.
+        driven: those whose potential moves something.
+    """
+
+    def __init__(self, statement: Statement, own: FieldTerms, terms: Sequence[kinds.Term]) -> None:
+        self._statement, self._gradients = statement, own.gradient_pairs
+        ready_made = {v.name for v in statement.variables if not v.is_named}
+        self._densities = [term for term in terms if isinstance(term, kinds.LocalEnergy)]
+        self._rates = [term for term in terms if isinstance(term, kinds.LocalRate)]
+        in_density = {name for term in self._densities for name in term.density.variables}
+        in_rate = {name for term in self._rates for name in term.rate.variables}
+        self.in_energy = ready_made | in_density | {name for name, _ in self._gradients}
+        self.driven = ready_made | own.driven
+        self.driven |= {v.name for v in statement.variables if v.potential in in_rate}
+
+        transports = [term for term in terms if isinstance(term, kinds.Transport)]
+        coefficients = [c.formula for term in transports for c in term.coefficients.values()]
+        self._involved = self.in_energy | self.driven | in_rate | own.diffusing
+        self._involved.update(*(term.changes for term in self._rates))
+        self._involved.update(*(formula.variables for formula in coefficients))
+
+        self._has_energy_form = any(isinstance(term, kinds.GeneralEnergy) for term in terms)
+        self._has_flow_form = any(
+            isinstance(term, kinds.GeneralResidual)
+            or (isinstance(term, kinds.Dissipation) and not term.is_proven)
+            for term in terms
+        )
+
+    @property
+    def idle_potentials(self) -> tuple[str, ...]:
+        """Those that certainly move nothing."""
+        variables = () if self._has_flow_form else self._statement.variables
+        return tuple(v.potential for v in variables if v.name not in self.driven)
+
+    def cautions(self) -> Iterator[Caution]:
+        if not self._has_energy_form:
+            for name in (n for n in self._statement.names if n in self.driven - self.in_energy):
+                yield Caution(
+                    f"no energy depends on {name}, so mu_{name} is 0 and drives nothing. "
+                    f"Give {name} an energy, or use diffusion.",
+                    unless_source=f"mu_{name}",
+                )
+        if not self._has_flow_form:
+            yield from self._idle_energies()
+        if not (self._has_energy_form or self._has_flow_form):
+            for name in (n for n in self._statement.names if n not in self._involved):
+                yield Caution(
+                    f"nothing changes the field {name}, and no formula uses it. Give it a "
+                    "diffusion, a mobility, a relaxation or a reaction.",
+                    unless_source=name,
+                )
+        for field in (v for v in self._statement.variables if v.tie == "zero"):
+            for term in (term for term in self._rates if field.potential in term.rate.variables):
+                yield Caution(f"{term.label} uses {field.potential}, which is 0 on a static wall.")
+
+    def _idle_energies(self) -> Iterator[Caution]:
+        cure = "An energy acts through a mobility, a relaxation, or a rate that uses a potential."
+        for name in self._statement.names:
+            partners = {j for i, j in self._gradients if i == name}
+            if partners and not (partners | {name}) & self.driven:
+                yield Caution(f"field.{name}.gradient is reported, but moves nothing. {cure}")
+        for term in self._densities:
+            if not term.density.variables & self.driven:
+                yield Caution(f"{term.label} is reported, but moves nothing. {cure}")
