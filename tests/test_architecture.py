@@ -5,45 +5,59 @@ import graphlib
 import importlib
 import importlib.util
 
+import pytest
 from support import ROOT
 
 import liuwu_fem
 
 BASE = ["_version", "_errors", "_arrays", "_text", "_threads", "_parallel", "_abort"]
-MATHEMATICS = ["_formulas", "potentials", "walls", "_model", "forms"]
+MATHEMATICS = ["_form_domain", "_formulas", "potentials", "walls", "_equations", "terms", "forms"]
 EDGE = ["_results", "measures", "_pictures", "_case", "_cli", "__main__"]
 ORDER = [*BASE, *MATHEMATICS, "_space", "_algebra", "_time", *EDGE]
 UNKNOWN_TO = {
     **{name: {"dolfinx", "petsc4py", "mpi4py", "pathlib"} for name in MATHEMATICS},
-    "_space": {"potentials", "walls", "_model", "forms"},
+    "_space": {"potentials", "walls", "_equations", "terms", "forms"},
     "_algebra": {"pathlib"},
     "_time": {"walls", "pathlib"},
     **{name: {"ufl", "forms"} for name in EDGE},
 }
 PUBLIC = {
-    "": "Domain Implicit InputError Model Run RunError Simulation Solver Stabilized State Writer "
-    "__version__ forms load measures potentials walls",
+    "": "Domain Equations Field Implicit InputError Model Run RunError Simulation Solver "
+    "Stabilized State Writer __version__ forms load measures potentials terms walls",
     ".forms": "bulk_energy dissipation energy pairing stiffness surface_gradient wall_energy",
     ".measures": "coarsening_length contact_angle interface_area l2_distance profile wetted_length",
-    ".potentials": "Potential contact_line double_well flory_huggins truncated wetting zero",
+    ".potentials": "Potential contact_line double_obstacle double_well flory_huggins truncated "
+    "wetting zero",
+    ".terms": "DissipationForm Energy EnergyForm Reaction ResidualForm",
     ".walls": "AllenCahn GMS LiuWu Reaction Static Wall",
 }
+PRIVATE_ELSEWHERE = {"_asdict", "_replace", "_exit", "_cpp_object"}  # Python's, and DOLFINx's
+
+
+def sources():
+    """The text of each module, by its full name."""
+    paths = (ROOT / "liuwu_fem").rglob("*.py")
+    found = {".".join(p.relative_to(ROOT).with_suffix("").parts): p.read_text() for p in paths}
+    del found["liuwu_fem.__init__"]  # it offers every layer, on demand
+    return found
+
+
+def origin(node, module):
+    """The module from which a `from ... import` in another module imports."""
+    given = "." * node.level + (node.module or "")
+    return importlib.util.resolve_name(given, module.rpartition(".")[0])
 
 
 def imports():
     """For each module, the names that it imports, in functions too."""
     found = {}
-    for path in (ROOT / "liuwu_fem").rglob("*.py"):
-        *package, stem = path.relative_to(ROOT).with_suffix("").parts
-        if (package, stem) == (["liuwu_fem"], "__init__"):
-            continue  # it offers every layer, on demand
-        names = found.setdefault(".".join([*package, stem]), set())
-        for node in ast.walk(ast.parse(path.read_text())):
+    for module, text in sources().items():
+        names = found.setdefault(module, set())
+        for node in ast.walk(ast.parse(text)):
             if isinstance(node, ast.Import):
                 names |= {alias.name for alias in node.names}
             elif isinstance(node, ast.ImportFrom):
-                given = "." * node.level + (node.module or "")
-                source = importlib.util.resolve_name(given, ".".join(package))
+                source = origin(node, module)
                 names |= {f"{source}.{alias.name}" for alias in node.names} | {source}
     return found
 
@@ -65,8 +79,70 @@ def test_each_layer_knows_only_those_before_it():
 
 def test_no_modules_import_each_other():
     graph = imports()
-    assert "liuwu_fem._errors" in graph["liuwu_fem._model"]
+    assert "liuwu_fem._errors" in graph["liuwu_fem._equations.model"]
     assert set(graphlib.TopologicalSorter(graph).static_order()) >= set(graph)
+
+
+def owner(module):
+    return "mathematics" if layer(module) in MATHEMATICS else layer(module)
+
+
+def is_private(name):
+    return name.startswith("_") and not name.endswith("__") and name not in PRIVATE_ELSEWHERE
+
+
+def is_self(node):
+    return isinstance(node, ast.Name) and node.id in ("self", "cls")
+
+
+def defined(node):
+    if isinstance(node, ast.FunctionDef | ast.ClassDef):
+        return node.name
+    if isinstance(getattr(node, "ctx", None), ast.Store):
+        if isinstance(node, ast.Attribute) and is_self(node.value):
+            return node.attr
+        return getattr(node, "id", None)
+    return None
+
+
+def trespasses(texts):
+    """Each use of a private name that the layer which uses it does not define itself."""
+    trees, own = {module: ast.parse(text) for module, text in texts.items()}, {}
+    for module, tree in trees.items():
+        own.setdefault(owner(module), set()).update(map(defined, ast.walk(tree)))
+    found = []
+    for module, tree in trees.items():
+        for node in ast.walk(tree):
+            names = []
+            if isinstance(node, ast.ImportFrom):
+                source = origin(node, module)
+                if source != "liuwu_fem" and owner(source) != owner(module):
+                    names = [alias.name for alias in node.names]
+            elif isinstance(node, ast.Attribute):
+                names = {node.attr} - own[owner(module)]
+            elif isinstance(node, ast.Call) and getattr(node.func, "id", "").endswith("attr"):
+                spelt = {a.value for a in node.args[1:2] if isinstance(a, ast.Constant)}
+                names = spelt - own[owner(module)]
+            found += [f"{module} uses {name}" for name in names if is_private(name)]
+    return found
+
+
+def test_no_layer_uses_the_private_names_of_another():
+    assert trespasses(sources()) == []
+
+
+@pytest.mark.parametrize(
+    ("code", "name"),
+    [
+        ("def peek(simulation): return simulation._evolution", "_evolution"),
+        ("def poke(simulation): simulation._evolution = None", "_evolution"),
+        ("def peek(model): return getattr(model, '_preset')", "_preset"),
+        ("from ..walls import _NAMED", "_NAMED"),
+    ],
+)
+def test_a_planted_use_of_a_private_name_is_found(code, name):
+    found = trespasses(sources() | {"liuwu_fem._cli.planted": code})
+    assert [line for line in found if "planted" in line] == [f"liuwu_fem._cli.planted uses {name}"]
 
 
 def test_the_public_names_are_these_and_are_documented():
