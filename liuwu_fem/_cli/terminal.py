@@ -116,7 +116,8 @@ class Progress:
         self._due = now + (0.1 if self._is_bar else min(max(2.0, elapsed / 4), 60.0))
         left = "?" if (seconds := self._forecast.seconds_left()) is None else duration(seconds)
         share = t / self._end if self._end else 1.0
-        text = f"{share:4.0%}  t = {t:<9.4g} step {step}  dt = {dt:<8.2g} E = {energy:.7g}"
+        text = f"{share:4.0%}  t = {t:<9.4g} step {step}  dt = {dt:<8.2g}"
+        text += f" E = {energy:.7g}" if energy else ""  # a model need not have one
         text += f"  {left} left"
         if self._is_bar:
             bar = f"[{'#' * round(16 * share):.<16}] {text}"
