@@ -42,12 +42,20 @@ def run_shell(code):
 
 
 def check_case(code, liuwu):
-    """A block that starts with a file's name is that file. Any other amends a small case."""
+    """A block that starts with a file's name is that file. Any other amends a small case.
+
+    One with fields and no [model] takes only the domain and the end from that case.
+    """
     if named := re.match(r"# (\S+\.toml)\n", code):
         name = named[1]
     else:
         name, base, given = "amended.toml", tomllib.loads(SMALL_CASE), tomllib.loads(code)
-        given["model"] = base["model"] | given.get("model", {})
+        if given.keys() & {"field", "energy", "reaction"}:
+            base["time"] = {"end": base["time"]["end"]}  # the stabilised scheme refuses these
+        if "field" in given and "model" not in given:
+            del base["model"], base["initial"]
+        elif "gradient" not in given.get("model", {}):
+            given["model"] = base["model"] | given.get("model", {})
         code = tomli_w.dumps(base | given)
     Path(name).write_text(code)
     succeeds(liuwu("check", name))
@@ -86,6 +94,12 @@ def test_links_and_named_files_exist(page):
 def test_every_key_case_and_page_is_listed():
     keys, readme = (ROOT / "docs/case-file.md").read_text(), PAGES[0].read_text()
     manual = "".join(page.read_text() for page in PAGES)
-    assert [k for table in schema._TABLES.values() for k in table if f"`{k}`" not in keys] == []
+    tables = schema.TABLES | {f"{kind}.NAME": table for kind, table in schema.NAMED_TABLES.items()}
+    for name, table in tables.items():
+        # The key must stand in the paragraph or the table that its own heading opens.
+        own = "".join(
+            part for part in keys.split("\n\n") if part.lstrip("| ").startswith(f"`[{name}]`")
+        )
+        assert [f"{name}.{key}" for key in table if f"`{key}`" not in own] == []
     assert [name for name in bundled.names() if f"`{name}`" not in manual] == []
     assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
