@@ -103,7 +103,10 @@ def test_a_true_exchange_is_accepted_however_slow_or_quick(L):
 def test_a_term_that_begins_to_leak_ends_the_run(scheme, method):
     run = simulation(scheme=scheme, method=method)
     bulk_flow = evolution_of(run).system._flows[0]
-    bulk_flow._assembled[0].operator.matrix.shift(1e-7)
+    matrix = bulk_flow._assembled[0].operator.matrix
+    for row in range(10):
+        matrix.setValue(row, row, 1e-7, addv=True)
+    matrix.assemble()
     with pytest.raises(RunError, match=r"conserve|lost more mass"):
         last(run.run(0.01))
 

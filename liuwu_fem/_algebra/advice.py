@@ -34,7 +34,7 @@ def _on_own_side(
     if not (k := _stiffness(jacobian, name)):
         if extent(system.comm, jacobian.coefficient("dissipation", name))[1] > 0:
             yield (
-                f"the energy of {name} can be concave, and {name} has a mobility but no gradient, so "
+                f"the energy of {name} can be concave, and it has a mobility but no gradient, so "
                 "it may flip from node to node. Give it a gradient."
             )
     elif h > _STICKS * (width := math.sqrt(k / concavity)):
@@ -49,7 +49,7 @@ def _on_own_side(
 
 
 def _has_contact_line(system: System, trace: str, u: Array) -> bool:
-    """Whether one may move: the wall's mass may change, or the start has both phases on the wall."""
+    """Whether one may move: the wall's mass may change, or the wall starts with both phases."""
     field = system.unknowns.statement[trace]
     if not any(list(weights) == [field.mass] for _, weights in system.conservation.combinations):
         return True

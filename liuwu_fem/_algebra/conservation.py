@@ -13,7 +13,10 @@ from .parts.part import Part
 from .unknowns import Unknowns
 
 _ROUNDING = 4e-15
-_MODEL_NAMES = {("mass_bulk",): "bulk mass", ("mass_wall",): "wall mass"}
+_MODEL_NAMES: dict[tuple[str, ...], str] = {
+    ("mass_bulk",): "bulk mass",
+    ("mass_wall",): "wall mass",
+}
 
 
 class Conserved(NamedTuple):

@@ -9,6 +9,8 @@ from .._space.nodes import WALL
 from .jacobian import Jacobian, Role, Sparse
 from .unknowns import side_of
 
+_K_AND_M: tuple[Role, Role] = ("stiffness", "dissipation")
+
 
 def _greatest(jacobian: Jacobian, values: Array) -> float:
     return float(largest(jacobian.unknowns.comm, values.max(initial=0))[0])
@@ -59,9 +61,7 @@ def _own_waves(jacobian: Jacobian, field: Variable, concavities: list[Array]) ->
     """The growth rate of waves on a uniform state that is as unstable as the field's worst node."""
     unknowns, site = jacobian.unknowns, jacobian.unknowns.site(field.name)
     own, wall = (side[unknowns.fields[field.name]] / site.weights for side in concavities)
-    k, m = (
-        _largest_coefficient(jacobian, role, field.name) for role in ("stiffness", "dissipation")
-    )
+    k, m = (_largest_coefficient(jacobian, role, field.name) for role in _K_AND_M)
     shortest = 2 * _greatest(jacobian, unknowns.grid.laplacians[side_of(field.on)] / site.weights)
     c = _greatest(jacobian, own)
     if not any(v.trace_of == field.name and v.tie != "zero" for v in unknowns.variables):
@@ -72,16 +72,14 @@ def _own_waves(jacobian: Jacobian, field: Variable, concavities: list[Array]) ->
 
 
 def _trace_waves(jacobian: Jacobian, field: Variable, concavities: list[Array]) -> float:
-    """The same along the wall, where the bulk's gradient holds them back and its flow feeds them."""
+    """The same along the wall. The bulk's gradient holds them back, and its flow feeds them."""
     unknowns, site, root = (
         jacobian.unknowns,
         jacobian.unknowns.site(field.name),
         str(field.trace_of),
     )
     c = _greatest(jacobian, concavities[WALL][unknowns.fields[field.name]] / site.weights)
-    k, m = (
-        _largest_coefficient(jacobian, role, field.name) for role in ("stiffness", "dissipation")
-    )
+    k, m = (_largest_coefficient(jacobian, role, field.name) for role in _K_AND_M)
     epsilon = _largest_coefficient(jacobian, "stiffness", root)
     waves = min(c * c / (4 * k) if k else np.inf, 4 * c**3 / (27 * epsilon**2))
     supply = _largest_coefficient(jacobian, "dissipation", root) * c * c / (4 * epsilon)
@@ -101,9 +99,9 @@ def _reaction(jacobian: Jacobian) -> float:
     count, first = len(unknowns.roots), unknowns.y.start
     feeds, pulls, bends = np.zeros((3, count, count))
     own = -jacobian.own_nodal("diffusion")[unknowns.y] / unknowns.pairing
-    for name, block in unknowns.balances.blocks.items():
+    for name, rows in unknowns.balances.blocks.items():
         i = number(unknowns.root_of[name])
-        feeds[i, i] = max(feeds[i, i], own[block].max(initial=0))
+        feeds[i, i] = max(feeds[i, i], own[rows].max(initial=0))
     for block in jacobian.nodal("stiffness", "diffusion", "dissipation"):
         i, j = (number(unknowns.root_of[name]) for name in (block.row_block, block.column_block))
         at = listed(block.rows)
@@ -117,9 +115,9 @@ def _reaction(jacobian: Jacobian) -> float:
             feeds[i, j] += np.abs(block.values / weights).max(initial=0)
     for matrix in jacobian.blocks:
         if isinstance(matrix, Sparse) and matrix.hints is None and matrix.role == "diffusion":
-            sizes = matrix.operator.absolute()
+            absolute = matrix.operator.absolute()
             for j, ones in enumerate(np.eye(count)):
-                rates = sizes @ unknowns.by_unknown(ones) / unknowns.pairing
+                rates = absolute @ unknowns.by_unknown(ones) / unknowns.pairing
                 for name, rows in unknowns.balances.blocks.items():
                     feeds[number(unknowns.root_of[name]), j] += rates[rows].max(initial=0)
     feeds, pulls, bends = largest(unknowns.comm, [feeds, pulls, bends])

@@ -28,7 +28,7 @@ class _Shell:
 
 
 class Iterative(LinearSolver):
-    """It is preconditioned from the left, so its residual measures each field's error in its unit."""
+    """It is preconditioned from the left, so its residual measures the fields' errors."""
 
     name = "iterative (GMRES, algebraic multigrid)"
     setup_cost = 0.0

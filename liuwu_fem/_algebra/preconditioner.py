@@ -215,7 +215,7 @@ class Preconditioner:
         """The couplings of a reaction that tends to an equilibrium, as a quick binding does.
 
         Multigrid needs them to see the slow mode, in which the fields move together. It also needs
-        that mode to be constant and the matrix nearly symmetric, so this chooses the fields' scales.
+        that mode to be constant and the matrix nearly symmetric, so this scales the fields.
         """
         unknowns, layout, first = self._unknowns, self._unknowns.balances, self._unknowns.y.start
         count, number = len(unknowns.roots), unknowns.roots.index

@@ -50,7 +50,7 @@ def _by_potentials(jacobian: Jacobian) -> PETSc.Mat:
 def require_resolved_exchange(jacobian: Jacobian) -> None:
     """An exchange that is too quick drowns the rest of the dissipation in rounding."""
     unknowns, sides = jacobian.unknowns, jacobian.unknowns.grid.sides
-    diagonal = sum(operator.diagonal() for operator, _ in jacobian.sparse("dissipation"))
+    diagonal = np.sum([D.diagonal() for D, _ in jacobian.sparse("dissipation")], axis=0)
     for name in (v.trace_of for v in unknowns.variables if v.trace_of and v.tie == "free"):
         mobility = largest(unknowns.comm, jacobian.coefficient("dissipation", name).max(initial=0))
         rest = mobility * unknowns.grid.laplacians[BULK][sides[WALL].nodes]
@@ -98,7 +98,7 @@ def _share_force(system: System, null: Operator, x: Array, t: float, f: Array) -
 
 
 def potentials(system: System, u: Array, t: float) -> Array:
-    """A vector x that solves  Bᵀw = E′(u) + g,  with all the force of a trace on the bulk's side."""
+    """An x that solves  Bᵀw = E′(u) + g,  with all the force of a trace on the bulk's side."""
     unknowns, x = system.unknowns, system.padded(u)
     force = system.gradient(u, t) + system.sources(t)[0]
     for root in unknowns.roots:

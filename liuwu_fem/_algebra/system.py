@@ -87,8 +87,8 @@ class System:
         self.has_constant_flow = all(part.is_constant for part in self._flows)
         self.has_kinks = any(switches(part.density, unknowns.roots) for part in self._densities)
 
-        for part in self._densities:  # first, since their graphs are drawn from the start
-            part.check(start)
+        for density in self._densities:  # first, since their graphs are drawn from the start
+            density.check(start)
         self.landscape = Landscape(unknowns, self._densities, start)
         self.bounds = Bounds(unknowns, self.formulas)
         for part in self._parts:

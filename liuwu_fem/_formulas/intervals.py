@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._arrays import Array
+from .._arrays import Array, Mask
 from .expression import OPERATIONS, Expression
 
 _RISING = {"sqrt", "exp", "log", "sign", "sinh", "tanh", "floor", "min", "max", "+"}
@@ -27,7 +27,7 @@ class Interval(NamedTuple):
     def of(cls, low: ArrayLike, high: ArrayLike | None = None) -> "Interval":
         return cls(np.asarray(low, float), np.asarray(low if high is None else high, float))
 
-    def holds(self, value: float) -> Array:
+    def holds(self, value: float) -> Mask:
         return np.asarray((self.low <= value) & (value <= self.high))
 
     def unless(self, condition: ArrayLike, low: ArrayLike, high: ArrayLike) -> "Interval":
@@ -49,7 +49,7 @@ def _truth(a: Interval) -> Interval:
     return Interval(1.0 * ~a.holds(0), 1.0 * ((a.low != 0) | (a.high != 0)))
 
 
-def _passes(a: Interval, angle: float, period: float) -> Array:
+def _passes(a: Interval, angle: float, period: float) -> Mask:
     return np.asarray(np.floor((a.high - angle) / period) >= np.ceil((a.low - angle) / period))
 
 

@@ -106,7 +106,7 @@ class Signal:
         cells = 4 if self.moves else 64
         point = np.repeat(np.arange(count), cells)
         width = (end - start) / cells
-        left = start + width * np.tile(np.arange(cells), count)
+        left: Array = start + width * np.tile(np.arange(cells, dtype=float), count)
         sums, least, most = np.zeros((3, count)), first.copy(), first.copy()
         farthest, peak = 0.0, start
         while len(point):

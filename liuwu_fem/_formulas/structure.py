@@ -90,15 +90,15 @@ def is_positive(formula: Expression, known: Mapping[str, Interval] | None = None
 
 
 def _must_be_positive(node: Expression) -> list[Expression]:
-    match node.operation, *node.operands:
-        case "log" | "sqrt", a:
-            return [a]
-        case "**", a, b if not b.value.is_integer():
-            return [a]
-        case "asin" | "acos" | "atanh", a:
-            return [1 - a, 1 + a]
-        case "acosh", a:
-            return [a - 1]
+    match node.operation:
+        case "log" | "sqrt":
+            return [node.operands[0]]
+        case "**" if not node.operands[1].value.is_integer():
+            return [node.operands[0]]
+        case "asin" | "acos" | "atanh":
+            return [1 - node.operands[0], 1 + node.operands[0]]
+        case "acosh":
+            return [node.operands[0] - 1]
     return []
 
 

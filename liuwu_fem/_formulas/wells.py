@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, Mask
 from .expression import Expression
 from .intervals import Interval, enclosure
 from .program import Program
@@ -34,7 +34,7 @@ def curve(formula: Expression) -> Callable[[Array], Array]:
     return lambda u: program(u)[0] + np.zeros_like(u)
 
 
-def _crossing(is_before: Callable[[Array], Array], before: float, after: float) -> float:
+def _crossing(is_before: Callable[[Array], Mask], before: float, after: float) -> float:
     """The first value from `before` on at which the test fails."""
     for _ in range(7):
         points = np.linspace(before, after, 513)
@@ -45,7 +45,7 @@ def _crossing(is_before: Callable[[Array], Array], before: float, after: float) 
 
 def _landmarks(density: Expression) -> list[float]:
     """The zeros of the formula's affine parts, such as 1 and −1 in log(1 − u) + log(1 + u)."""
-    found = {}
+    found: dict[float, None] = {}
     for node, degree in degrees(density, "u").items():
         if degree == 1 and (slope := node.derivative("u").value):
             found[-node.substitute({"u": 0.0}).value / slope] = None
@@ -70,7 +70,7 @@ class Graph:
         if others := [w for w in self.wells if not np.isclose(w, centres, 1e-9, 0).any()]:
             self._sample([*centres, *others[:_MOST_CENTRES]])
 
-    def _is_defined(self, u: Array) -> Array:
+    def _is_defined(self, u: Array) -> Mask:
         return np.isfinite(self._value_at(u)) & np.isfinite(self._slope_at(u))
 
     def _sample(self, centres: Sequence[float]) -> None:

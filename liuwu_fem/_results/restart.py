@@ -71,7 +71,7 @@ def last_fields(path: Path, order: NaturalOrder, statement: Statement) -> dict[s
     shared = [field.name for field in own if saved.get(field.name) == field.on]
     if lacking := [f.name for f in own if f.name not in shared and (not shared or not f.is_named)]:
         raise InputError(
-            f"initial.from: {path} has the fields {', '.join(saved)}, and not {', '.join(lacking)}. "
+            f"initial.from: {path} has the fields {', '.join(saved)}, not {', '.join(lacking)}. "
             "Name a run of the same fields."
         )
     return {name: NodalValues(checkpoint.read_field(path, order, name)) for name in shared}
@@ -108,7 +108,9 @@ def resume(
     if meta["version"] == 1:
         meta = _from_version_1(meta, fresh.energy.total)
     sizes = [meta["sizes"].get(root, 0.0) for root in evolution.system.unknowns.roots]
-    kept = {name: meta[name] for name in _SCALARS} | {"sizes": np.maximum(fresh.sizes, sizes)}
+    kept: dict[str, Any] = {name: meta[name] for name in _SCALARS} | {
+        "sizes": np.maximum(fresh.sizes, sizes)
+    }
     old, new, earlier_share = meta["settings"]["time"], settings["time"], meta["earlier_share"]
     if (old["scheme"], old["dt"]) == (new["scheme"], new["dt"]):
         kept |= {"rate": rate, "memory": meta["memory"], "account": Account(*meta["account"])}

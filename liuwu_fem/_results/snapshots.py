@@ -101,7 +101,7 @@ class Snapshots:
         return time, f"{layout.SNAPSHOTS}/{name}_{index:06d}.{ending}"
 
     def publish(self) -> None:
-        """List the last snapshot, or at first all. The wall is first, so it has what the bulk has."""
+        """List the new snapshots. The wall is first, so it has whatever the bulk has."""
         count = len(self.saved)
         with together(self._comm):
             for name in reversed(self._series) if self._comm.rank == 0 else ():

@@ -136,11 +136,8 @@ class MatrixAssembler:
             for p in self._locals:
                 rows.append(p.by_entry(self._rows.columns(p.row.name))[p.kept])
                 columns.append(self._columns.columns(p.column.name)[p.matrix.indices[p.kept]])
-            shape, places = (
-                (self._rows.size, self._columns.size),
-                map(np.concatenate, (rows, columns)),
-            )
-            self._work = Operator.from_entries(self._rows.comm, shape, *places, entries)
+            shape, i, j = (self._rows.size, self._columns.size), np.hstack(rows), np.hstack(columns)
+            self._work = Operator.from_entries(self._rows.comm, shape, i, j, entries)
         return Operator(self._work.matrix.copy())
 
     def outflows(self) -> dict[str, Array]:

@@ -27,7 +27,9 @@ class NaturalOrder:
     def _outward(self) -> Operator:
         nodes = self.domain._nodes
         shape = (self.sizes[nodes.comm.rank], nodes.size)
-        owners = nodes.spread(BULK, global_range(nodes.comm, nodes.size) * 1.0).astype(np.int64)
+        owners = nodes.spread(BULK, global_range(nodes.comm, nodes.size).astype(float)).astype(
+            np.int64
+        )
         return Operator.from_entries(nodes.comm, shape, self.ids, owners[: self._owned])
 
     def to_slice(self, field: Array) -> Array:

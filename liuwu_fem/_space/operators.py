@@ -89,4 +89,4 @@ def wrap(array: Array, comm: MPI.Comm) -> PETSc.Vec:
 
 def global_range(comm: MPI.Comm, size: int) -> Indices:
     """The global indices of this rank's `size` entries."""
-    return np.arange(size) + (comm.exscan(size) or 0)
+    return np.arange(size) + sum(comm.allgather(size)[: comm.rank])

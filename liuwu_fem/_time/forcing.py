@@ -41,7 +41,7 @@ class Forcing:
         return time * (1 + _NUDGE) or 1e-30 * self._end
 
     def next_stop(self, time: float, stop: float) -> float:
-        """The first switch after this time, if it comes before the next stop, and else that stop."""
+        """The first switch after this time, or the next stop if that comes sooner."""
         if self._switch <= (after := self._after(time)):
             found = (signal.first_switch(after, self._end) for signal in self._switching)
             self._switch = min(found, default=math.inf)
@@ -67,7 +67,7 @@ class Forcing:
     def error(
         self, start: float, tau: float, places: Array, weights: Array, tolerance: float
     ) -> float:
-        """How badly a quadrature rule integrates the signals over a step, as a share of `tolerance`.
+        """The error of a quadrature rule on the signals over a step, as a share of `tolerance`.
 
         The error is relative to the signal's integral over the step, or to the step's share of its
         integral over the run, whichever is more. So the errors of all the steps add up to little.
@@ -99,7 +99,7 @@ class Forcing:
         return True
 
     def peaks(self) -> Iterator[tuple[float, float]]:
-        """For each signal, the time at which it is farthest from its start, and about how long for."""
+        """For each signal, when it is farthest from its start, and for about how long."""
         for whole in self._surveys:
             size = np.maximum(np.abs(whole.most), np.abs(whole.least)).max(initial=0)
             length = whole.absolute.max(initial=0) / size if size else 0.0

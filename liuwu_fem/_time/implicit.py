@@ -110,7 +110,7 @@ class _Stepper(Stepper):
         return system.energy_falls and system.is_beyond_rounding(rise, new.u, new.time, new.energy)
 
     def _length(self, point: Point, wish: float, gap: float) -> float:
-        """A step near the one wished for that fits the next stop, and sees all that depends on t."""
+        """A step near the wish that fits the next stop, and sees all that depends on t."""
         rule = np.array([0.0, *self._tableau.times]), self._tableau.weights
         while True:
             # Equal steps up to a stop that is near: a sliver would cost two factorisations.

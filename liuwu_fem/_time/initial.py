@@ -55,7 +55,7 @@ def _values(unknowns: Unknowns, name: str, given: Initial, seed: int) -> Array:
         return result + np.zeros(len(nodes))
     if hasattr(given, "__len__") and not isinstance(given, str) and np.ndim(given):
         raise InputError(
-            "an array has no meaning, since the nodes are in an order of their own. Pass a function "
+            "an array has no meaning, since the nodes have an order of their own. Pass a function "
             "of the points x, such as lambda x: RegularGridInterpolator(axes, data)(x[:2].T) with "
             "SciPy, or a DOLFINx function."
         )

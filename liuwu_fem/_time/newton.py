@@ -9,7 +9,7 @@ from .._algebra.audit import exceeds_tolerance
 from .._algebra.jacobian import Jacobian
 from .._algebra.linear import Accuracy, LinearSolver, SolveFailure
 from .._algebra.system import Stage, System
-from .._arrays import Array
+from .._arrays import Array, Mask
 from .._parallel import anywhere
 from .anderson import Anderson
 from .renewal import Renewal
@@ -69,7 +69,7 @@ class _Progress:
         self._last = size
         return bool(outgrown.any())
 
-    def is_noise(self, changes: Array) -> Array:
+    def is_noise(self, changes: Array) -> Mask:
         return changes <= self._floor
 
     def is_done(self, changes: Array, steps: Array, moves: Array) -> bool:
@@ -82,7 +82,7 @@ class _Progress:
 
     @property
     def stalls(self) -> bool:
-        """An old Jacobian may well overshoot once, but not by far, and then it must make progress."""
+        """An old Jacobian may overshoot once, but not by far, and then it must make progress."""
         first, last, count = self.sizes[0], self.sizes[-1], len(self.sizes)
         return last > 100 * first or (count >= 6 and last > 0.3 * first) or count >= _PATIENCE
 

@@ -98,7 +98,7 @@ class RungeKutta:
         return Attempt(
             Point(point.step + 1, time, tau, *ends),
             unknowns.norms(tau * ((tableau.weights - tableau.embedded) @ rates)),
-            np.max([variations, unknowns.variations(u), unknowns.norms(u - point.u)], axis=0),
+            np.maximum(np.maximum(variations, unknowns.variations(u)), unknowns.norms(u - point.u)),
             [(s - tau, x) for s, x in known[len(earlier) : -1]],
             times[-1],
         )

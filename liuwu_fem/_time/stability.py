@@ -121,7 +121,7 @@ class Lookout:
             return 1 / shift  # the matrix is singular just where a mode grows at that rate
 
     def growth_time(self, x: Array, time: float, sizes: Array, horizon: float) -> float:
-        """The time in which some mode grows e-fold, or infinity if that is well beyond `horizon`."""
+        """The time in which some mode grows e-fold; infinity if that is well beyond `horizon`."""
         jacobian = self._system.jacobian(x, time, 0.0)
         bound = fastest_growth(jacobian)
         if horizon * bound <= 1:

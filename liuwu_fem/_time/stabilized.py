@@ -157,7 +157,8 @@ class _Stepper(Stepper):
         if not math.isfinite(energy.total + dissipation):
             raise RunError(
                 f"the step from t = {point.time:g} gave values that are not finite, or outside the "
-                f"potential's domain. {self._cure(point.u, time, stabilisers)} Or use the implicit scheme."
+                f"potential's domain. {self._cure(point.u, time, stabilisers)} "
+                "Or use the implicit scheme."
             )
         released = before.total - energy.total + work
         new = Point(
@@ -184,8 +185,8 @@ class _Stepper(Stepper):
             require_no_leak(system, new.x, time, new.dt, sizes)
         if is_excessive:
             raise RunError(
-                f"the step to t = {new.time:g} lost more mass than the solver's tolerance explains. "
-                "Remove your PETSc options, or try the other solver.method."
+                f"the step to t = {new.time:g} lost more mass than the solver's tolerance "
+                "explains. Remove your PETSc options, or try the other solver.method."
             )
 
     def _examine(

@@ -1,4 +1,4 @@
-"""Terms on a domain. Each kind of term has one kind of part, and `make` is the only table of them."""
+"""Terms on a domain. Each kind of term has one kind of part, which `make` chooses."""
 
 from collections.abc import Iterator
 from dataclasses import replace

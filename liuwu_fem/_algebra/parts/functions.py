@@ -1,6 +1,7 @@
 """The UFL functions that a term's form is given, and the checks of what it returns."""
 
 from collections.abc import Callable, Iterator, Mapping
+from typing import TypeAlias
 
 import ufl
 from dolfinx import fem
@@ -15,7 +16,7 @@ from ..._space.discretisation import Discretisation
 from ..unknowns import Unknowns, side_of
 from .part import Formula
 
-Function = ufl.core.expr.Expr
+Function: TypeAlias = ufl.core.expr.Expr
 
 
 class Named(Mapping[str, Function]):
@@ -107,7 +108,7 @@ def form_of(label: str, rank: int, make: Callable[..., ufl.Form], *arguments: ob
         form = make(*arguments)
         if not isinstance(form, ufl.Form):
             raise InputError(
-                f"it returns {brief(form)}, which is no form. Multiply by a measure, such as domain.dx."
+                f"it returns {brief(form)}, which is no form. Multiply it by domain.dx or domain.ds."
             )
         for integral in form.integrals():
             if {a.number() for a in ufl.Form([integral]).arguments()} != set(range(rank)):

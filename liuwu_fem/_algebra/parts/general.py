@@ -71,7 +71,10 @@ class GeneralEnergy(_General):
         super().__init__(unknowns, term, potentials=False)
         grid = unknowns.grid
         energy = form_of(self.label, 0, term.form, grid.domain, self._functions.named)
-        sides = (share_of_side(grid.domain, energy, on) for on in ("bulk", "wall"))
+        sides = (
+            share_of_side(grid.domain, energy, "bulk"),
+            share_of_side(grid.domain, energy, "wall"),
+        )
         self._values = [compiled(unknowns, self.label, form) for form in sides]
         v, u = (grid.arguments(unknowns.fields, number) for number in (0, 1))
         gradient = self._derivative(energy, v)

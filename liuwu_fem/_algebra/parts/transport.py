@@ -4,13 +4,14 @@ import functools
 from collections.abc import Iterator
 
 import numpy as np
+import ufl
 
 from ..._arrays import Array
 from ..._equations import kinds
 from ..._errors import InputError
 from ..._space.assembly import Piece, assemble_vector
 from ..invariants import Constraint, Patches
-from ..jacobian import Block, Sparse
+from ..jacobian import Block, Role, Sparse
 from ..unknowns import Unknowns
 from .coefficients import Coefficients
 from .functions import Functions, form_of, tested_by_value, tests_by_field
@@ -87,7 +88,7 @@ class Transport(Part):
             n: f for n, f in trials.items() if self.dissipates != (n in unknowns.fields.entries)
         }
         self._form = self._form_of(2, self._trials)
-        role = "dissipation" if self.dissipates else "diffusion"
+        role: Role = "dissipation" if self.dissipates else "diffusion"
         self._matrix: FormMatrix | None = FormMatrix(unknowns, self.label, role, self._form)
         self._structure = self._assembled = self._matrix.assemble()
         self._assembled_at: float | None = None
@@ -102,7 +103,7 @@ class Transport(Part):
         if self.is_constant and not self._coefficients.varies:
             self._matrix = None
 
-    def _form_of(self, rank: int, acted_on: dict[str, object]) -> object:
+    def _form_of(self, rank: int, acted_on: dict[str, ufl.core.expr.Expr]) -> ufl.Form:
         u = self._functions.beside(self._coefficients.functions | acted_on)
         arguments = self.unknowns.grid.domain, u, tests_by_field(self.unknowns)
         return form_of(self.label, rank, self._term.form, *arguments)
