@@ -16,16 +16,20 @@ ENVIRONMENT |= {"OMP_NUM_THREADS": "1", "NUMBA_NUM_THREADS": "1"}
 
 
 def measure(
-    script: str, *arguments: object, ranks: int = 1, python: str = sys.executable
+    script: str,
+    *arguments: object,
+    ranks: int = 1,
+    python: str = sys.executable,
+    checkout: Path = HERE.parent,
 ) -> dict[str, Any]:
     """The JSON on the script's last line, and the `seconds` from the command to the prompt."""
     launcher = ["timeout", "3600", "mpirun", "-n", str(ranks)] if ranks > 1 else []
     with tempfile.TemporaryDirectory() as folder:
         began = time.perf_counter()
         done = subprocess.run(
-            [*launcher, python, str(HERE / script), *map(str, arguments)],
+            [*launcher, python, str(checkout / "benchmarks" / script), *map(str, arguments)],
             cwd=folder,
-            env=ENVIRONMENT,
+            env=ENVIRONMENT | {"PYTHONPATH": str(checkout)},
             capture_output=True,
             text=True,
         )

@@ -11,7 +11,9 @@ from petsc4py import PETSc
 from pfhub_start import TIMES, error
 
 from liuwu_fem import Implicit
+from liuwu_fem._algebra.linear import Accuracy
 from liuwu_fem._case.case import Case
+from liuwu_fem._time.simulation import evolution_of
 from liuwu_fem._time.tableau import ESDIRK4, Tableau
 
 R, G = 2**0.5, 1767732205903 / 4055673282236
@@ -52,19 +54,24 @@ domain = case.region.domain()
 def ours(tableau: Tableau) -> tuple[int, int, list[float]]:
     simulation = case.simulation(domain, type("Other", (Implicit,), {"_tableau": tableau})())
     saved = [state for state in simulation.run(TIMES[-1], TIMES) if state.is_output]
-    return saved[-1].step, simulation._stepper.solver.setups, [s.energy for s in saved[1:]]
+    return (
+        saved[-1].step,
+        evolution_of(simulation).stepper.solver.setups,
+        [s.energy for s in saved[1:]],
+    )
 
 
 def petsc(**options: object) -> tuple[int, int, list[float]]:
     """u_t + M⁻¹D M⁻¹E′(u) = 0 by Newton-GMRES, on our own factorisation, lagged."""
-    simulation = case.simulation(domain)
-    system, solver, n = simulation._system, simulation._stepper.solver, simulation._system.size
-    mass = system.bulk_mass
+    evolution = evolution_of(case.simulation(domain))
+    system, solver, start = evolution.system, evolution.stepper.solver, evolution.point
+    n, mass, lagged = len(start.u), system.unknowns.mass, [system.jacobian(start.x, 0, 1e-30)]
+    (A, _), (D, _) = lagged[0].sparse("stiffness")[0], lagged[0].sparse("dissipation")[0]
 
     class Jacobian:
         def mult(self, _, x, y):
-            force = system.A @ x.array_r + self.curvature * x.array_r
-            y.array[:] = self.shift * x.array_r + system.D @ (force / mass) / mass
+            force = A @ x.array_r + self.curvature * x.array_r
+            y.array[:] = self.shift * x.array_r + D @ (force / mass) / mass
             y.scale(self.factor)
 
         def scale(self, _, factor):
@@ -75,20 +82,24 @@ def petsc(**options: object) -> tuple[int, int, list[float]]:
             if jacobian.factor != 1:
                 x.copy(y)
                 return
-            right = np.concatenate([np.zeros(n), -solver.tau * mass * x.array_r])
-            y.array[:] = solver.solve(right)[:n]
+            right = np.concatenate([np.zeros(n), -lagged[0].tau * mass * x.array_r])
+            y.array[:] = solver.solve(lagged[0], right, Accuracy(start.sizes))[:n]
 
     def residual(ts, t, u, rate, f):
-        f.array[:] = rate.array_r + system.D @ (system.gradient(u.array_r) / mass) / mass
+        f.array[:] = rate.array_r + D @ (system.gradient(u.array_r.copy(), t) / mass) / mass
 
     def linearise(ts, t, u, rate, shift, J, P):
-        jacobian.shift, jacobian.curvature, jacobian.factor = shift, system.curvature(u.array_r), 1
+        jacobian.shift, jacobian.curvature, jacobian.factor = (
+            shift,
+            system.curvature(u.array_r, t),
+            1,
+        )
         if shift > 1e9:  # how TS asks for the mass matrix, to find the first rate
             return
-        if not 0.4 < shift * solver.tau < 2.5 or ts.getSNES().getKSP().getIterationNumber() > 8:
-            solver.prepare(jacobian.curvature, 1 / shift)
+        if not 0.4 < shift * lagged[0].tau < 2.5 or ts.getSNES().getKSP().getIterationNumber() > 8:
+            lagged[0] = system.jacobian(start.x, t, 1 / shift, jacobian.curvature)
 
-    jacobian, u = Jacobian(), PETSc.Vec().createWithArray(simulation._point.u.copy())
+    jacobian, u = Jacobian(), PETSc.Vec().createWithArray(start.u.copy())
     ts = PETSc.TS().create()
     ts.setType(options["ts_type"])
     ts.setEquationType(PETSc.TS.EquationType.ODE_EXPLICIT)
@@ -108,7 +119,7 @@ def petsc(**options: object) -> tuple[int, int, list[float]]:
     for end in TIMES:
         ts.setMaxTime(end)
         ts.solve(u)
-        energies.append(system.energy(u.array).total)
+        energies.append(system.energy(u.array, end).total)
     PETSc.Options().clear()
     return ts.getStepNumber(), solver.setups, energies
 

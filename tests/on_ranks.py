@@ -5,9 +5,22 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import ufl
 from support import WALLS
 
-from liuwu_fem import Domain, Implicit, Model, Simulation, Solver, Stabilized, Writer, forms
+from liuwu_fem import (
+    Domain,
+    Equations,
+    Field,
+    Implicit,
+    Model,
+    Simulation,
+    Solver,
+    Stabilized,
+    Writer,
+    forms,
+    terms,
+)
 from liuwu_fem._algebra import solver
 from liuwu_fem.potentials import flory_huggins, wetting
 
@@ -42,8 +55,39 @@ run("periodic", slab, Model(0.3, part_potentials={"top": wetting(60)}), sources=
 run("periodic-iterative", slab, Model(0.3, wall=WALLS["reaction"]), solver=Solver("iterative"))
 run("mobility", oblong, Model(0.2, mobility="1 - phi^2", wall_mobility="1 + x"))
 run("flory-huggins", oblong, Model(0.2, potential=flory_huggins(0.5)), Implicit(1e-3), 0.002)
+run("pulse", oblong, Model(0.2), Implicit(), sources={"phi": "exp(-(1e4*(t - 2e-3) - x)^2)"})
+
+
+def stretched(domain, u):
+    return 0.05 * u["b"].dx(0) ** 2 * (1 + u["phi"] ** 2) * domain.dx
+
+
+def stirred(domain, u, v):
+    return -u["c"] * ufl.sin(domain.x[1]) * v["c"].dx(0) * domain.dx
+
+
+fields = [
+    Field("b", initial="uniform(0.2, 0.4)", gradient={"b": 0.1, "phi": 0.02}, mobility="b"),
+    Field("c", initial="x", diffusion="1 + c^2"),
+    Field("a", on="wall", diffusion=0.1),
+    Field("e", on="wall", initial="normal(0, 0.1)", gradient=0.1, relaxation=3),
+]
+given = [
+    terms.Energy("b*log(b) + 0.1*y*b*phi", "e^4 + a*e"),
+    terms.Reaction("50*(b*(1 - a) - a)", {"b": -1, "a": 1}, on="wall"),
+    terms.Reaction("sinh((mu_wall - mu)/100)", {"phi": 1, "psi": -1}, on=["left"]),
+    terms.EnergyForm(stretched),
+    terms.ResidualForm(stirred),
+]
+several = Equations(fields, given, model=Model(0.2))
+ring = Domain.rectangle((2, 1), (12, 4), periodic=["y"])
+run("fields", ring, several, Implicit(5e-4), 0.001)
+run("fields-one-facet", strip, several, Implicit(5e-4), 0.001)
+run("fields-controlled", ring, several, Implicit(), 0.001)
+run("fields-iterative", strip, several, Implicit(5e-4), 0.001, solver=Solver("iterative"))
 solver._GATHERED_UP_TO[2] = 0
 run("mumps", oblong, Model(0.2))
+run("fields-mumps", ring, several, Implicit(5e-4), 0.001)
 
 psi = Simulation(oblong, Model(1), "x + 3*y").state.psi
 stiffness = forms.surface_gradient(oblong, psi) ** 2

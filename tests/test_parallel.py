@@ -22,20 +22,20 @@ def results(tmp_path_factory):
 
 def test_one_two_and_three_ranks_agree(results):
     names = sorted(os.listdir(results / "1"))
-    assert len(names) >= 18
+    assert len(names) >= 24
     for name in names:
         first, *others = (liuwu_fem.load(results / ranks / name) for ranks in "123")
         allowed = 1e-5 if "iterative" in name else 1e-10
         for other in others:
-            for column in ("time", "energy", "mass_bulk", "mass_wall"):
+            for column in ["time", "energy", *(c for c in first.history if c.startswith("mass_"))]:
                 assert other.history[column] == pytest.approx(first.history[column], abs=allowed), (
                     name
                 )
-            for series, fields in (("bulk", ["phi", "mu"]), ("wall", ["psi", "mu_wall"])):
+            for series in ("bulk", "wall"):
                 if series == "bulk" or first.has_wall:
                     a, b = getattr(first, series)(), getattr(other, series)()
                     assert np.array_equal(a.points, b.points) and np.array_equal(a.cells, b.cells)
-                    for field in fields:
+                    for field in a.point_data:
                         size = max(1, np.abs(a[field]).max())
                         assert np.abs(a[field] - b[field]).max() < allowed * size, (name, field)
 

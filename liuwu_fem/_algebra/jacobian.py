@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from .._arrays import Array, Index
-from .._space.operators import Operator
+from .._space.operators import Operator, matrix_sum
 from .unknowns import Unknowns
 
 Role: TypeAlias = Literal["stiffness", "dissipation", "diffusion"]
@@ -119,6 +119,20 @@ class Jacobian:
             if block.column_block == own:
                 result[block.rows] += block.values
         return result
+
+    def retention(self, tau: float) -> Array:
+        """For each balance, the factor by which reactions that damp its field add to B."""
+        damping = np.maximum(self.own_nodal("diffusion")[self.unknowns.y], 0)
+        return 1 + tau * damping / self.unknowns.pairing
+
+    def stiffness_with(self, curvature: Array) -> Operator:
+        """Each field's own stiffness as a new matrix, with another curvature in it."""
+        unknowns = self.unknowns
+        diagonal = curvature - self.row_sums("stiffness")[unknowns.u]
+        own = [operator.matrix for operator, _ in self.sparse("stiffness")]
+        return Operator(
+            matrix_sum([*own, unknowns.diagonal_matrix(unknowns.fields, diagonal).matrix])
+        )
 
     @functools.cached_property
     def density_curvature(self) -> Array:

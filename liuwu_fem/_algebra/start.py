@@ -18,13 +18,9 @@ _QUICKEST_EXCHANGE = 1e13
 
 def _null_space(unknowns: Unknowns) -> Operator | None:
     """The changes of w that Bᵀ does not see: at a wall node, force can pass from μ to μΓ."""
-    layout, b, statement = unknowns.balances, unknowns.pairing, unknowns.statement
-    traces = [v for v in unknowns.variables if v.trace_of and v.tie == "free"]
-    if not traces or not unknowns.grid.domain.has_wall:
+    b, (own, bulk) = unknowns.pairing, unknowns.free_traces()
+    if not anywhere(unknowns.comm, len(own)):
         return None
-    wall = unknowns.grid.nodes.on_wall
-    own = np.concatenate([layout.at(v.potential, wall) for v in traces])
-    bulk = np.concatenate([layout.at(statement[str(v.trace_of)].potential, wall) for v in traces])
     rows, columns = global_range(unknowns.comm, len(b)), global_range(unknowns.comm, len(own))
     return Operator.from_entries(
         unknowns.comm,

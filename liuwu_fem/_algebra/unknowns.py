@@ -108,6 +108,20 @@ class Unknowns:
             self.comm, (rows.size, columns.size), row[i], column[j], values
         )
 
+    def diagonal_matrix(self, layout: Layout, values: Array) -> Operator:
+        return self.nodal_matrix(layout, layout, slice(None), np.arange(layout.size), values)
+
+    def free_traces(self) -> tuple[Indices, Indices]:
+        """The balances of traces that have their own, and those of the bulk at the same nodes."""
+        wall = self.grid.nodes.on_wall
+        pairs = [[wall[:0], wall[:0]]]
+        for v in self.variables:
+            if v.trace_of and v.tie == "free":
+                bulk = self.balances.at(self.statement[v.trace_of].potential, wall)
+                pairs.append([self.balances.at(v.potential, wall), bulk])
+        own, bulk = np.hstack(pairs)
+        return own, bulk
+
     def in_blocks(self, formula: Expression) -> Expression:
         """The formula in terms of the unknowns themselves, with traces and ties put in."""
         entries = [*self.fields.entries.values(), *self.balances.entries.values()]

@@ -46,7 +46,7 @@ def _size(a: Interval) -> Interval:
 
 
 def _truth(a: Interval) -> Interval:
-    return Interval(1.0 * ~a.holds(0), 1.0 * ((a.low != 0) | (a.high != 0)))
+    return Interval.of(~a.holds(0), (a.low != 0) | (a.high != 0))
 
 
 def _passes(a: Interval, angle: float, period: float) -> Mask:

@@ -82,6 +82,15 @@ def matrix_sum(matrices: Sequence[PETSc.Mat]) -> PETSc.Mat:
     return result
 
 
+def scaled(matrix: PETSc.Mat, rows: ArrayLike, columns: ArrayLike | None = None) -> PETSc.Mat:
+    """The same matrix, after multiplying its rows and perhaps its columns by these factors."""
+    factors = (
+        None if f is None else wrap(np.array(f, float), matrix.comm) for f in (rows, columns)
+    )
+    matrix.diagonalScale(*factors)
+    return matrix
+
+
 def wrap(array: Array, comm: MPI.Comm) -> PETSc.Vec:
     """A PETSc vector that shares the memory of `array`."""
     return PETSc.Vec().createWithArray(array, size=(len(array), None), comm=comm)

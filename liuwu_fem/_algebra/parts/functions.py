@@ -108,7 +108,7 @@ def form_of(label: str, rank: int, make: Callable[..., ufl.Form], *arguments: ob
         form = make(*arguments)
         if not isinstance(form, ufl.Form):
             raise InputError(
-                f"it returns {brief(form)}, which is no form. Multiply it by domain.dx or domain.ds."
+                f"it returns {brief(form)}, which is no form. Multiply it by a measure."
             )
         for integral in form.integrals():
             if {a.number() for a in ufl.Form([integral]).arguments()} != set(range(rank)):

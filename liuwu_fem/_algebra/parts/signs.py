@@ -40,14 +40,7 @@ def require_symmetric_and_not_negative(
         is_negative |= value < -1e-12 * size
     if not is_negative:
         shift = np.where(diagonal > 0, 1e-10 * diagonal, 1.0)
-        shifted = matrix_sum(
-            [
-                D.matrix,
-                unknowns.nodal_matrix(
-                    layout, layout, slice(None), np.arange(layout.size), shift
-                ).matrix,
-            ]
-        )
+        shifted = matrix_sum([D.matrix, unknowns.diagonal_matrix(layout, shift).matrix])
         ksp = PETSc.KSP().create(comm)
         ksp.setOperators(shifted)
         ksp.setType("cg")

@@ -1,9 +1,12 @@
 """One cycle of algebraic multigrid."""
 
+import numpy as np
 from petsc4py import PETSc
 
-from .._arrays import Array
-from .options import Options
+from ..._arrays import Array, Index, Mask, compact
+from ..._parallel import anywhere
+from ..._space.operators import global_range
+from ..options import Options
 
 _HYPRE = {
     "pc_type": "hypre",
@@ -28,9 +31,13 @@ _COARSENING = {
 
 
 class Cycle:
-    """One V-cycle on a matrix."""
+    """One V-cycle on some of a matrix's rows and columns. The others' results are 0."""
 
-    def __init__(self, matrix: PETSc.Mat, prefix: str, options: Options) -> None:
+    def __init__(self, matrix: PETSc.Mat, kept: Mask, prefix: str, options: Options) -> None:
+        self._kept: Index = compact(np.flatnonzero(kept))
+        if anywhere(comm := matrix.comm.tompi4py(), not kept.all()):
+            numbers = global_range(comm, len(kept))[kept].astype(PETSc.IntType)
+            matrix = matrix.createSubMatrix(*[PETSc.IS().createGeneral(numbers, comm=comm)] * 2)
         self._pc = PETSc.PC().create(matrix.comm)
         self._pc.setOptionsPrefix(prefix)
         self._pc.setOperators(matrix)
@@ -42,6 +49,8 @@ class Cycle:
         self._right, self._x = matrix.createVecs()
 
     def __call__(self, right: Array) -> Array:
-        self._right.array_w[:] = right
+        self._right.array_w[:] = right[self._kept]
         self._pc.apply(self._right, self._x)
-        return self._x.array_r.copy()
+        result = np.zeros(len(right))
+        result[self._kept] = self._x.array_r
+        return result
