@@ -84,6 +84,8 @@ def test_a_fixed_step_that_misses_a_pulse_is_warned_of(scheme, caplog):
     assert "too long to follow" not in caplog.text
     gain("0.01*exp(-((t - 3.2)/0.01)^2)", 6, 1, scheme=scheme)
     assert caplog.text.count("too long to follow how source.phi") == 1
+    gain("0.01*(3.1 < t - x/9 < 3.2)", 6, 1, scheme=scheme)
+    assert caplog.text.count("too long to follow how source.phi") == 2
 
 
 @pytest.mark.parametrize("source", ["where(t > 5, 0.04, 0)", "0.2/sqrt(pi)*exp(-((t - 8)*5)^2)*5"])

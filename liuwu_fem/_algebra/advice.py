@@ -51,7 +51,9 @@ def _on_own_side(
 def _has_contact_line(system: System, trace: str, u: Array) -> bool:
     """Whether one may move: the wall's mass may change, or the wall starts with both phases."""
     field = system.unknowns.statement[trace]
-    if not any(list(weights) == [field.mass] for _, weights in system.conservation.combinations):
+    if not any(
+        list(weights) == [field.mass] for _, weights in system.conservation.ledger.combinations
+    ):
         return True
     low, high = system.landscape.ranges[field.trace_of or trace]
     least, most = extent(system.comm, u[system.unknowns.fields[trace]])

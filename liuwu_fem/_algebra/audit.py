@@ -47,7 +47,7 @@ def require_no_leak(system: System, x: Array, t: float, tau: float, sizes: Array
     if (leak > allowed).any():
         allowed += rounding_in_flow(system, system.jacobian(x, t, tau), x)
     if (leak > allowed).any():
-        leaks = conservation.by_name(tau * leak * (leak > allowed))
+        leaks = conservation.ledger.by_name(tau * leak * (leak > allowed))
         name = max(leaks, key=leaks.__getitem__, default="a mass")
         raise RunError(
             f"at t = {t:g} the equations no longer conserve {name!r}, as they did at the start. "

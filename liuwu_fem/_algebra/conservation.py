@@ -1,119 +1,58 @@
-"""The conserved quantities: their amounts, their names, and the projection that restores them."""
+"""The conserved quantities: their amounts, and the projection that restores them."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 from scipy import sparse
 
 from .._arrays import Array
 from .._parallel import summed
-from .invariants import Candidate, Combination, Constraint, Patches, solutions
+from .invariants import Combination, Constraint, Patches, solutions
+from .ledger import Ledger
 from .parts.part import Part
 from .unknowns import Unknowns
 
 _ROUNDING = 4e-15
-_MODEL_NAMES: dict[tuple[str, ...], str] = {
-    ("mass_bulk",): "bulk mass",
-    ("mass_wall",): "wall mass",
-}
-
-
-class Conserved(NamedTuple):
-    """A combination of masses, by their columns in the history."""
-
-    name: str
-    weights: dict[str, float]
-
-
-def _described(unknowns: Unknowns, coefficients: Mapping[str, float]) -> Conserved:
-    """From the coefficient of each block of the balances."""
-    found = {}
-    for field in unknowns.variables:
-        entry = unknowns.balances.entries[field.equation]
-        if (field.on == "bulk" or unknowns.grid.domain.has_wall) and (
-            weight := coefficients.get(entry.block, 0) * entry.weight
-        ):
-            found[field] = weight
-    masses = tuple(field.mass for field in found)
-    if masses == ("mass_bulk", "mass_wall"):
-        bulk, wall = found.values()
-        return Conserved("total mass", {"mass_bulk": bulk / wall, "mass_wall": 1.0})
-    first = next(iter(found.values()))
-    weights = {field: weight / first for field, weight in found.items()}
-    terms = (
-        f"{w:+.4g} {field.name}".replace("+1 ", "+").replace("-1 ", "-")
-        for field, w in weights.items()
-    )
-    text = " ".join(f"{term[0]} {term[1:]}" for term in terms).removeprefix("+ ")
-    return Conserved(
-        _MODEL_NAMES.get(masses, text), {field.mass: w for field, w in weights.items()}
-    )
-
-
-def _over_whole_fields(constraint: Constraint) -> Constraint:
-    return {(block, 0): entry for (block, _), entry in constraint.items()}
 
 
 class Conservation:
     """If zᵀ times the flow is always 0, then zᵀB u changes by the sources alone.
 
-    The projection restores every such quantity, counting what the sources have brought. Reports
-    name only those that no reaction changes, not even one with a given rate.
-
     Attributes:
-        count: the number of quantities that are restored.
-        sizes: the volume or area of each, weighted by its coefficients.
-        combinations: the sums of whole masses that are conserved.
+        count: the number of such quantities.
+        ledger: their names.
     """
 
     def __init__(self, unknowns: Unknowns, parts: Sequence[Part]) -> None:
         self._unknowns, self._comm = unknowns, unknowns.comm
         self._patches = patches = Patches(unknowns)
-        found = {part: part.constraints(patches) for part in parts}
+        by_part = {part: part.constraints(patches) for part in parts}
 
-        def basis(is_counted: Callable[[Part], bool]) -> dict[Candidate, Combination]:
-            return solutions(
-                patches.candidates, (c for p in parts if is_counted(p) for c in found[p])
-            )
+        def constraints(counted: Iterable[Part]) -> list[Constraint]:
+            return [constraint for part in counted for constraint in by_part[part]]
 
-        restored, reported = basis(lambda part: not part.is_source), basis(lambda part: True)
+        restored = solutions(patches.candidates, constraints(p for p in parts if not p.is_source))
         self.count, self._null = len(restored), self._vectors([*restored.values()])
-        balances = np.arange(unknowns.balances.size)
-        pairing = sparse.csr_array(
-            (unknowns.pairing, (balances, unknowns.partner)), (len(balances), unknowns.fields.size)
-        )
+        entries = unknowns.pairing, (np.arange(unknowns.balances.size), unknowns.partner)
+        pairing = sparse.csr_array(entries, (unknowns.balances.size, unknowns.fields.size))
         self._weights = (self._null @ pairing).tocsr()
         self._weights.sort_indices()
         self._present = np.flatnonzero(np.diff(self._weights.indptr))
         self._starts = self._weights.indptr[self._present]
         self._unknown_of = self._weights.indices.astype(np.intp)
-        ones = np.eye(len(unknowns.roots))
-        self._sizes_by_field = summed(
-            self._comm, [abs(self._weights) @ unknowns.by_unknown(row) for row in ones]
-        ).T
-        self.sizes = self._sizes_by_field.sum(axis=1)
+        fields = map(unknowns.by_unknown, np.eye(len(unknowns.roots)))
+        self._sizes_by_field = summed(self._comm, [abs(self._weights) @ ones for ones in fields]).T
         self._usual: tuple[Array, Callable[[Array], Array]] | None = None
+        sizes = self._sizes_by_field.sum(axis=1)
+        self.ledger = Ledger(unknowns, patches, constraints(parts), [*restored], sizes)
 
-        self._reported = np.array(
-            [[c.get(key, 0.0) for key in restored] for c in reported.values()]
-        ).reshape(len(reported), self.count)
-        self._names = np.array([self._name(combination).name for combination in reported.values()])
-        blocks = sorted({(block, 0) for block, _ in patches.candidates})
-        whole = solutions(blocks, (_over_whole_fields(c) for rows in found.values() for c in rows))
-        self.combinations = [self._name(combination) for combination in whole.values()]
-
-        is_potential = [name not in unknowns.roots for name in patches.names]
-        unseen = basis(lambda part: part.dissipates)
-        self._unseen = self._vectors([c for (block, _), c in unseen.items() if is_potential[block]])
+        unseen = solutions(patches.candidates, constraints(p for p in parts if p.dissipates))
+        of_potentials = [
+            c for (i, _), c in unseen.items() if patches.names[i] not in unknowns.roots
+        ]
+        self._unseen = self._vectors(of_potentials)
         self._unseen_columns = self._unseen.T.tocsr()
         self._unseen_squares = summed(self._comm, (self._unseen**2).sum(axis=1))
-
-    def _name(self, combination: Combination) -> Conserved:
-        names = self._patches.names
-        return _described(
-            self._unknowns, {names[block]: c for (block, _), c in combination.items()}
-        )
 
     def _vectors(self, combinations: Sequence[Combination]) -> sparse.csr_array:
         """A row like the balances for each combination."""
@@ -184,17 +123,6 @@ class Conservation:
                 self._usual = shares, self._projection(sizes, 1.0)
             u += self._usual[1](defect)
         return np.abs(defect)
-
-    def by_name(self, errors: Array, signed: bool = False) -> dict[str, float]:
-        """The greatest error of each kind of reported quantity, per volume or area."""
-        mixture = np.abs(self._reported)
-        moved = np.abs(self._reported @ errors if signed else mixture @ errors) / (
-            mixture @ self.sizes
-        )
-        return {
-            name: float(moved[self._names == name].max())
-            for name in sorted(set(self._names.tolist()))
-        }
 
     def centred(self, y: Array) -> Array:
         """The balances' unknowns without those constants that D sees only through rounding."""

@@ -21,7 +21,7 @@ def execute(options: argparse.Namespace) -> int:
     say(f"  memory  about {(case.plan.memory + 2e8 * case.comm.size) / 1e9:.2g} GB")
     say(f"  sizes   volume {volume:.8g}, wall {area:.8g}")
     say(f"  parts   {', '.join(simulation.domain.boundaries) or 'none is named'}")
-    conserved = evolution.system.conservation.combinations
+    conserved = evolution.system.conservation.ledger.combinations
     say(f"  keeps   {', '.join(name for name, _ in conserved) or 'no sum of masses'}")
     say(f"The case can run{', but see the warnings' if warnings else ''}.")
     return 0

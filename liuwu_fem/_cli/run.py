@@ -10,7 +10,7 @@ from .._algebra.options import take_unused
 from .._case.case import Case
 from .._parallel import largest, on_root, together, warn
 from .._results.folder import refuse_taken
-from .._results.writer import Origin, Writer
+from .._results.writer import Origin, Writer, writer_for
 from .._time.evolution import Evolution
 from .._time.simulation import evolution_of
 from . import summary
@@ -57,13 +57,7 @@ def execute(options: argparse.Namespace) -> int:
         origin = Origin(case.name, case.tables, files, warnings, began, case.end)
         with (
             signals_noted() as signals,
-            Writer(
-                simulation,
-                folder,
-                overwrite=options.overwrite,
-                resume=options.resume,
-                _origin=origin,
-            ) as writer,
+            writer_for(origin, simulation, folder, options.overwrite, options.resume) as writer,
         ):
             for line in summary.opening(case, simulation):
                 say(line)

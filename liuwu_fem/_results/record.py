@@ -136,7 +136,9 @@ def description(simulation: Simulation) -> dict[str, Any]:
             "boundaries": domain.boundaries,
             "periodic": ["xyz"[axis] for axis in grid.periodic_axes],
         },
-        "conserved": [known._asdict() for known in evolution.system.conservation.combinations],
+        "conserved": [
+            known._asdict() for known in evolution.system.conservation.ledger.combinations
+        ],
     }
 
 

@@ -219,3 +219,10 @@ class Writer:
             if self._comm.rank == 0:
                 self._history.close()
                 self._folder.release()
+
+
+def writer_for(
+    origin: Origin, simulation: Simulation, folder: Path, overwrite: bool, resume: bool
+) -> Writer:
+    """A writer that also records what only the command line knows."""
+    return Writer(simulation, folder, overwrite=overwrite, resume=resume, _origin=origin)

@@ -69,13 +69,13 @@ class Evolution:
     @property
     def drift(self) -> dict[str, float]:
         conservation = self.system.conservation
-        return conservation.by_name(
+        return conservation.ledger.by_name(
             conservation.amounts(self.point.u) - self.point.amounts, signed=True
         )
 
     @property
     def corrections(self) -> dict[str, float]:
-        return self.system.conservation.by_name(self.point.corrections)
+        return self.system.conservation.ledger.by_name(self.point.corrections)
 
     @property
     def dissipated_share(self) -> float | None:

@@ -118,7 +118,7 @@ class Forcing:
                     start + dt, self._end, signal.first_switch(self._after(start), start + dt)
                 )
                 first, last = (self.inside(t, start, end) for t in (start, end))
-                if last > first and not signal.switches_by_place:
+                if last > first:
                     mean = signal.survey(first, last, 1e-3).integral / (last - first)
                     gap = mean - (signal(first) + signal(last)) / 2
                     miss, size = self._norms(

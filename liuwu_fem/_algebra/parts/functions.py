@@ -106,6 +106,7 @@ def form_of(label: str, rank: int, make: Callable[..., ufl.Form], *arguments: ob
     """Call a term's function, and check that each integral has the arguments that it should."""
     try:
         form = make(*arguments)
+        form = ufl.Form([]) if isinstance(form, int) and not form else form  # an empty sum
         if not isinstance(form, ufl.Form):
             raise InputError(
                 f"it returns {brief(form)}, which is no form. Multiply it by a measure."

@@ -1,0 +1,87 @@
+"""The conserved quantities as reports name them.
+
+A report leaves out any quantity that a reaction changes, even at a given rate. The projection in
+`conservation` restores those as well, since it can count what such a reaction has brought.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from .._arrays import Array
+from .invariants import Candidate, Combination, Constraint, Patches, solutions
+from .unknowns import Unknowns
+
+
+class Conserved(NamedTuple):
+    """A combination of masses, by their columns in the history."""
+
+    name: str
+    weights: dict[str, float]
+
+
+def _formula(weights: Mapping[str, float]) -> str:
+    """Such as "a + 2 b - c"."""
+    words = []
+    for name, weight in weights.items():
+        size = f"{abs(weight):.4g}"
+        words += ["-" if weight < 0 else "+", *([size] if size != "1" else []), name]
+    return " ".join(words).removeprefix("+ ")
+
+
+def _described(unknowns: Unknowns, patches: Patches, combination: Combination) -> Conserved:
+    by_block = {patches.names[block]: value for (block, _), value in combination.items()}
+    found = {}
+    for field in unknowns.variables:
+        entry = unknowns.balances.entries[field.equation]
+        exists = field.on == "bulk" or unknowns.grid.domain.has_wall
+        if exists and (weight := by_block.get(entry.block, 0) * entry.weight):
+            found[field] = weight
+    fields, first = list(found), next(iter(found.values()))
+    if not any(field.is_named for field in fields):
+        name = "total mass" if fields[1:] else f"{fields[0].on} mass"
+        return Conserved(name, {field.mass: found[field] / found[fields[-1]] for field in fields})
+    name = _formula({field.name: weight / first for field, weight in found.items()})
+    return Conserved(name, {field.mass: weight / first for field, weight in found.items()})
+
+
+class Ledger:
+    """It turns errors of the restored quantities into those of the reported ones.
+
+    Attributes:
+        combinations: the sums of whole masses that are conserved.
+    """
+
+    def __init__(
+        self,
+        unknowns: Unknowns,
+        patches: Patches,
+        constraints: Sequence[Constraint],
+        restored: Sequence[Candidate],
+        sizes: Array,
+    ) -> None:
+        """`restored` has the candidate that each restored quantity goes by, and `sizes` its size."""
+        blocks = sorted({(block, 0) for block, _ in patches.candidates})
+        merged = ({(block, 0): entry for (block, _), entry in row.items()} for row in constraints)
+        whole = solutions(blocks, merged).values()
+        self.combinations = [_described(unknowns, patches, combination) for combination in whole]
+
+        reported = solutions(patches.candidates, constraints).values()
+        column = {candidate: i for i, candidate in enumerate(restored)}
+        mixture = sparse.dok_array((len(reported), len(restored)))
+        for i, combination in enumerate(reported):
+            for candidate in combination.keys() & column.keys():
+                mixture[i, column[candidate]] = combination[candidate]
+        self._mixture = mixture.tocsr()
+        self._sizes = abs(self._mixture) @ sizes
+        names = (_described(unknowns, patches, combination).name for combination in reported)
+        known = {name for name, _ in self.combinations}
+        self._names = np.array([n if n in known else f"{n} on some pieces" for n in names])
+
+    def by_name(self, errors: Array, signed: bool = False) -> dict[str, float]:
+        """The greatest error of each kind of quantity, per volume or area."""
+        moved = np.abs((self._mixture if signed else abs(self._mixture)) @ errors) / self._sizes
+        names = sorted(set(self._names.tolist()))
+        return {name: float(moved[self._names == name].max()) for name in names}
