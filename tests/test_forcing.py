@@ -62,6 +62,7 @@ def test_a_periodic_source_is_not_aliased():
         ("where(60 < t <= 60.001, 100, 0)", [60, 60.001], 0.1),
         ("0.01*(t >= 13.7)*(t < 20)", [13.7, 20], 0.063),
         ("0.01*x*(t % 30 < 2)", [2, 30, 32, 60, 62, 90, 92], 0.04),
+        ("0.01*(where(y < 0.45, 3, 5.5) < t < 6)", [3, 5.5, 6], 0.01625),
         ("1e-3*sign(sin(pi*t/40))", [40, 80], 0.02),
         ("1e-3*(t > 0)*(t^2 < 2)", [math.sqrt(2)], 1e-3 * math.sqrt(2)),
     ],
@@ -73,8 +74,8 @@ def test_steps_land_on_switches(source, switches, integral, scheme):
 
 
 def test_a_front_that_switches_node_by_node():
-    found, times = gain("0.02*(x < (t - 50)/3 < x + 0.5)")
-    assert found == pytest.approx(0.03, rel=3e-3) and len(times) < 400
+    found, times = gain("0.02*(0 < (t - 50)/3 - x - y/pi < 0.5)")
+    assert found == pytest.approx(0.03, rel=2e-4) and len(times) < 400
 
 
 @pytest.mark.parametrize("scheme", [Implicit(0.5), Stabilized(0.5)], ids=repr)
@@ -84,7 +85,7 @@ def test_a_fixed_step_that_misses_a_pulse_is_warned_of(scheme, caplog):
     assert "too long to follow" not in caplog.text
     gain("0.01*exp(-((t - 3.2)/0.01)^2)", 6, 1, scheme=scheme)
     assert caplog.text.count("too long to follow how source.phi") == 1
-    gain("0.01*(3.1 < t - x/9 < 3.2)", 6, 1, scheme=scheme)
+    gain("0.01*(3.1 < t - x/9 - y/31 < 3.2)", 6, 1, scheme=scheme)
     assert caplog.text.count("too long to follow how source.phi") == 2
 
 

@@ -62,7 +62,7 @@ class Ledger:
         restored: Sequence[Candidate],
         sizes: Array,
     ) -> None:
-        """`restored` has the candidate that each restored quantity goes by, and `sizes` its size."""
+        """`restored` has the candidate that each restored quantity goes by; `sizes`, its size."""
         blocks = sorted({(block, 0) for block, _ in patches.candidates})
         merged = ({(block, 0): entry for (block, _), entry in row.items()} for row in constraints)
         whole = solutions(blocks, merged).values()

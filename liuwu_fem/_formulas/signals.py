@@ -5,7 +5,7 @@ samples, and so shows where more of them are needed.
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ import numpy as np
 from .._arrays import Array, Indices
 from .expression import Expression, apply, nodes
 from .intervals import Interval, enclosure
-from .program import Program
+from .program import Program, at_points, evaluate
 from .structure import dependents, switches
 
 _GAUSS_PLACES = (1 + np.array([-1, 0, 1]) * math.sqrt(0.6)) / 2
@@ -83,8 +83,41 @@ class Signal:
         self._program = Program([formula], "txyz")
         tests = switches(formula, "t")
         self._tests = [test for test in tests if not test.uses("xyz")]
-        self.switches_by_place = len(tests) > len(self._tests)
+        self._placed_tests = [test for test in tests if test.uses("xyz")]
         self.has_switches = bool(tests)
+
+    @property
+    def switches_by_place(self) -> bool:
+        """Whether it has switches that `first_switch` misses, since each point has its own."""
+        return bool(self._placed_tests)
+
+    def kinds_of_point(self, most: int) -> dict[tuple[float, ...], tuple[float, ...]]:
+        """One point for each way in which the position enters the tests, up to `most` ways."""
+        parts = []
+        for test in self._placed_tests:
+            timed, placed = dependents(test, "t"), dependents(test, "xyz")
+            parts += [
+                o
+                for node in nodes([test])
+                if node in timed
+                for o in node.operands
+                if o in placed - timed
+            ]
+        values = np.array([evaluate(part, self.count, at_points(self._points)) for part in parts])
+        kinds, firsts = np.unique(values.T, axis=0, return_index=True)
+        return dict(
+            zip(
+                map(tuple, kinds[:most].tolist()),
+                map(tuple, self._points.T[firsts[:most]].tolist()),
+                strict=True,
+            )
+        )
+
+    def switch_as_at(self, points: Iterable[Sequence[float]]) -> None:
+        """Take these points to stand for all, so that `first_switch` finds every switch."""
+        places = [dict(zip("xyz", point, strict=True)) for point in points]
+        self._tests += [test.substitute(place) for test in self._placed_tests for place in places]
+        self._placed_tests = []
 
     def _at(self, times: Array | float, point: Indices) -> Array:
         return self._program(times, *self._points[:, point])[0] + np.zeros(len(point))

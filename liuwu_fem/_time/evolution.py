@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
+from petsc4py import PETSc
 
 from .._algebra.advice import cautions
 from .._algebra.solver import Solver
@@ -124,6 +125,12 @@ class Evolution:
         self._iterations = (solver.iterations - iterations) / max(solver.solves - solves, 1)
         if not self.system.has_constant_flow:
             self._say(self.system.cautions(self.point.x, self.point.time))
+        if (
+            not self.system.is_gradient_flow
+            or not self.system.has_constant_flow
+            or point.step % 100 == 0
+        ):
+            PETSc.garbage_cleanup(self.system.comm)  # under MPI, nothing else frees a matrix
         if not self._has_stepped:
             self._has_stepped = True
             unused = solver.options.unused(self.system.comm)

@@ -1,6 +1,7 @@
 """Following whatever depends on t: where it switches, and how long a step may be to see it."""
 
 import math
+from collections import ChainMap
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -12,7 +13,10 @@ from .._parallel import largest, summed
 
 _NUDGE = 4e-12  # of t: this far from a switch, a formula is certainly on one side of it
 _SETTLED = 1e-9  # of a signal's range over the run
-_ROUGH = 0.3  # of a signal's whole integral: the scale for one whose nodes switch one by one
+_FEW_KINDS = 16  # of node that switch at times of their own, for steps still to land on each
+# Where nodes switch one by one, errors of either sign cancel, and only a step that ends between
+# two switches is exact. Their scale is this multiple of the signal's whole integral.
+_ROUGH = 10.0
 
 
 class Forcing:
@@ -26,6 +30,10 @@ class Forcing:
             for part in time_parts(formula.expression)
         ]
         self._switching = [signal for _, signal in self._signals if signal.has_switches]
+        for signal in (signal for signal in self._switching if signal.switches_by_place):
+            kinds = ChainMap(*self._comm.allgather(signal.kinds_of_point(_FEW_KINDS + 1)))
+            if len(kinds) <= _FEW_KINDS:
+                signal.switch_as_at(kinds.values())
         self._start = self._end = self._switch = 0.0
         self._surveys: list[Survey] = []
 
