@@ -227,7 +227,7 @@ def test_snapshot_times(liuwu):
 
 def test_a_bundled_case_can_be_copied(liuwu):
     listed = [line.split()[0] for line in succeeds(liuwu("cases")).splitlines()]
-    assert len(listed) == 19
+    assert len(listed) == 25
     for name in listed:
         Path("copy.toml").write_text(succeeds(liuwu("cases", name)))
         assert Case(MPI.COMM_WORLD, "copy.toml").tables == Case(MPI.COMM_WORLD, name).tables
@@ -236,11 +236,24 @@ def test_a_bundled_case_can_be_copied(liuwu):
 @pytest.mark.parametrize("name", bundled.names())
 def test_every_bundled_case_runs(name, liuwu):
     case = Case(MPI.COMM_WORLD, name)
-    mesh = (
-        "domain.h=5"
-        if name == "pfhub-1c"
-        else f"domain.cells={[8] * case.region.geometry.dimension}"
-    )
+    domain, dimension = case.tables["domain"], case.region.geometry.dimension
+    mesh = f"domain.h={4 * domain['h']}" if "h" in domain else f"domain.cells={[8] * dimension}"
     succeeds(liuwu("run", name, *sets(mesh, f"time.end={case.end / 50}")))
-    energy = liuwu_fem.load(f"runs/{name}").history["energy"]
-    assert energy[-1] < energy[0]
+    run = liuwu_fem.load(f"runs/{name}")
+    if not case.tables["reaction"]:
+        assert run.history["energy"][-1] < run.history["energy"][0]
+    if not (case.tables["reaction"] or case.tables["field"]):
+        return
+    for field in run.fields.values():
+        snapshot = run.wall if field.on == "wall" else run.bulk
+        assert np.abs(snapshot(-1)[field.name] - snapshot(0)[field.name]).max() > 1e-3
+    conserved = {
+        "wave-pinning": [{"b": 1, "a": 1}],
+        "lens": [{"c1": 1}, {"c2": 1}],
+        "surfactant": [{"bulk": 1}, {"s": 1, "g": 0.2}],
+        "pfhub-2b": [{"c": 1}],
+    }.get(name, [])
+    assert len(run.info["conserved"]) == len(conserved)
+    for weights in conserved:
+        total = sum(weight * run.history[f"mass_{key}"] for key, weight in weights.items())
+        assert np.ptp(total) < 1e-12 * abs(total[0])
