@@ -41,6 +41,23 @@ def test_reaction_diffusion_is_second_order(ranks):
     assert orders == pytest.approx([2, 2], abs=0.1)
 
 
+def test_wave_pinning_is_short_and_equals_the_bundled_case(liuwu):
+    for path in (ROOT / "demos/wave_pinning.py", ROOT / "liuwu_fem/cases/wave-pinning.toml"):
+        assert len(path.read_text().splitlines()) <= 20
+    demo(2, "wave_pinning", 0.1)
+    succeeds(liuwu("run", "wave-pinning", "--set=domain.h=0.1"))
+    script, case = (liuwu_fem.load(f"runs/{name}wave-pinning") for name in ("demo-", ""))
+    assert list(script.times) == list(case.times)
+    assert script.wall()["a"] == pytest.approx(case.wall()["a"], abs=1e-8)
+    assert np.ptp(script.wall()["a"]) > 0.17  # the front has stalled, and has not spread all round
+
+
+def test_anisotropy_sets_the_droplets_shape_beside_the_exact_one():
+    text = demo(2, "anisotropy", 80)
+    assert numbers("exact", text) == [1.6667]
+    assert numbers("aspect ratio", text.replace(",", "")) == pytest.approx([5 / 3], rel=0.01)
+
+
 def test_a_wall_of_ones_own_leaks_and_keeps_the_bulks_mass():
     text = demo(2, "own_wall", 0.1)
     sealed, slow, quick = numbers("wall mass", text)
