@@ -50,7 +50,7 @@ def test_default_droplet_is_accurate(liuwu):
     assert converged.history["energy"][-1] == pytest.approx(3.168826, abs=1e-6)
     error = measures.l2_distance(ours, converged) / np.sqrt(np.mean(converged.bulk()["phi"] ** 2))
     print(f"\ndroplet: error {error:.1e} in {len(ours.history['step']) - 1} steps")
-    assert error < 1e-3
+    assert error < 2e-4
 
 
 def test_pfhub_1b_has_the_converged_energies(liuwu):
@@ -58,9 +58,10 @@ def test_pfhub_1b_has_the_converged_energies(liuwu):
     run = liuwu_fem.load("runs/pfhub-1b")
     energies = run.history["energy"][np.isin(run.history["time"], run.times)]
     assert energies[0] == pytest.approx(319.0433, abs=1e-3)
-    assert energies[1:] == pytest.approx(
-        [304.17, 208.67, 166.49, 129.74, 110.62, 90.87, 73.82], 3e-3
-    )
+    converged = [304.17, 208.67, 166.49, 129.74, 110.62, 90.87, 73.82]
+    error = np.abs(energies[1:] / converged - 1).max()
+    print(f"\nPFHub 1b: {energies[1:].round(2).tolist()}, at most {error:.3%} off")
+    assert error < 1e-3
 
 
 def test_a_wave_on_a_periodic_slab_grows_at_the_rate_of_linear_stability():
@@ -221,7 +222,7 @@ def settled_angle(angle, **options):
 @pytest.mark.parametrize("delta", [0.02, 0.3])
 @pytest.mark.parametrize("wall", [walls.AllenCahn(), walls.Static()], ids=repr)
 def test_a_droplet_settles_at_the_wetting_angle(wall, delta, angle):
-    assert settled_angle(angle, wall=wall, delta=delta) == pytest.approx(angle, abs=2)
+    assert settled_angle(angle, wall=wall, delta=delta) == pytest.approx(angle, abs=1)
 
 
 def test_wetting_follows_the_wells_of_the_bulk():

@@ -71,10 +71,11 @@ def test_stabilized_is_first_order_in_time(shape, kappa):
 
 @pytest.mark.parametrize("kappa", [1, 0])
 @pytest.mark.parametrize("shape", ["disk", "slab"])
-def test_implicit_keeps_its_stage_order_under_stiff_forcing(shape, kappa):
+def test_implicit_keeps_its_order_under_stiff_forcing(shape, kappa):
     at_end, _ = orders_in_time(shape, Implicit, [0.25, 0.125, 0.0625], 0.5 / 64, kappa)
     print(f"\ntime, implicit, {shape}, kappa {kappa}: {at_end.round(2)}")
-    assert at_end.min() > 2
+    low, high = (3.9, 4.3) if shape == "disk" else (3.3, 5.2)
+    assert low < at_end.min() and at_end.max() < high
 
 
 def smooth_flow(scheme):
@@ -121,7 +122,7 @@ def test_error_follows_the_tolerance():
     tolerances, converged = np.array([1e-2, 1e-3, 1e-4, 1e-5, 1e-6]), final(1e-9)
     errors = np.array([(final(tolerance) - converged).std() for tolerance in tolerances])
     print(f"\nerror over tolerance: {(errors / converged.std() / tolerances).round(3)}")
-    assert (errors < tolerances * converged.std()).all()
+    assert (errors < 0.35 * tolerances * converged.std()).all()
     assert slope(tolerances, errors) == pytest.approx(1, abs=0.2)
 
 
@@ -140,6 +141,6 @@ def test_reaction_tends_to_gms_and_to_liu_wu_at_first_order():
         lengths, target = 10.0 ** (-sign * np.arange(3, 9)), final(limit)
         gaps = [np.abs(final(walls.Reaction(L, 2)) - target).max() for L in lengths]
         print(f"\nreaction to {limit}: rate {slope(lengths, gaps):.3f}, last gap {gaps[-1]:.1e}")
-        assert slope(lengths, gaps) == pytest.approx(sign, abs=0.05)
+        assert slope(lengths, gaps) == pytest.approx(sign, abs=0.01)
         same = walls.Reaction(0 if sign > 0 else np.inf, 2)
         assert np.abs(final(same) - target).max() < 1e-12
