@@ -26,8 +26,8 @@ def _probe(system: System) -> Array:
     """Noise like u, which does not depend on the ranks."""
     layout = system.unknowns.fields
     ids, values = system.unknowns.grid.nodes.ids[layout.node_of], np.zeros(layout.size)
-    for name, block in layout.blocks.items():
-        values[block] = noise.uniform(ids[block], 0, f"probe {name}") - 0.5
+    for seed, block in enumerate(layout.blocks.values()):
+        values[block] = noise.uniform(ids[block], seed, "probe") - 0.5
     return values
 
 
@@ -38,13 +38,14 @@ def _gradient_flow_rate(
 
     The rates are real: they are the stationary values of −vᵀE″v / yᵀD y, where B v = −D y.
     """
-    unknowns, centred, first = system.unknowns, system.conservation.centred, system.unknowns.y.start
+    unknowns, first = system.unknowns, system.unknowns.y.start
     force, rate = _probe(system) * unknowns.mass / unknowns.by_unknown(units), -math.inf
     for _ in range(_ITERATIONS):
         right = np.zeros(unknowns.size)
         right[:first] = force[:first]
         x = solver.solve(jacobian, right, Accuracy(units, reduction=0.01))
-        v, y = x[unknowns.u], centred(x[unknowns.y])
+        v, y = x[unknowns.u], x[unknowns.y]
+        system.conservation.centre(y)
         terms = [
             v @ jacobian.action(x, "stiffness")[unknowns.u],
             -jacobian.tau * y @ (unknowns.B @ v),
