@@ -10,9 +10,11 @@ from .._parallel import summed
 from .invariants import Combination, Constraint, Patches, solutions
 from .ledger import Ledger
 from .parts.part import Part
+from .sums import Sums
 from .unknowns import Unknowns
 
 _ROUNDING = 4e-15
+_Projection = Callable[[Array, Array], None]
 
 
 class Conservation:
@@ -35,14 +37,13 @@ class Conservation:
         self.count, self._null = len(restored), self._vectors([*restored.values()])
         entries = unknowns.pairing, (np.arange(unknowns.balances.size), unknowns.partner)
         pairing = sparse.csr_array(entries, (unknowns.balances.size, unknowns.fields.size))
-        self._weights = (self._null @ pairing).tocsr()
-        self._weights.sort_indices()
-        self._present = np.flatnonzero(np.diff(self._weights.indptr))
-        self._starts = self._weights.indptr[self._present]
-        self._unknown_of = self._weights.indices.astype(np.intp)
+        self._weights = Sums((self._null.matrix @ pairing).tocsr())
+        self._null_sizes = abs(self._null.matrix)
         fields = map(unknowns.by_unknown, np.eye(len(unknowns.roots)))
-        self._sizes_by_field = summed(self._comm, [abs(self._weights) @ ones for ones in fields]).T
-        self._usual: tuple[Array, Callable[[Array], Array]] | None = None
+        self._sizes_by_field = summed(
+            self._comm, [abs(self._weights.matrix) @ ones for ones in fields]
+        ).T
+        self._usual: tuple[Array, _Projection] | None = None
         sizes = self._sizes_by_field.sum(axis=1)
         self.ledger = Ledger(unknowns, patches, constraints(parts), [*restored], sizes)
 
@@ -51,10 +52,9 @@ class Conservation:
             c for (i, _), c in unseen.items() if patches.names[i] not in unknowns.roots
         ]
         self._unseen = self._vectors(of_potentials)
-        self._unseen_columns = self._unseen.T.tocsr()
-        self._unseen_squares = summed(self._comm, (self._unseen**2).sum(axis=1))
+        self._unseen_squares = summed(self._comm, (self._unseen.matrix**2).sum(axis=1))
 
-    def _vectors(self, combinations: Sequence[Combination]) -> sparse.csr_array:
+    def _vectors(self, combinations: Sequence[Combination]) -> Sums:
         """A row like the balances for each combination."""
         layout, patches, pieces = (
             self._unknowns.balances,
@@ -72,15 +72,10 @@ class Conservation:
         for i, combination in enumerate(combinations):
             for (block, piece), coefficient in combination.items():
                 rows[i, block * pieces + piece] = coefficient
-        return (rows.tocsr() @ members).tocsr()
+        return Sums((rows.tocsr() @ members).tocsr())
 
     def amounts(self, u: Array) -> Array:
-        """The quantities, summed pairwise: a running sum would lose 1e-12 on a large mesh."""
-        result = np.zeros(self.count)
-        if len(self._starts):
-            products = self._weights.data * u[self._unknown_of]
-            result[self._present] = np.add.reduceat(products, self._starts)
-        return summed(self._comm, result)
+        return summed(self._comm, self._weights @ u)
 
     def inflow(self, rates: Array) -> Array:
         """How quickly rates in the balances change the quantities."""
@@ -88,21 +83,21 @@ class Conservation:
 
     def spread(self, sizes: Array) -> Array:
         """The most that errors of these sizes in the balances can change them."""
-        return summed(self._comm, abs(self._null) @ sizes)
+        return summed(self._comm, self._null_sizes @ sizes)
 
     def worth(self, by_field: Array) -> Array:
         """The most that changing each field by this much can change them."""
         return self._sizes_by_field @ by_field
 
-    def _projection(self, sizes: Array, room: Array | float) -> Callable[[Array], Array]:
-        """From a defect of the quantities to the least change of u that makes it up."""
+    def _projection(self, sizes: Array, room: Array | float) -> _Projection:
+        """What adds to u the least change that makes up a defect of the quantities."""
         freedom = room * self._unknowns.by_unknown((sizes / sizes.max()) ** 2) / self._unknowns.mass
-        directions = (self._weights * freedom).T.tocsr()
-        gram = summed(self._comm, (self._weights @ directions).toarray())
+        directions = Sums((self._weights.matrix * freedom).tocsr())
+        gram = summed(self._comm, (self._weights.matrix @ directions.matrix.T).toarray())
         norms = np.sqrt(gram.diagonal())
         norms[norms == 0] = 1.0
         inverse = np.linalg.pinv(gram / np.outer(norms, norms), 1e-12, True)
-        return lambda defect: directions @ (inverse @ (defect / norms) / norms)
+        return lambda defect, u: directions.add_rows(inverse @ (defect / norms) / norms, u)
 
     def restore(self, u: Array, amounts: Array, sizes: Array, room: Array | None = None) -> Array:
         """Undo, in place, what rounding or an inexact solve has leaked, and return how much.
@@ -116,15 +111,14 @@ class Conservation:
         if not sizes.any():
             sizes = np.ones(len(sizes))
         if room is not None:
-            u += self._projection(sizes, room)(defect)
+            self._projection(sizes, room)(defect, u)
         else:
             shares = sizes / sizes.max()
-            if self._usual is None or not np.allclose(shares, self._usual[0], rtol=0.5, atol=0):
+            if self._usual is None or (np.abs(shares - self._usual[0]) > self._usual[0] / 2).any():
                 self._usual = shares, self._projection(sizes, 1.0)
-            u += self._usual[1](defect)
+            self._usual[1](defect, u)
         return np.abs(defect)
 
-    def centred(self, y: Array) -> Array:
-        """The balances' unknowns without those constants that D sees only through rounding."""
-        means = summed(self._comm, self._unseen @ y) / self._unseen_squares
-        return y - self._unseen_columns @ means
+    def centre(self, y: Array) -> None:
+        """Take out of the balances' unknowns those constants that D sees only through rounding."""
+        self._unseen.add_rows(-summed(self._comm, self._unseen @ y) / self._unseen_squares, y)

@@ -15,6 +15,7 @@ from .options import Options
 from .unknowns import Unknowns
 
 _RESIDUAL = 1e-9  # of the terms of its row
+_SAMPLE = slice(None, None, 31)  # of the unknowns, from which the size of the terms is estimated
 _PATIENCE = 3  # factorisations in a row that fail without pivoting, before it is no longer tried
 
 
@@ -22,7 +23,7 @@ class Direct(LinearSolver):
     """It factors without pivoting, and turns to pivoting if an answer fails its check.
 
     The first answer from a factorisation is checked row by row. Each later one is checked by a
-    random sum of the rows (Freivalds, 1977), which costs three dot products.
+    random sum of the rows (Freivalds, 1977), which costs two dot products.
     """
 
     is_exact = True
@@ -72,13 +73,15 @@ class Direct(LinearSolver):
             return False
         if self._checksum is None and anywhere(self._comm, scales.any()):
             weights = self._signs / np.where(terms > 1e-290, terms, np.inf)
-            self._checksum = weights, weights @ matrix, np.abs(weights) @ sizes
+            self._checksum = weights, weights @ matrix, (np.abs(weights) @ sizes)[_SAMPLE].copy()
         return True
 
     def _passes(self, x: Array, right: Array) -> bool:
         if self._checksum is not None:
             weights, row, sizes = self._checksum
-            gap, size = summed(self._comm, [row @ x - weights @ right, sizes @ np.abs(x)])
+            gap, size = summed(
+                self._comm, [row @ x - weights @ right, _SAMPLE.step * sizes @ np.abs(x[_SAMPLE])]
+            )
             if abs(gap) <= _RESIDUAL * size / self._unknowns.grid.nodes.count**0.5 < np.inf:
                 return True
         return self._passes_each_row(x, right)

@@ -94,9 +94,11 @@ class Jacobian:
 
     def __matmul__(self, x: Array) -> Array:
         u, y, B = self.unknowns.u, self.unknowns.y, self.unknowns.B
-        result = self.action(x, "stiffness")
+        result = self.action(x, "stiffness", "dissipation", "diffusion")
         result[: y.start] -= (x[y] @ B)[: y.start]
-        result[y] = -(B @ x[u]) - self.tau * self.action(x, "dissipation", "diffusion")[y]
+        result[y] *= self.tau
+        B.add_product(x[u], result[y])
+        np.negative(result[y], out=result[y])
         return result
 
     def coefficient(self, role: Role, name: str) -> Array:

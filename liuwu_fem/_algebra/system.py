@@ -149,7 +149,8 @@ class System:
         y, flow = self.unknowns.y, np.zeros(self.unknowns.balances.size)
         if not self._dissipations:
             return flow, 0.0
-        x = np.concatenate([x[: y.start], self.conservation.centred(x[y])])
+        x = x.copy()
+        self.conservation.centre(x[y])
         for part in self._dissipations:
             part.add_flow(x, t, flow)
         return flow, float(x[y] @ flow)
@@ -180,7 +181,8 @@ class System:
         unknowns, u = self.unknowns, x[self.unknowns.u]
         result = self.residual_at_rest(stage, self.gradient(u, stage.time))
         result[: unknowns.y.start] += (x[unknowns.y] @ unknowns.B)[: unknowns.y.start]
-        result[unknowns.y] += unknowns.B @ (u - stage.z) + stage.tau * self.flow(x, stage.time)
+        result[unknowns.y] += stage.tau * self.flow(x, stage.time)
+        unknowns.B.add_product(u - stage.z, result[unknowns.y])
         return result
 
     def residual_at_rest(self, stage: Stage, gradient: Array) -> Array:

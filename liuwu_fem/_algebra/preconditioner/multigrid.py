@@ -51,6 +51,8 @@ class Cycle:
     def __call__(self, right: Array) -> Array:
         self._right.array_w[:] = right[self._kept]
         self._pc.apply(self._right, self._x)
+        if self._x.getLocalSize() == len(right):
+            return self._x.array_r.copy()
         result = np.zeros(len(right))
         result[self._kept] = self._x.array_r
         return result

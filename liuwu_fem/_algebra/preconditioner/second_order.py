@@ -8,7 +8,7 @@ With a relaxation L, their potentials can be eliminated node by node. What is le
 import numpy as np
 from petsc4py import PETSc
 
-from ..._arrays import Array, Mask, listed
+from ..._arrays import Array, Mask, compact, listed
 from ..._parallel import summed
 from ..._space.operators import matrix_sum, scaled
 from ..jacobian import Jacobian
@@ -64,13 +64,17 @@ class SecondOrder:
         """`own` marks the unknowns of u that it is for."""
         self._unknowns = unknowns = jacobian.unknowns
         self._tau = jacobian.tau
-        (self._balances,) = np.nonzero(own[unknowns.partner])
-        self._fields = unknowns.partner[self._balances]
+        (balances,) = np.nonzero(own[unknowns.partner])
+        fields = unknowns.partner[balances]
+        self._balances, self._fields = compact(balances), compact(fields)
+        has_potential = fields < unknowns.y.start
+        self._potentials = compact(balances[has_potential])  # among the balances
+        self._driven = compact(fields[has_potential])  # the fields of those potentials
         self._relaxation = self._in_fields(self._relaxation_of(jacobian))
         stiffness = jacobian.stiffness_with(np.maximum(jacobian.curvature, 0))
         self._resistance = stiffness.diagonal()
         select = unknowns.nodal_matrix(
-            unknowns.fields, unknowns.balances, self._fields, self._balances, self._tau
+            unknowns.fields, unknowns.balances, fields, balances, self._tau
         )
         nodal = jacobian.retention(self._tau) * unknowns.pairing
         nodal -= self._tau * jacobian.row_sums("diffusion")[unknowns.y]
@@ -103,21 +107,14 @@ class SecondOrder:
 
     def set_worth(self, worth: Array) -> None:
         """A potential is worth the change that a unit of its field makes in it."""
-        unknowns, has_potential = self._unknowns, self._fields < self._unknowns.y.start
-        rows, resistance = (
-            self._balances[has_potential],
-            self._resistance[self._fields[has_potential]],
-        )
+        sizes = self._resistance[self._driven] / self._unknowns.pairing[self._potentials]
         # One that its own field does not move follows from the others, and need not be measured.
-        worth[unknowns.y][rows] = np.where(
-            resistance > 0, resistance / unknowns.pairing[rows], 1e100
-        )
+        worth[self._unknowns.y][self._potentials] = np.where(sizes > 0, sizes, 1e100)
 
     def add_solution(self, jacobian: Jacobian, force: Array, balance: Array, x: Array) -> None:
-        unknowns, has_potential = self._unknowns, self._fields < self._unknowns.y.start
+        unknowns, driven, potentials = self._unknowns, self._driven, self._potentials
         right = self._relaxation * force - self._in_fields(balance)
         x[unknowns.u] += self._columns * self._cycle(self._rows * right)
         if any(field.has_potential for field in unknowns.variables):
-            pull = jacobian.action(x, "stiffness")[unknowns.u] - force
-            rows = self._balances[has_potential]
-            x[unknowns.y][rows] = pull[self._fields[has_potential]] / unknowns.pairing[rows]
+            pull = jacobian.action(x, "stiffness")[driven] - force[driven]
+            x[unknowns.y][potentials] = pull / unknowns.pairing[potentials]
