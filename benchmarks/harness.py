@@ -12,6 +12,7 @@ from typing import Any
 HERE = Path(__file__).parent
 # A machine that pins OpenBLAS to an old kernel would slow the peers' dense factorisations.
 ENVIRONMENT = {k: v for k, v in os.environ.items() if not k.startswith("OPENBLAS_")}
+ENVIRONMENT.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
 ENVIRONMENT |= {"OMP_NUM_THREADS": "1", "NUMBA_NUM_THREADS": "1"}
 
 
