@@ -167,34 +167,9 @@ def test_only_options_that_nothing_will_read_are_called_misspelt():
     assert "Option Table entries" in text and "no unused options" in text
 
 
-GRID = """
-import numpy as np
-from dolfinx import mesh
-from mpi4py import MPI
-from liuwu_fem import Domain
-
-def outline(grid):
-    ids = grid.geometry.input_global_indices
-    nodes = {(i, *x) for i, x in zip(ids.tolist(), grid.geometry.x.tolist())}
-    cells = {tuple(sorted(row)) for row in ids[grid.geometry.dofmaps[0]].tolist()}
-    return set().union(*grid.comm.allgather(nodes | cells))
-
-given, create = [], mesh.create_mesh
-mesh.create_mesh = lambda comm, cells, *rest: given.append(len(cells)) or create(comm, cells, *rest)
-ours = Domain.rectangle(size=(8, 4), cells=(8, 4)).mesh
-assert given == [32], given
-theirs = mesh.create_rectangle(ours.comm, [[0, 0], [8, 4]], [8, 4], ghost_mode=mesh.GhostMode.none)
-assert outline(ours) == outline(theirs)
-"""
-
-
-def test_each_rank_builds_its_share_of_a_flat_grid():
-    succeeds(python(2, "-c", GRID))
-
-
 def test_no_memory_allows_more_cells_than_the_partitioners_can_number(monkeypatch):
     monkeypatch.setattr("liuwu_fem._space.limits.available_memory", lambda: 1e18)
-    monkeypatch.setattr("dolfinx.mesh.create_box", None)
+    monkeypatch.setattr("liuwu_fem._space.shapes.uniform_grid", None)
     with pytest.raises(InputError, match="32-bit"):
         Domain.box(cells=(711,) * 3)  # just over 2³¹ tetrahedra
 

@@ -39,13 +39,27 @@ def _blocks(whole: ufl.Form) -> Iterator[ufl.Form]:
         yield from (b for b in (row if isinstance(row, tuple) else [row]) if b is not None)
 
 
-def pieces(form: ufl.Form, compiler: Callable[[ufl.Form], fem.Form], bulk: object) -> list[Piece]:
-    """An argument that is no part of a mixed space counts as the first if it is on the bulk."""
+def _by_mesh(form: ufl.Form, placed: Callable[[ufl.Integral], ufl.Integral]) -> Iterator[ufl.Form]:
+    integrals = [placed(integral) for integral in form.integrals()]
+    for mesh in dict.fromkeys(integral.ufl_domain() for integral in integrals):
+        yield ufl.Form([integral for integral in integrals if integral.ufl_domain() == mesh])
+
+
+def pieces(
+    form: ufl.Form,
+    compiler: Callable[[ufl.Form], fem.Form],
+    bulk: object,
+    placed: Callable[[ufl.Integral], ufl.Integral],
+) -> list[Piece]:
+    """An argument that is no part of a mixed space counts as the first if it is on the bulk.
+
+    `placed` may move an integral to another mesh.
+    """
     result = []
     expanded = ufl.algorithms.expand_derivatives(form) if form.integrals() else form
-    for mesh in expanded.ufl_domains() if expanded.integrals() else ():
-        for block in _blocks(ufl.Form([i for i in expanded.integrals() if i.ufl_domain() == mesh])):
-            arguments = block.arguments()
+    for whole in _by_mesh(expanded, placed):
+        for block in (b for mixed in _blocks(whole) for b in _by_mesh(mixed, placed)):
+            arguments, mesh = block.arguments(), block.integrals()[0].ufl_domain()
             parts = [
                 int(a.ufl_function_space().mesh is not bulk) if a.part() is None else a.part()
                 for a in arguments

@@ -7,16 +7,16 @@ from typing import NamedTuple
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx import mesh as dmesh
 
 from .._arrays import Array, Indices
 from .._parallel import anywhere, total
 from .assembly import MatrixAssembler, Piece, assemble_vector
 from .domain import Domain
+from .facets import facet_corners, of_facets
 from .layout import Entry, Layout
+from .mesh_data import sizes
 from .nodes import BULK, WALL
 from .pieces import connected_pieces
-from .wall_measure import VERTEX_RULE
 
 
 class Site(NamedTuple):
@@ -56,7 +56,9 @@ class Discretisation:
         self.laplacians = [laplacian.diagonal()[block] for block in pair.blocks.values()]
 
     def _site(self, form: ufl.Form) -> Site:
-        weights = assemble_vector(self.compiled(form), self._traced)
+        return self._weighted(assemble_vector(self.compiled(form), self._traced))
+
+    def _weighted(self, weights: Array) -> Site:
         if len(nodes := np.flatnonzero(weights)) == self.nodes.size:
             return Site(nodes, weights, self.nodes.points)
         return Site(nodes, weights[nodes], self.nodes.points[:, nodes])
@@ -71,10 +73,13 @@ class Discretisation:
 
     def boundary_site(self, parts: Sequence[str]) -> Site:
         """Some named parts of the boundary, whether or not they are wall."""
-        mesh, test = self.domain.mesh, ufl.TestFunctions(self.domain.space)[BULK]
-        tags = dmesh.meshtags(mesh, self.domain.dimension - 1, self.domain._facets(parts), 1)
-        ds = ufl.Measure("ds", mesh, subdomain_id=1, subdomain_data=tags, metadata=VERTEX_RULE)
-        return self._site(test * ds)
+        mesh, facets = self.domain.mesh, self.domain._facets(parts)
+        dofs = of_facets(self.spaces[BULK].dofmap.list, facets)
+        shares = sizes(mesh.geometry.x, facet_corners(mesh, facets)) / dofs.shape[1]
+        local = np.bincount(
+            dofs.ravel(), shares.repeat(dofs.shape[1]), self.nodes.local_sizes[BULK]
+        )
+        return self._weighted(self.nodes.collect(BULK, local.astype(float)))
 
     def is_wall(self, parts: Sequence[str]) -> bool:
         facets = self.domain._facets(parts)

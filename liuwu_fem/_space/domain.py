@@ -20,13 +20,15 @@ from .._arrays import Array, Indices
 from .._errors import InputError, Problems, number
 from .._parallel import anywhere, total
 from . import assembly, garbage, geometry, shapes
-from .geometry import Geometry, Meshed, boundary_facets, facet_corners
+from .facets import boundary_facets, facet_corners, integration_entities, numbers_by_key
+from .geometry import Geometry, Meshed
 from .gmsh_model import extract
 from .jit import compile_form
 from .layout import Entry, Layout
 from .nodes import BULK, WALL, Nodes
 from .periodic import Period
 from .wall_measure import VERTEX_RULE, WallMeasure
+from .wall_mesh import entity_map, wall_mesh
 
 
 class _Options(TypedDict, total=False):
@@ -75,7 +77,7 @@ class Domain:
         self._meshed = meshed
         axes = geometry.periodic_axes(periodic, self.dimension)
         self._period = Period(self.comm, mesh.geometry.x, axes)
-        facets = boundary_facets(mesh)
+        facets = meshed.boundary
         self._boundary = facets[~self._period.holds(mesh.geometry.x[facet_corners(mesh, facets)])]
         if axes and not anywhere(self.comm, len(facets) - len(self._boundary)):
             raise InputError("periodic: this shape has no flat opposite sides. Remove periodic.")
@@ -88,9 +90,7 @@ class Domain:
         self._wall_facets = self._boundary if walls is None else self._facets(walls)
         self.has_wall = anywhere(self.comm, len(self._wall_facets))
 
-        self.wall_mesh, self._entity_map, _, wall_rows = dmesh.create_submesh(
-            mesh, self.dimension - 1, self._wall_facets
-        )
+        self.wall_mesh, wall_rows = wall_mesh(mesh, self._wall_facets)
         self.bulk_space = fem.functionspace(mesh, ("Lagrange", 1))
         self.wall_space = fem.functionspace(self.wall_mesh, ("Lagrange", 1))
         self.space = ufl.MixedFunctionSpace(self.bulk_space, self.wall_space)
@@ -100,7 +100,7 @@ class Domain:
         self.x, self.normal = ufl.SpatialCoordinate(mesh), ufl.FacetNormal(mesh)
         self.dx = ufl.Measure("dx", domain=mesh)
         self.dx_vertex = self.dx(metadata=VERTEX_RULE)
-        tags = dmesh.meshtags(mesh, self.dimension - 1, self._wall_facets, 1)
+        tags = [(1, integration_entities(mesh, self._wall_facets))]
         self.ds = WallMeasure(
             ufl.Measure("ds", mesh, subdomain_id=1, subdomain_data=tags, metadata=VERTEX_RULE),
             ufl.Measure("dx", self.wall_mesh, metadata=VERTEX_RULE),
@@ -205,6 +205,10 @@ class Domain:
     def _paired(self) -> Layout:
         return Layout(self._nodes, [Entry("bulk", BULK), Entry("wall", WALL)])
 
+    @functools.cached_property
+    def _entity_map(self) -> Any:
+        return entity_map(self.mesh, self.wall_mesh, self._wall_facets)
+
     def _function(self, side: int, values: Array | float, name: str = "f") -> Any:
         """A copy needs no communication, so a single rank may ask for one."""
         function = self._blanks[side].copy()
@@ -213,7 +217,11 @@ class Domain:
 
     def _compiled(self, form: ufl.Form) -> list[assembly.Piece]:
         def compiler(piece: ufl.Form) -> Any:
-            return compile_form(self.comm, piece, [self._entity_map])
+            meshes = {
+                f.ufl_function_space().mesh for f in (*piece.arguments(), *piece.coefficients())
+            }
+            is_mixed = any(mesh.ufl_domain() != piece.ufl_domain() for mesh in meshes)
+            return compile_form(self.comm, piece, [self._entity_map] if is_mixed else [])
 
         if not self.has_wall:  # nothing to compile for integrals over nothing
             bulk = self.mesh.ufl_domain()
@@ -224,11 +232,11 @@ class Domain:
                 [i for i in cells if i.ufl_domain() == bulk]
                 + [i for i in others if i.subdomain_data() is not wall_tags]
             )
-        return assembly.pieces(form, compiler, self.mesh)
+        return assembly.pieces(form, compiler, self.mesh, self.ds._simplest)
 
     def _facets(self, parts: Iterable[str | int]) -> Indices:
         meshed, problems = self._meshed, Problems()
-        found: list[Indices] = [np.empty(0, dtype=np.int32)]
+        found: list[Indices] = [np.empty(0, dtype=int)]
         for given in [parts] if isinstance(parts, str | int) else parts:
             with problems.noted():
                 name = geometry.part_name(given, list(meshed.parts), meshed.numbers)
@@ -241,7 +249,7 @@ class Domain:
                     raise InputError(f"{name!r} is periodic or empty, so it is no wall. Remove it.")
                 found.append(meshed.parts[name])
         problems.raise_any()
-        return np.intersect1d(np.concatenate(found), self._boundary).astype(np.int32)
+        return np.intersect1d(np.concatenate(found), self._boundary)
 
     def _indicator(self, parts: Iterable[str | int]) -> Any:
         """A wall function that is 1 on the parts and 0 elsewhere."""
@@ -250,7 +258,7 @@ class Domain:
             names = ", ".join(map(repr, parts))
             raise InputError(f"{names} is not all part of the wall. Add it to walls.")
         indicator = fem.Function(fem.functionspace(self.wall_mesh, ("DG", 0)))
-        cells = self._entity_map.sub_topology_to_topology(facets, inverse=True)
+        cells = np.searchsorted(self._wall_facets, facets)
         indicator.x.array[indicator.function_space.dofmap.list[cells, 0]] = 1.0
         return indicator
 
@@ -259,13 +267,14 @@ def _named(mesh: Any, boundaries: Mapping[str, Indices | Callable[[Array], Any]]
     simplices = mesh.topology.cell_name() in ("triangle", "tetrahedron")
     if not simplices or mesh.geometry.cmaps[0].degree != 1 or mesh.geometry.x.dtype != np.float64:
         raise InputError("the mesh must be of straight triangles or tetrahedra, in float64.")
-    result, outer = Meshed(mesh, {}), boundary_facets(mesh)
+    result = Meshed(mesh, boundary_facets(mesh), {})
+    outer = numbers_by_key(mesh)[result.boundary]
     owned = mesh.topology.index_map(mesh.topology.dim - 1).size_local
     for name, part in boundaries.items():
         if callable(part):
             part = dmesh.locate_entities_boundary(mesh, mesh.topology.dim - 1, part)
         facets = np.asarray(part)
-        result.parts[name] = facets[facets < owned]
-        if anywhere(mesh.comm, not np.isin(result.parts[name], outer).all()):
+        result.parts[name] = result.boundary[np.isin(outer, facets)]
+        if anywhere(mesh.comm, not np.isin(facets[facets < owned], outer).all()):
             result.inside.add(name)
     return result

@@ -6,24 +6,25 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import basix.ufl
 import numpy as np
-import ufl
 from dolfinx import mesh as dmesh
 from mpi4py import MPI
 
-from .._arrays import Array, Indices
+from .._arrays import Indices
 from .._errors import InputError, choose
 from .._parallel import on_root, summed, together, total, warn
 from . import limits, mesh_file
+from .facets import boundary_facets, facet_corners
 from .mesh_data import MeshData, row_labels
+from .numbered import ufl_mesh
 
 
 @dataclass
 class Meshed:
-    """A distributed mesh, and the local facets of each named part of its boundary."""
+    """A distributed mesh, and the keys of the local facets of its boundary and its named parts."""
 
     mesh: Any
+    boundary: Indices
     parts: dict[str, Indices]
     numbers: dict[str, str] = field(default_factory=dict)  # a physical group's number: its name
     inside: set[str] = field(default_factory=set)  # groups that are not on the boundary
@@ -65,24 +66,6 @@ def most_nodes(comm: MPI.Comm, dimension: int) -> float:
     return min(memory_of(comm) / limits.BYTES_PER_NODE[dimension], limits.MOST_NODES[dimension])
 
 
-def boundary_facets(mesh: Any) -> Indices:
-    mesh.topology.create_connectivity(mesh.topology.dim - 1, mesh.topology.dim)
-    return dmesh.exterior_facet_indices(mesh.topology)
-
-
-def facet_corners(mesh: Any, facets: Indices) -> Indices:
-    """The rows of `mesh.geometry.x` at the corners of each facet."""
-    dim = mesh.topology.dim
-    return dmesh.entities_to_geometry(mesh, dim - 1, facets).reshape(-1, dim)
-
-
-def simplex_mesh(comm: MPI.Comm, points: Array, cells: Indices) -> Any:
-    """The mesh of all ranks' cells. The nodes are numbered through the ranks' points in turn."""
-    cell = "triangle" if cells.shape[1] == 3 else "tetrahedron"
-    element = basix.ufl.element("Lagrange", cell, 1, shape=(points.shape[1],))
-    return dmesh.create_mesh(comm, cells, ufl.Mesh(element), points)
-
-
 def distribute(comm: MPI.Comm, data: MeshData | None) -> Meshed:
     """Spread rank 0's mesh over the ranks."""
     outline = data and (data.points.shape[1], data.cells.shape[1], len(data.cells), data.groups)
@@ -91,10 +74,10 @@ def distribute(comm: MPI.Comm, data: MeshData | None) -> Meshed:
         raise InputError(f"{count} cells are too few for {comm.size} ranks. Use fewer ranks.")
     points = data.points if data else np.empty((0, width))
     cells = data.cells if data else np.empty((0, corners), dtype=np.int64)
-    result = Meshed(simplex_mesh(comm, points, cells), {})
+    mesh = dmesh.create_mesh(comm, cells, ufl_mesh(corners, width), points)
+    result = Meshed(mesh, facets := boundary_facets(mesh), {})
 
-    facets = boundary_facets(result.mesh)
-    local = result.mesh.geometry.input_global_indices[facet_corners(result.mesh, facets)]
+    local = mesh.geometry.input_global_indices[facet_corners(mesh, facets)]
     for group in groups:
         labels = row_labels(np.concatenate([local, group.facets]))
         found = facets[np.isin(labels[: len(local)], labels[len(local) :])]

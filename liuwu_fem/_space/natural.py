@@ -7,7 +7,7 @@ import numpy as np
 from .._arrays import Array, Indices
 from .._formulas.noise import scrambled
 from .domain import Domain
-from .geometry import facet_corners
+from .facets import facet_corners
 from .nodes import BULK, geometry_rows
 from .operators import Operator, global_range
 

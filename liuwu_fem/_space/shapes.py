@@ -5,14 +5,15 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from dolfinx import mesh as dmesh
 from mpi4py import MPI
 
-from .._arrays import Array, Indices
+from .._arrays import Array
 from .._errors import InputError, Problems, brief, number, whole
 from .._parallel import together
-from .geometry import Geometry, Meshed, boundary_facets, distribute, facet_corners, simplex_mesh
+from .facets import facet_corners
+from .geometry import Geometry, Meshed, distribute
 from .mesh_file import run_gmsh
+from .uniform import uniform_grid
 
 Markers = dict[str, Callable[[Array], Any]]  # tests of the corners, shaped (axis, facet, corner)
 
@@ -51,10 +52,10 @@ def _plane(axis: int, level: float, scale: float) -> Callable[[Array], Any]:
     return lambda x: (np.abs(x[axis] - level) < 1e-9 * scale).all(axis=1)
 
 
-def _marked(mesh: Any, markers: Markers) -> Meshed:
-    facets = boundary_facets(mesh)
+def _marked(meshed: Meshed, markers: Markers) -> Meshed:
+    mesh, facets = meshed.mesh, meshed.boundary
     corners = np.moveaxis(mesh.geometry.x[facet_corners(mesh, facets)], -1, 0)
-    return Meshed(mesh, {name: facets[marker(corners)] for name, marker in markers.items()})
+    return Meshed(mesh, facets, {name: facets[marker(corners)] for name, marker in markers.items()})
 
 
 def _unstructured(
@@ -75,22 +76,9 @@ def _unstructured(
             )
         if data:
             data.points *= h
-        return _marked(distribute(comm, data).mesh, markers)
+        return _marked(distribute(comm, data), markers)
 
     return Geometry(dimension, 1.15 * volume / h**dimension, list(markers), make)
-
-
-def _squares(comm: MPI.Comm, columns: int, rows: int) -> Any:
-    """The mesh of `create_rectangle` with unit squares, which that would build on rank 0 alone."""
-
-    def share(count: int) -> Indices:
-        return np.arange(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
-
-    y, x = np.divmod(share((columns + 1) * (rows + 1)), columns + 1)
-    squares = share(columns * rows)
-    corners = np.array([0, 1, columns + 2, 0, columns + 1, columns + 2])
-    cells = (squares + squares // columns)[:, None] + corners
-    return simplex_mesh(comm, np.column_stack([x, y]).astype(float), cells.reshape(-1, 3))
 
 
 def _block(dimension: int, size: Any, cells: Any, h: Any) -> Geometry:
@@ -121,15 +109,7 @@ def _block(dimension: int, size: Any, cells: Any, h: Any) -> Geometry:
         return "\n".join(lines)
 
     def grid(comm: MPI.Comm, _: list[int]) -> Meshed:
-        if dimension == 2:
-            mesh = _squares(comm, *cells)
-        else:
-            mesh = dmesh.create_box(
-                comm, [[0, 0, 0], cells], cells, ghost_mode=dmesh.GhostMode.none
-            )
-        # One rounding, so that the node at 35 hundredths passes the test x <= 0.35.
-        mesh.geometry.x[:, :dimension] = mesh.geometry.x[:, :dimension] * size / cells
-        return _marked(mesh, markers)
+        return uniform_grid(comm, size, cells, _SIDES[dimension])
 
     if h is not None:
         return _unstructured(dimension, math.prod(size), h, script, markers)

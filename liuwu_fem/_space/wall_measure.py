@@ -63,3 +63,12 @@ class WallMeasure:
                     "put domain.trace(f) in the place of the bulk function f."
                 )
         return ufl.replace(integrand, moved) * self._on_cells
+
+    def _simplest(self, integral: ufl.Integral) -> ufl.Integral:
+        """An integral of wall functions alone goes to the wall mesh, which needs no bulk facets."""
+        if integral.subdomain_data() is not self._on_facets.subdomain_data():
+            return integral
+        bulk, integrand = self._on_facets.ufl_domain(), integral.integrand()
+        if any(_lives_on(bulk, terminal) for terminal in traverse_unique_terminals(integrand)):
+            return integral
+        return (integrand * self._on_cells).integrals()[0]

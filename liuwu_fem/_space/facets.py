@@ -1,0 +1,44 @@
+"""Facets of the boundary, each named by its cell and its place in that cell.
+
+A facet's key is its cell's local number times the count of a cell's corners, plus the number of the
+corner opposite. DOLFINx numbers all the facets of a mesh or none, which on a grid of tetrahedra
+takes longer than all the rest of the set-up. Keys need no such numbering.
+"""
+
+from typing import Any
+
+import numpy as np
+from dolfinx import mesh as dmesh
+
+from .._arrays import Indices
+
+
+def numbers_by_key(mesh: Any) -> Indices:
+    """DOLFINx's number of the facet behind each key. All the mesh's ranks must call this."""
+    topology, dim = mesh.topology, mesh.topology.dim
+    topology.create_connectivity(dim - 1, dim)
+    return topology.connectivity(dim, dim - 1).array
+
+
+def boundary_facets(mesh: Any) -> Indices:
+    """The sorted keys of this rank's share of the boundary."""
+    numbers = numbers_by_key(mesh)
+    return np.flatnonzero(np.isin(numbers, dmesh.exterior_facet_indices(mesh.topology)))
+
+
+def of_facets(by_corner: Indices, facets: Indices) -> Indices:
+    """From an array with a row for each cell and an entry for each corner, the same for facets."""
+    count = by_corner.shape[1]
+    cells, opposite = np.divmod(facets, count)
+    places = np.arange(count - 1)
+    return by_corner[cells[:, None], places + (places >= opposite[:, None])]
+
+
+def facet_corners(mesh: Any, facets: Indices) -> Indices:
+    """The rows of `mesh.geometry.x` at the corners of each facet."""
+    return of_facets(mesh.geometry.dofmaps[0], facets)
+
+
+def integration_entities(mesh: Any, facets: Indices) -> Indices:
+    """The facets as DOLFINx integrates over them: each one's cell, and then its place."""
+    return np.column_stack(np.divmod(facets, mesh.topology.dim + 1)).astype(np.int32).ravel()
