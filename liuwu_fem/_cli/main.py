@@ -9,10 +9,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from .. import _abort
 from .._errors import InputError, RunError, suggestion
 from .._version import VERSION
-from . import terminal
+from . import loading
+
+with loading.uncollected(), loading.without_network_hooks():
+    from .. import _abort
+    from . import terminal
 
 
 class _Parser(argparse.ArgumentParser):
@@ -96,7 +99,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     _abort.prepare()
     try:
         options = _parser().parse_args(arguments)
-        module = importlib.import_module(f".{options.command}", __package__)
+        with loading.uncollected():
+            loading.defer_numpy_tools()
+            module = importlib.import_module(f".{options.command}", __package__)
         terminal.take_back_signals()
         return int(module.execute(options))
     except InputError as error:
