@@ -1,5 +1,7 @@
 """Which nodes and facets of opposite sides are the same."""
 
+from contextlib import suppress
+
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
@@ -8,6 +10,17 @@ from .._arrays import Array, Indices
 from .._errors import InputError
 from .._parallel import anywhere, extent, summed
 from .mesh_data import ROUNDING
+
+
+def _nearest(places: Array, points: Array) -> tuple[Array, Indices]:
+    """The distance from each point to the nearest place, and its number."""
+    numbers = {tuple(place): number for number, place in enumerate(places.tolist())}
+    with suppress(KeyError):  # a grid's sides match exactly, which saves importing SciPy
+        found = [numbers[tuple(point)] for point in points.tolist()]
+        return np.zeros(len(points)), np.array(found, dtype=int)
+    from scipy.spatial import KDTree
+
+    return KDTree(places).query(points)
 
 
 class Period:
@@ -37,15 +50,13 @@ class Period:
         """For each image among this rank's points, the label of the point that it repeats."""
         if not self.axes:
             return np.empty(0, dtype=int)
-        from scipy.spatial import KDTree
-
         low, high = self._on(points, self._low), self._on(points, self._high)
         offered = low.any(axis=1) & ~high.any(axis=1)
         places = np.concatenate(self._comm.allgather(points[offered]))
         offers = np.concatenate(self._comm.allgather(labels[offered]))
-        wrapped = points.copy()
-        wrapped[:, self.axes] = np.where(high, self._low, points[:, self.axes])
-        distance, nearest = KDTree(places).query(wrapped[high.any(axis=1)])
+        wrapped = points[is_image := high.any(axis=1)]
+        wrapped[:, self.axes] = np.where(high[is_image], self._low, wrapped[:, self.axes])
+        distance, nearest = _nearest(places, wrapped)
         unmatched = anywhere(self._comm, (distance > self._mismatch).any())
         if unmatched or summed(self._comm, low.sum(axis=0) - high.sum(axis=0)).any():
             raise InputError(
