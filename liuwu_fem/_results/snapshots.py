@@ -1,14 +1,15 @@
 """The fields at the saved times."""
 
+import itertools
 from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, Indices
+from .._arrays import Array, Indices, Mask
 from .._parallel import together
-from .._space.natural import NaturalOrder
+from .._space.natural import CACHED, NaturalOrder
 from . import layout, vtk
 from .series import Series
 
@@ -21,17 +22,42 @@ class _Grid(NamedTuple):
     sources: Indices  # where each point's value is found
 
 
+def _is_inside_out(coordinates: Array, cells: Indices) -> Mask:
+    """For triangles as seen from above, or tetrahedra. There is a row for each coordinate."""
+    corners = coordinates.take(cells.T, axis=1)
+    x, y, z = corners[:, 1:] - corners[:, :1]
+    turns = x[0] * y[1] - y[0] * x[1]
+    if cells.shape[1] == 4:
+        turns = (
+            (y[0] * z[1] - z[0] * y[1]) * x[2] + (z[0] * x[1] - x[0] * z[1]) * y[2] + turns * z[2]
+        )
+    return np.asarray(turns < 0)
+
+
 def _grid(points: Array, cells: Indices, sources: Indices) -> _Grid:
     """Only the points in use, and cells that are not inside out."""
     used = np.zeros(len(points), dtype=bool)
     used[cells] = True
-    points, cells = points[used], (np.cumsum(used, dtype=np.int32) - 1)[cells]
-    for part in np.array_split(cells, len(cells) // 200_000 + 1) if cells.shape[1] > 2 else []:
-        edges = points[part[:, 1:]] - points[part[:, :1]]
-        normals = np.cross(edges[:, 0], edges[:, 1])
-        turns = np.einsum("ij,ij->i", normals, edges[:, 2]) if part.shape[1] == 4 else normals[:, 2]
-        part[turns < 0, :2] = part[turns < 0, 1::-1]
-    return _Grid(points, cells, sources[used])
+    points, numbers = points[used], np.cumsum(used, dtype=np.int32) - 1
+    coordinates, result = points.T.copy(), np.empty(cells.shape, dtype=np.int32)
+    for start in range(0, len(cells), CACHED):
+        part = numbers.take(cells[start : start + CACHED], out=result[start : start + CACHED])
+        if cells.shape[1] > 2:
+            swap, (first, second) = _is_inside_out(coordinates, part), part.T[:2]
+            part[:, 0], part[:, 1] = np.where(swap, second, first), np.where(swap, first, second)
+    return _Grid(points, result, sources[used])
+
+
+def _in_order(cells: Indices) -> Indices:
+    """The corners of each cell sorted, and then the cells."""
+    corners = list(cells.T)
+    for i, j in itertools.combinations(range(len(corners)), 2):
+        corners[i], corners[j] = (
+            np.minimum(corners[i], corners[j]),
+            np.maximum(corners[i], corners[j]),
+        )
+    pairs = [a.astype(np.int64) << 32 | b for a, b in (corners[-2:], corners[:2])]
+    return np.column_stack(corners).take(np.lexsort(pairs), axis=0)
 
 
 class Snapshots:
@@ -47,6 +73,8 @@ class Snapshots:
         self._grids = self._whole_grids() if self._gathered else self._own_grids()
 
     def _gather(self, array: np.ndarray) -> np.ndarray:
+        if self._comm.size == 1:
+            return array
         return np.concatenate(self._comm.gather(array) or [array[:0]])
 
     def _whole_grids(self) -> dict[str, _Grid]:
@@ -56,8 +84,8 @@ class Snapshots:
         points[self._gather(ids)] = self._gather(geometry.x)
         grids = {}
         for name in self._series:
-            cells = np.sort(self._gather(ids[order.cells(name == "wall")]), axis=1)
-            grids[name] = _grid(points, cells[np.lexsort(cells.T[::-1])], np.arange(len(points)))
+            cells = _in_order(self._gather(ids.take(order.cells(name == "wall"))))
+            grids[name] = _grid(points, cells, np.arange(len(points)))
         return grids
 
     def _own_grids(self) -> dict[str, _Grid]:

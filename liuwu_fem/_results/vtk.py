@@ -51,8 +51,8 @@ def grid(points: Array, cells: Indices, fields: Mapping[str, Array]) -> Iterator
         f"{_opening('UnstructuredGrid')}<UnstructuredGrid>\n"
         f'<Piece NumberOfPoints="{len(points)}" NumberOfCells="{count}">\n'
         f"<Points>\n{declare('Points', points, 3)}</Points>\n<Cells>\n"
-        + declare("connectivity", cells.astype(index))
-        + declare("offsets", corners * np.arange(1, count + 1, dtype=index))
+        + declare("connectivity", cells.astype(index, copy=False))
+        + declare("offsets", np.arange(corners, cells.size + 1, corners, dtype=index))
         + declare("types", np.full(count, _CELL_TYPES[corners], dtype=np.uint8))
         + f"</Cells>\n<PointData{_active(fields)}>\n"
         + "".join(declare(name, values) for name, values in fields.items())

@@ -8,8 +8,10 @@ from .._arrays import Array, Indices
 from .._formulas.noise import scrambled
 from .domain import Domain
 from .facets import facet_corners
-from .nodes import BULK, geometry_rows
+from .nodes import BULK
 from .operators import Operator, global_range
+
+CACHED = 4096  # cells whose corners fit in a processor's cache
 
 
 class NaturalOrder:
@@ -17,7 +19,7 @@ class NaturalOrder:
 
     def __init__(self, domain: Domain) -> None:
         self.domain, comm = domain, domain.comm
-        self.rows = geometry_rows(domain.bulk_space)  # of the coordinates, for each local dof
+        self.rows = domain._nodes.rows  # of the coordinates, for each local dof
         self._owned = domain.bulk_space.dofmap.index_map.size_local
         self.ids: Indices = domain.mesh.geometry.input_global_indices[self.rows[: self._owned]]
         self.count: int = max(comm.allgather(int(self.ids.max(initial=-1)))) + 1
@@ -63,6 +65,8 @@ class NaturalOrder:
         for coordinate in places.T:
             keys = scrambled(keys) + coordinate
         corners = scrambled(geometry.input_global_indices.astype(np.uint64) + 1)
-        cells = corners[self.cells(wall=False)].sum(axis=1, dtype=np.uint64)
-        local = int(scrambled(keys).sum()) + int(scrambled(cells).sum())
+        local, cells = int(scrambled(keys).sum()), self.cells(wall=False)
+        for start in range(0, len(cells), CACHED):
+            sums = corners.take(cells[start : start + CACHED].T).sum(axis=0, dtype=np.uint64)
+            local += int(scrambled(sums).sum())
         return f"{self.domain.comm.allreduce(local) % 2**64:016x}"

@@ -31,7 +31,7 @@ class Nodes:
     def __init__(self, bulk: Any, wall: Any, wall_rows: Indices, period: Period) -> None:
         geometry, index_map = bulk.mesh.geometry, bulk.dofmap.index_map
         self.comm: MPI.Comm = bulk.mesh.comm
-        rows = geometry_rows(bulk)
+        self.rows = rows = geometry_rows(bulk)
         owned_rows = rows[: index_map.size_local]
         image = period.is_image(geometry.x[owned_rows])
         self.points: Array = np.ascontiguousarray(geometry.x[owned_rows[~image]].T)
