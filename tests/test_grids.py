@@ -31,6 +31,11 @@ def check(domain):
     grid.topology.create_connectivity(dim - 1, dim)
     wall = mesh.create_submesh(grid, dim - 1, mesh.exterior_facet_indices(grid.topology))[0]
     assert outline(domain.wall_mesh) == outline(wall)
+    u, v = ufl.TrialFunction(domain.bulk_space), ufl.TestFunction(domain.bulk_space)
+    volume = domain.integral(domain.constant(1) * domain.dx)
+    for factor in (2, 3):  # this matrix has an entry for each edge, and the two share it
+        total = domain.matrix(domain.constant(factor) * (u * v) * domain.dx).getRowSum().sum()
+        assert abs(total / volume - factor) < 1e-13
     f = fem.Function(domain.bulk_space)
     f.interpolate(lambda x: np.sin(x[0] + 2 * x[1] ** 2 + 3 * x[2]))
     ds = ufl.ds(grid, metadata={"quadrature_rule": "vertex", "quadrature_degree": 1})

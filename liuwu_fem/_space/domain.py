@@ -20,10 +20,10 @@ from .._arrays import Array, Indices
 from .._errors import InputError, Problems, number
 from .._parallel import anywhere, total
 from . import assembly, garbage, geometry, shapes
+from .compiler import Compiler
 from .facets import boundary_facets, facet_corners, integration_entities, numbers_by_key
 from .geometry import Geometry, Meshed
 from .gmsh_model import extract
-from .jit import compile_form
 from .layout import Entry, Layout
 from .nodes import BULK, WALL, Nodes
 from .periodic import Period
@@ -106,6 +106,8 @@ class Domain:
             ufl.Measure("dx", self.wall_mesh, metadata=VERTEX_RULE),
             self._indicator,
         )
+        link = functools.partial(entity_map, mesh, self.wall_mesh, self._wall_facets)
+        self._compiler = Compiler(meshed, self.ds, functools.cache(link))
 
     @classmethod
     def _of(cls, shape: Geometry, **options: Unpack[_Options]) -> Domain:
@@ -205,10 +207,6 @@ class Domain:
     def _paired(self) -> Layout:
         return Layout(self._nodes, [Entry("bulk", BULK), Entry("wall", WALL)])
 
-    @functools.cached_property
-    def _entity_map(self) -> Any:
-        return entity_map(self.mesh, self.wall_mesh, self._wall_facets)
-
     def _function(self, side: int, values: Array | float, name: str = "f") -> Any:
         """A copy needs no communication, so a single rank may ask for one."""
         function = self._blanks[side].copy()
@@ -216,13 +214,6 @@ class Domain:
         return function
 
     def _compiled(self, form: ufl.Form) -> list[assembly.Piece]:
-        def compiler(piece: ufl.Form) -> Any:
-            meshes = {
-                f.ufl_function_space().mesh for f in (*piece.arguments(), *piece.coefficients())
-            }
-            is_mixed = any(mesh.ufl_domain() != piece.ufl_domain() for mesh in meshes)
-            return compile_form(self.comm, piece, [self._entity_map] if is_mixed else [])
-
         if not self.has_wall:  # nothing to compile for integrals over nothing
             bulk = self.mesh.ufl_domain()
             cells = form.integrals_by_type("cell")
@@ -232,7 +223,7 @@ class Domain:
                 [i for i in cells if i.ufl_domain() == bulk]
                 + [i for i in others if i.subdomain_data() is not wall_tags]
             )
-        return assembly.pieces(form, compiler, self.mesh, self.ds._simplest)
+        return self._compiler.pieces(form)
 
     def _facets(self, parts: Iterable[str | int]) -> Indices:
         meshed, problems = self._meshed, Problems()

@@ -28,6 +28,7 @@ class Meshed:
     parts: dict[str, Indices]
     numbers: dict[str, str] = field(default_factory=dict)  # a physical group's number: its name
     inside: set[str] = field(default_factory=set)  # groups that are not on the boundary
+    spanning: Indices | None = None  # some local cells that have all the edges, if any are known
 
 
 @dataclass

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from petsc4py import PETSc
 
 from .._arrays import Array, Index, Indices, compact
 from .nodes import WALL, Nodes
@@ -81,5 +82,5 @@ class Layout:
         if name not in self._columns:
             numbers, side = np.zeros(self.nodes.size), self.entries[name].side
             numbers[self.nodes.on(side)] = global_range(self.comm, self.size)[self[name]]
-            self._columns[name] = self.nodes.spread(side, numbers).astype(np.int64)
+            self._columns[name] = self.nodes.spread(side, numbers).astype(PETSc.IntType)
         return self._columns[name]

@@ -79,6 +79,18 @@ def _side(block: Block, cells: Sequence[int], axis: int, is_upper: int) -> Indic
     return (_positions(overlap(block, layer), block)[:, None] * simplices.size + in_one).ravel()
 
 
+def _spanning(block: Block) -> Indices:
+    """Simplices that have all the block's edges.
+
+    The first one of a square, or the first two of a cube, have an edge in each direction. The
+    remaining edges belong to those of its neighbours, unless it is at the block's side.
+    """
+    dimension, inner = len(block), tuple(side[1:-1] for side in block)
+    is_needed = np.ones((_count(block), len(_SIMPLICES[dimension])), dtype=bool)
+    is_needed[_positions(inner, block), dimension - 1 :] = False
+    return np.flatnonzero(is_needed).astype(np.int32)
+
+
 def _points(ids: Indices, size: Sequence[float], cells: Sequence[int]) -> Array:
     steps = np.unravel_index(ids, [count + 1 for count in cells], order="F")
     # One rounding, so that the node at 35 hundredths passes the test x <= 0.35.
@@ -103,4 +115,6 @@ def uniform_grid(
         for axis, pair in enumerate(names)
         for is_upper, name in enumerate(pair)
     }
-    return Meshed(mesh, np.sort(np.concatenate([*parts.values()])), parts)
+    return Meshed(
+        mesh, np.sort(np.concatenate([*parts.values()])), parts, spanning=_spanning(block)
+    )

@@ -1,0 +1,125 @@
+"""Forms that span several functions and both meshes, as compiled pieces."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import ufl
+from dolfinx import fem
+from ufl.algorithms import estimate_total_polynomial_degree
+from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
+from ufl.classes import ConstantValue, MultiIndex, Product
+from ufl.corealg.traversal import traverse_unique_terminals
+
+from .._arrays import Indices
+from .._errors import InputError
+from .geometry import Meshed
+from .jit import compile_form
+from .local_matrix import LocalMatrix
+from .wall_measure import WallMeasure
+
+
+@dataclass(frozen=True)
+class Piece:
+    """A compiled form over one mesh, with one function for each of its arguments."""
+
+    parts: list[int]  # the positions of those functions in their layouts
+    form: fem.Form
+    spanning: Indices | None  # cells that give the whole pattern of its matrix, if any are known
+    # Pieces that differ only by a constant factor share the matrix of the form without it.
+    shared: LocalMatrix | None = None
+    factor: fem.Constant | None = None
+
+    def __iter__(self) -> Iterator[Any]:
+        """It unpacks as its parts and its form."""
+        return iter((self.parts, self.form))
+
+
+def _twin(constant: fem.Constant, mesh: ufl.Mesh) -> fem.Constant:
+    """The same constant on another mesh: FFCx cannot mix meshes in a cell integral."""
+    twin = fem.Constant(mesh, constant.value)
+    twin._cpp_object = constant._cpp_object
+    return twin
+
+
+def _blocks(whole: ufl.Form) -> Iterator[ufl.Form]:
+    if all(argument.part() is None for argument in whole.arguments()):
+        yield whole
+        return
+    for row in ufl.extract_blocks(whole):
+        yield from (b for b in (row if isinstance(row, tuple) else [row]) if b is not None)
+
+
+def _require_linear(block: ufl.Form) -> None:
+    try:
+        check_form_arity(block, block.arguments())
+    except ArityMismatch:
+        raise InputError(
+            "the form is not linear in its test and trial functions. Give each of its "
+            "terms one of each as a factor."
+        ) from None
+
+
+def _as_multiple(block: ufl.Form) -> tuple[fem.Constant | None, ufl.Form] | None:
+    """A factor and a form, if the block is a multiple of a matrix such as ∫∇u·∇v."""
+    (integral, *others), factor = block.integrals(), None
+    is_whole = (integral.integral_type(), integral.subdomain_id()) == ("cell", "everywhere")
+    if others or not is_whole or len(block.arguments()) != 2:
+        return None
+    rest = integral.integrand()
+    if isinstance(rest, Product):
+        for one, other in (rest.ufl_operands, rest.ufl_operands[::-1]):
+            if isinstance(one, fem.Constant) and one.value:
+                factor, rest = one, other
+    plain = ufl.Argument, ConstantValue, MultiIndex
+    if not all(isinstance(terminal, plain) for terminal in traverse_unique_terminals(rest)):
+        return None
+    any_rule_is_exact = estimate_total_polynomial_degree(rest) == 0
+    metadata = {} if any_rule_is_exact else integral.metadata()
+    return factor, ufl.Form([integral.reconstruct(rest, metadata=metadata)])
+
+
+class Compiler:
+    """For the forms of one domain. It asks for `entity_map` only if a piece spans both meshes."""
+
+    def __init__(self, meshed: Meshed, ds: WallMeasure, entity_map: Callable[[], Any]) -> None:
+        self._bulk, self._spanning = meshed.mesh, meshed.spanning
+        self._ds, self._entity_map = ds, entity_map
+        self._shared: dict[str, LocalMatrix] = {}
+
+    def pieces(self, form: ufl.Form) -> list[Piece]:
+        """An argument that is no part of a mixed space counts as the first if it is on the bulk."""
+        expanded = ufl.algorithms.expand_derivatives(form) if form.integrals() else form
+        blocks = (block for whole in self._by_mesh(expanded) for block in _blocks(whole))
+        return [self._piece(part) for block in blocks for part in self._by_mesh(block)]
+
+    def _by_mesh(self, form: ufl.Form) -> Iterator[ufl.Form]:
+        integrals = [self._ds._simplest(integral) for integral in form.integrals()]
+        for mesh in dict.fromkeys(integral.ufl_domain() for integral in integrals):
+            yield ufl.Form([integral for integral in integrals if integral.ufl_domain() == mesh])
+
+    def _piece(self, block: ufl.Form) -> Piece:
+        arguments, mesh = block.arguments(), block.integrals()[0].ufl_domain()
+        parts = [
+            int(a.ufl_function_space().mesh is not self._bulk) if a.part() is None else a.part()
+            for a in arguments
+        ]
+        # Without their parts, the like terms of several fields are compiled only once.
+        plain = {a: ufl.Argument(a.ufl_function_space(), a.number()) for a in arguments}
+        twins = {constant: _twin(constant, mesh) for constant in block.constants()}
+        block = remove_complex_nodes(ufl.replace(block, twins | plain))
+        _require_linear(block)
+        kinds = {integral.integral_type() for integral in block.integrals()}
+        spanning = self._spanning if (mesh, kinds) == (self._bulk.ufl_domain(), {"cell"}) else None
+        if (multiple := _as_multiple(block)) is None:
+            return Piece(parts, self._compiled(block, mesh), spanning)
+        factor, unit = multiple
+        if (key := unit.signature()) not in self._shared:
+            self._shared[key] = LocalMatrix(self._compiled(unit, mesh), spanning, is_fixed=True)
+        return Piece(parts, self._shared[key].form, spanning, self._shared[key], factor)
+
+    def _compiled(self, block: ufl.Form, mesh: ufl.Mesh) -> fem.Form:
+        functions = *block.arguments(), *block.coefficients()
+        is_mixed = any(f.ufl_function_space().ufl_domain() != mesh for f in functions)
+        return compile_form(self._bulk.comm, block, [self._entity_map()] if is_mixed else [])
