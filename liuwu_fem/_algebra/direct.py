@@ -29,7 +29,7 @@ class Direct(LinearSolver):
     is_exact = True
 
     def __init__(
-        self, unknowns: Unknowns, options: Options, symmetric: bool, gathered: bool, refactors: bool
+        self, unknowns: Unknowns, options: Options, symmetric: bool, gathered: bool
     ) -> None:
         super().__init__(options)
         self._unknowns, self._comm, self._symmetric = unknowns, unknowns.comm, symmetric
@@ -37,9 +37,8 @@ class Direct(LinearSolver):
         self.name = f"direct (PETSc {kind})" if gathered else "direct (MUMPS)"
         dimension, count = unknowns.grid.domain.dimension, unknowns.grid.nodes.count
         self.setup_cost = max(12.0, count**0.5 / 7 if dimension == 2 else count ** (2 / 3) / 6)
-        blocked = refactors and any(field.has_potential for field in unknowns.variables)
         self._factors = self._usual = (
-            Gathered(unknowns, options, symmetric, blocked)
+            Gathered(unknowns, options, symmetric)
             if gathered
             else Mumps(self._comm, options, symmetric, pivots=False)
         )

@@ -86,16 +86,15 @@ class Gathered:
     """Rank 0 solves alone, which on small meshes is several times quicker than MUMPS on all.
 
     The nodes are in nested-dissection order, with each field just before its potential: D is only
-    semidefinite, and rows are never exchanged. `blocked` makes each such pair a 2 × 2 block, which
-    halves the time to factor and slows the solve a little. An unknown that is alone is then paired
-    with a dummy.
+    semidefinite, and rows are never exchanged. Each such pair is a 2 × 2 block, which halves the time
+    to factor and leaves a solve fewer indices to read. An unknown that is alone is then paired with
+    a dummy.
     """
 
-    def __init__(
-        self, unknowns: Unknowns, options: Options, symmetric: bool, blocked: bool
-    ) -> None:
+    def __init__(self, unknowns: Unknowns, options: Options, symmetric: bool) -> None:
         self._comm, self._options, self._symmetric = unknowns.comm, options, symmetric
-        self._width, self._is_root = 1 + blocked, unknowns.comm.rank == 0
+        self._width = 1 + any(field.has_potential for field in unknowns.variables)
+        self._is_root = unknowns.comm.rank == 0
         gathered = unknowns.comm.gather(_groups(unknowns))
         self._nodes, self._ranks = np.hstack(gathered or [np.empty((2, 0), dtype=int)])
         self._everything = _index_set(np.arange(len(self._nodes)))

@@ -108,4 +108,4 @@ def create(solver: Solver, system: System, is_nonlinear: bool) -> LinearSolver:
     chosen, options = plan(solver, system.comm, Problem(*size, refactors)), Options(solver.petsc)
     if chosen.method == "iterative":
         return Iterative(unknowns, options, system.landscape.typical if is_nonlinear else None)
-    return Direct(unknowns, options, system.is_gradient_flow, chosen.gathered, refactors)
+    return Direct(unknowns, options, system.is_gradient_flow, chosen.gathered)
