@@ -37,6 +37,8 @@ class Operator:
         matrix = PETSc.Mat().create(comm)
         matrix.setSizes([(size, None) for size in shape])
         matrix.setType("aij")
+        # Empty rows would pass for rows of one pattern, and a product would then visit them all.
+        matrix.setOption(PETSc.Mat.Option.USE_INODES, False)
         matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
         matrix.setValuesCOO(
             np.broadcast_to(values, rows.shape).astype(float), PETSc.InsertMode.INSERT
