@@ -86,9 +86,9 @@ class Gathered:
     """Rank 0 solves alone, which on small meshes is several times quicker than MUMPS on all.
 
     The nodes are in nested-dissection order, with each field just before its potential: D is only
-    semidefinite, and rows are never exchanged. Each such pair is a 2 × 2 block, which halves the time
-    to factor and leaves a solve fewer indices to read. An unknown that is alone is then paired with
-    a dummy.
+    semidefinite, and rows are never exchanged. Each such pair is a 2 × 2 block, which halves the
+    time to factor and leaves a solve fewer indices to read. An unknown that is alone is then paired
+    with a dummy.
     """
 
     def __init__(self, unknowns: Unknowns, options: Options, symmetric: bool) -> None:
