@@ -4,10 +4,13 @@ import math
 
 import numpy as np
 import pytest
+from dolfinx.mesh import exterior_facet_indices
+from mpi4py import MPI
 from support import python, succeeds
 
 from liuwu_fem import Domain, Model, Simulation, Stabilized
 from liuwu_fem._space.blocks import own_nodes, partition
+from liuwu_fem._space.shapes import box
 from liuwu_fem.potentials import wetting
 
 ALIKE = """
@@ -79,7 +82,9 @@ def test_few_ranks_get_slabs_across_the_last_axis():
 
 
 def test_the_ready_made_model_numbers_no_facets_or_edges():
-    domain = Domain.box(cells=(3, 3, 3), periodic=["x"])
+    """A script's own grid has them, for DOLFINx's functions."""
+    assert len(exterior_facet_indices(Domain.rectangle(cells=(3, 3)).mesh.topology)) == 12
+    domain = Domain(box(cells=(3, 3, 3)).make(MPI.COMM_WORLD, [0]), periodic=["x"])
     model = Model(0.5, part_potentials={"top": wetting(60)})
     list(Simulation(domain, model, "x * z", scheme=Stabilized(1e-3)).run(1e-3))
     for dimension in (1, 2):

@@ -114,7 +114,10 @@ class Domain:
         comm = options.pop("comm", MPI.COMM_WORLD)
         shape.check_size(comm)
         axes = geometry.periodic_axes(options.get("periodic", ()), shape.dimension)
-        return cls(shape.make(comm, axes), **options)  # type: ignore[misc]
+        meshed = shape.make(comm, axes)
+        # A run has no need of numbered facets, but DOLFINx's functions in a user's script do.
+        meshed.mesh.topology.create_connectivity(shape.dimension - 1, shape.dimension)
+        return cls(meshed, **options)  # type: ignore[misc]
 
     @classmethod
     def rectangle(

@@ -7,10 +7,12 @@ from dolfinx import la
 from mpi4py import MPI
 
 from .._arrays import Array, Indices
+from .._parallel import anywhere
 from .operators import Operator, global_range
 from .periodic import Period
 
 BULK, WALL = 0, 1
+_SAMPLE = 10_000  # cells that are enough to tell a grid
 
 
 def geometry_rows(space: Any) -> Indices:
@@ -21,11 +23,19 @@ def geometry_rows(space: Any) -> Indices:
     return rows
 
 
+def _looks_like_grid(geometry: Any) -> bool:
+    """Whether each of this rank's cells has two corners with one x, as do those of a grid."""
+    x = np.sort(geometry.x[geometry.dofmaps[0][:_SAMPLE], 0], axis=1)
+    return bool((np.diff(x, axis=1).min(axis=1) <= 1e-9 * np.ptp(x, axis=1)).all())
+
+
 class Nodes:
     """This rank's own nodes, without periodic images. A wall node is a bulk node too.
 
     A nodal array has a value for each of them. A local array belongs to a DOLFINx function on one
     side, `BULK` or `WALL`, and has ghosts and periodic images as well.
+
+    The nodes of a grid are sorted by z, y and x, so that most rows of a matrix share one stencil.
     """
 
     def __init__(self, bulk: Any, wall: Any, wall_rows: Indices, period: Period) -> None:
@@ -34,15 +44,19 @@ class Nodes:
         self.rows = rows = geometry_rows(bulk)
         owned_rows = rows[: index_map.size_local]
         image = period.is_image(geometry.x[owned_rows])
-        self.points: Array = np.ascontiguousarray(geometry.x[owned_rows[~image]].T)
+        (own,) = np.nonzero(~image)
+        self.is_grid = not anywhere(self.comm, not _looks_like_grid(geometry))
+        if self.is_grid:
+            own = own[np.lexsort(geometry.x[owned_rows[own]].T)]
+        self.points: Array = np.ascontiguousarray(geometry.x[owned_rows[own]].T)
         # Neither these numbers nor the coordinates depend on the partition.
-        self.ids: Indices = geometry.input_global_indices[owned_rows[~image]]
+        self.ids: Indices = geometry.input_global_indices[owned_rows[own]]
         self.size = len(self.ids)
         self.count: int = self.comm.allreduce(self.size)
 
         numbers = la.vector(index_map, dtype=np.int64)
         owned = numbers.array[: index_map.size_local]
-        owned[~image] = global_range(self.comm, self.size)
+        owned[own] = global_range(self.comm, self.size)
         owned[image] = period.originals(geometry.x[owned_rows], owned)
         numbers.scatter_forward()
         dof_of_row = np.zeros(len(geometry.x), dtype=np.int32)
