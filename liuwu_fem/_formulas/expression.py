@@ -77,11 +77,17 @@ class Expression:
     def uses(self, names: Iterable[str]) -> bool:
         return not self.variables.isdisjoint(names)
 
-    def fold(self, rule: Callable[[Expression, list[T]], T]) -> T:
-        """Combine results from the leaves up. Each node is visited once, with no recursion."""
-        results: dict[Expression, T] = {}
+    def fold(
+        self, rule: Callable[[Expression, list[T]], T], known: dict[Expression, T] | None = None
+    ) -> T:
+        """Combine results from the leaves up. Each node is visited once, with no recursion.
+
+        `known` keeps the results, for other expressions that share nodes with this one.
+        """
+        results = {} if known is None else known
         for node in nodes([self]):
-            results[node] = rule(node, [results[operand] for operand in node.operands])
+            if node not in results:
+                results[node] = rule(node, [results[operand] for operand in node.operands])
         return results[self]
 
     def substitute(self, terms: Mapping[str, Term]) -> Expression:

@@ -25,7 +25,7 @@ _OWN = "job-"
 _ABANDONED = 86400  # seconds after which a job's own folder is taken for that of a killed job
 
 
-def _cache() -> Path:
+def cache_folder() -> Path:
     """A folder of our own, since we clear away what looks unfinished in it."""
     usual = jit.get_options()["cache_dir"] / "liuwu"
     for folder in (usual, Path(tempfile.gettempdir(), f"liuwu-cache-{os.getuid()}")):
@@ -96,5 +96,5 @@ def _sole_use(shared: Path) -> Iterator[Path]:
 
 def compile_form(comm: MPI.Comm, form: Any, entity_maps: list[Any]) -> Any:
     with ExitStack() as held:
-        folder = on_root(comm, lambda: held.enter_context(_sole_use(_cache())))
+        folder = on_root(comm, lambda: held.enter_context(_sole_use(cache_folder())))
         return fem.form(form, entity_maps=entity_maps, jit_options={"cache_dir": folder})

@@ -1,0 +1,1 @@
+"""Loops over nodes, compiled from formulas and sparse matrices. It knows no physics."""

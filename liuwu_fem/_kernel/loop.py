@@ -1,0 +1,119 @@
+"""One compiled loop: sparse products, formulas of them, and the storing of the results."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+from mpi4py import MPI
+
+from .._formulas.expression import Expression
+from .._parallel import together
+from .compiler import compiled, product_address
+from .operands import Operand
+from .packing import CHUNK, SLICE
+from .source import Statements
+
+_FRAME = """
+#include <math.h>
+#include <stdint.h>
+
+#if defined(VECTOR_MATH) && defined(__x86_64__) && !defined(__clang__)
+#define VECTOR __attribute__((simd("notinbranch")))
+VECTOR double exp(double), log(double), sin(double), cos(double), pow(double, double);
+#endif
+
+enum {{ CHUNK = {chunk}, ROOM = {room} }};
+typedef void Product(const void *matrix, int64_t chunk, const double *x, double *out);
+
+void entry(const int64_t *argument) {{
+    const int64_t n = argument[0];
+    const double *number = (const double *)argument[1];
+    Product *product = (Product *)argument[2];
+    {declarations}
+    for (int64_t first = 0; first < n; first += CHUNK) {{
+        const int count = n - first < CHUNK ? n - first : CHUNK;
+        {products}
+        #pragma GCC ivdep
+        for (int j = 0; j < count; j++) {{
+            const int64_t i = first + j;
+            {statements}
+        }}
+    }}
+}}
+"""
+
+
+class Loop:
+    """For each i below `size`, it computes some expressions and then stores each in its target.
+
+    No entry that is written for one i may be read for another. Products are taken a chunk of rows
+    at a time, so they never leave the processor's first cache.
+
+    Attributes:
+        run: the call that runs it.
+        entries, operations: those of its matrices, and those of its formulas for all i.
+    """
+
+    def __init__(
+        self, comm: MPI.Comm, size: int, assignments: Sequence[tuple[Operand, Expression]]
+    ) -> None:
+        self._arguments: list[int] = [size, 0, 0]
+        self._kept: list[object] = []  # whatever the arguments point to
+        self._declarations: list[str] = []
+        self._products: list[str] = []
+        self._reads: dict[Operand, str] = {}
+        self.entries = 0
+
+        code = Statements([value for _, value in assignments], self._read)
+        stores = [
+            f"{self._read(target)} = {result};"
+            for (target, _), result in zip(assignments, code.results, strict=True)
+        ]
+        self._declarations += [
+            f"const double k{k} = number[{k}];" for k in range(len(code.numbers))
+        ]
+        self._numbers = np.array(code.numbers, dtype=float)
+        self._arguments[1] = self._numbers.ctypes.data
+        self._table = np.array(self._arguments, dtype=np.int64)
+        self.operations = size * code.operations
+        source = _FRAME.format(
+            chunk=CHUNK,
+            room=CHUNK + SLICE,
+            declarations="\n    ".join(self._declarations),
+            products="\n        ".join(self._products),
+            statements="\n            ".join([*code.lines, *stores]),
+        )
+        with together(comm):
+            self._table[2] = product_address()
+            self.run = functools.partial(compiled(source), self._table.ctypes.data)
+
+    def _passed(self, value: int | np.ndarray) -> str:
+        self._kept.append(value)
+        self._arguments.append(value.ctypes.data if isinstance(value, np.ndarray) else int(value))
+        return f"argument[{len(self._arguments) - 1}]"
+
+    def _read(self, operand: Operand) -> str:
+        """The C for the operand's value at i."""
+        if operand not in self._reads:
+            self._reads[operand] = self._declared(operand, len(self._reads))
+        return self._reads[operand]
+
+    def _declared(self, operand: Operand, k: int) -> str:
+        declare = self._declarations.append
+        self._kept.append(operand.buffer)
+        address, start = self._passed(operand.buffer.address), self._passed(operand.start)
+        declare(f"double *a{k} = *(double **){address} + {start};")
+        if operand.is_scalar:
+            declare(f"const double s{k} = *a{k};")
+            return f"s{k}"
+        if operand.indices is not None:
+            declare(f"const int32_t *at{k} = (const int32_t *){self._passed(operand.indices)};")
+            return f"a{k}[at{k}[i]]"
+        if (matrix := operand.matrix) is None:
+            return f"a{k}[i]"
+        self._kept.append(matrix)
+        declare(f"const void *matrix{k} = (const void *){self._passed(matrix.table)};")
+        declare(f"double p{k}[ROOM] __attribute__((aligned(64)));")
+        self._products.append(f"product(matrix{k}, first / CHUNK, a{k}, p{k});")
+        self.entries += matrix.entries
+        return f"p{k}[j]"

@@ -1,0 +1,85 @@
+"""The arrays that loops read and write. PETSc keeps their ghosts up to date."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import ArrayLike
+from petsc4py import PETSc
+
+from .._arrays import Array, Indices
+from .._space.operators import wrap
+from .packing import SLICE
+
+Call = Callable[[], object]
+
+
+class Buffer:
+    """An array that loops find through `address`, so that two of them can change places."""
+
+    def __init__(self, values: ArrayLike = ()) -> None:
+        self.address = np.zeros(1, dtype=np.int64)
+        self.vectors: tuple[PETSc.Vec, ...] = ()  # of its own entries and of its ghosts
+        self.hold(np.asarray(values, dtype=float))
+
+    def hold(self, values: Array) -> None:
+        room = np.zeros(len(values) + 2 * SLICE)
+        start = -(room.ctypes.data // 8) % SLICE  # that of a line of the cache
+        self.array = room[start : start + len(values)]
+        self.array[:] = values
+        self.address[0] = self.array.ctypes.data
+
+    def swap(self, other: Buffer) -> None:
+        self.array, other.array = other.array, self.array
+        self.vectors, other.vectors = other.vectors, self.vectors
+        self.address[0], other.address[0] = other.address[0], self.address[0]
+
+
+class Store:
+    """A distributed vector, in buffers that have its ghosts after its end.
+
+    Ask first for all the `columns` that loops will read, and then `allocate`.
+    """
+
+    def __init__(self, comm: MPI.Comm, size: int) -> None:
+        self._comm, self.size = comm, size
+        self._first = sum(comm.allgather(size)[: comm.rank])
+        self._ghosts: Indices = np.empty(0, dtype=int)  # their global numbers
+        self._buffers: list[Buffer] = []
+
+    def columns(self, numbers: Indices) -> Indices:
+        """The places in a buffer of the entries with these global numbers."""
+        places = numbers - self._first
+        is_ghost = (places < 0) | (places >= self.size)
+        others = numbers[is_ghost]
+        self._ghosts = np.append(self._ghosts, np.setdiff1d(others, self._ghosts))
+        ranking = np.argsort(self._ghosts)
+        places[is_ghost] = (
+            self.size + ranking[np.searchsorted(self._ghosts, others, sorter=ranking)]
+        )
+        return places
+
+    def buffer(self) -> Buffer:
+        self._buffers.append(Buffer())
+        return self._buffers[-1]
+
+    def allocate(self) -> None:
+        for buffer in self._buffers:
+            buffer.hold(np.zeros(self.size + len(self._ghosts)))
+            if self._comm.size > 1:
+                own, ghosts = np.split(buffer.array, [self.size])
+                buffer.vectors = wrap(own, self._comm), wrap(ghosts, PETSc.COMM_SELF)
+        if self._comm.size > 1:
+            own, ghosts = self._buffers[0].vectors
+            wanted = PETSc.IS().createGeneral(self._ghosts.astype(PETSc.IntType), PETSc.COMM_SELF)
+            self._update = PETSc.Scatter().create(own, wanted, ghosts, None)
+
+    def exchange(self, buffer: Buffer) -> list[Call]:
+        """What updates the ghosts of a buffer, which on one rank is nothing."""
+        return [lambda: self._update.scatter(*buffer.vectors)] if self._comm.size > 1 else []
+
+    def own(self, buffer: Buffer) -> Array:
+        """A view of this rank's own entries."""
+        return buffer.array[: self.size]
