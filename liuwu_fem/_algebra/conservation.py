@@ -74,6 +74,11 @@ class Conservation:
                 rows[i, block * pieces + piece] = coefficient
         return Sums((rows.tocsr() @ members).tocsr())
 
+    @property
+    def combinations(self) -> sparse.csr_array:
+        """A row like the balances for each quantity: the sums of them that no flow changes."""
+        return self._null.matrix
+
     def amounts(self, u: Array) -> Array:
         return summed(self._comm, self._weights @ u)
 

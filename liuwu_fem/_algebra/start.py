@@ -1,5 +1,7 @@
 """The potentials w and the rate u_t that belong to given fields u."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -16,7 +18,7 @@ _MOST_ITERATIONS = 100
 _QUICKEST_EXCHANGE = 1e13
 
 
-def _null_space(unknowns: Unknowns) -> Operator | None:
+def null_space(unknowns: Unknowns) -> Operator | None:
     """The changes of w that Bᵀ does not see: at a wall node, force can pass from μ to μΓ."""
     b, (own, bulk) = unknowns.pairing, unknowns.free_traces()
     if not anywhere(unknowns.comm, len(own)):
@@ -31,8 +33,8 @@ def _null_space(unknowns: Unknowns) -> Operator | None:
     )
 
 
-def _by_potentials(jacobian: Jacobian) -> PETSc.Mat:
-    """The derivative of the flow by the potentials."""
+def by_potentials(jacobian: Jacobian) -> list[Operator]:
+    """The terms of the derivative of the flow by the potentials."""
     unknowns, layout = jacobian.unknowns, jacobian.unknowns.balances
     operators = [
         b.operator for b in jacobian.blocks if isinstance(b, Sparse) and b.role == "dissipation"
@@ -40,7 +42,12 @@ def _by_potentials(jacobian: Jacobian) -> PETSc.Mat:
     for block in jacobian.nodal("dissipation"):
         rows, columns = (listed(index) - unknowns.y.start for index in (block.rows, block.columns))
         operators.append(unknowns.nodal_matrix(layout, layout, rows, columns, block.values))
-    return matrix_sum([operator.matrix for operator in operators])
+    return operators
+
+
+def projected(operators: Sequence[Operator], null: Operator) -> PETSc.Mat:
+    """NᵀD N, for the sum D of some matrices."""
+    return matrix_sum([operator.matrix.ptap(null.matrix) for operator in operators])
 
 
 def require_resolved_exchange(jacobian: Jacobian) -> None:
@@ -65,7 +72,7 @@ def _share_force(system: System, null: Operator, x: Array, t: float, f: Array) -
     first = size = total(comm, defect @ defect)
     for _ in range(_MOST_ITERATIONS):
         ksp, shares = PETSc.KSP().create(comm), np.zeros(len(defect))
-        ksp.setOperators(_by_potentials(system.jacobian(x, t, 0.0)).ptap(null.matrix))
+        ksp.setOperators(projected(by_potentials(system.jacobian(x, t, 0.0)), null))
         ksp.setType("cg" if system.is_gradient_flow else "gmres")
         ksp.getPC().setType("jacobi")
         ksp.setTolerances(
@@ -111,7 +118,7 @@ def consistent(system: System, u: Array, t: float) -> tuple[Array, Array]:
     which is a well-conditioned system of the wall's size.
     """
     unknowns, x, f = system.unknowns, potentials(system, u, t), system.sources(t)[1]
-    if (null := _null_space(unknowns)) is not None:
+    if (null := null_space(unknowns)) is not None:
         _share_force(system, null, x, t, f)
     rates, rate = (f - system.flow(x, t)) / unknowns.pairing, np.zeros(len(u))
     for root in unknowns.roots:

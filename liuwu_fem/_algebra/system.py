@@ -19,6 +19,7 @@ from .jacobian import Block, Jacobian, Nodal
 from .landscape import Landscape
 from .parts.functions import with_potentials
 from .parts.local import LocalEnergy
+from .parts.recipe import Recipe
 from .unknowns import Unknowns
 
 
@@ -111,10 +112,13 @@ class System:
         for part in self._flows:
             yield from part.cautions(x, t)
 
-    def energy(self, u: Array, t: float) -> Energy:
-        """E, and E′ from the same products."""
-        gradient = np.zeros(len(u))
-        shares = [part.energy(u, t, gradient) for part in self._energies]
+    def energy(self, u: Array, t: float, with_gradient: bool = True) -> Energy:
+        """E, and E′ from the same products. That is an empty array if it is not asked for."""
+        gradient = np.zeros(len(u) * with_gradient)
+        shares = [
+            part.energy(u, t, gradient) if with_gradient else part.energy_alone(u, t)
+            for part in self._energies
+        ]
         bulk, wall = summed(self.comm, [sum(side) for side in zip((0, 0), *shares, strict=True)])
         return Energy(float(bulk), float(wall), gradient)
 
@@ -206,6 +210,11 @@ class System:
             for root, place in self.unknowns.fields.blocks.items():
                 blocks.append(Nodal("stiffness", root, root, place, place, curvature[place], BULK))
         return Jacobian(self.unknowns, blocks, tau, self.is_gradient_flow)
+
+    def recipe(self, x: Array) -> Recipe | None:
+        """The terms in the few kinds that a kernel knows, or None if one is of another kind."""
+        recipe = Recipe()
+        return recipe if all(part.describe(x, recipe) for part in self._parts) else None
 
     def curvature(self, u: Array, t: float) -> Array:
         """The densities' second derivative by each unknown of u."""

@@ -24,6 +24,18 @@ def lumped(domain: FormDomain, on: Side) -> ufl.Measure:
     return domain.dx_vertex if on == "bulk" else domain.ds
 
 
+def along_gradients(
+    domain: FormDomain, on: Side, m: Function, w: Function, v: Function
+) -> ufl.Form:
+    """∫ m ∇w·∇v."""
+    return m * ufl.inner(ufl.grad(w), ufl.grad(v)) * lumped(domain, on)
+
+
+def node_by_node(domain: FormDomain, on: Side, m: Function, w: Function, v: Function) -> ufl.Form:
+    """∫ m w v."""
+    return m * w * v * lumped(domain, on)
+
+
 def total(forms: list[ufl.Form]) -> ufl.Form:
     return sum(forms, start=ufl.Form([]))
 
@@ -68,7 +80,7 @@ def conserved_flow(
     def form(domain: FormDomain, u: Functions, v: Functions) -> ufl.Form:
         return total(
             [
-                u[key] * ufl.inner(ufl.grad(u[potentials[j]]), ufl.grad(v[i])) * lumped(domain, on)
+                along_gradients(domain, on, u[key], u[potentials[j]], v[i])
                 for (i, j), key in keys.items()
             ]
         )
@@ -80,7 +92,7 @@ def relaxation(name: str, potential: str, rate: Coefficient) -> Dissipation:
     """∂t u = −L μ."""
 
     def form(domain: FormDomain, u: Functions, v: Functions) -> ufl.Form:
-        return u["#rate"] * u[potential] * v[name] * lumped(domain, rate.on)
+        return node_by_node(domain, rate.on, u["#rate"], u[potential], v[name])
 
     return Dissipation(rate.label, form, {"#rate": rate})
 
@@ -89,7 +101,6 @@ def diffusion(name: str, diffusivity: Coefficient) -> Diffusion:
     """∂t u = ∇·(D ∇u)."""
 
     def form(domain: FormDomain, u: Functions, v: Functions) -> ufl.Form:
-        gradients = ufl.inner(ufl.grad(u[name]), ufl.grad(v[name]))
-        return u["#diffusivity"] * gradients * lumped(domain, diffusivity.on)
+        return along_gradients(domain, diffusivity.on, u["#diffusivity"], u[name], v[name])
 
     return Diffusion(diffusivity.label, form, {"#diffusivity": diffusivity})

@@ -8,6 +8,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
+from scipy import sparse
 
 from .._arrays import Array, Indices
 
@@ -62,6 +63,12 @@ class Operator:
         self.matrix.multAdd(self._right_vector, self._left_vector, self._left_vector)
         self._right_vector.resetArray()
         self._left_vector.resetArray()
+
+    def rows(self) -> sparse.csr_array:
+        """This rank's rows, with the global numbers of their columns."""
+        pointers, columns, values = self.matrix.getValuesCSR()
+        shape = self.matrix.getLocalSize()[0], self.matrix.getSize()[1]
+        return sparse.csr_array((values, columns, pointers), shape)
 
     def absolute(self) -> Operator:
         """The matrix of the sizes of the entries."""

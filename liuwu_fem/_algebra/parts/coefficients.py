@@ -1,6 +1,7 @@
 """Mobilities and their like. They enter a form as P1 functions, so no formula is ever compiled."""
 
-from collections.abc import Iterator, Mapping
+import functools
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
@@ -42,6 +43,7 @@ class Coefficients:
         self._cross = {
             (names.index(i), names.index(j)): key for (i, j), key in matrix.items() if i != j
         }
+        self.has_cross_terms = bool(self._cross)
         self.varies = not all(c.formula.is_number for c in given.values())
         self.functions = {
             key: grid.function(side_of(c.on), 1.0)
@@ -68,6 +70,16 @@ class Coefficients:
         """A coefficient's greatest value at this time, or else the first that is not 0."""
         timed = self.formulas[key].expression.uses("t")
         return (self._greatest(key, t) if timed else 0.0) or self._first_sizes[key]
+
+    def _floor_at(self, key: str, t: float) -> float:
+        share = self._given[key].floor
+        return -np.inf if share is None else share and share * self._size(key, t)
+
+    def floor(self, key: str) -> float | Callable[[float], float]:
+        """A coefficient's least value, as a function of the time if it has to be one."""
+        if self._given[key].floor and self.formulas[key].expression.uses("t"):
+            return functools.partial(self._floor_at, key)
+        return self._floor_at(key, 0.0)
 
     def begin(self, ranges: Ranges) -> None:
         self._ranges = ranges
@@ -140,8 +152,7 @@ class Coefficients:
     def assign(self, x: Array, t: float) -> None:
         values, nodes = self._raw(x, t), self._unknowns.grid.nodes
         for key in values:
-            if (share := self._given[key].floor) is not None:
-                values[key] = np.maximum(values[key], share and share * self._size(key, t))
+            values[key] = np.maximum(values[key], self._floor_at(key, t))
         if self._cross and values:
             matrices = self._matrices(values)
             lowest = least_eigenvalues(matrices, matrices.diagonal(axis1=1, axis2=2))

@@ -12,6 +12,7 @@ from ..invariants import Constraint, Patches
 from ..jacobian import Block, Nodal
 from ..unknowns import Unknowns, side_of
 from .part import Formula, Part
+from .recipe import Local, Recipe
 from .sampler import Sampler, blocks_in, require_finite
 
 _ULP = 2.3e-16
@@ -33,10 +34,11 @@ class LocalEnergy(Part):
         self.density = unknowns.in_blocks(term.density)
         self.formulas = [Formula(self.label, self.density, self.site, is_energy=True)]
         self._places = {name: unknowns.at(name, self.site) for name in blocks_in(self.density)}
-        slopes = {name: self.density.derivative(name) for name in self._places}
+        self._first = slopes = {name: self.density.derivative(name) for name in self._places}
         second = {(i, j): slopes[i].derivative(j) for i in slopes for j in slopes if i <= j}
         self._pairs = [pair for pair, formula in second.items() if formula.value != 0]
         self._value_and_slopes = Sampler(unknowns, [self.density, *slopes.values()], self.site)
+        self._value = Sampler(unknowns, [self.density], self.site)
         self._slopes = Sampler(unknowns, [*slopes.values()], self.site)
         self._curvatures = Sampler(unknowns, [second[pair] for pair in self._pairs], self.site)
 
@@ -54,6 +56,12 @@ class LocalEnergy(Part):
     def energy(self, u: Array, t: float, gradient: Array) -> tuple[float, float]:
         value, *slopes = self._value_and_slopes(u, t)
         self._add(slopes, gradient)
+        return self._integral(value)
+
+    def energy_alone(self, u: Array, t: float) -> tuple[float, float]:
+        return self._integral(self._value(u, t)[0])
+
+    def _integral(self, value: Array) -> tuple[float, float]:
         weights = self.site.weights
         amount = float(weights @ value if np.ndim(value) else weights.sum() * value)
         return (0.0, amount) if self.side else (amount, 0.0)
@@ -79,6 +87,10 @@ class LocalEnergy(Part):
                 places = self._places[row], self._places[column]
                 found.append(Nodal("stiffness", row, column, *places, values, self.side))
         return found
+
+    def describe(self, x: Array, recipe: Recipe) -> bool:
+        recipe.forces += [Local(name, self.site, slope) for name, slope in self._first.items()]
+        return True
 
 
 def _finite(derivatives: Array) -> Array:
@@ -117,15 +129,16 @@ class LocalRate(Part):
         self.is_constant, self._is_reaction = self.is_source, term.is_reaction
 
         self._shares: dict[str, float] = {}  # by block of the balances
-        self._forces = []  # where it adds to E′, as a source for a potential does
+        self._forces: dict[str, float] = {}  # by block of u, for a source of a potential
         for name, amount in term.changes.items():
             if name == statement[name].name:
                 entry = balances.entries[statement[name].equation]
                 self._shares[entry.block] = self._shares.get(entry.block, 0) + amount * entry.weight
             else:
-                self._forces.append((unknowns.at(statement[name].name, site), amount))
+                block = unknowns.root_of[name]
+                self._forces[block] = self._forces.get(block, 0) + amount
         self._rows = {block: compact(balances.at(block, site.nodes)) for block in self._shares}
-        self._rows_in_x = {block: unknowns.at(block, site) for block in self._shares}
+        self._rows_in_x = {b: unknowns.at(b, site) for b in (*self._shares, *self._forces)}
 
     def check(self, x: Array) -> None:
         cure = "Correct the formula, or start from other values."
@@ -142,8 +155,8 @@ class LocalRate(Part):
 
     def add_sources(self, t: float, g: Array, f: Array) -> None:
         amounts = self._add(np.empty(0), t, 1.0, f)
-        for place, share in self._forces:
-            g[place] += share * amounts
+        for block, share in self._forces.items():
+            g[self._rows_in_x[block]] += share * amounts
 
     def blocks(self, x: Array, t: float) -> list[Block]:
         found: list[Block] = []
@@ -160,6 +173,12 @@ class LocalRate(Part):
                     )
                 )
         return found
+
+    def describe(self, x: Array, recipe: Recipe) -> bool:
+        rate = self.formulas[0].expression
+        recipe.gains += [Local(b, self.site, share * rate) for b, share in self._shares.items()]
+        recipe.forces += [Local(b, self.site, share * rate) for b, share in self._forces.items()]
+        return True
 
     def constraints(self, patches: Patches) -> list[Constraint]:
         return patches.stoichiometry(self._shares, self.site) if self._is_reaction else []

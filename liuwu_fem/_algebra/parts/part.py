@@ -3,12 +3,15 @@
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ..._arrays import Array
 from ..._formulas.expression import Expression
 from ..._space.discretisation import Site
 from ..invariants import Constraint, Patches
 from ..jacobian import Block
 from ..unknowns import Unknowns
+from .recipe import Recipe
 
 Ranges = Mapping[str, tuple[float, float]]
 
@@ -54,6 +57,9 @@ class Part:
         """Its energy in the bulk and on the wall. It adds to E′ as well."""
         return 0.0, 0.0
 
+    def energy_alone(self, u: Array, t: float) -> tuple[float, float]:
+        return self.energy(u, t, np.zeros(len(u)))
+
     def energy_noise(self, u: Array, t: float) -> float:
         """How far rounding may move that energy."""
         return 0.0
@@ -70,6 +76,10 @@ class Part:
     def blocks(self, x: Array, t: float) -> list[Block]:
         """The derivatives of what it adds to E′ and to the flow."""
         return []
+
+    def describe(self, x: Array, recipe: Recipe) -> bool:
+        """Add itself to the recipe of a kernel. False if only UFL can say what it is."""
+        return False
 
     def constraints(self, patches: Patches) -> list[Constraint]:
         """What a combination of masses must satisfy, for this term not to change it."""

@@ -8,6 +8,7 @@ import ufl
 
 from ..._arrays import Array
 from ..._equations import kinds
+from ..._equations.standard import along_gradients, node_by_node
 from ..._errors import InputError
 from ..._space.assembly import Piece, assemble_vector
 from ..invariants import Constraint, Patches
@@ -17,6 +18,7 @@ from .coefficients import Coefficients
 from .functions import Functions, form_of, tested_by_value, tests_by_field
 from .matrix import FormMatrix, compiled
 from .part import Part, Ranges
+from .recipe import Conduction, Recipe
 from .signs import require_symmetric_and_not_negative
 
 
@@ -51,6 +53,13 @@ class QuadraticEnergy(Part):
         own = np.zeros(len(u))
         self.add_gradient(u, t, own)
         gradient += own
+        return self._amount(u, own)
+
+    def energy_alone(self, u: Array, t: float) -> tuple[float, float]:
+        self.add_gradient(u, t, own := np.zeros(len(u)))
+        return self._amount(u, own)
+
+    def _amount(self, u: Array, own: Array) -> tuple[float, float]:
         amount = 0.5 * float(self._shifted(u) @ own)
         return (0.0, amount) if self._on_wall else (amount, 0.0)
 
@@ -63,6 +72,10 @@ class QuadraticEnergy(Part):
 
     def blocks(self, x: Array, t: float) -> list[Block]:
         return [*self._blocks]
+
+    def describe(self, x: Array, recipe: Recipe) -> bool:
+        recipe.matrices += self._blocks
+        return True
 
 
 class Transport(Part):
@@ -88,8 +101,8 @@ class Transport(Part):
             n: f for n, f in trials.items() if self.dissipates != (n in unknowns.fields.entries)
         }
         self._form = self._form_of(2, self._trials)
-        role: Role = "dissipation" if self.dissipates else "diffusion"
-        self._matrix: FormMatrix | None = FormMatrix(unknowns, self.label, role, self._form)
+        self._role: Role = "dissipation" if self.dissipates else "diffusion"
+        self._matrix: FormMatrix | None = FormMatrix(unknowns, self.label, self._role, self._form)
         self._structure = self._assembled = self._matrix.assemble()
         self._assembled_at: float | None = None
         self._claims = self._dissipation.claims if self._dissipation else ()
@@ -154,6 +167,38 @@ class Transport(Part):
         else:
             for block in self._at(x, t):
                 block.operator.add_product(acted_on[self._span], flow)
+
+    def _conduction(self, form: ufl.Form, key: str) -> Conduction | None:
+        """One integral that has a coefficient, if it is of one of the two usual kinds."""
+        domain, coefficients = self.unknowns.grid.domain, self._coefficients
+        (test, trial), on = form.arguments(), self._term.coefficients[key].on
+        row = [*self.unknowns.balances.entries][test.part()]
+        column = [*self._layout.entries][trial.part()]
+        if {self.unknowns.statement[name].on for name in (row, column)} == {on}:
+            for kind in (along_gradients, node_by_node):
+                if form.equals(kind(domain, on, coefficients.functions[key], trial, test)):
+                    formula, floor = coefficients.formulas[key].expression, coefficients.floor(key)
+                    return Conduction(row, column, kind is along_gradients, formula, floor)
+        return None
+
+    def describe(self, x: Array, recipe: Recipe) -> bool:
+        if self.is_constant:
+            recipe.matrices += self._at(x, 0.0)
+            return True
+        if self._functions.named.made or self._coefficients.has_cross_terms:
+            return False
+        constant, functions = [], self._coefficients.functions
+        for integral in self._form.integrals():
+            form = ufl.Form([integral])
+            if not (keys := [key for key, f in functions.items() if f in form.coefficients()]):
+                constant.append(integral)
+            elif conduction := self._conduction(form, keys[0]):
+                recipe.conductions.append(conduction)
+            else:
+                return False
+        rest = FormMatrix(self.unknowns, self.label, self._role, ufl.Form(constant))
+        recipe.matrices += rest.assemble()
+        return True
 
     def constraints(self, patches: Patches) -> list[Constraint]:
         """A form that may change with the state can only be judged by its shape."""
