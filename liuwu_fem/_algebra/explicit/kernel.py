@@ -1,0 +1,156 @@
+"""The stages as a list of compiled loops: first for the potentials, and then for the next stage."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..._arrays import Array
+from ..._equations.statement import Variable
+from ..._kernel.operands import scalar
+from ..._kernel.store import Call
+from ..._space.nodes import WALL
+from ..parts.recipe import Recipe
+from ..system import System
+from ..unknowns import side_of
+from .conductor import Conductor
+from .sharing import Sharing
+from .stages import Stages
+from .total import Total
+from .workspace import View, Workspace
+
+
+def _shared_potentials(system: System) -> list[str]:
+    """Those of each trace that has a balance of its own, and of the field behind it."""
+    statement = system.unknowns.statement
+    traces = [v for v in statement.variables if v.trace_of and v.tie == "free"]
+    names = [statement[str(name)].potential for v in traces for name in (v.name, v.trace_of)]
+    return names if system.unknowns.grid.domain.has_wall else []
+
+
+def can_compile(system: System, recipe: Recipe) -> bool:
+    """The kernel's solve on the wall is linear, and for one trace."""
+    shared = _shared_potentials(system)
+    is_nonlinear = any(term.block in shared and term.formula.uses(shared) for term in recipe.gains)
+    return len(shared) <= 2 and not is_nonlinear
+
+
+class Kernel(Stages):
+    is_compiled = True
+
+    def __init__(self, system: System, recipe: Recipe, x: Array, t: float, accuracy: float) -> None:
+        self._unknowns = unknowns = system.unknowns
+        self._space = space = Workspace(unknowns)
+        self._before, self._start, self._rate, self._push = (
+            space.fields.store.buffer() for _ in range(4)
+        )
+        force = Total(space, unknowns.fields, recipe.forces)
+        gain = Total(space, unknowns.balances, recipe.gains)
+        for role, total, vector, sign in [
+            ("stiffness", force, space.fields, 1),
+            ("dissipation", gain, space.potentials, -1),
+            ("diffusion", gain, space.fields, -1),
+        ]:
+            total.add_matrices(
+                [b.operator for b in recipe.matrices if b.role == role], vector, sign
+            )
+        self._conductors = conductors = [
+            Conductor(space, term, gain) for term in recipe.conductions
+        ]
+        self._sharing = None
+        if _shared_potentials(system):
+            jacobian = system.jacobian(x, t, 0.0)
+            self._sharing = Sharing(space, system, recipe, gain, conductors, jacobian, accuracy)
+
+        first = [*space.fields.exchange(), *self._potentials(force)]
+        first += [call for conductor in conductors for call in conductor.update]
+        last = space.potentials.exchange() if unknowns.y.start else []
+        last += [call for conductor in conductors for call in conductor.conduct]
+        for root in unknowns.roots:
+            last += self._next_stage(unknowns.statement[root], gain)
+        last.append(functools.partial(space.fields.buffer.swap, self._before))
+        for store in space.stores:
+            store.allocate()
+        middles = self._sharing.calls() if self._sharing else ([], [])
+        self._rough, self._exact = ([*first, *middle, *last] for middle in middles)
+        work = 1000 + sum(space.work.get(call, 0) for call in self._rough)
+        self.work = 2 ** (round(4 * math.log2(work)) / 4)  # so that all rank counts agree
+
+    def _divisors(self, balance: str) -> Array:
+        """The pairing of a block of the balances as a nodal array, which is infinite off it."""
+        layout, nodal = self._unknowns.balances, np.full(self._unknowns.grid.nodes.size, np.inf)
+        rows = layout.blocks[balance]
+        nodal[layout.node_of[rows]] = self._unknowns.pairing[rows]
+        return nodal
+
+    def _potentials(self, force: Total) -> list[Call]:
+        space, calls, later = self._space, [], []
+        fields = [self._unknowns.statement[root] for root in self._unknowns.roots]
+        for side, nodes in enumerate(space.nodes):
+            view, assignments = View(space, nodes), []
+            for field in (f for f in fields if f.has_potential and side_of(f.on) == side):
+                divisors = self._divisors(field.potential)
+                target = functools.partial(space.potentials.at, field.potential)
+                assignments.append((target(nodes), force.at(field.name, view, divisors[nodes])))
+                later += force.on_sites(field.name, divisors, target)
+            calls += space.loop(len(nodes), assignments)
+        return calls + later
+
+    def _next_stage(self, field: Variable, gain: Total) -> list[Call]:
+        """The loops that write a field's next stage over the one before the present.
+
+        Each field has its own, since a loop that reads dozens of arrays waits for the memory.
+        """
+        space, sharing, later = self._space, self._sharing, list[Call]()
+        view = View(space, space.nodes[side_of(field.on)])
+        a, b, c, d, is_stage = (scalar(space.numbers, place) for place in range(1, 6))
+        divisors = self._divisors(field.equation)
+        target = functools.partial(space.fields.at, field.name, buffer=self._before)
+        if sharing and sharing.reads_wall and sharing.trace.trace_of == field.name:
+            balance, wall = sharing.trace.potential, space.nodes[WALL]
+            divisors[wall], own, total = np.inf, self._divisors(balance), target(wall)
+            rate = gain.at(balance, View(space, wall), own[wall])
+            later += space.loop(len(wall), [(total, total + c * rate)])
+            later += gain.on_sites(balance, own, target, c)
+        later += gain.on_sites(field.equation, divisors, target, c)
+        before, start, first_rate, push = (
+            space.fields.at(field.name, view.nodes, buffer)
+            for buffer in (self._before, self._start, self._rate, self._push)
+        )
+        move = a * (view[field.name] - start) + b * (before - start) + d * first_rate
+        move += is_stage * (c + d) * push + c * gain.at(field.equation, view, divisors[view.nodes])
+        return [*space.loop(len(view.nodes), [(before, is_stage * start + move)]), *later]
+
+    def begin(self, x: Array, rate: Array, first: Array, push: Array | None = None) -> None:
+        own, start = self._space.fields.store.own, x[: len(rate)]
+        own(self._start)[:], own(self._before)[:], own(self._rate)[:] = start, start, rate
+        self._space.fields.values[:], own(self._push)[:] = first, 0.0 if push is None else push
+        if self._sharing:
+            self._sharing.anchor(x)
+
+    def advance(self, rows: Array | Sequence[Sequence[float]]) -> Array:
+        space, calls = self._space, self._rough
+        space.numbers.array[5], numbers = 1.0, space.numbers.array[:5]
+        for conductor in self._conductors:
+            conductor.span(rows[0][0], rows[-1][0])
+        for row in rows:
+            numbers[:] = row
+            for call in calls:
+                call()
+        self.evaluations += len(rows)
+        return space.fields.values.copy()
+
+    def evaluate(self, u: Array, t: float) -> tuple[Array, Array]:
+        space, fields, unknowns = self._space, self._space.fields, self._unknowns
+        fields.values[:] = u
+        self._before.array[:] = 0.0
+        space.numbers.array[:] = t, 0, 0, 1, 0, 0
+        for conductor in self._conductors:
+            conductor.span(t, t)
+        for call in self._exact:
+            call()
+        self.evaluations += 1
+        w = space.potentials.values
+        x = np.concatenate([u, w[unknowns.w.start - unknowns.y.start :]])
+        return x, fields.values.copy()

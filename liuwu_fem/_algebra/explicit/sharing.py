@@ -1,0 +1,164 @@
+"""Dividing the force on a trace between μ and μΓ, so that bulk and wall give it one rate.
+
+With the null space N of Bᵀ, the potentials change by N δ, where NᵀD N δ = Nᵀ(f − flow). One of the
+two sides is stiffer. Its potential is first guessed not to have changed within the step, and the
+rate is read from the other side. A rough δ then does least harm.
+"""
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..._arrays import Array, Indices
+from ..._formulas import noise
+from ..._kernel.operands import entries, given
+from ..._kernel.store import Buffer, Call, Store
+from ..._parallel import summed
+from ..._space.nodes import WALL
+from ..._space.operators import Operator, global_range
+from ..jacobian import Jacobian
+from ..parts.recipe import Recipe
+from ..start import by_potentials, null_space, projected
+from ..system import System
+from .conductor import Conductor
+from .total import Total
+from .wall_solvers import Chebyshev, Krylov, WallSolver, iterations, spectrum
+from .workspace import View, Workspace
+
+_FEW_SUMS = 8  # that the wall's solve keeps by a correction of its own
+_LONGEST_ITERATION = 60
+
+
+class _Changing:
+    """NᵀD N, where some conductances in D follow the state.
+
+    Attributes:
+        renew: the calls that bring the matrix `S` up to date.
+    """
+
+    def __init__(
+        self, space: Workspace, fixed: Operator, null: Operator, conductors: list[Conductor]
+    ) -> None:
+        comm, size = space.comm, fixed.matrix.getLocalSize()[0]
+        constant = fixed.rows().tocoo()
+        rows, columns = [global_range(comm, size)[constant.row]], [constant.col]
+        self._fixed, self.renew = constant.data, list[Call]()
+        self._terms: list[tuple[Buffer, Indices, Array]] = []
+        for conductor in conductors:
+            G = Operator(conductor.losses.matrix.transposeMatMult(null.matrix)).rows()
+            lengths = np.diff(G.indptr)
+            (edges,) = np.nonzero(lengths)
+            values = Buffer(np.zeros(len(edges)))
+            target = entries(values, slice(0, len(edges)))
+            self.renew += space.loop(len(edges), [(target, conductor.conductances(edges))])
+            for i, j in np.ndindex(2, 2):  # an edge has at most two ends on the wall
+                (which,) = np.nonzero(lengths[edges] > max(i, j))
+                first = G.indptr[edges[which]]
+                rows.append(G.indices[first + i])
+                columns.append(G.indices[first + j])
+                self._terms.append((values, which, G.data[first + i] * G.data[first + j]))
+        self.S = Operator.from_entries(comm, (size, size), np.hstack(rows), np.hstack(columns))
+        self.renew.append(self._assemble)
+
+    def _assemble(self) -> None:
+        values = [buffer.array[which] * factors for buffer, which, factors in self._terms]
+        self.S.matrix.setValuesCOO(np.concatenate([self._fixed, *values]), PETSc.InsertMode.INSERT)
+
+
+class Sharing:
+    """It finds the potentials with the whole force on the bulk's side, and leaves them right.
+
+    Attributes:
+        trace: the wall's field.
+        reads_wall: whether the trace's rate is that of the wall's balance, or else the bulk's.
+    """
+
+    def __init__(
+        self,
+        space: Workspace,
+        system: System,
+        recipe: Recipe,
+        gain: Total,
+        conductors: list[Conductor],
+        jacobian: Jacobian,
+        accuracy: float,
+    ) -> None:
+        unknowns, self._space, nodes = system.unknowns, space, space.nodes[WALL]
+        (self.trace,) = (v for v in unknowns.variables if v.trace_of and v.tie == "free")
+        names = self.trace.potential, unknowns.statement[str(self.trace.trace_of)].potential
+        self._rows = own, bulk = [unknowns.balances.at(name, nodes) for name in names]
+        self._ratio = ratio = unknowns.pairing[own] / unknowns.pairing[bulk]
+        diagonal = np.sum([D.diagonal() for D in by_potentials(jacobian)], axis=0)
+        stiffness = summed(space.comm, np.sum([diagonal[own], diagonal[bulk] * ratio**2], axis=1))
+        self.reads_wall = bool(stiffness[0] < stiffness[1])
+
+        self._store = Store(space.comm, len(nodes))
+        self._right, self._anchor = self._store.buffer(), Buffer(np.zeros(len(nodes)))
+        space.stores.append(self._store)
+        self._potentials = on_wall, in_bulk = [space.potentials.at(name, nodes) for name in names]
+        guess = entries(self._anchor, slice(0, len(nodes))) + (
+            in_bulk * given(1 / ratio) if self.reads_wall else 0.0
+        )
+        self._before = [
+            *space.loop(len(nodes), [(on_wall, guess), (in_bulk, in_bulk - given(ratio) * guess)]),
+            *space.potentials.exchange(),
+        ]
+        conductors = [c for c in conductors if c.term.column in names]
+        self._before += [call for conductor in conductors for call in conductor.conduct]
+        self._before += self._defect(gain, names)
+
+        null = null_space(unknowns)
+        assert null is not None
+        constant = [b.operator for b in recipe.matrices if b.role == "dissipation"]
+        nothing = unknowns.diagonal_matrix(unknowns.balances, np.zeros(unknowns.balances.size))
+        S = Operator(projected(constant or [nothing], null))
+        if conductors:
+            changing = _Changing(space, S, null, conductors)
+            self._solvers: list[WallSolver] = [
+                Krylov(space, changing.S, self._store, self._right, changing.renew)
+            ]
+        else:
+            self._solvers = [
+                *self._quick(system, S, accuracy),
+                Krylov(space, S, self._store, self._right, []),
+            ]
+
+    def _defect(self, gain: Total, names: tuple[str, str]) -> list[Call]:
+        """The calls that put Nᵀ(f − flow) into the right side."""
+        space, nodes, size = self._space, self._space.nodes[WALL], self._store.size
+        view, divisors = View(space, nodes), (np.ones(size), -1 / self._ratio)
+        wall, bulk = (gain.at(name, view, d) for name, d in zip(names, divisors, strict=True))
+        calls = space.loop(size, [(entries(self._right, slice(0, size)), wall + bulk)])
+        places = np.zeros(len(space.nodes[0]), dtype=int)
+        places[nodes] = np.arange(size)
+        for name, on_wall in zip(names, divisors, strict=True):
+            nodal = np.full(len(places), np.inf)
+            nodal[nodes] = on_wall
+            calls += gain.on_sites(name, nodal, lambda some: entries(self._right, places[some]))
+        return calls
+
+    def _quick(self, system: System, S: Operator, accuracy: float) -> list[WallSolver]:
+        """Chebyshev's iteration, if it suits."""
+        grid, (own, bulk) = system.unknowns.grid, self._rows
+        # An error at the wall acts across one cell, and the true flow across the whole domain.
+        reduction = accuracy * min(1, 10 / grid.nodes.count ** (1 / grid.domain.dimension))
+        probe = noise.uniform(grid.nodes.ids[grid.nodes.on_wall], 0, "wall") - 0.5
+        bounds, sums = spectrum(S, probe), system.conservation.combinations
+        leaks = sums[:, bulk] / self._ratio if self.reads_wall else sums[:, own]
+        (used,) = np.nonzero(summed(system.comm, abs(leaks).sum(axis=1)))
+        if len(used) > _FEW_SUMS or iterations(*bounds, reduction) > _LONGEST_ITERATION:
+            return []
+        Z = leaks.tocsr()[used].toarray()
+        return [Chebyshev(self._space, S, self._store, self._right, Z, probe, bounds, reduction)]
+
+    def calls(self) -> tuple[list[Call], list[Call]]:
+        """For a stage, and for a rate with no error. The stores must have been allocated."""
+        solver = next(solver for solver in self._solvers if solver.is_sound())
+        (on_wall, in_bulk), change = self._potentials, solver.solution
+        moves = [(on_wall, on_wall + change), (in_bulk, in_bulk - given(self._ratio) * change)]
+        after = self._space.loop(self._store.size, moves)
+        return [*self._before, *solver.rough, *after], [*self._before, *solver.exact, *after]
+
+    def anchor(self, x: Array) -> None:
+        """Take the potentials at the start of a step for the first guess."""
+        own, bulk = (x[self._space.unknowns.y][rows] for rows in self._rows)
+        self._anchor.array[:] = -bulk / self._ratio if self.reads_wall else own

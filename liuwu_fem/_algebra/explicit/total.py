@@ -1,0 +1,145 @@
+"""The force or the gain, as expressions that a loop over some of its rows can evaluate."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ..._arrays import Array, Indices
+from ..._formulas.expression import Expression, Term, expression
+from ..._kernel.binding import literally
+from ..._kernel.operands import Operand, product
+from ..._kernel.packing import Packed
+from ..._kernel.store import Buffer, Call, Store
+from ..._parallel import anywhere
+from ..._space.layout import Layout
+from ..._space.nodes import BULK
+from ..._space.operators import Operator, global_range
+from ..parts.recipe import Local
+from .workspace import Vector, View, Workspace
+
+_ROUNDING = 1e-12  # of a row's entries: a sum below this is 0
+
+
+class _Product(NamedTuple):
+    """A matrix whose columns are places in a buffer. Each row may have one that is its `own`."""
+
+    matrix: sparse.csr_array
+    buffer: Buffer
+    own: Indices | None
+
+
+def localised(rows: sparse.csr_array, store: Store) -> sparse.csr_array:
+    """The same rows, with places in a store's buffers for their global columns."""
+    columns = store.columns(rows.indices)
+    shape = rows.shape[0], int(columns.max(initial=0)) + 1
+    return sparse.csr_array((rows.data, columns, rows.indptr), shape)
+
+
+def scaled_rows(matrix: sparse.csr_array, rows: Indices, divisors: Array) -> sparse.csr_array:
+    picked = matrix[rows]
+    picked.data /= np.repeat(divisors, np.diff(picked.indptr))
+    picked.eliminate_zeros()
+    return picked
+
+
+def _kept(matrix: sparse.csr_array, values: Array) -> sparse.csr_array:
+    result = sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape, copy=True)
+    result.eliminate_zeros()
+    return result
+
+
+def _block_of(layout: Layout, numbers: Indices) -> Indices:
+    """The position among a layout's blocks of the one that holds each global number."""
+    sizes = layout.comm.allgather([block.stop - block.start for block in layout.blocks.values()])
+    return np.searchsorted(np.cumsum(sizes), numbers, side="right") % len(layout.blocks)
+
+
+class Total:
+    """A sum of matrix products and formulas, with a row for each entry of a layout.
+
+    A matrix is kept as differences from the row's own node, and the sum of the row. A constant then
+    gives exactly what it should, however the entries were rounded.
+    """
+
+    def __init__(self, space: Workspace, layout: Layout, formulas: list[Local]) -> None:
+        self._space, self._layout = space, layout
+        bulk = space.unknowns.grid.sides[BULK]
+        self._everywhere = [term for term in formulas if term.site is bulk]
+        self._on_sites = [term for term in formulas if term.site is not bulk]
+        self._products: list[_Product] = []
+        self._sums: dict[str, Array] = {}  # by the block that they multiply
+
+    def add_matrices(self, operators: list[Operator], vector: Vector, sign: float) -> None:
+        parts: dict[tuple[str, bool], list[sparse.csr_array]] = {}
+        for operator in operators:
+            for key, part in self._split(sign * operator.rows(), vector.layout):
+                parts.setdefault(key, []).append(part)
+        for (name, has_own), found in parts.items():
+            own = self._own(vector.layout, name) if has_own else None
+            matrix = localised(sum(found[1:], found[0]), vector.store)
+            self._products.append(_Product(matrix, vector.buffer, own))
+
+    def add_product(self, operator: Operator, store: Store, buffer: Buffer) -> None:
+        self._products.append(_Product(localised(operator.rows(), store), buffer, None))
+
+    def _own(self, columns: Layout, name: str) -> Indices:
+        """For each row, the unknown of a block at the row's node, or −1 if it has none there."""
+        block, places = columns.blocks[name], np.full(columns.nodes.size, -1)
+        places[columns.node_of[block]] = np.arange(block.start, block.stop)
+        return places[self._layout.node_of]
+
+    def _split(
+        self, matrix: sparse.csr_array, columns: Layout
+    ) -> Iterator[tuple[tuple[str, bool], sparse.csr_array]]:
+        """The entries by the block of their column, and by whether their row has an own one."""
+        comm, size = self._space.comm, matrix.shape[0]
+        row = np.repeat(np.arange(size), np.diff(matrix.indptr))
+        numbers = np.append(global_range(comm, columns.size), -1)
+        block_of = _block_of(columns, matrix.indices)
+        for i, name in enumerate(columns.blocks):
+            values = matrix.data * (block_of == i)
+            if not anywhere(comm, values.any()):
+                continue
+            own = numbers[self._own(columns, name)][row]
+            sums, sizes = (np.bincount(row, v * (own >= 0), size) for v in (values, np.abs(values)))
+            self._sums[name] = self._sums.get(name, 0) + sums * (np.abs(sums) > _ROUNDING * sizes)
+            for has_own, mask in ((True, (own >= 0) & (own != matrix.indices)), (False, own < 0)):
+                if anywhere(comm, (kept := values * mask).any()):
+                    yield (name, has_own), _kept(matrix, kept)
+
+    def at(self, block: str, view: View, divisors: Array) -> Expression:
+        """A block's rows at some nodes, over these divisors. `on_sites` adds what is left."""
+        space, rows = self._space, self._layout.at(block, view.nodes)
+        terms: list[Expression] = []
+        for matrix, buffer, own in self._products:
+            if anywhere(space.comm, (picked := scaled_rows(matrix, rows, divisors)).nnz):
+                terms.append(product(Packed(picked, None if own is None else own[rows]), buffer))
+        for name, sums in self._sums.items():
+            if (factor := space.coefficient(sums[rows] / divisors, view.nodes)).value != 0:
+                terms.append(literally("*", factor, view[name]))
+        for _, site, formula in (term for term in self._everywhere if term.block == block):
+            terms.append(
+                space.coefficient(site.weights[view.nodes] / divisors, view.nodes)
+                * view.value(formula)
+            )
+        return sum(terms, expression(0.0))
+
+    def on_sites(
+        self, block: str, divisors: Array, target: Callable[[Indices], Operand], factor: Term = 1.0
+    ) -> list[Call]:
+        """Loops that add the terms of the wall and of parts of the boundary to a target.
+
+        `divisors` is a nodal array, and nothing is added where it is infinite.
+        """
+        space, calls = self._space, []
+        for _, site, formula in (term for term in self._on_sites if term.block == block):
+            factors = np.zeros(len(divisors))
+            factors[site.nodes] = site.weights / divisors[site.nodes]
+            (nodes,) = np.nonzero(factors)
+            amount = space.coefficient(factors[nodes], nodes) * View(space, nodes).value(formula)
+            if amount.value != 0:
+                total = target(nodes)
+                calls += space.loop(len(nodes), [(total, total + factor * amount)])
+        return calls

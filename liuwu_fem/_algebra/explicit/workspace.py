@@ -1,0 +1,88 @@
+"""The arrays of a kernel, and the operands by which its loops read the blocks of x."""
+
+import numpy as np
+
+from ..._arrays import Array, Indices, compact
+from ..._formulas.expression import Expression, expression
+from ..._kernel.binding import Binding
+from ..._kernel.loop import Loop
+from ..._kernel.operands import Operand, entries, given, scalar
+from ..._kernel.store import Buffer, Call, Store
+from ..._parallel import anywhere, extent, total
+from ..._space.layout import Layout
+from ..._space.nodes import BULK, WALL
+from ..unknowns import Unknowns
+
+
+class Vector:
+    """A vector with a layout, and its first buffer."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout, self.store = layout, Store(layout.comm, layout.size)
+        self.buffer = self.store.buffer()
+
+    @property
+    def values(self) -> Array:
+        return self.store.own(self.buffer)
+
+    def at(self, name: str, nodes: Indices, buffer: Buffer | None = None) -> Operand:
+        return entries(buffer or self.buffer, compact(self.layout.at(name, nodes)))
+
+    def exchange(self) -> list[Call]:
+        return self.store.exchange(self.buffer)
+
+
+class Workspace:
+    """All that the parts of a kernel share.
+
+    Attributes:
+        nodes: those of the bulk and those of the wall.
+        fields, potentials: the stage at which the rate is taken, and its potentials.
+        numbers: the time, and after it the coefficients of the stage.
+        work: that of each call, in nanoseconds of one typical core.
+        stores: all that must be allocated once the loops are made.
+    """
+
+    def __init__(self, unknowns: Unknowns) -> None:
+        self.unknowns, self.comm, grid = unknowns, unknowns.comm, unknowns.grid
+        self.is_grid, self.nodes = grid.nodes.is_grid, [grid.nodes.on(BULK), grid.nodes.on(WALL)]
+        self.fields, self.potentials = Vector(unknowns.fields), Vector(unknowns.balances)
+        self.stores = [self.fields.store, self.potentials.store]
+        self.numbers = Buffer(np.zeros(6))
+        self.work: dict[Call, float] = {}
+        self._loops: list[Loop] = []
+
+    def loop(self, size: int, assignments: list[tuple[Operand, Expression]]) -> list[Call]:
+        if not (assignments and anywhere(self.comm, size)):
+            return []
+        self._loops.append(loop := Loop(self.comm, size, assignments))
+        own = (0.1 if self.is_grid else 0.4) * loop.entries + 0.025 * loop.operations
+        self.work[loop.run] = 350 + total(self.comm, own)
+        return [loop.run]
+
+    def coefficient(self, values: Array, nodes: Indices) -> Expression:
+        """An operand that reads the values. A number saves that, if one serves all the bulk."""
+        low, high = extent(self.comm, values)
+        if low >= 0 >= high:
+            return expression(0.0)
+        is_uniform = nodes is self.nodes[BULK] and high - low <= 1e-13 * abs(high)
+        return expression(high) if is_uniform else given(values)
+
+
+class View(dict[str, Expression]):
+    """The blocks of x, and the time, as operands of a loop over some nodes.
+
+    Attributes:
+        value: turns a formula of them into an expression for that loop.
+    """
+
+    def __init__(self, space: Workspace, nodes: Indices) -> None:
+        super().__init__(t=scalar(space.numbers, 0))
+        self._space, self.nodes, points = space, nodes, space.unknowns.grid.nodes.points
+        self.value = Binding(self.__getitem__, lambda: points[:, nodes]).value
+
+    def __missing__(self, name: str) -> Expression:
+        is_field = name in self._space.unknowns.roots
+        vector = self._space.fields if is_field else self._space.potentials
+        self[name] = vector.at(name, self.nodes)
+        return self[name]
