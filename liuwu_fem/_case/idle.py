@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from .._equations.statement import Statement
 from .._errors import suggestion
 from .._parallel import anywhere
-from .._time.implicit import UNUSED_TOLERANCE
+from .._time.controlled import UNUSED_TOLERANCE
 from .._time.simulation import Simulation, evolution_of
 from .document import Document, key_in, names_used
 from .tables import Tables

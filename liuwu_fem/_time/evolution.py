@@ -96,7 +96,7 @@ class Evolution:
         if self._dt is not None:
             self._say(
                 f"dt = {self._dt:g} is too long to follow how {label} changes with t. "
-                'Lower dt, or use the implicit scheme with dt = "auto".'
+                'Lower dt, or use the default scheme with dt = "auto".'
                 for label in forcing.unresolved(self._dt)
             )
         # A field that is still 0 has no scale, and would be followed through every decade of a
@@ -119,6 +119,7 @@ class Evolution:
                     rate=fresh.rate,
                     energy=fresh.energy,
                     dissipation=fresh.dissipation,
+                    jerk=None,
                 )
         iterations, solves = solver.iterations, solver.solves
         self.point = self.stepper.advance(point, until)

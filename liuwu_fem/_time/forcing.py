@@ -40,6 +40,11 @@ class Forcing:
     def __bool__(self) -> bool:
         return bool(self._signals)
 
+    @property
+    def is_rough(self) -> bool:
+        """Whether nodes switch at so many times that steps cannot land on them all."""
+        return any(signal.switches_by_place for signal in self._switching)
+
     def begin(self, start: float, end: float) -> None:
         """Survey the time of a run, for the scale of each signal."""
         self._start, self._end, self._switch = start, end, -math.inf

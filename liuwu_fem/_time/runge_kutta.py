@@ -1,27 +1,19 @@
 """One step of a diagonally implicit Runge-Kutta method, with an estimate of its error."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from .._algebra.linear import LinearSolver, SolveFailure
 from .._algebra.system import Stage, System
 from .._arrays import Array
+from .controlled import Attempt
 from .forcing import Forcing
 from .newton import Goal, Newton
 from .scheme import Point
 from .tableau import Tableau
 
 Stages = list[tuple[float, Array]]  # values of x, by time from the start or the end of a step
-
-
-class Attempt(NamedTuple):
-    point: Point
-    errors: Array  # by field
-    scales: Array  # by field: how much it varies, in space or in this step
-    stages: Stages
-    last_time: float  # at which the formulas were last evaluated
 
 
 def _extrapolated(known: Stages, t: float, step: float) -> Array:
@@ -48,8 +40,9 @@ class RungeKutta:
         self._earlier: Stages = []
         self._earlier_end: Array | None = None
 
-    def remember(self, attempt: Attempt) -> None:
-        self._earlier, self._earlier_end = attempt.stages, attempt.point.x
+    def remember(self) -> None:
+        """Keep the stages of the last attempt, which has been accepted."""
+        self._earlier, self._earlier_end = self._last
 
     def forget(self) -> None:
         self._earlier = []
@@ -95,10 +88,10 @@ class RungeKutta:
             tau * float(tableau.weights @ dissipations), point.energy.total - energy.total
         )
         ends = x, rates[-1].copy(), energy, dissipations[-1], amounts, corrections, sizes, account
+        self._last = [(s - tau, x) for s, x in known[len(earlier) : -1]], x
         return Attempt(
             Point(point.step + 1, time, tau, *ends),
             unknowns.norms(tau * ((tableau.weights - tableau.embedded) @ rates)),
             np.maximum(np.maximum(variations, unknowns.variations(u)), unknowns.norms(u - point.u)),
-            [(s - tau, x) for s, x in known[len(earlier) : -1]],
             times[-1],
         )

@@ -39,6 +39,7 @@ class Point:
     sizes: Array  # by field: how large it has been, which sets the level of its rounding errors
     account: Account = field(default_factory=Account)
     memory: dict[str, float] = field(default_factory=dict)  # whatever the scheme has learnt
+    jerk: Array | None = None  # dt³ times the third derivative of u, if the scheme has use for it
 
     @property
     def u(self) -> Array:
@@ -50,14 +51,17 @@ class Stepper(ABC):
 
     Attributes:
         settings: the values in use, defaults too, as the [time] of a case file.
-        counts: events that a summary should report.
         keeps_account: whether the points' `account` means anything.
     """
 
     solver: LinearSolver
     settings: dict[str, object]
-    counts: dict[str, int]
     keeps_account: bool
+
+    @property
+    @abstractmethod
+    def counts(self) -> dict[str, int]:
+        """Events that a summary should report."""
 
     @abstractmethod
     def advance(self, point: Point, until: float) -> Point:

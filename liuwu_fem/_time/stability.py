@@ -22,7 +22,7 @@ _RUNG = 6.0  # inverse iteration at a shift τ finds rates down to about 1 / (_R
 _MOVED = 0.15  # the change of the Jacobian's nodal part after which an earlier look is out of date
 
 
-def _probe(system: System) -> Array:
+def probe(system: System) -> Array:
     """Noise like u, which does not depend on the ranks."""
     layout = system.unknowns.fields
     ids, values = system.unknowns.grid.nodes.ids[layout.node_of], np.zeros(layout.size)
@@ -39,7 +39,7 @@ def _gradient_flow_rate(
     The rates are real: they are the stationary values of −vᵀE″v / yᵀD y, where B v = −D y.
     """
     unknowns, first = system.unknowns, system.unknowns.y.start
-    force, rate = _probe(system) * unknowns.mass / unknowns.by_unknown(units), -math.inf
+    force, rate = probe(system) * unknowns.mass / unknowns.by_unknown(units), -math.inf
     for _ in range(_ITERATIONS):
         right = np.zeros(unknowns.size)
         right[:first] = force[:first]
@@ -65,7 +65,7 @@ def _general_rate(system: System, solver: LinearSolver, jacobian: Jacobian, unit
     """
     unknowns, count = system.unknowns, _ARNOLDI_ITERATIONS
     metric, basis = unknowns.metric(units), np.zeros((count + 1, unknowns.fields.size))
-    H, v = np.zeros((count + 1, count)), _probe(system) * unknowns.by_unknown(units)
+    H, v = np.zeros((count + 1, count)), probe(system) * unknowns.by_unknown(units)
     for k in range(-2, count):  # the first steps only take the roughness out of the noise
         if k > 0:
             for _ in range(2):
@@ -88,6 +88,25 @@ def _general_rate(system: System, solver: LinearSolver, jacobian: Jacobian, unit
     return float(np.abs((1 - 1 / values[is_sure]) / jacobian.tau).max(initial=-math.inf))
 
 
+def has_moved(system: System, jacobian: Jacobian, seen: Jacobian | None) -> bool:
+    """Whether a look at an earlier Jacobian is out of date.
+
+    A gradient flow left to itself is rarely destabilised, but any other system may be.
+    """
+    if system.is_gradient_flow and not system.is_forced:
+        return False
+    if seen is None:
+        return True
+    new, old = (
+        [b.values for b in j.nodal("stiffness", "dissipation", "diffusion")]
+        + [j.row_sums("stiffness"), j.row_sums("diffusion")]
+        for j in (jacobian, seen)
+    )
+    sums = [(np.abs(a - b).sum(), np.abs(b).sum()) for a, b in zip(new, old, strict=True)]
+    changes, sizes = summed(system.comm, sums).T
+    return bool((changes > _MOVED * sizes).any())
+
+
 class Lookout:
     """Watches for modes that grow, and looks again only when what it knows may be out of date."""
 
@@ -97,21 +116,6 @@ class Lookout:
         self._cleared, self._bound = 0.0, 0.0  # no mode grows e-fold within the first
         self._found, self._expires = math.inf, -math.inf
         self._seen: Jacobian | None = None
-
-    def _has_moved(self, jacobian: Jacobian) -> bool:
-        """A gradient flow left to itself is rarely destabilised, but any other system may be."""
-        if self._system.is_gradient_flow and not self._system.is_forced:
-            return False
-        if self._seen is None:
-            return True
-        new, old = (
-            [b.values for b in j.nodal("stiffness", "dissipation", "diffusion")]
-            + [j.row_sums("stiffness"), j.row_sums("diffusion")]
-            for j in (jacobian, self._seen)
-        )
-        sums = [(np.abs(a - b).sum(), np.abs(b).sum()) for a, b in zip(new, old, strict=True)]
-        changes, sizes = summed(self._system.comm, sums).T
-        return bool((changes > _MOVED * sizes).any())
 
     def _rate(self, jacobian: Jacobian, shift: float, sizes: Array) -> float:
         find = _gradient_flow_rate if jacobian.is_symmetric else _general_rate
@@ -129,7 +133,7 @@ class Lookout:
             return math.inf
         longest = 1 / (self._slowest * bound)
         horizon = min(horizon, longest)
-        if bound > 4 * self._bound or self._has_moved(jacobian):
+        if bound > 4 * self._bound or has_moved(self._system, jacobian, self._seen):
             self._cleared, self._bound, self._expires = 0.0, bound, -math.inf
             self._seen = (
                 None if self._system.energy_falls and not self._system.is_forced else jacobian

@@ -74,13 +74,17 @@ class _Stepper(Stepper):
         needed = self._needed(0.0) if self._defaulted else {}
         self._first = {name: float(needed[name] if s is None else s) for name, s in given.items()}
         self.settings = {"scheme": {"kind": "stabilized", **self._first}}
-        self.counts = {"energy_law_broken": 0}
+        self._breaches = 0
         self.solver = create(solver, system, is_nonlinear=False)
         self._jacobian: tuple[tuple[float, ...], Jacobian] | None = None
         self._earlier: list[Array] = []
         self._next_audit = 0
         if scheme.s2 is not None and not system.unknowns.grid.domain.has_wall:
             warn(system.comm, "the domain has no wall, so nothing uses s2.")
+
+    @property
+    def counts(self) -> dict[str, int]:
+        return {"energy_law_broken": self._breaches}
 
     def _needed(self, time: float, values: Sequence[float] = ()) -> dict[str, float]:
         """Half of the greatest curvature on each side."""
@@ -206,14 +210,14 @@ class _Stepper(Stepper):
         diagonals = (operator.diagonal() for operator, _ in jacobian.sparse("dissipation"))
         slack -= 1e-15 * new.dt * total(system.comm, sum(diagonal @ w**2 for diagonal in diagonals))
         if system.is_beyond_rounding(slack, new.u, time, new.energy):
-            if not self.counts["energy_law_broken"]:
+            if not self._breaches:
                 both = np.concatenate([system.unknowns.extents(p.u)[0] for p in (old, new)])
                 warn(
                     system.comm,
                     f"the step to t = {new.time:g} broke the energy law by {excess:.3g}. "
                     + self._cure(both, time, stabilisers),
                 )
-            self.counts["energy_law_broken"] += 1
+            self._breaches += 1
 
     def _cure(self, values: Array, time: float, stabilisers: dict[str, float]) -> str:
         low, high = extent(self._system.comm, values)

@@ -36,7 +36,7 @@ class State:
         step, time, dt: its number, its time, and the length of the step that led to it.
         energy, energy_bulk, energy_wall: E and its two parts.
         dissipation: the rate d(w, w).
-        iterations: Krylov iterations per linear solve in this step; 0 with a direct solver.
+        iterations: Krylov iterations per linear solve in this step; 0 if it took none.
         is_output: whether this is the start, the end, or one of the times asked for.
         mass_bulk, mass_wall, phi_min, phi_max: with a `Model`, ∫φ, ∫ψ and the range of φ.
         phi, mu, psi, mu_wall: with a `Model`, its functions.

@@ -1,0 +1,226 @@
+"""Accepting and rejecting steps: what the implicit and the explicit schemes have in common."""
+
+import math
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._algebra.linear import LinearSolver, SolveFailure
+from .._algebra.rest import is_at_rest
+from .._algebra.system import System
+from .._arrays import Array
+from .._errors import Problems, number
+from .._parallel import anywhere, warn
+from .controller import Controller
+from .forcing import Forcing
+from .newton import ROUNDING
+from .rejections import Rejections
+from .scheme import Point, Scheme, Stepper, span
+from .stability import Lookout
+
+_SLOWEST_GROWTH = 1e-9  # of the quickest possible: below this, rounding raises false alarms
+_STILL = 1e-10  # of a field's size: a long step that moves it less may have reached equilibrium
+TOO_LARGE = "its error was too large"
+UNUSED_TOLERANCE = 'a fixed dt does not use the tolerance. Remove that, or set dt = "auto".'
+
+
+@dataclass(frozen=True)
+class Controlled(Scheme):
+    """The settings of a scheme that can control its error."""
+
+    dt: float | str = "auto"
+    tolerance: float = 1e-3
+    _is_nonlinear = True
+
+    def __post_init__(self) -> None:
+        problems = Problems()
+        with problems.noted():
+            number("dt", 1 if self.dt == "auto" else self.dt, above=0)
+        with problems.noted():
+            number("tolerance", self.tolerance, least=1e-10, most=0.1)
+        problems.raise_any()
+
+
+class Attempt(NamedTuple):
+    point: Point
+    errors: Array  # by field
+    scales: Array  # by field: how much it varies, in space or in this step
+    last_time: float  # at which the formulas were last evaluated
+
+
+class Traits(NamedTuple):
+    """What the control of the step must know of a method."""
+
+    order: int
+    estimate_order: int  # the power of the step in the estimate of its error
+    places: Array  # with the weights: a rule of quadrature that is no better than its own
+    weights: Array
+    forcing_share: float  # of the tolerance, for that rule's errors, which may all have one sign
+    most_growth: float  # the greatest λτ at which it follows a mode that grows at the rate λ
+
+
+def fitted(wish: float, gap: float) -> float:
+    """Equal steps up to a stop that is near: a sliver would cost two factorisations."""
+    return wish if gap > 4 * wish else gap / max(1, math.ceil(gap / wish - 0.05))
+
+
+class ControlledStepper(Stepper):
+    """It tries steps until one is accurate, lowers the energy and outruns no instability.
+
+    Attributes:
+        most_tries: of one step, before it is given up.
+    """
+
+    most_tries = 60
+
+    def __init__(
+        self,
+        scheme: Controlled,
+        traits: Traits,
+        system: System,
+        solver: LinearSolver,
+        forcing: Forcing,
+    ) -> None:
+        self._system, self._forcing, self._traits, self.solver = system, forcing, traits, solver
+        self._fixed, self._tolerance = scheme._fixed_dt, scheme.tolerance
+        self._rejections = Rejections(system, is_fixed=self._fixed is not None)
+        self.keeps_account = self._fixed is not None and system.energy_falls
+        self._controller = Controller(traits.estimate_order, self._fixed)
+        self._lookout = Lookout(system, solver, _SLOWEST_GROWTH)
+        if self._fixed is not None and scheme.tolerance != Controlled.tolerance:
+            warn(system.comm, UNUSED_TOLERANCE)
+
+    @property
+    def counts(self) -> dict[str, int]:
+        return self._rejections.counts
+
+    @abstractmethod
+    def _attempt(self, point: Point, tau: float, time: float) -> Attempt:
+        """The step of length τ, which ends at `time`. Raises SolveFailure if it has no result."""
+
+    @abstractmethod
+    def _accept(self, attempt: Attempt) -> dict[str, float]:
+        """Check it a last time, and return what the next step should remember."""
+
+    @abstractmethod
+    def _reject(self, point: Point, until: float, tries: int, is_sound: bool) -> Point:
+        """The point to try again from. A step that `is_sound` was only somewhat too long."""
+
+    def _longest(self, point: Point, wish: float) -> float:
+        """The wish, or the longest step that the method can take if that is less."""
+        return wish
+
+    def _growth_time(self, point: Point, time: float, horizon: float) -> float:
+        return self._lookout.growth_time(point.x, time, point.sizes, horizon)
+
+    def _may_rest(self, point: Point) -> bool:
+        return point.dt > 0.1 * point.time
+
+    def _first_step(self, point: Point) -> float:
+        unknowns = self._system.unknowns
+        speeds, variations = unknowns.norms(point.rate), unknowns.variations(point.u)
+        is_uniform = variations <= ROUNDING * point.sizes
+        scales = np.where(
+            is_uniform, 0.01 * point.sizes, np.maximum(variations, 1e-9 * point.sizes)
+        )
+        counts, share = (speeds > 0) & (scales > 0), 1 / self._traits.estimate_order
+        times = 0.3 * self._tolerance**share * scales[counts] / speeds[counts]
+        return self._fixed or float(times.min(initial=math.inf))
+
+    def wish(self, point: Point) -> float:
+        """The step that it would try next, if no stop were in the way."""
+        return point.memory.get("next_dt") or self._first_step(point)
+
+    def _error(self, attempt: Attempt, seen: Array) -> float:
+        """The largest of the fields' errors, each as a share of what the tolerance allows it."""
+        if self._fixed is not None:
+            return 0.0
+        allowed = self._tolerance * attempt.scales + 30 * ROUNDING * (attempt.point.sizes + seen)
+        return float((attempt.errors / np.where(allowed > 0, allowed, 1)).max())
+
+    def _stable_step(self, point: Point) -> float:
+        """The longest step that no instability outruns. A state at exact rest has none to grow."""
+        if self._fixed is not None or not anywhere(self._system.comm, point.rate.any()):
+            return math.inf
+        most = self._traits.most_growth
+        time = self._forcing.inside(point.time, point.time - point.dt, point.time)
+        return most * self._growth_time(point, time, point.dt / most)
+
+    def _raises_energy(self, old: Point, new: Point) -> bool:
+        system, rise = self._system, new.energy.total - old.energy.total
+        return system.energy_falls and system.is_beyond_rounding(rise, new.u, new.time, new.energy)
+
+    def _length(self, point: Point, wish: float, gap: float) -> float:
+        """A step near the wish that fits the next stop, and sees all that depends on t."""
+        order, _, places, weights, share, _ = self._traits
+        allowed = share * self._tolerance
+        while True:
+            tau = fitted(wish, gap)
+            if self._fixed is not None or not self._forcing or tau < 1e-10 * point.time:
+                return tau
+            error = self._forcing.error(point.time, tau, places, weights, allowed)
+            if error <= 1 or tau < 1e-14 * gap:
+                return tau
+            wish = tau * min(max(0.9 * error ** (-1 / order), 0.3), 0.8)
+
+    def _is_still(self, point: Point) -> bool:
+        speeds = self._system.unknowns.norms(point.rate)
+        return bool((point.dt * speeds <= _STILL * point.sizes).all())
+
+    def _rested(self, point: Point, until: float) -> Point | None:
+        """The same state at the next stop, if it is a stable equilibrium until then.
+
+        Steps of any length would be as accurate, but beyond some 1e13 of the natural time their
+        matrix is singular to working precision.
+        """
+        system, time = self._system, self._forcing.inside(point.time, 0.0, point.time)
+        may_rest = (self._fixed is None and self._may_rest(point)) or point.memory.get("rests")
+        if not (may_rest and self._is_still(point) and self._forcing.is_settled(point.time, until)):
+            return None
+        if not is_at_rest(system, point.x, time, point.sizes):
+            return None
+        later = replace(point, step=point.step + 1, time=until, dt=until - point.time)
+        if self._fixed is None and anywhere(system.comm, point.rate.any()):
+            time = self._forcing.inside(until, point.time, until)
+            horizon = later.dt / self._traits.most_growth
+            if math.isfinite(self._lookout.growth_time(point.x, time, point.sizes, horizon)):
+                return None
+        return replace(later, rate=0 * point.rate, memory=point.memory | {"rests": 1.0}, jerk=None)
+
+    def advance(self, point: Point, until: float) -> Point:
+        if (rested := self._rested(point, until)) is not None:
+            return rested
+        wish = self.wish(point)
+        gap, cause = span(point.time, until, self._fixed or 0.0), TOO_LARGE
+        seen = np.zeros(len(point.sizes))  # how large a longer try made each field that is still 0
+        for tries in range(self.most_tries):
+            if (longest := self._longest(point, min(wish, gap))) < min(wish, gap):
+                wish = longest
+            tau, is_sound = self._length(point, wish, gap), False
+            if tau < gap and point.time + tau / 1024 == point.time:
+                break
+            try:
+                attempt = self._attempt(point, tau, until if tau == gap else point.time + tau)
+            except SolveFailure as failure:
+                wish, cause = tau / 2, str(failure)
+            else:
+                new, error = attempt.point, self._error(attempt, seen)
+                seen = np.maximum(seen, new.sizes * (point.sizes == 0))
+                if not error <= 1:
+                    wish, cause, is_sound = self._controller.rejected(tau, error), TOO_LARGE, True
+                elif self._raises_energy(point, new):
+                    wish, cause = tau / 2, "it raised the energy"
+                elif tau > 1.25 * (most := self._stable_step(new)):
+                    wish, cause, is_sound = most, "it stepped over an instability", True
+                else:
+                    memory = self._controller.accepted(
+                        point.memory, wish, tau, error, most, tries == 0
+                    )
+                    if tau < fitted(wish, gap):
+                        memory["forced_dt"] = tau
+                    return replace(new, memory=memory | self._accept(attempt))
+            self._rejections.note(point, wish, cause)
+            point = self._reject(point, until, tries, is_sound)
+        raise self._rejections.collapse(point, wish, cause)
