@@ -42,6 +42,9 @@ def save(
     }
     arrays = {name: unknowns.nodal(name, point.x) for name in unknowns.names}
     arrays |= {f"{root}.rate": unknowns.fields.nodal(root, point.rate) for root in unknowns.roots}
+    if point.jerk is not None:
+        meta["has_jerk"] = True
+        arrays |= {f"{r}.jerk": unknowns.fields.nodal(r, point.jerk) for r in unknowns.roots}
     checkpoint.save(path, order, meta | notes, arrays)
 
 
@@ -103,33 +106,38 @@ def resume(
             f"{path.parent} cannot be resumed: {'; '.join(changes)}. Undo that, or start a new "
             "run with initial.from."
         )
-    x, rate = _state(path, evolution.system.unknowns, order, meta["version"])
+    unknowns = evolution.system.unknowns
+    x = _vector(path, unknowns, order)
+    rate = _like_u(path, unknowns, order, "{}.rate" if meta["version"] > 1 else "rate")
     fresh = evolution.point_at(x[: len(rate)], meta["time"])
     if meta["version"] == 1:
         meta = _from_version_1(meta, fresh.energy.total)
-    sizes = [meta["sizes"].get(root, 0.0) for root in evolution.system.unknowns.roots]
+    sizes = [meta["sizes"].get(root, 0.0) for root in unknowns.roots]
     kept: dict[str, Any] = {name: meta[name] for name in _SCALARS} | {
         "sizes": np.maximum(fresh.sizes, sizes)
     }
     old, new, earlier_share = meta["settings"]["time"], settings["time"], meta["earlier_share"]
     if (old["scheme"], old["dt"]) == (new["scheme"], new["dt"]):
         kept |= {"rate": rate, "memory": meta["memory"], "account": Account(*meta["account"])}
+        if meta.get("has_jerk"):
+            kept["jerk"] = _like_u(path, unknowns, order, "{}.jerk")
     else:  # what other steps learnt does not carry over, but a clock that ran slow does
         earlier_share = worse_share(earlier_share, meta["dissipated_share"])
     evolution.point = dataclasses.replace(fresh, x=x, **kept)
     return meta, Past(meta["first_energy"], meta["corrections"], earlier_share)
 
 
-def _state(
-    path: Path, unknowns: Unknowns, order: NaturalOrder, version: int
-) -> tuple[Array, Array]:
-    """The vector x, and the fields' rate."""
-    x, rate = np.zeros(unknowns.size), np.zeros(unknowns.fields.size)
+def _vector(path: Path, unknowns: Unknowns, order: NaturalOrder) -> Array:
+    """The fields and the potentials."""
+    x = np.zeros(unknowns.size)
     for name in {**unknowns.fields.blocks, **unknowns.balances.blocks}:
-        site, is_field = unknowns.site(name), name in unknowns.roots
-        weight = 1.0 if is_field else unknowns.balances.entries[name].weight
+        site = unknowns.site(name)
+        weight = 1.0 if name in unknowns.roots else unknowns.balances.entries[name].weight
         x[unknowns.at(name, site)] = checkpoint.read_field(path, order, name)[site.nodes] / weight
-        if is_field:
-            saved = checkpoint.read_field(path, order, f"{name}.rate" if version > 1 else "rate")
-            rate[unknowns.fields[name]] = saved[site.nodes]
-    return x, rate
+    return x
+
+
+def _like_u(path: Path, unknowns: Unknowns, order: NaturalOrder, key: str) -> Array:
+    """A vector that has an array for each field, under the key with that field's name in it."""
+    arrays = {root: checkpoint.read_field(path, order, key.format(root)) for root in unknowns.roots}
+    return np.concatenate([saved[unknowns.site(root).nodes] for root, saved in arrays.items()])

@@ -1,0 +1,122 @@
+"""The two ends of the rate's spectrum, from the rate alone: the stiffest mode, and any that grows.
+
+Both come from Chebyshev's polynomials of the linearised rate J, applied to a little noise. These
+stay within ±1 on an interval [−ρ, 0], and grow most quickly outside it.
+"""
+
+import math
+
+import numpy as np
+
+from .._algebra.explicit import Stages
+from .._algebra.linear import SolveFailure
+from .._algebra.system import System
+from .._algebra.unknowns import side_of
+from .._arrays import Array
+from .._parallel import largest, total
+from .scheme import Point
+from .stability import probe
+
+_AMPLITUDE = 1e-8  # of a field's scale: the root of the rounding error
+_DEGREE, _ROUNDS = 6, 8  # of the search for the stiffest mode
+_SEEN = 2.5  # how far the noise must grow for a mode to count
+
+
+class Disturbances:
+    """The noise that is tried on a system. It does not depend on the ranks.
+
+    Attributes:
+        rough: the same, weighted towards the smallest cells, where the stiffest mode tends to be.
+    """
+
+    def __init__(self, system: System) -> None:
+        unknowns = system.unknowns
+        self.even = 2 * probe(system)
+        self.rough = self.even.copy()
+        for root, block in unknowns.fields.blocks.items():
+            laplacian = unknowns.grid.laplacians[side_of(unknowns.statement[root].on)]
+            fineness = laplacian / unknowns.site(root).weights
+            finest = largest(system.comm, fineness.max(initial=0))[0] or 1.0
+            self.rough[block] *= 0.02 + (fineness / finest) ** 8
+
+
+class Linearised:
+    """J at one point. It acts on vectors in units of a small change of each unknown."""
+
+    def __init__(
+        self, system: System, stages: Stages, point: Point, time: float, tau: float
+    ) -> None:
+        """τ gives a scale to a field that is still 0."""
+        self._comm, self._stages, self._time, self._u = system.comm, stages, time, point.u
+        unknowns, sizes = system.unknowns, point.sizes
+        stages.begin(point.x, point.rate, point.u)
+        self._x, self._rate = stages.evaluate(point.u, time)
+        if not sizes.all():
+            sizes = np.where(sizes > 0, sizes, np.maximum(tau * unknowns.norms(self._rate), 1e-100))
+        spans = np.ptp([system.landscape.ranges[root] for root in unknowns.roots], axis=1)
+        shares = np.clip(np.where(spans > 0, spans / sizes, 1), 1e-6, 1)  # less, if far from 0
+        self._units = unknowns.by_unknown(_AMPLITUDE * sizes * np.sqrt(shares))
+        if (room := system.bounds.room(point.u, time, sizes)) is not None:
+            self._units *= np.sqrt(np.maximum(room, 1e-14))
+
+    def _norm(self, v: Array) -> float:
+        return math.sqrt(total(self._comm, v @ v))
+
+    def _scaled(self, v: Array) -> Array:
+        return v / (largest(self._comm, np.abs(v).max(initial=0))[0] or 1.0)
+
+    def _times(self, v: Array) -> tuple[float, Array]:
+        """By how much J lengthens v, and the direction that it gives it."""
+        image = self._stages.evaluate(self._u + self._units * v, self._time)[1] - self._rate
+        image /= self._units
+        return self._norm(image) / (self._norm(v) or 1.0), self._scaled(image)
+
+    def _filter(self, v: Array, radius: float) -> Array:
+        """Begin the polynomials for [−radius, 0], with that of degree 1."""
+        self._stages.begin(self._x, self._rate, self._u + self._units * v)
+        self._row = self._time, 2.0, -1.0, 4 / radius, -4 / radius
+        return self._stages.advance([(self._time, 1.0, 0.0, 2 / radius, -2 / radius)])
+
+    def _raised(self, degrees: int) -> Array:
+        return (self._stages.advance([self._row] * degrees) - self._u) / self._units
+
+    def radius(self, v: Array) -> float:
+        """The spectral radius, from below. It is infinite if the rate has no value nearby."""
+        try:
+            for _ in range(3):
+                radius, v = self._times(v)
+            for _ in range(_ROUNDS):
+                if not 0 < radius < math.inf:
+                    break
+                self._filter(v / 100, 0.8 * radius)
+                filtered, before = self._raised(_DEGREE - 1), radius
+                is_linear = self._norm(filtered) < 1e5 * self._norm(v)
+                radius, v = self._times(self._scaled(filtered) if is_linear else v)
+                if radius < 1.02 * before:
+                    return max(radius, before)
+        except SolveFailure:
+            return math.inf
+        return radius if radius >= 0 else math.inf
+
+    def growth_time(self, v: Array, radius: float, horizon: float, nodes: int) -> float:
+        """The time in which some mode grows e-fold; infinity if that is beyond `horizon`.
+
+        Raises SolveFailure if a mode is stiffer than `radius` says.
+        """
+        # A mode of rate λ starts at 1/√nodes of the noise, and gains exp(2√(λ/ρ)) a degree.
+        most = math.log(4 * _SEEN * math.sqrt(nodes)) / 2 * math.sqrt(radius * horizon)
+        self._filter(v, radius)
+        degree, size = 1, self._norm(v)
+        least = _SEEN * size
+        while degree < most or size > least:
+            more = max(2, degree // (10 if size > least else 4))
+            v, before = self._raised(more), size
+            degree, size = degree + more, self._norm(v)
+            if not size < math.inf:
+                raise SolveFailure("a value was not finite")
+            if before > least and (pace := math.log(size / before) / more) * degree > 3:
+                if total(self._comm, v @ self._raised(1)) < 0:
+                    raise SolveFailure("a stiff mode grew")
+                return 1 / (radius * math.sinh(pace / 2) ** 2)
+            least = max(least, 2 * size) if before > least else least  # it was a transient
+        return math.inf
