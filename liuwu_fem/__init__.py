@@ -20,12 +20,16 @@ if TYPE_CHECKING:
     from ._results.reader import Run, load
     from ._results.writer import Writer
     from ._space.domain import Domain
+    from ._time.auto import Auto
+    from ._time.chebyshev import Chebyshev
     from ._time.implicit import Implicit
     from ._time.simulation import Simulation
     from ._time.stabilized import Stabilized
     from ._time.state import State
 
 __all__ = [
+    "Auto",
+    "Chebyshev",
     "Domain",
     "Equations",
     "Field",
@@ -50,6 +54,8 @@ __all__ = [
 
 # Loaded on first use: reading results must not start MPI, and solving must not load VTK.
 _HOMES = {
+    "Auto": "._time.auto",
+    "Chebyshev": "._time.chebyshev",
     "Domain": "._space.domain",
     "Equations": "._equations.equations",
     "Field": "._equations.fields",

@@ -9,6 +9,8 @@ import ufl
 from support import WALLS
 
 from liuwu_fem import (
+    Auto,
+    Chebyshev,
     Domain,
     Equations,
     Field,
@@ -45,6 +47,9 @@ for name, wall in WALLS.items():
     run(name, oblong, Model(0.2, wall=wall))
     run(f"{name}-implicit", oblong, Model(0.2, wall=wall), Implicit(1e-3), 0.002)
 run("controlled", oblong, Model(0.2), Implicit())
+for name in ("liu-wu", "gms"):
+    run(f"{name}-chebyshev", oblong, Model(0.2, wall=WALLS[name]), Chebyshev(2e-4), 0.001)
+run("auto", oblong, Model(0.2), Auto(), 0.001)
 run("annulus", Domain.annulus((0.5, 1), h=0.2), Model(0.2, kappa=0))
 run("no-wall", Domain.rectangle(cells=(6, 6), walls=[]), Model(0.2))
 strip = Domain.rectangle((6, 1), (30, 1), walls=["left"])
@@ -84,6 +89,7 @@ ring = Domain.rectangle((2, 1), (12, 4), periodic=["y"])
 run("fields", ring, several, Implicit(5e-4), 0.001)
 run("fields-one-facet", strip, several, Implicit(5e-4), 0.001)
 run("fields-controlled", ring, several, Implicit(), 0.001)
+run("fields-chebyshev", ring, several, Chebyshev(1e-5), 2e-5)
 run("fields-iterative", strip, several, Implicit(5e-4), 0.001, solver=Solver("iterative"))
 solver._GATHERED_UP_TO[2] = 0
 run("mumps", oblong, Model(0.2))

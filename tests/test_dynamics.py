@@ -10,6 +10,7 @@ from support import gap, last, sets, succeeds
 
 import liuwu_fem
 from liuwu_fem import (
+    Chebyshev,
     Domain,
     Implicit,
     Model,
@@ -104,19 +105,23 @@ def test_shifting_a_periodic_start_shifts_the_result(cells, scheme):
     ["0", "0.01 * cos(14*pi*x)", "1e-3 * cos(14*pi*x) * cos(6*pi*y)"],
     ids=["bare", "loud", "soft"],
 )
-def test_a_nearly_uniform_mixture_separates_at_the_right_time(cover):
+@pytest.mark.parametrize("scheme", [None, Implicit(), Chebyshev()], ids=repr)
+def test_a_nearly_uniform_mixture_separates_at_the_right_time(cover, scheme):
     """The growing wave is a millionth of a decaying one that covers it."""
     domain, seed = Domain.rectangle(cells=(42, 18), periodic=["x", "y"]), 1e-9
     epsilon, k2 = 0.06, (2 * 42 * np.sin(4 * np.pi / 84)) ** 2
     end = np.log(1e-3 / seed) / (k2 * (1 / epsilon - epsilon * k2))
-    simulation = Simulation(domain, Model(epsilon), f"{seed} * cos(4*pi*x) + {cover}")
+    simulation = Simulation(
+        domain, Model(epsilon), f"{seed} * cos(4*pi*x) + {cover}", scheme=scheme
+    )
     final = last(simulation.run(end))
     x = domain.bulk_space.tabulate_dof_coordinates()[:, 0]
     wave = np.cos(4 * np.pi * x)
     assert final.phi.x.array @ wave / (wave @ wave) == pytest.approx(1e-3, rel=0.1)
 
 
-def test_an_instability_is_found_beside_a_large_quiet_field():
+@pytest.mark.parametrize("scheme", [None, Implicit(), Chebyshev()], ids=repr)
+def test_an_instability_is_found_beside_a_large_quiet_field(scheme):
     """Two separate strips at rest, at 1 and near 0: no error estimate can see the seed."""
     points = np.array([[i / 30, y] for y in (0, 0.1, 1, 1.1) for i in range(31)])
     corners = [j * 31 + i for j in (0, 2) for i in range(30)]
@@ -126,7 +131,9 @@ def test_an_instability_is_found_beside_a_large_quiet_field():
     epsilon, k2 = 0.06, (60 * np.sin(3 * np.pi / 60)) ** 2
     end = np.log(1e8) / (k2 * (1 / epsilon - epsilon * k2))
     final = last(
-        Simulation(domain, Model(epsilon), "where(y > 0.5, 1, 1e-11*cos(3*pi*x))").run(end)
+        Simulation(
+            domain, Model(epsilon), "where(y > 0.5, 1, 1e-11*cos(3*pi*x))", scheme=scheme
+        ).run(end)
     )
     assert final.phi_min == pytest.approx(-1e-3, rel=0.1)
 

@@ -11,6 +11,7 @@ from support import WALLS, last, launch, refused, sets, succeeds
 
 import liuwu_fem
 from liuwu_fem import (
+    Chebyshev,
     Domain,
     Equations,
     Field,
@@ -248,7 +249,7 @@ def test_a_ternary_mixture_separates_inside_its_triangle(method):
     assert np.ptp([(s.mass_a, s.mass_b) for s in states], axis=0).max() < 1e-12
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [*METHODS, "auto"])
 @pytest.mark.parametrize("size", [1e-14, 1e9])
 def test_each_field_has_its_error_controlled_on_its_own_scale(size, method):
     """The other field is quiet, so it would allow steps that are far too long."""
@@ -257,11 +258,13 @@ def test_each_field_has_its_error_controlled_on_its_own_scale(size, method):
         Field("quiet", diffusion=1e-6, initial="cos(pi*x)"),
         Field("quick", diffusion=1, initial=f"{size}*cos(3*pi*x)"),
     ]
-    final = last(Simulation(domain, Equations(fields), solver=Solver(method)).run(0.05))
+    scheme = Chebyshev() if method == "auto" else Implicit()
+    simulation = Simulation(domain, Equations(fields), scheme=scheme, solver=Solver(method))
+    final = last(simulation.run(0.05))
     assert final.quick_max / size == pytest.approx(
-        np.exp(-0.05 * eigenvalue(3)), rel=final.step * 1e-3
+        np.exp(-0.05 * eigenvalue(3)), rel=min(final.step, 12) * 1e-3
     )
-    assert final.step < 12
+    assert final.step < 12 or method == "auto"
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -8,7 +8,17 @@ import ufl
 from support import gap, last, sets, small_case, succeeds
 
 import liuwu_fem
-from liuwu_fem import Domain, Equations, Field, Implicit, Model, Simulation, Stabilized, terms
+from liuwu_fem import (
+    Chebyshev,
+    Domain,
+    Equations,
+    Field,
+    Implicit,
+    Model,
+    Simulation,
+    Stabilized,
+    terms,
+)
 from liuwu_fem._formulas.expression import ELEMENTARY, INVERSES
 from liuwu_fem._formulas.intervals import Interval, enclosure
 from liuwu_fem._formulas.program import Program
@@ -48,6 +58,19 @@ def test_pulses_and_waves_bring_their_integral(source, integral, phi):
     assert found == pytest.approx(integral, rel=2e-4) and len(times) < 400
 
 
+@pytest.mark.parametrize("scheme", [Implicit(), Chebyshev()], ids=repr)
+@pytest.mark.parametrize(
+    ("source", "integral"),
+    [
+        ("1e3*x*exp(-((t - 0.6)/1e-4)^2)", math.sqrt(math.pi) / 20),
+        ("0.2*sin(pi*t/0.5)^2", 0.1),
+        ("where(0.3 < t < 0.3001, 1e3*x, 0)", 0.05),
+    ],
+)
+def test_each_kind_of_step_follows_a_source(source, integral, scheme):
+    assert gain(source, 1, scheme=scheme)[0] == pytest.approx(integral, rel=2e-4)
+
+
 def test_a_periodic_source_is_not_aliased():
     sources, times = {"phi": "0.05*cos(2*pi*t)"}, [20.25, 40]
     states = Simulation(square(4), Model(0.3), 1, sources=sources).run(40, times)
@@ -55,7 +78,7 @@ def test_a_periodic_source_is_not_aliased():
     assert masses == pytest.approx([0, 0.05 / (2 * math.pi), 0], abs=2e-6)
 
 
-@pytest.mark.parametrize("scheme", [Implicit(), Implicit(7.0), Stabilized(7.0)], ids=repr)
+@pytest.mark.parametrize("scheme", [None, Implicit(), Implicit(7.0), Stabilized(7.0)], ids=repr)
 @pytest.mark.parametrize(
     ("source", "switches", "integral"),
     [
@@ -96,10 +119,12 @@ def test_steady_waits_for_what_is_still_to_come(scheme, source):
     assert last(simulation.run(10, steady=1e-6)).mass_bulk == pytest.approx(1.2, rel=1e-4)
 
 
-def test_steady_ends_a_run_once_the_source_has_passed():
-    simulation = Simulation(square(), Model(0.1), 1, sources={"phi": "0.1*x*(5 < t < 6)"})
+@pytest.mark.parametrize(("scheme", "latest"), [(Implicit(), 100), (None, 1e3)], ids=repr)
+def test_steady_ends_a_run_once_the_source_has_passed(scheme, latest):
+    sources = {"phi": "0.1*x*(5 < t < 6)"}
+    simulation = Simulation(square(), Model(0.1), 1, sources=sources, scheme=scheme)
     final = last(simulation.run(1e6, steady=1e-8))
-    assert simulation.is_steady and 6 <= final.time < 100
+    assert simulation.is_steady and 6 <= final.time < latest
     assert final.mass_bulk == pytest.approx(1.05)
 
 
@@ -145,7 +170,8 @@ def test_a_quench_is_two_runs_in_a_row(scheme):
     assert both.energy == pytest.approx(cold.energy, rel=1e-5)
 
 
-def test_a_late_quench_finds_the_instability_of_a_quiet_mixture():
+@pytest.mark.parametrize("scheme", [None, Implicit()], ids=repr)
+def test_a_late_quench_finds_the_instability_of_a_quiet_mixture(scheme):
     """A steady source keeps a wave of 1e-10 alive until the quench."""
     k2, domain = (
         (40 * math.sin(math.pi / 20)) ** 2,
@@ -154,7 +180,11 @@ def test_a_late_quench_finds_the_instability_of_a_quiet_mixture():
     model = Model(0.1, potential="phi^4/4 + where(t < 1e3, 1, -1)*phi^2/2")
     decay, growth = k2 * (10 + 0.1 * k2), k2 * (10 - 0.1 * k2)
     sources = {"phi": f"{1e-10 * decay}*cos(2*pi*x)*(t < 1e3)"}
-    final = last(Simulation(domain, model, 0, sources=sources).run(1e3 + math.log(1e7) / growth))
+    final = last(
+        Simulation(domain, model, 0, sources=sources, scheme=scheme).run(
+            1e3 + math.log(1e7) / growth
+        )
+    )
     assert final.phi_max == pytest.approx(1e-3, rel=0.05)
 
 

@@ -177,7 +177,7 @@ def test_a_step_that_raises_the_energy_is_rejected(monkeypatch):
         return found
 
     monkeypatch.setattr(RungeKutta, "attempt", rising)
-    states = list(simulation().run(0.01))
+    states = list(simulation(scheme=Implicit()).run(0.01))
     assert states[4].dt == pytest.approx(spoiled[0] / 2) and states[4].energy < states[3].energy
 
 

@@ -43,7 +43,8 @@ def test_stabilized_keeps_the_energy_law_at_any_step(wall, kappa, dt, caplog):
 @pytest.mark.parametrize("wall", WALLS.values(), ids=WALLS)
 def test_implicit_never_raises_the_energy(wall, cells, method):
     domain = (Domain.rectangle if len(cells) == 2 else Domain.box)(cells=cells)
-    states = list(Simulation(domain, Model(0.15, wall=wall), NOISE, solver=Solver(method)).run(1e4))
+    options = {"scheme": Implicit(), "solver": Solver(method)}
+    states = list(Simulation(domain, Model(0.15, wall=wall), NOISE, **options).run(1e4))
     assert np.diff([state.energy for state in states]).max() < 1e-12
     assert states[-1].dt > 1e7 * states[1].dt
     assert_conserves(wall, states, 1, 2 * len(cells))

@@ -81,7 +81,9 @@ def test_implicit_keeps_its_order_under_stiff_forcing(shape, kappa):
 def smooth_flow(scheme):
     """Unforced, and past its initial layer."""
     domain, model = domain_of("disk", 0), Model(0.2)
-    start = last(Simulation(domain, model, "0.3*sin(3*x + 1)*cos(2*y)").run(0.02))
+    start = last(
+        Simulation(domain, model, "0.3*sin(3*x + 1)*cos(2*y)", scheme=Implicit()).run(0.02)
+    )
     return Simulation(domain, model, start.phi, scheme=scheme)
 
 

@@ -8,6 +8,7 @@ from liuwu_fem import (
     Domain,
     Equations,
     Field,
+    Implicit,
     InputError,
     Model,
     RunError,
@@ -82,8 +83,9 @@ def test_a_logarithm_is_seen_beside_a_term_in_the_position():
     [("double-obstacle", 1e-5), ("(1 - phi^2)/2 + 500*max(abs(phi) - 1, 0)^2", 1e-2)],
 )
 def test_an_obstacle_takes_about_as_many_steps_as_a_smooth_well(potential, overshoot, method):
+    options = {"scheme": Implicit(), "solver": Solver(method)}
     smooth, states = (
-        list(Simulation(square(), Model(0.08, potential=p), NOISE, solver=Solver(method)).run(0.1))
+        list(Simulation(square(), Model(0.08, potential=p), NOISE, **options).run(0.1))
         for p in ("double-well", potential)
     )
     assert len(states) < 3 * len(smooth)

@@ -1,5 +1,6 @@
 """A problem in other units of length, time, energy and field has the same answer in those units."""
 
+import itertools
 import re
 import zlib
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ import pytest
 from support import last
 
 from liuwu_fem import (
+    Chebyshev,
     Domain,
     Equations,
     Field,
@@ -83,7 +85,12 @@ def simulation(units, wall, scheme, method, mobility="1", potential="quartic", c
         Domain.rectangle((length, length), (cells, cells)),
         model,
         f"{units.shift} + {field}*uniform(-0.5, 0.7)",
-        scheme={"stabilized": Stabilized(2e-3 * time), "fixed": Implicit(2e-3 * time)}.get(scheme),
+        scheme={
+            "stabilized": Stabilized(2e-3 * time),
+            "fixed": Implicit(2e-3 * time),
+            "implicit": Implicit(tolerance=1e-4),
+            "chebyshev": Chebyshev(tolerance=1e-4),
+        }.get(scheme),
         solver=Solver(method),
         **options,
     )
@@ -106,7 +113,13 @@ def assert_same(key, caplog, *arguments, **options):
     found = outcome(Units.drawn(*key), caplog, *arguments, **options)
     _, scheme, method, *_ = arguments
     # An iterative solve, and an error-controlled step, are each only as exact as their tolerance.
-    allowed = 1e-4 if scheme == "auto" else 1e-8 if method == "direct" else 1e-6
+    allowed = (
+        1e-4
+        if scheme in ("auto", "implicit", "chebyshev")
+        else 1e-8
+        if method == "direct"
+        else 1e-6
+    )
     assert np.abs(found[0] - phi).max() < allowed
     assert found[1] == pytest.approx(energy, rel=allowed)
     assert abs(found[2] - steps) <= 1 and found[3] == words
@@ -115,8 +128,13 @@ def assert_same(key, caplog, *arguments, **options):
 
 @pytest.mark.parametrize("mobility", MOBILITIES)
 @pytest.mark.parametrize("wall", ["liu-wu", "reaction", "gms", "allen-cahn", "static"])
-@pytest.mark.parametrize("method", ["direct", "iterative"])
-@pytest.mark.parametrize("scheme", ["stabilized", "auto"])
+@pytest.mark.parametrize(
+    ("scheme", "method"),
+    [
+        *itertools.product(["stabilized", "implicit"], ["direct", "iterative"]),
+        ("chebyshev", "auto"),
+    ],
+)
 def test_each_scheme_solver_wall_and_mobility(scheme, method, wall, mobility, caplog):
     key = scheme, method, wall, mobility
     assert_same(key, caplog, wall, scheme, method, MOBILITIES[mobility])

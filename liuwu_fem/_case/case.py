@@ -17,6 +17,8 @@ from .._space import mesh_file
 from .._space.domain import Domain
 from .._space.natural import NaturalOrder
 from .._text import decode, read_bytes
+from .._time.auto import Auto
+from .._time.chebyshev import Chebyshev
 from .._time.implicit import Implicit
 from .._time.scheme import Scheme, check_scheme, is_nonlinear
 from .._time.simulation import Simulation
@@ -132,11 +134,12 @@ class Case:
             self.end = number("end", given.get("end", 0), least=0)
         with problems.noted("time."):
             self.steady = number("steady", given["steady"], above=0) if "steady" in given else None
-        choice = dict(given.get("scheme", {"kind": "implicit"}))
-        is_stabilized = choice.pop("kind") == "stabilized"
+        choice = dict(given.get("scheme", {"kind": "auto"}))
+        is_stabilized = (kind := choice.pop("kind")) == "stabilized"
         with problems.noted("time."):
             dt = given.get("dt", 1.0 if "dt" in self.tables["time"] else "auto")
-            self.scheme = Implicit(dt, given.get("tolerance", Implicit.tolerance))
+            controlled = {"implicit": Implicit, "chebyshev": Chebyshev}.get(kind, Auto)
+            self.scheme = controlled(dt, given.get("tolerance", Auto.tolerance))
             if is_stabilized:
                 self.scheme = Stabilized(dt, **choice)
             if dt != "auto" and self.end / dt > MAX_STEPS:

@@ -77,7 +77,10 @@ TABLES: dict[str, dict[str, Convert]] = {
     "exact": dict.fromkeys(["phi", "psi"], formula),
     "time": {
         "end": quantity,
-        "scheme": _choice("scheme", {"implicit": {}, "stabilized": {"s1": False, "s2": False}}),
+        "scheme": _choice(
+            "scheme",
+            {"auto": {}, "chebyshev": {}, "implicit": {}, "stabilized": {"s1": False, "s2": False}},
+        ),
         "dt": values.step,
         "tolerance": quantity,
         "steady": quantity,

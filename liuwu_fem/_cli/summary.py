@@ -30,7 +30,8 @@ def opening(case: Case, simulation: Simulation) -> Iterator[str]:
     details = [f"{name} = {value:.4g}" for name, value in time["scheme"].items() if name != "kind"]
     step = f"tolerance = {time['tolerance']:g}" if time["dt"] == "auto" else f"dt = {time['dt']:g}"
     yield f"  scheme  {', '.join([time['scheme']['kind'], step, *details])}, to t = {case.end:g}"
-    yield f"  solver  {facts['solver']}"
+    if time["scheme"]["kind"] != "chebyshev":
+        yield f"  solver  {facts['solver']}"
 
 
 def closing(result: dict[str, Any], folder: Path) -> Iterator[str]:
@@ -39,6 +40,8 @@ def closing(result: dict[str, Any], folder: Path) -> Iterator[str]:
         f"{how[result['status']]} at t = {result['time']:g}, step {result['step']}, "
         f"in {duration(result['timings']['total'])}"
     )
+    if "explicit_steps" in (counts := result["counts"]):
+        yield f"  steps   {counts['explicit_steps']} chebyshev, {counts['implicit_steps']} implicit"
     if "model" in result["settings"] or any(result["energy"].values()):
         yield f"  energy  {result['energy']['start']:.7g} -> {result['energy']['end']:.7g}"
     if (share := result["dissipated_share"]) is not None:
@@ -46,7 +49,7 @@ def closing(result: dict[str, Any], folder: Path) -> Iterator[str]:
         if abs(1 - share) > _TRUSTED_GAP:
             yield (
                 "          The step is too large for this run's times to be trusted. Lower dt, "
-                "or\n          use --set time.scheme=implicit --set time.dt=auto."
+                "or\n          use --set time.scheme=auto --set time.dt=auto."
             )
     if broken := result["counts"].get("energy_law_broken"):
         yield f"          The energy law broke in {broken} steps: raise s1 and s2, or lower dt."

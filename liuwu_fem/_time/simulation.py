@@ -12,8 +12,8 @@ from .._errors import InputError, brief, choose, whole
 from .._parallel import warn
 from .._space.discretisation import Discretisation
 from .._space.domain import Domain
+from .auto import Auto
 from .evolution import Evolution
-from .implicit import Implicit
 from .initial import Initial, initial_fields, is_random
 from .scheme import Scheme
 from .state import State
@@ -49,7 +49,7 @@ class Simulation:
         psi: likewise; it replaces phi at the wall's nodes.
         initial: likewise for named fields, by name, in place of their own `initial`.
         seed: of `uniform` and `normal` in those formulas.
-        scheme: `Implicit()`, the default, or `Stabilized(dt)`.
+        scheme: `Auto()`, the default, `Implicit()`, `Chebyshev()` or `Stabilized(dt)`.
         solver: `Solver()` chooses by size.
         sources: formulas in x, y, z, t, by the name of a field or a potential.
     """
@@ -68,9 +68,11 @@ class Simulation:
         sources: Mapping[str, float | str] | None = None,
     ) -> None:
         self.domain, self.model = domain, model
-        self.scheme, self.solver = scheme or Implicit(), solver or Solver()
+        self.scheme, self.solver = scheme or Auto(), solver or Solver()
         if not isinstance(self.scheme, Scheme):
-            raise InputError(f"scheme must be Implicit() or Stabilized(dt), not {brief(scheme)}.")
+            raise InputError(
+                f"scheme must be such as Implicit() or Stabilized(dt), not {brief(scheme)}."
+            )
         if not isinstance(self.solver, Solver):
             raise InputError(f'solver must be such as Solver("direct"), not {brief(solver)}.')
         equations, seed = as_equations(model), whole("seed", seed, 0)

@@ -1,0 +1,54 @@
+"""The work of steps, from counts alone. Its unit is a nanosecond of one typical core."""
+
+import math
+
+from .._algebra.explicit import Stages
+from .._algebra.linear import LinearSolver
+from .._algebra.system import System
+from .recurrence import stage_count
+
+_USUAL_SOLVES, _USUAL_SETUPS, _USUAL_ITERATIONS = 22, 0.5, 110  # of an implicit step
+
+
+class Work:
+    """Each price is a fixed part, for Python, and a part for each unknown.
+
+    They were fitted to the bundled cases, and depend neither on the machine nor on the ranks.
+
+    Attributes:
+        of_a_try: what any step takes beside its solves and its stages.
+    """
+
+    def __init__(self, system: System, solver: LinearSolver, is_forced: bool) -> None:
+        self._solver, grid = solver, system.unknowns.grid
+        count, size = grid.nodes.count, system.comm.allreduce(system.unknowns.size)
+        self.of_a_try = 7e5 + 20 * size + 2e6 * is_forced
+        self._solve = 3e5 + 30 * size + (not system.has_constant_flow) * (3e5 + 100 * size)
+        self._iteration = 1e5 + 100 * size
+        if solver.is_exact:
+            fill = (
+                3.5 * math.log2(count + 1) if grid.domain.dimension == 2 else 14 * count ** (1 / 3)
+            )
+            triangular = fill * size**2 / (2 * count)
+            self._solve += triangular
+            self._setup = 2e6 + 1.3 * solver.setup_cost * triangular
+        else:
+            self._setup = 10 * self._iteration
+
+    def usual_implicit_step(self) -> float:
+        iterations = 0 if self._solver.is_exact else _USUAL_ITERATIONS
+        work = _USUAL_SOLVES * self._solve + _USUAL_SETUPS * self._setup
+        return self.of_a_try + work + iterations * self._iteration
+
+    def explicit_step(self, stages: Stages, stiffness: float) -> float:
+        """For a step of this τρ, if nothing is rejected or searched for."""
+        return self.of_a_try + stages.work * (
+            stage_count(stiffness) if stiffness < 1e300 else math.inf
+        )
+
+    def so_far(self, stages: Stages | None) -> float:
+        """That of all the solves, and of all the evaluations by these stages."""
+        solver = self._solver
+        work = solver.solves * self._solve + solver.setups * self._setup
+        work += solver.iterations * self._iteration
+        return work + (stages.work * stages.evaluations if stages else 0)
