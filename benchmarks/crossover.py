@@ -5,6 +5,7 @@ python benchmarks/crossover.py
 
 from harness import cube, liuwu
 
+IMPLICIT = "time.scheme=implicit"
 METHODS = "solver.method=direct", "solver.method=iterative"
 
 
@@ -22,7 +23,7 @@ for cells in (200, 400, 700, 1000):
 for cells in (16, 22, 28):
     compare(f"stabilised, 50 steps, {cells}^3", [cube(cells, 50, method) for method in METHODS])
 for cells in (100, 200, 400):
-    case = "pfhub-1b", f"domain.cells={[cells] * 2}", "time.end=50", "output={}"
+    case = "pfhub-1b", f"domain.cells={[cells] * 2}", "time.end=50", "output={}", IMPLICIT
     compare(f"implicit, {cells}^2", [liuwu(*case, method) for method in METHODS])
 for cells in (8, 12, 16):
     case = (
@@ -30,5 +31,6 @@ for cells in (8, 12, 16):
         f"domain.cells={[cells] * 3}",
         f"model.epsilon={1 / cells}",
         "time.end=0.1",
+        IMPLICIT,
     )
     compare(f"implicit, {cells}^3", [liuwu(*case, "output={}", method) for method in METHODS])

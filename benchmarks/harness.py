@@ -1,11 +1,14 @@
 """Running the programs that the benchmarks compare."""
 
 import json
+import math
 import os
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -22,9 +25,14 @@ def measure(
     ranks: int = 1,
     python: str = sys.executable,
     checkout: Path = HERE.parent,
+    limit: float | None = None,
 ) -> dict[str, Any]:
-    """The JSON on the script's last line, and the `seconds` from the command to the prompt."""
+    """The JSON on the script's last line, and the `seconds` from the command to the prompt.
+
+    Those are infinite for a script that was ended at its `limit`.
+    """
     launcher = ["timeout", "3600", "mpirun", "-n", str(ranks)] if ranks > 1 else []
+    launcher = ["timeout", "--foreground", "-s", "KILL", str(limit)] if limit else launcher
     with tempfile.TemporaryDirectory() as folder:
         began = time.perf_counter()
         done = subprocess.run(
@@ -35,13 +43,27 @@ def measure(
             text=True,
         )
         seconds = time.perf_counter() - began
+    if done.returncode and limit and seconds >= limit:
+        return {"seconds": math.inf}
     if done.returncode:
         sys.exit(done.stdout + done.stderr)
     return json.loads(done.stdout.splitlines()[-1]) | {"seconds": seconds}
 
 
-def liuwu(case: str, *changes: str, ranks: int = 1) -> dict[str, Any]:
-    return measure("timed_run.py", case, *(f"--set={change}" for change in changes), ranks=ranks)
+def liuwu(case: str, *changes: str, **options: Any) -> dict[str, Any]:
+    return measure("timed_run.py", case, *(f"--set={change}" for change in changes), **options)
+
+
+@contextmanager
+def checkout_of(commit: str) -> Iterator[Path]:
+    """A folder with the files of an earlier commit, after one run that leaves its bytecode."""
+    archive = subprocess.run(
+        ["git", "archive", commit], cwd=HERE.parent, capture_output=True, check=True
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+        liuwu("droplet", "time.end=0.002", checkout=Path(folder))
+        yield Path(folder)
 
 
 def cube(cells: int, steps: int, *changes: str, ranks: int = 1) -> dict[str, Any]:

@@ -1,46 +1,45 @@
 """The Cahn-Hilliard cases under this checkout and under an earlier commit, side by side.
 
+Both take the same scheme, so this is the price of the general core. See speed.py for the default.
+
 python benchmarks/release.py [COMMIT] [TRIES] [CASE...]
 """
 
-import subprocess
 import sys
-import tempfile
-from pathlib import Path
 
-from harness import HERE, least, measure
+from harness import HERE, checkout_of, least, liuwu
 
+IMPLICIT = "time.scheme=implicit"
 CUBE = "spinodal-3d", "output={}"
 CASES = {
     "ten steps": ("droplet", "time.end=0.002"),
     "droplet": ("droplet",),
     "droplet, 400²": ("droplet", "domain.cells=[400,400]", "time.end=0.02", "output={}"),
-    "wall-liu-wu": ("wall-liu-wu",),
-    "wall-static": ("wall-static",),
-    "sessile": ("sessile",),
-    "slab": ("slab",),
-    "pfhub-1b": ("pfhub-1b",),
+    "wall-liu-wu": ("wall-liu-wu", IMPLICIT),
+    "wall-static": ("wall-static", IMPLICIT),
+    "sessile": ("sessile", IMPLICIT),
+    "slab": ("slab", IMPLICIT),
+    "pfhub-1b": ("pfhub-1b", IMPLICIT),
     "cube, stabilised": (
         *CUBE,
         "domain.cells=[48,48,48]",
         'time={scheme="stabilized",dt=1e-5,end=2e-4}',
     ),
-    "cube, implicit": (*CUBE, "domain.cells=[24,24,24]", "model.epsilon=0.042", "time.end=0.01"),
+    "cube, implicit": (
+        *CUBE,
+        "domain.cells=[24,24,24]",
+        "model.epsilon=0.042",
+        "time.end=0.01",
+        IMPLICIT,
+    ),
 }
 commit = sys.argv[1] if len(sys.argv) > 1 else "974ddc3"
 tries = int(sys.argv[2]) if len(sys.argv) > 2 else 3
 
-with tempfile.TemporaryDirectory() as folder:
-    archive = subprocess.run(
-        ["git", "archive", commit], cwd=HERE.parent, capture_output=True, check=True
-    )
-    subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
-    checkouts = HERE.parent, Path(folder)
+with checkout_of(commit) as earlier:
     for name in sys.argv[3:] or CASES:
-        case, *changes = CASES[name]
-        arguments = case, *(f"--set={change}" for change in changes)
         rounds = [
-            [measure("timed_run.py", *arguments, checkout=checkout) for checkout in checkouts]
+            [liuwu(*CASES[name], checkout=checkout) for checkout in (HERE.parent, earlier)]
             for _ in range(tries)
         ]
         new, old = (least(list(results), "seconds") for results in zip(*rounds, strict=True))

@@ -45,7 +45,7 @@ if "mumps" in wanted:
     )
 
 if "implicit" in wanted:
-    run = liuwu("spinodal-3d", ranks=2)
+    run = liuwu("spinodal-3d", "time.scheme=implicit", ranks=2)
     print(
         f"spinodal-3d on two ranks: {run['seconds']:.0f} s, {run['steps']} steps, "
         f"{run['iterations']:.1f} iterations a solve, energy {run['energies'][0]:.1f} to "

@@ -50,11 +50,12 @@ if MPI.COMM_WORLD.rank == 0:
     steps = [b - a for a, b in itertools.pairwise(ticks)]
     counts = record["counts"]
     found = {
-        "step": statistics.median(steps),
+        "step": statistics.median(steps or [0]),
         "solve": statistics.median(solves or [0]),
         "steps": record["step"],
         "stepping": record["timings"]["stepping"],
-        "iterations": counts["krylov_iterations"] / counts["linear_solves"],
+        "iterations": counts["krylov_iterations"] / max(counts["linear_solves"], 1),
+        "nodes": record["mesh"]["nodes"],
         "unknowns": record["mesh"]["unknowns"],
         "peak_gb": peak,
         "resident_mb": resident,
