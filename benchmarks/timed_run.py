@@ -44,7 +44,8 @@ def timed_solve(self, *arguments, **options):
 Writer.write, Direct.solve = timed_write, timed_solve
 if status := main(["run", *sys.argv[1:], "-o", "out"]):
     sys.exit(status)
-peak = MPI.COMM_WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9)
+status = Path("/proc/self/status").read_text()  # getrusage would count the parent too
+peak = MPI.COMM_WORLD.allreduce(int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e9)
 if MPI.COMM_WORLD.rank == 0:
     record = json.loads(Path("out/run.json").read_text())
     steps = [b - a for a, b in itertools.pairwise(ticks)]
