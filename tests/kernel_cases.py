@@ -3,6 +3,7 @@
 import logging
 
 import numpy as np
+from mpi4py import MPI
 from support import WALLS
 
 from liuwu_fem import Domain, Equations, Field, Model, Simulation, terms
@@ -80,4 +81,6 @@ def gaps(name):
 
 if __name__ == "__main__":
     logging.disable()
-    print(max(np.nan_to_num(gaps(name), nan=1).max() for name in ON_RANKS))
+    worst = max(np.nan_to_num(gaps(name), nan=1).max() for name in ON_RANKS)
+    if MPI.COMM_WORLD.rank == 0:
+        print(worst)
