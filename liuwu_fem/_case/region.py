@@ -93,4 +93,4 @@ class Region:
         """The mesh of this geometry, or of a refined one whose size has been checked."""
         shape = shape or self.geometry
         axes = geometry.periodic_axes(self._options.get("periodic", []), shape.dimension)
-        return Domain(shape.make(self._comm, axes), **self._options)
+        return Domain(shape.meshed(self._comm, axes), **self._options)

@@ -33,7 +33,8 @@ class Discretisation:
     Attributes:
         sides: the sites of the whole bulk and of the whole wall.
         sizes: the volume and the wall's area.
-        laplacians: for each side, the diagonal of ∫∇u·∇v at its nodes.
+        laplacian, pair: the matrix of ∫∇u·∇v on both sides, and the layout of its rows.
+        laplacians: for each side, its diagonal.
         pieces: for each side, the number of the connected piece that each of its nodes is in.
             The numbers run from 0 to `piece_count` over both sides.
     """
@@ -42,6 +43,7 @@ class Discretisation:
         self.domain, self.comm, self.nodes = domain, domain.comm, domain._nodes
         self.spaces = domain.bulk_space, domain.wall_space
         self.periodic_axes = domain._period.axes
+        self.period = domain._period
         self._traced = Layout(self.nodes, [Entry("bulk", BULK), Entry("wall", WALL, "bulk")])
         u, v = ufl.TrialFunctions(domain.space), ufl.TestFunctions(domain.space)
         self.sides = self._site(v[BULK] * domain.dx_vertex), self._site(v[WALL] * domain.ds)
@@ -51,7 +53,9 @@ class Discretisation:
         pair = domain._paired
         assembler = MatrixAssembler(self.compiled(bulk * domain.dx + wall * domain.ds), pair, pair)
         laplacian = assembler.assemble()
-        self.piece_count, labels = connected_pieces(self.comm, laplacian.matrix)
+        ids = [self.nodes.ids[self.nodes.on(side)] + (side << 40) for side in (BULK, WALL)]
+        self.piece_count, labels = connected_pieces(self.comm, laplacian.matrix, np.hstack(ids))
+        self.laplacian, self.pair = laplacian, pair
         self.pieces = [labels[block] for block in pair.blocks.values()]
         self.laplacians = [laplacian.diagonal()[block] for block in pair.blocks.values()]
 

@@ -47,7 +47,8 @@ class Domain:
         walls: the names of the parts that are wall. The default is the whole boundary.
         periodic: axes, such as ["x"], whose two sides are joined and so are no boundary.
 
-    The class methods make the mesh too. Each takes `walls`, `periodic` and an MPI `comm`.
+    The class methods make the mesh too. Each takes `walls`, `periodic` and an MPI `comm`. A shape
+    with no `cells` and no `h` gets a coarse mesh, which a `Simulation` then adapts.
 
     Attributes:
         mesh, wall_mesh: the DOLFINx meshes. With no wall, the second has no cells.
@@ -75,6 +76,7 @@ class Domain:
         garbage.collect(mesh)
         self.dimension: int = mesh.topology.dim
         self._meshed = meshed
+        self._on_finer = functools.partial(Domain, walls=walls, periodic=periodic)
         axes = geometry.periodic_axes(periodic, self.dimension)
         self._period = Period(self.comm, mesh.geometry.x, axes)
         facets = meshed.boundary
@@ -114,7 +116,7 @@ class Domain:
         comm = options.pop("comm", MPI.COMM_WORLD)
         shape.check_size(comm)
         axes = geometry.periodic_axes(options.get("periodic", ()), shape.dimension)
-        meshed = shape.make(comm, axes)
+        meshed = shape.meshed(comm, axes)
         # A run has no need of numbered facets, but DOLFINx's functions in a user's script do.
         meshed.mesh.topology.create_connectivity(shape.dimension - 1, shape.dimension)
         return cls(meshed, **options)  # type: ignore[misc]
@@ -142,23 +144,34 @@ class Domain:
         return cls._of(shapes.box(size, cells, h), **options)
 
     @classmethod
-    def disk(cls, radius: float = 1, *, h: float, **options: Unpack[_Options]) -> Domain:
+    def disk(
+        cls, radius: float = 1, *, h: float | None = None, **options: Unpack[_Options]
+    ) -> Domain:
         """Centred on the origin, with the boundary `outer`."""
         return cls._of(shapes.disk(radius, h), **options)
 
     @classmethod
-    def ball(cls, radius: float = 1, *, h: float, **options: Unpack[_Options]) -> Domain:
+    def ball(
+        cls, radius: float = 1, *, h: float | None = None, **options: Unpack[_Options]
+    ) -> Domain:
         """Centred on the origin, with the boundary `outer`."""
         return cls._of(shapes.ball(radius, h), **options)
 
     @classmethod
-    def annulus(cls, radii: Sequence[float], *, h: float, **options: Unpack[_Options]) -> Domain:
+    def annulus(
+        cls, radii: Sequence[float], *, h: float | None = None, **options: Unpack[_Options]
+    ) -> Domain:
         """Centred on the origin, with the boundaries `inner` and `outer`."""
         return cls._of(shapes.annulus(radii, h), **options)
 
     @classmethod
     def cylinder(
-        cls, radius: float = 1, height: float = 1, *, h: float, **options: Unpack[_Options]
+        cls,
+        radius: float = 1,
+        height: float = 1,
+        *,
+        h: float | None = None,
+        **options: Unpack[_Options],
     ) -> Domain:
         """Along z and centred on the origin, with the boundaries `side`, `bottom` and `top`."""
         return cls._of(shapes.cylinder(radius, height, h), **options)

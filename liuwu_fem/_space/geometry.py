@@ -2,21 +2,33 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from dolfinx import mesh as dmesh
 from mpi4py import MPI
 
-from .._arrays import Indices
+from .._arrays import Array, Indices
 from .._errors import InputError, choose
 from .._parallel import on_root, summed, together, total, warn
 from . import limits, mesh_file
 from .facets import boundary_facets, facet_corners
 from .mesh_data import MeshData, row_labels
 from .numbered import ufl_mesh
+
+
+class Round(NamedTuple):
+    """A circle, a cylinder or a sphere: the points whose first few coordinates have one length."""
+
+    radius: float
+    axes: int
+
+    def nearest(self, points: Array) -> Array:
+        result, own = points.copy(), points[:, : self.axes]
+        result[:, : self.axes] *= self.radius / np.linalg.norm(own, axis=1, keepdims=True)
+        return result
 
 
 @dataclass
@@ -29,6 +41,8 @@ class Meshed:
     numbers: dict[str, str] = field(default_factory=dict)  # a physical group's number: its name
     inside: set[str] = field(default_factory=set)  # groups that are not on the boundary
     spanning: Indices | None = None  # some local cells that have all the edges, if any are known
+    surfaces: dict[str, Round] = field(default_factory=dict)  # the true shapes of curved parts
+    adapts: bool = False  # whether it is only the coarsest of the meshes that a run should use
 
 
 @dataclass
@@ -40,6 +54,10 @@ class Geometry:
     names: list[str]
     make: Callable[[MPI.Comm, list[int]], Meshed]  # given the periodic axes
     numbers: dict[str, str] = field(default_factory=dict)
+    adapts: bool = False  # whether nobody has chosen the size of its cells
+
+    def meshed(self, comm: MPI.Comm, periodic_axes: list[int]) -> Meshed:
+        return replace(self.make(comm, periodic_axes), adapts=self.adapts)
 
     def check_size(self, comm: MPI.Comm) -> None:
         if self.nodes > (most := most_nodes(comm, self.dimension)):

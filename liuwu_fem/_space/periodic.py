@@ -41,6 +41,13 @@ class Period:
         """Whether each point repeats one on an opposite side."""
         return np.asarray(self._on(points, self._high).any(axis=-1))
 
+    def shortest(self, axis: int, differences: Array) -> Array:
+        """Differences of a coordinate, each taken the short way round."""
+        if axis not in self.axes:
+            return differences
+        length = (self._high - self._low)[self.axes.index(axis)]
+        return np.asarray(differences - length * np.round(differences / length))
+
     def holds(self, corners: Array) -> NDArray[np.bool_]:
         """Whether each facet, given by its corners, lies in a periodic side."""
         on = self._on(corners, self._low).all(axis=1) | self._on(corners, self._high).all(axis=1)

@@ -5,6 +5,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from .._arrays import Indices
+from .._parallel import largest
 from .operators import global_range, wrap
 
 
@@ -25,8 +26,11 @@ def _components(count: int, one: Indices, other: Indices) -> tuple[int, Indices]
     return int(is_root.sum()), (np.cumsum(is_root) - 1)[roots]
 
 
-def connected_pieces(comm: MPI.Comm, matrix: PETSc.Mat) -> tuple[int, Indices]:
-    """The number of connected pieces of a symmetric matrix's graph, and each local row's piece."""
+def connected_pieces(comm: MPI.Comm, matrix: PETSc.Mat, ids: Indices) -> tuple[int, Indices]:
+    """The number of connected pieces of a symmetric matrix's graph, and each local row's piece.
+
+    The pieces come in the order of their rows' least `ids`, whatever the partition.
+    """
     pointers, columns, _ = matrix.getValuesCSR()
     start, end = matrix.getOwnershipRange()
     rows = np.arange(start, end, dtype=columns.dtype).repeat(np.diff(pointers))
@@ -43,4 +47,6 @@ def connected_pieces(comm: MPI.Comm, matrix: PETSc.Mat) -> tuple[int, Indices]:
     joins = np.unique(np.stack([labels[rows[remote] - start], theirs.astype(int)]), axis=1)
     joins, count = np.hstack(comm.allgather(joins)), comm.allreduce(count)
     count, merged = _components(count, *joins)
-    return count, merged[labels]
+    labels, least = merged[labels], np.full(count, np.inf)
+    np.minimum.at(least, labels, ids.astype(float))
+    return count, np.argsort(np.argsort(-largest(comm, -least)))[labels]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from .._arrays import Array
 from .._errors import InputError, Problems, brief, number, whole
 from .._parallel import together
 from .facets import facet_corners
-from .geometry import Geometry, Meshed, distribute
+from .geometry import Geometry, Meshed, Round, distribute
 from .mesh_file import run_gmsh
 from .uniform import uniform_grid
 
@@ -21,6 +22,8 @@ _SIDES = {
     2: [("left", "right"), ("bottom", "top")],
     3: [("left", "right"), ("front", "back"), ("bottom", "top")],
 }
+_COARSE_CELLS = {1: 32, 2: 200, 3: 216}  # of a grid that will adapt
+_MOST_COARSE = 1000  # along one axis
 _OPPOSITE_ENTITIES = {  # as OpenCASCADE numbers them
     2: ["Curve{2} = {4}", "Curve{3} = {1}"],
     3: ["Surface{2} = {1}", "Surface{4} = {3}", "Surface{6} = {5}"],
@@ -40,12 +43,30 @@ def _lengths(**named: Any) -> list[float]:
     problems = Problems()
     for name, value in named.items():
         with problems.noted():
-            if value is None:
-                raise InputError(f"{name} is missing. Give the size of the cells, as in h = 0.02.")
             number(name, value, above=0)
             number(name, value, least=1e-30, most=1e30)
     problems.raise_any()
     return [float(value) for value in named.values()]
+
+
+def _cell_size(h: float | None) -> dict[str, float]:
+    return {} if h is None else {"h": h}
+
+
+def _coarse_grid(size: Sequence[float]) -> list[int]:
+    """Few cells, which are as near to squares or cubes as the sides allow."""
+    dimension = len(size)
+    usual = min((math.prod(size) / _COARSE_CELLS[dimension]) ** (1 / dimension), min(size) / 2)
+    first = round(min(size) / usual)
+    grids = [
+        [min(round(count * length / min(size)), _MOST_COARSE) for length in size]
+        for count in range(first, 2 * first + 1 if dimension < 3 else first + 4)
+    ]
+
+    def distortion(cells: list[int]) -> float:
+        return round(float(np.ptp(np.log(np.divide(size, cells)))), 2)
+
+    return min(grids, key=distortion)
 
 
 def _plane(axis: int, level: float, scale: float) -> Callable[[Array], Any]:
@@ -64,6 +85,7 @@ def _unstructured(
     h: float,
     script: Callable[[float, list[int]], str],
     markers: Markers,
+    surfaces: dict[str, Round],
 ) -> Geometry:
     """gmsh works in units of h, where its tolerances suit any size of domain."""
 
@@ -76,7 +98,7 @@ def _unstructured(
             )
         if data:
             data.points *= h
-        return _marked(distribute(comm, data), markers)
+        return replace(_marked(distribute(comm, data), markers), surfaces=surfaces)
 
     return Geometry(dimension, 1.15 * volume / h**dimension, list(markers), make)
 
@@ -86,13 +108,15 @@ def _block(dimension: int, size: Any, cells: Any, h: Any) -> Geometry:
     with problems.noted():
         size = [_lengths(size=length)[0] for length in _several("size", size, dimension)]
     with problems.noted():
-        if (cells is None) == (h is None):
-            raise InputError("cells or h must be given, and not both: a uniform grid, or a size.")
-        if h is None:
+        if cells is not None and h is not None:
+            raise InputError("give cells or h, and not both: a uniform grid, or a size.")
+        if cells is not None:
             cells = [whole("cells", count, 1) for count in _several("cells", cells, dimension)]
-        else:
+        if h is not None:
             (h,) = _lengths(h=h)
     problems.raise_any()
+    if adapts := cells is None and h is None:
+        cells = _coarse_grid(size)
     markers = {
         name: _plane(axis, level, size[axis])
         for axis, names in enumerate(_SIDES[dimension])
@@ -112,8 +136,9 @@ def _block(dimension: int, size: Any, cells: Any, h: Any) -> Geometry:
         return uniform_grid(comm, size, cells, _SIDES[dimension])
 
     if h is not None:
-        return _unstructured(dimension, math.prod(size), h, script, markers)
-    return Geometry(dimension, math.prod(n + 1.0 for n in cells), list(markers), grid)
+        return _unstructured(dimension, math.prod(size), h, script, markers, {})
+    nodes = math.prod(n + 1.0 for n in cells)
+    return Geometry(dimension, nodes, list(markers), grid, adapts=adapts)
 
 
 def rectangle(
@@ -129,15 +154,17 @@ def box(
 
 
 def _round(dimension: int, solid: str, radius: float, h: float | None) -> Geometry:
-    r, size = _lengths(radius=radius, h=h)
+    r, *sizes = _lengths(radius=radius, **_cell_size(h))
     volume = math.pi * r**2 * (1 if dimension == 2 else 4 / 3 * r)
-    return _unstructured(
+    shape = _unstructured(
         dimension,
         volume,
-        size,
+        sizes[0] if sizes else r / (6 if dimension == 2 else 3.5),
         lambda unit, _: f"{solid}(1) = {{0, 0, 0, {r * unit}}};",
         {"outer": lambda x: np.ones(x.shape[1], dtype=bool)},
+        {"outer": Round(r, dimension)},
     )
+    return replace(shape, adapts=h is None)
 
 
 def disk(radius: float = 1, h: float | None = None) -> Geometry:
@@ -150,7 +177,8 @@ def ball(radius: float = 1, h: float | None = None) -> Geometry:
 
 def annulus(radii: Sequence[float], h: float | None = None) -> Geometry:
     first, second = _several("radii", radii, 2)
-    inner, outer, size = _lengths(**{"the inner radius": first, "the outer radius": second}, h=h)
+    named = {"the inner radius": first, "the outer radius": second}
+    inner, outer, *sizes = _lengths(**named, **_cell_size(h))
     if inner >= outer:
         raise InputError(f"radii must be [inner, outer], the smaller first, not {brief(radii)}.")
 
@@ -164,21 +192,26 @@ def annulus(radii: Sequence[float], h: float | None = None) -> Geometry:
         return np.hypot(x[0, :, 0], x[1, :, 0]) < (inner + outer) / 2
 
     markers = {"inner": is_inner, "outer": lambda x: ~is_inner(x)}
-    return _unstructured(2, math.pi * (outer**2 - inner**2), size, script, markers)
+    size = sizes[0] if sizes else min(outer / 6, (outer - inner) / 2, max(inner / 2, outer / 30))
+    surfaces = {"inner": Round(inner, 2), "outer": Round(outer, 2)}
+    shape = _unstructured(2, math.pi * (outer**2 - inner**2), size, script, markers, surfaces)
+    return replace(shape, adapts=h is None)
 
 
 def cylinder(radius: float = 1, height: float = 1, h: float | None = None) -> Geometry:
-    r, length, size = _lengths(radius=radius, height=height, h=h)
+    r, length, *sizes = _lengths(radius=radius, height=height, **_cell_size(h))
     bottom, top = _plane(2, -length / 2, length), _plane(2, length / 2, length)
-    return _unstructured(
+    shape = _unstructured(
         3,
         math.pi * r**2 * length,
-        size,
+        sizes[0] if sizes else min(r / 3, length / 2),
         lambda unit, _: (
             f"Cylinder(1) = {{0, 0, {-length * unit / 2}, 0, 0, {length * unit}, {r * unit}}};"
         ),
         {"side": lambda x: ~(bottom(x) | top(x)), "bottom": bottom, "top": top},
+        {"side": Round(r, 2)},
     )
+    return replace(shape, adapts=h is None)
 
 
 SHAPES: dict[str, Callable[..., Geometry]] = {
