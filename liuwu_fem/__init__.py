@@ -13,6 +13,7 @@ _threads.hold_ignored_hangup()
 
 if TYPE_CHECKING:
     from . import forms, measures, potentials, terms, walls
+    from ._adapt.settings import Adapt
     from ._algebra.solver import Solver
     from ._equations.equations import Equations
     from ._equations.fields import Field
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
     from ._time.state import State
 
 __all__ = [
+    "Adapt",
     "Auto",
     "Chebyshev",
     "Domain",
@@ -54,6 +56,7 @@ __all__ = [
 
 # Loaded on first use: reading results must not start MPI, and solving must not load VTK.
 _HOMES = {
+    "Adapt": "._adapt.settings",
     "Auto": "._time.auto",
     "Chebyshev": "._time.chebyshev",
     "Domain": "._space.domain",

@@ -13,18 +13,19 @@ import liuwu_fem
 BASE = ["_version", "_errors", "_arrays", "_text", "_threads", "_parallel", "_abort"]
 MATHEMATICS = ["_form_domain", "_formulas", "potentials", "walls", "_equations", "terms", "forms"]
 EDGE = ["_results", "measures", "_pictures", "_case", "_cli", "__main__"]
-ORDER = [*BASE, *MATHEMATICS, "_space", "_kernel", "_algebra", "_time", *EDGE]
+ORDER = [*BASE, *MATHEMATICS, "_space", "_kernel", "_algebra", "_adapt", "_time", *EDGE]
 UNKNOWN_TO = {
     **{name: {"dolfinx", "petsc4py", "mpi4py", "pathlib"} for name in MATHEMATICS},
     "_space": {"potentials", "walls", "_equations", "terms", "forms"},
     "_kernel": {"potentials", "walls", "_equations", "terms", "forms", "ufl", "dolfinx"},
     "_algebra": {"pathlib"},
+    "_adapt": {"walls", "pathlib"},
     "_time": {"walls", "pathlib"},
     **{name: {"ufl", "forms"} for name in EDGE},
 }
 PUBLIC = {
-    "": "Auto Chebyshev Domain Equations Field Implicit InputError Model Run RunError Simulation "
-    "Solver Stabilized State Writer __version__ forms load measures potentials terms walls",
+    "": "Adapt Auto Chebyshev Domain Equations Field Implicit InputError Model Run RunError "
+    "Simulation Solver Stabilized State Writer __version__ forms load measures potentials terms walls",
     ".forms": "bulk_energy dissipation energy pairing stiffness surface_gradient wall_energy",
     ".measures": "coarsening_length contact_angle interface_area l2_distance profile wetted_length",
     ".potentials": "Potential contact_line double_obstacle double_well flory_huggins truncated "

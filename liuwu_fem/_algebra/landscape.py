@@ -1,8 +1,9 @@
 """What the energy densities say about the values that each field will take, and about its scale."""
 
+import copy
 import functools
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -71,16 +72,17 @@ class Landscape:
     """The profiles of all the densities, for a run that starts from u.
 
     Attributes:
+        start: by field, the least and the greatest value of the start.
         ranges: by field, the span of its start and of its wells on its own side.
         reach: by field, a size whose rounding error no update of the field can get below.
     """
 
     def __init__(self, unknowns: Unknowns, energies: Sequence[LocalEnergy], u: Array) -> None:
         self._unknowns = unknowns
-        self._start = dict(
+        self.start = dict(
             zip(unknowns.roots, map(tuple, unknowns.extents(u).tolist()), strict=True)
         )
-        self.ranges: dict[str, tuple[float, float]] = dict(self._start)
+        self.ranges: dict[str, tuple[float, float]] = dict(self.start)
         self.profiles: list[Profile] = []
         self._phases: dict[tuple[str, float], Phases | None] = {}
         for part in sorted(energies, key=lambda part: part.side):
@@ -91,13 +93,21 @@ class Landscape:
                         self.ranges[root] = profile.span
         self.reach = np.array([self._reach(root) for root in unknowns.roots])
 
+    def moved(self, unknowns: Unknowns, energies: Mapping[LocalEnergy, LocalEnergy]) -> "Landscape":
+        """The same on another mesh, where each density has become another part."""
+        result = copy.copy(self)
+        vars(result).pop("typical", None)
+        result._unknowns = unknowns
+        result.profiles = [replace(p, part=energies[p.part]) for p in self.profiles]
+        return result
+
     def is_own(self, profile: Profile) -> bool:
         """Whether the density is on the side of the field, and does not act on its trace."""
         return profile.part.side == side_of(self._unknowns.statement[profile.root].on)
 
     def _profile(self, part: LocalEnergy, root: str, u: Array) -> Profile:
         sections, (low, high) = _sections(part, root, u), self.ranges[root]
-        graphs = [Graph(section.substitute({"t": 0.0}), self._start[root]) for section in sections]
+        graphs = [Graph(section.substitute({"t": 0.0}), self.start[root]) for section in sections]
         middle, half = (low + high) / 2, (high - low) / 2
         is_own = part.side == side_of(self._unknowns.statement[root].on)
         window = np.inf if is_own or not half else _WINDOW * half
@@ -109,7 +119,7 @@ class Landscape:
 
     def _reach(self, root: str) -> float:
         low, high = self.ranges[root]
-        sizes = [*map(abs, self._start[root]), (high - low) / 2]
+        sizes = [*map(abs, self.start[root]), (high - low) / 2]
         samples, hidden = np.linspace(low, high, 33), 0.0
         for profile in self.profiles:
             for section in (
@@ -117,7 +127,7 @@ class Landscape:
             ):
                 # Rounding in the slope acts as a change of u does, through the curvature.
                 slope = section.substitute({"t": 0.0}).derivative("u")
-                start = Interval.of(np.mean(self._start[root]))
+                start = Interval.of(np.mean(self.start[root]))
                 noise = np.ptp(enclosure(slope, {"u": start}, rounding=True)) / 1e-15
                 curvatures = np.abs(curve(slope.derivative("u"))(samples))
                 if (bend := curvatures[np.isfinite(curvatures)].max(initial=0)) and np.isfinite(

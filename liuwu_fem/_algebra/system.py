@@ -67,7 +67,8 @@ class System:
         has_kinks: whether the curvature of an energy density may jump.
     """
 
-    def __init__(self, unknowns: Unknowns, start: Array) -> None:
+    def __init__(self, unknowns: Unknowns, start: Array, earlier: "System | None" = None) -> None:
+        """`earlier` is the system of the same run on another mesh. Its start then stands."""
         self.unknowns, self.comm = unknowns, unknowns.comm
         self._parts = parts.make(unknowns)
         self._flows = [part for part in self._parts if part.flows]
@@ -88,13 +89,17 @@ class System:
         self.has_constant_flow = all(part.is_constant for part in self._flows)
         self.has_kinks = any(switches(part.density, unknowns.roots) for part in self._densities)
 
-        for density in self._densities:  # first, since their graphs are drawn from the start
-            density.check(start)
-        self.landscape = Landscape(unknowns, self._densities, start)
+        if earlier is None:
+            for density in self._densities:  # first, since their graphs are drawn from the start
+                density.check(start)
+            self.landscape: Landscape = Landscape(unknowns, self._densities, start)
+        else:
+            successors = dict(zip(earlier._densities, self._densities, strict=True))
+            self.landscape = earlier.landscape.moved(unknowns, successors)
         self.bounds = Bounds(unknowns, self.formulas)
         for part in self._parts:
             part.begin(start, self.landscape.ranges)
-        for part in (*self._energies, *self._sources, *self._dissipations):
+        for part in (*self._energies, *self._sources, *self._dissipations) if earlier is None else ():
             part.check(self.padded(start))
         self.conservation = Conservation(unknowns, self._parts)
 

@@ -48,6 +48,24 @@ class Period:
         length = (self._high - self._low)[self.axes.index(axis)]
         return np.asarray(differences - length * np.round(differences / length))
 
+    def lengths(self, dimension: int) -> Array:
+        """The period along each axis, or 0 where there is none."""
+        lengths = np.zeros(dimension)
+        lengths[self.axes] = self._high - self._low
+        return lengths
+
+    def twins(self, points: Array) -> Indices:
+        """A label for each point, which it shares with its periodic images alone."""
+        labels = np.arange(len(points))
+        if (is_image := self.is_image(points)).any():
+            images, others = points[is_image], labels[~is_image]
+            high = self._on(images, self._high)
+            images[:, self.axes] = np.where(high, self._low, images[:, self.axes])
+            distances, nearest = _nearest(points[others], images)
+            is_twin = distances <= self._mismatch
+            labels[labels[is_image][is_twin]] = others[nearest[is_twin]]
+        return labels
+
     def holds(self, corners: Array) -> NDArray[np.bool_]:
         """Whether each facet, given by its corners, lies in a periodic side."""
         on = self._on(corners, self._low).all(axis=1) | self._on(corners, self._high).all(axis=1)

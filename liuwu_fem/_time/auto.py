@@ -84,7 +84,7 @@ class _Stepper(Stepper):
     def _switched(self, point: Point, choice: Choice, has_failed: bool = False) -> Point:
         step = choice.switch(self._wish(point, choice), has_failed)
         point = replace(point, memory={"next_dt": step})
-        return self._explicit.refreshed(point, choice.stop) if choice.is_explicit else point
+        return self._explicit.adopted(point, choice.stop) if choice.is_explicit else point
 
     def _chosen(self, point: Point, choice: Choice) -> Point:
         """Settle which scheme takes the next step, and return the point as that one needs it."""
@@ -113,6 +113,11 @@ class _Stepper(Stepper):
         choice.note(new.dt, work, plain, rejected)
         self._taken["explicit_steps" if stages else "implicit_steps"] += 1
         return replace(new, memory=new.memory | choice.memory())
+
+    def adopted(self, point: Point, until: float) -> Point:
+        choice = self._first.recalled(point.memory, point.time, until)
+        is_explicit = choice.is_explicit and self._can_step_explicitly(point)
+        return self._explicit.adopted(point, until) if is_explicit else point
 
     def advance(self, point: Point, until: float) -> Point:
         choice = self._first.recalled(point.memory, point.time, until)

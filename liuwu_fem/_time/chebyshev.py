@@ -199,8 +199,8 @@ class ChebyshevStepper(ControlledStepper):
         radius = watch.stiffness(point, time, min(self.wish(point), until - point.time))
         return replace(point, memory=point.memory | watch.memory(steps_later=0)), radius
 
-    def refreshed(self, point: Point, until: float) -> Point:
-        """A point that another scheme left, with the potentials and the rate of its own fields."""
+    def adopted(self, point: Point, until: float) -> Point:
+        """A point that another scheme or mesh left, with the potentials and the rate of its own fields."""
         stages = self.prepare(point)
         stages.begin(point.x, point.rate, point.u)
         x, rate = stages.evaluate(point.u, self._forcing.inside(point.time, point.time, until))

@@ -34,5 +34,9 @@ class Clock:
             return self._outputs[bisect.bisect_right(self._outputs, time * (1 + 1e-13))]
         return self._capped((math.floor(time / self._dt + 1e-7) + 1) * self._dt)
 
+    def next_output(self, time: float) -> float:
+        """The first at this time or after it."""
+        return self._outputs[min(bisect.bisect_left(self._outputs, time), len(self._outputs) - 1)]
+
     def is_output(self, time: float) -> bool:
-        return self._outputs[bisect.bisect_left(self._outputs, time)] == time
+        return self.next_output(time) == time

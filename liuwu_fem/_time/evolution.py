@@ -1,12 +1,16 @@
 """The loop over steps. `Simulation` is its public face."""
 
 import math
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from time import monotonic
 
 import numpy as np
 from petsc4py import PETSc
 
+from .._adapt.gauge import Estimate, Gauge
+from .._adapt.survey import Needs
 from .._algebra.advice import cautions
 from .._algebra.solver import Solver
 from .._algebra.start import consistent, potentials, require_resolved_exchange
@@ -14,14 +18,17 @@ from .._algebra.system import System
 from .._arrays import Array
 from .._errors import InputError, number
 from .._parallel import anywhere, warn
+from .._space.whole import Placed
 from .clock import Clock
 from .forcing import Forcing
+from .remeshing import Remeshing
 from .scheme import Point, Scheme
 from .stability import Lookout
 from .state import State
 
 # Rates below this share of the natural one are those of an interface on the mesh's grain.
 _SLOWEST_GROWTH = 1e-6
+_MOST_RETAKES = 4  # of one step
 
 
 class Evolution:
@@ -30,10 +37,24 @@ class Evolution:
     Attributes:
         point: it may be replaced between runs, as resuming does.
         is_steady: whether the last run ended because nothing moved.
+        remeshing: if the mesh adapts, its meshes. The system then changes with them.
+        estimate: the greatest error in space over the outputs after the start, if there were any.
     """
 
-    def __init__(self, system: System, u: Array, scheme: Scheme, solver: Solver) -> None:
-        self.system, self._dt = system, scheme._fixed_dt
+    def __init__(
+        self,
+        system: System,
+        u: Array,
+        scheme: Scheme,
+        solver: Solver,
+        remeshing: Remeshing | None = None,
+    ) -> None:
+        self.system, self._dt, self.remeshing = system, scheme._fixed_dt, remeshing
+        self._scheme, self._solver = scheme, solver
+        self.estimate: Estimate | None = None
+        self._gauge: Gauge | None = None
+        self._needs: tuple[Point, Needs] | None = None
+        self._earlier_counts: Counter[str] = Counter()
         self._forcing, self._said = Forcing(system), set[str]()
         system.check_flows(x := potentials(system, u, 0.0))
         require_resolved_exchange(system.jacobian(x, 0.0, 0.0))
@@ -65,7 +86,37 @@ class Evolution:
         return Point(0, time, 0.0, x, rate, energy, dissipation, amounts, 0 * amounts, sizes)
 
     def state(self, is_output: bool = True) -> State:
-        return State(self.system.unknowns, self.point, self._iterations, is_output)
+        more = {"energy_remeshed": self.remeshing.record.energy_change} if self.remeshing else {}
+        return State(self.system.unknowns, self.point, self._iterations, is_output, more)
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """Events that a summary should report, on all the meshes."""
+        solver, earlier = self.stepper.solver, self._earlier_counts
+        own = self.stepper.counts | {
+            "solver_setups": solver.setups,
+            "linear_solves": solver.solves,
+            "krylov_iterations": solver.iterations,
+        }
+        return {name: count + earlier[name] for name, count in own.items()}
+
+    def _gauge_at(self, point: Point) -> Gauge:
+        if self._gauge is None:
+            self._gauge = Gauge(self.system, point.x, point.time)
+        return self._gauge
+
+    def present_estimate(self) -> Estimate:
+        with np.errstate(all="ignore"):
+            return self._gauge_at(self.point).estimate(self.point.u)
+
+    def move(self, placed: Placed, system: System) -> None:
+        """Go on with a system on another mesh. The caller then replaces the point."""
+        assert self.remeshing is not None
+        forcing = Forcing(system)
+        stepper = self._scheme._stepper(system, self._solver, forcing)
+        self._earlier_counts, self._gauge = Counter(self.counts), None
+        self.system, self._forcing, self.stepper = system, forcing, stepper
+        self.remeshing.placed = placed
 
     @property
     def drift(self) -> dict[str, float]:
@@ -106,7 +157,8 @@ class Evolution:
             sizes = np.nan_to_num(1e-6 * length * rates, posinf=0) * (point.sizes == 0)
             self.point = replace(self.point, sizes=np.maximum(self.point.sizes, sizes))
 
-    def _step(self, clock: Clock) -> None:
+    def _advanced(self, clock: Clock, is_carried: bool = False) -> Point:
+        """The next point. One that `is_carried` has just come from another mesh."""
         point, forcing, solver = self.point, self._forcing, self.stepper.solver
         until = clock.next_stop(point.time)
         if forcing:
@@ -121,9 +173,47 @@ class Evolution:
                     dissipation=fresh.dissipation,
                     jerk=None,
                 )
+                if self.remeshing:
+                    self.remeshing.record.switched = point.time
+        if is_carried:
+            point = self.stepper.adopted(point, until)
         iterations, solves = solver.iterations, solver.solves
-        self.point = self.stepper.advance(point, until)
+        new = self.stepper.advance(point, until)
         self._iterations = (solver.iterations - iterations) / max(solver.solves - solves, 1)
+        return new
+
+    def _needs_of(self, remeshing: Remeshing, point: Point, clock: Clock) -> Needs:
+        if self._needs is None or self._needs[0] is not point:
+            needs = remeshing.needs(self._gauge_at(point), point, clock.next_output(point.time))
+            self._needs = point, needs
+        return self._needs[1]
+
+    def _advanced_adapting(self, remeshing: Remeshing, clock: Clock) -> Point:
+        """A step that leaves its fine cells is taken again, on a mesh for both of its ends."""
+        old, record = (remeshing.placed, self.system, self.point), remeshing.record
+        needs, change = [self._needs_of(remeshing, self.point, clock)], record.energy_change
+        is_due = self.point.step > 0 and remeshing.is_due(needs[0])
+        for retakes in range(_MOST_RETAKES + 1):
+            if is_due:
+                began, span = monotonic(), self._forcing.span
+                time = self._forcing.inside(old[2].time, old[2].time - old[2].dt, old[2].time)
+                placed, system, point = remeshing.carried(*old, time, needs)
+                self.move(placed, system)
+                self.point = point
+                if self._forcing:
+                    self._forcing.begin(*span)
+                record.note(needs[-1], system.unknowns.grid.nodes.count, retakes > 0)
+                record.energy_change = change + point.energy.total - old[2].energy.total
+                record.seconds += monotonic() - began
+            new = self._advanced(clock, is_carried=is_due)
+            needs.append(self._needs_of(remeshing, new, clock))
+            if not (is_due := needs[-1].is_outrun):
+                break
+        return new
+
+    def _step(self, clock: Clock) -> None:
+        point, remeshing = self.point, self.remeshing
+        self.point = self._advanced_adapting(remeshing, clock) if remeshing else self._advanced(clock)
         if not self.system.has_constant_flow:
             self._say(self.system.cautions(self.point.x, self.point.time))
         if (
@@ -134,7 +224,7 @@ class Evolution:
             PETSc.garbage_cleanup(self.system.comm)  # under MPI, nothing else frees a matrix
         if not self._has_stepped:
             self._has_stepped = True
-            unused = solver.options.unused(self.system.comm)
+            unused = self.stepper.solver.options.unused(self.system.comm)
             self._say(f"nothing used the PETSc option {name!r}. Check its name." for name in unused)
 
     def _time_to_move(self, end: float) -> float:
@@ -170,4 +260,7 @@ class Evolution:
                 ):
                     next_look = point.time + self._time_to_move(end)
                     self.is_steady = math.isinf(next_look)
-            yield self.state(self.is_steady or clock.is_output(point.time))
+            if is_output := self.is_steady or clock.is_output(point.time):
+                estimates = filter(None, (self.estimate, self.present_estimate()))
+                self.estimate = max(estimates, key=lambda estimate: estimate.error)
+            yield self.state(is_output)

@@ -45,6 +45,11 @@ class Forcing:
         """Whether nodes switch at so many times that steps cannot land on them all."""
         return any(signal.switches_by_place for signal in self._switching)
 
+    @property
+    def span(self) -> tuple[float, float]:
+        """The start and the end of the run."""
+        return self._start, self._end
+
     def begin(self, start: float, end: float) -> None:
         """Survey the time of a run, for the scale of each signal."""
         self._start, self._end, self._switch = start, end, -math.inf

@@ -18,16 +18,20 @@ from .._formulas.program import at_points, evaluate
 from .._formulas.reader import parse
 from .._parallel import together
 from .._space.nodes import BULK, WALL
+from .._space.whole import Placed
 
 
 @dataclass(frozen=True)
 class NodalValues:
-    """Values at this rank's nodes, as a checkpoint gives them."""
+    """Values at this rank's nodes, as a checkpoint gives them; perhaps on a refined mesh."""
 
     values: Array
+    placed: Placed | None = None
 
 
 Initial: TypeAlias = float | str | Callable[[Array], ArrayLike] | fem.Function | NodalValues
+Draw: TypeAlias = Callable[[str, str], Array]
+"""From the names of a random variable and of a field to values at all this rank's nodes."""
 
 
 def _of_function(unknowns: Unknowns, name: str, function: fem.Function) -> Array:
@@ -41,7 +45,7 @@ def _of_function(unknowns: Unknowns, name: str, function: fem.Function) -> Array
     return grid.nodal(side, function)
 
 
-def _values(unknowns: Unknowns, name: str, given: Initial, seed: int) -> Array:
+def _values(unknowns: Unknowns, name: str, given: Initial, draw: Draw) -> Array:
     nodes, _, points = unknowns.site(name)
     if isinstance(given, NodalValues):
         return given.values[nodes]
@@ -60,9 +64,8 @@ def _values(unknowns: Unknowns, name: str, given: Initial, seed: int) -> Array:
             "SciPy, or a DOLFINx function."
         )
     formula = parse(given, "xyz", unknowns.statement.constants, random=True)
-    ids = unknowns.grid.nodes.ids[nodes]
-    drawn = {v: noise.draw(v, ids, seed, name) for v in formula.variables if v[0] == "#"}
-    return evaluate(formula, len(ids), at_points(points) | drawn)
+    drawn = {v: draw(v, name)[nodes] for v in sorted(formula.variables) if v[0] == "#"}
+    return evaluate(formula, len(nodes), at_points(points) | drawn)
 
 
 def is_random(given: Initial, statement: Statement) -> bool:
@@ -70,14 +73,18 @@ def is_random(given: Initial, statement: Statement) -> bool:
     return any(name[0] == "#" for name in formula.variables)
 
 
-def initial_fields(unknowns: Unknowns, given: Mapping[str, Initial], seed: int) -> Array:
+def draws(unknowns: Unknowns, seed: int) -> Draw:
+    return lambda variable, name: noise.draw(variable, unknowns.grid.nodes.ids, seed, name)
+
+
+def initial_fields(unknowns: Unknowns, given: Mapping[str, Initial], draw: Draw) -> Array:
     """The vector u. A trace comes after its field, and so replaces it at the wall's nodes."""
     u = np.zeros(unknowns.fields.size)
     for field in unknowns.variables:
         if field.name in given:
             label = f"field.{field.name}.initial" if field.is_named else f"initial.{field.name}"
             try:
-                values = _values(unknowns, field.name, given[field.name], seed)
+                values = _values(unknowns, field.name, given[field.name], draw)
             except InputError as error:
                 raise InputError(f"{label}: {error}") from None
             points = unknowns.site(field.name).points

@@ -10,6 +10,7 @@ from .._algebra.solver import Solver
 from .._algebra.system import Energy, System
 from .._arrays import Array
 from .._equations.statement import Statement
+from .._errors import InputError
 from .forcing import Forcing
 
 
@@ -63,6 +64,10 @@ class Stepper(ABC):
     def counts(self) -> dict[str, int]:
         """Events that a summary should report."""
 
+    def adopted(self, point: Point, until: float) -> Point:
+        """A point from another mesh, whose potentials and rate are only interpolated."""
+        return point
+
     @abstractmethod
     def advance(self, point: Point, until: float) -> Point:
         """One accepted step, to `until` or short of it. Raises RunError if none can be taken."""
@@ -98,6 +103,14 @@ def is_nonlinear(scheme: Scheme) -> bool:
 
 def check_scheme(scheme: Scheme, statement: Statement) -> None:
     scheme._check(statement)
+
+
+def check_adaptable(scheme: Scheme) -> None:
+    if not scheme._is_nonlinear:
+        raise InputError(
+            "the stabilized scheme cannot run on a mesh that adapts. Use the default scheme, or "
+            "give the domain cells or h and leave out adapt."
+        )
 
 
 def span(start: float, end: float, usual: float) -> float:

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
+from .._adapt.settings import Adapt
 from .._algebra.solver import Solver
 from .._algebra.system import System, arranged
 from .._equations.equations import Equations, as_equations, statement_of
@@ -12,10 +13,12 @@ from .._errors import InputError, brief, choose, whole
 from .._parallel import warn
 from .._space.discretisation import Discretisation
 from .._space.domain import Domain
+from .._space.whole import is_meant_to_adapt
 from .auto import Auto
 from .evolution import Evolution
-from .initial import Initial, initial_fields, is_random
-from .scheme import Scheme
+from .first_mesh import first_mesh
+from .initial import Initial, draws, initial_fields, is_random
+from .scheme import Scheme, check_adaptable
 from .state import State
 
 
@@ -52,6 +55,8 @@ class Simulation:
         scheme: `Auto()`, the default, `Implicit()`, `Chebyshev()` or `Stabilized(dt)`.
         solver: `Solver()` chooses by size.
         sources: formulas in x, y, z, t, by the name of a field or a potential.
+        adapt: with `Adapt()`, the mesh follows the fields, and that of `domain` is the coarsest.
+            It is the default for a shape that was given no `cells` and no `h`.
     """
 
     def __init__(
@@ -66,8 +71,10 @@ class Simulation:
         scheme: Scheme | None = None,
         solver: Solver | None = None,
         sources: Mapping[str, float | str] | None = None,
+        adapt: Adapt | None = None,
     ) -> None:
         self.domain, self.model = domain, model
+        self.adapt = adapt or (Adapt() if is_meant_to_adapt(domain) else None)
         self.scheme, self.solver = scheme or Auto(), solver or Solver()
         if not isinstance(self.scheme, Scheme):
             raise InputError(
@@ -75,14 +82,22 @@ class Simulation:
             )
         if not isinstance(self.solver, Solver):
             raise InputError(f'solver must be such as Solver("direct"), not {brief(solver)}.')
+        if not isinstance(self.adapt, Adapt | None):
+            raise InputError(f"adapt must be such as Adapt(tolerance=1e-3), not {brief(adapt)}.")
         equations, seed = as_equations(model), whole("seed", seed, 0)
         starts = _starts(equations, phi, psi, initial or {})
         statement = statement_of(equations).with_sources(sources or {})
         self.scheme._check(statement)
+        if self.adapt:
+            check_adaptable(self.scheme)
         with np.errstate(all="ignore"):  # what is not finite is looked for, and named
-            unknowns = arranged(Discretisation(domain), statement)
-            u = initial_fields(unknowns, starts, seed)
-            self._evolution = Evolution(System(unknowns, u), u, self.scheme, self.solver)
+            if self.adapt:
+                remeshing, system, u = first_mesh(domain, self.adapt, statement, starts, seed)
+            else:
+                unknowns = arranged(Discretisation(domain), statement)
+                u = initial_fields(unknowns, starts, draws(unknowns, seed))
+                remeshing, system = None, System(unknowns, u)
+            self._evolution = Evolution(system, u, self.scheme, self.solver, remeshing)
         if equations.model is not None and "psi" in starts and not domain.has_wall:
             warn(domain.comm, "the domain has no wall, so nothing uses initial.psi.")
         if seed and not any(is_random(start, statement) for start in starts.values()):
@@ -97,6 +112,15 @@ class Simulation:
     def is_steady(self) -> bool:
         """Whether `steady` ended the last run."""
         return self._evolution.is_steady
+
+    @property
+    def space_error(self) -> float:
+        """The estimated error that the mesh causes in the energy, over twice the gradient energy.
+
+        It is the greatest over the outputs after the start, or that of the present state if there
+        have been none. Every rank must ask.
+        """
+        return (self._evolution.estimate or self._evolution.present_estimate()).error
 
     @property
     def drift(self) -> dict[str, float]:

@@ -1,5 +1,6 @@
 """What a user sees of one step."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from dolfinx import fem
@@ -37,6 +38,8 @@ class State:
         energy, energy_bulk, energy_wall: E and its two parts.
         dissipation: the rate d(w, w).
         iterations: Krylov iterations per linear solve in this step; 0 if it took none.
+        domain, nodes: the domain on whose mesh it lies, and the number of that mesh's nodes.
+        energy_remeshed: if the mesh adapts, the sum of what new meshes have done to the energy.
         is_output: whether this is the start, the end, or one of the times asked for.
         mass_bulk, mass_wall, phi_min, phi_max: with a `Model`, ∫φ, ∫ψ and the range of φ.
         phi, mu, psi, mu_wall: with a `Model`, its functions.
@@ -49,9 +52,15 @@ class State:
     energy: float
 
     def __init__(
-        self, unknowns: Unknowns, point: Point, iterations: float, is_output: bool
+        self,
+        unknowns: Unknowns,
+        point: Point,
+        iterations: float,
+        is_output: bool,
+        more: Mapping[str, float],
     ) -> None:
-        self._unknowns, self._point, self._row = unknowns, point, _row(unknowns, point, iterations)
+        self._unknowns, self._point, self.domain = unknowns, point, unknowns.grid.domain
+        self._row = _row(unknowns, point, iterations) | {"nodes": unknowns.grid.nodes.count, **more}
         self._arrays: dict[str, Array] = {}
         self._functions: dict[str, fem.Function] = {}
         self.is_output = is_output
@@ -84,6 +93,10 @@ class State:
 
 def row_of(state: State) -> dict[str, float]:
     return state._row
+
+
+def unknowns_of(state: State) -> Unknowns:
+    return state._unknowns
 
 
 def point_of(state: State) -> Point:

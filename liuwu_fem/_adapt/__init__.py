@@ -1,0 +1,1 @@
+"""The error in space, and the meshes that keep it small."""

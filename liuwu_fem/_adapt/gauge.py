@@ -1,0 +1,130 @@
+"""The error that a mesh causes in a state."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._algebra.jacobian import Jacobian
+from .._algebra.system import System
+from .._algebra.unknowns import side_of
+from .._arrays import Array
+from .._equations.statement import Variable
+from .._parallel import extent, summed
+from .._space.roughness import Roughness
+from .lengths import phase_length
+from .settings import USUAL_TOLERANCE
+
+AIM = 0.75  # of the tolerance, for a new mesh
+UNRESOLVED = 0.02  # an error above this says only that the mesh cannot tell the feature's width
+# A field counts as uniform if it varies by less than these shares of its start's range or its size.
+_FADED, _ROUNDING = 1e-4, 1e-9
+
+
+class Watched(NamedTuple):
+    """A field, with the greatest coefficients of its terms."""
+
+    field: Variable
+    side: int
+    root: int
+    gradient: float
+    mobility: float
+    relaxation: float
+    diffusion: float  # its own, and that which the mobility makes of a convex energy
+
+    def reach(self, time: float) -> float:
+        """How far its own terms spread a disturbance in this time."""
+        squared = max(self.diffusion, self.relaxation * self.gradient) * time
+        return math.sqrt(max(squared, math.sqrt(self.mobility * self.gradient * time)))
+
+
+class Measured(NamedTuple):
+    """A field that is not uniform. The errors and the energy leave out its `gradient`."""
+
+    watched: Watched
+    errors: Array  # at each of its nodes
+    error: float
+    energy: float  # ∫|∇u|²
+    range: float
+
+
+class Estimate(NamedTuple):
+    error: float
+    cure: float | None  # a cell size that would meet the usual tolerance, if this mesh does not
+
+
+def _watched(jacobian: Jacobian, field: Variable) -> Watched:
+    unknowns = jacobian.unknowns
+
+    def greatest(values: Array) -> float:
+        return max(extent(unknowns.comm, values)[1], 0.0)
+
+    gradient, mobility, diffusion = (
+        greatest(jacobian.coefficient(role, field.name))
+        for role in ("stiffness", "dissipation", "diffusion")
+    )
+    weights, rows = unknowns.site(field.name).weights, unknowns.balances[field.equation]
+    relaxation = greatest(jacobian.own_nodal("dissipation")[unknowns.y][rows] / weights)
+    places = unknowns.fields[field.name]
+    diffusion += mobility * greatest(jacobian.curvature[places] / unknowns.mass[places])
+    root = unknowns.roots.index(unknowns.root_of[field.name])
+    return Watched(field, side_of(field.on), root, gradient, mobility, relaxation, diffusion)
+
+
+class Gauge:
+    """For one mesh. It reads the terms' coefficients at the state that it is made with."""
+
+    def __init__(self, system: System, x: Array, time: float) -> None:
+        self.system, unknowns = system, system.unknowns
+        self._roughness, jacobian = Roughness(unknowns.grid), system.jacobian(x, time, 0.0)
+        has_wall = unknowns.grid.domain.has_wall and unknowns.grid.domain.dimension > 1
+        fields = (field for field in unknowns.variables if field.on == "bulk" or has_wall)
+        self.fields = {field.name: _watched(jacobian, field) for field in fields}
+
+    def measure(self, u: Array) -> list[Measured]:
+        """A trace with no gradient of its own is left to its field."""
+        unknowns, found = self.system.unknowns, []
+        for name, watched in self.fields.items():
+            if watched.field.trace_of and not watched.gradient:
+                continue
+            low, high = extent(unknowns.comm, values := u[unknowns.fields[name]])
+            first = np.ptp(self.system.landscape.start[unknowns.roots[watched.root]])
+            rounding = _ROUNDING * max(-low, high, self.system.landscape.reach[watched.root])
+            if high - low > max(_FADED * first, rounding, 1e-140):
+                errors, energy = self._roughness.read(watched.side, values - (low + high) / 2)
+                error, energy = summed(unknowns.comm, [errors.sum(), energy])
+                if energy > (_ROUNDING * (high - low)) ** 2 * self._stiffness(watched.side):
+                    found.append(Measured(watched, errors, error, energy, high - low))
+        return found
+
+    def _stiffness(self, side: int) -> float:
+        """A field that is uniform on each piece has this energy, times its noise squared."""
+        grid = self.system.unknowns.grid
+        return 1e6 * float(summed(grid.comm, grid.laplacians[side].sum())[0])
+
+    def estimate(self, u: Array) -> Estimate:
+        """The fields that have a gradient count together, and each other one by itself."""
+        groups: dict[str, list[Measured]] = {}
+        for measured in self.measure(u):
+            watched = measured.watched
+            groups.setdefault("" if watched.gradient else watched.field.name, []).append(measured)
+        estimates = [self._of_group(group) for group in groups.values()]
+        cures = [estimate.cure for estimate in estimates if estimate.cure]
+        return Estimate(max((e.error for e in estimates), default=0.0), min(cures, default=None))
+
+    def _of_group(self, group: list[Measured]) -> Estimate:
+        weights = np.array([measured.watched.gradient or 1.0 for measured in group])
+        error, energy = weights @ [(measured.error, measured.energy) for measured in group]
+        if error <= USUAL_TOLERANCE * energy:
+            return Estimate(float(error / energy), None)
+        unit = [(m.errors / self._roughness.spacings(m.watched.side) ** 2).sum() for m in group]
+        width = math.sqrt(energy / (24 * weights @ summed(self.system.comm, unit)))
+        if error > UNRESOLVED * energy:
+            lengths = (phase_length(self.system, m.watched.root, m.watched.gradient) for m in group)
+            width = min(width, *lengths)
+        return Estimate(float(error / energy), fineness(USUAL_TOLERANCE) * width)
+
+
+def fineness(tolerance: float) -> float:
+    """The cell size for a feature of width 1. The width ℓ is given by ℓ² ∫u″² = ∫u′²."""
+    return math.sqrt(24 * AIM * tolerance)

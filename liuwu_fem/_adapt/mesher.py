@@ -1,0 +1,112 @@
+"""The meshes of a run: each is built afresh from the coarsest, for what a state needs."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from .._arrays import Array
+from .._errors import InputError, RunError
+from .._parallel import on_root, together
+from .._space.domain import Domain
+from .._space.geometry import most_nodes
+from .._space.refinement import TooManyNodes, refined
+from .._space.sizing import Sizing
+from .._space.whole import Placed, Whole, gathered
+from .settings import USUAL_TOLERANCE, Adapt
+from .survey import Needs
+
+_MEMORY_SHARE = 1 / 3  # two meshes exist at once, and the first rank holds a whole one besides
+_WASTE = 0.6
+_STEEP = 0.6  # the slope of the sizes away from a curved boundary, or from a formula's feature
+_ANGLES = {2: 0.5, 3: 2.0}  # that a facet of a round shape may span, over √tolerance
+
+
+class Mesher:
+    """It holds the coarsest mesh, with the refinements that last for the whole run.
+
+    Attributes:
+        given: the domain as it was given.
+    """
+
+    def __init__(self, domain: Domain, adapt: Adapt) -> None:
+        self._adapt, self._comm, self.given = adapt, domain.comm, Placed(domain)
+        self._base = self.given.whole
+        self._by_memory = int(_MEMORY_SHARE * most_nodes(domain.comm, domain.dimension))
+        self._most = min(adapt.max_nodes or math.inf, self._by_memory)
+        points, self._fewest = self._base.points, 0
+        self.bounds: Array = on_root(self._comm, lambda: np.array([points.min(0), points.max(0)]))
+        if on_root(self._comm, lambda: len(np.unique(points, axis=0)) < len(points)):
+            raise InputError(
+                "adapt: some nodes of the mesh coincide, and a field could cross the crack between "
+                "them on a new mesh. Join the parts, leave a gap, or remove [adapt]."
+            )
+
+    def _refined(self, size_at: Callable[[Array], Array]) -> Whole:
+        given, least = self.given, self._adapt.h or 0.0
+        with together(self._comm):
+            if self._comm.rank != 0:
+                return self._base
+            try:
+                return refined(
+                    self._base,
+                    lambda points: np.maximum(size_at(points), least),
+                    given.surfaces,
+                    given.period,
+                    least,
+                    self._most,
+                )
+            except TooManyNodes:
+                raise self._too_large() from None
+
+    def _too_large(self) -> RunError:
+        key = "tolerance" if self._adapt.h is None else "h"
+        source, cure = "this memory", "run on more machines"
+        if self._most < self._by_memory:
+            source, cure = "adapt.max_nodes", "raise that limit"
+        return RunError(
+            f"the mesh needs more than {self._most:,} nodes, the limit of {source}. "
+            f"Raise adapt.{key}, or {cure}."
+        )
+
+    def _sizing(self, seeds: Array, slope: float) -> Sizing:
+        periods = self.given.period.lengths(self.bounds.shape[1])
+        return Sizing(gathered(self._comm, seeds), slope, periods, self.bounds)
+
+    def keep(self, seeds: Array) -> None:
+        """Refine the coarsest mesh for these seeds, and along round shapes.
+
+        A polygon gains area as its corners move out to the circle, and the fields must make up for
+        that to keep their masses. So most of it is gained before the start.
+        """
+        sizing, tolerance = self._sizing(seeds, _STEEP), self._adapt.tolerance or USUAL_TOLERANCE
+        angle = _ANGLES.get(self.given.domain.dimension, 1) * math.sqrt(tolerance)
+
+        def size_at(points: Array) -> Array:
+            sizes = sizing(points)
+            for radius, axes in self.given.surfaces.values():
+                gaps = np.abs(np.linalg.norm(points[:, :axes], axis=1) - radius)
+                sizes = np.minimum(sizes, angle * radius + _STEEP * gaps)
+            return sizes
+
+        self._base = self._refined(size_at)
+        self._fewest = self._comm.bcast(len(self._base.points))
+
+    def uniform(self, size: float) -> Placed:
+        """The given mesh itself, if none of its cells is larger."""
+        mesher = Mesher(self.given.domain, replace(self._adapt, h=size, tolerance=None))
+        whole = mesher._refined(lambda points: np.full(len(points), size))
+        is_same = on_root(self._comm, lambda: len(whole.points) == len(self.given.whole.points))
+        return self.given if is_same else self.given.with_mesh(whole)
+
+    def is_wasteful(self, made_for: float, needed: float) -> bool:
+        """Whether a mesh that was made for some count of nodes should give way to a coarser."""
+        return needed + self._fewest < _WASTE * (made_for + self._fewest)
+
+    def mesh(self, seeds: Array, slope: float = _STEEP) -> Placed:
+        return self.given.with_mesh(self._refined(self._sizing(seeds, slope)))
+
+    def mesh_for(self, needs: Sequence[Needs]) -> Placed:
+        """One that meets all of these."""
+        return self.mesh(np.vstack([n.seeds for n in needs]), min(n.slope for n in needs))

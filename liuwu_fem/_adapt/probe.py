@@ -1,0 +1,77 @@
+"""Looking between the nodes of a coarse mesh for features of given functions.
+
+A droplet or a source that lies inside one coarse cell shows at no node, so no estimate sees it.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+
+import numpy as np
+
+from .._algebra.system import System
+from .._arrays import Array
+from .._formulas.expression import Expression, nodes
+from .._formulas.program import at_points, evaluate
+from .._formulas.structure import dependents
+from .._parallel import anywhere
+from .._space.interpolation import located
+from .._space.nodes import BULK
+from .._space.sizing import stepped
+from .._space.whole import Whole
+
+_POINTS = {1: 20_000, 2: 250_000, 3: 500_000}
+_BEND = 0.2  # the greatest second derivative of tanh(x / √2), over its range
+Function = Callable[[Array], Array]
+
+
+def sampled(formula: Expression) -> Function:
+    return lambda points: evaluate(formula, points.shape[1], at_points(points))
+
+
+def _patterns(formula: Expression, middles: dict[str, float]) -> Iterator[Expression]:
+    """The formula at the start, and the factors of it that depend on the position alone."""
+    yield formula.substitute(middles | dict.fromkeys(formula.variables - {*"xyz", *middles}, 0.0))
+    placed, other = dependents(formula, "xyz"), dependents(formula, formula.variables - set("xyz"))
+    for node in nodes([formula]):
+        if node in other and node.operation in ("*", "where"):
+            yield from (part for part in node.operands if part in placed and part not in other)
+
+
+def patterns(system: System) -> tuple[list[Function], list[Function]]:
+    """How the model's own formulas vary in space: those of the bulk, and those of the boundary."""
+    middles = {root: sum(ends) / 2 for root, ends in system.landscape.ranges.items()}
+    found: tuple[list[Function], list[Function]] = [], []
+    for formula in system.formulas:
+        if formula.expression.uses("xyz"):
+            is_bulk = formula.site is system.unknowns.grid.sides[BULK]
+            parts = dict.fromkeys(_patterns(formula.expression, middles))
+            found[anywhere(system.comm, not is_bulk)].extend(map(sampled, parts))
+    return found
+
+
+def features(whole: Whole, functions: Iterable[Function], on_boundary: bool = False) -> Array:
+    """Seeds for a mesh on which each feature of the functions has a node or two across it."""
+    if not len(whole.points) or not (functions := list(functions)):
+        return np.empty((0, 5))
+    low, extents = whole.points.min(axis=0), np.ptp(whole.points, axis=0)
+    spacing = extents.max() / _POINTS[len(low)] ** (1 / len(low))
+    for _ in range(8):
+        spacing *= (math.prod(1 + extents / spacing) / _POINTS[len(low)]) ** (1 / len(low))
+    axes = [a + np.linspace(0, b, 2 + int(b / spacing)) for a, b in zip(low, extents, strict=True)]
+    lattice = np.meshgrid(*axes, *[[0.0]] * (3 - len(low)), indexing="ij")
+    points, bends = np.array([x.ravel() for x in lattice]), np.zeros(lattice[0].shape)
+    for function in functions:
+        values = (function(points) + np.zeros(points.shape[1])).reshape(bends.shape)
+        finite = values[np.isfinite(values)]
+        if finite.size and (span := np.ptp(finite)) > 1e-9 * np.abs(finite).max():
+            for axis in (axis for axis in range(3) if bends.shape[axis] > 2):
+                inner = np.moveaxis(bends, axis, 0)[1:-1]
+                second = np.moveaxis(np.abs(np.diff(values, 2, axis)), axis, 0) / span
+                np.maximum(inner, np.nan_to_num(second, posinf=0.0), out=inner)
+    coarsest = np.ptp(whole.points[whole.cells], axis=1).max()
+    (sharp,) = np.nonzero(bends.ravel() > _BEND * (2 * spacing / coarsest) ** 2)
+    sizes = 2 * spacing * stepped(np.sqrt(_BEND / bends.ravel()[sharp] / 4).clip(min=1))
+    seeds = np.column_stack([*points[:, sharp], sizes, 0 * sizes])
+    if on_boundary and len(seeds):
+        seeds = seeds[located(whole.points, whole.facets, seeds[:, : len(low)])[2] < spacing]
+    return seeds

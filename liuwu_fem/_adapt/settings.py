@@ -1,0 +1,39 @@
+"""What a user may say about a mesh that adapts."""
+
+from dataclasses import dataclass
+
+from .._errors import InputError, Problems, number, whole
+
+USUAL_TOLERANCE = 2e-3
+
+
+@dataclass(frozen=True)
+class Adapt:
+    """Refine and coarsen the mesh during a run. The domain's own mesh is the coarsest.
+
+    Args:
+        tolerance: the error that the mesh may cause in the energy, as a share of twice the gradient
+            energy. The default is 2e-3.
+        h: in its place, the size of the cells at interfaces. No cell is refined beyond it.
+        max_nodes: a run that needs more stops. The default is what the memory allows.
+    """
+
+    tolerance: float | None = None
+    h: float | None = None
+    max_nodes: int | None = None
+
+    def __post_init__(self) -> None:
+        problems = Problems()
+        with problems.noted():
+            if self.tolerance is not None:
+                number("tolerance", self.tolerance, least=1e-8, most=0.1)
+        with problems.noted():
+            if self.h is not None:
+                number("h", self.h, above=0)
+        with problems.noted():
+            if self.max_nodes is not None:
+                whole("max_nodes", self.max_nodes, 1)
+        with problems.noted():
+            if self.tolerance is not None and self.h is not None:
+                raise InputError("h takes the place of tolerance. Give only one of them.")
+        problems.raise_any()

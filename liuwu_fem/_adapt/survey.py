@@ -1,0 +1,199 @@
+"""From a state to the sizes of cell that it needs, and to whether the present mesh has them.
+
+An interface is drawn towards coarse cells, on which its energy is lower. So each feature gets a
+plateau: one size over its whole width, which changes from mesh to mesh only when it must.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Array
+from .._parallel import extent, largest, summed, total
+from .._space.refinement import cell_sizes
+from .._space.sizing import stepped
+from .._space.whole import Placed
+from .gauge import AIM, UNRESOLVED, Gauge, Measured, fineness
+from .lengths import instabilities, phase_length
+from .settings import USUAL_TOLERANCE, Adapt
+
+_PLATEAU = 0.2, 30.0  # the range of u″² on it, as multiples of the typical value
+_UNSTABLE = 0.1  # the same for the concavity, as a share of the greatest
+_ALIKE = 1.5  # plateaus whose sizes are within this factor take the smaller
+_STEADY = 1.3  # a plateau keeps its size while the ideal one is within this factor
+_SHORT, _OUTRUN = 1.35, 2.1  # multiples of the needed size at which a mesh is replaced
+_STEPS_AHEAD = 6
+# How far the fine cells reach beyond a node, in widths, by how far it is about to move.
+_MOVES, _MARGINS = (0.5, 2.0), np.array([0.6, 2.9, 4.2])
+_FIRST_MARGIN = 1.3
+_ACROSS = {1: 4096, 2: 512, 3: 64}  # cells across the domain, for a jump at the default tolerance
+
+
+class Moment(NamedTuple):
+    """A state, and its place in time."""
+
+    u: Array
+    time: float
+    change: Array | None = None  # what the next step will add to u; None at the start
+    age: float = 0.0  # the time since the start, or since a formula last switched
+    due: float = 0.0  # the time from then to the next saved state
+
+
+@dataclass(frozen=True)
+class _Feature:
+    side: int
+    shape: Array  # at each node of the side: the size that it needs, as a multiple of `size`
+    size: float
+    width: float
+    measured: Measured | None = None
+    energy: float = 0.0  # that against which its error is measured
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What a state asks of a mesh.
+
+    Attributes:
+        seeds: a row for each of this rank's nodes that asks: its place, a size and a margin.
+        slope: how quickly the size may grow with the distance beyond a margin.
+        plateaus: the size on each, by name.
+        count: about how many nodes that takes, with no margins.
+        is_short: whether the present mesh should be replaced before the next step.
+        is_outrun: whether the step that led here should be taken again, on a better mesh.
+    """
+
+    seeds: Array
+    slope: float
+    plateaus: dict[str, float]
+    count: float
+    is_short: bool
+    is_outrun: bool
+
+
+class Surveyor:
+    """For one mesh."""
+
+    def __init__(self, adapt: Adapt, placed: Placed, gauge: Gauge) -> None:
+        self._h, self._tolerance = adapt.h, adapt.tolerance or USUAL_TOLERANCE
+        self._fineness, self._gauge, self._system = fineness(self._tolerance), gauge, gauge.system
+        self._grid, whole = gauge.system.unknowns.grid, placed.whole
+        greatest = np.zeros(len(whole.points))
+        sizes = cell_sizes(whole.points[whole.cells], adapt.h or 0.0)
+        np.maximum.at(greatest, whole.cells.ravel(), sizes.repeat(whole.cells.shape[1]))
+        self._sizes = [placed.at_nodes(greatest)[site.nodes] for site in self._grid.sides]
+        self.finest, self._coarsest = extent(self._grid.comm, self._sizes[0])
+
+    def _of_field(self, measured: Measured, fields: Mapping[str, Measured]) -> _Feature:
+        """Beyond the plateau, sizes grow so as to spread the error evenly."""
+        watched, comm = measured.watched, self._grid.comm
+        weights, energy = self._grid.sides[watched.side].weights, measured.energy
+        if (root := fields.get(watched.field.trace_of or "")) is not None:
+            energy += 0.1 * root.energy * root.watched.gradient / watched.gradient
+        bends = measured.errors / energy / (weights * self._sizes[watched.side] ** 2)
+        bends = np.maximum(bends, 1e-40 / (self._grid.sizes[watched.side] * self._coarsest**2))
+        shares = weights * np.sqrt(bends)
+        logarithms, whole = summed(comm, [shares @ np.log(bends), shares.sum()])
+        ratios = bends / math.exp(logarithms / whole)
+        shape = (ratios.clip(*_PLATEAU) / ratios) ** 0.25
+        size = math.sqrt(AIM * self._tolerance / total(comm, weights @ (bends * shape**2)))
+        return _Feature(watched.side, shape, size, size / self._fineness, measured, energy)
+
+    def _of_instability(self, side: int, rates: Array) -> _Feature | None:
+        if not (most := extent(self._grid.comm, rates)[1]) * self._coarsest**2 > self._fineness**2:
+            return None
+        shape = np.sqrt(np.maximum(_UNSTABLE * most / np.maximum(rates, 1e-30 * most), 1))
+        return _Feature(side, shape, self._fineness * most**-0.5, most**-0.5)
+
+    def _floor(self, feature: _Feature, moment: Moment, earlier: float) -> float:
+        """The size below which it would not pay to follow a field.
+
+        A jump is never resolved. Nor is a layer that has only begun to spread, such as from a flux
+        into a uniform field, and it needs no more than it will at the next saved time.
+        """
+        assert feature.measured is not None
+        watched, floor, grid = feature.measured.watched, 0.0, self._grid
+        reach = max(
+            self._gauge.fields[name].reach(time)
+            for name in (watched.field.name, watched.field.trace_of or watched.field.name)
+            for time in [moment.age]
+        )
+        if feature.measured.error > UNRESOLVED * feature.energy and feature.width > reach / 2:
+            width = phase_length(self._system, watched.root, watched.gradient)
+            spacing = grid.sizes[0] ** (1 / grid.domain.dimension) / _ACROSS[grid.domain.dimension]
+            floor = self._fineness * (width if width < math.inf else spacing / fineness(USUAL_TOLERANCE))
+        if moment.change is not None and feature.width > reach / 2:
+            floor = max(floor, min(earlier, self._fineness * watched.reach(moment.due)))
+        return floor
+
+    def _features(
+        self, moment: Moment, plateaus: Mapping[str, float], floors: Mapping[str, float]
+    ) -> dict[str, _Feature]:
+        gradients = {name: watched.gradient for name, watched in self._gauge.fields.items()}
+        unstable = instabilities(self._system, gradients, moment.u, moment.time)
+        found = {name: f for name, given in unstable.items() if (f := self._of_instability(*given))}
+        fields = {m.watched.field.name: m for m in self._gauge.measure(moment.u)}
+        for name, measured in fields.items():
+            feature = self._of_field(measured, fields)
+            floor = max(self._floor(feature, moment, plateaus.get(name, math.inf)), floors.get(name, 0))
+            size = max(feature.size, floor)
+            found[name] = replace(feature, size=size, width=size / self._fineness)
+        return found
+
+    def _settled(self, features: Mapping[str, _Feature], earlier: Mapping[str, float]) -> dict[str, float]:
+        """The size on each plateau."""
+        sizes = {name: feature.size for name, feature in features.items()}
+        if self._h is not None and sizes:
+            interfaces = [size for name, size in sizes.items() if name.startswith("unstable ")]
+            factor = min(1, self._h / (max(interfaces, default=0) or min(sizes.values())))
+            sizes = {name: max(factor * size, self._h) for name, size in sizes.items()}
+        for name, feature in features.items():
+            before, measured = earlier.get(name, math.inf), feature.measured
+            is_enough = not measured or measured.error <= 0.9 * self._tolerance * feature.energy
+            if before / (_STEADY if is_enough else 1) <= sizes[name] <= before * _STEADY:
+                sizes[name] = sizes[name] if sizes[name] == self._h else before
+        leader = 0.0
+        for name in sorted(sizes, key=sizes.__getitem__):
+            sizes[name] = leader = leader if sizes[name] < _ALIKE * leader else sizes[name]
+        return sizes
+
+    def _margins(self, feature: _Feature, moment: Moment) -> Array:
+        widths = np.full(len(feature.shape), _MARGINS[0])
+        if moment.change is None:
+            widths[feature.shape <= 1] = _FIRST_MARGIN
+        elif feature.measured is not None:
+            change = moment.change[self._system.unknowns.fields[feature.measured.watched.field.name]]
+            moves = 2 * _STEPS_AHEAD * np.abs(change) / feature.measured.range
+            widths = _MARGINS[np.digitize(moves * (feature.shape <= 2), _MOVES)]
+        return widths * feature.width
+
+    def needs(
+        self, moment: Moment, earlier: Mapping[str, float], floors: Mapping[str, float] = {}
+    ) -> Needs:
+        """`earlier` has the plateaus that this mesh was made for, and `floors` their least sizes."""
+        features, grid = self._features(moment, earlier, floors), self._grid
+        plateaus, seeds = self._settled(features, earlier), [np.empty((0, 5))]
+        excess, is_short, is_outrun = np.zeros(grid.nodes.size), False, False
+        for name, feature in features.items():
+            site, sizes = grid.sides[feature.side], self._sizes[feature.side]
+            wanted = np.maximum(plateaus[name] * stepped(feature.shape), self._h or 0.0)
+            excess[site.nodes] = np.maximum(excess[site.nodes], sizes / wanted)
+            rows = np.column_stack([*site.points, wanted, self._margins(feature, moment)])
+            seeds.append(rows[wanted < self._coarsest])
+            if self._h is None and (measured := feature.measured):
+                left = total(grid.comm, measured.errors @ np.minimum(wanted / sizes, 1) ** 2)
+                share = measured.error / (self._tolerance * feature.energy)
+                is_short |= share > 0.9 and left < 0.9 * measured.error
+                is_outrun |= share > 1 and left < 0.9 * measured.error
+        worst = largest(grid.comm, excess.max(initial=0))[0]
+        steepness = min((plateaus[name] / f.width for name, f in features.items()), default=1.0)
+        return Needs(
+            np.vstack(seeds),
+            min(1.58 * min(steepness, self._fineness), 0.5),
+            plateaus,
+            total(grid.comm, (np.minimum(excess, 1) ** grid.domain.dimension).sum()),
+            bool(is_short or worst > _SHORT),
+            bool(is_outrun or worst > _OUTRUN),
+        )

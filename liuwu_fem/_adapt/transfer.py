@@ -1,0 +1,79 @@
+"""Carrying fields from one mesh to another."""
+
+import numpy as np
+
+from .._algebra.system import System
+from .._algebra.unknowns import Unknowns, side_of
+from .._arrays import Array
+from .._errors import RunError
+from .._parallel import anywhere
+from .._space.interpolation import interpolation
+from .._space.whole import Placed
+
+_LEAST_FREEDOM = 1e-9  # of a value at the end of its range, beside one in the middle
+
+
+class Transfer:
+    """From the unknowns of a model on one mesh to those of the same model on another."""
+
+    def __init__(self, source: Placed, old: Unknowns, target: Placed, new: Unknowns) -> None:
+        self._old, self._new = old, new
+        self._forth, self._back = interpolation(source, target), interpolation(target, source)
+
+    def nodal(self, values: Array) -> Array:
+        return self._forth @ values
+
+    def like_u(self, vector: Array) -> Array:
+        """By interpolation alone."""
+        old, new = self._old.fields, self._new
+        return np.concatenate(
+            [self.nodal(old.nodal(root, vector))[new.site(root).nodes] for root in new.roots]
+        )
+
+    def with_potentials(self, x: Array, u: Array) -> Array:
+        """The new fields u, beside the potentials of the old x."""
+        old, new = self._old, self._new
+        result = np.concatenate([u, np.zeros(new.size - len(u))])
+        for name in new.balances.blocks.keys() - new.roots:
+            site, weight = new.site(name), new.balances.entries[name].weight
+            result[new.at(name, site)] = self.nodal(old.nodal(name, x))[site.nodes] / weight
+        return result
+
+    def fields(self, u: Array) -> Array:
+        """What interpolation drops at a node that is gone, it adds to the nodes around that one."""
+        old, new, plain = self._old, self._new, self.like_u(u)
+        result = plain.copy()
+        for field in new.variables:  # a trace comes after its field, and has the last word
+            before, after = (unknowns.grid.sides[side_of(field.on)] for unknowns in (old, new))
+            dropped = old.nodal(field.name, u) - self._back @ new.nodal(field.name, plain)
+            masses = np.zeros(len(dropped))
+            masses[before.nodes] = before.weights * dropped[before.nodes]
+            places = new.fields[field.name]
+            result[places] = plain[places] + (masses @ self._back)[after.nodes] / after.weights
+        return result.clip(*map(new.by_unknown, old.extents(u).T))
+
+    def conserving(
+        self, system: System, u: Array, amounts: Array, sizes: Array, time: float
+    ) -> Array:
+        """The fields, with exactly these conserved amounts.
+
+        What is still lacking goes where a field is between its extremes. That moves interfaces by a
+        trifle, and leaves the phases and their potential as they are.
+        """
+        new, plain, result = self._new, self.like_u(u), self.fields(u)
+        system.bounds.keep_inside(result, plain, time, sizes)
+        low, high = map(new.by_unknown, self._old.extents(u).T)
+        spans = np.where(high > low, high - low, np.inf)
+        freedom = 4 * ((result - low) / spans) * ((high - result) / spans) + _LEAST_FREEDOM
+        room = system.bounds.room(result, time, sizes)
+        ranges = np.ptp(self._old.extents(u), axis=1)
+        for _ in range(3):  # the projection is less exact where there is little freedom
+            scales = np.maximum(ranges, 1e-6 * sizes)
+            system.conservation.restore(result, amounts, scales, freedom * (1 if room is None else room))
+        after = system.bounds.room(result, time, sizes)
+        if room is not None and anywhere(system.comm, ((after == 0) & (room > 0)).any()):
+            raise RunError(
+                f"at t = {time:g} the fields cannot keep both their masses and their range on the "
+                "next mesh. Start from a finer mesh, or use one that does not adapt."
+            )
+        return result

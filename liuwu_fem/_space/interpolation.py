@@ -1,0 +1,73 @@
+"""Piecewise linear functions of one mesh, at the nodes of another."""
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from .._arrays import Array, Indices
+from .operators import Operator
+from .whole import Placed
+
+_NEIGHBOURS = (1, 4, 16, 64)  # nearest nodes, among whose cells a point is looked for in turn
+_SAME = 1e-9  # of a cell's size
+_CHUNK = 400_000  # pairs of a point and a cell
+
+
+def _weights(corners: Array, points: Array) -> tuple[Array, Array]:
+    """For pairs of a simplex and a point: the corners' weights, none negative, and the gap left."""
+    sides = corners[:, 1:] - corners[:, :1]
+    unit = np.abs(sides).max(axis=(1, 2), initial=1e-300)[:, None, None]
+    sides, offsets = sides / unit, (points - corners[:, 0])[:, :, None] / unit
+    inner = np.linalg.solve(sides @ sides.transpose(0, 2, 1), sides @ offsets)[..., 0]
+    weights = np.column_stack([1 - inner.sum(axis=1), inner]).clip(min=0)
+    weights /= weights.sum(axis=1, keepdims=True)
+    gaps = np.linalg.norm(offsets[..., 0] - np.einsum("ij,ijk->ik", weights[:, 1:], sides), axis=1)
+    return weights, np.where(gaps > _SAME, gaps, 0.0) * unit.ravel()
+
+
+def located(nodes: Array, cells: Indices, points: Array) -> tuple[Indices, Array, Array]:
+    """For each point: the corners of the nearest simplex, their weights, and its distance."""
+    width = cells.shape[1]
+    entries = np.ones(cells.size, dtype=bool), cells.ravel(), np.arange(0, cells.size + 1, width)
+    around = sparse.csr_array(entries, (len(cells), len(nodes))).T.tocsr()
+    (used,) = np.nonzero(np.diff(around.indptr))
+    tree = KDTree(nodes[used], balanced_tree=False, compact_nodes=False)
+    gaps, nearest = tree.query(points)
+    corners = np.tile(used[nearest][:, None], width)
+    weights = np.tile(np.eye(width)[0], (len(points), 1))
+    sizes = np.ptp(nodes[cells[around.indices[around.indptr[corners[:, 0]]]]], axis=1).max(axis=1)
+    gaps[gaps <= _SAME * sizes] = 0.0
+    for count in _NEIGHBOURS:
+        (lost,) = np.nonzero(gaps)
+        for part in np.array_split(lost, 1 + len(lost) * count * width**2 // _CHUNK):
+            if not len(part):
+                continue
+            near = used[tree.query(points[part], [*range(1, min(count, len(used)) + 1)])[1]]
+            pointers = np.arange(0, near.size + 1, near.shape[1])
+            choice = np.ones(near.size, dtype=bool), near.ravel(), pointers
+            point, cell = (sparse.csr_array(choice, (len(part), len(nodes))) @ around).nonzero()
+            found, misses = _weights(nodes[cells[cell]], points[part[point]])
+            order = np.lexsort((misses, point))
+            best = order[np.searchsorted(point[order], np.arange(len(part)))]
+            corners[part], weights[part], gaps[part] = cells[cell[best]], found[best], misses[best]
+    return corners, weights, gaps
+
+
+def interpolation(source: Placed, target: Placed) -> Operator:
+    """The matrix that takes nodal arrays to the target. It reads the wall from the wall alone."""
+    numbers, wall, new_numbers, new_wall = source.numbers, source.wall, target.numbers, target.wall
+    rows, columns, values = [new_numbers[:0]], [numbers[:0]], [np.empty(0)]
+    points, on_wall = target.whole.points, np.zeros(len(new_numbers), dtype=bool)
+    on_wall[np.isin(new_numbers, new_numbers[new_wall]) & bool(len(wall))] = True
+    # Of a node and its periodic images, one that is in a facet of the wall stands for them all.
+    ranked = np.argsort(~np.isin(np.arange(len(points)), new_wall), kind="stable")
+    own = ranked[np.unique(new_numbers[ranked], return_index=True)[1]]
+    for cells, chosen in ((source.whole.cells, own[~on_wall[own]]), (wall, own[on_wall[own]])):
+        if len(chosen):
+            corners, weights, _ = located(source.whole.points, cells, points[chosen])
+            point, corner = np.nonzero(weights)
+            rows.append(new_numbers[chosen[point]])
+            columns.append(numbers[corners[point, corner]])
+            values.append(weights[point, corner])
+    shape = target.domain._nodes.size, source.domain._nodes.size
+    return Operator.from_entries(source.comm, shape, *map(np.concatenate, (rows, columns, values)))

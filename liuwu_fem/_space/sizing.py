@@ -1,0 +1,48 @@
+"""The size that cells should have at any place, from points that each ask for one."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from .._arrays import Array
+
+
+def stepped(factors: Array) -> Array:
+    """The next power of √2 towards 1. A `Sizing` is quick if its seeds are of a few kinds."""
+    return np.asarray(2 ** (np.trunc(2 * np.log2(factors)) / 2))
+
+
+class Sizing:
+    """Each seed asks for its size within its margin, and for one that grows at a slope beyond.
+
+    Args:
+        seeds: a row for each: three coordinates, the size and the margin.
+        periods: the period along each of the mesh's axes, or 0.
+        bounds: the mesh's least and greatest coordinates.
+    """
+
+    def __init__(self, seeds: Array, slope: float, periods: Array, bounds: Array) -> None:
+        self._slope, self._diameter = slope, float(np.linalg.norm(bounds[1] - bounds[0]))
+        self._origin = bounds[0] - 2 * self._diameter * (periods == 0)
+        self._box = np.where(periods > 0, periods, 8 * self._diameter)
+        self._kinds: list[tuple[float, float, KDTree]] = []
+        for size in np.unique(seeds[:, 3]):
+            alike = seeds[seeds[:, 3] == size]
+            for margin in np.unique(alike[:, 4])[::-1]:
+                places = alike[alike[:, 4] == margin, : len(periods)]
+                if len(places := places[self(places, margin) > size]):  # the others add nothing
+                    box = self._box if periods.any() else None
+                    self._kinds.append((size, margin, KDTree(self._inside(places), boxsize=box)))
+
+    def _inside(self, points: Array) -> Array:
+        return (points - self._origin) % self._box % self._box
+
+    def __call__(self, points: Array, farther: float = 0.0) -> Array:
+        """The sizes at these points, if each were so much `farther` from every seed."""
+        sizes, places = np.full(len(points), self._diameter), self._inside(points)
+        for size, margin, tree in self._kinds:
+            if len(may_gain := np.flatnonzero(sizes > size)):
+                reach = margin + (sizes[may_gain].max() - size) / self._slope
+                gaps = tree.query(places[may_gain], distance_upper_bound=reach)[0]
+                asked = size + self._slope * np.maximum(gaps + farther - margin, 0)
+                sizes[may_gain] = np.minimum(sizes[may_gain], asked)
+        return sizes

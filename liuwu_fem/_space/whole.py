@@ -1,0 +1,114 @@
+"""A mesh in one piece on rank 0, beside the domain that it is on all the ranks."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass, replace
+
+import numpy as np
+from mpi4py import MPI
+
+from .._arrays import Array, Indices, Mask
+from .domain import Domain
+from .facets import facet_corners
+from .geometry import Round, distribute
+from .mesh_data import Group, MeshData
+from .nodes import BULK
+from .operators import global_range
+
+
+@dataclass(frozen=True)
+class Whole:
+    """Plain arrays, which are empty on every rank but the first.
+
+    Attributes:
+        facets: the corners of each facet of the boundary, periodic sides included.
+        members: a row for each named part, which says which of those facets it has.
+    """
+
+    points: Array
+    cells: Indices
+    facets: Indices
+    members: Mask
+
+
+def gathered(comm: MPI.Comm, array: np.ndarray) -> np.ndarray:
+    """The ranks' rows one after another on rank 0, and none on the others."""
+    return array if comm.size == 1 else np.concatenate(comm.gather(array) or [array[:0]])
+
+
+def _sorted_rows(rows: Indices) -> tuple[Indices, Indices]:
+    """The rows in an order that does not depend on the partition, and that order."""
+    rows = np.sort(rows, axis=1)
+    return rows[order := np.lexsort(rows.T[::-1])], order
+
+
+class Placed:
+    """A domain, and its mesh as a whole."""
+
+    def __init__(self, domain: Domain, whole: Whole | None = None) -> None:
+        self.domain, self.comm, self.period = domain, domain.comm, domain._period
+        self.node_count = domain._nodes.count
+        self._local_ids = domain.mesh.geometry.input_global_indices
+        owned = domain._nodes.rows[: domain.bulk_space.dofmap.index_map.size_local]
+        self._ids, self._order = np.unique(self._gathered_ids(owned), return_index=True)
+        self.whole = whole or self._gathered(owned)
+
+    def _gathered_ids(self, rows: Indices) -> Indices:
+        return gathered(self.comm, self._local_ids[rows])
+
+    def _corners(self, rows: Indices) -> Indices:
+        return np.searchsorted(self._ids, self._gathered_ids(rows))
+
+    def _gathered(self, owned: Indices) -> Whole:
+        mesh, meshed = self.domain.mesh, self.domain._meshed
+        points = gathered(self.comm, mesh.geometry.x[owned, : mesh.geometry.dim])[self._order]
+        cells = mesh.geometry.dofmaps[0][: mesh.topology.index_map(mesh.topology.dim).size_local]
+        facets, order = _sorted_rows(self._corners(facet_corners(mesh, meshed.boundary)))
+        members = np.zeros((len(meshed.parts), len(facets)), dtype=bool)
+        for row, part in zip(members, meshed.parts.values(), strict=True):
+            row[:] = gathered(self.comm, np.isin(meshed.boundary, part))[order]
+        return Whole(points, _sorted_rows(self._corners(cells))[0], facets, members)
+
+    @property
+    def surfaces(self) -> dict[int, Round]:
+        """The true shape of each curved part, by its row in `members`."""
+        names = list(self.domain._meshed.parts)
+        return {names.index(name): shape for name, shape in self.domain._meshed.surfaces.items()}
+
+    @functools.cached_property
+    def numbers(self) -> Indices:
+        """The global number of the node at each point. A periodic image has its original's."""
+        nodes = self.domain._nodes
+        local = nodes.spread(BULK, global_range(self.comm, nodes.size).astype(float))
+        owned = local[: self.domain.bulk_space.dofmap.index_map.size_local].astype(np.int64)
+        return gathered(self.comm, owned)[self._order]
+
+    @functools.cached_property
+    def wall(self) -> Indices:
+        """The corners of each facet of the wall."""
+        return self._corners(facet_corners(self.domain.mesh, self.domain._wall_facets))
+
+    def at_nodes(self, values: Array) -> Array:
+        """From a value for each point to the greatest over each node and its periodic images."""
+        count = self.domain._nodes.size
+        by_number = np.full(self.node_count if self.comm.rank == 0 else 0, -np.inf)
+        np.maximum.at(by_number, self.numbers, values)
+        return self.comm.scatter(np.split(by_number, np.cumsum(self.comm.allgather(count))[:-1]))
+
+    def with_mesh(self, whole: Whole) -> Placed:
+        """The same domain on another mesh of it, which is divided among the ranks afresh."""
+        meshed = self.domain._meshed
+        groups = [
+            Group(name, 0, whole.facets[members])
+            for name, members in zip(meshed.parts, whole.members, strict=True)
+        ]
+        data = MeshData(whole.points, whole.cells, groups) if self.comm.rank == 0 else None
+        new = distribute(self.comm, data)
+        new = replace(meshed, mesh=new.mesh, boundary=new.boundary, parts=new.parts, spanning=None)
+        return Placed(self.domain._on_finer(new), whole)
+
+
+def is_meant_to_adapt(domain: Domain) -> bool:
+    """Whether nobody has chosen the size of its cells."""
+    return domain._meshed.adapts

@@ -1,0 +1,159 @@
+"""The mesh on which an adapting run starts."""
+
+import functools
+import math
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+from dolfinx import fem
+
+from .._adapt import probe
+from .._adapt.gauge import Gauge
+from .._adapt.lengths import pattern_length, phase_length
+from .._adapt.mesher import Mesher
+from .._adapt.settings import Adapt
+from .._adapt.survey import Moment, Needs, Surveyor
+from .._adapt.transfer import Transfer
+from .._algebra.start import potentials
+from .._algebra.system import System, arranged
+from .._arrays import Array
+from .._equations.statement import Statement
+from .._errors import InputError, RunError
+from .._formulas.reader import parse
+from .._space.discretisation import Discretisation
+from .._space.domain import Domain
+from .._space.whole import Placed
+from .initial import Initial, NodalValues, draws, initial_fields, is_random
+from .remeshing import Remeshing
+
+_MOST_MESHES = 12
+_DRAWN_AT = 0.82  # of a width, or 1.3 ε: the greatest spacing of random values
+
+
+class Start(NamedTuple):
+    placed: Placed
+    system: System
+    u: Array
+
+
+def _given_functions(starts: Mapping[str, Initial], statement: Statement) -> Iterator[probe.Function]:
+    """The starts that have a value anywhere, less their noise."""
+
+    def guarded(function: probe.Function, points: Array) -> Array:
+        try:
+            return np.asarray(function(points), dtype=float) + np.zeros(points.shape[1])
+        except Exception:  # some of these points lie outside the domain
+            return np.zeros(1)
+
+    for start in starts.values():
+        if isinstance(start, str):
+            formula = parse(start, "xyz", statement.constants, random=True)
+            drawn = (name for name in formula.variables if name[0] == "#")
+            yield probe.sampled(formula.substitute(dict.fromkeys(drawn, 0.5)))
+        elif callable(start) and not isinstance(start, fem.Function):
+            yield functools.partial(guarded, start)  # type: ignore[arg-type]
+
+
+class _Starter:
+    """Formulas are evaluated on each mesh. Random values and functions belong to one, the source."""
+
+    def __init__(
+        self, mesher: Mesher, statement: Statement, starts: Mapping[str, Initial], seed: int
+    ) -> None:
+        self._statement, self._starts, self._seed = statement, starts, seed
+        meshes = [s.placed for s in starts.values() if isinstance(s, NodalValues) and s.placed]
+        self._fixed = [n for n, s in starts.items() if isinstance(s, NodalValues | fem.Function)]
+        self._random = [name for name, start in starts.items() if is_random(start, statement)]
+        placed = meshes[0] if meshes else mesher.given
+        unknowns = arranged(Discretisation(placed.domain), statement)
+        u = initial_fields(unknowns, starts, draws(unknowns, seed))
+        self.source = self._drawn = Start(placed, System(unknowns, u), u)
+        if self._random and math.isfinite(width := self._shortest_width()):
+            if (finer := mesher.uniform(_DRAWN_AT * width)) is not placed:
+                self._drawn = self.on(finer, draws_afresh=True)
+
+    def _shortest_width(self) -> float:
+        _, system, u = self.source
+        x = potentials(system, u, 0.0)
+        return min(
+            min(phase_length(system, w.root, w.gradient), pattern_length(system, x, name, w.diffusion))
+            for name, w in Gauge(system, x, 0.0).fields.items()
+            if not w.field.trace_of
+        )
+
+    def on(self, placed: Placed, draws_afresh: bool = False) -> Start:
+        unknowns = arranged(Discretisation(placed.domain), self._statement)
+
+        @functools.cache
+        def transfer(source: int) -> Transfer:
+            old = (self.source, self._drawn)[source]
+            return Transfer(old.placed, old.system.unknowns, placed, unknowns)
+
+        def draw(variable: str, name: str) -> Array:
+            return transfer(1).nodal(draws(self._drawn.system.unknowns, self._seed)(variable, name))
+
+        starts = dict(self._starts)
+        if self._fixed:
+            carried = transfer(0).fields(self.source.u)
+            starts |= {n: NodalValues(unknowns.fields.nodal(n, carried)) for n in self._fixed}
+        u = initial_fields(unknowns, starts, draws(unknowns, self._seed) if draws_afresh else draw)
+        system = System(unknowns, u)
+        if len(self._fixed) == len(starts):
+            _, old, old_u = self.source
+            amounts, sizes = old.conservation.amounts(old_u), old.unknowns.norms(old_u)
+            u = transfer(0).conserving(system, old_u, amounts, sizes, 0.0)
+        return Start(placed, system, u)
+
+    def floors(self, adapt: Adapt) -> dict[str, float]:
+        """Values that are given at nodes have nothing to show between them."""
+        found = {}
+        for names, (placed, system, u) in ((self._fixed, self.source), (self._random, self._drawn)):
+            if names:
+                surveyor = Surveyor(adapt, placed, Gauge(system, system.padded(u), 0.0))
+                roots = {system.unknowns.root_of[name] for name in names}
+                tied = (name for name in self._statement.names if system.unknowns.root_of[name] in roots)
+                found |= dict.fromkeys(tied, surveyor.finest)
+        return found
+
+    @property
+    def first(self) -> Start | None:
+        """The start on a mesh that already shows some of its features, if there is one."""
+        return self._drawn if self._random else self.source if self._fixed else None
+
+
+def first_mesh(
+    domain: Domain, adapt: Adapt, statement: Statement, starts: Mapping[str, Initial], seed: int
+) -> tuple[Remeshing, System, Array]:
+    """The meshes of a run, with its system and its fields on the first."""
+    try:
+        mesher = Mesher(domain, adapt)
+        (placed, system, u), needs = _settled(mesher, adapt, statement, starts, seed)
+    except RunError as error:  # nothing has run yet
+        raise InputError(str(error)) from None
+    return Remeshing(adapt, mesher, placed, needs), system, u
+
+
+def _settled(
+    mesher: Mesher, adapt: Adapt, statement: Statement, starts: Mapping[str, Initial], seed: int
+) -> tuple[Start, Needs]:
+    """Make meshes for the start until one has what that start, on it, asks for."""
+    starter, whole = _Starter(mesher, statement, starts, seed), mesher.given.whole
+    in_bulk, on_boundary = probe.patterns(starter.source.system)
+    mesher.keep(np.vstack([probe.features(whole, in_bulk), probe.features(whole, on_boundary, True)]))
+    floors = starter.floors(adapt)
+
+    def needs_of(start: Start, earlier: Mapping[str, float]) -> Needs:
+        gauge = Gauge(start.system, start.system.padded(start.u), 0.0)
+        return Surveyor(adapt, start.placed, gauge).needs(Moment(start.u, 0.0), earlier, floors)
+
+    seeds = probe.features(whole, _given_functions(starts, statement))
+    known = [] if starter.first is None else [needs_of(starter.first, {}).seeds]
+    needs = needs_of(starter.on(mesher.mesh(np.vstack([seeds, *known]))), {})
+    for _ in range(_MOST_MESHES):
+        start = starter.on(mesher.mesh_for([needs]))
+        later = needs_of(start, needs.plateaus)
+        if not (later.is_short or mesher.is_wasteful(needs.count, later.count)):
+            break
+        needs = later
+    return start, needs

@@ -1,0 +1,95 @@
+"""Moving a run from mesh to mesh."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+from .._adapt.gauge import Gauge
+from .._adapt.mesher import Mesher
+from .._adapt.settings import Adapt
+from .._adapt.survey import Moment, Needs, Surveyor
+from .._adapt.transfer import Transfer
+from .._algebra.system import System
+from .._algebra.unknowns import Unknowns
+from .._arrays import Array
+from .._space.discretisation import Discretisation
+from .._space.whole import Placed
+from .scheme import Point
+
+
+@dataclass
+class MeshRecord:
+    """What a run has learnt of its meshes, and what they have cost. A checkpoint keeps it.
+
+    Attributes:
+        plateaus, needed: those of the needs for which the present mesh was made.
+        switched: when a formula last switched.
+        energy_change: the sum of what the transfers have done to the energy.
+    """
+
+    plateaus: dict[str, float] = field(default_factory=dict)
+    needed: float = 0.0
+    switched: float = 0.0
+    count: int = 0
+    retaken_steps: int = 0
+    most_nodes: int = 0
+    energy_change: float = 0.0
+    seconds: float = 0.0
+
+    def note(self, needs: Needs, nodes: int, is_retake: bool) -> None:
+        """Count a new mesh."""
+        self.plateaus, self.needed, self.count = needs.plateaus, needs.count, self.count + 1
+        self.most_nodes = max(self.most_nodes, nodes)
+        self.retaken_steps += is_retake
+
+
+class Remeshing:
+    """The present mesh of an adapting run, and the making of the next."""
+
+    def __init__(self, adapt: Adapt, mesher: Mesher, placed: Placed, needs: Needs) -> None:
+        self.adapt, self.mesher, self.placed = adapt, mesher, placed
+        self.record = MeshRecord(needs.plateaus, needs.count, most_nodes=placed.node_count)
+        self._surveyor: tuple[Gauge, Surveyor] | None = None
+
+    def needs(self, gauge: Gauge, point: Point, next_output: float) -> Needs:
+        began, record = time.monotonic(), self.record
+        if self._surveyor is None or self._surveyor[0] is not gauge:
+            self._surveyor = gauge, Surveyor(self.adapt, self.placed, gauge)
+        change = point.rate * min(point.memory.get("next_dt", point.dt), 5 * point.dt)
+        times = point.time - record.switched, next_output - record.switched
+        needs = self._surveyor[1].needs(Moment(point.u, point.time, change, *times), record.plateaus)
+        record.seconds += time.monotonic() - began
+        return needs
+
+    def is_due(self, needs: Needs) -> bool:
+        return needs.is_short or self.mesher.is_wasteful(self.record.needed, needs.count)
+
+    def carried(
+        self, source: Placed, old: System, point: Point, time: float, needs: Sequence[Needs]
+    ) -> tuple[Placed, System, Point]:
+        """A mesh for these needs, with the system and the point on it. Nothing here changes."""
+        placed = self.mesher.mesh_for(needs)
+        unknowns = unknowns_on(placed, old)
+        transfer = Transfer(source, old.unknowns, placed, unknowns)
+        system = System(unknowns, transfer.like_u(point.u), earlier=old)
+        u = transfer.conserving(system, point.u, point.amounts, point.sizes, time)
+        x, rate = transfer.with_potentials(point.x, u), _rate(transfer, old, system, point)
+        memory = {name: value for name, value in point.memory.items() if name in _KEPT}
+        energy = system.energy(u, time)
+        return placed, system, replace(point, x=x, rate=rate, energy=energy, memory=memory, jerk=None)
+
+
+# What a scheme has learnt that holds on any mesh.
+_KEPT = ("next_dt", "last_dt", "last_error", "forced_dt")
+_KEPT += tuple(f"auto {name}" for name in ("is_explicit", "surprise", "stop", "spacing"))
+
+
+def unknowns_on(placed: Placed, old: System) -> Unknowns:
+    return Unknowns(Discretisation(placed.domain), old.unknowns.statement)
+
+
+def _rate(transfer: Transfer, old: System, new: System, point: Point) -> Array:
+    """The old rate is smooth. That of the new fields would be all noise from the interpolation."""
+    rate, amounts = transfer.fields(point.rate), old.conservation.amounts(point.rate)
+    new.conservation.restore(rate, amounts, old.unknowns.norms(point.rate))
+    return rate
