@@ -47,6 +47,11 @@ def extent(comm: MPI.Comm, values: Array) -> tuple[float, float]:
     return -low, high
 
 
+def gathered(comm: MPI.Comm, array: np.ndarray) -> np.ndarray:
+    """The ranks' rows one after another on rank 0, and none on the others."""
+    return array if comm.size == 1 else np.concatenate(comm.gather(array) or [array[:0]])
+
+
 @contextmanager
 def together(comm: MPI.Comm) -> Iterator[None]:
     """Raise on every rank what the block raises on any. The block must not communicate."""

@@ -50,14 +50,20 @@ def instabilities(
     for side, name in ((BULK, "bulk"), (WALL, "wall")):
         own = [p for p in landscape.profiles if landscape.is_own(p) and p.part.side == side]
         if roots := list(dict.fromkeys(p.root for p in own if gradients.get(p.root))):
-            blocks = [b for part in dict.fromkeys(p.part for p in own) for b in part.blocks(u, time)]
+            blocks = [
+                b for part in dict.fromkeys(p.part for p in own) for b in part.blocks(u, time)
+            ]
             scales = np.sqrt([gradients[root] for root in roots])
             bends = [[_per_size(system, blocks, side, i, j) for j in roots] for i in roots]
             matrices = np.moveaxis(bends, 2, 0) / np.outer(scales, scales)
             least = np.linalg.eigvalsh(matrices)[:, 0] if roots[1:] else matrices[:, 0, 0]
             found[f"unstable {name}"] = side, np.maximum(-least, 0) / _WIDTH**2
     for profile in landscape.profiles:
-        if profile.wells > 1 and not landscape.is_own(profile) and gradients.get(root := profile.root):
+        if (
+            profile.wells > 1
+            and not landscape.is_own(profile)
+            and gradients.get(root := profile.root)
+        ):
             bend = np.maximum(-_per_size(system, profile.part.blocks(u, time), WALL, root, root), 0)
             along = sum(gradients.get(v.name, 0) for v in unknowns.variables if v.trace_of == root)
             rates = (bend / gradients[root]) ** 2
@@ -72,5 +78,7 @@ def pattern_length(system: System, x: Array, name: str, diffusion: float) -> flo
     if field.trace_of or not diffusion:
         return math.inf
     blocks = system.jacobian(x, 0.0, 0.0).nodal("diffusion")
-    growth = -extent(unknowns.comm, _per_size(system, blocks, side_of(field.on), field.equation, name))[0]
+    growth = -extent(
+        unknowns.comm, _per_size(system, blocks, side_of(field.on), field.equation, name)
+    )[0]
     return _WIDTH * math.sqrt(diffusion / growth) if growth > 0 else math.inf

@@ -8,17 +8,18 @@ import numpy as np
 
 from .._arrays import Array
 from .._errors import InputError, RunError
-from .._parallel import on_root, together
+from .._parallel import gathered, on_root, together
 from .._space.domain import Domain
 from .._space.geometry import most_nodes
 from .._space.refinement import TooManyNodes, refined
 from .._space.sizing import Sizing
-from .._space.whole import Placed, Whole, gathered
-from .settings import USUAL_TOLERANCE, Adapt
+from .._space.whole import Placed, Whole
+from .settings import Adapt, tolerance_of
 from .survey import Needs
 
 _MEMORY_SHARE = 1 / 3  # two meshes exist at once, and the first rank holds a whole one besides
-_WASTE = 0.6
+_WASTE = 0.6  # a mesh is replaced when this share of its nodes would do
+_DOUBT = 30.0  # the factor by which a coarse mesh may overrate the nodes that are needed
 _STEEP = 0.6  # the slope of the sizes away from a curved boundary, or from a formula's feature
 _ANGLES = {2: 0.5, 3: 2.0}  # that a facet of a round shape may span, over √tolerance
 
@@ -80,7 +81,7 @@ class Mesher:
         A polygon gains area as its corners move out to the circle, and the fields must make up for
         that to keep their masses. So most of it is gained before the start.
         """
-        sizing, tolerance = self._sizing(seeds, _STEEP), self._adapt.tolerance or USUAL_TOLERANCE
+        sizing, tolerance = self._sizing(seeds, _STEEP), tolerance_of(self._adapt)
         angle = _ANGLES.get(self.given.domain.dimension, 1) * math.sqrt(tolerance)
 
         def size_at(points: Array) -> Array:
@@ -109,4 +110,6 @@ class Mesher:
 
     def mesh_for(self, needs: Sequence[Needs]) -> Placed:
         """One that meets all of these."""
+        if needs[-1].count > _DOUBT * self._most:
+            raise self._too_large()
         return self.mesh(np.vstack([n.seeds for n in needs]), min(n.slope for n in needs))

@@ -37,3 +37,8 @@ class Adapt:
             if self.tolerance is not None and self.h is not None:
                 raise InputError("h takes the place of tolerance. Give only one of them.")
         problems.raise_any()
+
+
+def tolerance_of(adapt: Adapt) -> float:
+    """With `h`, the usual tolerance serves for whatever is no interface."""
+    return adapt.tolerance or USUAL_TOLERANCE

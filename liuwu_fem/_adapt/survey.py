@@ -18,7 +18,7 @@ from .._space.sizing import stepped
 from .._space.whole import Placed
 from .gauge import AIM, UNRESOLVED, Gauge, Measured, fineness
 from .lengths import instabilities, phase_length
-from .settings import USUAL_TOLERANCE, Adapt
+from .settings import USUAL_TOLERANCE, Adapt, tolerance_of
 
 _PLATEAU = 0.2, 30.0  # the range of u″² on it, as multiples of the typical value
 _UNSTABLE = 0.1  # the same for the concavity, as a share of the greatest
@@ -77,7 +77,7 @@ class Surveyor:
     """For one mesh."""
 
     def __init__(self, adapt: Adapt, placed: Placed, gauge: Gauge) -> None:
-        self._h, self._tolerance = adapt.h, adapt.tolerance or USUAL_TOLERANCE
+        self._h, self._tolerance = adapt.h, tolerance_of(adapt)
         self._fineness, self._gauge, self._system = fineness(self._tolerance), gauge, gauge.system
         self._grid, whole = gauge.system.unknowns.grid, placed.whole
         greatest = np.zeros(len(whole.points))
@@ -123,7 +123,9 @@ class Surveyor:
         if feature.measured.error > UNRESOLVED * feature.energy and feature.width > reach / 2:
             width = phase_length(self._system, watched.root, watched.gradient)
             spacing = grid.sizes[0] ** (1 / grid.domain.dimension) / _ACROSS[grid.domain.dimension]
-            floor = self._fineness * (width if width < math.inf else spacing / fineness(USUAL_TOLERANCE))
+            floor = self._fineness * (
+                width if width < math.inf else spacing / fineness(USUAL_TOLERANCE)
+            )
         if moment.change is not None and feature.width > reach / 2:
             floor = max(floor, min(earlier, self._fineness * watched.reach(moment.due)))
         return floor
@@ -137,12 +139,16 @@ class Surveyor:
         fields = {m.watched.field.name: m for m in self._gauge.measure(moment.u)}
         for name, measured in fields.items():
             feature = self._of_field(measured, fields)
-            floor = max(self._floor(feature, moment, plateaus.get(name, math.inf)), floors.get(name, 0))
+            floor = max(
+                self._floor(feature, moment, plateaus.get(name, math.inf)), floors.get(name, 0)
+            )
             size = max(feature.size, floor)
             found[name] = replace(feature, size=size, width=size / self._fineness)
         return found
 
-    def _settled(self, features: Mapping[str, _Feature], earlier: Mapping[str, float]) -> dict[str, float]:
+    def _settled(
+        self, features: Mapping[str, _Feature], earlier: Mapping[str, float]
+    ) -> dict[str, float]:
         """The size on each plateau."""
         sizes = {name: feature.size for name, feature in features.items()}
         if self._h is not None and sizes:
@@ -164,7 +170,9 @@ class Surveyor:
         if moment.change is None:
             widths[feature.shape <= 1] = _FIRST_MARGIN
         elif feature.measured is not None:
-            change = moment.change[self._system.unknowns.fields[feature.measured.watched.field.name]]
+            change = moment.change[
+                self._system.unknowns.fields[feature.measured.watched.field.name]
+            ]
             moves = 2 * _STEPS_AHEAD * np.abs(change) / feature.measured.range
             widths = _MARGINS[np.digitize(moves * (feature.shape <= 2), _MOVES)]
         return widths * feature.width
@@ -175,11 +183,13 @@ class Surveyor:
         """`earlier` has the plateaus that this mesh was made for, and `floors` their least sizes."""
         features, grid = self._features(moment, earlier, floors), self._grid
         plateaus, seeds = self._settled(features, earlier), [np.empty((0, 5))]
-        excess, is_short, is_outrun = np.zeros(grid.nodes.size), False, False
+        counts, worst, is_short, is_outrun = np.zeros(grid.nodes.size), 0.0, False, False
         for name, feature in features.items():
             site, sizes = grid.sides[feature.side], self._sizes[feature.side]
             wanted = np.maximum(plateaus[name] * stepped(feature.shape), self._h or 0.0)
-            excess[site.nodes] = np.maximum(excess[site.nodes], sizes / wanted)
+            worst = max(worst, (excess := sizes / wanted).max(initial=0))
+            shares = excess ** (grid.domain.dimension - feature.side)
+            counts[site.nodes] = np.maximum(counts[site.nodes], shares)
             rows = np.column_stack([*site.points, wanted, self._margins(feature, moment)])
             seeds.append(rows[wanted < self._coarsest])
             if self._h is None and (measured := feature.measured):
@@ -187,13 +197,13 @@ class Surveyor:
                 share = measured.error / (self._tolerance * feature.energy)
                 is_short |= share > 0.9 and left < 0.9 * measured.error
                 is_outrun |= share > 1 and left < 0.9 * measured.error
-        worst = largest(grid.comm, excess.max(initial=0))[0]
+        worst = largest(grid.comm, worst)[0]
         steepness = min((plateaus[name] / f.width for name, f in features.items()), default=1.0)
         return Needs(
             np.vstack(seeds),
             min(1.58 * min(steepness, self._fineness), 0.5),
             plateaus,
-            total(grid.comm, (np.minimum(excess, 1) ** grid.domain.dimension).sum()),
+            total(grid.comm, counts.sum()),
             bool(is_short or worst > _SHORT),
             bool(is_outrun or worst > _OUTRUN),
         )

@@ -69,7 +69,9 @@ class Transfer:
         ranges = np.ptp(self._old.extents(u), axis=1)
         for _ in range(3):  # the projection is less exact where there is little freedom
             scales = np.maximum(ranges, 1e-6 * sizes)
-            system.conservation.restore(result, amounts, scales, freedom * (1 if room is None else room))
+            system.conservation.restore(
+                result, amounts, scales, freedom * (1 if room is None else room)
+            )
         after = system.bounds.room(result, time, sizes)
         if room is not None and anywhere(system.comm, ((after == 0) & (room > 0)).any()):
             raise RunError(

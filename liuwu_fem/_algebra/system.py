@@ -99,7 +99,9 @@ class System:
         self.bounds = Bounds(unknowns, self.formulas)
         for part in self._parts:
             part.begin(start, self.landscape.ranges)
-        for part in (*self._energies, *self._sources, *self._dissipations) if earlier is None else ():
+        for part in (
+            (*self._energies, *self._sources, *self._dissipations) if earlier is None else ()
+        ):
             part.check(self.padded(start))
         self.conservation = Conservation(unknowns, self._parts)
 

@@ -8,19 +8,19 @@ from pathlib import Path
 import tomli_w
 from mpi4py import MPI
 
-from .._algebra.solver import Problem, Solver, plan, width_of
+from .._adapt.settings import Adapt
+from .._algebra.solver import Plan, Problem, Solver, plan, width_of
 from .._errors import InputError, Problems, brief, number, whole
 from .._formulas.expression import Expression
 from .._parallel import on_root, warn
 from .._results import layout, restart
 from .._space import mesh_file
 from .._space.domain import Domain
-from .._space.natural import NaturalOrder
 from .._text import decode, read_bytes
 from .._time.auto import Auto
 from .._time.chebyshev import Chebyshev
 from .._time.implicit import Implicit
-from .._time.scheme import Scheme, check_scheme, is_nonlinear
+from .._time.scheme import Scheme, check_adaptable, check_scheme, is_nonlinear
 from .._time.simulation import Simulation
 from .._time.stabilized import Stabilized
 from . import bundled, idle
@@ -67,6 +67,7 @@ class Case:
         self._read_time(problems)
         with problems.noted("solver."):
             self.solver = Solver(**readable(self.tables["solver"]))
+        self._read_adapt(problems)
         problems.raise_any()
         self.equations = physics.equations()
         for message in (
@@ -74,10 +75,14 @@ class Case:
             *idle.in_names(self.tables, self._as_written, self._document),
         ):
             warn(comm, message)
+        self.plan(self.region.geometry.nodes)
+
+    def plan(self, nodes: float) -> Plan:
+        """The solver for so many nodes. Raises InputError if they do not fit in memory."""
         shape, statement = self.region.geometry, self._statement
         refactors = is_nonlinear(self.scheme) or statement.has_changing_coefficients
-        problem = Problem(shape.dimension, shape.nodes, width_of(statement), refactors)
-        self.plan = plan(self.solver, comm, problem)
+        problem = Problem(shape.dimension, nodes, width_of(statement), refactors)
+        return plan(self.solver, self.comm, problem)
 
     def _located(self, table: str, key: str) -> Path:
         """A path is relative to the case file; one from --set may be to the working folder."""
@@ -155,11 +160,21 @@ class Case:
             if seconds != UNREADABLE:
                 self.checkpoint_seconds = number("checkpoint_seconds", seconds, least=0)
 
+    def _read_adapt(self, problems: Problems) -> None:
+        self.adapt: Adapt | None = None
+        if "adapt" in self.tables or (
+            hasattr(self.region, "geometry") and self.region.geometry.adapts
+        ):
+            with problems.noted("adapt."):
+                self.adapt = Adapt(**readable(self.tables.get("adapt", {})))
+            with problems.noted("time.scheme: "):
+                check_adaptable(getattr(self, "scheme", Auto()))
+
     def simulation(self, domain: Domain, scheme: Scheme | None = None) -> Simulation:
         initial = self.tables["initial"]
         saved = {}
         if self._earlier:
-            saved = restart.last_fields(self._earlier, NaturalOrder(domain), self._statement)
+            saved = restart.last_fields(self._earlier, domain, self._statement, bool(self.adapt))
         for name in (name for name in saved if "initial" in self.tables["field"].get(name, ())):
             warn(self.comm, f"initial.from gives {name}, so nothing uses field.{name}.initial.")
         simulation = Simulation(
@@ -172,6 +187,7 @@ class Case:
             scheme=scheme or self.scheme,
             solver=self.solver,
             sources=self.tables["source"],
+            adapt=self.adapt,
         )
         for message in idle.on_domain(self.tables, self._statement, simulation):
             warn(self.comm, message)

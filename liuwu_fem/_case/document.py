@@ -26,6 +26,8 @@ _REPLACES = {
     ("domain", "cells"): ["h"],
     ("domain", "shape"): ["file"],
     ("domain", "file"): ["shape", "size", "cells", "radius", "radii", "height"],
+    ("adapt", "h"): ["tolerance"],
+    ("adapt", "tolerance"): ["h"],
     ("model", "epsilon"): ["gradient"],
     ("model", "gradient"): ["epsilon", "delta"],
     ("initial", "phi"): ["from"],

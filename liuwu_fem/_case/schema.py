@@ -85,6 +85,7 @@ TABLES: dict[str, dict[str, Convert]] = {
         "tolerance": quantity,
         "steady": quantity,
     },
+    "adapt": dict.fromkeys(["tolerance", "h", "max_nodes"], quantity),
     "solver": {"method": text, "petsc": values.table},
     "output": {
         "times": list_of(quantity),

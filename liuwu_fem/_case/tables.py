@@ -110,7 +110,7 @@ def _without_starts(
 
 
 def normalised(document: Mapping[str, Any], problems: Problems) -> Tables:
-    """Every table, with only known keys. A case of named fields alone has no "model"."""
+    """Every table, with only known keys. There is no "model" or "adapt" unless it applies."""
     kinds: dict[str, Convert] = {"version": values.quantity, **dict.fromkeys(_TOP, values.table)}
     top = converted(_gathered(document, problems), kinds, [], "", {}, problems)
     if top.get("version", 1) not in (UNREADABLE, *range(1, VERSION + 1)):
@@ -143,4 +143,6 @@ def normalised(document: Mapping[str, Any], problems: Problems) -> Tables:
         )
     for kind in NAMED_TABLES:
         tables[kind] = _named_tables(kind, given[kind], constants, problems)
+    if "adapt" not in top:
+        del tables["adapt"]
     return {name: tables[name] for name in _TOP if name in tables}

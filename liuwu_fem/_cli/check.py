@@ -18,7 +18,8 @@ def execute(options: argparse.Namespace) -> int:
         say(line)
     evolution = evolution_of(simulation)
     volume, area = evolution.system.unknowns.grid.sizes
-    say(f"  memory  about {(case.plan.memory + 2e8 * case.comm.size) / 1e9:.2g} GB")
+    memory = case.plan(evolution.system.unknowns.grid.nodes.count).memory + 2e8 * case.comm.size
+    say(f"  memory  about {memory / 1e9:.2g} GB{' at the start' * bool(case.adapt)}")
     say(f"  sizes   volume {volume:.8g}, wall {area:.8g}")
     say(f"  parts   {', '.join(simulation.domain.boundaries) or 'none is named'}")
     conserved = evolution.system.conservation.ledger.combinations

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from .._adapt.settings import USUAL_TOLERANCE
 from .._case.case import Case
 from .._results import record
 from .._time.simulation import Simulation
@@ -30,8 +31,25 @@ def opening(case: Case, simulation: Simulation) -> Iterator[str]:
     details = [f"{name} = {value:.4g}" for name, value in time["scheme"].items() if name != "kind"]
     step = f"tolerance = {time['tolerance']:g}" if time["dt"] == "auto" else f"dt = {time['dt']:g}"
     yield f"  scheme  {', '.join([time['scheme']['kind'], step, *details])}, to t = {case.end:g}"
+    if adapt := settings.get("adapt"):
+        key = "h" if "h" in adapt else "tolerance"
+        yield f"  mesh    adapts, {key} = {adapt[key]:g}"
     if time["scheme"]["kind"] != "chebyshev":
         yield f"  solver  {facts['solver']}"
+
+
+def _in_space(result: dict[str, Any]) -> Iterator[str]:
+    error, cure = result["space_error"], result["space_error_cure"]
+    yield f"  space   estimated error {100 * error:.2g}% of the energy in the gradients"
+    if cure and "tolerance" not in result["settings"].get("adapt", ()):
+        instead = "" if "remeshing" in result else ", and so would [adapt]"
+        yield f"          Cells of size {cure:.2g} would bring it below {USUAL_TOLERANCE:.1%}{instead}."
+    if meshes := result.get("remeshing"):
+        count, change = meshes["count"], meshes["energy_change"]
+        yield (
+            f"  mesh    up to {meshes['most_nodes']:,} nodes; remade {count} time{'s' * (count != 1)}"
+            + (f", which changed the energy by {change:.1e}" if change else "")
+        )
 
 
 def closing(result: dict[str, Any], folder: Path) -> Iterator[str]:
@@ -53,6 +71,7 @@ def closing(result: dict[str, Any], folder: Path) -> Iterator[str]:
             )
     if broken := result["counts"].get("energy_law_broken"):
         yield f"          The energy law broke in {broken} steps: raise s1 and s2, or lower dt."
+    yield from _in_space(result)
     if result["drift"]:
         drifts, corrections = (
             ", ".join(f"{name} {v:.1e}" for name, v in result[key].items())

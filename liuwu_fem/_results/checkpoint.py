@@ -1,9 +1,10 @@
 """checkpoint.npz: a zip of `meta.json` and of nodal fields in the order of the input mesh.
 
-Rank 0 streams each rank's slice, so no rank ever holds a whole field. The zip's checksums find
-damage, and nothing is pickled.
+The folder `mesh` in it has the mesh itself, if that has adapted. Rank 0 streams each rank's slice,
+so no rank ever holds a whole field. The zip's checksums find damage, and nothing is pickled.
 """
 
+import dataclasses
 import json
 import zipfile
 import zlib
@@ -20,14 +21,21 @@ from .._arrays import Array
 from .._errors import InputError
 from .._parallel import on_root, together
 from .._space.natural import NaturalOrder
+from .._space.whole import Whole
 from . import layout
 
 VERSION = 2
+_MESH = "mesh/"
 
 
 def save(
-    path: Path, order: NaturalOrder, meta: dict[str, Any], fields: Mapping[str, Array]
+    path: Path,
+    order: NaturalOrder,
+    meta: dict[str, Any],
+    fields: Mapping[str, Array],
+    mesh: Whole | None,
 ) -> None:
+    """`mesh` is one that no case file could make again."""
     comm = order.domain.comm
     slices = {name: order.to_slice(field) for name, field in fields.items()}
 
@@ -48,6 +56,9 @@ def save(
                 zipfile.ZipFile(file, "w") as archive,
             ):
                 archive.writestr("meta.json", json.dumps({"version": VERSION, **meta}, indent=1))
+                for name, array in vars(mesh).items() if mesh else ():
+                    with archive.open(f"{_MESH}{name}.npy", "w", force_zip64=True) as entry:
+                        npy.write_array(entry, array, allow_pickle=False)
                 for name in slices:
                     with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
                         header = {"descr": "<f8", "fortran_order": False, "shape": (order.count,)}
@@ -87,6 +98,20 @@ def read_meta(comm: MPI.Comm, path: Path) -> dict[str, Any]:
             return meta
 
     return on_root(comm, read)
+
+
+def read_mesh(comm: MPI.Comm, path: Path, coarsest: Whole) -> Whole:
+    """The refinement of a mesh on which the fields are."""
+
+    def read(archive: zipfile.ZipFile, name: str) -> Any:
+        with archive.open(f"{_MESH}{name}.npy") as entry:
+            return npy.read_array(entry, allow_pickle=False)
+
+    with together(comm):
+        if comm.rank == 0:
+            with _reading(path) as archive:
+                return Whole(*(read(archive, field.name) for field in dataclasses.fields(Whole)))
+    return coarsest
 
 
 def read_field(path: Path, order: NaturalOrder, name: str) -> Array:

@@ -13,6 +13,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from .. import terms, walls
+from .._adapt.settings import tolerance_of
 from .._equations.equations import Equations, as_equations
 from .._equations.given import labelled
 from .._equations.model import WALLS, Model, preset
@@ -108,6 +109,9 @@ def settings(simulation: Simulation, given: dict[str, Any]) -> dict[str, Any]:
         "time": {"dt": simulation.scheme.dt, **evolution_of(simulation).stepper.settings},
         "solver": {"method": simulation.solver.method, "petsc": dict(simulation.solver.petsc)},
     }
+    if adapt := simulation.adapt:
+        values = _arguments(adapt) | {"tolerance": None if adapt.h else tolerance_of(adapt)}
+        used["adapt"] = {key: value for key, value in values.items() if value is not None}
     return plain({table: given.get(table, {}) | used.get(table, {}) for table in given | used})
 
 
@@ -173,8 +177,19 @@ def corrections(evolution: Evolution, past: Past) -> dict[str, float]:
     }
 
 
-def outcome(evolution: Evolution, past: Past) -> dict[str, Any]:
-    point, stepper = evolution.point, evolution.stepper
+def _in_space(evolution: Evolution, is_final: bool) -> dict[str, Any]:
+    estimate = evolution.estimate or (evolution.present_estimate() if is_final else (None, None))
+    found: dict[str, Any] = dict(zip(("space_error", "space_error_cure"), estimate, strict=True))
+    if evolution.remeshing:
+        names = "count", "retaken_steps", "most_nodes", "energy_change", "seconds"
+        found["remeshing"] = {name: getattr(evolution.remeshing.record, name) for name in names}
+    return found
+
+
+def outcome(simulation: Simulation, past: Past, is_final: bool) -> dict[str, Any]:
+    """All that a run changes."""
+    evolution = evolution_of(simulation)
+    point = evolution.point
     return {
         "step": point.step,
         "time": point.time,
@@ -182,11 +197,8 @@ def outcome(evolution: Evolution, past: Past) -> dict[str, Any]:
         "dissipated_share": worse_share(evolution.dissipated_share, past.dissipated_share),
         "drift": evolution.drift,
         "corrections": corrections(evolution, past),
-        "counts": {
-            **stepper.counts,
-            "solver_setups": stepper.solver.setups,
-            "linear_solves": stepper.solver.solves,
-            "krylov_iterations": stepper.solver.iterations,
-        },
+        **_in_space(evolution, is_final),
+        "counts": evolution.counts,
         "fields": _fields(evolution),
+        **description(simulation),
     }

@@ -7,13 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from .._adapt.gauge import Estimate
 from .._algebra.unknowns import Unknowns
 from .._arrays import Array
 from .._equations.statement import Statement
 from .._errors import InputError, brief
+from .._space.domain import Domain
 from .._space.natural import NaturalOrder
+from .._space.whole import Placed
 from .._time.evolution import Evolution
 from .._time.initial import NodalValues
+from .._time.remeshing import MeshRecord
 from .._time.scheme import Account
 from . import checkpoint
 from .record import Past, corrections, worse_share
@@ -45,7 +49,17 @@ def save(
     if point.jerk is not None:
         meta["has_jerk"] = True
         arrays |= {f"{r}.jerk": unknowns.fields.nodal(r, point.jerk) for r in unknowns.roots}
-    checkpoint.save(path, order, meta | notes, arrays)
+    meta["estimate"] = evolution.estimate
+    if remeshing := evolution.remeshing:
+        meta["mesh"] = NaturalOrder(remeshing.mesher.given.domain).fingerprint
+        meta["remeshing"] = dataclasses.asdict(remeshing.record)
+    checkpoint.save(path, order, meta | notes, arrays, remeshing.placed.whole if remeshing else None)
+
+
+def _saved_mesh(path: Path, meta: Mapping[str, Any], given: Placed) -> Placed:
+    if "remeshing" not in meta:
+        return given
+    return given.with_mesh(checkpoint.read_mesh(given.comm, path, given.whole))
 
 
 def _from_version_1(meta: dict[str, Any], energy: float) -> dict[str, Any]:
@@ -64,11 +78,18 @@ def _from_version_1(meta: dict[str, Any], energy: float) -> dict[str, Any]:
     }
 
 
-def last_fields(path: Path, order: NaturalOrder, statement: Statement) -> dict[str, NodalValues]:
+def last_fields(
+    path: Path, domain: Domain, statement: Statement, adapts: bool
+) -> dict[str, NodalValues]:
     """Those fields of a checkpoint that a new run has too, to start it from."""
-    meta = checkpoint.read_meta(order.domain.comm, path)
+    meta, order, placed = checkpoint.read_meta(domain.comm, path), NaturalOrder(domain), None
     if meta["mesh"] != order.fingerprint:
         raise InputError(f"initial.from: {path} is on another mesh. Use that run's [domain].")
+    if "remeshing" in meta:
+        if not adapts:
+            raise InputError(f"initial.from: {path} is on a mesh that has adapted. Add [adapt].")
+        placed = _saved_mesh(path, meta, Placed(domain))
+        order = NaturalOrder(placed.domain)
     saved = meta.get("fields", {"phi": "bulk"})
     own = [field for field in statement.variables if not field.trace_of]
     shared = [field.name for field in own if saved.get(field.name) == field.on]
@@ -77,7 +98,7 @@ def last_fields(path: Path, order: NaturalOrder, statement: Statement) -> dict[s
             f"initial.from: {path} has the fields {', '.join(saved)}, not {', '.join(lacking)}. "
             "Name a run of the same fields."
         )
-    return {name: NodalValues(checkpoint.read_field(path, order, name)) for name in shared}
+    return {name: NodalValues(checkpoint.read_field(path, order, name), placed) for name in shared}
 
 
 def _differences(old: Any, new: Any, key: str) -> Iterator[str]:
@@ -90,10 +111,12 @@ def _differences(old: Any, new: Any, key: str) -> Iterator[str]:
 
 
 def resume(
-    path: Path, evolution: Evolution, order: NaturalOrder, settings: Mapping[str, Any]
+    path: Path, evolution: Evolution, settings: Mapping[str, Any]
 ) -> tuple[dict[str, Any], Past]:
     """Move the evolution to the checkpoint, and return what that says of the run so far."""
-    meta = checkpoint.read_meta(order.domain.comm, path)
+    meta, remeshing = checkpoint.read_meta(evolution.system.comm, path), evolution.remeshing
+    given = remeshing.mesher.given.domain if remeshing else evolution.system.unknowns.grid.domain
+    order = NaturalOrder(given)
     changes = [
         change
         for table in _FIXED_TABLES
@@ -101,11 +124,18 @@ def resume(
     ]
     if meta["mesh"] != order.fingerprint:
         changes.append("the mesh is another")
+    elif "remeshing" in meta and not remeshing:
+        changes.append("its mesh has adapted, and adapt is now not set")
     if changes:
         raise InputError(
             f"{path.parent} cannot be resumed: {'; '.join(changes)}. Undo that, or start a new "
             "run with initial.from."
         )
+    if remeshing:
+        evolution.resume_on(placed := _saved_mesh(path, meta, remeshing.mesher.given))
+        order = NaturalOrder(placed.domain)
+        remeshing.record = MeshRecord(**meta.get("remeshing", {"needed": placed.node_count}))
+    evolution.estimate = Estimate(*meta["estimate"]) if meta.get("estimate") else None
     unknowns = evolution.system.unknowns
     x = _vector(path, unknowns, order)
     rate = _like_u(path, unknowns, order, "{}.rate" if meta["version"] > 1 else "rate")

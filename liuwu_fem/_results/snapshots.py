@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 
 from .._arrays import Array, Indices, Mask
-from .._parallel import together
+from .._parallel import gathered, together
 from .._space.natural import CACHED, NaturalOrder
 from . import layout, vtk
 from .series import Series
@@ -62,20 +63,22 @@ def _in_order(cells: Indices) -> Indices:
 
 class Snapshots:
     def __init__(
-        self, order: NaturalOrder, folder: Path, saved: list[tuple[float, str]], has_wall: bool
+        self, comm: MPI.Comm, folder: Path, saved: list[tuple[float, str]], has_wall: bool
     ) -> None:
         """`saved` has the time and the ending of each snapshot that is there already."""
-        self._order, self._folder, self.saved = order, folder, saved
-        domain = order.domain
-        self._comm, self._gathered = domain.comm, order.count <= MOST_GATHERED
+        self._comm, self._folder, self.saved = comm, folder, saved
         self._series = layout.SERIES[: 1 + has_wall]
         self._lists: dict[str, Series] = {}
-        self._grids = self._whole_grids() if self._gathered else self._own_grids()
+        self._mesh: NaturalOrder | None = None
+
+    def _use(self, order: NaturalOrder) -> None:
+        if order is not self._mesh:
+            self._mesh = self._order = order
+            self._gathered = order.count <= MOST_GATHERED
+            self._grids = self._whole_grids() if self._gathered else self._own_grids()
 
     def _gather(self, array: np.ndarray) -> np.ndarray:
-        if self._comm.size == 1:
-            return array
-        return np.concatenate(self._comm.gather(array) or [array[:0]])
+        return gathered(self._comm, array)
 
     def _whole_grids(self) -> dict[str, _Grid]:
         order, geometry = self._order, self._order.domain.mesh.geometry
@@ -101,8 +104,11 @@ class Snapshots:
             return self._gather(self._order.to_slice(field))
         return self._order.to_local(field)
 
-    def write(self, time: float, fields: Mapping[str, Mapping[str, Array]]) -> None:
+    def write(
+        self, time: float, order: NaturalOrder, fields: Mapping[str, Mapping[str, Array]]
+    ) -> None:
         """`fields` has, for the bulk and for the wall, values at the nodes by name."""
+        self._use(order)
         comm, folder = self._comm, self._folder / layout.SNAPSHOTS
         for name in self._series:
             values = {key: self._values(field) for key, field in fields[name].items()}

@@ -16,9 +16,10 @@ from typing import Any
 from .._arrays import Array
 from .._errors import InputError, RunError
 from .._parallel import on_root, together
+from .._space.domain import Domain
 from .._space.natural import NaturalOrder
 from .._time.simulation import Simulation, evolution_of
-from .._time.state import State, point_of, row_of
+from .._time.state import State, point_of, row_of, unknowns_of
 from . import layout, record, restart
 from .folder import Folder
 from .history import History
@@ -64,9 +65,8 @@ class Writer:
         self._simulation, self._path, self._comm = simulation, Path(folder), simulation.domain.comm
         self._evolution = evolution_of(simulation)
         self._origin = _origin or Origin(self._path.resolve().name)
-        self._order = NaturalOrder(simulation.domain)
+        self._known_order = NaturalOrder(simulation.domain)
         self._settings = record.settings(simulation, self._origin.tables)
-        self._description = record.description(simulation)
         self._inputs = list[str]()
         self._written = self._checkpointed = -1  # steps
         self._past = record.Past(self._evolution.point.energy.total)
@@ -87,10 +87,15 @@ class Writer:
             if self._comm.rank == 0:
                 action()
 
+    def _order(self, domain: Domain) -> NaturalOrder:
+        if self._known_order.domain is not domain:
+            self._known_order = NaturalOrder(domain)
+        return self._known_order
+
     def _open(self, resume: bool) -> None:
         path, saved = self._path / layout.CHECKPOINT, []
         if resumed := resume and on_root(self._comm, path.exists):
-            meta, self._past = restart.resume(path, self._evolution, self._order, self._settings)
+            meta, self._past = restart.resume(path, self._evolution, self._settings)
             if meta["time"] > self._origin.end * (1 + 1e-12):
                 raise InputError(
                     f"{self._path} is at t = {meta['time']:g} already. Raise time.end."
@@ -99,10 +104,10 @@ class Writer:
             self._written = self._checkpointed = meta["step"]
         elif resume and on_root(self._comm, self._has_steps):
             raise InputError(f"{path} is missing. Restore it, or start again with --overwrite.")
-        self._snapshots = Snapshots(self._order, self._path, saved, self._has_wall_fields())
+        self._snapshots = Snapshots(self._comm, self._path, saved, self._has_wall_fields())
         columns = list(row_of(self._evolution.state()))
         self._stepping_since = time.monotonic()
-        outcome = record.outcome(self._evolution, self._past)
+        outcome = record.outcome(self._simulation, self._past, is_final=False)
 
         def prepare() -> None:
             inputs = self._folder.inputs_to_write(self._origin.files)
@@ -149,7 +154,6 @@ class Writer:
                     "stepping": now - self._stepping_since,
                     "total": now - origin.began,
                 },
-                **self._description,
                 "settings": self._settings,
                 "inputs": self._inputs,
             }
@@ -169,11 +173,11 @@ class Writer:
 
     def _snapshot(self, state: State) -> None:
         if not self._snapshots.saved or self._snapshots.saved[-1][0] < state.time:
-            unknowns, x = self._evolution.system.unknowns, point_of(state).x
+            unknowns, x = unknowns_of(state), point_of(state).x
             fields: dict[str, dict[str, Array]] = {series: {} for series in layout.SERIES}
             for name in unknowns.names:
                 fields[unknowns.statement[name].on][name] = unknowns.nodal(name, x)
-            self._snapshots.write(state.time, fields)
+            self._snapshots.write(state.time, self._order(state.domain), fields)
 
     def checkpoint(self) -> None:
         """Save what is needed to resume from the last state written."""
@@ -184,9 +188,8 @@ class Writer:
                 "inputs": self._inputs,
                 "settings": self._settings,
             }
-            restart.save(
-                self._path / layout.CHECKPOINT, self._evolution, self._order, self._past, notes
-            )
+            order = self._order(self._simulation.domain)
+            restart.save(self._path / layout.CHECKPOINT, self._evolution, order, self._past, notes)
             self._checkpointed = self._written
 
     def _close(self, status: str, message: str) -> None:
@@ -198,7 +201,7 @@ class Writer:
             status, message = "failed", message or str(error)
             raise
         finally:
-            outcome = record.outcome(self._evolution, self._past)
+            outcome = record.outcome(self._simulation, self._past, is_final=True)
             self._on_root(lambda: self._write_record(status, message, outcome))
 
     def __enter__(self) -> Writer:

@@ -69,7 +69,9 @@ class Roughness:
             is_edge = -rows.data > 1e-9 * grid.laplacians[BULK][nodes][rows.row]
             ends = rows.col[is_edge] - self._first
             is_ghost = (ends < 0) | (ends >= grid.pair.size)
-            ends[is_ghost] = grid.pair.size + self._ghosts.searchsorted(ends[is_ghost] + self._first)
+            ends[is_ghost] = grid.pair.size + self._ghosts.searchsorted(
+                ends[is_ghost] + self._first
+            )
             stencils = _Stencils(nodes, rows.row[is_edge], ends, np.sqrt(-rows.data[is_edge]), [])
             sides = [
                 stencils.roots * grid.period.shortest(axis, stencils.differences(coordinate))

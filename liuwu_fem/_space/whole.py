@@ -6,9 +6,9 @@ import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
-from mpi4py import MPI
 
 from .._arrays import Array, Indices, Mask
+from .._parallel import gathered
 from .domain import Domain
 from .facets import facet_corners
 from .geometry import Round, distribute
@@ -30,11 +30,6 @@ class Whole:
     cells: Indices
     facets: Indices
     members: Mask
-
-
-def gathered(comm: MPI.Comm, array: np.ndarray) -> np.ndarray:
-    """The ranks' rows one after another on rank 0, and none on the others."""
-    return array if comm.size == 1 else np.concatenate(comm.gather(array) or [array[:0]])
 
 
 def _sorted_rows(rows: Indices) -> tuple[Indices, Indices]:

@@ -21,7 +21,7 @@ from .._parallel import anywhere, warn
 from .._space.whole import Placed
 from .clock import Clock
 from .forcing import Forcing
-from .remeshing import Remeshing
+from .remeshing import Remeshing, unknowns_on
 from .scheme import Point, Scheme
 from .stability import Lookout
 from .state import State
@@ -100,6 +100,11 @@ class Evolution:
         }
         return {name: count + earlier[name] for name, count in own.items()}
 
+    def resume_on(self, placed: Placed) -> None:
+        """Go on on a mesh from a checkpoint. The caller then replaces the point."""
+        unknowns = unknowns_on(placed, self.system)
+        self._move(placed, System(unknowns, np.zeros(unknowns.fields.size), earlier=self.system))
+
     def _gauge_at(self, point: Point) -> Gauge:
         if self._gauge is None:
             self._gauge = Gauge(self.system, point.x, point.time)
@@ -109,8 +114,7 @@ class Evolution:
         with np.errstate(all="ignore"):
             return self._gauge_at(self.point).estimate(self.point.u)
 
-    def move(self, placed: Placed, system: System) -> None:
-        """Go on with a system on another mesh. The caller then replaces the point."""
+    def _move(self, placed: Placed, system: System) -> None:
         assert self.remeshing is not None
         forcing = Forcing(system)
         stepper = self._scheme._stepper(system, self._solver, forcing)
@@ -198,7 +202,7 @@ class Evolution:
                 began, span = monotonic(), self._forcing.span
                 time = self._forcing.inside(old[2].time, old[2].time - old[2].dt, old[2].time)
                 placed, system, point = remeshing.carried(*old, time, needs)
-                self.move(placed, system)
+                self._move(placed, system)
                 self.point = point
                 if self._forcing:
                     self._forcing.begin(*span)
@@ -213,7 +217,9 @@ class Evolution:
 
     def _step(self, clock: Clock) -> None:
         point, remeshing = self.point, self.remeshing
-        self.point = self._advanced_adapting(remeshing, clock) if remeshing else self._advanced(clock)
+        self.point = (
+            self._advanced_adapting(remeshing, clock) if remeshing else self._advanced(clock)
+        )
         if not self.system.has_constant_flow:
             self._say(self.system.cautions(self.point.x, self.point.time))
         if (

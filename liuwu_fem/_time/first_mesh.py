@@ -37,7 +37,9 @@ class Start(NamedTuple):
     u: Array
 
 
-def _given_functions(starts: Mapping[str, Initial], statement: Statement) -> Iterator[probe.Function]:
+def _given_functions(
+    starts: Mapping[str, Initial], statement: Statement
+) -> Iterator[probe.Function]:
     """The starts that have a value anywhere, less their noise."""
 
     def guarded(function: probe.Function, points: Array) -> Array:
@@ -77,7 +79,10 @@ class _Starter:
         _, system, u = self.source
         x = potentials(system, u, 0.0)
         return min(
-            min(phase_length(system, w.root, w.gradient), pattern_length(system, x, name, w.diffusion))
+            min(
+                phase_length(system, w.root, w.gradient),
+                pattern_length(system, x, name, w.diffusion),
+            )
             for name, w in Gauge(system, x, 0.0).fields.items()
             if not w.field.trace_of
         )
@@ -112,7 +117,9 @@ class _Starter:
             if names:
                 surveyor = Surveyor(adapt, placed, Gauge(system, system.padded(u), 0.0))
                 roots = {system.unknowns.root_of[name] for name in names}
-                tied = (name for name in self._statement.names if system.unknowns.root_of[name] in roots)
+                tied = (
+                    name for name in self._statement.names if system.unknowns.root_of[name] in roots
+                )
                 found |= dict.fromkeys(tied, surveyor.finest)
         return found
 
@@ -140,7 +147,9 @@ def _settled(
     """Make meshes for the start until one has what that start, on it, asks for."""
     starter, whole = _Starter(mesher, statement, starts, seed), mesher.given.whole
     in_bulk, on_boundary = probe.patterns(starter.source.system)
-    mesher.keep(np.vstack([probe.features(whole, in_bulk), probe.features(whole, on_boundary, True)]))
+    mesher.keep(
+        np.vstack([probe.features(whole, in_bulk), probe.features(whole, on_boundary, True)])
+    )
     floors = starter.floors(adapt)
 
     def needs_of(start: Start, earlier: Mapping[str, float]) -> Needs:

@@ -4,6 +4,8 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from .._adapt.gauge import Gauge
 from .._adapt.mesher import Mesher
 from .._adapt.settings import Adapt
@@ -57,7 +59,9 @@ class Remeshing:
             self._surveyor = gauge, Surveyor(self.adapt, self.placed, gauge)
         change = point.rate * min(point.memory.get("next_dt", point.dt), 5 * point.dt)
         times = point.time - record.switched, next_output - record.switched
-        needs = self._surveyor[1].needs(Moment(point.u, point.time, change, *times), record.plateaus)
+        needs = self._surveyor[1].needs(
+            Moment(point.u, point.time, change, *times), record.plateaus
+        )
         record.seconds += time.monotonic() - began
         return needs
 
@@ -71,17 +75,21 @@ class Remeshing:
         placed = self.mesher.mesh_for(needs)
         unknowns = unknowns_on(placed, old)
         transfer = Transfer(source, old.unknowns, placed, unknowns)
-        system = System(unknowns, transfer.like_u(point.u), earlier=old)
+        system = System(unknowns, np.zeros(unknowns.fields.size), earlier=old)
         u = transfer.conserving(system, point.u, point.amounts, point.sizes, time)
         x, rate = transfer.with_potentials(point.x, u), _rate(transfer, old, system, point)
         memory = {name: value for name, value in point.memory.items() if name in _KEPT}
         energy = system.energy(u, time)
-        return placed, system, replace(point, x=x, rate=rate, energy=energy, memory=memory, jerk=None)
+        return (
+            placed,
+            system,
+            replace(point, x=x, rate=rate, energy=energy, memory=memory, jerk=None),
+        )
 
 
 # What a scheme has learnt that holds on any mesh.
-_KEPT = ("next_dt", "last_dt", "last_error", "forced_dt")
-_KEPT += tuple(f"auto {name}" for name in ("is_explicit", "surprise", "stop", "spacing"))
+_KEPT = {"next_dt", "last_dt", "last_error", "forced_dt"}
+_KEPT |= {f"auto {name}" for name in ("is_explicit", "surprise", "stop", "spacing")}
 
 
 def unknowns_on(placed: Placed, old: System) -> Unknowns:

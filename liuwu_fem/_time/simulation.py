@@ -73,7 +73,7 @@ class Simulation:
         sources: Mapping[str, float | str] | None = None,
         adapt: Adapt | None = None,
     ) -> None:
-        self.domain, self.model = domain, model
+        self.model = model
         self.adapt = adapt or (Adapt() if is_meant_to_adapt(domain) else None)
         self.scheme, self.solver = scheme or Auto(), solver or Solver()
         if not isinstance(self.scheme, Scheme):
@@ -102,6 +102,11 @@ class Simulation:
             warn(domain.comm, "the domain has no wall, so nothing uses initial.psi.")
         if seed and not any(is_random(start, statement) for start in starts.values()):
             warn(domain.comm, "no start calls uniform or normal, so nothing uses the seed.")
+
+    @property
+    def domain(self) -> Domain:
+        """The domain that was given, or its present refinement if the mesh adapts."""
+        return self._evolution.system.unknowns.grid.domain
 
     @property
     def state(self) -> State:
