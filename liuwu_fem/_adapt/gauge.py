@@ -1,11 +1,13 @@
 """The error that a mesh causes in a state."""
 
+import itertools
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from .._algebra.jacobian import Jacobian
+from .._algebra.jacobian import Jacobian, Sparse
 from .._algebra.system import System
 from .._algebra.unknowns import side_of
 from .._arrays import Array
@@ -59,10 +61,9 @@ def _watched(jacobian: Jacobian, field: Variable) -> Watched:
     def greatest(values: Array) -> float:
         return max(extent(unknowns.comm, values)[1], 0.0)
 
-    gradient, mobility, diffusion = (
-        greatest(jacobian.coefficient(role, field.name))
-        for role in ("stiffness", "dissipation", "diffusion")
-    )
+    gradient = greatest(jacobian.coefficient("stiffness", field.name))
+    mobility = greatest(jacobian.coefficient("dissipation", field.name))
+    diffusion = greatest(jacobian.coefficient("diffusion", field.name))
     weights, rows = unknowns.site(field.name).weights, unknowns.balances[field.equation]
     relaxation = greatest(jacobian.own_nodal("dissipation")[unknowns.y][rows] / weights)
     places = unknowns.fields[field.name]
@@ -71,8 +72,25 @@ def _watched(jacobian: Jacobian, field: Variable) -> Watched:
     return Watched(field, side_of(field.on), root, gradient, mobility, relaxation, diffusion)
 
 
+def _cross_gradient(jacobian: Jacobian, first: Watched, second: Watched) -> float:
+    """The k of a term k ∇u·∇v in the energy, from what the matrices do to one smooth function."""
+    unknowns, grid = jacobian.unknowns, jacobian.unknowns.grid
+    probe = np.sum([row - extent(grid.comm, row)[0] for row in grid.sides[first.side].points], 0)
+    x, paired = np.zeros(unknowns.size), np.zeros(grid.pair.size)
+    x[unknowns.fields[second.field.name]] = paired[grid.pair[second.field.on]] = probe
+    matrices = replace(jacobian, blocks=[b for b in jacobian.blocks if isinstance(b, Sparse)])
+    forces = matrices.action(x, "stiffness")[unknowns.fields[first.field.name]]
+    cross, unit = summed(grid.comm, [probe @ forces, paired @ (grid.laplacian @ paired)])
+    most = 0.999 * math.sqrt(first.gradient * second.gradient)
+    return float(np.clip(cross / unit, -most, most)) if unit else 0.0
+
+
 class Gauge:
-    """For one mesh. It reads the terms' coefficients at the state that it is made with."""
+    """For one mesh. It reads the terms' coefficients at the state that it is made with.
+
+    Attributes:
+        gradients: the matrix k of the gradient energy, by pairs of fields.
+    """
 
     def __init__(self, system: System, x: Array, time: float) -> None:
         self.system, unknowns = system, system.unknowns
@@ -80,6 +98,12 @@ class Gauge:
         has_wall = unknowns.grid.domain.has_wall and unknowns.grid.domain.dimension > 1
         fields = (field for field in unknowns.variables if field.on == "bulk" or has_wall)
         self.fields = {field.name: _watched(jacobian, field) for field in fields}
+        self.gradients = {(name, name): w.gradient for name, w in self.fields.items() if w.gradient}
+        for one, other in itertools.combinations([name for name, _ in self.gradients], 2):
+            first, second = self.fields[one], self.fields[other]
+            if first.side == second.side and first.root != second.root:
+                cross = _cross_gradient(jacobian, first, second)
+                self.gradients |= {(one, other): cross, (other, one): cross}
 
     def measure(self, u: Array) -> list[Measured]:
         """A trace with no gradient of its own is left to its field."""

@@ -6,6 +6,7 @@ wave that grows most quickly in the unstable mixture has nearly the same, 1.41 �
 
 import math
 from collections.abc import Iterable, Mapping
+from typing import TypeAlias
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from .._parallel import extent
 from .._space.nodes import BULK, WALL
 
 _WIDTH = math.sqrt(2.5)  # of an interface, in units of √(k / −f″)
+Gradients: TypeAlias = Mapping[tuple[str, str], float]
 
 
 def phase_length(system: System, root: int, gradient: float) -> float:
@@ -31,45 +33,58 @@ def _per_size(system: System, blocks: Iterable[Block], side: int, row: str, colu
     """The sum of some nodal blocks, divided by the weights, at all the nodes of a side."""
     unknowns, site = system.unknowns, system.unknowns.grid.sides[side]
     total = np.zeros(unknowns.fields.size)
-    for block in blocks:
-        if isinstance(block, Nodal) and block.side == side:  # noqa: SIM102
-            if (block.row_block, block.column_block) == (row, column):
-                total[block.columns] += block.values
+    for block in (block for block in blocks if isinstance(block, Nodal)):
+        if (block.side, block.row_block, block.column_block) == (side, row, column):
+            total[block.columns] += block.values
     return total[unknowns.at(column, site)] / site.weights
 
 
+def _own_rates(system: System, gradients: Gradients, side: int, u: Array, time: float) -> Array:
+    """From the least eigenvalue of the densities' curvature, against the matrix of gradients."""
+    landscape = system.landscape
+    own = [p for p in landscape.profiles if landscape.is_own(p) and p.part.side == side]
+    if not (roots := list(dict.fromkeys(p.root for p in own if (p.root, p.root) in gradients))):
+        return np.zeros(len(system.unknowns.grid.sides[side].nodes))
+    blocks = [
+        block for part in dict.fromkeys(p.part for p in own) for block in part.blocks(u, time)
+    ]
+    bends = np.array([[_per_size(system, blocks, side, i, j) for j in roots] for i in roots])
+    matrix = np.array([[gradients.get((i, j), 0.0) for j in roots] for i in roots])
+    scales = np.sqrt(matrix.diagonal())
+    values, vectors = np.linalg.eigh(matrix / np.outer(scales, scales))
+    basis = vectors / scales[:, None] / np.sqrt(values.clip(min=1e-3))
+    scaled = basis.T @ bends.transpose(2, 0, 1) @ basis
+    return np.maximum(-(np.linalg.eigvalsh(scaled)[:, 0] if roots[1:] else scaled[:, 0, 0]), 0)
+
+
+def _contact_rates(system: System, gradients: Gradients, u: Array, time: float) -> Array:
+    """For the double well, the wall's own length is δ√κ, or εδ if that is more."""
+    unknowns, landscape = system.unknowns, system.landscape
+    found = np.zeros(len(unknowns.grid.sides[WALL].nodes))
+    for profile in landscape.profiles:
+        root = profile.root
+        if profile.wells > 1 and not landscape.is_own(profile) and (root, root) in gradients:
+            bend = np.maximum(-_per_size(system, profile.part.blocks(u, time), WALL, root, root), 0)
+            traces = (v.name for v in unknowns.variables if v.trace_of == root)
+            along = sum(gradients.get((name, name), 0.0) for name in traces)
+            rates = (bend / gradients[root, root]) ** 2
+            found = np.maximum(found, np.minimum(rates, bend / along) if along else rates)
+    return found
+
+
 def instabilities(
-    system: System, gradients: Mapping[str, float], u: Array, time: float
+    system: System, gradients: Gradients, u: Array, time: float
 ) -> dict[str, tuple[int, Array]]:
     """Where the energy is concave: by a name, a side, and 1/width² at each of its nodes.
 
-    `gradients` has the k of each field. The wall's own length, "contact line", is there where the
-    wall's energy has two wells in a bulk field.
+    "contact line" is where the wall's energy is so in a bulk field, if it has two wells.
     """
-    unknowns, landscape, found = system.unknowns, system.landscape, {}
-    for side, name in ((BULK, "bulk"), (WALL, "wall")):
-        own = [p for p in landscape.profiles if landscape.is_own(p) and p.part.side == side]
-        if roots := list(dict.fromkeys(p.root for p in own if gradients.get(p.root))):
-            blocks = [
-                b for part in dict.fromkeys(p.part for p in own) for b in part.blocks(u, time)
-            ]
-            scales = np.sqrt([gradients[root] for root in roots])
-            bends = [[_per_size(system, blocks, side, i, j) for j in roots] for i in roots]
-            matrices = np.moveaxis(bends, 2, 0) / np.outer(scales, scales)
-            least = np.linalg.eigvalsh(matrices)[:, 0] if roots[1:] else matrices[:, 0, 0]
-            found[f"unstable {name}"] = side, np.maximum(-least, 0) / _WIDTH**2
-    for profile in landscape.profiles:
-        if (
-            profile.wells > 1
-            and not landscape.is_own(profile)
-            and gradients.get(root := profile.root)
-        ):
-            bend = np.maximum(-_per_size(system, profile.part.blocks(u, time), WALL, root, root), 0)
-            along = sum(gradients.get(v.name, 0) for v in unknowns.variables if v.trace_of == root)
-            rates = (bend / gradients[root]) ** 2
-            rates = (np.minimum(rates, bend / along) if along else rates) / _WIDTH**2
-            found["contact line"] = WALL, np.maximum(rates, found.get("contact line", (0, 0))[1])
-    return found
+    found = {
+        "unstable bulk": (BULK, _own_rates(system, gradients, BULK, u, time)),
+        "unstable wall": (WALL, _own_rates(system, gradients, WALL, u, time)),
+        "contact line": (WALL, _contact_rates(system, gradients, u, time)),
+    }
+    return {name: (side, rates / _WIDTH**2) for name, (side, rates) in found.items()}
 
 
 def pattern_length(system: System, x: Array, name: str, diffusion: float) -> float:

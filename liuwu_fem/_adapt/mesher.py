@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from .._errors import InputError, RunError
 from .._parallel import gathered, on_root, together
 from .._space.domain import Domain
 from .._space.geometry import most_nodes
+from .._space.interpolation import located
 from .._space.refinement import TooManyNodes, refined
 from .._space.sizing import Sizing
 from .._space.whole import Placed, Whole
@@ -44,14 +44,16 @@ class Mesher:
                 "them on a new mesh. Join the parts, leave a gap, or remove [adapt]."
             )
 
-    def _refined(self, size_at: Callable[[Array], Array]) -> Whole:
-        given, least = self.given, self._adapt.h or 0.0
+    def _refined(
+        self, base: Whole, size_at: Callable[[Array], Array], least: float | None = None
+    ) -> Whole:
+        given, least = self.given, least or self._adapt.h or 0.0
         with together(self._comm):
             if self._comm.rank != 0:
-                return self._base
+                return base
             try:
                 return refined(
-                    self._base,
+                    base,
                     lambda points: np.maximum(size_at(points), least),
                     given.surfaces,
                     given.period,
@@ -91,14 +93,23 @@ class Mesher:
                 sizes = np.minimum(sizes, angle * radius + _STEEP * gaps)
             return sizes
 
-        self._base = self._refined(size_at)
+        self._base = self._refined(self._base, size_at)
         self._fewest = self._comm.bcast(len(self._base.points))
 
-    def uniform(self, size: float) -> Placed:
-        """The given mesh itself, if none of its cells is larger."""
-        mesher = Mesher(self.given.domain, replace(self._adapt, h=size, tolerance=None))
-        whole = mesher._refined(lambda points: np.full(len(points), size))
-        is_same = on_root(self._comm, lambda: len(whole.points) == len(self.given.whole.points))
+    def uniform(self, size: float, near_boundary: bool) -> Placed:
+        """The given mesh, if none of its cells is larger: in the bulk, or only at the boundary."""
+        given = self.given.whole
+
+        def size_at(points: Array) -> Array:
+            gaps = (
+                located(given.points, given.facets, points)[2]
+                if near_boundary
+                else 0 * points[:, 0]
+            )
+            return size + np.maximum(gaps - size, 0)
+
+        whole = self._refined(given, size_at, size)
+        is_same = on_root(self._comm, lambda: len(whole.points) == len(given.points))
         return self.given if is_same else self.given.with_mesh(whole)
 
     def is_wasteful(self, made_for: float, needed: float) -> bool:
@@ -106,7 +117,7 @@ class Mesher:
         return needed + self._fewest < _WASTE * (made_for + self._fewest)
 
     def mesh(self, seeds: Array, slope: float = _STEEP) -> Placed:
-        return self.given.with_mesh(self._refined(self._sizing(seeds, slope)))
+        return self.given.with_mesh(self._refined(self._base, self._sizing(seeds, slope)))
 
     def mesh_for(self, needs: Sequence[Needs]) -> Placed:
         """One that meets all of these."""

@@ -13,17 +13,18 @@ import numpy as np
 
 from .._arrays import Array
 from .._parallel import extent, largest, summed, total
-from .._space.refinement import cell_sizes
 from .._space.sizing import stepped
 from .._space.whole import Placed
-from .gauge import AIM, UNRESOLVED, Gauge, Measured, fineness
+from .gauge import AIM, UNRESOLVED, Gauge, Measured, Watched, fineness
 from .lengths import instabilities, phase_length
 from .settings import USUAL_TOLERANCE, Adapt, tolerance_of
 
 _PLATEAU = 0.2, 30.0  # the range of u″² on it, as multiples of the typical value
+_CORE = 2.0  # nodes that need more than this multiple of its size count only by their error
 _UNSTABLE = 0.1  # the same for the concavity, as a share of the greatest
+_LENIENT = 1.2  # on the size that a concavity asks for, so that a field at rest has the last word
 _ALIKE = 1.5  # plateaus whose sizes are within this factor take the smaller
-_STEADY = 1.3  # a plateau keeps its size while the ideal one is within this factor
+_STEADY = 1.45  # a plateau keeps its size while the ideal one is within this factor
 _SHORT, _OUTRUN = 1.35, 2.1  # multiples of the needed size at which a mesh is replaced
 _STEPS_AHEAD = 6
 # How far the fine cells reach beyond a node, in widths, by how far it is about to move.
@@ -50,6 +51,10 @@ class _Feature:
     width: float
     measured: Measured | None = None
     energy: float = 0.0  # that against which its error is measured
+
+    @property
+    def error(self) -> float:
+        return self.measured.error / self.energy if self.measured else 0.0
 
 
 @dataclass(frozen=True)
@@ -79,11 +84,7 @@ class Surveyor:
     def __init__(self, adapt: Adapt, placed: Placed, gauge: Gauge) -> None:
         self._h, self._tolerance = adapt.h, tolerance_of(adapt)
         self._fineness, self._gauge, self._system = fineness(self._tolerance), gauge, gauge.system
-        self._grid, whole = gauge.system.unknowns.grid, placed.whole
-        greatest = np.zeros(len(whole.points))
-        sizes = cell_sizes(whole.points[whole.cells], adapt.h or 0.0)
-        np.maximum.at(greatest, whole.cells.ravel(), sizes.repeat(whole.cells.shape[1]))
-        self._sizes = [placed.at_nodes(greatest)[site.nodes] for site in self._grid.sides]
+        self._grid, self._sizes = gauge.system.unknowns.grid, placed.sizes_at_nodes(adapt.h or 0.0)
         self.finest, self._coarsest = extent(self._grid.comm, self._sizes[0])
 
     def _of_field(self, measured: Measured, fields: Mapping[str, Measured]) -> _Feature:
@@ -105,46 +106,47 @@ class Surveyor:
         if not (most := extent(self._grid.comm, rates)[1]) * self._coarsest**2 > self._fineness**2:
             return None
         shape = np.sqrt(np.maximum(_UNSTABLE * most / np.maximum(rates, 1e-30 * most), 1))
-        return _Feature(side, shape, self._fineness * most**-0.5, most**-0.5)
+        return _Feature(side, shape, _LENIENT * self._fineness * most**-0.5, most**-0.5)
 
-    def _floor(self, feature: _Feature, moment: Moment, earlier: float) -> float:
+    def _floor(self, feature: _Feature, watched: Watched, moment: Moment, earlier: float) -> float:
         """The size below which it would not pay to follow a field.
 
         A jump is never resolved. Nor is a layer that has only begun to spread, such as from a flux
-        into a uniform field, and it needs no more than it will at the next saved time.
+        into a uniform field: it needs no more than it will at the next saved time.
         """
-        assert feature.measured is not None
-        watched, floor, grid = feature.measured.watched, 0.0, self._grid
-        reach = max(
-            self._gauge.fields[name].reach(time)
-            for name in (watched.field.name, watched.field.trace_of or watched.field.name)
-            for time in [moment.age]
-        )
-        if feature.measured.error > UNRESOLVED * feature.energy and feature.width > reach / 2:
-            width = phase_length(self._system, watched.root, watched.gradient)
-            spacing = grid.sizes[0] ** (1 / grid.domain.dimension) / _ACROSS[grid.domain.dimension]
-            floor = self._fineness * (
-                width if width < math.inf else spacing / fineness(USUAL_TOLERANCE)
-            )
-        if moment.change is not None and feature.width > reach / 2:
-            floor = max(floor, min(earlier, self._fineness * watched.reach(moment.due)))
-        return floor
+        family = [watched, self._gauge.fields[watched.field.trace_of or watched.field.name]]
+        if feature.width < max(member.reach(moment.age) for member in family) / 2:
+            return 0.0  # something keeps it this thin
+        floor, grid = 0.0, self._grid
+        if feature.error > UNRESOLVED:
+            floor = self._fineness * phase_length(self._system, watched.root, family[1].gradient)
+            if math.isinf(floor):
+                floor = (
+                    grid.sizes[0] ** (1 / grid.domain.dimension) / _ACROSS[grid.domain.dimension]
+                )
+                floor *= self._fineness / fineness(USUAL_TOLERANCE)
+        later = self._fineness * max(member.reach(moment.due) for member in family)
+        return max(floor, min(earlier, later))
 
     def _features(
-        self, moment: Moment, plateaus: Mapping[str, float], floors: Mapping[str, float]
+        self, moment: Moment, earlier: Mapping[str, float], floors: Mapping[str, float]
     ) -> dict[str, _Feature]:
-        gradients = {name: watched.gradient for name, watched in self._gauge.fields.items()}
-        unstable = instabilities(self._system, gradients, moment.u, moment.time)
-        found = {name: f for name, given in unstable.items() if (f := self._of_instability(*given))}
         fields = {m.watched.field.name: m for m in self._gauge.measure(moment.u)}
-        for name, measured in fields.items():
-            feature = self._of_field(measured, fields)
-            floor = max(
-                self._floor(feature, moment, plateaus.get(name, math.inf)), floors.get(name, 0)
-            )
+        found = {name: self._of_field(measured, fields) for name, measured in fields.items()}
+        least = {
+            name: self._floor(found[name], measured.watched, moment, earlier.get(name, math.inf))
+            for name, measured in fields.items()
+        }
+        # Until the next saved time, the other fields may only be echoing one that is held back.
+        held = [size for name, size in least.items() if size > _STEADY * found[name].size]
+        echo = min(held, default=0.0) if moment.age < moment.due else 0.0
+        for name, feature in found.items():
+            floor = max(least[name], floors.get(name, 0.0), min(echo, earlier.get(name, math.inf)))
             size = max(feature.size, floor)
             found[name] = replace(feature, size=size, width=size / self._fineness)
-        return found
+        unstable = instabilities(self._system, self._gauge.gradients, moment.u, moment.time)
+        features = {name: self._of_instability(*given) for name, given in unstable.items()}
+        return {name: feature for name, feature in features.items() if feature} | found
 
     def _settled(
         self, features: Mapping[str, _Feature], earlier: Mapping[str, float]
@@ -156,13 +158,14 @@ class Surveyor:
             factor = min(1, self._h / (max(interfaces, default=0) or min(sizes.values())))
             sizes = {name: max(factor * size, self._h) for name, size in sizes.items()}
         for name, feature in features.items():
-            before, measured = earlier.get(name, math.inf), feature.measured
-            is_enough = not measured or measured.error <= 0.9 * self._tolerance * feature.energy
+            before, is_enough = earlier.get(name, math.inf), feature.error <= 0.9 * self._tolerance
             if before / (_STEADY if is_enough else 1) <= sizes[name] <= before * _STEADY:
                 sizes[name] = sizes[name] if sizes[name] == self._h else before
-        leader = 0.0
+        leaders = [0.0, 0.0]  # by side
         for name in sorted(sizes, key=sizes.__getitem__):
-            sizes[name] = leader = leader if sizes[name] < _ALIKE * leader else sizes[name]
+            if sizes[name] >= _ALIKE * leaders[side := features[name].side]:
+                leaders[side] = sizes[name]
+            sizes[name] = leaders[side]
         return sizes
 
     def _margins(self, feature: _Feature, moment: Moment) -> Array:
@@ -174,7 +177,7 @@ class Surveyor:
                 self._system.unknowns.fields[feature.measured.watched.field.name]
             ]
             moves = 2 * _STEPS_AHEAD * np.abs(change) / feature.measured.range
-            widths = _MARGINS[np.digitize(moves * (feature.shape <= 2), _MOVES)]
+            widths = _MARGINS[np.digitize(moves * (feature.shape <= _CORE), _MOVES)]
         return widths * feature.width
 
     def needs(
@@ -187,14 +190,14 @@ class Surveyor:
         for name, feature in features.items():
             site, sizes = grid.sides[feature.side], self._sizes[feature.side]
             wanted = np.maximum(plateaus[name] * stepped(feature.shape), self._h or 0.0)
-            worst = max(worst, (excess := sizes / wanted).max(initial=0))
+            worst = max(worst, (excess := sizes / wanted)[feature.shape <= _CORE].max(initial=0))
             shares = excess ** (grid.domain.dimension - feature.side)
             counts[site.nodes] = np.maximum(counts[site.nodes], shares)
             rows = np.column_stack([*site.points, wanted, self._margins(feature, moment)])
             seeds.append(rows[wanted < self._coarsest])
             if self._h is None and (measured := feature.measured):
                 left = total(grid.comm, measured.errors @ np.minimum(wanted / sizes, 1) ** 2)
-                share = measured.error / (self._tolerance * feature.energy)
+                share = feature.error / self._tolerance
                 is_short |= share > 0.9 and left < 0.9 * measured.error
                 is_outrun |= share > 1 and left < 0.9 * measured.error
         worst = largest(grid.comm, worst)[0]

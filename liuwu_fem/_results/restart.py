@@ -53,7 +53,9 @@ def save(
     if remeshing := evolution.remeshing:
         meta["mesh"] = NaturalOrder(remeshing.mesher.given.domain).fingerprint
         meta["remeshing"] = dataclasses.asdict(remeshing.record)
-    checkpoint.save(path, order, meta | notes, arrays, remeshing.placed.whole if remeshing else None)
+    checkpoint.save(
+        path, order, meta | notes, arrays, remeshing.placed.whole if remeshing else None
+    )
 
 
 def _saved_mesh(path: Path, meta: Mapping[str, Any], given: Placed) -> Placed:

@@ -1,6 +1,5 @@
 """Bisecting the cells of a whole mesh, by DOLFINx, until each is as small as it should be."""
 
-import itertools
 import math
 from collections.abc import Callable, Mapping
 
@@ -11,14 +10,13 @@ from mpi4py import MPI
 from scipy.spatial import KDTree
 
 from .._arrays import Array, Indices, Mask
+from .cell_sizes import SLACK, cell_sizes, outer_facets, signed_volumes
 from .geometry import Round
 from .mesh_data import row_labels
 from .numbered import numbered_mesh
 from .periodic import Period
 from .whole import Whole
 
-SLACK = 1.01  # a cell may be this multiple of the size that was asked for
-_STRETCHED = 1.8  # a longest edge beyond this multiple of a cell's size counts in place of it
 # DOLFINx settles a tie between two longest edges by their numbers, which differ on opposite
 # periodic sides. It sees the points through this map, which leaves no ties.
 _SKEW = np.eye(3) + 1e-5 * np.array([[1.0, 0.31, 0.17], [0.0, 2.3, 0.43], [0.0, 0.0, 3.9]])
@@ -27,33 +25,6 @@ _NONE = -1
 
 class TooManyNodes(Exception):
     """A refinement has passed its limit."""
-
-
-def _signed_volumes(corners: Array) -> Array:
-    """d! times the volume of each simplex. It has no sign where there are more coordinates."""
-    sides = corners[:, 1:] - corners[:, :1]
-    if sides.shape[1:] == (3, 3):
-        return np.einsum("ij,ij->i", np.cross(sides[:, 0], sides[:, 1]), sides[:, 2])
-    if sides.shape[1:] == (2, 2):
-        return sides[:, 0, 0] * sides[:, 1, 1] - sides[:, 0, 1] * sides[:, 1, 0]
-    return np.sqrt(np.linalg.det(sides @ sides.transpose(0, 2, 1)))
-
-
-def _squared_lengths(corners: Array) -> Array:
-    """A row for each pair of corners."""
-    pairs = itertools.combinations(range(corners.shape[1]), 2)
-    sides = (corners[:, i] - corners[:, j] for i, j in pairs)
-    return np.array([np.einsum("ij,ij->i", side, side) for side in sides])
-
-
-def cell_sizes(corners: Array, least: float = 0.0) -> Array:
-    """(d! × volume)^(1/d), which is the spacing of a grid. A stretched cell counts as larger.
-
-    A cell that is within `least` by the plain measure is never counted as stretched.
-    """
-    sizes = np.abs(_signed_volumes(corners)) ** (1 / (corners.shape[1] - 1))
-    longest = np.sqrt(_squared_lengths(corners).max(axis=0)) / _STRETCHED
-    return np.where(sizes > SLACK * least, np.maximum(sizes, longest), sizes)
 
 
 def _united(supports: Indices, width: int) -> Indices:
@@ -113,7 +84,7 @@ class _Refiner:
         lengths, own = np.einsum("ij,ij->i", sides, sides), of_cells[cells]
         marked = np.unique(own[np.arange(len(own)), lengths[own].argmax(axis=1)])
 
-        (outer,) = np.nonzero((self._supports[edges, -1] != _NONE).all(axis=1))
+        (outer,) = np.nonzero(self.is_outer[edges].all(axis=1))
         twins = self._period.twins(self.points[edges[outer]].mean(axis=1))
         while True:
             option = dmesh.RefinementOption.none
@@ -147,15 +118,17 @@ class _Refiner:
         straight, self.points = self.points, self.points.copy()
         self.points[nodes] = places
         cells = self.cells[np.isin(self.cells, nodes).any(axis=1)]
-        before = _signed_volumes(straight[cells])
-        while len(crushed := cells[_signed_volumes(self.points[cells]) / before < 0.1]):
+        before = signed_volumes(straight[cells])
+        while len(crushed := cells[signed_volumes(self.points[cells]) / before < 0.1]):
             self.points[crushed] = straight[crushed]
 
+    @property
+    def is_outer(self) -> Mask:
+        """Whether each node may be on the boundary."""
+        return np.asarray(self._supports[:, -1] != _NONE)
+
     def whole(self) -> Whole:
-        is_outer = (self._supports[:, -1] != _NONE)[self.cells]
-        near = is_outer.sum(axis=1) >= self._width
-        sides = list(itertools.combinations(range(self._width + 1), self._width))
-        facets = self.cells[near][:, sides][is_outer[near][:, sides].all(axis=2)]
+        facets = outer_facets(self.cells, self.is_outer)[1]
         supports = _united(self._supports[facets].reshape(len(facets), -1), self._width)
         parents = _found_in(self._base.facets, supports)
         members = self._base.members[:, parents[parents != _NONE]]
@@ -181,7 +154,8 @@ def refined(
     refiner = _Refiner(base, surfaces, period)
     targets, level = size_at(base.points), 2 ** (1 / (base.cells.shape[1] - 1))
     while True:
-        excess = cell_sizes(refiner.points[refiner.cells], least) / targets[refiner.cells].min(1)
+        sizes = cell_sizes(refiner.points, refiner.cells, refiner.is_outer, least)
+        excess = sizes / targets[refiner.cells].min(axis=1)
         if (worst := excess.max()) <= SLACK:
             return refiner.whole()
         levels_to_go = math.ceil(math.log(worst / SLACK, level))

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._arrays import Array, Indices, Mask
 from .._parallel import gathered
+from .cell_sizes import cell_sizes, plain_sizes
 from .domain import Domain
 from .facets import facet_corners
 from .geometry import Round, distribute
@@ -84,11 +85,19 @@ class Placed:
         """The corners of each facet of the wall."""
         return self._corners(facet_corners(self.domain.mesh, self.domain._wall_facets))
 
-    def at_nodes(self, values: Array) -> Array:
-        """From a value for each point to the greatest over each node and its periodic images."""
+    def sizes_at_nodes(self, least: float) -> list[Array]:
+        """Of the largest cell at each node of the bulk, and of the largest facet on the wall."""
+        points, cells = self.whole.points, self.whole.cells
+        is_outer = np.isin(np.arange(len(points)), self.whole.facets)
+        bulk = self._greatest(cells, cell_sizes(points, cells, is_outer, least))
+        wall = np.minimum(self._greatest(self.wall, plain_sizes(points[self.wall])), bulk)
+        return [bulk, wall[self.domain._nodes.on_wall]]
+
+    def _greatest(self, simplices: Indices, values: Array) -> Array:
+        """At each of this rank's nodes, over the simplices that it or its images are in."""
         count = self.domain._nodes.size
-        by_number = np.full(self.node_count if self.comm.rank == 0 else 0, -np.inf)
-        np.maximum.at(by_number, self.numbers, values)
+        by_number = np.zeros(self.node_count if self.comm.rank == 0 else 0)
+        np.maximum.at(by_number, self.numbers[simplices].ravel(), values.repeat(simplices.shape[1]))
         return self.comm.scatter(np.split(by_number, np.cumsum(self.comm.allgather(count))[:-1]))
 
     def with_mesh(self, whole: Whole) -> Placed:

@@ -72,7 +72,8 @@ class _Starter:
         u = initial_fields(unknowns, starts, draws(unknowns, seed))
         self.source = self._drawn = Start(placed, System(unknowns, u), u)
         if self._random and math.isfinite(width := self._shortest_width()):
-            if (finer := mesher.uniform(_DRAWN_AT * width)) is not placed:
+            on_wall = all(statement[name].on == "wall" for name in self._random)
+            if (finer := mesher.uniform(_DRAWN_AT * width, on_wall)) is not placed:
                 self._drawn = self.on(finer, draws_afresh=True)
 
     def _shortest_width(self) -> float:
