@@ -17,8 +17,9 @@ _FLIPS = 2.0  # a flip from node to node gains more than its gradients cost
 
 def _spacing(system: System, profile: Profile) -> float:
     """The distance between nodes where they are sparse, from the volume that each stands for."""
-    dimension = system.unknowns.grid.domain.dimension - profile.part.side
-    volume = largest(system.comm, profile.part.site.weights.max(initial=0))[0]
+    grid, part = system.unknowns.grid, profile.part
+    dimension = grid.domain.dimension - part.side
+    volume = largest(system.comm, grid.plain_weights(part.side, part.site).max(initial=0))[0]
     return float(volume ** (1 / dimension))
 
 
@@ -87,6 +88,8 @@ def cautions(system: System, x: Array) -> Iterator[str]:
     unknowns, landscape = system.unknowns, system.landscape
     jacobian = system.jacobian(x, 0.0, 0.0)
     for profile, concavity in zip(landscape.profiles, landscape.concavities, strict=True):
+        if profile.part.side == unknowns.grid.domain.dimension:
+            continue  # a wall of points has nothing along it to resolve
         if concavity and landscape.is_own(profile):
             yield from _on_own_side(system, jacobian, profile, concavity)
         elif concavity:

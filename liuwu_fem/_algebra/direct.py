@@ -36,7 +36,7 @@ class Direct(LinearSolver):
         kind = "Cholesky" if symmetric else "LU"
         self.name = f"direct (PETSc {kind})" if gathered else "direct (MUMPS)"
         dimension, count = unknowns.grid.domain.dimension, unknowns.grid.nodes.count
-        self.setup_cost = max(12.0, count**0.5 / 7 if dimension == 2 else count ** (2 / 3) / 6)
+        self.setup_cost = max(12.0, {1: 0, 2: count**0.5 / 7, 3: count ** (2 / 3) / 6}[dimension])
         self._factors = self._usual = (
             Gathered(unknowns, options, symmetric)
             if gathered

@@ -19,9 +19,10 @@ from .options import Options
 from .system import System
 
 # Crossovers in nodes, by dimension, from benchmarks/crossover.py: see docs/performance.md.
-_GATHERED_UP_TO = {2: 300_000, 3: 12_000}
-_DIRECT_UP_TO = {2: 1_000_000, 3: 8_000}
-_REFACTORED_UP_TO = {2: 120_000, 3: 2_000}
+# The factors of an interval have no fill, so there the direct solver is always the choice.
+_GATHERED_UP_TO = {1: 3_000_000, 2: 300_000, 3: 12_000}
+_DIRECT_UP_TO = {1: math.inf, 2: 1_000_000, 3: 8_000}
+_REFACTORED_UP_TO = {1: math.inf, 2: 120_000, 3: 2_000}
 # Up to this many ranks the choice is the same, and so is the result. Beyond, the crossover falls:
 # only the iterative solver gains from more ranks.
 _FEW_RANKS = 4
@@ -75,6 +76,8 @@ def width_of(statement: Statement) -> int:
 
 def _factor_bytes(dimension: int, nodes: float) -> float:
     """The fill of nested dissection for two unknowns a node, with constants fitted to grids."""
+    if dimension == 1:
+        return 200 * nodes
     return 100 * nodes * math.log2(nodes + 1) if dimension == 2 else 400 * nodes ** (4 / 3)
 
 

@@ -1,4 +1,4 @@
-"""The [domain] table: a shape or a mesh file, its walls and its periodic sides."""
+"""The [domain] table: a shape or a mesh file, its walls, periodic sides and symmetry."""
 
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -11,10 +11,11 @@ from .._space import geometry
 from .._space.domain import Domain
 from .._space.geometry import Geometry
 from .._space.shapes import SHAPES
+from .._space.symmetry import checked
 from .document import UNREADABLE, readable
 from .schema import parameters_of
 
-_OPTIONS = ("walls", "periodic")
+_OPTIONS = ("walls", "periodic", "symmetry")
 _SIDES = ("bulk", "wall")
 
 
@@ -36,8 +37,12 @@ class Region:
             self._check_keys()
             self.file = locate() if "file" in table else None
             self.geometry = self.refined(1)
+            dimension, axes = self.geometry.dimension, []
             with problems.noted("domain.periodic: "):
-                geometry.periodic_axes(self._options.get("periodic", []), self.geometry.dimension)
+                axes = geometry.periodic_axes(self._options.get("periodic", []), dimension)
+            with problems.noted("domain.symmetry: "):
+                if symmetry := checked(self._options.get("symmetry"), dimension, axes):
+                    table["symmetry"] = symmetry
             self.check_names("domain.walls", self._options.get("walls", []), problems)
             self.geometry.check_size(comm)
 
@@ -85,7 +90,7 @@ class Region:
         elif factor != 1:
             raise InputError("this mesh cannot be refined. Use a shape, or a .geo file with h.")
         if self.file is None:
-            return SHAPES[self._table["shape"]](**sizes)
+            return SHAPES[self._table["shape"]](**sizes).under(self._options.get("symmetry"))
         h = number("h", sizes["h"], above=0) if "h" in sizes else None
         return geometry.from_file(self._comm, self.file, h)
 

@@ -20,7 +20,7 @@ from .._time.simulation import Simulation
 from .terminal import say, warnings_shown
 
 _FIRST_STEPS = 8  # of the coarsest level, if the case gives no dt
-_FINER = {2: 4, 3: 2}  # the reference mesh beside the last level, by dimension
+_FINER = {1: 4, 2: 4, 3: 2}  # the reference mesh beside the last level, by dimension
 
 
 def _study(

@@ -14,6 +14,8 @@ def surface_gradient(domain: FormDomain, f: Function) -> Function:
     """∇Γ f under `domain.ds`, for a scalar f on the bulk or on the wall."""
     gradient, wall = ufl.grad(f), domain.wall_mesh.ufl_domain()
     if wall in ufl.domain.extract_domains(f):
+        if not wall.topological_dimension:
+            return ufl.zero(*gradient.ufl_shape)
         # Even here: UFL takes the gradient of x for the identity on any mesh.
         return ufl.Jacobian(wall) * ufl.JacobianInverse(wall) * gradient
     return gradient - ufl.dot(gradient, domain.normal) * domain.normal

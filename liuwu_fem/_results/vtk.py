@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from .._arrays import Array, Indices
 
-_CELL_TYPES = {2: 3, 3: 5, 4: 10}  # by the number of corners
+_CELL_TYPES = {1: 1, 2: 3, 3: 5, 4: 10}  # by the number of corners
 _TYPE_NAMES = {"f": "Float", "i": "Int", "u": "UInt"}
 
 

@@ -17,6 +17,7 @@ from .layout import Entry, Layout
 from .mesh_data import sizes
 from .nodes import BULK, WALL
 from .pieces import connected_pieces
+from .symmetry import WEIGHTS, Weight
 
 
 class Site(NamedTuple):
@@ -30,7 +31,10 @@ class Site(NamedTuple):
 class Discretisation:
     """What the layers below may know of a domain, beyond its public names.
 
+    Under a symmetry, all weights, sizes and matrices are those of the body that it stands for.
+
     Attributes:
+        weight: the symmetry's factor in every integrand.
         sides: the sites of the whole bulk and of the whole wall.
         sizes: the volume and the wall's area.
         laplacian, pair: the matrix of ∫∇u·∇v on both sides, and the layout of its rows.
@@ -43,7 +47,7 @@ class Discretisation:
         self.domain, self.comm, self.nodes = domain, domain.comm, domain._nodes
         self.spaces = domain.bulk_space, domain.wall_space
         self.periodic_axes = domain._period.axes
-        self.period = domain._period
+        self.period, self.weight = domain._period, WEIGHTS[domain.symmetry]
         self._traced = Layout(self.nodes, [Entry("bulk", BULK), Entry("wall", WALL, "bulk")])
         u, v = ufl.TrialFunctions(domain.space), ufl.TestFunctions(domain.space)
         self.sides = self._site(v[BULK] * domain.dx_vertex), self._site(v[WALL] * domain.ds)
@@ -77,13 +81,31 @@ class Discretisation:
 
     def boundary_site(self, parts: Sequence[str]) -> Site:
         """Some named parts of the boundary, whether or not they are wall."""
-        mesh, facets = self.domain.mesh, self.domain._facets(parts)
+        facets = self.domain._facets(parts)
         dofs = of_facets(self.spaces[BULK].dofmap.list, facets)
-        shares = sizes(mesh.geometry.x, facet_corners(mesh, facets)) / dofs.shape[1]
-        local = np.bincount(
-            dofs.ravel(), shares.repeat(dofs.shape[1]), self.nodes.local_sizes[BULK]
+        corners = facet_corners(self.domain.mesh, facets)
+        return self._weighted(self._lumped(dofs, corners, self.weight))
+
+    def _lumped(self, dofs: Indices, corners: Indices, weight: Weight) -> Array:
+        """The integral of each node's hat function, over some of this rank's simplices."""
+        points = self.domain.mesh.geometry.x
+        shares = sizes(points, corners)[:, None] * weight.shares(points[corners, 0])
+        local = np.bincount(dofs.ravel(), shares.ravel(), self.nodes.local_sizes[BULK])
+        return self.nodes.collect(BULK, local.astype(float))
+
+    def plain_weights(self, side: int, site: Site) -> Array:
+        """The length, area or volume of the mesh itself that each node of a site stands for."""
+        if not self.weight.power:
+            return site.weights
+        mesh, plain = self.domain.mesh, WEIGHTS[None]
+        cells = self.spaces[BULK].dofmap.list, mesh.geometry.dofmaps[0]
+        count = mesh.topology.index_map(mesh.topology.dim).size_local
+        dofs, corners = (
+            of_facets(rows, self.domain._wall_facets) if side == WALL else rows[:count]
+            for rows in cells
         )
-        return self._weighted(self.nodes.collect(BULK, local.astype(float)))
+        weighted, own = (self._lumped(dofs, corners, w)[site.nodes] for w in (self.weight, plain))
+        return np.asarray(site.weights * own / weighted)
 
     def is_wall(self, parts: Sequence[str]) -> bool:
         facets = self.domain._facets(parts)

@@ -4,41 +4,46 @@ from __future__ import annotations
 
 import functools
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, TypedDict, Unpack
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx import mesh as dmesh
 from mpi4py import MPI
 from petsc4py import PETSc
 
 from .. import _abort
 from .._arrays import Array, Indices
-from .._errors import InputError, Problems, number
+from .._errors import InputError, number
 from .._parallel import anywhere, total
 from . import assembly, garbage, geometry, shapes
+from .boundary import Boundary, Parts, with_parts
 from .compiler import Compiler
-from .facets import boundary_facets, facet_corners, integration_entities, numbers_by_key
+from .facets import integration_entities
 from .geometry import Geometry, Meshed
 from .gmsh_model import extract
 from .layout import Entry, Layout
 from .nodes import BULK, WALL, Nodes
 from .periodic import Period
+from .symmetry import WEIGHTS, checked
 from .wall_measure import VERTEX_RULE, WallMeasure
 from .wall_mesh import entity_map, wall_mesh
+from .weighting import Weighting
+
+_P1 = ("Lagrange", 1)
 
 
 class _Options(TypedDict, total=False):
     walls: Sequence[str | int] | None
     periodic: Sequence[str]
+    symmetry: str | None
     comm: MPI.Comm
 
 
 class Domain:
-    """A mesh of triangles or tetrahedra, the wall on its boundary, and P1 spaces on both.
+    """A mesh of simplices, the wall on its boundary, and P1 spaces on both.
 
     Args:
         mesh: any DOLFINx mesh of straight-sided simplices.
@@ -46,9 +51,11 @@ class Domain:
             `dolfinx.mesh.locate_entities_boundary`.
         walls: the names of the parts that are wall. The default is the whole boundary.
         periodic: axes, such as ["x"], whose two sides are joined and so are no boundary.
+        symmetry: "axial", in 1D or 2D, or "spherical", in 1D. Then x is the distance from the axis
+            or the centre, which is no boundary, and every integral has the weight 2πx or 4πx².
 
-    The class methods make the mesh too. Each takes `walls`, `periodic` and an MPI `comm`. A shape
-    with no `cells` and no `h` gets a coarse mesh, which a `Simulation` then adapts.
+    The class methods make the mesh too. Each takes `walls`, `periodic`, `symmetry` and an MPI
+    `comm`. A shape with no `cells` and no `h` gets a coarse mesh, which a `Simulation` then adapts.
 
     Attributes:
         mesh, wall_mesh: the DOLFINx meshes. With no wall, the second has no cells.
@@ -58,17 +65,19 @@ class Domain:
         ds: the wall's measure, for bulk and wall functions alike; `ds("top")` is a part of it.
         x, normal: the position and the outward normal, in UFL.
         boundaries: the names of the parts of the boundary.
+        symmetry: "axial", "spherical" or None.
     """
 
     def __init__(
         self,
         mesh: Any,
-        boundaries: Mapping[str, Indices | Callable[[Array], Any]] | None = None,
+        boundaries: Parts | None = None,
         *,
         walls: Sequence[str | int] | None = None,
         periodic: Sequence[str] = (),
+        symmetry: str | None = None,
     ) -> None:
-        meshed = mesh if isinstance(mesh, Meshed) else _named(mesh, boundaries or {})
+        meshed = mesh if isinstance(mesh, Meshed) else with_parts(mesh, boundaries or {})
         self.mesh = mesh = meshed.mesh
         self.comm: MPI.Comm = mesh.comm
         if self.comm.size == MPI.COMM_WORLD.size:
@@ -76,36 +85,34 @@ class Domain:
         garbage.collect(mesh)
         self.dimension: int = mesh.topology.dim
         self._meshed = meshed
-        self._on_finer = functools.partial(Domain, walls=walls, periodic=periodic)
         axes = geometry.periodic_axes(periodic, self.dimension)
-        self._period = Period(self.comm, mesh.geometry.x, axes)
-        facets = meshed.boundary
-        self._boundary = facets[~self._period.holds(mesh.geometry.x[facet_corners(mesh, facets)])]
-        if axes and not anywhere(self.comm, len(facets) - len(self._boundary)):
-            raise InputError("periodic: this shape has no flat opposite sides. Remove periodic.")
-        self.boundaries = tuple(
-            name
-            for name, part in meshed.parts.items()
-            if name not in meshed.inside
-            and anywhere(self.comm, np.isin(part, self._boundary).any())
+        self.symmetry = symmetry = checked(symmetry, self.dimension, axes)
+        self._on_finer = functools.partial(
+            Domain, walls=walls, periodic=periodic, symmetry=symmetry
         )
+        self._period = Period(self.comm, mesh.geometry.x, axes)
+        self._outside = Boundary(meshed, self._period, symmetry)
+        self._boundary, self.boundaries = self._outside.facets, self._outside.names
         self._wall_facets = self._boundary if walls is None else self._facets(walls)
         self.has_wall = anywhere(self.comm, len(self._wall_facets))
 
         self.wall_mesh, wall_rows = wall_mesh(mesh, self._wall_facets)
-        self.bulk_space = fem.functionspace(mesh, ("Lagrange", 1))
-        self.wall_space = fem.functionspace(self.wall_mesh, ("Lagrange", 1))
+        self.bulk_space = fem.functionspace(mesh, _P1)
+        is_points = self.dimension == 1
+        self.wall_space = fem.functionspace(self.wall_mesh, ("DG", 0) if is_points else _P1)
         self.space = ufl.MixedFunctionSpace(self.bulk_space, self.wall_space)
         self._nodes = Nodes(self.bulk_space, self.wall_space, wall_rows, self._period)
         self._blanks = fem.Function(self.bulk_space), fem.Function(self.wall_space)
 
         self.x, self.normal = ufl.SpatialCoordinate(mesh), ufl.FacetNormal(mesh)
-        self.dx = ufl.Measure("dx", domain=mesh)
-        self.dx_vertex = self.dx(metadata=VERTEX_RULE)
         tags = [(1, integration_entities(mesh, self._wall_facets))]
+        self._weighting = Weighting(WEIGHTS[symmetry], mesh, self.wall_mesh, tags)
+        weighted, rule = self._weighting.measure, None if is_points else VERTEX_RULE
+        self.dx = weighted(ufl.Measure("dx", domain=mesh))
+        self.dx_vertex = self.dx(metadata=VERTEX_RULE)
         self.ds = WallMeasure(
-            ufl.Measure("ds", mesh, subdomain_id=1, subdomain_data=tags, metadata=VERTEX_RULE),
-            ufl.Measure("dx", self.wall_mesh, metadata=VERTEX_RULE),
+            weighted(ufl.Measure("ds", mesh, subdomain_id=1, subdomain_data=tags, metadata=rule)),
+            weighted(ufl.Measure("dx", self.wall_mesh, metadata=rule)),
             self._indicator,
         )
         link = functools.partial(entity_map, mesh, self.wall_mesh, self._wall_facets)
@@ -114,12 +121,24 @@ class Domain:
     @classmethod
     def _of(cls, shape: Geometry, **options: Unpack[_Options]) -> Domain:
         comm = options.pop("comm", MPI.COMM_WORLD)
-        shape.check_size(comm)
         axes = geometry.periodic_axes(options.get("periodic", ()), shape.dimension)
+        shape = shape.under(checked(options.get("symmetry"), shape.dimension, axes))
+        shape.check_size(comm)
         meshed = shape.meshed(comm, axes)
         # A run has no need of numbered facets, but DOLFINx's functions in a user's script do.
         meshed.mesh.topology.create_connectivity(shape.dimension - 1, shape.dimension)
         return cls(meshed, **options)  # type: ignore[misc]
+
+    @classmethod
+    def interval(
+        cls,
+        size: Sequence[float] | float = (1,),
+        cells: Sequence[int] | int | None = None,
+        h: float | None = None,
+        **options: Unpack[_Options],
+    ) -> Domain:
+        """From the origin, in equal `cells` or in cells of at most `h`: left and right."""
+        return cls._of(shapes.interval(size, cells, h), **options)
 
     @classmethod
     def rectangle(
@@ -147,7 +166,7 @@ class Domain:
     def disk(
         cls, radius: float = 1, *, h: float | None = None, **options: Unpack[_Options]
     ) -> Domain:
-        """Centred on the origin, with the boundary `outer`."""
+        """Centred on the origin, with the boundary `outer`. Axial symmetry makes it a ball."""
         return cls._of(shapes.disk(radius, h), **options)
 
     @classmethod
@@ -161,7 +180,7 @@ class Domain:
     def annulus(
         cls, radii: Sequence[float], *, h: float | None = None, **options: Unpack[_Options]
     ) -> Domain:
-        """Centred on the origin, with the boundaries `inner` and `outer`."""
+        """Centred on the origin, with the boundaries `inner` and `outer`; if axial, a shell."""
         return cls._of(shapes.annulus(radii, h), **options)
 
     @classmethod
@@ -239,24 +258,10 @@ class Domain:
                 [i for i in cells if i.ufl_domain() == bulk]
                 + [i for i in others if i.subdomain_data() is not wall_tags]
             )
-        return self._compiler.pieces(form)
+        return self._compiler.pieces(self._weighting(form))
 
     def _facets(self, parts: Iterable[str | int]) -> Indices:
-        meshed, problems = self._meshed, Problems()
-        found: list[Indices] = [np.empty(0, dtype=int)]
-        for given in [parts] if isinstance(parts, str | int) else parts:
-            with problems.noted():
-                name = geometry.part_name(given, list(meshed.parts), meshed.numbers)
-                if name in meshed.inside:
-                    raise InputError(
-                        f"{name!r} is not all on the boundary, and a wall inside the domain has no "
-                        "meaning. Name only parts of the boundary, or cut a hole there."
-                    )
-                if name not in self.boundaries:
-                    raise InputError(f"{name!r} is periodic or empty, so it is no wall. Remove it.")
-                found.append(meshed.parts[name])
-        problems.raise_any()
-        return np.intersect1d(np.concatenate(found), self._boundary)
+        return self._outside.of(parts)
 
     def _indicator(self, parts: Iterable[str | int]) -> Any:
         """A wall function that is 1 on the parts and 0 elsewhere."""
@@ -268,20 +273,3 @@ class Domain:
         cells = np.searchsorted(self._wall_facets, facets)
         indicator.x.array[indicator.function_space.dofmap.list[cells, 0]] = 1.0
         return indicator
-
-
-def _named(mesh: Any, boundaries: Mapping[str, Indices | Callable[[Array], Any]]) -> Meshed:
-    simplices = mesh.topology.cell_name() in ("triangle", "tetrahedron")
-    if not simplices or mesh.geometry.cmaps[0].degree != 1 or mesh.geometry.x.dtype != np.float64:
-        raise InputError("the mesh must be of straight triangles or tetrahedra, in float64.")
-    result = Meshed(mesh, boundary_facets(mesh), {})
-    outer = numbers_by_key(mesh)[result.boundary]
-    owned = mesh.topology.index_map(mesh.topology.dim - 1).size_local
-    for name, part in boundaries.items():
-        if callable(part):
-            part = dmesh.locate_entities_boundary(mesh, mesh.topology.dim - 1, part)
-        facets = np.asarray(part)
-        result.parts[name] = result.boundary[np.isin(outer, facets)]
-        if anywhere(mesh.comm, not np.isin(facets[facets < owned], outer).all()):
-            result.inside.add(name)
-    return result

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from .._arrays import Array, Indices
 from .nodes import geometry_rows
+from .symmetry import Weight
 
 _CHUNK = 100_000  # cells at a time
 
@@ -40,7 +41,7 @@ def _couplings(corners: Array, pairs: tuple[Indices, ...]) -> Array:
     return values * (np.abs(values) > 1e-12 * values.max(axis=1, keepdims=True))
 
 
-def edges_of(space: fem.FunctionSpace, is_grid: bool) -> Edges:
+def edges_of(space: fem.FunctionSpace, is_grid: bool, weight: Weight) -> Edges:
     """Those of a grid come by direction and then by place, so that their ends are consecutive."""
     cells, points = _own_cells(space), space.mesh.geometry.x[geometry_rows(space)]
     count, width = len(points), cells.shape[1]
@@ -55,7 +56,8 @@ def edges_of(space: fem.FunctionSpace, is_grid: bool) -> Edges:
     first, second = (ranked[end] for end in np.divmod(keys, count or 1))
 
     by_cell = sparse.csr_array((values[cell, pair], (edge, cell)), (len(keys), len(cells)))
-    means = np.full(cells.size, 1 / width), cells.ravel(), np.arange(0, cells.size + 1, width)
+    shares = weight.shares(points[cells, 0])
+    means = shares.ravel(), cells.ravel(), np.arange(0, cells.size + 1, width)
     conductances = by_cell @ sparse.csr_array(means, (len(cells), count))
     order = np.arange(len(keys))
     if is_grid:

@@ -3,6 +3,8 @@
 A facet's key is its cell's local number times the count of a cell's corners, plus the number of the
 corner opposite. DOLFINx numbers all the facets of a mesh or none, which on a grid of tetrahedra
 takes longer than all the rest of the set-up. Keys need no such numbering.
+
+DOLFINx too places a facet by the corner opposite, except in an interval, where it is the corner.
 """
 
 from typing import Any
@@ -17,7 +19,8 @@ def numbers_by_key(mesh: Any) -> Indices:
     """DOLFINx's number of the facet behind each key. All the mesh's ranks must call this."""
     topology, dim = mesh.topology, mesh.topology.dim
     topology.create_connectivity(dim - 1, dim)
-    return topology.connectivity(dim, dim - 1).array
+    numbers = topology.connectivity(dim, dim - 1).array
+    return numbers.reshape(-1, 2)[:, ::-1].ravel() if dim == 1 else numbers
 
 
 def boundary_facets(mesh: Any) -> Indices:
@@ -41,4 +44,6 @@ def facet_corners(mesh: Any, facets: Indices) -> Indices:
 
 def integration_entities(mesh: Any, facets: Indices) -> Indices:
     """The facets as DOLFINx integrates over them: each one's cell, and then its place."""
-    return np.column_stack(np.divmod(facets, mesh.topology.dim + 1)).astype(np.int32).ravel()
+    cells, opposite = np.divmod(facets, mesh.topology.dim + 1)
+    places = 1 - opposite if mesh.topology.dim == 1 else opposite
+    return np.column_stack([cells, places]).astype(np.int32).ravel()

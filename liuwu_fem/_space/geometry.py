@@ -55,6 +55,11 @@ class Geometry:
     make: Callable[[MPI.Comm, list[int]], Meshed]  # given the periodic axes
     numbers: dict[str, str] = field(default_factory=dict)
     adapts: bool = False  # whether nobody has chosen the size of its cells
+    half: "Geometry | None" = None  # the part with x ≥ 0, of a shape that is centred on the axis
+
+    def under(self, symmetry: str | None) -> "Geometry":
+        """What is meshed under a symmetry."""
+        return self.half if symmetry and self.half else self
 
     def meshed(self, comm: MPI.Comm, periodic_axes: list[int]) -> Meshed:
         return replace(self.make(comm, periodic_axes), adapts=self.adapts)

@@ -6,10 +6,11 @@ from pathlib import Path
 from .._errors import InputError
 
 # Peak bytes per node of a run with the iterative solver, the leanest: see docs/performance.md.
-BYTES_PER_NODE = {2: 2700.0, 3: 4000.0}
+# An interval takes the figure for 2D, which is ample.
+BYTES_PER_NODE = {1: 2700.0, 2: 2700.0, 3: 4000.0}
 # PETSc numbers two unknowns a node in 32 bits. So do the partitioners number the cells, of which a
 # node has two in 2D and up to seven in 3D.
-MOST_NODES = {2: 1e9, 3: 3e8}
+MOST_NODES = {1: 1e9, 2: 1e9, 3: 3e8}
 
 
 def available_memory() -> float:

@@ -48,7 +48,12 @@ def without_repeats(rows: Indices) -> Indices:
 
 
 def sizes(points: Array, cells: Indices) -> Array:
-    """The length, area or volume of each simplex, for points with three coordinates."""
+    """The length, area or volume of each simplex, for points with three coordinates.
+
+    A simplex that is a point has the size 1.
+    """
+    if cells.shape[1] == 1:
+        return np.ones(len(cells))
     edges = points[cells[:, 1:]] - points[cells[:, :1]]
     if cells.shape[1] == 2:
         return np.linalg.norm(edges[:, 0], axis=1)

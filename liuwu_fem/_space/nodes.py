@@ -24,7 +24,12 @@ def geometry_rows(space: Any) -> Indices:
 
 
 def _looks_like_grid(geometry: Any) -> bool:
-    """Whether each of this rank's cells has two corners with one x, as do those of a grid."""
+    """Whether each of this rank's cells has two corners with one x, as do those of a grid.
+
+    Any mesh of intervals counts as one, since its nodes can be put in a row.
+    """
+    if geometry.dim == 1:
+        return True
     x = np.sort(geometry.x[geometry.dofmaps[0][:_SAMPLE], 0], axis=1)
     return bool((np.diff(x, axis=1).min(axis=1) <= 1e-9 * np.ptp(x, axis=1)).all())
 

@@ -12,12 +12,13 @@ from mpi4py import MPI
 
 from .._arrays import Array, Indices
 
-_CELLS = {2: "interval", 3: "triangle", 4: "tetrahedron"}  # by the number of corners
+_CELLS = {1: "point", 2: "interval", 3: "triangle", 4: "tetrahedron"}  # by the number of corners
 
 
 def ufl_mesh(corners: int, width: int) -> ufl.Mesh:
     """Straight simplices with so many corners, whose points have `width` coordinates."""
-    return ufl.Mesh(basix.ufl.element("Lagrange", _CELLS[corners], 1, shape=(width,)))
+    degree = min(corners - 1, 1)
+    return ufl.Mesh(basix.ufl.element("Lagrange", _CELLS[corners], degree, shape=(width,)))
 
 
 def numbered_mesh(

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from .uniform import uniform_grid
 Markers = dict[str, Callable[[Array], Any]]  # tests of the corners, shaped (axis, facet, corner)
 
 _SIDES = {
+    1: [("left", "right")],
     2: [("left", "right"), ("bottom", "top")],
     3: [("left", "right"), ("front", "back"), ("bottom", "top")],
 }
@@ -33,7 +35,7 @@ _OPPOSITE_ENTITIES = {  # as OpenCASCADE numbers them
 def _several(name: str, values: Any, count: int) -> list[Any]:
     if isinstance(values, str) or not hasattr(values, "__len__") or len(values) != count:
         raise InputError(
-            f"{name} must be a list of {count} numbers, not {brief(values)}. "
+            f"{name} must be a list of {count} number{'s' * (count > 1)}, not {brief(values)}. "
             "Write decimals with a point, not with a decimal comma."
         )
     return list(values)
@@ -117,6 +119,8 @@ def _block(dimension: int, size: Any, cells: Any, h: Any) -> Geometry:
     problems.raise_any()
     if adapts := cells is None and h is None:
         cells = _coarse_grid(size)
+    elif dimension == 1 and h is not None:
+        cells, h = [math.ceil(size[0] / h * (1 - 1e-9))], None
     markers = {
         name: _plane(axis, level, size[axis])
         for axis, names in enumerate(_SIDES[dimension])
@@ -141,6 +145,15 @@ def _block(dimension: int, size: Any, cells: Any, h: Any) -> Geometry:
     return Geometry(dimension, nodes, list(markers), grid, adapts=adapts)
 
 
+def interval(
+    size: Sequence[float] | float = (1,),
+    cells: Sequence[int] | int | None = None,
+    h: float | None = None,
+) -> Geometry:
+    size, cells = ([given] if isinstance(given, Real) else given for given in (size, cells))
+    return _block(1, size, cells, h)
+
+
 def rectangle(
     size: Sequence[float] = (1, 1), cells: Sequence[int] | None = None, h: float | None = None
 ) -> Geometry:
@@ -153,18 +166,42 @@ def box(
     return _block(3, size, cells, h)
 
 
+def _half(whole: Geometry, h: float, radii: dict[str, float], markers: Markers) -> Geometry:
+    """The part of a disk or an annulus with x ≥ 0. Its side on the axis is in no named part."""
+
+    def script(unit: float, _: list[int]) -> str:
+        outer, *inner = sorted((unit * radius for radius in radii.values()), reverse=True)
+        rim = [(0, -outer), (outer, 0), (0, outer)]
+        rim += [point for r in inner for point in ((0, r), (r, 0), (0, -r))]
+        lines = [f"Point({i}) = {{{x}, {y}, 0}};" for i, (x, y) in enumerate([(0, 0), *rim], 1)]
+        for i in range(len(rim)):
+            start, end = i + 2, (i + 1) % len(rim) + 2
+            curve = f"Line({i + 1}) = {{{start}" if i % 3 == 2 else f"Circle({i + 1}) = {{{start}, 1"
+            lines.append(f"{curve}, {end}}};")
+        return "\n".join([*lines, f"Curve Loop(1) = {{1:{len(rim)}}}; Plane Surface(1) = {{1}};"])
+
+    def off_axis(marker: Callable[[Array], Any]) -> Callable[[Array], Any]:
+        return lambda x: marker(x) & ~_plane(0, 0, max(radii.values()))(x)
+
+    surfaces = {name: Round(radius, 2) for name, radius in radii.items()}
+    shape = _unstructured(2, 0, h, script, {k: off_axis(m) for k, m in markers.items()}, surfaces)
+    return replace(shape, nodes=whole.nodes / 2, adapts=whole.adapts)
+
+
 def _round(dimension: int, solid: str, radius: float, h: float | None) -> Geometry:
     r, *sizes = _lengths(radius=radius, **_cell_size(h))
-    volume = math.pi * r**2 * (1 if dimension == 2 else 4 / 3 * r)
+    size = sizes[0] if sizes else r / (6 if dimension == 2 else 3.5)
+    markers: Markers = {"outer": lambda x: np.ones(x.shape[1], dtype=bool)}
     shape = _unstructured(
         dimension,
-        volume,
-        sizes[0] if sizes else r / (6 if dimension == 2 else 3.5),
+        math.pi * r**2 * (1 if dimension == 2 else 4 / 3 * r),
+        size,
         lambda unit, _: f"{solid}(1) = {{0, 0, 0, {r * unit}}};",
-        {"outer": lambda x: np.ones(x.shape[1], dtype=bool)},
+        markers,
         {"outer": Round(r, dimension)},
     )
-    return replace(shape, adapts=h is None)
+    shape = replace(shape, adapts=h is None)
+    return replace(shape, half=_half(shape, size, {"outer": r}, markers) if dimension == 2 else None)
 
 
 def disk(radius: float = 1, h: float | None = None) -> Geometry:
@@ -195,7 +232,8 @@ def annulus(radii: Sequence[float], h: float | None = None) -> Geometry:
     size = sizes[0] if sizes else min(outer / 6, (outer - inner) / 2, max(inner / 2, outer / 30))
     surfaces = {"inner": Round(inner, 2), "outer": Round(outer, 2)}
     shape = _unstructured(2, math.pi * (outer**2 - inner**2), size, script, markers, surfaces)
-    return replace(shape, adapts=h is None)
+    shape = replace(shape, adapts=h is None)
+    return replace(shape, half=_half(shape, size, {"inner": inner, "outer": outer}, markers))
 
 
 def cylinder(radius: float = 1, height: float = 1, h: float | None = None) -> Geometry:
@@ -215,5 +253,5 @@ def cylinder(radius: float = 1, height: float = 1, h: float | None = None) -> Ge
 
 
 SHAPES: dict[str, Callable[..., Geometry]] = {
-    make.__name__: make for make in (rectangle, box, disk, annulus, ball, cylinder)
+    make.__name__: make for make in (interval, rectangle, box, disk, annulus, ball, cylinder)
 }

@@ -18,6 +18,7 @@ from .numbered import numbered_mesh
 
 # The simplices of a square or a cube. Bit i of a corner's number says if it is up along axis i.
 _SIMPLICES = {
+    1: np.array([[0, 1]]),
     2: np.array([[0, 1, 3], [0, 2, 3]]),
     3: np.array(
         [[0, 1, 3, 7], [0, 1, 7, 5], [0, 5, 7, 4], [0, 3, 2, 7], [0, 6, 4, 7], [0, 2, 6, 7]]
@@ -87,7 +88,7 @@ def _spanning(block: Block) -> Indices:
     """
     dimension, inner = len(block), tuple(side[1:-1] for side in block)
     is_needed = np.ones((_count(block), len(_SIMPLICES[dimension])), dtype=bool)
-    is_needed[_positions(inner, block), dimension - 1 :] = False
+    is_needed[_positions(inner, block), max(dimension - 1, 1) :] = False
     return np.flatnonzero(is_needed).astype(np.int32)
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import ufl
-from ufl.classes import CompoundDerivative, FormArgument, GeometricQuantity
+from ufl.classes import CompoundDerivative, FormArgument, GeometricQuantity, Grad, Zero
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
 from .._errors import InputError
@@ -20,13 +20,28 @@ def _lives_on(mesh: ufl.Mesh, terminal: Any) -> bool:
     return isinstance(terminal, kinds) and ufl.domain.extract_unique_domain(terminal) == mesh
 
 
+def _at_points(integrand: Any, bulk: ufl.Mesh, wall: ufl.Mesh) -> Any:
+    """The integrand with no derivative along a wall of points, and with the bulk's position."""
+    integrand = ufl.replace(integrand, {ufl.SpatialCoordinate(wall): ufl.SpatialCoordinate(bulk)})
+    if not any(isinstance(node, CompoundDerivative) for node in unique_pre_traversal(integrand)):
+        return integrand
+    expanded = ufl.algorithms.expand_derivatives(integrand)
+    zeros = {
+        node: Zero(node.ufl_shape)
+        for node in unique_pre_traversal(expanded)
+        if isinstance(node, Grad) and _lives_on(wall, node.ufl_operands[0])
+    }
+    return ufl.replace(expanded, zeros)
+
+
 @dataclass(frozen=True)
 class WallMeasure:
     """`f * ds` integrates over the wall, and `f * ds("top")` over a named part of it.
 
     The rule is always the vertex rule, because FFCx gets two rules on one boundary wrong.
     It also gets a wall function's gradient wrong on the bulk mesh's facets, so an integrand that
-    has one goes to the wall mesh's own cells.
+    has one goes to the wall mesh's own cells. The wall of an interval is points, on which that
+    gradient is 0.
     """
 
     _on_facets: ufl.Measure
@@ -44,6 +59,9 @@ class WallMeasure:
     def __rmul__(self, integrand: Any) -> ufl.Form:
         integrand = ufl.as_ufl(self._factor * integrand)
         bulk, wall = self._on_facets.ufl_domain(), self._on_cells.ufl_domain()
+        if not wall.topological_dimension:
+            integrand = _at_points(integrand, bulk, wall)
+            return ufl.Form([]) if isinstance(integrand, Zero) else integrand * self._on_facets
         terminals = list(traverse_unique_terminals(integrand))
         sensitive = [t for t in terminals if isinstance(t, GeometricQuantity)]
         for node in unique_pre_traversal(integrand):

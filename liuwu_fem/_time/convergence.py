@@ -11,7 +11,7 @@ from .._arrays import Array
 from .._equations.equations import statement_of
 from .._equations.statement import Variable
 from .._formulas.expression import Expression
-from .._space.distance import Distance, Transfer
+from .._space.distance import Distance, Transfer, plain_volume
 from .._space.domain import Domain
 from .simulation import Simulation
 from .state import State
@@ -40,7 +40,7 @@ def _fields(simulation: Simulation) -> list[Variable]:
 def cell_size(domain: Domain) -> float:
     """The spacing of the uniform grid that would have as many cells."""
     cells = domain.mesh.topology.index_map(domain.dimension).size_global
-    volume = domain.integral(domain.constant(1) * domain.dx)
+    volume = plain_volume(domain)
     return float((math.factorial(domain.dimension) * volume / cells) ** (1 / domain.dimension))
 
 

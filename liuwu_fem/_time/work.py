@@ -26,9 +26,8 @@ class Work:
         self._solve = 3e5 + 30 * size + (not system.has_constant_flow) * (3e5 + 100 * size)
         self._iteration = 1e5 + 100 * size
         if solver.is_exact:
-            fill = (
-                3.5 * math.log2(count + 1) if grid.domain.dimension == 2 else 14 * count ** (1 / 3)
-            )
+            fills = {1: 7.0, 2: 3.5 * math.log2(count + 1), 3: 14 * count ** (1 / 3)}
+            fill = fills[grid.domain.dimension]
             triangular = fill * size**2 / (2 * count)
             self._solve += triangular
             self._setup = 2e6 + 1.3 * solver.setup_cost * triangular

@@ -79,7 +79,7 @@ class Conductor:
             site, weights = grid.sides[self._side], np.zeros(grid.nodes.size)
             weights[site.nodes] = site.weights
             return _one_a_row(weights[self._space.nodes[self._side]], *self._numbers(layout, "m"))
-        *self._ends, rows = edges_of(grid.spaces[self._side], self._space.is_grid)
+        *self._ends, rows = edges_of(grid.spaces[self._side], self._space.is_grid, grid.weight)
         csr = rows.data, layout.columns("m")[rows.indices], rows.indptr
         return sparse.csr_array(csr, (rows.shape[0], _ANY_WIDTH))
 

@@ -61,7 +61,8 @@ class FormMatrix:
         for name, outflow in assembler.outflows().items():
             field = unknowns.statement[name]
             outflow = outflow[unknowns.site(name).nodes]
-            coefficients[field.name] = outflow / unknowns.grid.laplacians[side_of(field.on)]
+            unit = unknowns.grid.laplacians[side_of(field.on)]  # 0 on a wall of points
+            coefficients[field.name] = outflow / np.where(unit > 0, unit, np.inf)
             noise[rows[name]] += 1e-12 * np.abs(outflow) * rows.entries[name].weight ** 2
         sums = operator @ self._ones
         marks = [self._marks(name, np.abs(values)) for name, values in coefficients.items()]
