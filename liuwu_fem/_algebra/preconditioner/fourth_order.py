@@ -13,11 +13,14 @@ from petsc4py import PETSc
 from ..._arrays import Array, Mask
 from ..._equations.statement import Variable
 from ..._parallel import anywhere, extent, summed
+from ..._space.nodes import BULK
 from ..._space.operators import Operator, matrix_sum, scaled
 from ..jacobian import Jacobian
 from ..options import Options
 from ..unknowns import side_of
 from .multigrid import Cycle
+
+_FED = 0.1  # of the bulk's supply: a wall with a quicker flow than this sets its own inertia
 
 
 def _mobility(jacobian: Jacobian, name: str) -> Array:
@@ -34,12 +37,30 @@ def flowing(jacobian: Jacobian) -> Mask:
     return unknowns.by_unknown(np.multiply(found, has_potential, dtype=float)) > 0
 
 
+def _supply(jacobian: Jacobian, trace: Variable, name: str) -> Array:
+    """The 1/cΓ of a trace that moves only by exchange with its field in the bulk."""
+    unknowns, tau, site = jacobian.unknowns, jacobian.tau, jacobian.unknowns.site(trace.name)
+    k, m = jacobian.coefficient("stiffness", name), _mobility(jacobian, name)
+    through_bulk = np.sqrt(tau * m / k)[site.nodes]
+    if trace.tie == "tied":
+        return through_bulk
+    raised = np.zeros(unknowns.size)
+    raised[unknowns.at(trace.potential, site)] = 1.0
+    gain = -jacobian.action(raised, "dissipation")
+    rate = np.maximum(gain[unknowns.at(unknowns.statement[name].potential, site)], 0)
+    return np.fmin(through_bulk, tau * rate / site.weights)
+
+
 def _inertia(jacobian: Jacobian, field: Variable) -> Array:
     """One field's share of c, without the curvature."""
     unknowns, tau, site = jacobian.unknowns, jacobian.tau, jacobian.unknowns.site(field.name)
     k, flow = jacobian.coefficient("stiffness", field.name), tau * _mobility(jacobian, field.name)
     shortest = unknowns.grid.laplacians[side_of(field.on)] / site.weights  # a wave number squared
+    is_points = unknowns.grid.domain.dimension == 1
     if field.trace_of:
+        if is_points:  # which have no waves of their own
+            across = unknowns.grid.laplacians[BULK] / unknowns.site(field.trace_of).weights
+            shortest = across[site.nodes]
         in_bulk = jacobian.coefficient("stiffness", field.trace_of)[site.nodes]
         waves = np.sqrt(k / flow) + np.cbrt(in_bulk**2 / flow)
         immobile = 1e6 * in_bulk * np.sqrt(shortest)
@@ -50,6 +71,9 @@ def _inertia(jacobian: Jacobian, field: Variable) -> Array:
     if field.tie == "free":
         loss = jacobian.own_nodal("dissipation")[unknowns.at(field.potential, site)]
         compliance += tau * np.maximum(loss, 0) / (site.weights * field.weight**2)
+    if field.trace_of:
+        supply = _supply(jacobian, field, field.trace_of)
+        compliance = np.fmax(compliance, supply * (1.0 if is_points else _FED))
     return np.where(compliance > 0, 1 / compliance, immobile)
 
 
