@@ -56,9 +56,8 @@ def _inertia(jacobian: Jacobian, field: Variable) -> Array:
     unknowns, tau, site = jacobian.unknowns, jacobian.tau, jacobian.unknowns.site(field.name)
     k, flow = jacobian.coefficient("stiffness", field.name), tau * _mobility(jacobian, field.name)
     shortest = unknowns.grid.laplacians[side_of(field.on)] / site.weights  # a wave number squared
-    is_points = unknowns.grid.domain.dimension == 1
     if field.trace_of:
-        if is_points:  # which have no waves of their own
+        if unknowns.grid.domain.dimension == 1:  # points have no waves of their own
             across = unknowns.grid.laplacians[BULK] / unknowns.site(field.trace_of).weights
             shortest = across[site.nodes]
         in_bulk = jacobian.coefficient("stiffness", field.trace_of)[site.nodes]
@@ -73,7 +72,7 @@ def _inertia(jacobian: Jacobian, field: Variable) -> Array:
         compliance += tau * np.maximum(loss, 0) / (site.weights * field.weight**2)
     if field.trace_of:
         supply = _supply(jacobian, field, field.trace_of)
-        compliance = np.fmax(compliance, supply * (1.0 if is_points else _FED))
+        compliance = np.where(compliance < _FED * supply, supply, compliance)
     return np.where(compliance > 0, 1 / compliance, immobile)
 
 
