@@ -150,8 +150,8 @@ def interval(
     cells: Sequence[int] | int | None = None,
     h: float | None = None,
 ) -> Geometry:
-    size, cells = ([given] if isinstance(given, Real) else given for given in (size, cells))
-    return _block(1, size, cells, h)
+    lengths, counts = ([given] if isinstance(given, Real) else given for given in (size, cells))
+    return _block(1, lengths, counts, h)
 
 
 def rectangle(
@@ -176,7 +176,9 @@ def _half(whole: Geometry, h: float, radii: dict[str, float], markers: Markers) 
         lines = [f"Point({i}) = {{{x}, {y}, 0}};" for i, (x, y) in enumerate([(0, 0), *rim], 1)]
         for i in range(len(rim)):
             start, end = i + 2, (i + 1) % len(rim) + 2
-            curve = f"Line({i + 1}) = {{{start}" if i % 3 == 2 else f"Circle({i + 1}) = {{{start}, 1"
+            curve = (
+                f"Line({i + 1}) = {{{start}" if i % 3 == 2 else f"Circle({i + 1}) = {{{start}, 1"
+            )
             lines.append(f"{curve}, {end}}};")
         return "\n".join([*lines, f"Curve Loop(1) = {{1:{len(rim)}}}; Plane Surface(1) = {{1}};"])
 
@@ -201,7 +203,9 @@ def _round(dimension: int, solid: str, radius: float, h: float | None) -> Geomet
         {"outer": Round(r, dimension)},
     )
     shape = replace(shape, adapts=h is None)
-    return replace(shape, half=_half(shape, size, {"outer": r}, markers) if dimension == 2 else None)
+    return replace(
+        shape, half=_half(shape, size, {"outer": r}, markers) if dimension == 2 else None
+    )
 
 
 def disk(radius: float = 1, h: float | None = None) -> Geometry:
