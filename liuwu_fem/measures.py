@@ -4,10 +4,12 @@
 
 `level` is the field's value on the interface. The default is midway between the run's wells.
 Where a mesh carries none, it is 0 if the field crosses 0, and else the middle of its range.
+
+Under a symmetry, areas, volumes, means and norms are those of the body that the mesh stands for.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -17,10 +19,12 @@ from scipy.spatial import KDTree
 from ._arrays import Array, Indices
 from ._errors import InputError, brief, choose, number, whole
 from ._results import arcs
-from ._results.cells import Section, frame_of, plane_axes, section, simplices
+from ._results.cells import SYMMETRY, Section, edges, frame_of, plane_axes, section, simplices
 from ._results.contents import WELLS, midway
+from ._results.overlay import Sample, difference
 from ._results.reader import Run
 from ._space.mesh_data import sizes
+from ._space.symmetry import WEIGHTS
 
 __all__ = [
     "coarsening_length",
@@ -31,20 +35,8 @@ __all__ = [
     "wetted_length",
 ]
 
-_SIMPLICES = ({3}, {5}, {10})  # VTK's numbers for segments, triangles and tetrahedra
+_SIMPLICES = ({1}, {3}, {5}, {10})  # VTK's numbers for points, segments, triangles and tetrahedra
 _ROUNDING = 1e-13  # as a share of the numbers that are compared
-_OVERHANG = 0.25  # of a cell: how far a curved boundary may lie beyond its chords
-
-
-class _Sample(NamedTuple):
-    """One field on a mesh of simplices."""
-
-    grid: Any
-    points: Array
-    cells: Indices
-    name: str
-    values: Array
-    wells: list[float]
 
 
 def _grid(mesh: Any) -> Any:
@@ -66,7 +58,7 @@ def _default(names: Sequence[str]) -> str:
     raise InputError(f"there are several fields: {', '.join(names)}. Choose one with field=.")
 
 
-def _sample(mesh: Any, field: str | None) -> _Sample:
+def _sample(mesh: Any, field: str | None) -> Sample:
     grid = _grid(mesh)
     arrays = [name for name, values in grid.point_data.items() if values.ndim == 1]
     fields = [name for name in arrays if name + WELLS in mesh.field_data]
@@ -76,10 +68,12 @@ def _sample(mesh: Any, field: str | None) -> _Sample:
     if not np.isfinite(values).all():
         raise InputError(f"{name} is not finite everywhere. Measure an earlier snapshot.")
     wells = np.asarray(mesh.field_data.get(name + WELLS, ())).tolist()
-    return _Sample(grid, np.asarray(grid.points, dtype=float), simplices(grid), name, values, wells)
+    symmetry = str(mesh.field_data[SYMMETRY][0]) if SYMMETRY in mesh.field_data else None
+    points = np.asarray(grid.points, dtype=float)
+    return Sample(grid, points, simplices(grid), name, values, wells, symmetry)
 
 
-def _level(sample: _Sample, level: float | None) -> float:
+def _level(sample: Sample, level: float | None) -> float:
     if level is not None:
         return number("level", level)
     if sample.wells:
@@ -88,37 +82,42 @@ def _level(sample: _Sample, level: float | None) -> float:
     return 0.0 if low < 0 < high else (low + high) / 2
 
 
-def _noise(sample: _Sample) -> float:
+def _noise(sample: Sample) -> float:
     return _ROUNDING * float(
         np.abs([sample.values.min(), sample.values.max(), *sample.wells]).max()
     )
 
 
-def _interface(sample: _Sample, level: float) -> Section:
+def _require_extent(sample: Sample) -> None:
+    if sample.cells.shape[1] == 1:
+        raise InputError("the wall of a 1D run is points, with nothing along it. Give bulk().")
+
+
+def _interface(sample: Sample, level: float) -> Section:
     """It parts values below the level from values above, by more than rounding."""
+    _require_extent(sample)
     is_crossed = sample.values.min() + _noise(sample) < level < sample.values.max() - _noise(sample)
     return section(sample.cells if is_crossed else sample.cells[:0], sample.values, level)
 
 
-def _areas(cut: Section, points: Array) -> Array:
-    """The size of each simplex of a section; 1 for a point."""
-    count, corners = cut.shares.shape
-    if corners == 1:
-        return np.ones(count)
-    numbers = np.arange(count * corners).reshape(count, corners)
-    return sizes(cut.at_corners(points).reshape(-1, 3), numbers)
+def _integral(sample: Sample, cut: Section, *functions: Array) -> float:
+    """Over a section, of the product of some nodal functions. A point counts as 1."""
+    numbers = np.arange(cut.shares.size).reshape(cut.shares.shape)
+    points, factors = cut.at_corners(sample.points).reshape(-1, 3), map(cut.at_corners, functions)
+    return float(WEIGHTS[sample.symmetry].integrals(points, numbers, [*factors]).sum())
 
 
 def interface_area(bulk: Any, level: float | None = None, *, field: str | None = None) -> float:
-    """The area of the surface φ = level; in 2D, its length."""
+    """The area of the surface φ = level. With no symmetry, in 2D a length, and in 1D a count."""
     sample = _sample(bulk, field)
-    return float(_areas(_interface(sample, _level(sample, level)), sample.points).sum())
+    return _integral(sample, _interface(sample, _level(sample, level)))
 
 
 def coarsening_length(bulk: Any, level: float | None = None, *, field: str | None = None) -> float:
     """The volume per area of interface: for stripes, their width. Infinite with no interface."""
     sample, area = _sample(bulk, field), interface_area(bulk, level, field=field)
-    return float(sizes(sample.points, sample.cells).sum() / area) if area else np.inf
+    volume = WEIGHTS[sample.symmetry].integrals(sample.points, sample.cells).sum()
+    return float(volume / area) if area else np.inf
 
 
 def _require_curve(wall: Any) -> None:
@@ -127,7 +126,10 @@ def _require_curve(wall: Any) -> None:
 
 
 def wetted_length(wall: Any, level: float | None = None, *, field: str | None = None) -> float:
-    """The length of the wall on which ψ > level, in 2D."""
+    """The length of the wall on which ψ > level, in 2D.
+
+    Under axial symmetry it is that in the half x ≥ 0: for a droplet, the radius of its base.
+    """
     sample = _sample(wall, field)
     _require_curve(sample.grid)
     ends = sample.values[sample.cells] - _level(sample, level)
@@ -137,14 +139,18 @@ def wetted_length(wall: Any, level: float | None = None, *, field: str | None = 
     return float(sizes(sample.points, sample.cells) @ shares)
 
 
-def _wall_segments(sample: _Sample, wall: Any) -> Indices:
+def _wall_segments(sample: Sample, wall: Any) -> Indices:
     """The wall's cells, as pairs of the bulk's nodes."""
     grid, frame = _grid(wall), frame_of(sample.grid)
     _require_curve(grid)
     gaps, nodes = KDTree(frame.points(sample.points)).query(frame.points(grid.points))
-    if sample.cells.shape[1] != 3 or gaps.max() > 1e-6:
-        raise InputError("that is not a 2D bulk and its wall. Give bulk() and wall() of one run.")
-    return np.asarray(nodes[simplices(grid)])
+    segments, keys = np.sort(nodes[simplices(grid)], axis=1), [len(sample.points), 1]
+    is_own = sample.cells.shape[1] == 3 and gaps.max() <= 1e-6
+    if not is_own or not np.isin(segments @ keys, edges(sample.cells) @ keys).all():
+        raise InputError(
+            "that is not a 2D bulk and its wall. Give bulk() and wall() of one run, at one time."
+        )
+    return segments
 
 
 def contact_angle(
@@ -159,11 +165,11 @@ def contact_angle(
     sample = _sample(bulk, field)
     level, segments = _level(sample, level), _wall_segments(sample, wall)
     cut = _interface(sample, level)
-    edges, first, links = np.unique(
+    crossed, first, links = np.unique(
         cut.edges.reshape(-1, 2), axis=0, return_index=True, return_inverse=True
     )
     on_wall = {*map(tuple, segments.tolist()), *map(tuple, segments[:, ::-1].tolist())}
-    contacts = [i for i, edge in enumerate(edges.tolist()) if tuple(edge) in on_wall]
+    contacts = [i for i, edge in enumerate(crossed.tolist()) if tuple(edge) in on_wall]
     if not contacts:
         raise InputError(
             f"no interface meets the wall at {sample.name} = {level:g}, so there is no contact "
@@ -172,13 +178,15 @@ def contact_angle(
         )
     points = frame_of(sample.grid).points(sample.points)
     points = points @ plane_axes(points).T
-    places, steps = cut.at_corners(points).reshape(-1, 2)[first], np.diff(points[edges], axis=1)
+    places, steps = cut.at_corners(points).reshape(-1, 2)[first], np.diff(points[crossed], axis=1)
     lengths = np.linalg.norm(steps[:, 0], axis=1)
-    graph = sparse.csr_array((np.ones(len(cut.edges)), links.reshape(-1, 2).T), (len(edges),) * 2)
+    graph = sparse.csr_array((np.ones(len(cut.edges)), links.reshape(-1, 2).T), (len(crossed),) * 2)
     angles = []
     for contact in contacts:
         path = depth_first_order(graph, contact, directed=False, return_predecessors=False)
-        along, cell = steps[contact, 0] / lengths[contact], float(np.median(lengths[path]))
+        # Each cell counts by its size, or the many small ones at a contact line would prevail.
+        cell = float(np.quantile(lengths[path], 0.5, weights=lengths[path], method="inverted_cdf"))
+        along = steps[contact, 0] / lengths[contact]
         if (found := arcs.angle(places[path], along, cell)) is not None:
             angles.append(found)
     if not angles:
@@ -189,7 +197,7 @@ def contact_angle(
     return float(np.mean(angles))
 
 
-def _depths(sample: _Sample, normal: Any) -> Array:
+def _depths(sample: Sample, normal: Any) -> Array:
     if hasattr(normal, "points"):
         frame = frame_of(sample.grid)
         points = frame.points(sample.points)
@@ -213,58 +221,21 @@ def profile(
     it. Or it is a wall's mesh, of any shape: positions are distances from it.
     """
     sample = _sample(bulk, field)
+    _require_extent(sample)
     depths = _depths(sample, normal)
     if np.ptp(depths) <= _ROUNDING * np.abs(sample.points).max():
         raise InputError("the mesh has no extent along that direction. Choose another.")
-    edges = np.linspace(depths.min(), depths.max(), whole("count", count, 1) + 1)
-    positions, means = (edges[1:] + edges[:-1]) / 2, []
+    bounds = np.linspace(depths.min(), depths.max(), whole("count", count, 1) + 1)
+    positions, means = (bounds[1:] + bounds[:-1]) / 2, []
     least, most = depths[sample.cells].min(axis=1), depths[sample.cells].max(axis=1)
     for position in positions:
         layer = section(sample.cells[(least <= position) & (position < most)], depths, position)
-        areas, values = _areas(layer, sample.points), layer.at_corners(sample.values)
-        means.append(areas @ values.mean(axis=1) / areas.sum() if areas.any() else np.nan)
+        area = _integral(sample, layer)
+        means.append(_integral(sample, layer, sample.values) / area if area else np.nan)
     return positions, np.array(means)
 
 
-def _different_domains() -> InputError:
-    return InputError(
-        "the two meshes cover different domains, so they have no distance. Compare two bulks, or "
-        "two walls, of one shape and size."
-    )
-
-
-def _is_box(sample: _Sample) -> bool:
-    sides = np.sort(np.ptp(sample.points, axis=0))[1 - sample.cells.shape[1] :]
-    return bool(abs(sizes(sample.points, sample.cells).sum() - sides.prod()) < 1e-9 * sides.prod())
-
-
-def _interpolated(source: _Sample, points: Array) -> Array:
-    """A field at points, extended linearly to those just beyond the chords of a curved wall."""
-    frame = frame_of(source.grid)
-    grid, points = frame.mesh(source.grid), frame.points(points)
-    holders, nearest = grid.find_closest_cell(points, return_closest_point=True)
-    corners, values = np.asarray(grid.points)[source.cells[holders]], source.values
-    edges, values = corners[:, 1:] - corners[:, :1], values[source.cells[holders]]
-    allowed = _OVERHANG * np.linalg.norm(edges, axis=2).max(axis=1)
-    if (np.linalg.norm(points - nearest, axis=1) > allowed).any():
-        raise _different_domains()
-    shares = np.einsum("pi,pij->pj", points - corners[:, 0], np.linalg.pinv(edges))
-    return np.asarray(values[:, 0] + (shares * (values[:, 1:] - values[:, :1])).sum(axis=1))
-
-
-def _on_finer(coarse: _Sample, fine: _Sample) -> Array:
-    if coarse.cells.shape[1] != fine.cells.shape[1]:
-        raise _different_domains()
-    if np.array_equal(coarse.points, fine.points):
-        return coarse.values
-    gap = np.abs(np.subtract(coarse.grid.bounds, fine.grid.bounds)).max()
-    if gap > 1e-6 * frame_of(fine.grid).size and _is_box(coarse) and _is_box(fine):
-        raise _different_domains()  # straight sides leave no room for doubt
-    _interpolated(fine, coarse.points)  # each must cover the other
-    return _interpolated(coarse, fine.points)
-
-
-def _last(given: Run | Any, field: str | None) -> _Sample:
+def _last(given: Run | Any, field: str | None) -> Sample:
     if not isinstance(given, Run):
         return _sample(given, field)
     field = _default(list(given.fields)) if field is None else field
@@ -276,15 +247,14 @@ def _last(given: Run | Any, field: str | None) -> _Sample:
 def l2_distance(first: Run | Any, second: Run | Any, *, field: str | None = None) -> float:
     """The L² norm of the difference of φ between two snapshots, or two runs' last.
 
-    On different meshes, the coarser is interpolated at the points of the finer.
+    On different meshes, it is taken on cells as small as the finer one's in each place.
     """
-    coarse, fine = sorted((_last(first, field), _last(second, field)), key=lambda s: len(s.points))
-    values = _on_finer(coarse, fine)
-    if coarse.name != fine.name:
+    one, other = _last(first, field), _last(second, field)
+    gap = difference(one, other)
+    if one.name != other.name:
         raise InputError(
-            f"one has the field {coarse.name} and the other {fine.name}, so they have no distance. "
+            f"one has the field {one.name} and the other {other.name}, so they have no distance. "
             "Name one that they share with field=."
         )
-    gaps, corners = (fine.values - values)[fine.cells], fine.cells.shape[1]
-    squares = ((gaps**2).sum(axis=1) + gaps.sum(axis=1) ** 2) / (corners * (corners + 1))
-    return float(np.sqrt(sizes(fine.points, fine.cells) @ squares))
+    squares = WEIGHTS[gap.symmetry].integrals(gap.points, gap.cells, [gap.values[gap.cells]] * 2)
+    return float(np.sqrt(squares.sum()))

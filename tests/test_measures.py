@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from changing import graded, joined
 
 import liuwu_fem
 from liuwu_fem import Domain, InputError, Model, Simulation, Writer, measures
@@ -116,3 +117,74 @@ def test_what_has_no_meaning_is_refused():
     ]:
         with pytest.raises(InputError, match=phrase):
             measure(*arguments)
+
+
+@pytest.mark.parametrize("angle", [40, 125])
+def test_measures_of_a_spherical_cap(angle):
+    theta = np.radians(angle)
+    domain = Domain.rectangle((0.5, 0.8), (40, 64), walls=["bottom"], symmetry="axial")
+    run = snapshot(domain, f"0.4 - sqrt(x^2 + (y + {0.4 * np.cos(theta)})^2)")
+    bulk, wall, area = run.bulk(), run.wall(), 2 * np.pi * 0.16 * (1 - np.cos(theta))
+    assert measures.contact_angle(bulk, wall) == pytest.approx(angle, abs=0.2)
+    assert measures.wetted_length(wall) == pytest.approx(0.4 * np.sin(theta), abs=1e-3)
+    assert measures.interface_area(bulk) == pytest.approx(area, rel=2e-3)
+    assert measures.interface_area(wall) == pytest.approx(0.8 * np.pi * np.sin(theta), rel=2e-3)
+    assert measures.coarsening_length(bulk) == pytest.approx(0.2 * np.pi / area, rel=2e-3)
+
+
+def test_means_and_norms_have_the_weight_of_the_symmetry():
+    vessel = Domain.rectangle(cells=(3, 4), symmetry="axial")
+    run, zero = snapshot(vessel, "x + y"), snapshot(vessel, "0", "zero")
+    heights, means = measures.profile(run.bulk(), "y", 5)
+    assert means == pytest.approx(2 / 3 + heights)
+    assert measures.l2_distance(run, zero) ** 2 == pytest.approx(
+        2 * np.pi * (1 / 4 + 1 / 3 + 1 / 6)
+    )
+    with pytest.raises(InputError, match="symmetry"):
+        measures.l2_distance(run, snapshot(Domain.rectangle(cells=(3, 4)), "0", "plane"))
+
+
+def test_measures_on_an_interval():
+    line = snapshot(Domain.interval(2, 50), "cos(2*pi*x)", "line")
+    assert measures.interface_area(line.bulk()) == 4
+    assert measures.coarsening_length(line.bulk()) == pytest.approx(0.5)
+    run = snapshot(Domain.interval(1, 7, symmetry="spherical"), "x - 0.3")
+    other = snapshot(Domain.interval(1, 3, symmetry="spherical"), "-0.3", "other")
+    assert measures.interface_area(run.bulk()) == pytest.approx(4 * np.pi * 0.09)
+    assert measures.l2_distance(run, other) ** 2 == pytest.approx(4 * np.pi / 5)
+    assert measures.l2_distance(run.wall(), other.wall()) ** 2 == pytest.approx(4 * np.pi)
+    depths, means = measures.profile(run.bulk(), run.wall(), 4)
+    assert means == pytest.approx(0.7 - depths)
+    with pytest.raises(InputError, match="for 2D runs"):
+        measures.contact_angle(run.bulk(), run.wall())
+    with pytest.raises(InputError, match="for 2D runs"):
+        measures.wetted_length(run.wall())
+    with pytest.raises(InputError, match="is points"):
+        measures.interface_area(run.wall())
+
+
+def test_measures_on_a_mesh_that_changes():
+    """Each mesh is fine at its own interface alone, so neither can stand for the other's field."""
+    circles, width = [(0.3, 0.15, 0.0), (0.65, 0.25, -0.125)], 0.01
+
+    def depth(x, y, circle):
+        return circle[1] - np.hypot(x - circle[0], y - circle[2])
+
+    snapshots = [
+        (
+            graded(2, 4, lambda x, h, c=c: abs(depth(*x[:2], c)) < max(h, 4 * width), 6),
+            f"tanh(({c[1]} - sqrt((x - {c[0]})^2 + (y - {c[2]})^2)) / {width})",
+        )
+        for c in circles
+    ]
+    run = joined("out", Model(1), snapshots)
+    for index, (angle, base) in enumerate([(90, 0.3), (60, 0.25 * 3**0.5)]):
+        bulk, wall = run.bulk(index), run.wall(index)
+        assert measures.contact_angle(bulk, wall) == pytest.approx(angle, abs=0.2)
+        assert measures.wetted_length(wall) == pytest.approx(base, abs=2e-4)
+    with pytest.raises(InputError, match="at one time"):
+        measures.contact_angle(run.bulk(1), run.wall(0))
+    x, y = np.meshgrid(*[(np.arange(1000) + 0.5) / 1000] * 2)
+    first, second = (np.tanh(depth(x, y, circle) / width) for circle in circles)
+    exact = np.sqrt(np.mean((first - second) ** 2))
+    assert measures.l2_distance(run.bulk(0), run.bulk(1)) == pytest.approx(exact, rel=2e-3)

@@ -5,10 +5,39 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arrays import Array, Indices
+from .._space.symmetry import ON_AXIS
+
+SYMMETRY = ".symmetry"  # in the field data of a snapshot that has one
 
 
 def simplices(mesh: Any) -> Indices:
     return np.asarray(mesh.cell_connectivity).reshape(mesh.n_cells, -1)
+
+
+def edges(cells: Indices) -> Indices:
+    """Each edge of some simplices once, as a sorted pair of nodes."""
+    first, second = np.sort(cells, axis=1).T.astype(np.int64)[
+        [*np.triu_indices(cells.shape[1], 1)],
+    ]
+    count = int(cells.max(initial=0)) + 1
+    return np.column_stack(np.divmod(np.unique(first * count + second), count))
+
+
+def mirrored(mesh: Any, width: float) -> Any:
+    """A mesh and its image in x = 0, joined at the axis. `width` is that of the whole domain."""
+    import pyvista
+
+    points, cells = np.asarray(mesh.points), simplices(mesh)
+    (off,) = np.nonzero(points[:, 0] > ON_AXIS * width)
+    images = np.arange(len(points))
+    images[off] = len(points) + np.arange(len(off))
+    result = pyvista.UnstructuredGrid(
+        {mesh.celltypes[0]: np.vstack([cells, images[cells]])},
+        np.vstack([points, points[off] * [-1, 1, 1]]),
+    )
+    for name, values in mesh.point_data.items():
+        result.point_data[name] = np.concatenate([values, values[off]])
+    return result
 
 
 class Frame(NamedTuple):
@@ -49,6 +78,12 @@ class Section(NamedTuple):
             self.shares.shape + (1,) * (values.ndim - 1)
         )
 
+    def in_faces(self, points: Array) -> Array:
+        """The ends of the lines in which a section of tetrahedra meets their faces."""
+        is_in_face = (self.edges == np.roll(self.edges, 1, axis=1)).any(axis=2)
+        corners = self.at_corners(points)
+        return np.stack([corners, np.roll(corners, 1, axis=1)], axis=2)[is_in_face]
+
 
 # By the number of a cell's corners and of those below the level, which are put first.
 _CUT_EDGES = {
@@ -69,9 +104,9 @@ def section(cells: Indices, values: Array, level: float) -> Section:
         cut = counts == count
         ordered = np.take_along_axis(cells[cut], np.argsort(above[cut], axis=1), axis=1)
         parts.append(ordered[:, _CUT_EDGES[corners, count]].reshape(-1, corners - 1, 2))
-    edges = np.concatenate(parts)
-    low, high = values[edges[..., 0]], values[edges[..., 1]]
-    return Section(edges, (level - low) / (high - low))
+    crossed = np.concatenate(parts)
+    low, high = values[crossed[..., 0]], values[crossed[..., 1]]
+    return Section(crossed, (level - low) / (high - low))
 
 
 def plane_axes(points: Array) -> Array:

@@ -13,7 +13,9 @@ import numpy as np
 
 from .._arrays import Array
 from .._errors import InputError
+from .._space.symmetry import WEIGHTS
 from . import contents, layout
+from .cells import SYMMETRY
 
 _CURE = "Restore it, or run again with --overwrite."
 
@@ -72,6 +74,7 @@ class Run:
         try:
             self.fields = contents.fields(info, self.history, self.has_wall)
             contents.conserved(info)
+            WEIGHTS[info["mesh"].get("symmetry")]
         except (ValueError, KeyError, TypeError, AttributeError):
             raise InputError(f"{self.folder / layout.RECORD} is damaged. {_CURE}") from None
 
@@ -105,7 +108,10 @@ class Run:
         return int(np.abs(self.times - time).argmin())
 
     def bulk(self, index: int = -1) -> Any:
-        """A snapshot as a pyvista mesh, with each bulk field and its potential as point data."""
+        """A snapshot as a pyvista mesh, with each bulk field and its potential as point data.
+
+        Each snapshot has points and cells of its own, which differ where the mesh has adapted.
+        """
         return self._mesh("bulk", index)
 
     def wall(self, index: int = -1) -> Any:
@@ -128,6 +134,8 @@ class Run:
         for field in fields:
             wells = self.fields.get(field.trace_of or "", field).wells or field.wells
             mesh.field_data[field.name + contents.WELLS] = np.array(wells or (), dtype=float)
+        if symmetry := self.info["mesh"].get("symmetry"):
+            mesh.field_data[SYMMETRY] = [symmetry]
         return mesh
 
     def __repr__(self) -> str:

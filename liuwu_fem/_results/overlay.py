@@ -1,0 +1,110 @@
+"""Two fields on different meshes of one domain, at the corners of cells that resolve both."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arrays import Array, Indices
+from .._errors import InputError
+from .._space.mesh_data import sizes
+from .cells import frame_of
+
+_OVERHANG = 0.25  # of a cell: how far a curved boundary may lie beyond its chords
+_COARSER = 1.5  # the ratio of volumes from which a cell is cut to suit the other mesh
+
+
+class Sample(NamedTuple):
+    """One field on a mesh of simplices."""
+
+    grid: Any
+    points: Array
+    cells: Indices
+    name: str
+    values: Array
+    wells: list[float]
+    symmetry: str | None
+
+
+def _different_domains() -> InputError:
+    return InputError(
+        "the two meshes cover different domains, so they have no distance. Compare two bulks, or "
+        "two walls, of one shape, size and symmetry."
+    )
+
+
+def _is_box(sample: Sample) -> bool:
+    sides = np.sort(np.ptp(sample.points, axis=0))[1 - sample.cells.shape[1] :]
+    return bool(abs(sizes(sample.points, sample.cells).sum() - sides.prod()) < 1e-9 * sides.prod())
+
+
+def _located(source: Sample, points: Array) -> tuple[Indices, Array]:
+    """The cell of each point and its barycentric coordinates, even just beyond a wall's chords."""
+    frame = frame_of(source.grid)
+    grid, points = frame.mesh(source.grid), frame.points(points)
+    holders, nearest = grid.find_closest_cell(points, return_closest_point=True)
+    corners = np.asarray(grid.points)[source.cells[holders]]
+    edges = corners[:, 1:] - corners[:, :1]
+    allowed = _OVERHANG * np.linalg.norm(edges, axis=2).max(axis=1)
+    if (np.linalg.norm(points - nearest, axis=1) > allowed).any():
+        raise _different_domains()
+    shares = np.einsum("pi,pij->pj", points - corners[:, 0], np.linalg.pinv(edges))
+    return holders, np.column_stack([1 - shares.sum(axis=1), shares])
+
+
+def _interpolated(source: Sample, points: Array) -> Array:
+    holders, shares = _located(source, points)
+    values = source.values[source.cells[holders]]
+    return np.asarray(values[:, 0] + (shares * (values - values[:, :1])).sum(axis=1))
+
+
+def _resolving(own: Sample, other: Sample) -> Sample:
+    """The same field, on cells that are halved until they are about as small as the other's.
+
+    Each of the other's cells is followed by its centre into the half that holds it.
+    """
+    points, cells, values = own.points, own.cells.copy(), own.values
+    wanted = _COARSER * sizes(other.points, other.cells)
+    (small,) = np.nonzero(wanted < sizes(points, cells).max())
+    if not len(small):
+        return own
+    wanted = wanted[small]
+    holders, shares = _located(own, other.points[other.cells[small]].mean(axis=1))
+    pairs = np.array(np.triu_indices(cells.shape[1], 1))
+    while (is_coarse := sizes(points, cells[holders]) > wanted).any():
+        holders, shares, wanted = holders[is_coarse], shares[is_coarse], wanted[is_coarse]
+        cut, place = np.unique(holders, return_inverse=True)
+        ends = points[cells[cut][:, pairs]]
+        a, b = pairs[:, np.linalg.norm(ends[:, 0] - ends[:, 1], axis=2).argmax(axis=1)]
+        first, second, middles = cells[cut, a], cells[cut, b], len(points) + np.arange(len(cut))
+        points, values = (np.concatenate([v, (v[first] + v[second]) / 2]) for v in (points, values))
+        new = len(cells) + np.arange(len(cut))
+        cells = np.concatenate([cells, cells[cut]])
+        cells[cut, b] = cells[new, a] = middles
+
+        rows, a, b = np.arange(len(holders)), a[place], b[place]
+        moves = shares[rows, b] > shares[rows, a]
+        kept, replaced = np.where(moves, b, a), np.where(moves, a, b)
+        holders = np.where(moves, new[place], holders)
+        shares[rows, kept] -= shares[rows, replaced]
+        shares[rows, replaced] *= 2
+    return own._replace(grid=None, points=points, cells=cells, values=values)
+
+
+def difference(first: Sample, second: Sample) -> Sample:
+    """The gap between the fields, up to its sign. Either mesh may be the finer in places."""
+    coarse, fine = sorted((first, second), key=lambda sample: len(sample.points))
+    if (coarse.cells.shape[1], coarse.symmetry) != (fine.cells.shape[1], fine.symmetry):
+        raise _different_domains()
+    if np.array_equal(coarse.points, fine.points):
+        return fine._replace(values=fine.values - coarse.values)
+    if fine.cells.shape[1] == 1:
+        orders = [np.argsort(sample.points[:, 0]) for sample in (coarse, fine)]
+        if not np.array_equal(coarse.points[orders[0]], fine.points[orders[1]]):
+            raise _different_domains()
+        return fine._replace(values=fine.values - coarse.values[orders[0]][np.argsort(orders[1])])
+    gap = np.abs(np.subtract(coarse.grid.bounds, fine.grid.bounds)).max()
+    if gap > 1e-6 * frame_of(fine.grid).size and _is_box(coarse) and _is_box(fine):
+        raise _different_domains()  # straight sides leave no room for doubt
+    _located(fine, coarse.points)  # each must cover the other
+    fine = _resolving(fine, coarse)
+    return fine._replace(values=fine.values - _interpolated(coarse, fine.points))
