@@ -84,6 +84,7 @@ def _parser() -> argparse.ArgumentParser:
     plot.add_argument(
         "--line", metavar="X,Y:X,Y", help="the ends of the line to plot the fields along"
     )
+    plot.add_argument("--mesh", action="store_true", help="draw the cells' edges over the fields")
     output(plot, "DIR; for several, 'comparison' beside the first")
     return parser
 

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from .._errors import InputError
 from .._results import contents, layout
 from .._results.reader import Run
-from . import curves, fields, report, sections, views
+from . import curves, fields, intervals, report, sections, views
 from .report import Picture
 
 _COLUMNS = ("step", "time", "dt", "energy", "energy_bulk", "energy_wall")
@@ -33,30 +33,56 @@ def _listed(shown: Sequence[contents.Field]) -> str:
     return ", ".join(map(views.symbol, shown))
 
 
-def _pictures(runs: Sequence[Run], line: sections.Line | None) -> dict[str, Picture]:
+def _with_wall(
+    runs: Sequence[Run], dimension: int
+) -> tuple[list[Run], list[contents.Field]] | None:
+    """The runs of one dimension that have any shared field on the wall, and those fields."""
+    some = [run for run in runs if views.dimension(run) == dimension]
+    on_wall = [f for f in views.shared(runs) if f.on == "wall" and views.having(some, f)]
+    walled = [run for run in some if any(views.having([run], field) for field in on_wall)]
+    return (walled, on_wall) if walled else None
+
+
+def _pictures(
+    runs: Sequence[Run], line: sections.Line | None, shows_mesh: bool
+) -> dict[str, Picture]:
     shared, last = views.shared(runs), {}
     if in_bulk := [field for field in shared if field.on == "bulk"]:
         profile = sections.along_line(runs, in_bulk, line)  # first, since the line may be refused
         last["line.png"] = _curve(f"{_listed(in_bulk)} along a line", profile)
     elif line:
         raise InputError("--line is for fields in the bulk, and there are none. Leave it out.")
-    flat = list(filter(views.is_flat, runs))
-    if on_wall := [field for field in shared if field.on == "wall" and views.having(flat, field)]:
-        walled = [run for run in flat if any(views.having([run], field) for field in on_wall)]
-        profile = sections.along_wall(walled, on_wall)
-        last["wall.png"] = _curve(f"{_listed(on_wall)} along the wall", profile)
-    panels = fields.snapshots(runs[0]) if len(runs) == 1 else fields.comparison(runs)
+    if found := _with_wall(runs, 2):
+        last["wall.png"] = _curve(
+            f"{_listed(found[1])} along the wall", sections.along_wall(*found)
+        )
+    elif found := _with_wall(runs, 1):
+        last["wall.png"] = _curve(f"{_listed(found[1])} on the wall", intervals.at_ends(*found))
+    panels = (
+        fields.snapshots(runs[0], shows_mesh)
+        if len(runs) == 1
+        else fields.comparison(runs, shows_mesh)
+    )
     several = len(views.views(runs)) > 1
     caption = "Snapshots, on one colour scale" + " for each field" * several
+    if any(views.is_flat(run) and views.symmetry(run) for run in runs):
+        caption += ", mirrored about the axis"
     kind = "tall" if several else "field"
     pictures = {
         "snapshots.png": Picture(caption, _png(panels), kind),
-        "animation.gif": Picture("The snapshots in turn", fields.animation(runs), kind),
+        "animation.gif": Picture("The snapshots in turn", fields.animation(runs, shows_mesh), kind),
     }
+    lines = [run for run in runs if views.dimension(run) == 1 and len(run.times) > 2]
+    if lines and in_bulk:
+        shown = [view for view in views.views(runs) if view.field.on == "bulk"]
+        image = _png(intervals.space_time(lines, shown))
+        pictures["spacetime.png"] = Picture(f"{_listed(in_bulk)} in space and time", image, kind)
     if any(map(curves.has_energy, runs)):
         pictures["energy.png"] = _curve("Energy", curves.energy(runs))
     pictures["mass.png"] = _curve("Mass, with what is conserved first", curves.mass(runs))
     pictures["steps.png"] = _curve("Step size", curves.steps(runs))
+    if any(map(curves.changes_mesh, runs)):
+        pictures["nodes.png"] = _curve("Nodes of the mesh", curves.nodes(runs))
     return pictures | last
 
 
@@ -82,14 +108,16 @@ def _check_writable(folder: Path) -> None:
         raise InputError(f"{nearest} is read-only. Name another folder for the pictures with -o.")
 
 
-def write(runs: Sequence[Run], folder: Path, line: sections.Line | None) -> list[str]:
+def write(
+    runs: Sequence[Run], folder: Path, line: sections.Line | None, shows_mesh: bool = False
+) -> list[str]:
     """Returns the names of the files."""
     for run in runs:
         _check(run)
     _check_writable(folder)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # in a folder's or a field's name
-        pictures = _pictures(runs, line)
+        pictures = _pictures(runs, line, shows_mesh)
     files = {name: picture.content for name, picture in pictures.items()}
     files["report.html"] = report.page(runs, pictures)
     ours = layout.figures(folder)

@@ -129,6 +129,21 @@ def steps(runs: Sequence[Run]) -> Figure:
     return _against_time(runs, {"step size": curves}, log=True)
 
 
+def changes_mesh(run: Run) -> bool:
+    return "nodes" in run.history and bool(np.ptp(run.history["nodes"]))
+
+
+def nodes(runs: Sequence[Run]) -> Figure:
+    """A run whose history has no such column kept one mesh."""
+    counts = {run: run.history.get("nodes", run.info["mesh"]["nodes"]) for run in runs}
+    curves = {run: _Curve(count + 0 * run.history["time"], 0.0) for run, count in counts.items()}
+    result = _against_time(runs, {"nodes": curves})
+    for line in result.axes[0].lines:
+        line.set_drawstyle("steps-post")
+    result.axes[0].set_ylim(0, 1.08 * result.axes[0].dataLim.ymax)
+    return result
+
+
 def convergence_figure(
     label: str,
     sizes: Sequence[float],

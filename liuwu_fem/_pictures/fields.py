@@ -11,11 +11,11 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from PIL import Image
 
-from .._results.cells import frame_of, plane_axes
+from .._results.cells import frame_of, mirrored, plane_axes
 from .._results.reader import Run
-from . import flat, solid
-from .style import figure, literal, spread
-from .views import View, is_flat, symbol, trace, views
+from . import flat, intervals, solid
+from .style import GREY, figure, literal, spread
+from .views import View, dimension, is_flat, symbol, symmetry, trace, views
 
 _MOST_PANELS, _MOST_IN_A_ROW, _MOST_FRAMES = 8, 5, 100
 
@@ -28,32 +28,42 @@ class _Panel(NamedTuple):
 
 def _aspect(run: Run) -> float:
     if not is_flat(run):
-        return 1.0
+        return 1.0 if dimension(run) == 3 else 0.62
     points = np.asarray(run.bulk(0).points)
     width, height = np.ptp(points @ plane_axes(points).T, axis=0)
+    width = 2 * points[:, 0].max() if symmetry(run) else width
     return float(np.clip(height / width, 0.15, 1.5))
 
 
-def _draw(axes: Any, panel: _Panel, view: View, pixels: int) -> None:
+def _draw(axes: Any, panel: _Panel, view: View, inches: float, dpi: int) -> None:
     run, field = panel.run, view.field
     painted = field if field.on == "wall" else trace(run, field)
     bulk, on_wall = run.bulk(panel.snapshot), painted.name if painted else None
-    frame = frame_of(bulk)
-    bulk, wall = frame.mesh(bulk), frame.mesh(run.wall(panel.snapshot)) if on_wall else None
-    if is_flat(run):
-        flat.draw(axes, bulk, wall, view, on_wall)
-    else:
-        axes.imshow(solid.render(bulk, wall, view, on_wall, pixels))
-    axes.set_axis_off()
+    wall = run.wall(panel.snapshot) if on_wall else None
     axes.set_title(literal(panel.title), fontsize=10)
+    if dimension(run) == 1:
+        intervals.draw(axes, run, bulk, wall, view, on_wall)
+        return
+    if symmetry(run):
+        width = float(np.ptp(bulk.points[:, 0]))
+        bulk, wall = mirrored(bulk, width), mirrored(wall, width) if on_wall else None
+        axes.axvline(0, color=GREY, linewidth=0.5, linestyle="-.")
+    frame = frame_of(bulk)
+    bulk, wall = frame.mesh(bulk), frame.mesh(wall) if on_wall else None
+    if is_flat(run):
+        flat.draw(axes, bulk, wall, view, on_wall, inches)
+    else:
+        axes.imshow(solid.render(bulk, wall, view, on_wall, round(1.3 * inches * dpi)))
+    axes.set_axis_off()
 
 
 def _label(run: Run, view: View) -> str:
     name, band = symbol(view.field), trace(run, view.field)
     if view.field.on == "wall":
         return f"{name} on the wall"
-    if is_flat(run):
-        return f"{name} in the bulk, {symbol(band)} in the band" if band else name
+    if dimension(run) < 3:
+        where = "in the band" if is_flat(run) else "in the dots"
+        return f"{name} in the bulk, {symbol(band)} {where}" if band else name
     if view.level is None:
         return f"{name}, cut open"
     surface = f"in gold, {name} = {view.level:.5g}"
@@ -82,7 +92,7 @@ def _sheet(
         row, column = rows * (number // abreast), columns * (number % abreast)
         grid = list(whole[row : row + rows, column : column + columns].ravel())
         for axes, panel in zip(grid, panels, strict=False):
-            _draw(axes, panel, view, round(1.3 * width * dpi))
+            _draw(axes, panel, view, width, dpi)
         label = literal(_label(first.run, view))
         if not is_alone:  # the bar is short
             label = label.replace("; ", ";\n").replace("bulk, ", "bulk,\n")
@@ -91,9 +101,9 @@ def _sheet(
     return result
 
 
-def snapshots(run: Run) -> Figure:
+def snapshots(run: Run, shows_mesh: bool) -> Figure:
     """A grid of times for a single field, or else a row for each field."""
-    shown, is_wide = views([run]), _aspect(run) < 0.4
+    shown, is_wide = views([run], shows_mesh), _aspect(run) < 0.4
     if len(shown) > 1:
         times = spread(len(run.times), 3 if is_wide else _MOST_IN_A_ROW)
         columns = len(times)
@@ -106,10 +116,10 @@ def snapshots(run: Run) -> Figure:
     return _sheet([(view, panels) for view in shown], columns, width)
 
 
-def comparison(runs: Sequence[Run]) -> Figure:
+def comparison(runs: Sequence[Run], shows_mesh: bool) -> Figure:
     """A column for each run: near a few of the first run's times, or each field at the end."""
-    times, shown = runs[0].times[1:] if len(runs[0].times) > 1 else runs[0].times, views(runs)
-    panels = []
+    times = runs[0].times[1:] if len(runs[0].times) > 1 else runs[0].times
+    shown, panels = views(runs, shows_mesh), []
     for row in spread(len(times), 3)[0 if len(shown) == 1 else -1 :]:
         for run in runs:
             index = -1 if row == len(times) - 1 else run.index(times[row])
@@ -118,9 +128,9 @@ def comparison(runs: Sequence[Run]) -> Figure:
     return _sheet([(view, panels) for view in shown], len(runs), width)
 
 
-def animation(runs: Sequence[Run]) -> bytes:
+def animation(runs: Sequence[Run], shows_mesh: bool) -> bytes:
     """A GIF of the first run's snapshots, with those nearest in time of any others."""
-    shown, columns = views(runs), min(len(runs), 3)
+    shown, columns = views(runs, shows_mesh), min(len(runs), 3)
     abreast = 1 if len(runs) > 1 else 2 if len(shown) == 4 else min(len(shown), 3)
     width = 5.0 if columns == len(shown) == 1 else 3.2
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._results.reader import Run
 from . import views
-from .curves import has_energy
+from .curves import changes_mesh, has_energy
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff;
@@ -48,13 +48,34 @@ def _text(value: Any) -> str:
     return f"{value:.10g}" if isinstance(value, float) else str(value)
 
 
+def _in_space(run: Run) -> dict[str, str]:
+    """The mesh, and the error that it causes, as far as the run has recorded them."""
+    info, counts = run.info, run.history.get("nodes", np.empty(0))
+    rows = {"nodes": str(info["mesh"]["nodes"])}
+    if changes_mesh(run):
+        rows["nodes"] = (
+            f"{counts[-1]:.0f} at the end; from {counts.min():.0f} to {counts.max():.0f}"
+        )
+    if symmetry := views.symmetry(run):
+        rows["symmetry"] = symmetry
+    if isinstance(error := info.get("space_error"), int | float):
+        rows["error in space"] = f"about {float(f'{100 * error:.2g}'):g}%"
+        if isinstance(cure := info.get("space_error_cure"), int | float):
+            rows["error in space"] += f"; cells of h = {cure:.3g} would bring it under 0.2%"
+    if remeshing := info.get("remeshing"):
+        rows["new meshes"] = f"{remeshing['count']}, in {remeshing['seconds']:.3g} seconds"
+        rows["change of the energy by new meshes"] = f"{float(remeshing['energy_change']):.2g}"
+        rows["most nodes"] = str(remeshing["most_nodes"])
+    return rows
+
+
 def _outcome(run: Run) -> dict[str, Any]:
     info, history = run.info, run.history
     return {
         "status": _STATUS.get(info["status"], info["status"]),
         "time reached": history["time"][-1],
         "steps": int(history["step"][-1]),
-        "nodes": info["mesh"]["nodes"],
+        **_in_space(run),
         "solver": info["solver"],
         "ranks": info["ranks"],
     } | ({} if info["status"] == "running" else {"seconds": round(info["timings"]["total"], 1)})

@@ -12,12 +12,12 @@ from .._errors import InputError
 from .._results.cells import frame_of, plane_axes, simplices
 from .._results.contents import Field
 from .._results.reader import Run
-from . import views
+from . import intervals, views
 from .style import figure, flatten_rounding, literal, spread, stack, tidy
 
 Line = tuple[Array, Array]
 
-_SAMPLES = 601
+_SAMPLES, _MOST_SAMPLES = 601, 20_001
 
 
 def _chains(cells: Indices, points: Array) -> list[list[int]]:
@@ -111,22 +111,37 @@ def _across(run: Run) -> Line:
     return centre + reach.min() * direction, centre + reach.max() * direction
 
 
-def along_line(runs: Sequence[Run], fields: Sequence[Field], line: Line | None) -> Figure:
+def _sampled(run: Run, index: int, line: Line, names: Sequence[str]) -> tuple[Array, list[Array]]:
+    """Lengths along a line, close enough for the smallest cells, and each field there or NaN."""
     import pyvista
 
-    (result, grid), (start, end) = _panels(fields), line or _across(runs[0])
-    lengths, found = np.linspace(0, np.linalg.norm(end - start), _SAMPLES), False
+    bulk, (start, end) = run.bulk(index), line
+    length, nodes = np.linalg.norm(end - start), np.asarray(bulk.points)
+    some = simplices(bulk)[:, :2]  # one edge of each cell is enough to tell its size
+    shortest = np.linalg.norm(nodes[some[:, 0]] - nodes[some[:, 1]], axis=1).min()
+    count = int(np.clip(2 * length / shortest, _SAMPLES, _MOST_SAMPLES))
+    lengths, points = np.linspace(0, length, count), np.linspace(start, end, count)
+    if views.symmetry(run):
+        points[:, 0] = np.abs(points[:, 0])
+    if views.dimension(run) == 1:
+        return lengths, [intervals.values_at(bulk, name, points[:, 0]) for name in names]
+    frame = frame_of(bulk)
+    samples = pyvista.PolyData(frame.points(points)).sample(frame.mesh(bulk))
+    inside = samples["vtkValidPointMask"] > 0
+    return lengths, [np.where(inside, samples.point_data[name], np.nan) for name in names]
+
+
+def along_line(runs: Sequence[Run], fields: Sequence[Field], line: Line | None) -> Figure:
+    (result, grid), (start, end), found = _panels(fields), line or _across(runs[0]), False
+    is_along_x = all(views.dimension(run) == 1 for run in runs) and end[0] != start[0]
     for number, (run, index, style) in enumerate(_shown(runs)):
-        bulk = run.bulk(index)
-        frame = frame_of(bulk)
-        probes = pyvista.PolyData(frame.points(np.linspace(start, end, _SAMPLES)))
-        samples = probes.sample(frame.mesh(bulk))
-        inside = samples["vtkValidPointMask"] > 0
-        found |= inside.any()
-        for axes, field in zip(grid, fields, strict=True):
-            values = np.where(inside, samples.point_data[field.name], np.nan)
-            axes.plot(lengths, values, gid=str(number), **style)
+        places, rows = _sampled(run, index, (start, end), [field.name for field in fields])
+        places = np.linspace(start[0], end[0], len(places)) if is_along_x else places
+        for axes, values in zip(grid, rows, strict=True):
+            found |= not np.isnan(values).all()
+            axes.plot(places, values, gid=str(number), **style)
     if line and not found:
         raise InputError("--line misses the domain. Give two points within it.")
-    label = "length along the line from {} to {}".format(*_points([start, end], frame.size))
-    return _finish(result, runs, fields, label)
+    ends = _points([start, end], frame_of(runs[0].bulk(0)).size)
+    label = "length along the line from {} to {}".format(*ends)
+    return _finish(result, runs, fields, intervals.position(runs[0]) if is_along_x else label)

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 DIVERGING, SEQUENTIAL = "RdBu_r", "viridis"
+EDGES, GREY, PALE = "#222222", "#969696", "#e6e6e6"  # of lines on light, on any and on dark colours
 
 
 def figure(width: float, height: float, dpi: int = 160) -> Figure:

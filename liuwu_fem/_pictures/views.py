@@ -21,10 +21,19 @@ class View(NamedTuple):
     colours: str
     level: float | None  # of the interface that stands for a bulk field in 3D
     is_model_alone: bool  # whether the runs have no field but the Cahn-Hilliard model's
+    shows_mesh: bool = False
+
+
+def dimension(run: Run) -> int:
+    return int(run.info["mesh"]["dimension"])
 
 
 def is_flat(run: Run) -> bool:
-    return bool(run.info["mesh"]["dimension"] == 2)
+    return dimension(run) == 2
+
+
+def symmetry(run: Run) -> str | None:
+    return run.info["mesh"].get("symmetry")
 
 
 def is_model(field: Field) -> bool:
@@ -97,12 +106,12 @@ def _view(runs: Sequence[Run], field: Field) -> View:
     return View(field, (low, high), colours, level, is_model_run)
 
 
-def views(runs: Sequence[Run]) -> list[View]:
+def views(runs: Sequence[Run], shows_mesh: bool = False) -> list[View]:
     """One for each shared field but a trace, which is painted with its bulk field."""
     fields = shared(runs)
     names = [field.name for field in fields]
     return [
-        _view(runs, field)
+        _view(runs, field)._replace(shows_mesh=shows_mesh)
         for field in fields
         if any(run.fields[field.name].trace_of not in names for run in having(runs, field))
         and len(having(runs, field)) == len(runs)
