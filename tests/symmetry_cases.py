@@ -3,6 +3,7 @@
 import json
 import logging
 
+import numpy as np
 from mpi4py import MPI
 from support import WALLS, last
 
@@ -17,6 +18,8 @@ from liuwu_fem import (
     Solver,
     terms,
 )
+from liuwu_fem._space.geometry import distribute
+from liuwu_fem._space.mesh_data import MeshData
 
 START = "0.1 + 0.6*cos(3*x)*cos(pi*y)"
 DOMAINS = {
@@ -38,6 +41,16 @@ FIELDS = Equations(
 )
 
 
+def _shell():
+    """Its cells are divided among the ranks by a partitioner, as those of a refined mesh are."""
+    points = np.array([[1, 2, 1.5, 1.25, 1.75, 1.875, 1.95]]).T
+    cells = np.array([[0, 3], [2, 3], [2, 4], [4, 5], [5, 6], [1, 6]])
+    data = MeshData(points, cells, []) if MPI.COMM_WORLD.rank == 0 else None
+    line = distribute(MPI.COMM_WORLD, data).mesh
+    shell = Domain(line, {"in": lambda x: x[0] < 1.99}, symmetry="spherical")
+    return [shell.integral(1 * measure) for measure in (shell.dx, shell.ds, shell.ds("in"))]
+
+
 def ends():
     found = {}
     for name, scheme, method in (
@@ -51,7 +64,7 @@ def ends():
         state = last(simulation.run(scheme.dt))
         wall = domain.integral(state.psi * state["b"] * domain.ds)
         found[f"{name} {method}"] = [state.energy, state.mass_bulk, state.mass_a, wall]
-    return found
+    return found | {"a shell of scattered cells": _shell()}
 
 
 if __name__ == "__main__":

@@ -32,6 +32,7 @@ def with_parts(mesh: Any, boundaries: Parts) -> Meshed:
     for name, part in boundaries.items():
         if callable(part):
             part = dmesh.locate_entities_boundary(mesh, mesh.topology.dim - 1, part)
+            part = np.intersect1d(part, outer)  # in 1D it may offer points between the ranks
         facets = np.asarray(part)
         result.parts[name] = result.boundary[np.isin(outer, facets)]
         if anywhere(mesh.comm, not np.isin(facets[facets < owned], outer).all()):

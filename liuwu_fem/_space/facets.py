@@ -10,6 +10,7 @@ DOLFINx too places a facet by the corner opposite, except in an interval, where 
 from typing import Any
 
 import numpy as np
+from dolfinx import la
 from dolfinx import mesh as dmesh
 
 from .._arrays import Indices
@@ -23,9 +24,21 @@ def numbers_by_key(mesh: Any) -> Indices:
     return numbers.reshape(-1, 2)[:, ::-1].ravel() if dim == 1 else numbers
 
 
+def _ends(mesh: Any, numbers: Indices) -> Indices:
+    """Those of a mesh of intervals. DOLFINx may take a point between two ranks for one."""
+    own = numbers[: 2 * mesh.topology.index_map(1).size_local]
+    cells_at = la.vector(mesh.topology.index_map(0))
+    cells_at.array[:] = np.bincount(own, minlength=len(cells_at.array))
+    cells_at.scatter_reverse(la.InsertMode.add)
+    cells_at.scatter_forward()
+    return np.flatnonzero(cells_at.array[own] == 1)
+
+
 def boundary_facets(mesh: Any) -> Indices:
     """The sorted keys of this rank's share of the boundary."""
     numbers = numbers_by_key(mesh)
+    if mesh.topology.dim == 1:
+        return _ends(mesh, numbers)
     return np.flatnonzero(np.isin(numbers, dmesh.exterior_facet_indices(mesh.topology)))
 
 
