@@ -3,11 +3,14 @@
 A facet's key is its cell's local number times the count of a cell's corners, plus the number of the
 corner opposite. DOLFINx numbers all the facets of a mesh or none, which on a grid of tetrahedra
 takes longer than all the rest of the set-up. Keys need no such numbering.
+
+DOLFINx too places a facet by the corner opposite, except in an interval, where it is the corner.
 """
 
 from typing import Any
 
 import numpy as np
+from dolfinx import la
 from dolfinx import mesh as dmesh
 
 from .._arrays import Indices
@@ -17,12 +20,25 @@ def numbers_by_key(mesh: Any) -> Indices:
     """DOLFINx's number of the facet behind each key. All the mesh's ranks must call this."""
     topology, dim = mesh.topology, mesh.topology.dim
     topology.create_connectivity(dim - 1, dim)
-    return topology.connectivity(dim, dim - 1).array
+    numbers = topology.connectivity(dim, dim - 1).array
+    return numbers.reshape(-1, 2)[:, ::-1].ravel() if dim == 1 else numbers
+
+
+def _ends(mesh: Any, numbers: Indices) -> Indices:
+    """Those of a mesh of intervals. DOLFINx may take a point between two ranks for one."""
+    own = numbers[: 2 * mesh.topology.index_map(1).size_local]
+    cells_at = la.vector(mesh.topology.index_map(0))
+    cells_at.array[:] = np.bincount(own, minlength=len(cells_at.array))
+    cells_at.scatter_reverse(la.InsertMode.add)
+    cells_at.scatter_forward()
+    return np.flatnonzero(cells_at.array[own] == 1)
 
 
 def boundary_facets(mesh: Any) -> Indices:
     """The sorted keys of this rank's share of the boundary."""
     numbers = numbers_by_key(mesh)
+    if mesh.topology.dim == 1:
+        return _ends(mesh, numbers)
     return np.flatnonzero(np.isin(numbers, dmesh.exterior_facet_indices(mesh.topology)))
 
 
@@ -41,4 +57,6 @@ def facet_corners(mesh: Any, facets: Indices) -> Indices:
 
 def integration_entities(mesh: Any, facets: Indices) -> Indices:
     """The facets as DOLFINx integrates over them: each one's cell, and then its place."""
-    return np.column_stack(np.divmod(facets, mesh.topology.dim + 1)).astype(np.int32).ravel()
+    cells, opposite = np.divmod(facets, mesh.topology.dim + 1)
+    places = 1 - opposite if mesh.topology.dim == 1 else opposite
+    return np.column_stack([cells, places]).astype(np.int32).ravel()
