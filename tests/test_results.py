@@ -30,7 +30,7 @@ def test_the_run_folder_opens_in_pyvista():
         rows = list(csv.DictReader(file))
     assert ",".join(rows[0]) == (
         "step,time,dt,energy,energy_bulk,energy_wall,mass_bulk,mass_wall,dissipation,"
-        "phi_min,phi_max,iterations"
+        "phi_min,phi_max,iterations,nodes"
     )
     assert len(rows) == 11
 

@@ -96,7 +96,7 @@ class Surveyor:
         bends = measured.errors / energy / (weights * self._sizes[watched.side] ** 2)
         bends = np.maximum(bends, 1e-40 / (self._grid.sizes[watched.side] * self._coarsest**2))
         shares = weights * np.sqrt(bends)
-        logarithms, whole = summed(comm, [shares @ np.log(bends), shares.sum()])
+        logarithms, whole = summed(comm, np.array([shares @ np.log(bends), shares.sum()]))
         ratios = bends / math.exp(logarithms / whole)
         shape = (ratios.clip(*_PLATEAU) / ratios) ** 0.25
         size = math.sqrt(AIM * self._tolerance / total(comm, weights @ (bends * shape**2)))
@@ -181,9 +181,9 @@ class Surveyor:
         return widths * feature.width
 
     def needs(
-        self, moment: Moment, earlier: Mapping[str, float], floors: Mapping[str, float] = {}
+        self, moment: Moment, earlier: Mapping[str, float], floors: Mapping[str, float]
     ) -> Needs:
-        """`earlier` has the plateaus that this mesh was made for, and `floors` their least sizes."""
+        """`earlier` has the plateaus of this mesh, and `floors` any least sizes for them."""
         features, grid = self._features(moment, earlier, floors), self._grid
         plateaus, seeds = self._settled(features, earlier), [np.empty((0, 5))]
         counts, worst, is_short, is_outrun = np.zeros(grid.nodes.size), 0.0, False, False

@@ -28,10 +28,10 @@ def _stiffness(jacobian: Jacobian, name: str) -> float:
 
 
 def _on_own_side(
-    system: System, jacobian: Jacobian, profile: Profile, concavity: float
+    system: System, jacobian: Jacobian, profile: Profile, concavity: float, h: float
 ) -> Iterator[str]:
     """For the double well, the width is ε."""
-    name, h, statement = profile.root, _spacing(system, profile), system.unknowns.statement
+    name, statement = profile.root, system.unknowns.statement
     if not (k := _stiffness(jacobian, name)):
         if extent(system.comm, jacobian.coefficient("dissipation", name))[1] > 0:
             yield (
@@ -62,13 +62,13 @@ def _has_contact_line(system: System, trace: str, u: Array) -> bool:
 
 
 def _on_trace(
-    system: System, jacobian: Jacobian, profile: Profile, concavity: float, u: Array
+    system: System, jacobian: Jacobian, profile: Profile, concavity: float, h: float, u: Array
 ) -> Iterator[str]:
     """For the double well, the wall's length is δ√κ, or εδ if that is more."""
     traces = [v.name for v in system.unknowns.variables if v.trace_of == profile.root]
     along = sum(_stiffness(jacobian, name) for name in traces)
     length = max(math.sqrt(along / concavity), _stiffness(jacobian, profile.root) / concavity)
-    h, name = _spacing(system, profile), (traces or [profile.root])[0]
+    name = (traces or [profile.root])[0]
     can_pin = profile.wells > 1 and _has_contact_line(system, name, u)
     if length and h > (_PINS if can_pin else _FLIPS) * length:
         effect = (
@@ -84,16 +84,18 @@ def _on_trace(
         )
 
 
-def cautions(system: System, x: Array) -> Iterator[str]:
+def cautions(system: System, x: Array, spacing: float | None = None) -> Iterator[str]:
+    """A mesh that adapts has this `spacing` wherever it matters."""
     unknowns, landscape = system.unknowns, system.landscape
     jacobian = system.jacobian(x, 0.0, 0.0)
     for profile, concavity in zip(landscape.profiles, landscape.concavities, strict=True):
         if profile.part.side == unknowns.grid.domain.dimension:
             continue  # a wall of points has nothing along it to resolve
+        h = _spacing(system, profile) if concavity and spacing is None else spacing or 0.0
         if concavity and landscape.is_own(profile):
-            yield from _on_own_side(system, jacobian, profile, concavity)
+            yield from _on_own_side(system, jacobian, profile, concavity, h)
         elif concavity:
-            yield from _on_trace(system, jacobian, profile, concavity, x[unknowns.u])
+            yield from _on_trace(system, jacobian, profile, concavity, h, x[unknowns.u])
     for caution in unknowns.statement.cautions:
         if caution.has_wall in (None, unknowns.grid.domain.has_wall):
             yield caution.message

@@ -58,6 +58,7 @@ TABLES: dict[str, dict[str, Convert]] = {
         **_shape_keys(),
         "walls": list_of(values.part),
         "periodic": list_of(text),
+        "symmetry": text,
     },
     "model": {
         "epsilon": quantity,

@@ -87,6 +87,11 @@ def _save(
 def execute(options: argparse.Namespace) -> int:
     with warnings_shown():
         case = Case(MPI.COMM_WORLD, options.case, options.set)
+        if case.adapt:
+            raise InputError(
+                "a study refines a mesh that stays as it is, and this one adapts. Give the domain "
+                "cells or h and remove [adapt], or compare runs at two values of adapt.tolerance."
+            )
         exact = case.exact if options.finer is None else {}
         if case.steady:
             warn(case.comm, "a study runs to time.end, so it does not use time.steady.")

@@ -17,7 +17,7 @@ _TRUSTED_GAP = 0.1  # between the energy drop and the dissipation
 def opening(case: Case, simulation: Simulation) -> Iterator[str]:
     facts, settings = record.description(simulation), record.settings(simulation, {})
     mesh, ranks, time = facts["mesh"], facts["ranks"], settings["time"]
-    contents = []
+    contents = [f"{mesh['symmetry']} symmetry"] if mesh["symmetry"] else []
     if "model" in settings:
         contents.append(
             f"{settings['model']['wall']['kind']} wall" if mesh["wall_area"] else "no wall"
@@ -39,17 +39,16 @@ def opening(case: Case, simulation: Simulation) -> Iterator[str]:
 
 
 def _in_space(result: dict[str, Any]) -> Iterator[str]:
-    error, cure = result["space_error"], result["space_error_cure"]
-    yield f"  space   estimated error {100 * error:.2g}% of the energy in the gradients"
+    error, cure, meshes = result["space_error"], result["space_error_cure"], result.get("remeshing")
+    yield f"  space   the mesh's error is about {100 * error:.2g}% of the interfaces' energy"
     if cure and "tolerance" not in result["settings"].get("adapt", ()):
-        instead = "" if "remeshing" in result else ", and so would [adapt]"
-        yield f"          Cells of size {cure:.2g} would bring it below {USUAL_TOLERANCE:.1%}{instead}."
-    if meshes := result.get("remeshing"):
+        instead = "" if meshes else ", as does [adapt]"
+        yield f"          cells of h = {cure:.2g} bring it below {USUAL_TOLERANCE:.1%}{instead}"
+    if meshes:
         count, change = meshes["count"], meshes["energy_change"]
-        yield (
-            f"  mesh    up to {meshes['most_nodes']:,} nodes; remade {count} time{'s' * (count != 1)}"
-            + (f", which changed the energy by {change:.1e}" if change else "")
-        )
+        effect = f", which changed the energy by {change:.1e}" if change else ""
+        times = f"{count} time{'s' * (count != 1)}"
+        yield f"  mesh    up to {meshes['most_nodes']:,} nodes, remade {times}{effect}"
 
 
 def closing(result: dict[str, Any], folder: Path) -> Iterator[str]:

@@ -49,7 +49,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
 
 def to_ufl(formula: Expression, domain: Any, variables: Mapping[str, Any]) -> Any:
     """The UFL of an expression. Numbers become constants, so a new value compiles nothing."""
-    position = dict(zip("xyz", [*domain.x, domain.constant(0.0)], strict=False))
+    position = dict(zip("xyz", [*domain.x, *[domain.constant(0.0)] * 2], strict=False))
     known = {**position, **variables}
 
     def rule(node: Expression, operands: list[Any]) -> Any:

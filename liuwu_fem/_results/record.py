@@ -139,6 +139,7 @@ def description(simulation: Simulation) -> dict[str, Any]:
             "wall_area": grid.sizes[1],
             "boundaries": domain.boundaries,
             "periodic": ["xyz"[axis] for axis in grid.periodic_axes],
+            "symmetry": domain.symmetry,
         },
         "conserved": [
             known._asdict() for known in evolution.system.conservation.ledger.combinations

@@ -35,6 +35,7 @@ def save(
     point, unknowns = evolution.point, evolution.system.unknowns
     meta = {name: getattr(point, name) for name in _SCALARS} | {
         "mesh": order.fingerprint,
+        "symmetry": order.domain.symmetry,
         "fields": {root: unknowns.statement[root].on for root in unknowns.roots},
         "sizes": dict(zip(unknowns.roots, point.sizes.tolist(), strict=True)),
         "memory": point.memory,
@@ -124,6 +125,7 @@ def resume(
         for table in _FIXED_TABLES
         for change in _differences(meta["settings"].get(table, {}), settings.get(table, {}), table)
     ]
+    changes = changes or [*_differences(meta.get("symmetry"), order.domain.symmetry, "symmetry")]
     if meta["mesh"] != order.fingerprint:
         changes.append("the mesh is another")
     elif "remeshing" in meta and not remeshing:

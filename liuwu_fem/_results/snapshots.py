@@ -51,6 +51,8 @@ def _grid(points: Array, cells: Indices, sources: Indices) -> _Grid:
 
 def _in_order(cells: Indices) -> Indices:
     """The corners of each cell sorted, and then the cells."""
+    if cells.shape[1] == 1:
+        return np.sort(cells, axis=0)
     corners = list(cells.T)
     for i, j in itertools.combinations(range(len(corners)), 2):
         corners[i], corners[j] = (

@@ -37,7 +37,7 @@ def located(nodes: Array, cells: Indices, points: Array) -> tuple[Indices, Array
     weights = np.tile(np.eye(width)[0], (len(points), 1))
     sizes = np.ptp(nodes[cells[around.indices[around.indptr[corners[:, 0]]]]], axis=1).max(axis=1)
     gaps[gaps <= _SAME * sizes] = 0.0
-    for count in _NEIGHBOURS:
+    for count in _NEIGHBOURS if width > 1 else ():
         (lost,) = np.nonzero(gaps)
         for part in np.array_split(lost, 1 + len(lost) * count * width**2 // _CHUNK):
             if not len(part):
@@ -57,8 +57,7 @@ def interpolation(source: Placed, target: Placed) -> Operator:
     """The matrix that takes nodal arrays to the target. It reads the wall from the wall alone."""
     numbers, wall, new_numbers, new_wall = source.numbers, source.wall, target.numbers, target.wall
     rows, columns, values = [new_numbers[:0]], [numbers[:0]], [np.empty(0)]
-    points, on_wall = target.whole.points, np.zeros(len(new_numbers), dtype=bool)
-    on_wall[np.isin(new_numbers, new_numbers[new_wall]) & bool(len(wall))] = True
+    points, on_wall = target.whole.points, np.isin(new_numbers, new_numbers[new_wall])
     # Of a node and its periodic images, one that is in a facet of the wall stands for them all.
     ranked = np.argsort(~np.isin(np.arange(len(points)), new_wall), kind="stable")
     own = ranked[np.unique(new_numbers[ranked], return_index=True)[1]]
@@ -70,4 +69,5 @@ def interpolation(source: Placed, target: Placed) -> Operator:
             columns.append(numbers[corners[point, corner]])
             values.append(weights[point, corner])
     shape = target.domain._nodes.size, source.domain._nodes.size
-    return Operator.from_entries(source.comm, shape, *map(np.concatenate, (rows, columns, values)))
+    entries = np.concatenate(rows), np.concatenate(columns), np.concatenate(values)
+    return Operator.from_entries(source.comm, shape, *entries)

@@ -77,7 +77,7 @@ class Roughness:
                 stencils.roots * grid.period.shortest(axis, stencils.differences(coordinate))
                 for axis, coordinate in enumerate(self._points[: grid.domain.mesh.geometry.dim])
             ]
-            negligible = 1e-12 * stencils.sums(sum(side**2 for side in sides))
+            negligible = 1e-12 * stencils.sums(np.square(sides).sum(axis=0))
             for side in sides:
                 for plane in stencils.planes:
                     side -= plane * stencils.sums(plane * side)[stencils.starts]

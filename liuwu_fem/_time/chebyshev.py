@@ -200,7 +200,7 @@ class ChebyshevStepper(ControlledStepper):
         return replace(point, memory=point.memory | watch.memory(steps_later=0)), radius
 
     def adopted(self, point: Point, until: float) -> Point:
-        """A point that another scheme or mesh left, with the potentials and the rate of its own fields."""
+        """A point from another scheme or mesh, with the potentials and rate of its own fields."""
         stages = self.prepare(point)
         stages.begin(point.x, point.rate, point.u)
         x, rate = stages.evaluate(point.u, self._forcing.inside(point.time, point.time, until))

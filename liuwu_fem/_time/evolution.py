@@ -59,7 +59,7 @@ class Evolution:
         system.check_flows(x := potentials(system, u, 0.0))
         require_resolved_exchange(system.jacobian(x, 0.0, 0.0))
         self.point = self.point_at(u, 0.0)
-        self._say(cautions(system, self.point.x))
+        self._say(cautions(system, self.point.x, (remeshing.adapt.h or 0.0) if remeshing else None))
         self._say(system.cautions(self.point.x, 0.0))
         self.stepper = scheme._stepper(system, solver, self._forcing)
         self._iterations = 0.0

@@ -58,7 +58,7 @@ def _given_functions(
 
 
 class _Starter:
-    """Formulas are evaluated on each mesh. Random values and functions belong to one, the source."""
+    """Formulas are evaluated on each mesh. Random values and functions each belong to one."""
 
     def __init__(
         self, mesher: Mesher, statement: Statement, starts: Mapping[str, Initial], seed: int
@@ -113,7 +113,7 @@ class _Starter:
 
     def floors(self, adapt: Adapt) -> dict[str, float]:
         """Values that are given at nodes have nothing to show between them."""
-        found = {}
+        found: dict[str, float] = {}
         for names, (placed, system, u) in ((self._fixed, self.source), (self._random, self._drawn)):
             if names:
                 surveyor = Surveyor(adapt, placed, Gauge(system, system.padded(u), 0.0))

@@ -60,7 +60,7 @@ class Remeshing:
         change = point.rate * min(point.memory.get("next_dt", point.dt), 5 * point.dt)
         times = point.time - record.switched, next_output - record.switched
         needs = self._surveyor[1].needs(
-            Moment(point.u, point.time, change, *times), record.plateaus
+            Moment(point.u, point.time, change, *times), record.plateaus, {}
         )
         record.seconds += time.monotonic() - began
         return needs

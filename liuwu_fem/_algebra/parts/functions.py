@@ -6,6 +6,7 @@ from typing import TypeAlias
 import ufl
 from dolfinx import fem
 from ufl.corealg.traversal import traverse_unique_terminals
+from ufl.domain import extract_domains
 
 from ..._arrays import Array
 from ..._equations import kinds
@@ -13,6 +14,7 @@ from ..._equations.statement import Statement
 from ..._errors import InputError, brief, suggestion
 from ..._formulas.symbolic import outline
 from ..._space.discretisation import Discretisation
+from ..._space.domain import Domain
 from ..unknowns import Unknowns, side_of
 from .part import Formula
 
@@ -102,10 +104,25 @@ def tests_by_field(unknowns: Unknowns) -> Named:
     return Named(statement.names, lambda name: tests[statement[name].equation])
 
 
-def form_of(label: str, rank: int, make: Callable[..., ufl.Form], *arguments: object) -> ufl.Form:
+def _require_own_meshes(form: ufl.Form, domain: Domain) -> None:
+    """A constant may belong to any mesh."""
+    meshes = {integral.ufl_domain() for integral in form.integrals()}
+    for integral in form.integrals():
+        terminals = traverse_unique_terminals(integral.integrand())
+        meshes.update(*(extract_domains(t) for t in terminals if not isinstance(t, fem.Constant)))
+    if meshes - {domain.mesh.ufl_domain(), domain.wall_mesh.ufl_domain()}:
+        raise InputError(
+            "it has a function, a position or a measure of another mesh, as happens when the mesh "
+            "adapts. Take all three from the domain that it is called with."
+        )
+
+
+def form_of(
+    label: str, rank: int, make: Callable[..., ufl.Form], domain: Domain, *arguments: object
+) -> ufl.Form:
     """Call a term's function, and check that each integral has the arguments that it should."""
     try:
-        form = make(*arguments)
+        form = make(domain, *arguments)
         form = ufl.Form([]) if isinstance(form, int) and not form else form  # an empty sum
         if not isinstance(form, ufl.Form):
             raise InputError(
@@ -115,6 +132,7 @@ def form_of(label: str, rank: int, make: Callable[..., ufl.Form], *arguments: ob
             if {a.number() for a in ufl.Form([integral]).arguments()} != set(range(rank)):
                 needs = ["no test function", "a test function", "a potential and a test function"]
                 raise InputError(f"each of its integrals must have {needs[rank]}.")
+        _require_own_meshes(form, domain)
     except InputError as error:
         raise InputError(f"{label}: {error}") from None
     return form
