@@ -197,7 +197,9 @@ def test_a_run_beside_the_users_own_case_file(liuwu):
     assert Path("case.toml").read_text() == text and rows(".") == 12
 
 
-@pytest.mark.parametrize("sample", sorted((ROOT / "tests/samples").iterdir()), ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "sample", sorted(ROOT.glob("tests/samples/version-?")), ids=lambda p: p.name
+)
 def test_folders_of_every_format_version_open_and_resume(sample, liuwu):
     shutil.copytree(sample, "old")
     old = liuwu_fem.load("old")

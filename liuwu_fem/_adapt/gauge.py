@@ -17,7 +17,7 @@ from .._space.roughness import Roughness
 from .lengths import phase_length
 from .settings import USUAL_TOLERANCE
 
-AIM = 0.75  # of the tolerance, for a new mesh
+AIM = 0.65  # of the tolerance, for a new mesh: on irregular cells the estimate reads a third low
 UNRESOLVED = 0.02  # an error above this says only that the mesh cannot tell the feature's width
 # A field counts as uniform if it varies by less than these shares of its start's range or its size.
 _FADED, _ROUNDING = 1e-4, 1e-9

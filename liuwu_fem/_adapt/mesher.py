@@ -35,7 +35,7 @@ class Mesher:
         self._adapt, self._comm, self.given = adapt, domain.comm, Placed(domain)
         self._base = self.given.whole
         self._by_memory = int(_MEMORY_SHARE * most_nodes(domain.comm, domain.dimension))
-        self._most = min(adapt.max_nodes or math.inf, self._by_memory)
+        self._most = min(int(adapt.max_nodes or self._by_memory), self._by_memory)
         points, self._fewest = self._base.points, 0
         self.bounds: Array = on_root(self._comm, lambda: np.array([points.min(0), points.max(0)]))
         if on_root(self._comm, lambda: len(np.unique(points, axis=0)) < len(points)):

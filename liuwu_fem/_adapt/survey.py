@@ -23,6 +23,7 @@ _PLATEAU = 0.2, 30.0  # the range of u″² on it, as multiples of the typical v
 _CORE = 2.0  # nodes that need more than this multiple of its size count only by their error
 _UNSTABLE = 0.1  # the same for the concavity, as a share of the greatest
 _LENIENT = 1.2  # on the size that a concavity asks for, so that a field at rest has the last word
+_STICKS = 0.5  # of a width: whatever the tolerance, larger cells could pin an interface
 _ALIKE = 1.5  # plateaus whose sizes are within this factor take the smaller
 _STEADY = 1.45  # a plateau keeps its size while the ideal one is within this factor
 _SHORT, _OUTRUN = 1.35, 2.1  # multiples of the needed size at which a mesh is replaced
@@ -103,10 +104,11 @@ class Surveyor:
         return _Feature(watched.side, shape, size, size / self._fineness, measured, energy)
 
     def _of_instability(self, side: int, rates: Array) -> _Feature | None:
-        if not (most := extent(self._grid.comm, rates)[1]) * self._coarsest**2 > self._fineness**2:
+        share = min(_LENIENT * self._fineness, _STICKS)
+        if not (most := extent(self._grid.comm, rates)[1]) * self._coarsest**2 > share**2 / 4:
             return None
         shape = np.sqrt(np.maximum(_UNSTABLE * most / np.maximum(rates, 1e-30 * most), 1))
-        return _Feature(side, shape, _LENIENT * self._fineness * most**-0.5, most**-0.5)
+        return _Feature(side, shape, share * most**-0.5, most**-0.5)
 
     def _floor(self, feature: _Feature, watched: Watched, moment: Moment, earlier: float) -> float:
         """The size below which it would not pay to follow a field.
@@ -118,7 +120,7 @@ class Surveyor:
         if feature.width < max(member.reach(moment.age) for member in family) / 2:
             return 0.0  # something keeps it this thin
         floor, grid = 0.0, self._grid
-        if feature.error > UNRESOLVED:
+        if feature.error > max(UNRESOLVED, self._tolerance):
             floor = self._fineness * phase_length(self._system, watched.root, family[1].gradient)
             if math.isinf(floor):
                 floor = (

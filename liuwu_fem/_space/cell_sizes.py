@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 
 from .._arrays import Array, Indices, Mask
+from .facets import of_facets, outer_facets
 
 SLACK = 1.01  # a cell may be this multiple of the size that was asked for
 _STRETCHED = 1.8  # a longest edge beyond this multiple of a cell's size counts in place of it
@@ -28,15 +29,6 @@ def plain_sizes(corners: Array) -> Array:
     )
 
 
-def outer_facets(cells: Indices, is_outer: Mask) -> tuple[Indices, Indices]:
-    """The facets that have only outer nodes: the cell of each, and its corners."""
-    width = cells.shape[1] - 1
-    sides = np.array(list(itertools.combinations(range(width + 1), width)))
-    (near,) = np.nonzero(is_outer[cells].sum(axis=1) >= width)
-    cell, side = np.nonzero(is_outer[cells[near]][:, sides].all(axis=2))
-    return near[cell], cells[near[cell][:, None], sides[side]]
-
-
 def cell_sizes(points: Array, cells: Indices, is_outer: Mask, least: float) -> Array:
     """A cell counts as larger than its plain size if it is stretched, or its outer facet is larger.
 
@@ -48,6 +40,6 @@ def cell_sizes(points: Array, cells: Indices, is_outer: Mask, least: float) -> A
         side = corners[:, i] - corners[:, j]
         np.maximum(squares, np.einsum("ij,ij->i", side, side), out=squares)
     sizes = np.maximum(plain, np.sqrt(squares) / _STRETCHED)
-    owners, facets = outer_facets(cells, is_outer)
-    np.maximum.at(sizes, owners, plain_sizes(points[facets]))
+    keys = outer_facets(cells, is_outer)
+    np.maximum.at(sizes, keys // cells.shape[1], plain_sizes(points[of_facets(cells, keys)]))
     return np.where(plain > SLACK * least, sizes, plain)

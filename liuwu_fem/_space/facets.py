@@ -13,7 +13,7 @@ import numpy as np
 from dolfinx import la
 from dolfinx import mesh as dmesh
 
-from .._arrays import Indices
+from .._arrays import Indices, Mask
 
 
 def numbers_by_key(mesh: Any) -> Indices:
@@ -40,6 +40,12 @@ def boundary_facets(mesh: Any) -> Indices:
     if mesh.topology.dim == 1:
         return _ends(mesh, numbers)
     return np.flatnonzero(np.isin(numbers, dmesh.exterior_facet_indices(mesh.topology)))
+
+
+def outer_facets(cells: Indices, is_outer: Mask) -> Indices:
+    """The sorted keys of the facets whose corners are all among some nodes."""
+    marks = is_outer[cells]
+    return np.flatnonzero(marks.sum(axis=1, keepdims=True) - marks == cells.shape[1] - 1)
 
 
 def of_facets(by_corner: Indices, facets: Indices) -> Indices:

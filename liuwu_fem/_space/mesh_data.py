@@ -43,6 +43,14 @@ def row_labels(rows: Indices) -> Indices:
     return labels
 
 
+def rows_in(table: Indices, rows: Indices) -> Indices:
+    """For each row, the number of one in the table that has the same entries, or −1."""
+    labels = row_labels(np.vstack([table, rows]))
+    numbers = np.full(len(labels), -1)
+    numbers[labels[: len(table)]] = np.arange(len(table))
+    return numbers[labels[len(table) :]]
+
+
 def without_repeats(rows: Indices) -> Indices:
     return rows[np.sort(np.unique(row_labels(rows), return_index=True)[1])]
 

@@ -10,9 +10,10 @@ from mpi4py import MPI
 from scipy.spatial import KDTree
 
 from .._arrays import Array, Indices, Mask
-from .cell_sizes import SLACK, cell_sizes, outer_facets, signed_volumes
+from .cell_sizes import SLACK, cell_sizes, signed_volumes
+from .facets import of_facets, outer_facets
 from .geometry import Round
-from .mesh_data import row_labels
+from .mesh_data import rows_in
 from .numbered import numbered_mesh
 from .periodic import Period
 from .whole import Whole
@@ -33,14 +34,6 @@ def _united(supports: Indices, width: int) -> Indices:
     rows[:, 1:][rows[:, 1:] == rows[:, :-1]] = _NONE
     rows.sort(axis=1)
     return np.where((rows[:, :-width] == _NONE).all(axis=1)[:, None], rows[:, -width:], _NONE)
-
-
-def _found_in(table: Indices, rows: Indices) -> Indices:
-    """For each row, the number of one in the table that has the same entries, or −1."""
-    labels = row_labels(np.vstack([table, rows]))
-    numbers = np.full(len(labels), _NONE)
-    numbers[labels[: len(table)]] = np.arange(len(table))
-    return numbers[labels[len(table) :]]
 
 
 class _Refiner:
@@ -110,7 +103,7 @@ class _Refiner:
         self._supports = np.vstack([self._supports, supports])
         outer = outer + len(straight) - len(points)
         for shape, faces in self._curved:
-            moved = outer[_found_in(faces, self._supports[outer]) != _NONE]
+            moved = outer[rows_in(faces, self._supports[outer]) != _NONE]
             self._move(moved, shape.nearest(straight[moved]))
 
     def _move(self, nodes: Indices, places: Array) -> None:
@@ -128,9 +121,9 @@ class _Refiner:
         return np.asarray(self._supports[:, -1] != _NONE)
 
     def whole(self) -> Whole:
-        facets = outer_facets(self.cells, self.is_outer)[1]
+        facets = of_facets(self.cells, outer_facets(self.cells, self.is_outer))
         supports = _united(self._supports[facets].reshape(len(facets), -1), self._width)
-        parents = _found_in(self._base.facets, supports)
+        parents = rows_in(self._base.facets, supports)
         members = self._base.members[:, parents[parents != _NONE]]
         return Whole(self.points, self.cells, facets[parents != _NONE], members)
 
@@ -143,7 +136,7 @@ def refined(
     least: float,
     most_nodes: float,
 ) -> Whole:
-    """A refinement in which no cell is larger than the size that any of its corners asks for.
+    """A refinement in which no cell is larger than its corners ask for.
 
     The cells that have the most levels to go are split first, so the mesh is large only in the
     last passes.
@@ -153,13 +146,16 @@ def refined(
     """
     refiner = _Refiner(base, surfaces, period)
     targets, level = size_at(base.points), 2 ** (1 / (base.cells.shape[1] - 1))
+    levels_to_go = math.inf
     while True:
-        sizes = cell_sizes(refiner.points, refiner.cells, refiner.is_outer, least)
-        excess = sizes / targets[refiner.cells].min(axis=1)
-        if (worst := excess.max()) <= SLACK:
+        sizes = cell_sizes(refiner.points, refiner.cells, refiner.is_outer, least) / SLACK
+        asked = targets[refiner.cells]
+        # The last pass uncovers a few more cells at the fringes, which are not worth another.
+        if (sizes <= (asked.min(axis=1) if levels_to_go else asked.max(axis=1))).all():
             return refiner.whole()
-        levels_to_go = math.ceil(math.log(worst / SLACK, level))
-        is_marked = excess > SLACK * level ** (levels_to_go - 1) * (1 - 1e-9 * (levels_to_go > 1))
+        excess = sizes / asked.min(axis=1)
+        levels_to_go = max(min(levels_to_go, math.ceil(math.log(excess.max(), level))) - 1, 0)
+        is_marked = excess > level**levels_to_go * (1 - 1e-9)
         if len(targets) + is_marked.sum() / 10 > most_nodes:
             raise TooManyNodes
         refiner.split(is_marked)

@@ -6,15 +6,18 @@ import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
+from dolfinx.common import IndexMap
+from mpi4py import MPI
 
 from .._arrays import Array, Indices, Mask
 from .._parallel import gathered
 from .cell_sizes import cell_sizes, plain_sizes
 from .domain import Domain
-from .facets import facet_corners
-from .geometry import Round, distribute
-from .mesh_data import Group, MeshData
+from .facets import facet_corners, of_facets, outer_facets
+from .geometry import Meshed, Round, distribute
+from .mesh_data import Group, MeshData, rows_in
 from .nodes import BULK
+from .numbered import numbered_mesh
 from .operators import global_range
 
 
@@ -37,6 +40,23 @@ def _sorted_rows(rows: Indices) -> tuple[Indices, Indices]:
     """The rows in an order that does not depend on the partition, and that order."""
     rows = np.sort(rows, axis=1)
     return rows[order := np.lexsort(rows.T[::-1])], order
+
+
+def _divided(comm: MPI.Comm, whole: Whole, names: list[str]) -> Meshed:
+    parts = zip(names, whole.members, strict=True)
+    groups = [Group(name, 0, whole.facets[members]) for name, members in parts]
+    return distribute(comm, MeshData(whole.points, whole.cells, groups) if comm.rank == 0 else None)
+
+
+def _in_place(comm: MPI.Comm, whole: Whole, names: list[str]) -> Meshed:
+    """One rank needs no partition, and a refinement leaves neighbouring cells near each other."""
+    ids = np.argsort(np.unique(whole.cells, return_index=True)[1])
+    cells, numbers = np.argsort(ids)[whole.cells], np.arange(len(whole.cells))
+    mesh = numbered_mesh(comm, IndexMap(comm, len(ids)), whole.points[ids], ids, cells, numbers)
+    keys = outer_facets(whole.cells, np.isin(np.arange(len(ids)), whole.facets))
+    found = rows_in(whole.facets, of_facets(whole.cells, keys))
+    keys, members = keys[found >= 0], whole.members[:, found[found >= 0]]
+    return Meshed(mesh, keys, {name: keys[row] for name, row in zip(names, members, strict=True)})
 
 
 class Placed:
@@ -103,12 +123,7 @@ class Placed:
     def with_mesh(self, whole: Whole) -> Placed:
         """The same domain on another mesh of it, which is divided among the ranks afresh."""
         meshed = self.domain._meshed
-        groups = [
-            Group(name, 0, whole.facets[members])
-            for name, members in zip(meshed.parts, whole.members, strict=True)
-        ]
-        data = MeshData(whole.points, whole.cells, groups) if self.comm.rank == 0 else None
-        new = distribute(self.comm, data)
+        new = (_in_place if self.comm.size == 1 else _divided)(self.comm, whole, [*meshed.parts])
         new = replace(meshed, mesh=new.mesh, boundary=new.boundary, parts=new.parts, spanning=None)
         return Placed(self.domain._on_finer(new), whole)
 
