@@ -2,6 +2,7 @@
 
 import functools
 import math
+import time
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
@@ -134,12 +135,15 @@ def first_mesh(
     domain: Domain, adapt: Adapt, statement: Statement, starts: Mapping[str, Initial], seed: int
 ) -> tuple[Remeshing, System, Array]:
     """The meshes of a run, with its system and its fields on the first."""
+    began = time.monotonic()
     try:
         mesher = Mesher(domain, adapt)
         (placed, system, u), needs = _settled(mesher, adapt, statement, starts, seed)
     except RunError as error:  # nothing has run yet
         raise InputError(str(error)) from None
-    return Remeshing(adapt, mesher, placed, needs), system, u
+    remeshing = Remeshing(adapt, mesher, placed, needs)
+    remeshing.record.seconds = time.monotonic() - began
+    return remeshing, system, u
 
 
 def _settled(
