@@ -188,14 +188,15 @@ def test_a_jump_and_a_sudden_flux_are_resolved_when_they_are_saved_and_at_a_fair
 
 
 def test_a_contact_line_gets_the_walls_own_length_only_if_the_wall_has_two_wells():
-    def finest(**wall):
+    def finest(start, **wall):
         domain = Domain.rectangle((0.5, 0.3), walls=["bottom"])
         model = Model(0.04, delta=0.1, kappa=0, wall=walls.AllenCahn(), **wall)
-        simulation = Simulation(domain, model, profile("0.25 - x"), adapt=Adapt(0.01))
+        simulation = Simulation(domain, model, start, adapt=Adapt(0.01))
         return cells_of(simulation.state)[1].min()
 
-    assert finest() < 0.04 * 0.1
-    assert finest(wall_potential=potentials.wetting(60)) > 0.01
+    assert finest(smooth := profile("0.25 - x")) < 0.04 * 0.1
+    assert finest("where(x < 0.26, 1, -1)") < 0.04 * 0.1
+    assert finest(smooth, wall_potential=potentials.wetting(60)) > 0.01
 
 
 @pytest.mark.parametrize(

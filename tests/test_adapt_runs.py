@@ -64,7 +64,8 @@ def record(folder):
 
 def angle(folder):
     run = load(folder)
-    return measures.contact_angle(run.bulk(), run.wall())
+    print(degrees := measures.contact_angle(run.bulk(), run.wall()))
+    return degrees
 
 
 def test_a_contact_line_that_would_pin_on_a_grid_settles(liuwu):

@@ -227,7 +227,7 @@ def test_snapshot_times(liuwu):
 
 def test_a_bundled_case_can_be_copied(liuwu):
     listed = [line.split()[0] for line in succeeds(liuwu("cases")).splitlines()]
-    assert len(listed) == 25
+    assert len(listed) == len(list(bundled.FOLDER.glob("*.toml"))) > 25
     for name in listed:
         Path("copy.toml").write_text(succeeds(liuwu("cases", name)))
         assert Case(MPI.COMM_WORLD, "copy.toml").tables == Case(MPI.COMM_WORLD, name).tables

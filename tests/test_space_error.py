@@ -61,7 +61,9 @@ def test_the_estimate_is_within_a_factor_of_two_on_a_grid_and_on_an_adapted_mesh
     coarse, fine = (solved(name, factor * cells)[0] for factor in (2, 3))
     exact = fine + (fine - coarse) / 1.25
     for energies, scales, estimate in (solved(name, cells), solved(name, None, Adapt(5e-3))):
-        assert 0.5 < estimate / (np.abs(energies - exact) / scales).max() < 2
+        error = (np.abs(energies - exact) / scales).max()
+        print(f"{name}: {error:.2%} true, {estimate:.2%} estimated")
+        assert 0.5 < estimate / error < 2
 
 
 def test_the_estimate_of_a_flat_interface_is_the_one_that_theory_gives():
@@ -85,6 +87,7 @@ def test_the_error_follows_the_tolerance_over_two_decades():
             Domain.disk(0.4, h=0.2, walls=[]), model, start, scheme=scheme, adapt=Adapt(tolerance)
         )
         error = abs(last(simulation.run(end)).energy / exact - 1)
+        print(f"{tolerance}: {error:.2e} true, {simulation.space_error:.2e} estimated")
         assert tolerance / 5 < error < tolerance
         assert simulation.space_error < tolerance
 

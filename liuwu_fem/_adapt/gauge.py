@@ -14,7 +14,7 @@ from .._arrays import Array
 from .._equations.statement import Variable
 from .._parallel import extent, summed
 from .._space.roughness import Roughness
-from .lengths import phase_length
+from .lengths import STICKS, contact_rates, phase_length
 from .settings import USUAL_TOLERANCE
 
 AIM = 0.65  # of the tolerance, for a new mesh: on irregular cells the estimate reads a third low
@@ -93,7 +93,7 @@ class Gauge:
     """
 
     def __init__(self, system: System, x: Array, time: float) -> None:
-        self.system, unknowns = system, system.unknowns
+        self.system, self._time, unknowns = system, time, system.unknowns
         self._roughness, jacobian = Roughness(unknowns.grid), system.jacobian(x, time, 0.0)
         has_wall = unknowns.grid.domain.has_wall and unknowns.grid.domain.dimension > 1
         fields = (field for field in unknowns.variables if field.on == "bulk" or has_wall)
@@ -134,6 +134,10 @@ class Gauge:
             groups.setdefault("" if watched.gradient else watched.field.name, []).append(measured)
         estimates = [self._of_group(group) for group in groups.values()]
         cures = [estimate.cure for estimate in estimates if estimate.cure]
+        if cures:  # an energy that is right would be little use with a contact line that pins
+            rates = contact_rates(self.system, self.gradients, u, self._time)
+            if (most := extent(self.system.comm, rates)[1]) > 0:
+                cures.append(STICKS / math.sqrt(most))
         return Estimate(max((e.error for e in estimates), default=0.0), min(cures, default=None))
 
     def _of_group(self, group: list[Measured]) -> Estimate:

@@ -18,6 +18,7 @@ from .._parallel import extent
 from .._space.nodes import BULK, WALL
 
 _WIDTH = math.sqrt(2.5)  # of an interface, in units of √(k / −f″)
+STICKS = 0.5  # of a width: larger cells could pin an interface
 Gradients: TypeAlias = Mapping[tuple[str, str], float]
 
 
@@ -54,22 +55,36 @@ def _own_rates(system: System, gradients: Gradients, side: int, u: Array, time: 
     values, vectors = np.linalg.eigh(matrix / np.outer(scales, scales))
     basis = vectors / scales[:, None] / np.sqrt(values.clip(min=1e-3))
     scaled = basis.T @ bends.transpose(2, 0, 1) @ basis
-    return np.maximum(-(np.linalg.eigvalsh(scaled)[:, 0] if roots[1:] else scaled[:, 0, 0]), 0)
+    least = np.linalg.eigvalsh(scaled)[:, 0] if roots[1:] else scaled[:, 0, 0]
+    return np.maximum(-least, 0) / _WIDTH**2
 
 
-def _contact_rates(system: System, gradients: Gradients, u: Array, time: float) -> Array:
-    """For the double well, the wall's own length is δ√κ, or εδ if that is more."""
+def _between_neighbours(system: System, root: str, u: Array) -> Array:
+    """With a field's means around each node of the wall. A pinned jump has no node inside it."""
+    grid, result = system.unknowns.grid, u.copy()
+    places, paired = system.unknowns.at(root, grid.sides[WALL]), np.zeros(grid.pair.size)
+    paired[grid.pair["wall"]] = u[places]
+    result[places] -= (grid.laplacian @ paired)[grid.pair["wall"]] / grid.laplacians[WALL]
+    return result
+
+
+def contact_rates(system: System, gradients: Gradients, u: Array, time: float) -> Array:
+    """1/width² on the wall. For the double well, its own length is δ√κ, or εδ if that is more."""
     unknowns, landscape = system.unknowns, system.landscape
     found = np.zeros(len(unknowns.grid.sides[WALL].nodes))
-    for profile in landscape.profiles:
+    for profile in landscape.profiles if unknowns.grid.domain.dimension > 1 else ():
         root = profile.root
         if profile.wells > 1 and not landscape.is_own(profile) and (root, root) in gradients:
-            bend = np.maximum(-_per_size(system, profile.part.blocks(u, time), WALL, root, root), 0)
+            states = u, _between_neighbours(system, root, u)
+            bends = [
+                _per_size(system, profile.part.blocks(v, time), WALL, root, root) for v in states
+            ]
+            bend = np.maximum(-np.minimum(*bends), 0)
             traces = (v.name for v in unknowns.variables if v.trace_of == root)
             along = sum(gradients.get((name, name), 0.0) for name in traces)
             rates = (bend / gradients[root, root]) ** 2
             found = np.maximum(found, np.minimum(rates, bend / along) if along else rates)
-    return found
+    return found / _WIDTH**2
 
 
 def instabilities(
@@ -79,12 +94,11 @@ def instabilities(
 
     "contact line" is where the wall's energy is so in a bulk field, if it has two wells.
     """
-    found = {
+    return {
         "unstable bulk": (BULK, _own_rates(system, gradients, BULK, u, time)),
         "unstable wall": (WALL, _own_rates(system, gradients, WALL, u, time)),
-        "contact line": (WALL, _contact_rates(system, gradients, u, time)),
+        "contact line": (WALL, contact_rates(system, gradients, u, time)),
     }
-    return {name: (side, rates / _WIDTH**2) for name, (side, rates) in found.items()}
 
 
 def pattern_length(system: System, x: Array, name: str, diffusion: float) -> float:

@@ -7,15 +7,15 @@ import numpy as np
 
 from .._arrays import Array
 from .._errors import InputError, RunError
-from .._parallel import gathered, on_root, together
+from .._parallel import extent, gathered, on_root, together
 from .._space.domain import Domain
 from .._space.geometry import most_nodes
 from .._space.interpolation import located
 from .._space.refinement import TooManyNodes, refined
 from .._space.sizing import Sizing
 from .._space.whole import Placed, Whole
+from .needs import Needs
 from .settings import Adapt, tolerance_of
-from .survey import Needs
 
 _MEMORY_SHARE = 1 / 3  # two meshes exist at once, and the first rank holds a whole one besides
 _WASTE = 0.6  # a mesh is replaced when this share of its nodes would do
@@ -29,15 +29,18 @@ class Mesher:
 
     Attributes:
         given: the domain as it was given.
+        bounds: its least and greatest coordinates.
+        coarsest: the size of its largest cell.
     """
 
     def __init__(self, domain: Domain, adapt: Adapt) -> None:
-        self._adapt, self._comm, self.given = adapt, domain.comm, Placed(domain)
+        self.adapt, self._comm, self.given = adapt, domain.comm, Placed(domain)
         self._base = self.given.whole
         self._by_memory = int(_MEMORY_SHARE * most_nodes(domain.comm, domain.dimension))
         self._most = min(int(adapt.max_nodes or self._by_memory), self._by_memory)
         points, self._fewest = self._base.points, 0
         self.bounds: Array = on_root(self._comm, lambda: np.array([points.min(0), points.max(0)]))
+        self.coarsest = extent(self._comm, self.given.sizes_at_nodes(0.0)[0])[1]
         if on_root(self._comm, lambda: len(np.unique(points, axis=0)) < len(points)):
             raise InputError(
                 "adapt: some nodes of the mesh coincide, and a field could cross the crack between "
@@ -47,7 +50,7 @@ class Mesher:
     def _refined(
         self, base: Whole, size_at: Callable[[Array], Array], least: float | None = None
     ) -> Whole:
-        given, least = self.given, least or self._adapt.h or 0.0
+        given, least = self.given, least or self.adapt.h or 0.0
         with together(self._comm):
             if self._comm.rank != 0:
                 return base
@@ -64,7 +67,7 @@ class Mesher:
                 raise self._too_large() from None
 
     def _too_large(self) -> RunError:
-        key = "tolerance" if self._adapt.h is None else "h"
+        key = "tolerance" if self.adapt.h is None else "h"
         source, cure = "this memory", "run on more machines"
         if self._most < self._by_memory:
             source, cure = "adapt.max_nodes", "raise that limit"
@@ -83,7 +86,7 @@ class Mesher:
         A polygon gains area as its corners move out to the circle, and the fields must make up for
         that to keep their masses. So most of it is gained before the start.
         """
-        sizing, tolerance = self._sizing(seeds, _STEEP), tolerance_of(self._adapt)
+        sizing, tolerance = self._sizing(seeds, _STEEP), tolerance_of(self.adapt)
         angle = _ANGLES.get(self.given.domain.dimension, 1) * math.sqrt(tolerance)
 
         def size_at(points: Array) -> Array:

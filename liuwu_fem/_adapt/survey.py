@@ -13,17 +13,19 @@ import numpy as np
 
 from .._arrays import Array
 from .._parallel import extent, largest, summed, total
+from .._space.nodes import BULK, WALL
 from .._space.sizing import stepped
 from .._space.whole import Placed
 from .gauge import AIM, UNRESOLVED, Gauge, Measured, Watched, fineness
-from .lengths import instabilities, phase_length
-from .settings import USUAL_TOLERANCE, Adapt, tolerance_of
+from .lengths import STICKS, instabilities, phase_length
+from .mesher import Mesher
+from .needs import Needs
+from .settings import USUAL_TOLERANCE, tolerance_of
 
 _PLATEAU = 0.2, 30.0  # the range of u″² on it, as multiples of the typical value
 _CORE = 2.0  # nodes that need more than this multiple of its size count only by their error
-_UNSTABLE = 0.1  # the same for the concavity, as a share of the greatest
+_UNSTABLE = 0.1  # the least concavity on it, as a share of the greatest
 _LENIENT = 1.2  # on the size that a concavity asks for, so that a field at rest has the last word
-_STICKS = 0.5  # of a width: whatever the tolerance, larger cells could pin an interface
 _ALIKE = 1.5  # plateaus whose sizes are within this factor take the smaller
 _STEADY = 1.45  # a plateau keeps its size while the ideal one is within this factor
 _SHORT, _OUTRUN = 1.35, 2.1  # multiples of the needed size at which a mesh is replaced
@@ -31,7 +33,9 @@ _STEPS_AHEAD = 6
 # How far the fine cells reach beyond a node, in widths, by how far it is about to move.
 _MOVES, _MARGINS = (0.5, 2.0), np.array([0.6, 2.9, 4.2])
 _FIRST_MARGIN = 1.3
-_ACROSS = {1: 4096, 2: 512, 3: 64}  # cells across the domain, for a jump at the default tolerance
+_CONTACT_MARGIN = {2: 8.0, 3: 3.0}  # the most for a contact line that is much thinner than the rest
+_THIN = 0.25  # the share of the domain that the plateau of a jump stays under
+_ACROSS = {1: 4096, 2: 256, 3: 64}  # cells across the domain, for a jump at the default tolerance
 
 
 class Moment(NamedTuple):
@@ -58,35 +62,17 @@ class _Feature:
         return self.measured.error / self.energy if self.measured else 0.0
 
 
-@dataclass(frozen=True)
-class Needs:
-    """What a state asks of a mesh.
-
-    Attributes:
-        seeds: a row for each of this rank's nodes that asks: its place, a size and a margin.
-        slope: how quickly the size may grow with the distance beyond a margin.
-        plateaus: the size on each, by name.
-        count: about how many nodes that takes, with no margins.
-        is_short: whether the present mesh should be replaced before the next step.
-        is_outrun: whether the step that led here should be taken again, on a better mesh.
-    """
-
-    seeds: Array
-    slope: float
-    plateaus: dict[str, float]
-    count: float
-    is_short: bool
-    is_outrun: bool
-
-
 class Surveyor:
     """For one mesh."""
 
-    def __init__(self, adapt: Adapt, placed: Placed, gauge: Gauge) -> None:
+    def __init__(self, mesher: Mesher, placed: Placed, gauge: Gauge) -> None:
+        adapt, self._coarsest = mesher.adapt, mesher.coarsest
         self._h, self._tolerance = adapt.h, tolerance_of(adapt)
         self._fineness, self._gauge, self._system = fineness(self._tolerance), gauge, gauge.system
         self._grid, self._sizes = gauge.system.unknowns.grid, placed.sizes_at_nodes(adapt.h or 0.0)
-        self.finest, self._coarsest = extent(self._grid.comm, self._sizes[0])
+        self.finest = extent(self._grid.comm, self._sizes[0])[0]
+        spacing = np.ptp(mesher.bounds, axis=0).max() / _ACROSS[placed.domain.dimension]
+        self._jump_width = float(spacing) / fineness(USUAL_TOLERANCE)
 
     def _of_field(self, measured: Measured, fields: Mapping[str, Measured]) -> _Feature:
         """Beyond the plateau, sizes grow so as to spread the error evenly."""
@@ -104,7 +90,7 @@ class Surveyor:
         return _Feature(watched.side, shape, size, size / self._fineness, measured, energy)
 
     def _of_instability(self, side: int, rates: Array) -> _Feature | None:
-        share = min(_LENIENT * self._fineness, _STICKS)
+        share = min(_LENIENT * self._fineness, STICKS)
         if not (most := extent(self._grid.comm, rates)[1]) * self._coarsest**2 > share**2 / 4:
             return None
         shape = np.sqrt(np.maximum(_UNSTABLE * most / np.maximum(rates, 1e-30 * most), 1))
@@ -119,16 +105,15 @@ class Surveyor:
         family = [watched, self._gauge.fields[watched.field.trace_of or watched.field.name]]
         if feature.width < max(member.reach(moment.age) for member in family) / 2:
             return 0.0  # something keeps it this thin
-        floor, grid = 0.0, self._grid
+        interface = _LENIENT * phase_length(self._system, watched.root, family[1].gradient)
+        width = min(interface, max(member.reach(moment.due) for member in family))
         if feature.error > max(UNRESOLVED, self._tolerance):
-            floor = self._fineness * phase_length(self._system, watched.root, family[1].gradient)
-            if math.isinf(floor):
-                floor = (
-                    grid.sizes[0] ** (1 / grid.domain.dimension) / _ACROSS[grid.domain.dimension]
-                )
-                floor *= self._fineness / fineness(USUAL_TOLERANCE)
-        later = self._fineness * max(member.reach(moment.due) for member in family)
-        return max(floor, min(earlier, later))
+            weights, whole = self._grid.sides[watched.side].weights, self._grid.sizes[watched.side]
+            if total(self._grid.comm, weights[feature.shape <= 1].sum()) < _THIN * whole:
+                width = max(width, min(interface, self._jump_width))
+            else:  # noise, or a jump on the coarsest mesh
+                width = max(width, interface if interface < math.inf else self._jump_width)
+        return min(earlier, self._fineness * width)
 
     def _features(
         self, moment: Moment, earlier: Mapping[str, float], floors: Mapping[str, float]
@@ -170,8 +155,14 @@ class Surveyor:
             sizes[name] = leaders[side]
         return sizes
 
-    def _margins(self, feature: _Feature, moment: Moment) -> Array:
+    def _margins(self, feature: _Feature, moment: Moment, interface: float) -> Array:
+        """`interface` is the least width in the bulk."""
         widths = np.full(len(feature.shape), _MARGINS[0])
+        if feature.side == WALL and feature.measured is None:
+            most = _CONTACT_MARGIN.get(self._grid.domain.dimension, 0.0)
+            return np.maximum(
+                widths * feature.width, min(_MARGINS[0] * interface, most * feature.width)
+            )
         if moment.change is None:
             widths[feature.shape <= 1] = _FIRST_MARGIN
         elif feature.measured is not None:
@@ -189,13 +180,16 @@ class Surveyor:
         features, grid = self._features(moment, earlier, floors), self._grid
         plateaus, seeds = self._settled(features, earlier), [np.empty((0, 5))]
         counts, worst, is_short, is_outrun = np.zeros(grid.nodes.size), 0.0, False, False
+        interface = min((f.width for f in features.values() if f.side == BULK), default=0.0)
         for name, feature in features.items():
             site, sizes = grid.sides[feature.side], self._sizes[feature.side]
             wanted = np.maximum(plateaus[name] * stepped(feature.shape), self._h or 0.0)
             worst = max(worst, (excess := sizes / wanted)[feature.shape <= _CORE].max(initial=0))
             shares = excess ** (grid.domain.dimension - feature.side)
             counts[site.nodes] = np.maximum(counts[site.nodes], shares)
-            rows = np.column_stack([*site.points, wanted, self._margins(feature, moment)])
+            rows = np.column_stack(
+                [*site.points, wanted, self._margins(feature, moment, interface)]
+            )
             seeds.append(rows[wanted < self._coarsest])
             if self._h is None and (measured := feature.measured):
                 left = total(grid.comm, measured.errors @ np.minimum(wanted / sizes, 1) ** 2)

@@ -10,7 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._adapt.gauge import Estimate, Gauge
-from .._adapt.survey import Needs
+from .._adapt.needs import Needs
 from .._algebra.advice import cautions
 from .._algebra.solver import Solver
 from .._algebra.start import consistent, potentials, require_resolved_exchange

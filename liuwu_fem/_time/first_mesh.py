@@ -13,8 +13,9 @@ from .._adapt import probe
 from .._adapt.gauge import Gauge
 from .._adapt.lengths import pattern_length, phase_length
 from .._adapt.mesher import Mesher
+from .._adapt.needs import Needs
 from .._adapt.settings import Adapt
-from .._adapt.survey import Moment, Needs, Surveyor
+from .._adapt.survey import Moment, Surveyor
 from .._adapt.transfer import Transfer
 from .._algebra.start import potentials
 from .._algebra.system import System, arranged
@@ -112,12 +113,12 @@ class _Starter:
             u = transfer(0).conserving(system, old_u, amounts, sizes, 0.0)
         return Start(placed, system, u)
 
-    def floors(self, adapt: Adapt) -> dict[str, float]:
+    def floors(self, mesher: Mesher) -> dict[str, float]:
         """Values that are given at nodes have nothing to show between them."""
         found: dict[str, float] = {}
         for names, (placed, system, u) in ((self._fixed, self.source), (self._random, self._drawn)):
             if names:
-                surveyor = Surveyor(adapt, placed, Gauge(system, system.padded(u), 0.0))
+                surveyor = Surveyor(mesher, placed, Gauge(system, system.padded(u), 0.0))
                 roots = {system.unknowns.root_of[name] for name in names}
                 tied = (
                     name for name in self._statement.names if system.unknowns.root_of[name] in roots
@@ -138,16 +139,16 @@ def first_mesh(
     began = time.monotonic()
     try:
         mesher = Mesher(domain, adapt)
-        (placed, system, u), needs = _settled(mesher, adapt, statement, starts, seed)
+        (placed, system, u), needs = _settled(mesher, statement, starts, seed)
     except RunError as error:  # nothing has run yet
         raise InputError(str(error)) from None
-    remeshing = Remeshing(adapt, mesher, placed, needs)
+    remeshing = Remeshing(mesher, placed, needs)
     remeshing.record.seconds = time.monotonic() - began
     return remeshing, system, u
 
 
 def _settled(
-    mesher: Mesher, adapt: Adapt, statement: Statement, starts: Mapping[str, Initial], seed: int
+    mesher: Mesher, statement: Statement, starts: Mapping[str, Initial], seed: int
 ) -> tuple[Start, Needs]:
     """Make meshes for the start until one has what that start, on it, asks for."""
     starter, whole = _Starter(mesher, statement, starts, seed), mesher.given.whole
@@ -155,11 +156,11 @@ def _settled(
     mesher.keep(
         np.vstack([probe.features(whole, in_bulk), probe.features(whole, on_boundary, True)])
     )
-    floors = starter.floors(adapt)
+    floors = starter.floors(mesher)
 
     def needs_of(start: Start, earlier: Mapping[str, float]) -> Needs:
         gauge = Gauge(start.system, start.system.padded(start.u), 0.0)
-        return Surveyor(adapt, start.placed, gauge).needs(Moment(start.u, 0.0), earlier, floors)
+        return Surveyor(mesher, start.placed, gauge).needs(Moment(start.u, 0.0), earlier, floors)
 
     seeds = probe.features(whole, _given_functions(starts, statement))
     known = [] if starter.first is None else [needs_of(starter.first, {}).seeds]

@@ -8,8 +8,8 @@ import numpy as np
 
 from .._adapt.gauge import Gauge
 from .._adapt.mesher import Mesher
-from .._adapt.settings import Adapt
-from .._adapt.survey import Moment, Needs, Surveyor
+from .._adapt.needs import Needs
+from .._adapt.survey import Moment, Surveyor
 from .._adapt.transfer import Transfer
 from .._algebra.system import System
 from .._algebra.unknowns import Unknowns
@@ -48,15 +48,15 @@ class MeshRecord:
 class Remeshing:
     """The present mesh of an adapting run, and the making of the next."""
 
-    def __init__(self, adapt: Adapt, mesher: Mesher, placed: Placed, needs: Needs) -> None:
-        self.adapt, self.mesher, self.placed = adapt, mesher, placed
+    def __init__(self, mesher: Mesher, placed: Placed, needs: Needs) -> None:
+        self.adapt, self.mesher, self.placed = mesher.adapt, mesher, placed
         self.record = MeshRecord(needs.plateaus, needs.count, most_nodes=placed.node_count)
         self._surveyor: tuple[Gauge, Surveyor] | None = None
 
     def needs(self, gauge: Gauge, point: Point, next_output: float) -> Needs:
         began, record = time.monotonic(), self.record
         if self._surveyor is None or self._surveyor[0] is not gauge:
-            self._surveyor = gauge, Surveyor(self.adapt, self.placed, gauge)
+            self._surveyor = gauge, Surveyor(self.mesher, self.placed, gauge)
         change = point.rate * min(point.memory.get("next_dt", point.dt), 5 * point.dt)
         times = point.time - record.switched, next_output - record.switched
         needs = self._surveyor[1].needs(

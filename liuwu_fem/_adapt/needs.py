@@ -1,0 +1,26 @@
+"""What a state asks of a mesh."""
+
+from dataclasses import dataclass
+
+from .._arrays import Array
+
+
+@dataclass(frozen=True)
+class Needs:
+    """Sizes of cell, and whether the present mesh has them.
+
+    Attributes:
+        seeds: a row for each of this rank's nodes that asks: its place, a size and a margin.
+        slope: how quickly the size may grow with the distance beyond a margin.
+        plateaus: the size on each, by name.
+        count: about how many nodes that takes, with no margins.
+        is_short: whether the present mesh should be replaced before the next step.
+        is_outrun: whether the step that led here should be taken again, on a better mesh.
+    """
+
+    seeds: Array
+    slope: float
+    plateaus: dict[str, float]
+    count: float
+    is_short: bool
+    is_outrun: bool
