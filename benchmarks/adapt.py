@@ -1,11 +1,12 @@
 """A spreading droplet on a mesh that adapts, and on a uniform one under an earlier commit.
 
-Both meshes have the same finest size. The times are those of the whole command, on one core.
+Both meshes have the same finest size. The times are the processor's, for the whole command.
 
 python benchmarks/adapt.py [CASE...]
 """
 
 import math
+import os
 import subprocess
 import sys
 import tempfile
@@ -37,11 +38,11 @@ phi = "tanh(({distance}) / (sqrt(2) * epsilon))"
 end = {end}
 """
 FLAT = {"shape": "rectangle", "size": [1, 0.5], "distance": "0.25 - sqrt((x - 0.5)^2 + y^2)"}
-QUARTER = {"shape": "box", "size": [0.4] * 3, "distance": "0.15 - sqrt(x^2 + y^2 + z^2)"}
+QUARTER = {"shape": "box", "size": [0.5] * 3, "distance": "0.25 - sqrt(x^2 + y^2 + z^2)"}
 CASES = {  # the values, the coarsest cells, and the finest size
     "2d-0.01": (FLAT | {"epsilon": 0.01, "end": 0.3}, [20, 10], 0.01 / 3.2),
     "2d-0.005": (FLAT | {"epsilon": 0.005, "end": 0.3}, [20, 10], 0.005 / 3.2),
-    "3d-0.01": (QUARTER | {"epsilon": 0.01, "end": 0.02}, [10] * 3, 0.01 / 2),
+    "3d-0.01": (QUARTER | {"epsilon": 0.01, "end": 0.1}, [10] * 3, 0.01 / 1.6),
 }
 
 
@@ -51,8 +52,10 @@ def run(text: str, checkout: Path) -> dict[str, float]:
         Path(folder, "case.toml").write_text(text)
         command = [sys.executable, "-m", "liuwu_fem", "run", "case.toml", "-o", "out"]
         began, variables = time.perf_counter(), ENVIRONMENT | {"PYTHONPATH": str(checkout)}
+        before = sum(os.times()[2:4])
         subprocess.run(command, cwd=folder, env=variables, check=True, capture_output=True)
-        seconds, result = time.perf_counter() - began, load(Path(folder, "out"))
+        seconds, elapsed = sum(os.times()[2:4]) - before, time.perf_counter() - began
+        result = load(Path(folder, "out"))
         mesh, meshes = result.info["mesh"], result.info.get("remeshing", {})
         wetted = (result.history["mass_wall"][-1] + mesh["wall_area"]) / 2
         is_flat = mesh["dimension"] == 2
@@ -61,7 +64,7 @@ def run(text: str, checkout: Path) -> dict[str, float]:
             "nodes": meshes.get("most_nodes", mesh["nodes"]),
             "energy": result.history["energy"][-1],
             "length": measures.wetted_length(result.wall()) if is_flat else math.sqrt(wetted),
-            "remeshing": meshes.get("seconds", 0) / seconds,
+            "remeshing": meshes.get("seconds", 0) / elapsed,
             "meshes": meshes.get("count", 0),
         }
 

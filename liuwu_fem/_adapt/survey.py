@@ -23,7 +23,7 @@ from .needs import Needs
 from .settings import USUAL_TOLERANCE, tolerance_of
 
 _PLATEAU = 0.2, 30.0  # the range of u″² on it, as multiples of the typical value
-_CORE = 2.0  # nodes that need more than this multiple of its size count only by their error
+_CORE = 1.2  # nodes that need more than this multiple of its size count only by their error
 _UNSTABLE = 0.1  # the least concavity on it, as a share of the greatest
 _LENIENT = 1.2  # on the size that a concavity asks for, so that a field at rest has the last word
 _ALIKE = 1.5  # plateaus whose sizes are within this factor take the smaller

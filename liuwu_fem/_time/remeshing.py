@@ -88,7 +88,7 @@ class Remeshing:
 
 
 # What a scheme has learnt that holds on any mesh.
-_KEPT = {"next_dt", "last_dt", "last_error", "forced_dt"}
+_KEPT = {"next_dt", "last_dt", "last_error", "forced_dt", "bound", "cleared", "expires"}
 _KEPT |= {f"auto {name}" for name in ("is_explicit", "surprise", "stop", "spacing")}
 
 
