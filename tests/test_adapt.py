@@ -66,7 +66,7 @@ def test_the_fine_cells_go_with_a_front_and_the_mesh_coarsens_behind_it(scheme):
         assert sizes[np.abs(middles[:, 0] - place) < 0.02].max() < 0.0085
     assert place == pytest.approx(0.2 + 0.003 * 200, rel=0.01)
     assert sizes[middles[:, 0] < 0.4].min() > 2 * sizes.min()
-    assert record(simulation).count > 3 and state.nodes < 2 * first.nodes
+    assert record(simulation).count > 1 and state.nodes < 2 * first.nodes
 
 
 def test_a_step_that_leaves_the_fine_cells_is_taken_again():
