@@ -107,7 +107,7 @@ class Surveyor:
             return 0.0  # something keeps it this thin
         interface = _LENIENT * phase_length(self._system, watched.root, family[1].gradient)
         width = min(interface, max(member.reach(moment.due) for member in family))
-        if feature.error > max(UNRESOLVED, self._tolerance):
+        if feature.error > min(max(UNRESOLVED, 2 * self._tolerance), 3 * UNRESOLVED):
             weights, whole = self._grid.sides[watched.side].weights, self._grid.sizes[watched.side]
             if total(self._grid.comm, weights[feature.shape <= 1].sum()) < _THIN * whole:
                 width = max(width, min(interface, self._jump_width))
