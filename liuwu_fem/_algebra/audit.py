@@ -42,7 +42,7 @@ def rounding_in_flow(system: System, jacobian: Jacobian, x: Array) -> Array:
 def require_no_leak(system: System, x: Array, t: float, tau: float, sizes: Array) -> None:
     """The terms themselves must conserve the quantities, whatever a solver does."""
     conservation, flow = system.conservation, system.flow(x, t)
-    leak = np.abs(conservation.inflow(flow))
+    leak = np.abs(conservation.inflow(flow) - system.throughput.loss(x, t))
     allowed = _ROUNDING * (conservation.worth(sizes) / tau + conservation.spread(np.abs(flow)))
     if (leak > allowed).any():
         allowed += rounding_in_flow(system, system.jacobian(x, t, tau), x)

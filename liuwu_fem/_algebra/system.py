@@ -1,6 +1,6 @@
 """Equations on a domain:  Bᵀw = E′(u) + g,  B u_t = −flow(u, w) + f."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from .._formulas.structure import switches
 from .._parallel import summed, total
 from .._space.discretisation import Discretisation
 from .._space.nodes import BULK
-from . import parts
+from . import parts, peclet
 from .bounds import Bounds
 from .conservation import Conservation
 from .jacobian import Block, Jacobian, Nodal
@@ -20,6 +20,7 @@ from .landscape import Landscape
 from .parts.functions import with_potentials
 from .parts.local import LocalEnergy
 from .parts.recipe import Recipe
+from .throughput import Throughput
 from .unknowns import Unknowns
 
 
@@ -61,9 +62,10 @@ class System:
         is_gradient_flow: whether, sources aside, the only flow is a dissipation. The Jacobian is
             then symmetric.
         is_forced: whether there is a source, or anything that depends on t.
-        energy_falls: whether E can never rise. That takes a gradient flow with no source, whose
-            energy does not follow the time.
+        energy_falls: whether E can never rise. That takes a gradient flow with no source and no
+            noise, whose energy does not follow the time.
         has_constant_flow: whether the flow is a matrix that never changes.
+        has_noise: whether a scheme must add `kick` to the balances.
         has_kinks: whether the curvature of an energy density may jump.
     """
 
@@ -73,7 +75,8 @@ class System:
         self._parts = parts.make(unknowns)
         self._flows = [part for part in self._parts if part.flows]
         self._sources = [part for part in self._parts if part.is_source]
-        self._energies = [part for part in self._parts if not (part.flows or part.is_source)]
+        self._noises = [part for part in self._parts if part.is_random]
+        self._energies = [p for p in self._parts if not (p.flows or p.is_source or p.is_random)]
         self._densities = [part for part in self._energies if isinstance(part, LocalEnergy)]
         self._dissipations = [part for part in self._flows if part.dissipates]
         self._no_sources = np.zeros(unknowns.fields.size), np.zeros(unknowns.balances.size)
@@ -84,8 +87,9 @@ class System:
         of_energy = (formula for part in self._energies for formula in part.formulas)
         self.energy_follows_time = any(formula.expression.uses("t") for formula in of_energy)
         self.energy_falls = self.is_gradient_flow and not (
-            self._sources or self.energy_follows_time
+            self._sources or self._noises or self.energy_follows_time
         )
+        self.has_noise = bool(self._noises)
         self.has_constant_flow = all(part.is_constant for part in self._flows)
         self.has_kinks = any(switches(part.density, unknowns.roots) for part in self._densities)
 
@@ -104,6 +108,7 @@ class System:
         ):
             part.check(self.padded(start))
         self.conservation = Conservation(unknowns, self._parts)
+        self.throughput = Throughput(unknowns, self._parts, self.conservation)
 
     def padded(self, u: Array) -> Array:
         """The vector x of these fields, with potentials of 0."""
@@ -118,6 +123,18 @@ class System:
     def cautions(self, x: Array, t: float) -> Iterator[str]:
         for part in self._flows:
             yield from part.cautions(x, t)
+
+    def foresee(self, x: Array, times: Sequence[float], spacing: float | None) -> Iterator[str]:
+        """Refuse, or warn of, what the terms will do at some times, the first of which is that of x.
+
+        A mesh that adapts has this `spacing` wherever it matters.
+        """
+        for part in self._parts:
+            yield from part.foresee(times)
+            if speeds := part.speeds(times[0]):
+                for t in () if part.is_constant else times[1:]:
+                    speeds = {s: np.fmax(v, speeds[s]) for s, v in part.speeds(t).items()}
+                yield from peclet.cautions(self.jacobian(x, times[0], 0.0), speeds, spacing)
 
     def energy(self, u: Array, t: float, with_gradient: bool = True) -> Energy:
         """E, and E′ from the same products. That is an empty array if it is not asked for."""
@@ -154,6 +171,13 @@ class System:
             if not np.isfinite(total(self.comm, g.sum() + f.sum())):
                 raise RunError(f"{part.label} is not finite at t = {t:g}. Correct its formula.")
         return g, f
+
+    def kick(self, t: float, stream: str) -> Array:
+        """What noise brings to the balances in a unit of time. Each `stream` gives another draw."""
+        kick = np.zeros(self.unknowns.balances.size)
+        for part in self._noises:
+            part.add_kick(t, stream, kick)
+        return kick
 
     def dissipative_flow(self, x: Array, t: float) -> tuple[Array, float]:
         """D w, and this rank's share of the dissipation wᵀD w."""
@@ -200,7 +224,7 @@ class System:
         """The terms of the residual that are left where u is z, and w and the flow are 0."""
         first, result = self.unknowns.y.start, np.zeros(self.unknowns.size)
         np.negative(gradient[:first], out=result[:first])
-        if self._sources:
+        if self._sources or self._noises:
             result[:first] -= stage.g[:first]
             result[first:] = -stage.tau * stage.f
         return result

@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 from .._adapt.settings import Adapt
 from .._algebra.solver import Plan, Problem, Solver, plan, width_of
+from .._equations.surroundings import check_noise, check_steady
 from .._errors import InputError, Problems, brief, number, whole
 from .._formulas.expression import Expression
 from .._parallel import on_root, warn
@@ -21,7 +22,7 @@ from .._time.auto import Auto
 from .._time.chebyshev import Chebyshev
 from .._time.implicit import Implicit
 from .._time.scheme import Scheme, check_adaptable, check_scheme, is_nonlinear
-from .._time.simulation import Simulation
+from .._time.simulation import Simulation, evolution_of
 from .._time.stabilized import Stabilized
 from . import bundled, idle
 from .document import MAX_BYTES, UNREADABLE, apply_overrides, key_in, parse_toml, readable
@@ -59,6 +60,8 @@ class Case:
         locate = functools.partial(self._located, "domain", "file")
         self.region = Region(comm, self.tables["domain"], locate, problems)
         self.region.check_names("boundary", self.tables["boundary"], problems)
+        inflows = self.tables.get("convection", {}).get("inflow", ())
+        self.region.check_names("boundary", inflows, problems)
         for name, reaction in self.tables["reaction"].items():
             self.region.check_place(f"reaction.{name[:60]}.on", reaction.get("on", []), problems)
         physics = Physics(self.tables, problems)
@@ -68,6 +71,9 @@ class Case:
         with problems.noted("solver."):
             self.solver = Solver(**readable(self.tables["solver"]))
         self._read_adapt(problems)
+        with problems.noted():
+            symmetry = readable(self.tables["domain"]).get("symmetry")
+            check_noise(self._statement, bool(self.adapt), symmetry)
         problems.raise_any()
         self.equations = physics.equations()
         for message in (
@@ -139,18 +145,22 @@ class Case:
             self.end = number("end", given.get("end", 0), least=0)
         with problems.noted("time."):
             self.steady = number("steady", given["steady"], above=0) if "steady" in given else None
+        if self.steady:
+            with problems.noted("time.steady: "):
+                check_steady(self._statement)
         choice = dict(given.get("scheme", {"kind": "auto"}))
         is_stabilized = (kind := choice.pop("kind")) == "stabilized"
+        dt = given.get("dt", 1.0 if "dt" in self.tables["time"] else "auto")
+        controlled = {"implicit": Implicit, "chebyshev": Chebyshev}.get(kind, Auto)
         with problems.noted("time."):
-            dt = given.get("dt", 1.0 if "dt" in self.tables["time"] else "auto")
-            controlled = {"implicit": Implicit, "chebyshev": Chebyshev}.get(kind, Auto)
             self.scheme = controlled(dt, given.get("tolerance", Auto.tolerance))
             if is_stabilized:
                 self.scheme = Stabilized(dt, **choice)
             if dt != "auto" and self.end / dt > MAX_STEPS:
                 raise InputError(f"dt takes more than the limit of {MAX_STEPS:g} steps. Raise it.")
         with problems.noted("time.scheme: "):  # whatever is wrong with its step
-            check_scheme(Stabilized(1.0) if is_stabilized else Implicit(), self._statement)
+            stand_in = controlled(dt if dt == "auto" else 1.0)
+            check_scheme(Stabilized(1.0) if is_stabilized else stand_in, self._statement)
         with problems.noted("output."):
             self.times = snapshot_times(output, self.end)
         with problems.noted("output."):
@@ -189,6 +199,7 @@ class Case:
             sources=self.tables["source"],
             adapt=self.adapt,
         )
+        evolution_of(simulation).foresee(self.end)
         for message in idle.on_domain(self.tables, self._statement, simulation):
             warn(self.comm, message)
         return simulation

@@ -14,6 +14,7 @@ from .values import Constants, Convert
 
 Tables: TypeAlias = dict[str, dict[str, Any]]
 _TOP = ["parameters", *TABLES, *NAMED_TABLES]
+_OPTIONAL = ("adapt", "convection", "noise")  # even an empty one means something
 
 
 def _parameters(
@@ -70,6 +71,7 @@ def _named_tables(
         with problems.noted(f"{where}: "):
             if table != UNREADABLE:
                 entries, required = values.table(table, constants), REQUIRED.get(kind, [])
+                required = [] if kind == "boundary" and entries else required
                 tables[name] = converted(entries, keys, required, f"{where}.", constants, problems)
     return tables
 
@@ -109,8 +111,26 @@ def _without_starts(
     return {key: value for key, value in initial.items() if key not in misplaced}
 
 
+def _gather_inflows(tables: Tables, problems: Problems) -> None:
+    """Move each part's inflow to [convection], so that [boundary] holds only what is the wall's."""
+    inflows = {}
+    for name, table in list(tables["boundary"].items()):
+        if "inflow" in table:
+            if (inflow := table.pop("inflow")) != UNREADABLE:
+                inflows[name] = inflow
+            if not table:
+                del tables["boundary"][name]
+    if "convection" in tables:
+        tables["convection"]["inflow"] = inflows
+    for name in () if "convection" in tables else inflows:
+        problems.add(
+            f"boundary.{name[:50]}.inflow needs a velocity to bring it. Add [convection], or "
+            "remove it."
+        )
+
+
 def normalised(document: Mapping[str, Any], problems: Problems) -> Tables:
-    """Every table, with only known keys. There is no "model" or "adapt" unless it applies."""
+    """Every table, with only known keys. The model and those of `_OPTIONAL` may be absent."""
     kinds: dict[str, Convert] = {"version": values.quantity, **dict.fromkeys(_TOP, values.table)}
     top = converted(_gathered(document, problems), kinds, [], "", {}, problems)
     if top.get("version", 1) not in (UNREADABLE, *range(1, VERSION + 1)):
@@ -134,7 +154,7 @@ def normalised(document: Mapping[str, Any], problems: Problems) -> Tables:
     if has_epsilon:  # h may be given by epsilon
         constants = constants | _lengths(tables["model"])
     given["initial"] = _without_starts(given["initial"], given["field"], has_model, problems)
-    for name in (name for name in TABLES if name != "model"):
+    for name in (n for n in TABLES if n != "model" and (n in top or n not in _OPTIONAL)):
         keys, required = _keys_of(name, given["field"], has_model), REQUIRED.get(name, [])
         tables[name] = (
             dict.fromkeys(keys, UNREADABLE)
@@ -143,6 +163,5 @@ def normalised(document: Mapping[str, Any], problems: Problems) -> Tables:
         )
     for kind in NAMED_TABLES:
         tables[kind] = _named_tables(kind, given[kind], constants, problems)
-    if "adapt" not in top:
-        del tables["adapt"]
+    _gather_inflows(tables, problems)
     return {name: tables[name] for name in _TOP if name in tables}

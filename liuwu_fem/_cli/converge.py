@@ -92,6 +92,11 @@ def execute(options: argparse.Namespace) -> int:
                 "a study refines a mesh that stays as it is, and this one adapts. Give the domain "
                 "cells or h and remove [adapt], or compare runs at two values of adapt.tolerance."
             )
+        if case.tables.get("noise", {}).get("temperature"):
+            raise InputError(
+                "a study compares runs that each meet another noise, so it would show no order. "
+                "Set noise.temperature = 0, or remove [noise]."
+            )
         exact = case.exact if options.finer is None else {}
         if case.steady:
             warn(case.comm, "a study runs to time.end, so it does not use time.steady.")

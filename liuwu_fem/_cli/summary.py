@@ -30,7 +30,10 @@ def opening(case: Case, simulation: Simulation) -> Iterator[str]:
     )
     details = [f"{name} = {value:.4g}" for name, value in time["scheme"].items() if name != "kind"]
     step = f"tolerance = {time['tolerance']:g}" if time["dt"] == "auto" else f"dt = {time['dt']:g}"
-    yield f"  scheme  {', '.join([time['scheme']['kind'], step, *details])}, to t = {case.end:g}"
+    kind = "trapezoidal" if "noise" in settings else time["scheme"]["kind"]
+    yield f"  scheme  {', '.join([kind, step, *details])}, to t = {case.end:g}"
+    if noise := settings.get("noise"):
+        yield f"  noise   kT = {noise['temperature']:g}, seed {noise['seed']:.0f}"
     if adapt := settings.get("adapt"):
         key = "h" if "h" in adapt else "tolerance"
         yield f"  mesh    adapts, {key} = {adapt[key]:g}"
@@ -70,7 +73,11 @@ def closing(result: dict[str, Any], folder: Path) -> Iterator[str]:
             )
     if broken := result["counts"].get("energy_law_broken"):
         yield f"          The energy law broke in {broken} steps: raise s1 and s2, or lower dt."
-    yield from _in_space(result)
+    if not result["settings"].get("noise", {}).get("temperature"):  # no mesh resolves noise
+        yield from _in_space(result)
+    for name, amounts in result.get("carried", {}).items():
+        came, went = amounts["in"], amounts["out"]
+        yield f"  carried {name}: {came:.7g} came in, {went:.7g} went out, net {came - went:+.7g}"
     if result["drift"]:
         drifts, corrections = (
             ", ".join(f"{name} {v:.1e}" for name, v in result[key].items())

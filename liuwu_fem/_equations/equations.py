@@ -19,7 +19,7 @@ class Equations:
 
     Args:
         fields: each a `Field`.
-        terms: energies, reactions and forms, from `liuwu_fem.terms`.
+        terms: energies, reactions, convection, noise and forms, from `liuwu_fem.terms`.
         model: a `Model` to add to. It supplies phi, mu, psi and mu_wall, and its parameters.
         parameters: constants that formulas may use.
     """
@@ -85,6 +85,11 @@ def draft(
     for label, given in given_terms.items():
         with problems.noted():
             found += given._lowered(statement, label)
+    for kind in (kinds.Convection, kinds.Noise):
+        if sum(isinstance(term, kind) for term in found) > 1:
+            problems.add(f"terms has more than one {kind.__name__}. Keep one.")
+    nonlinear = [f"field.{f.name[:60]}" for f in fields]
+    nonlinear += [label for label, given in given_terms.items() if not given._is_linear]
 
     roles = Roles(statement, own, found)
     on_wall = [f"field.{f.name}" for f in fields if statement[f.name].on == "wall"]
@@ -93,7 +98,7 @@ def draft(
         statement.needing_potentials(roles.in_energy | roles.driven),
         terms=(*statement.terms, *found),
         cautions=(*statement.cautions, *roles.cautions()),
-        nonlinear=(*statement.nonlinear, *(f"field.{f.name[:60]}" for f in fields), *given_terms),
+        nonlinear=(*statement.nonlinear, *nonlinear),
         on_wall=(*statement.on_wall, *on_wall),
         idle_potentials=roles.idle_potentials,
     )

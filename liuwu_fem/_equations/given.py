@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral
+from typing import ClassVar
 
 from .._errors import InputError, Problems, brief, choose, folded
 from .._formulas.expression import Expression
@@ -15,6 +16,9 @@ from .statement import Statement
 
 
 class GivenTerm(ABC):
+    _table: ClassVar[str] = ""  # of a case file, if one without a name of the user's says the same
+    _is_linear: ClassVar[bool] = False  # whether a linear scheme can take it
+
     @abstractmethod
     def _lowered(self, statement: Statement, label: str) -> list[kinds.Term]:
         """The terms that the solver reads."""
@@ -31,6 +35,7 @@ class Energy(GivenTerm):
 
     bulk: float | str = 0.0
     wall: float | str = 0.0
+    _table = "energy"
 
     def _lowered(self, statement: Statement, label: str) -> list[kinds.Term]:
         problems, terms = Problems(), list[kinds.Term]()
@@ -193,7 +198,7 @@ def labelled(terms: Sequence[GivenTerm]) -> dict[str, GivenTerm]:
     """The terms by the names that messages and records give them."""
     found: dict[str, GivenTerm] = {}
     for term in terms:
-        label = "energy" if isinstance(term, Energy) else type(term).__name__
+        label = term._table or type(term).__name__
         if isinstance(term, Reaction):
             label = f"reaction.{str(term.name)[:60] or len(found) + 1}"
         elif callable(form := getattr(term, "form", None)):

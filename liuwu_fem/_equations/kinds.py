@@ -5,7 +5,8 @@ With the fields u and their potentials w, the equations are
     Bᵀw = E′(u) + g        B u_t = −D(u) w − K(u) u − R(u, w) + f(u, w)
 
 Energies add up to E. Dissipations add up to D, and diffusions to K. Local rates give f and g, and
-general residuals give R. The pairing B follows from the fields alone.
+general residuals give R. Convection adds to K and f, and noise to f. The pairing B follows from the
+fields alone.
 """
 
 from collections.abc import Callable, Mapping
@@ -121,3 +122,24 @@ class GeneralResidual(Term):
     """Any form that is linear in the test functions. UFL differentiates it."""
 
     form: WeakForm
+
+
+@dataclass(frozen=True)
+class Convection(Term):
+    """A velocity that carries every field, as a formula for each axis.
+
+    Attributes:
+        inflow: for some parts of the boundary, the values of bulk fields that enter there.
+    """
+
+    velocity: tuple[Expression, ...]
+    wall_velocity: tuple[Expression, ...] | None
+    inflow: Mapping[str, Mapping[str, Expression]]
+
+
+@dataclass(frozen=True)
+class Noise(Term):
+    """White noise in f, with the covariance 2 kT D."""
+
+    temperature: float
+    seed: int

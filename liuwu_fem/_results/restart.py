@@ -25,7 +25,7 @@ from .record import Past, corrections, worse_share
 _SCALARS = ("step", "time", "dt", "dissipation")
 _FIXED_TABLES = [
     *("parameters", "domain", "model", "boundary", "initial", "source"),
-    *("field", "energy", "reaction", "terms"),
+    *("field", "energy", "reaction", "terms", "convection", "noise"),
 ]
 
 
@@ -45,6 +45,8 @@ def save(
         "earlier_share": past.dissipated_share,
         "corrections": corrections(evolution, past),
     }
+    if evolution.system.throughput:
+        meta["carried"] = np.asarray(point.carried).tolist()
     arrays = {name: unknowns.nodal(name, point.x) for name in unknowns.names}
     arrays |= {f"{root}.rate": unknowns.fields.nodal(root, point.rate) for root in unknowns.roots}
     if point.jerk is not None:
@@ -148,7 +150,8 @@ def resume(
         meta = _from_version_1(meta, fresh.energy.total)
     sizes = [meta["sizes"].get(root, 0.0) for root in unknowns.roots]
     kept: dict[str, Any] = {name: meta[name] for name in _SCALARS} | {
-        "sizes": np.maximum(fresh.sizes, sizes)
+        "sizes": np.maximum(fresh.sizes, sizes),
+        "carried": np.array(meta.get("carried", 0.0)),
     }
     old, new, earlier_share = meta["settings"]["time"], settings["time"], meta["earlier_share"]
     if (old["scheme"], old["dt"]) == (new["scheme"], new["dt"]):

@@ -1,6 +1,7 @@
 """The explicit scheme: many cheap stages, whose polynomial is stable on a long interval."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,7 +12,9 @@ from .._algebra.linear import LinearSolver, SolveFailure
 from .._algebra.solver import Solver, create
 from .._algebra.system import System
 from .._arrays import Array
-from .._errors import RunError
+from .._equations.statement import Statement
+from .._equations.surroundings import noise_of
+from .._errors import InputError, RunError
 from .._parallel import total, warn
 from .controlled import Attempt, Controlled, ControlledStepper, Traits
 from .forcing import Forcing
@@ -38,6 +41,13 @@ class Chebyshev(Controlled):
     """
 
     order = 2
+
+    def _check(self, statement: Statement) -> None:
+        if noise_of(statement):
+            raise InputError(
+                "the chebyshev scheme cannot take noise, whose short waves it would damp. Use the "
+                "implicit scheme, with a number for dt."
+            )
 
     def _stepper(self, system: System, solver: Solver, forcing: Forcing) -> Stepper:
         if solver != Solver():
@@ -118,18 +128,37 @@ class ChebyshevStepper(ControlledStepper):
     def _growth_time(self, point: Point, time: float, horizon: float) -> float:
         return self._watch.growth_time(point, time, horizon)
 
-    def _inflow(self, steps: Recurrence, start: float, tau: float, end: float) -> Array:
-        """What the stages' sources add to the conserved quantities. They are smooth in a step."""
-        system = self._system
+    def _integral(
+        self, rate: Callable[[float], Array], steps: Recurrence, start: float, tau: float, end: float
+    ) -> Array:
+        """What the stages make of a rate that is given in advance. It is smooth in a step."""
         places, weights = steps.short_rule() if self._forcing else (np.zeros(1), np.ones(1))
         times = (self._forcing.inside(start + c * tau, start, end) for c in places)
-        return tau * weights @ [system.conservation.inflow(system.sources(t)[1]) for t in times]
+        return tau * weights @ [rate(t) for t in times]
+
+    def _inflow(self, t: float) -> Array:
+        return self._system.conservation.inflow(self._system.sources(t)[1])
+
+    def _counting_outflow(
+        self, point: Point, first: Array, rows: Array, weights: Array
+    ) -> tuple[Array, Array]:
+        """Take the stages one by one. Returns the last, and what has left each balance."""
+        throughput, u = self._system.throughput, first
+        outflow = weights[0] * throughput.outflow(point.u, self._time)
+        for row, weight in zip(rows, weights[1:], strict=True):
+            throughput.add_outflow(u, row[0], weight, outflow)
+            u = self._stages.advance([row])
+        return u, outflow
 
     def _push(self, point: Point, steps: Recurrence, tau: float) -> Array:
         """The rate that makes up for the step's leading error, as the last step's foretells it."""
         if point.jerk is None or self._fixed is not None:
             return np.zeros(len(point.u))
-        return point.jerk * (steps.lag * min(tau / point.dt, _MOST_GAIN ** (1 / 3)) ** 3 / tau)
+        push = point.jerk * (steps.lag * min(tau / point.dt, _MOST_GAIN ** (1 / 3)) ** 3 / tau)
+        if (system := self._system).throughput:  # no account would show what the push brought
+            room = system.bounds.room(point.u, self._time, point.sizes)
+            system.conservation.restore(push, 0 * point.amounts, system.unknowns.norms(push), room)
+        return push
 
     def _attempt(self, point: Point, tau: float, time: float) -> Attempt:
         system, unknowns = self._system, self._system.unknowns
@@ -138,12 +167,19 @@ class ChebyshevStepper(ControlledStepper):
         push, rows = self._push(point, steps, tau), steps.rows * (tau, 1, 1, tau, tau)
         rows[:, 0] = np.clip(point.time + rows[:, 0], self._time, last)
         if system.is_forced:
-            amounts = amounts + self._inflow(steps, point.time, tau, time)
+            amounts = amounts + self._integral(self._inflow, steps, point.time, tau, time)
         if self._forcing:  # the push then mends the quadrature of the sources too
             amounts = amounts + tau * system.conservation.amounts(push)
         first = point.u + steps.first * tau * (point.rate + push)
         self._stages.begin(point.x, point.rate, first, push)
-        u = self._stages.advance(rows)
+        carried = point.carried
+        if throughput := system.throughput:
+            u, outflow = self._counting_outflow(point, first, rows, tau * steps.weights())
+            inflow = self._integral(throughput.inflow, steps, point.time, tau, time)
+            amounts = amounts - system.conservation.inflow(outflow)
+            carried = carried + throughput.account(inflow, outflow)
+        else:
+            u = self._stages.advance(rows)
 
         sizes = np.maximum(point.sizes, unknowns.norms(u))
         if not np.isfinite(sizes.sum()):
@@ -165,7 +201,7 @@ class ChebyshevStepper(ControlledStepper):
             tau * (point.dissipation + dissipation) / 2, point.energy.total - energy.total
         )
         ends = x, rate, energy, dissipation, amounts, point.corrections + self._correction, sizes
-        new = Point(point.step + 1, time, tau, *ends, account, jerk=jerk)
+        new = Point(point.step + 1, time, tau, *ends, account, jerk=jerk, carried=carried)
         return Attempt(new, errors, np.maximum(unknowns.variations(u), self._moves), last)
 
     def _accept(self, attempt: Attempt) -> dict[str, float]:

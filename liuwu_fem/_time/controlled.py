@@ -11,7 +11,9 @@ from .._algebra.linear import LinearSolver, SolveFailure
 from .._algebra.rest import is_at_rest
 from .._algebra.system import System
 from .._arrays import Array
-from .._errors import Problems, number
+from .._equations.statement import Statement
+from .._equations.surroundings import noise_of
+from .._errors import InputError, Problems, number
 from .._parallel import anywhere, warn
 from .controller import Controller
 from .forcing import Forcing
@@ -41,6 +43,10 @@ class Controlled(Scheme):
         with problems.noted():
             number("tolerance", self.tolerance, least=1e-10, most=0.1)
         problems.raise_any()
+
+    def _check(self, statement: Statement) -> None:
+        if noise_of(statement) and self.dt == "auto":
+            raise InputError("noise needs steps of a fixed length. Give dt a number.")
 
 
 class Attempt(NamedTuple):
@@ -187,6 +193,8 @@ class ControlledStepper(Stepper):
             horizon = later.dt / self._traits.most_growth
             if math.isfinite(self._lookout.growth_time(point.x, time, point.sizes, horizon)):
                 return None
+        passing = system.throughput.rates(point.u, time)
+        later = replace(later, carried=point.carried + later.dt * passing)
         return replace(later, rate=0 * point.rate, memory=point.memory | {"rests": 1.0}, jerk=None)
 
     def advance(self, point: Point, until: float) -> Point:

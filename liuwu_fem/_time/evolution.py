@@ -16,6 +16,7 @@ from .._algebra.solver import Solver
 from .._algebra.start import consistent, potentials, require_resolved_exchange
 from .._algebra.system import System
 from .._arrays import Array
+from .._equations.surroundings import check_steady
 from .._errors import InputError, number
 from .._parallel import anywhere, warn
 from .._space.whole import Placed
@@ -29,6 +30,9 @@ from .state import State
 # Rates below this share of the natural one are those of an interface on the mesh's grain.
 _SLOWEST_GROWTH = 1e-6
 _MOST_RETAKES = 4  # of one step
+# Of a run's time, at which its terms are looked at in advance. No period divides their gaps.
+_SHARES = np.append(np.arange(1, 64) * (math.sqrt(5) - 1) / 2 % 1, 1 - 1e-9)
+_SHARES.sort()
 
 
 class Evolution:
@@ -59,7 +63,8 @@ class Evolution:
         system.check_flows(x := potentials(system, u, 0.0))
         require_resolved_exchange(system.jacobian(x, 0.0, 0.0))
         self.point = self.point_at(u, 0.0)
-        self._say(cautions(system, self.point.x, (remeshing.adapt.h or 0.0) if remeshing else None))
+        self._spacing = (remeshing.adapt.h or 0.0) if remeshing else None
+        self._say(cautions(system, self.point.x, self._spacing))
         self._say(system.cautions(self.point.x, 0.0))
         self.stepper = scheme._stepper(system, solver, self._forcing)
         self._iterations = 0.0
@@ -70,6 +75,15 @@ class Evolution:
             if message not in self._said:
                 self._said.add(message)
                 warn(self.system.comm, message)
+
+    def foresee(self, end: float) -> None:
+        """Refuse, or warn of, what the terms will do from now until the end."""
+        start, forcing = self.point.time, self._forcing
+        times = [start]
+        with np.errstate(all="ignore"):
+            if forcing and end > start:
+                times += (start + (end - start) * _SHARES).tolist()
+            self._say(self.system.foresee(self.point.x, times, self._spacing))
 
     def point_at(self, u: Array, time: float) -> Point:
         """The point with these fields, as if a run began there."""
@@ -87,6 +101,11 @@ class Evolution:
 
     def state(self, is_output: bool = True) -> State:
         more = {"energy_remeshed": self.remeshing.record.energy_change} if self.remeshing else {}
+        fields = self.system.throughput.fields
+        for field, (came, went) in zip(
+            fields, (self.point.carried + np.zeros((2, len(fields)))).T.tolist(), strict=True
+        ):
+            more |= {f"inflow_{field.name}": came, f"outflow_{field.name}": went}
         return State(self.system.unknowns, self.point, self._iterations, is_output, more)
 
     @property
@@ -124,14 +143,13 @@ class Evolution:
 
     @property
     def drift(self) -> dict[str, float]:
-        conservation = self.system.conservation
-        return conservation.ledger.by_name(
-            conservation.amounts(self.point.u) - self.point.amounts, signed=True
+        return self.system.throughput.ledger.by_name(
+            self.system.conservation.amounts(self.point.u) - self.point.amounts, signed=True
         )
 
     @property
     def corrections(self) -> dict[str, float]:
-        return self.system.conservation.ledger.by_name(self.point.corrections)
+        return self.system.throughput.ledger.by_name(self.point.corrections)
 
     @property
     def dissipated_share(self) -> float | None:
@@ -224,6 +242,7 @@ class Evolution:
             self._say(self.system.cautions(self.point.x, self.point.time))
         if (
             not self.system.is_gradient_flow
+            or self.system.has_noise
             or not self.system.has_constant_flow
             or point.step % 100 == 0
         ):
@@ -250,7 +269,10 @@ class Evolution:
         end = number("end", end, least=0)
         clock = Clock(end, [number("a time", t, least=0) for t in times], self._dt)
         threshold = None if steady is None else number("steady", steady, above=0)
+        if threshold:
+            check_steady(self.system.unknowns.statement)
         self.is_steady, next_look = False, 0.0
+        self.foresee(end)
         if self._forcing and not clock.is_over(self.point.time):
             with np.errstate(all="ignore"):
                 self._begin(end)

@@ -15,6 +15,7 @@ from .forcing import Forcing
 from .runge_kutta import RungeKutta
 from .scheme import Point, Stepper
 from .tableau import ESDIRK4, Tableau
+from .thermal import ThermalStepper
 
 _NEWTON_SHARE = 0.2  # of the tolerance
 _FORCING_SHARE = 0.03  # likewise, for what depends on t
@@ -24,7 +25,7 @@ _GROWTH_ERROR = 8e-4  # the leading coefficient of exp(z) − R(z) for ESDIRK4
 
 @dataclass(frozen=True)
 class Implicit(Controlled):
-    """An L-stable Runge-Kutta method of order 4.
+    """An L-stable Runge-Kutta method of order 4. With noise, it is the trapezoidal rule.
 
     Args:
         dt: "auto" for error-controlled steps, or a number for fixed ones.
@@ -35,7 +36,10 @@ class Implicit(Controlled):
     order = ESDIRK4.order
 
     def _stepper(self, system: System, solver: Solver, forcing: Forcing) -> Stepper:
-        return ImplicitStepper(self, system, create(solver, system, is_nonlinear=True), forcing)
+        linear = create(solver, system, is_nonlinear=True)
+        if system.has_noise:
+            return ThermalStepper(self, _FIXED_STEP_ERROR, system, linear, forcing)
+        return ImplicitStepper(self, system, linear, forcing)
 
 
 class ImplicitStepper(ControlledStepper):

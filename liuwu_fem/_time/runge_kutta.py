@@ -61,8 +61,11 @@ class RungeKutta:
         earlier = self._earlier if point.x is self._earlier_end else []
         known = [*earlier, (0.0, x)]
         dissipations = [point.dissipation]
-        inflows = [conservation.inflow(system.sources(times[0])[1])]
+        inflows, throughput = [conservation.inflow(system.sources(times[0])[1])], system.throughput
+        passing: list[Array | float] = []
         for i, (row, c) in enumerate(zip(tableau.rows, tableau.times, strict=True), start=1):
+            inflows[-1] = inflows[-1] - throughput.loss(x[fields], times[i - 1])
+            passing.append(throughput.rates(x[fields], times[i - 1]))
             z = point.u + tau * (np.array(row) @ rates[:i])
             stage = Stage(z, implicit, times[i], *system.sources(times[i]))
             goal = Goal(
@@ -78,9 +81,11 @@ class RungeKutta:
 
         u, amounts = x[fields], point.amounts + tau * tableau.weights @ np.array(inflows)
         sizes = np.maximum(point.sizes, unknowns.norms(u))
-        corrections = corrections + conservation.restore(
-            u, amounts, sizes, system.bounds.room(u, times[-1], sizes)
-        )
+        room = system.bounds.room(u, times[-1], sizes)
+        amounts = throughput.due(amounts, implicit, u, times[-1], sizes, room)
+        corrections = corrections + conservation.restore(u, amounts, sizes, room)
+        passing.append(throughput.rates(u, times[-1]))
+        carried = point.carried + tau * np.tensordot(tableau.weights, np.array(passing), 1)
         energy = system.energy(u, times[-1])
         if not math.isfinite(energy.total):
             raise SolveFailure("the energy was not finite")
@@ -90,7 +95,7 @@ class RungeKutta:
         ends = x, rates[-1].copy(), energy, dissipations[-1], amounts, corrections, sizes, account
         self._last = [(s - tau, x) for s, x in known[len(earlier) : -1]], x
         return Attempt(
-            Point(point.step + 1, time, tau, *ends),
+            Point(point.step + 1, time, tau, *ends, carried=carried),
             unknowns.norms(tau * ((tableau.weights - tableau.embedded) @ rates)),
             np.maximum(np.maximum(variations, unknowns.variations(u)), unknowns.norms(u - point.u)),
             times[-1],

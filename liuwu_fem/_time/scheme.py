@@ -41,6 +41,7 @@ class Point:
     account: Account = field(default_factory=Account)
     memory: dict[str, float] = field(default_factory=dict)  # whatever the scheme has learnt
     jerk: Array | None = None  # dt³ times the third derivative of u, if the scheme has use for it
+    carried: Array | float = 0.0  # the account of what has come in and gone out since t = 0
 
     @property
     def u(self) -> Array:

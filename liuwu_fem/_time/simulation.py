@@ -9,6 +9,7 @@ from .._algebra.solver import Solver
 from .._algebra.system import System, arranged
 from .._equations.equations import Equations, as_equations, statement_of
 from .._equations.model import Model
+from .._equations.surroundings import check_noise
 from .._errors import InputError, brief, choose, whole
 from .._parallel import warn
 from .._space.discretisation import Discretisation
@@ -90,6 +91,7 @@ class Simulation:
         self.scheme._check(statement)
         if self.adapt:
             check_adaptable(self.scheme)
+        check_noise(statement, bool(self.adapt), domain.symmetry)
         with np.errstate(all="ignore"):  # what is not finite is looked for, and named
             if self.adapt:
                 remeshing, system, u = first_mesh(domain, self.adapt, statement, starts, seed)
@@ -129,7 +131,10 @@ class Simulation:
 
     @property
     def drift(self) -> dict[str, float]:
-        """How far the conserved quantities have moved, sources aside, per volume or area."""
+        """How far the conserved quantities have moved, per volume or area.
+
+        What sources have brought, and what has come in and gone out, is allowed for.
+        """
         return self._evolution.drift
 
     @property

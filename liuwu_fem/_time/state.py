@@ -40,6 +40,8 @@ class State:
         iterations: Krylov iterations per linear solve in this step; 0 if it took none.
         domain, nodes: the domain on whose mesh it lies, and the number of that mesh's nodes.
         energy_remeshed: if the mesh adapts, the sum of what new meshes have done to the energy.
+        inflow_phi, outflow_phi: if fluid crosses the boundary, how much of each bulk field it has
+            brought in and taken out since t = 0.
         is_output: whether this is the start, the end, or one of the times asked for.
         mass_bulk, mass_wall, phi_min, phi_max: with a `Model`, ∫φ, ∫ψ and the range of φ.
         phi, mu, psi, mu_wall: with a `Model`, its functions.

@@ -5,8 +5,10 @@ from dataclasses import replace
 
 from ..._equations import kinds
 from ..unknowns import Unknowns
+from .convection import Convection
 from .general import GeneralEnergy, GeneralResidual
 from .local import LocalEnergy, LocalRate
+from .noise import Noise
 from .part import Part
 from .transport import QuadraticEnergy, Transport
 
@@ -18,6 +20,8 @@ _PARTS: dict[type[kinds.Term], type[Part]] = {
     kinds.Diffusion: Transport,
     kinds.LocalRate: LocalRate,
     kinds.GeneralResidual: GeneralResidual,
+    kinds.Convection: Convection,
+    kinds.Noise: Noise,
 }
 
 
@@ -36,4 +40,4 @@ def _merged(terms: tuple[kinds.Term, ...]) -> Iterator[kinds.Term]:
 def make(unknowns: Unknowns) -> list[Part]:
     """The parts of all the terms that act somewhere on the domain."""
     parts = (_PARTS[type(term)](unknowns, term) for term in _merged(unknowns.statement.terms))
-    return [part for part in parts if part.exists]
+    return [each for part in parts if part.exists for each in (part, *part.attached)]

@@ -1,6 +1,6 @@
 """What any term offers to the system. Each kind fills in only what it has."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,10 +34,15 @@ class Part:
         dissipates: whether that share is D w, for a symmetric D that is not negative.
         is_source: whether it has a share in `add_sources`, and in nothing else.
         is_constant: whether its blocks are the same at every state and time.
+        is_open: whether it is a source that also has a share in `add_outflow`.
+        is_random: whether it has a share in `add_kick`, and in nothing else.
+        attached: further parts of the same term.
         formulas: all that it evaluates, for the search for switches, pulses and singularities.
     """
 
     exists, flows, dissipates, is_source, is_constant = True, False, False, False, False
+    is_open, is_random = False, False
+    attached: Sequence["Part"] = ()
 
     def __init__(self, unknowns: Unknowns, term: Any) -> None:
         self.unknowns, self.comm, self.label = unknowns, unknowns.comm, str(term.label)
@@ -52,6 +57,14 @@ class Part:
     def cautions(self, x: Array, t: float) -> Iterator[str]:
         """Say where the term, at this state, is not applied as it was given."""
         yield from ()
+
+    def foresee(self, times: Sequence[float]) -> Iterator[str]:
+        """Refuse, or warn of, what the term will do at some times, whatever the state."""
+        yield from ()
+
+    def speeds(self, t: float) -> dict[int, Array]:
+        """How quickly it carries the fields, at the nodes of each side on which it does."""
+        return {}
 
     def energy(self, u: Array, t: float, gradient: Array) -> tuple[float, float]:
         """Its energy in the bulk and on the wall. It adds to E′ as well."""
@@ -72,6 +85,12 @@ class Part:
 
     def add_sources(self, t: float, g: Array, f: Array) -> None:
         """Add what is given in advance, whatever the state."""
+
+    def add_outflow(self, u: Array, t: float, weight: float, outflow: Array) -> None:
+        """Add a multiple of that part of the flow which leaves the domain."""
+
+    def add_kick(self, t: float, stream: str, kick: Array) -> None:
+        """Add what noise brings to each balance in a unit of time. `stream` names the draw."""
 
     def blocks(self, x: Array, t: float) -> list[Block]:
         """The derivatives of what it adds to E′ and to the flow."""

@@ -1,0 +1,186 @@
+"""A given velocity on a mesh. It enters forms as a P2 function, so no formula is ever compiled."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+import ufl
+from petsc4py import PETSc
+
+from ..._arrays import Array
+from ..._equations import convection
+from ..._equations.standard import total
+from ..._errors import InputError, RunError
+from ..._formulas.expression import Expression
+from ..._formulas.program import Program, at_points
+from ..._parallel import anywhere, largest, summed, together
+from ..._space.assembly import assemble_vector
+from ..._space.discretisation import Discretisation
+from ..._space.nodes import BULK, WALL
+from ..._space.operators import matrix_sum, wrap
+from ..._space.outline import Outline, quadratic_vectors
+from ..unknowns import Unknowns
+
+_DIVERGENCE = 1e-5  # of the velocity's gradient: less is the rounding of numbers in the formulas
+_MENDABLE = 0.05  # of the velocity: a greater correction is not for the mesh's errors
+_ROUNDING = 1e-13
+
+
+class Sampled:
+    """Some formulas of the position and the time, at an array of points with a row for each."""
+
+    def __init__(self, formulas: Sequence[Expression], points: Array) -> None:
+        self._shape = *points.shape[:-1], len(formulas)
+        self._program = Program(formulas, ["t"], at_points(np.moveaxis(points, -1, 0)))
+
+    def __call__(self, t: float) -> Array:
+        result = np.empty(self._shape)
+        for i, values in enumerate(self._program(t)):
+            result[..., i] = values
+        return result
+
+
+class Velocity:
+    """That of one side.
+
+    Attributes:
+        formulas: one for each of three axes.
+        given: the function that interpolates them.
+        mended: the same, less the gradient of `potential`.
+    """
+
+    def __init__(
+        self, grid: Discretisation, side: int, label: str, formulas: Sequence[Expression]
+    ) -> None:
+        self._comm, self.side, self.label = grid.comm, side, label
+        dimension = grid.domain.mesh.geometry.dim
+        if len(formulas) < dimension or any(f.value != 0 for f in formulas[dimension:]):
+            raise InputError(
+                f"{label} has {len(formulas)} component{'s' * (len(formulas) > 1)}, and the "
+                f"domain is {dimension}D. Give one for each axis."
+            )
+        self.formulas = [*formulas, *[0.0 * formulas[0]] * 3][:3]
+        self.given, self._points = quadratic_vectors(grid.domain, side)
+        self._values = Sampled(formulas[:dimension], self._points.T)
+        self._at_nodes = Sampled(formulas, grid.sides[side].points.T)
+        self.potential = grid.function(side)
+        self.mended = self.given - ufl.grad(self.potential)
+
+    def values(self, t: float) -> Array:
+        """The local array of the given function."""
+        values = self._values(t)
+        with together(self._comm):
+            if not (finite := np.isfinite(values).all(axis=1)).all():
+                where = ", ".join(f"{x:.4g}" for x in self._points[:, np.argmin(finite)])
+                raise (RunError if t else InputError)(
+                    f"{self.label} is not finite at ({where}) and t = {t:g}. Correct the formula."
+                )
+        return values.ravel()
+
+    def speeds(self, t: float) -> Array:
+        """At the nodes of its side."""
+        return np.asarray(np.linalg.norm(self._at_nodes(t), axis=1))
+
+    def greatest_speed(self, t: float) -> float:
+        return float(largest(self._comm, np.nan_to_num(self.speeds(t)).max(initial=0))[0])
+
+    def gradient(self, points: Array) -> Sampled:
+        """Its nine entries, row by row."""
+        return Sampled([f.derivative(axis) for f in self.formulas for axis in "xyz"], points)
+
+
+class Mender:
+    """It takes out of a velocity with no divergence that which the mesh has given it.
+
+    Interpolation leaves a little, and so does a velocity that follows a curved boundary and not
+    its facets. A uniform field would then not stay uniform. The cure is the least change of the
+    velocity, which is the gradient of a P1 function.
+    """
+
+    def __init__(
+        self,
+        unknowns: Unknowns,
+        outline: Outline,
+        velocities: Sequence[Velocity],
+        openings: Sequence[ufl.Measure],
+    ) -> None:
+        self._unknowns, self._outline, self._velocities = unknowns, outline, velocities
+        self._grid = grid = unknowns.grid
+        domain, tests = grid.domain, [*grid.arguments(grid.pair, 0).values()]
+        terms, bulk, one = (convection.in_bulk, convection.along_wall), velocities[BULK], 1.0
+        forms = [terms[v.side](domain, v.given, one, tests[v.side]) for v in velocities]
+        across = (
+            convection.through_boundary(domain, bulk.given, one, one, tests[BULK], measure)
+            for measure in openings
+        )
+        self._gain = [*grid.compiled(total(forms)), *grid.compiled(total([*across]))]
+        self._middles = outline.points[outline.is_wall, -1]
+        self._gradients = [bulk.gradient(grid.sides[BULK].points.T)]
+        self._gradients += [v.gradient(self._middles) for v in velocities[WALL:]]
+        self._on_facets = [Sampled(v.formulas, self._middles) for v in velocities[WALL:]]
+
+    def _diverges(self, velocity: Velocity, t: float) -> bool:
+        """By its formulas, which cannot tell of a jump or of the ends of a wall."""
+        grid, outline = self._grid, self._outline
+        gradients = np.nan_to_num(self._gradients[velocity.side](t), posinf=0, neginf=0)
+        divergence, share = gradients[:, ::4].sum(axis=1), np.full(len(gradients), _DIVERGENCE)
+        if velocity.side == WALL:
+            normals, values = outline.normals[outline.is_wall], self._on_facets[0](t)
+            share += outline.slack[outline.is_wall]
+            divergence -= np.einsum("fi,fij,fj->f", normals, gradients.reshape(-1, 3, 3), normals)
+            across = np.abs((values * normals).sum(axis=1))
+            share[across > share * np.linalg.norm(values, axis=1)] = np.inf
+        if grid.weight.power:
+            points = self._middles if velocity.side == WALL else grid.sides[BULK].points.T
+            x, radial = points[:, 0], Sampled(velocity.formulas[:1], points)(t)[:, 0]
+            off_axis = x > 1e-9 * largest(grid.comm, x.max(initial=0))[0]
+            divergence[off_axis] += grid.weight.power * radial[off_axis] / x[off_axis]
+            share[~off_axis] = np.inf
+        size = largest(grid.comm, np.abs(gradients).max(initial=0))[0]
+        return anywhere(grid.comm, (np.abs(divergence) / share > size).any())
+
+    @functools.cached_property
+    def _solver(self) -> PETSc.KSP:
+        laplacian, pair = self._grid.laplacian, self._grid.pair
+        diagonal = laplacian.diagonal()
+        shift = self._unknowns.diagonal_matrix(pair, np.where(diagonal > 0, 1e-9 * diagonal, 1.0))
+        ksp = PETSc.KSP().create(self._grid.comm)
+        ksp.setOperators(laplacian.matrix, matrix_sum([laplacian.matrix, shift.matrix]))
+        ksp.setType("cg")
+        ksp.getPC().setType("hypre")
+        ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+        ksp.setTolerances(rtol=1e-10, atol=0.0, max_it=200)
+        return ksp
+
+    def _potential(self, side: int, gain: Array, speed: float) -> Array | None:
+        """That whose gradient brings this gain, or None if that is no small part of the speed."""
+        grid, block = self._grid, [*self._grid.pair.blocks.values()][side]
+        weights, pieces, own = grid.sides[side].weights, grid.pieces[side], gain[block]
+        sums = [np.bincount(pieces, values, grid.piece_count) for values in (own, weights)]
+        net, sizes = summed(grid.comm, sums)
+        right, potential = np.zeros((2, len(gain)))
+        right[block] = own - weights * net[pieces] / sizes[pieces]
+        fluxes = speed * np.sqrt(grid.laplacians[side] * weights)  # past each node
+        if not anywhere(grid.comm, (np.abs(right[block]) > _ROUNDING * fluxes).any()):
+            return potential[block]
+        self._solver.solve(wrap(right, grid.comm), wrap(potential, grid.comm))
+        mean_square = summed(grid.comm, potential @ right)[0] / grid.sizes[side]
+        return potential[block] if mean_square <= (_MENDABLE * speed) ** 2 else None
+
+    def mend(self, t: float) -> list[int]:
+        """Set the potentials for the given functions, and return the sides that truly diverge."""
+        grid, gain, diverging = self._grid, assemble_vector(self._gain, self._grid.pair), []
+        for velocity in self._velocities:
+            side, nodal, potential = velocity.side, np.zeros(grid.nodes.size), None
+            if not self._diverges(velocity, t):
+                weights, speeds = grid.sides[side].weights, velocity.speeds(t)
+                mean = summed(grid.comm, weights @ speeds**2)[0] / grid.sizes[side]
+                # A fluid that rests on the wall has only rounding there to be judged by.
+                least = _DIVERGENCE * self._velocities[BULK].greatest_speed(t)
+                potential = self._potential(side, gain, max(mean**0.5, least))
+            if potential is None:
+                diverging.append(side)
+            else:
+                nodal[grid.sides[side].nodes] = potential
+            velocity.potential.x.array[:] = grid.nodes.spread(side, nodal)
+        return diverging

@@ -1,0 +1,63 @@
+"""Whether the mesh is fine enough for a velocity."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from .._arrays import Array
+from .._equations.convection import carried_fields
+from .._equations.statement import Variable
+from .._parallel import extent
+from .jacobian import Jacobian, Role
+from .unknowns import side_of
+
+_WIGGLES = 2.0  # the Péclet number of a cell, |v| h / D, above which a field may oscillate
+_TRIES = 200  # of ever smaller cells
+
+
+def _diffusivity(jacobian: Jacobian, field: Variable, h: Array) -> Array:
+    """That which damps the mesh's shortest wave as quickly as the field's own terms do."""
+    unknowns = jacobian.unknowns
+
+    def greatest(role: Role, name: str) -> float:
+        return max(extent(unknowns.comm, jacobian.coefficient(role, name))[1], 0.0)
+
+    k = greatest("stiffness", field.name) + 0 * h
+    if field.trace_of:  # a layer of the bulk bends with it
+        k += greatest("stiffness", field.trace_of) * h / 2
+    site = unknowns.site(field.name)
+    losses = jacobian.own_nodal("dissipation")[unknowns.at(field.equation, site)] / site.weights
+    relaxation = max(extent(unknowns.comm, losses)[1], 0.0) * (field.tie == "free")
+    mobility = greatest("dissipation", field.name)
+    return greatest("diffusion", field.name) + k * (relaxation + 4 * mobility / h**2)
+
+
+def cautions(
+    jacobian: Jacobian, speeds: Mapping[int, Array], spacing: float | None
+) -> Iterator[str]:
+    """`speeds` are at the nodes of each side. A mesh that adapts has this `spacing`, or any if 0."""
+    unknowns, grid = jacobian.unknowns, jacobian.unknowns.grid
+    for field in carried_fields(unknowns.statement):
+        if (side := side_of(field.on)) not in speeds or extent(grid.comm, speeds[side])[1] <= 0:
+            continue
+        h = grid.plain_weights(side, grid.sides[side]) ** (1 / (grid.domain.dimension - side))
+        h = np.full(len(h), spacing) if spacing else h
+        if extent(grid.comm, _diffusivity(jacobian, field, h))[1] <= 0:
+            yield (
+                f"the velocity carries {field.name}, and nothing smooths it, so it will oscillate "
+                "from node to node wherever it is steep. Give it a diffusion."
+            )
+            continue
+        finer = (h * 0.9**i for i in range(_TRIES if spacing != 0 else 0))
+        numbers = (
+            extent(grid.comm, speeds[side] * size / _diffusivity(jacobian, field, size))[1]
+            for size in finer
+        )
+        if (number := next(numbers, 0.0)) > _WIGGLES:
+            steps = next((i for i, n in enumerate(numbers, start=1) if n <= _WIGGLES), _TRIES)
+            yield (
+                f"the mesh is too coarse for the velocity: the Péclet number of a cell reaches "
+                f"{number:.3g} for {field.name}, which may then oscillate from node to node. Refine "
+                f"to h = {extent(grid.comm, h)[1] * 0.9**steps:.2g}, or raise its mobility or "
+                "diffusion."
+            )

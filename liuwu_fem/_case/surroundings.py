@@ -1,0 +1,17 @@
+"""The tables [convection] and [noise], as terms."""
+
+from .. import terms
+from .._equations.given import GivenTerm
+from .document import UNREADABLE, readable
+from .tables import Tables
+
+
+def surroundings(tables: Tables) -> list[GivenTerm]:
+    """A value whose mistake has been reported gets a stand-in, so that checking can go on."""
+    found: list[GivenTerm] = []
+    if "convection" in tables:
+        given = {"velocity": [UNREADABLE]} | readable(tables["convection"])
+        found.append(terms.Convection(**given))  # type: ignore[arg-type]
+    if "noise" in tables:
+        found.append(terms.Noise(**{"temperature": 0.0} | readable(tables["noise"])))  # type: ignore[arg-type]
+    return found

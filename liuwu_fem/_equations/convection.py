@@ -1,0 +1,76 @@
+"""What a velocity adds to the right side of each field's equation, in UFL.
+
+The velocity may be any UFL vector: a given function, an unknown, or a test function. With a test
+function in its place, and the potentials as `v`, the same forms give the work done on the fluid.
+"""
+
+import ufl
+
+from .._form_domain import FormDomain, Function
+from .kinds import Dissipation, Functions
+from .standard import surface_gradient, total
+from .statement import Statement, Variable
+
+
+def is_density(statement: Statement, field: Variable) -> bool:
+    """Whether a field is carried as an amount, which gathers where the flow slows, or as a value.
+
+    Only ψ on a wall whose law keeps no account of its mass, such as Allen-Cahn, is a value.
+    """
+    claims = (c for term in statement.terms if isinstance(term, Dissipation) for c in term.claims)
+    return field.on == "bulk" or field.is_named or any(field.name in c.fields for c in claims)
+
+
+def carried_fields(statement: Statement) -> list[Variable]:
+    """All that have an equation of their own, which ψ on a static wall has not."""
+    return [field for field in statement.variables if field.tie != "zero"]
+
+
+def in_bulk(domain: FormDomain, velocity: Function, held: Function, test: Function) -> ufl.Form:
+    """(φ v, ∇ν)Ω."""
+    return held * ufl.dot(velocity, ufl.grad(test)) * domain.dx
+
+
+def along_wall(
+    domain: FormDomain, velocity: Function, held: Function, test: Function, as_density: bool = True
+) -> ufl.Form:
+    """(ψ v, ∇Γ η)Γ for a density, or else −(v·∇Γ ψ, η)Γ, for functions on the wall's own mesh."""
+    gauss = ufl.Measure("dx", domain.wall_mesh)
+    if as_density:
+        return held * ufl.dot(velocity, surface_gradient(domain, test)) * gauss
+    return -ufl.dot(velocity, surface_gradient(domain, held)) * test * gauss
+
+
+def through_boundary(
+    domain: FormDomain,
+    velocity: Function,
+    leaving: Function,
+    entering: Function,
+    test: Function,
+    measure: ufl.Measure,
+) -> ufl.Form:
+    """−(φ* v·n, ν), where φ* has one value where fluid leaves and another where it enters."""
+    outward = ufl.dot(velocity, domain.normal)
+    if entering is leaving:
+        return -leaving * outward * test * measure
+    flux = leaving * ufl.max_value(outward, 0) + entering * ufl.min_value(outward, 0)
+    return -flux * test * measure
+
+
+def inside(
+    domain: FormDomain,
+    statement: Statement,
+    velocity: Function,
+    wall_velocity: Function | None,
+    u: Functions,
+    v: Functions,
+) -> ufl.Form:
+    """The terms of all the fields, in the bulk and along the wall."""
+    forms = []
+    for field in carried_fields(statement):
+        if field.on == "bulk":
+            forms.append(in_bulk(domain, velocity, u[field.name], v[field.name]))
+        elif wall_velocity is not None:
+            functions = wall_velocity, u[field.name], v[field.name]
+            forms.append(along_wall(domain, *functions, as_density=is_density(statement, field)))
+    return total(forms)

@@ -1,0 +1,128 @@
+"""The terms by which a mixture's surroundings act on every field: a flow, and a heat bath."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+
+from .._errors import InputError, Problems, brief, choose, number, require_mapping, whole
+from .._formulas.expression import Expression
+from . import kinds
+from .given import GivenTerm
+from .statement import Statement
+
+
+def _components(statement: Statement, label: str, given: object) -> tuple[Expression, ...]:
+    is_list = isinstance(given, list | tuple) or getattr(given, "ndim", 0) == 1
+    if not is_list or not 1 <= len(texts := [*given]) <= 3:  # type: ignore[misc]
+        raise InputError(
+            f'{label} must be a list with a formula for each axis, such as ["y", 0], not '
+            f"{brief(given)}."
+        )
+    problems, found = Problems(), []
+    reason = "a given velocity may use only x, y, z and t. Write it out."
+    for text in texts:
+        with problems.noted(f"{label}: "):
+            found.append(statement.given_formula(text, "xyzt", reason))
+    problems.raise_any()
+    return tuple(found)
+
+
+def _inflow(statement: Statement, given: Mapping[str, float | str]) -> dict[str, Expression]:
+    require_mapping("it", given, "{ phi = 1 }")
+    problems, found = Problems(), dict[str, Expression]()
+    for spelt, text in given.items():
+        with problems.noted():
+            name = choose(spelt, statement.names, "field")
+            if statement[name].on == "wall":
+                raise InputError(f"{name} is on the wall, and no fluid brings it. Remove it.")
+            if name in found:
+                raise InputError(f"{name} is given twice, in two spellings. Keep one.")
+            reason = "an inflow may use only x, y, z and t. Write it out."
+            found[name] = statement.given_formula(text, "xyzt", reason)
+    problems.raise_any()
+    return found
+
+
+@dataclass(frozen=True)
+class Convection(GivenTerm):
+    """A given velocity, which carries every field.
+
+    Args:
+        velocity: a number or a formula of x, y, z and t for each axis.
+        wall_velocity: likewise, for the fields on the wall. Only its part along the wall acts. The
+            default is `velocity`.
+        inflow: for each part of the boundary through which fluid enters, the value of each bulk
+            field that it brings, as in {"left": {"phi": 1}}. These may be formulas too.
+    """
+
+    velocity: Sequence[float | str]
+    _: KW_ONLY
+    wall_velocity: Sequence[float | str] | None = None
+    inflow: Mapping[str, Mapping[str, float | str]] = field(default_factory=dict)
+    _table = "convection"
+    _is_linear = True
+
+    def _lowered(self, statement: Statement, label: str) -> list[kinds.Term]:
+        problems, on_wall, inflow = Problems(), None, {}
+        with problems.noted():
+            velocity = _components(statement, f"{label}.velocity", self.velocity)
+        with problems.noted():
+            if self.wall_velocity is not None:
+                on_wall = _components(statement, f"{label}.wall_velocity", self.wall_velocity)
+        with problems.noted(f"{label}."):
+            require_mapping("inflow", self.inflow, '{"left": {"phi": 1}}')
+        for part, values in self.inflow.items() if isinstance(self.inflow, Mapping) else ():
+            with problems.noted(f"boundary.{str(part)[:50]}.inflow: "):
+                inflow[str(part)] = _inflow(statement, values)
+        problems.raise_any()
+        return [kinds.Convection(label, velocity, on_wall, inflow)]
+
+
+@dataclass(frozen=True)
+class Noise(GivenTerm):
+    """Thermal noise, whose covariance is 2 kT times the dissipation. It needs a fixed step.
+
+    Args:
+        temperature: kT, in the units of the energy.
+        seed: the same seed gives the same run, on any number of ranks.
+    """
+
+    temperature: float
+    _: KW_ONLY
+    seed: int = 0
+    _table = "noise"
+
+    def _lowered(self, statement: Statement, label: str) -> list[kinds.Term]:
+        problems = Problems()
+        with problems.noted(f"{label}."):
+            temperature = number("temperature", self.temperature, least=0)
+        with problems.noted(f"{label}."):
+            seed = whole("seed", self.seed, 0)
+        problems.raise_any()
+        return [kinds.Noise(label, temperature, seed)]
+
+
+def noise_of(statement: Statement) -> kinds.Noise | None:
+    return next((term for term in statement.terms if isinstance(term, kinds.Noise)), None)
+
+
+def check_noise(statement: Statement, adapts: bool, symmetry: str | None) -> None:
+    """Refuse a model or a mesh with which noise has no meaning."""
+    if noise_of(statement) is None:
+        return
+    problems = Problems()
+    if adapts:
+        problems.add(
+            "noise cannot run on a mesh that adapts, since its effect depends on the size of the "
+            "cells. Give the domain cells or h, and leave out adapt."
+        )
+    if symmetry:
+        problems.add(
+            f"noise has no {symmetry} symmetry. Remove symmetry and mesh the whole body, or remove "
+            "the noise."
+        )
+    problems.raise_any()
+
+
+def check_steady(statement: Statement) -> None:
+    if (noise := noise_of(statement)) and noise.temperature:
+        raise InputError("with noise, no state is steady. Remove steady, or the noise.")
