@@ -1,10 +1,18 @@
 """The terms that `Equations` takes beside the coefficients of its fields.
 
-`Energy`, `Reaction`, `Convection` and `Noise` are formulas and numbers, as in a case file. The other
-three are UFL, for what a formula cannot say.
+`Energy`, `Reaction`, `Convection` and `Noise` are formulas and numbers, as in a case file. The
+other three are UFL, for what a formula cannot say.
 """
 
 from ._equations.given import DissipationForm, Energy, EnergyForm, Reaction, ResidualForm
 from ._equations.surroundings import Convection, Noise
 
-__all__ = ["Convection", "DissipationForm", "Energy", "EnergyForm", "Noise", "Reaction", "ResidualForm"]
+__all__ = [
+    "Convection",
+    "DissipationForm",
+    "Energy",
+    "EnergyForm",
+    "Noise",
+    "Reaction",
+    "ResidualForm",
+]

@@ -16,6 +16,7 @@ from liuwu_fem import (
     Model,
     Simulation,
     Solver,
+    Stabilized,
     terms,
     walls,
 )
@@ -24,19 +25,21 @@ POISEUILLE = ["16*y*(0.5 - y)", 0]
 VORTEX = ["sin(pi*x)^2*sin(2*pi*y)", "-sin(2*pi*x)*sin(pi*y)^2"]
 
 
-def channel(scheme=None, solver=None, velocity=POISEUILLE, cells=(16, 8), more=(), **options):
+def channel(scheme=None, solver=None, velocity=POISEUILLE, more=()):
     """A droplet and a dye in a channel, whose inlet brings more of both."""
-    domain = Domain.rectangle((1, 0.5), cells, walls=["bottom", "top"])
+    domain = Domain.rectangle((1, 0.5), (16, 8), walls=["bottom", "top"])
     model = Model(0.08, mobility=0.05, wall_mobility=0.05, wall=walls.Reaction(L=1, beta=2))
     inflow = {"left": {"phi": "-0.9 + 0.4*y*cos(5*t)", "b": 1}}
     equations = Equations(
-        [Field("b", diffusion=0.05)], [terms.Convection(velocity, inflow=inflow), *more], model=model
+        [Field("b", diffusion=0.05)],
+        [terms.Convection(velocity, inflow=inflow), *more],
+        model=model,
     )
     start = "tanh((0.2 - sqrt((x - 0.7)^2 + (y - 0.1)^2)) / 0.11)"
-    return Simulation(domain, equations, start, scheme=scheme, solver=solver, **options)
+    return Simulation(domain, equations, start, scheme=scheme, solver=solver)
 
 
-def noisy(domain, seed=3, solver=None):
+def noisy(domain, seed=3):
     """It has noise on cells, on the wall's facets and at nodes, and a matrix of mobilities."""
     fields = [
         Field("b", gradient=0.05, mobility={"b": 1, "c": 0.3}),
@@ -45,7 +48,7 @@ def noisy(domain, seed=3, solver=None):
     ]
     given = [terms.Energy("b^2 + c^2", "a^2"), terms.Noise(1e-3, seed=seed)]
     equations = Equations(fields, given, model=Model(0.3, wall=walls.Reaction(L=0.5, beta=2)))
-    return Simulation(domain, equations, "0.1*x", scheme=Implicit(1e-4), solver=solver)
+    return Simulation(domain, equations, "0.1*x", scheme=Implicit(1e-4))
 
 
 def figures(simulation, end):
@@ -63,13 +66,16 @@ def results():
         model=Model(0.3),
     )
     disk = Domain.disk(h=0.3)
+    vortex = Equations(terms=[terms.Convection(VORTEX)], model=Model(0.3))
+    scheme, solver = Stabilized(0.002), Solver("iterative", {"ksp_rtol": 1e-11})
+    stabilized = Simulation(Domain.rectangle(h=0.2), vortex, "x*y", scheme=scheme, solver=solver)
     return {
-        "channel": figures(channel(Implicit(0.02)), 0.1),
-        "explicit": figures(channel(Chebyshev(0.002)), 0.02),
-        "iterative": figures(channel(Implicit(0.02), Solver("iterative")), 0.04),
-        "stirred": figures(Simulation(disk, stirring, "x*y", scheme=Implicit(0.001)), 0.003),
-        "noise": figures(noisy(strip), 5e-4),
-        "noise on a disk": figures(noisy(disk, solver=Solver("iterative")), 2e-4),
+        "channel": figures(channel(Implicit(0.02)), 0.02),
+        "explicit": figures(channel(Chebyshev(0.001)), 0.002),
+        "iterative": figures(stabilized, 0.002),
+        "stirred": figures(Simulation(disk, stirring, "x*y", scheme=Chebyshev(1e-4)), 1e-4),
+        "noise": figures(noisy(strip), 2e-4),
+        "noise on a disk": figures(noisy(disk), 1e-4),
     }
 
 

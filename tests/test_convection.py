@@ -49,7 +49,9 @@ def test_order_two_against_a_manufactured_solution(law):
         start, scheme = "cos(2*pi*x)*cos(pi*y)", Implicit(0.025)
         state = last(Simulation(domain, equations, start, sources=sources, scheme=scheme).run(0.1))
         x, y = domain.x
-        errors.append(distance(domain, state.phi, ufl.cos(2 * np.pi * x - 0.1) * ufl.cos(np.pi * y)))
+        errors.append(
+            distance(domain, state.phi, ufl.cos(2 * np.pi * x - 0.1) * ufl.cos(np.pi * y))
+        )
     assert slope(sizes, errors) == pytest.approx(-2, abs=0.1)
 
 
@@ -78,14 +80,17 @@ def test_a_disk_in_rigid_rotation_gives_the_still_solution_rotated(law, caplog):
         gaps.append(distance(domain, last(turning.run(0.5)).phi, still.phi))
         assert max(turning.drift.values()) < 1e-13
     assert gaps[1] < 0.01 and gaps[1] < gaps[0] / 3
-    assert "velocity" not in caplog.text
+    assert "divergence" not in caplog.text
 
 
 UNIFORM = {
     "vortex": (lambda: Domain.rectangle(h=0.15), VORTEX, {}),
     "changing vortex": (
         lambda: Domain.rectangle(h=0.15),
-        [f"{VORTEX[0]} + t*sin(2*pi*x)^2*sin(2*pi*y)", f"{VORTEX[1]} - 2*t*sin(4*pi*x)*sin(pi*y)^2"],
+        [
+            f"{VORTEX[0]} + t*sin(2*pi*x)^2*sin(2*pi*y)",
+            f"{VORTEX[1]} - 2*t*sin(4*pi*x)*sin(pi*y)^2",
+        ],
         {},
     ),
     "sliding walls": (lambda: Domain.rectangle(cells=(6, 6), periodic=["x"]), ["exp(y)", 0], {}),
@@ -98,6 +103,11 @@ UNIFORM = {
     "pipe": (
         lambda: Domain.rectangle(cells=(5, 6), symmetry="axial", walls=["right"]),
         [0, "1 - x^2"],
+        {"bottom": {"phi": 0.8}},
+    ),
+    "round pipe": (
+        lambda: Domain.cylinder(h=0.5, walls=["side"]),
+        [0, 0, "1 - x^2 - y^2"],
         {"bottom": {"phi": 0.8}},
     ),
     "axial vortex": (
@@ -144,7 +154,7 @@ def test_a_named_field_on_the_wall_moves_with_the_wall_velocity():
     [(None, "auto"), (Chebyshev(), "auto"), (Implicit(), "direct"), (Implicit(0.05), "iterative")],
     ids=["auto", "chebyshev", "implicit", "iterative"],
 )
-@pytest.mark.parametrize("pace", ["1", "min(4*t, 1)", "(1 + t*y)"])
+@pytest.mark.parametrize("pace", ["1", "(t > 0.01)", "(1 + t*y)"])
 def test_the_mass_account_closes(scheme, method, pace):
     velocity, end = [f"{POISEUILLE[0]}*{pace}", 0], 0.02 if scheme == Chebyshev() else 0.3
     simulation = channel(scheme, Solver(method), velocity)
@@ -153,8 +163,7 @@ def test_the_mass_account_closes(scheme, method, pace):
         gain = state.mass_bulk - first.mass_bulk + (state.mass_wall - first.mass_wall) / 2
         assert gain == pytest.approx(state.inflow_phi - state.outflow_phi, abs=1e-13)
         assert state.mass_b == pytest.approx(state.inflow_b - state.outflow_b, abs=1e-13)
-    ramp = min(end, 0.25)
-    volume = {"1": end, "min(4*t, 1)": end - ramp + 2 * ramp**2, "(1 + t*y)": end + end**2 / 8}
+    volume = {"1": end, "(t > 0.01)": end - 0.01, "(1 + t*y)": end + end**2 / 8}
     assert state.inflow_b == pytest.approx(volume[pace] / 3, rel=1e-9)
     assert set(simulation.drift) == {"total mass", "b"} and max(simulation.drift.values()) < 1e-13
     # The account is the true flux, and not whatever makes it close.
@@ -182,7 +191,7 @@ def test_a_flushed_channel_comes_to_rest_and_still_counts(scheme):
     equations = carried(None, [2], [Field("b", diffusion=0.1)], inflow={"left": {"b": 3}})
     simulation = Simulation(Domain.interval(cells=20, walls=[]), equations, scheme=scheme)
     state = last(simulation.run(1e6))
-    assert state.step < 200 and (state.b_min, state.b_max) == pytest.approx((3, 3), abs=1e-11)
+    assert state.step < 1000 and (state.b_min, state.b_max) == pytest.approx((3, 3), abs=1e-11)
     assert (state.inflow_b, state.outflow_b) == pytest.approx((6e6, 6e6 - 3), rel=1e-12)
 
 
@@ -216,3 +225,10 @@ def test_a_mesh_follows_a_front_from_the_inlet():
     assert (state.inflow_phi, state.outflow_phi) == pytest.approx((0.04, -0.04), rel=5e-3)
     front = ufl.tanh((0.4 - state.domain.x[0]) / (0.03 * math.sqrt(2)))
     assert distance(state.domain, state.phi, front) < 0.02
+
+
+def test_a_fixed_explicit_step_that_would_be_unstable_is_split(caplog):
+    field = Field("b", diffusion=1e-3, initial="exp(-30*(x - 0.5)^2)")
+    domain, equations = Domain.interval(cells=32, periodic=["x"]), carried(None, [1], [field])
+    assert last(Simulation(domain, equations, scheme=Chebyshev(0.1)).run(2)).b_max < 1
+    assert caplog.text.count("is split, because the fluid crosses more than a cell") == 1

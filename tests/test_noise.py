@@ -7,8 +7,20 @@ import pytest
 from carried_cases import channel, noisy
 from support import WALLS, gap, last, slope
 
-from liuwu_fem import Domain, Equations, Field, Implicit, Model, Simulation, potentials, terms
+from liuwu_fem import (
+    Domain,
+    Equations,
+    Field,
+    Implicit,
+    Model,
+    Simulation,
+    Solver,
+    potentials,
+    terms,
+)
+from liuwu_fem._algebra.linear import SolveFailure
 from liuwu_fem._formulas import noise
+from liuwu_fem._time.newton import Newton
 from liuwu_fem._time.simulation import evolution_of
 
 KT = 1e-3
@@ -19,7 +31,7 @@ def heated(model, fields=(), more=(), temperature=KT, seed=1):
 
 
 def covariance_gap(simulation, monkeypatch, t=0.7):
-    """The kick is linear in the numbers drawn, so setting each to 1 in turn gives its covariance."""
+    """The kick is linear in the numbers drawn, so each set to 1 in turn gives its covariance."""
     system = evolution_of(simulation).system
     calls, sizes, chosen = itertools.count(), [], -1
 
@@ -88,7 +100,7 @@ def test_the_mean_energy_is_that_of_equipartition(law):
     energies = [state.energy for state in simulation.run(5)]
     free = 1200 - {"liu-wu": 3}.get(law, 1)
     assert np.mean(energies[50:]) == pytest.approx(free * KT / 2, rel=0.02)
-    assert max(simulation.drift.values()) < 1e-15 > max(simulation.corrections.values()) / 100
+    assert max(simulation.drift.values()) < 1e-15 and max(simulation.corrections.values()) < 1e-13
 
 
 def test_named_fields_reach_equipartition_too():
@@ -108,7 +120,9 @@ def test_the_spectrum_is_right_up_to_the_shortest_waves():
     k2 = along[:, None] + along
     stiffness = epsilon * k2 + 2 / epsilon
     dt = 16 / (k2 * stiffness).max()
-    simulation = Simulation(domain, heated(Model(epsilon), temperature=temperature), 1, scheme=Implicit(dt))
+    simulation = Simulation(
+        domain, heated(Model(epsilon), temperature=temperature), 1, scheme=Implicit(dt)
+    )
     grid, powers = np.zeros((n, n)), []
     for state in simulation.run(500 * dt):
         grid[i, j] = state.phi.x.array - 1
@@ -125,12 +139,23 @@ def test_a_seed_fixes_the_run_and_another_changes_it():
     assert gap(one, again) == 0 and gap(one, other) > 1e-3
 
 
+def test_both_solvers_meet_the_same_noise():
+    domain, equations = Domain.disk(h=0.3), heated(Model(0.3, wall=WALLS["reaction"]))
+    direct, iterative = (
+        last(Simulation(domain, equations, 0, scheme=Implicit(1e-4), solver=Solver(way)).run(3e-4))
+        for way in ("direct", "iterative")
+    )
+    assert gap(direct, iterative) < 1e-8 * direct.phi_max
+
+
 def test_with_no_temperature_the_steps_are_of_order_two():
     domain, model = Domain.interval(cells=8, walls=[]), Model(0.3, mobility="0.01*(1 + t)")
     sources, start = {"phi": "x*cos(t)"}, "0.5*cos(pi*x)"
 
     def end(equations, dt):
-        return last(Simulation(domain, equations, start, scheme=Implicit(dt), sources=sources).run(1))
+        return last(
+            Simulation(domain, equations, start, scheme=Implicit(dt), sources=sources).run(1)
+        )
 
     exact, steps = end(model, 0.02), [0.1, 0.05, 0.025]
     errors = [gap(exact, end(heated(model, temperature=0), dt)) for dt in steps]
@@ -146,8 +171,6 @@ def test_the_account_of_an_inlet_closes_under_noise(caplog):
 
 def test_a_step_that_fails_is_split_and_keeps_its_noise(monkeypatch, caplog):
     """With almost no energy, a step's result is the sum of its kicks, however it is divided."""
-    from liuwu_fem._algebra.linear import SolveFailure
-    from liuwu_fem._time.newton import Newton
 
     def end():
         equations = heated(None, [Field("phi", relaxation=1)], [terms.Energy("1e-9*phi^2")])

@@ -8,6 +8,7 @@ from .._arrays import Array
 from .._equations.convection import carried_fields
 from .._equations.statement import Variable
 from .._parallel import extent
+from .._space.discretisation import Discretisation
 from .jacobian import Jacobian, Role
 from .unknowns import side_of
 
@@ -32,16 +33,24 @@ def _diffusivity(jacobian: Jacobian, field: Variable, h: Array) -> Array:
     return greatest("diffusion", field.name) + k * (relaxation + 4 * mobility / h**2)
 
 
+def _spacings(grid: Discretisation, side: int) -> Array:
+    return grid.plain_weights(side, grid.sides[side]) ** (1 / (grid.domain.dimension - side))
+
+
+def passing_rate(grid: Discretisation, speeds: Mapping[int, Array]) -> float:
+    """The most cells that the fluid crosses in a unit of time."""
+    return max(extent(grid.comm, own / _spacings(grid, side))[1] for side, own in speeds.items())
+
+
 def cautions(
     jacobian: Jacobian, speeds: Mapping[int, Array], spacing: float | None
 ) -> Iterator[str]:
-    """`speeds` are at the nodes of each side. A mesh that adapts has this `spacing`, or any if 0."""
+    """`speeds` are at the nodes, by side. A mesh that adapts has this `spacing`, or any if 0."""
     unknowns, grid = jacobian.unknowns, jacobian.unknowns.grid
     for field in carried_fields(unknowns.statement):
         if (side := side_of(field.on)) not in speeds or extent(grid.comm, speeds[side])[1] <= 0:
             continue
-        h = grid.plain_weights(side, grid.sides[side]) ** (1 / (grid.domain.dimension - side))
-        h = np.full(len(h), spacing) if spacing else h
+        h = np.full(len(speeds[side]), spacing) if spacing else _spacings(grid, side)
         if extent(grid.comm, _diffusivity(jacobian, field, h))[1] <= 0:
             yield (
                 f"the velocity carries {field.name}, and nothing smooths it, so it will oscillate "
@@ -57,7 +66,7 @@ def cautions(
             steps = next((i for i, n in enumerate(numbers, start=1) if n <= _WIGGLES), _TRIES)
             yield (
                 f"the mesh is too coarse for the velocity: the Péclet number of a cell reaches "
-                f"{number:.3g} for {field.name}, which may then oscillate from node to node. Refine "
-                f"to h = {extent(grid.comm, h)[1] * 0.9**steps:.2g}, or raise its mobility or "
-                "diffusion."
+                f"{number:.3g} for {field.name}, which may then oscillate from node to node. "
+                f"Refine to h = {extent(grid.comm, h)[1] * 0.9**steps:.2g}, or raise its "
+                "mobility or diffusion."
             )

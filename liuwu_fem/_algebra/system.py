@@ -61,6 +61,7 @@ class System:
         formulas: all that the parts evaluate at nodes.
         is_gradient_flow: whether, sources aside, the only flow is a dissipation. The Jacobian is
             then symmetric.
+        is_linear_in_potentials: whether the flow depends on the potentials only through D w.
         is_forced: whether there is a source, or anything that depends on t.
         energy_falls: whether E can never rise. That takes a gradient flow with no source and no
             noise, whose energy does not follow the time.
@@ -83,6 +84,9 @@ class System:
 
         self.formulas = [formula for part in self._parts for formula in part.formulas]
         self.is_gradient_flow = len(self._dissipations) == len(self._flows)
+        self.is_linear_in_potentials = all(
+            p.dissipates or p.ignores_potentials for p in self._flows
+        )
         self.is_forced = bool(self._sources) or any(f.expression.uses("t") for f in self.formulas)
         of_energy = (formula for part in self._energies for formula in part.formulas)
         self.energy_follows_time = any(formula.expression.uses("t") for formula in of_energy)
@@ -125,7 +129,7 @@ class System:
             yield from part.cautions(x, t)
 
     def foresee(self, x: Array, times: Sequence[float], spacing: float | None) -> Iterator[str]:
-        """Refuse, or warn of, what the terms will do at some times, the first of which is that of x.
+        """Refuse, or warn of, what the terms will do at some times, from that of x on.
 
         A mesh that adapts has this `spacing` wherever it matters.
         """
@@ -135,6 +139,11 @@ class System:
                 for t in () if part.is_constant else times[1:]:
                     speeds = {s: np.fmax(v, speeds[s]) for s, v in part.speeds(t).items()}
                 yield from peclet.cautions(self.jacobian(x, times[0], 0.0), speeds, spacing)
+
+    def passing_rate(self, t: float) -> float:
+        """The most cells across which a velocity carries the fields in a unit of time."""
+        found = filter(None, (part.speeds(t) for part in self._flows))
+        return sum(peclet.passing_rate(self.unknowns.grid, speeds) for speeds in found)
 
     def energy(self, u: Array, t: float, with_gradient: bool = True) -> Energy:
         """E, and E′ from the same products. That is an empty array if it is not asked for."""

@@ -67,7 +67,7 @@ class Outline:
         means = np.stack([around(component[:, None]) for component in normals.T], axis=2)
         means /= np.linalg.norm(means, axis=2, keepdims=True) + 1e-12
         leans = np.linalg.norm(means - normals[:, None], axis=2)
-        return float(leans[around(1.0 * (leans > _CORNER)) == 0].max(initial=0))
+        return float(leans[around((leans > _CORNER).astype(float)) == 0].max(initial=0))
 
     def part(self, name: str) -> Mask:
         return np.isin(self._keys, self._domain._facets([name]))

@@ -27,6 +27,7 @@ _TRAPEZOID = 1 / 12  # the same for the trapezoidal rule, whose error has the ot
 _MOST_GAIN = 1.5  # of the push from one step to the next: above 1.5 it could feed a stiff mode
 _FORCING_SHARE = 0.5  # of the tolerance, for the trapezoidal rule: the push removes most of that
 _FORCED_GROWTH = 1.6  # of a step that the forcing holds back: each try at its length is dear
+_MOST_CELLS = 1.1  # that a velocity may cross in a fixed step
 _FEW_STEPS = 1000
 _SETTLING = 100  # steps in which nothing moves, before the scheme gives up
 
@@ -110,8 +111,20 @@ class ChebyshevStepper(ControlledStepper):
     def _may_rest(self, point: Point) -> bool:
         return super()._may_rest(point) or self._still_steps % 10 == 9
 
+    def _within_a_cell(self, point: Point, wish: float) -> float:
+        """The stages are unstable if a wave is carried far, and no error estimate would tell."""
+        times = self._time, self._forcing.inside(point.time + wish, point.time, point.time + wish)
+        if (cells := wish * max(map(self._system.passing_rate, times))) > _MOST_CELLS:
+            wish /= 2 ** math.ceil(math.log2(cells / _MOST_CELLS))
+            if not self._has_warned:
+                self._has_warned = True
+                self._rejections.note(point, wish, "the fluid crosses more than a cell in it")
+        return wish
+
     def _longest(self, point: Point, wish: float) -> float:
         wish = min(wish, _FORCED_GROWTH * point.memory.get("forced_dt", math.inf))
+        if self._fixed is not None:
+            wish = self._within_a_cell(point, wish)
         if not math.isfinite(radius := self._watch.stiffness(point, self._time, wish)):
             raise RunError(
                 f"at t = {point.time:g} a field is on the edge of where a formula has a value, "
@@ -129,7 +142,12 @@ class ChebyshevStepper(ControlledStepper):
         return self._watch.growth_time(point, time, horizon)
 
     def _integral(
-        self, rate: Callable[[float], Array], steps: Recurrence, start: float, tau: float, end: float
+        self,
+        rate: Callable[[float], Array],
+        steps: Recurrence,
+        start: float,
+        tau: float,
+        end: float,
     ) -> Array:
         """What the stages make of a rate that is given in advance. It is smooth in a step."""
         places, weights = steps.short_rule() if self._forcing else (np.zeros(1), np.ones(1))

@@ -29,7 +29,12 @@ class ThermalStepper(Stepper):
     keeps_account = False
 
     def __init__(
-        self, scheme: Controlled, share: float, system: System, solver: LinearSolver, forcing: Forcing
+        self,
+        scheme: Controlled,
+        share: float,
+        system: System,
+        solver: LinearSolver,
+        forcing: Forcing,
     ) -> None:
         """`share` is the error that Newton's method may leave, relative to each field's scale."""
         self._dt, self._share, self._system = float(scheme.dt), share, system
@@ -62,7 +67,9 @@ class ThermalStepper(Stepper):
         before, sizes = throughput.rates(point.u, first), np.maximum(point.sizes, unknowns.norms(u))
         room = system.bounds.room(u, last, sizes)
         amounts = throughput.due(point.amounts + half * gain, half, u, last, sizes, room)
-        corrections = corrections + point.corrections + conservation.restore(u, amounts, sizes, room)
+        corrections = (
+            corrections + point.corrections + conservation.restore(u, amounts, sizes, room)
+        )
         if not math.isfinite((energy := system.energy(u, last)).total):
             raise SolveFailure("the energy was not finite")
         # The stage's own potentials have shared the kick between the bulk and the wall.
@@ -74,7 +81,7 @@ class ThermalStepper(Stepper):
     def _covered(
         self, point: Point, tau: float, end: float, kick: Array, number: int, path: str
     ) -> Point:
-        """A step that fails is taken in halves, whose kicks are drawn so as to add up to its own."""
+        """A step that fails is taken in halves, whose kicks are drawn to add up to its own."""
         try:
             return self._step(point, tau, end, kick, number)
         except SolveFailure as failure:

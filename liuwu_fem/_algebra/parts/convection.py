@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import ufl
 
-from ..._arrays import Array
+from ..._arrays import Array, Indices
 from ..._equations import convection, kinds
 from ..._equations.standard import total
 from ..._errors import InputError, RunError
@@ -56,7 +56,7 @@ class _Stream(NamedTuple):
 class Convection(Part):
     """K(t) u. The matrix is assembled again only when the velocity changes its shape."""
 
-    flows = True
+    flows = ignores_potentials = True
 
     def __init__(self, unknowns: Unknowns, term: kinds.Convection) -> None:
         super().__init__(unknowns, term)
@@ -65,7 +65,9 @@ class Convection(Part):
         self._velocities = [Velocity(grid, BULK, f"{self.label}.velocity", term.velocity)]
         if on_wall and grid.domain.has_wall and grid.domain.dimension > 1:
             label = f"{self.label}.{'wall_' * bool(term.wall_velocity)}velocity"
-            self._velocities.append(Velocity(grid, WALL, label, term.wall_velocity or term.velocity))
+            self._velocities.append(
+                Velocity(grid, WALL, label, term.wall_velocity or term.velocity)
+            )
         self.formulas = [
             Formula(v.label, f, grid.sides[v.side]) for v in self._velocities for f in v.formulas
         ]
@@ -78,7 +80,9 @@ class Convection(Part):
         groups += [crossing.outlets] * anywhere(self.comm, crossing.outlets.any())
         self._measures = outline.measures(groups)
         has_density = any(convection.is_density(statement, field) for field in on_wall)
-        self._mender = Mender(unknowns, outline, self._velocities[: 1 + has_density], self._measures)
+        self._mender = Mender(
+            unknowns, outline, self._velocities[: 1 + has_density], self._measures
+        )
         self._compile()
         self._stream: _Stream | None = None
         self._time, self._factor = 0.0, 1.0
@@ -95,7 +99,9 @@ class Convection(Part):
             """The loss through the openings. What an inlet brings is a source."""
             given = self._velocities[BULK].given
             forms = (
-                convection.through_boundary(domain, given, held, 0 if i < inlets else held, test, ds)
+                convection.through_boundary(
+                    domain, given, held, 0 if i < inlets else held, test, ds
+                )
                 for i, ds in enumerate(self._measures)
             )
             return -total([*forms])
@@ -203,7 +209,7 @@ class Openings(Part):
                 sampler = Sampler(unknowns, [value], site)
                 self._inflows.append((inlet, statement[name].equation, formula, sampler))
         self.formulas = [formula for _, _, formula, _ in self._inflows]
-        self._outlet: tuple[_Stream, Array] | None = None
+        self._outlet: tuple[_Stream, Indices] | None = None
 
     def check(self, x: Array) -> None:
         for _, _, (label, _, site, _), sampler in self._inflows:

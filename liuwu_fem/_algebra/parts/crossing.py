@@ -42,7 +42,7 @@ class Crossing:
         is_timed = any(formula.uses("t") for formula in velocity.formulas)
         for t in _ANY_TIMES if is_timed else [0.0]:
             outward, speeds, allowed = self._normal_speeds(t)
-            is_left = outline.greatest(1.0 * (outward > allowed).any(axis=1)) > 0
+            is_left = outline.greatest((outward > allowed).any(axis=1).astype(float)) > 0
             self.outlets |= is_left & (np.abs(outward) > outline.slack[:, None] * speeds).any(1)
         self.outlets &= ~(outline.is_wall | self._has_inflow)
 

@@ -4,6 +4,7 @@ The small matrices belong to the cells, to the wall's facets and to the nodes. T
 the dissipation's own form, so any wall law and any form of a user's gets the noise that suits it.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -40,20 +41,23 @@ def square_roots(matrices: Array) -> tuple[Array, bool]:
     return roots, bool((rest**2 <= 1e2 * _SINGULAR * diagonal[:, None] * diagonal[None]).all())
 
 
-class _Share:
+class _Share(ABC):
     """Some entities of one kind, with the square root of each one's share of a dissipation."""
 
     def __init__(self, name: str, ids: Indices) -> None:
         """`ids` has a row of node numbers for each entity."""
         self._name, self._ids = name, ids
 
+    @abstractmethod
     def _matrices(self) -> Array:
-        raise NotImplementedError
+        """One for each entity, along the last axis."""
 
+    @abstractmethod
     def _add(self, amounts: Array, kick: Array) -> None:
-        raise NotImplementedError
+        """Add a value for each row of the matrices that are in use."""
 
     def renew(self) -> bool:
+        """Take the present coefficients. False if some matrix can be negative."""
         roots, exist = square_roots(self._matrices())
         (columns,) = np.nonzero(roots.any(axis=(0, 2)))
         (self._used,) = np.nonzero(roots.any(axis=(0, 1)))
@@ -61,8 +65,10 @@ class _Share:
         self._keys = noise.keys(self._ids[self._used], [f"{self._name} {j}" for j in columns])
         return exist
 
-    def add_kick(self, seed: int, stream: str, kick: Array) -> None:
-        self._add(np.einsum("ijn,jn->in", self._roots, noise.normal(self._keys, seed, stream)), kick)
+    def add_draw(self, seed: int, stream: str, kick: Array) -> None:
+        self._add(
+            np.einsum("ijn,jn->in", self._roots, noise.normal(self._keys, seed, stream)), kick
+        )
 
 
 class _OfCells(_Share):
@@ -93,7 +99,10 @@ class _OfNodes(_Share):
 
     def __init__(self, unknowns: Unknowns, name: str, integrals: Sequence[ufl.Integral]) -> None:
         form, self._layout = ufl.Form(integrals), unknowns.balances
-        self._matrix, entries = FormMatrix(unknowns, name, "dissipation", form), self._layout.entries
+        self._matrix, entries = (
+            FormMatrix(unknowns, name, "dissipation", form),
+            self._layout.entries,
+        )
         blocks = {[*entries.values()][argument.part()].block for argument in form.arguments()}
         self._blocks = [rows for block, rows in self._layout.blocks.items() if block in blocks]
         super().__init__(name, unknowns.grid.nodes.ids[:, None])
@@ -138,7 +147,8 @@ class _Agitated(Transport):
                 "that would need a drift, and the noise has none. Make it a number or a formula of "
                 "x, y, z and t, or remove the noise."
             )
-        wall, groups = unknowns.grid.domain.wall_mesh.ufl_domain(), dict[int | None, list]()  # type: ignore[type-arg]
+        wall = unknowns.grid.domain.wall_mesh.ufl_domain()
+        groups: dict[int | None, list[ufl.Integral]] = {}  # by side, or None for the nodes
         for integral in self._form.integrals() if self.exists else ():
             side = WALL if integral.ufl_domain() == wall else BULK
             if not (is_nodal := _is_nodal(integral)) and integral.integral_type() != "cell":
@@ -166,10 +176,10 @@ class _Agitated(Transport):
                 raise self._not_a_sum()
             self._renewed_at = t
 
-    def add_kick(self, t: float, seed: int, stream: str, kick: Array) -> None:
+    def add_draw(self, t: float, seed: int, stream: str, kick: Array) -> None:
         self.renew(t)
         for share in self._shares:
-            share.add_kick(seed, stream, kick)
+            share.add_draw(seed, stream, kick)
 
 
 class Noise(Part):
@@ -208,5 +218,5 @@ class Noise(Part):
     def add_kick(self, t: float, stream: str, kick: Array) -> None:
         own = np.zeros(len(kick))
         for dissipation in self._dissipations:
-            dissipation.add_kick(t, self._term.seed, stream, own)
+            dissipation.add_draw(t, self._term.seed, stream, own)
         kick += np.sqrt(2 * self._term.temperature) * own

@@ -32,6 +32,7 @@ class Part:
         exists: false if the term acts nowhere on this domain.
         flows: whether it has a share in `add_flow`.
         dissipates: whether that share is D w, for a symmetric D that is not negative.
+        ignores_potentials: whether that share is known not to depend on them.
         is_source: whether it has a share in `add_sources`, and in nothing else.
         is_constant: whether its blocks are the same at every state and time.
         is_open: whether it is a source that also has a share in `add_outflow`.
@@ -41,7 +42,7 @@ class Part:
     """
 
     exists, flows, dissipates, is_source, is_constant = True, False, False, False, False
-    is_open, is_random = False, False
+    ignores_potentials, is_open, is_random = False, False, False
     attached: Sequence["Part"] = ()
 
     def __init__(self, unknowns: Unknowns, term: Any) -> None:

@@ -115,6 +115,9 @@ class Mender:
         )
         self._gain = [*grid.compiled(total(forms)), *grid.compiled(total([*across]))]
         self._middles = outline.points[outline.is_wall, -1]
+        self._slip = (
+            1e-9 + largest(grid.comm, outline.slack[outline.is_wall].max(initial=0))[0] ** 2 / 2
+        )
         self._gradients = [bulk.gradient(grid.sides[BULK].points.T)]
         self._gradients += [v.gradient(self._middles) for v in velocities[WALL:]]
         self._on_facets = [Sampled(v.formulas, self._middles) for v in velocities[WALL:]]
@@ -175,9 +178,9 @@ class Mender:
             if not self._diverges(velocity, t):
                 weights, speeds = grid.sides[side].weights, velocity.speeds(t)
                 mean = summed(grid.comm, weights @ speeds**2)[0] / grid.sizes[side]
-                # A fluid that rests on the wall has only rounding there to be judged by.
-                least = _DIVERGENCE * self._velocities[BULK].greatest_speed(t)
-                potential = self._potential(side, gain, max(mean**0.5, least))
+                # A fluid that rests on a curved wall still moves a little on its facets.
+                least = self._slip * self._velocities[BULK].greatest_speed(t) * (side == WALL)
+                potential = self._potential(side, gain, mean**0.5 + least / _MENDABLE)
             if potential is None:
                 diverging.append(side)
             else:
