@@ -56,7 +56,10 @@ def pairing(domain: FormDomain, u: Sequence[Function], v: Sequence[Function]) ->
 
 
 def stiffness(domain: FormDomain, model: Model | Equations, u: _Fields, v: _Fields) -> ufl.Form:
-    """ε (∇φ, ∇v)Ω + δκ (∇Γ ψ, ∇Γ vΓ)Γ: the second derivative of the gradient energy."""
+    """ε (∇φ, ∇v)Ω + δκ (∇Γ ψ, ∇Γ vΓ)Γ: the second derivative of the gradient energy.
+
+    With Robin coupling it has that of the coupling's energy too.
+    """
     statement = statement_of(model)
     u, v = (_named(domain, given, statement.names) for given in (u, v))
     terms = (term for term in statement.terms if isinstance(term, kinds.QuadraticEnergy))
@@ -92,7 +95,7 @@ def bulk_energy(
 def wall_energy(
     domain: FormDomain, model: Model | Equations, psi: Function | kinds.Functions
 ) -> ufl.Form:
-    """∫Γ δκ/2 |∇Γ ψ|² + G(ψ)/δ."""
+    """∫Γ δκ/2 |∇Γ ψ|² + G(ψ)/δ. Robin coupling adds (αψ − φ)²/(2K), and needs φ by name too."""
     u = _named(domain, psi if isinstance(psi, Mapping) else [psi], ["psi"])
     return _energy(domain, statement_of(model), u, "wall")
 
@@ -127,7 +130,9 @@ def _coefficient(
     if formula.is_number or coefficient.floor is None:
         return value
     if coefficient.floor:  # only the ready-made model has one
-        ranges = dict.fromkeys(["phi", "psi"], _likely_range(domain, statement, u))
+        low, high = _likely_range(domain, statement, u)
+        ends = [low / statement["psi"].alpha, high / statement["psi"].alpha]
+        ranges = {"phi": (low, high), "psi": (min(ends), max(ends))}
         time = float(getattr(u["t"], "value", u["t"]))
         size = greatest_value(formula, ranges, domain.mesh.geometry.x.T, time)
     floor = coefficient.floor * max(domain.comm.allgather(size))
@@ -137,11 +142,20 @@ def _coefficient(
 def dissipation(
     domain: FormDomain, model: Model | Equations, w: _Fields, v: _Fields, u: _Fields | None = None
 ) -> ufl.Form:
-    """d(w, v) for w = (μ, μΓ). Mobilities that depend on the field need u = (φ, ψ)."""
+    """d(w, v) for w = (μ, μΓ). Mobilities that depend on the field need u = (φ, ψ).
+
+    On a wall with several laws, w may give each its own "mu_wall.0", "mu_wall.1" and so on, and v
+    its own "psi.0", "psi.1". Any that is left out is the function of the whole wall.
+    """
     statement = statement_of(model)
     known = _named(domain, w, [field.potential for field in statement.variables])
     known |= _named(domain, u or (), statement.names)
     tests, forms = _named(domain, v, statement.names), []
+    for name, sector in statement.sectors.items():
+        whole = statement[sector.whole]
+        given, key = (tests, whole.name) if name == sector.name else (known, whole.potential)
+        if name not in given:
+            given[name] = given[key]
     for term in statement.terms:
         if isinstance(term, kinds.Dissipation):
             values = {

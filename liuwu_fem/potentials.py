@@ -36,6 +36,7 @@ class _Setting:
     constants: Mapping[str, float]
     bulk: Expression | None  # F, for a potential on the wall; None for F itself
     tension_unit: float  # turns ∫√(2F) into the units of G
+    alpha: float = 1.0  # the ratio of φ to ψ in a phase at rest
 
 
 @dataclass(frozen=True)
@@ -113,8 +114,9 @@ def wetting(angle: float | str) -> Potential:
                 "times. Change the bulk potential, or give the wall's as a formula."
             )
         low, high, tension = phases
+        phi = _U if setting.alpha == 1 else setting.alpha * _U
         size = -setting.tension_unit * tension / 2 * apply("cos", math.pi / 180 * degrees)
-        return size * apply("sin", math.pi / (high - low) * (_U - (low + high) / 2))
+        return size * apply("sin", math.pi / (high - low) * (phi - (low + high) / 2))
 
     return Potential("wetting", {"angle": angle}, define)
 

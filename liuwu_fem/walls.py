@@ -2,7 +2,8 @@
 
 Every model of the family is  Bᵀw = E′(φ),  B φ_t = −D w,  with w = (μ, μΓ). A wall says which
 space μΓ lives in, which fixes the pairing B; what it adds to the dissipation D; and what is then
-conserved. Subclass `Wall` for a law of your own.
+conserved. Subclass `Wall` for a law of your own. `Robin` says how the wall's field is coupled to
+the bulk's, under any law.
 """
 
 import math
@@ -13,10 +14,10 @@ from typing import Literal, TypeAlias
 
 import ufl
 
-from ._errors import number
+from ._errors import InputError, number
 from ._form_domain import FormDomain, Function
 
-__all__ = ["GMS", "AllenCahn", "LiuWu", "Reaction", "Static", "Wall"]
+__all__ = ["GMS", "AllenCahn", "LiuWu", "Reaction", "Robin", "Static", "Wall"]
 
 _Pair: TypeAlias = Sequence[Function]  # of a bulk and a wall function
 
@@ -121,6 +122,23 @@ class Static(Wall):
 
     def dissipation(self, domain: FormDomain, mobility: Function, w: _Pair, v: _Pair) -> ufl.Form:
         return ufl.Form([])
+
+
+@dataclass(frozen=True)
+class Robin:
+    """The coupling ε K ∂ₙφ = αψ − φ, from the energy ∫Γ (αψ − φ)²/(2K) (Knopf, Lam and Stange).
+
+    K = 0 is the tie φ = αψ, and K = inf leaves the two fields unconnected in the energy.
+    """
+
+    K: float
+    alpha: float = 1.0
+
+    def __post_init__(self) -> None:
+        if math.inf != self.K:
+            number("K", self.K, least=0)
+        if not number("alpha", self.alpha):
+            raise InputError("alpha must not be 0. To part psi from phi, use K = inf.")
 
 
 _NAMED: dict[str, type[Wall]] = {

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._algebra.constraint import admissible
 from .._algebra.system import System
 from .._algebra.unknowns import Unknowns, side_of
 from .._arrays import Array
@@ -47,10 +48,18 @@ class Transfer:
             before, after = (unknowns.grid.sides[side_of(field.on)] for unknowns in (old, new))
             dropped = old.nodal(field.name, u) - self._back @ new.nodal(field.name, plain)
             masses = np.zeros(len(dropped))
-            masses[before.nodes] = before.weights * dropped[before.nodes]
+            masses[before.nodes] = before.weights * dropped[before.nodes] / field.scale
             places = new.fields[field.name]
             result[places] = plain[places] + (masses @ self._back)[after.nodes] / after.weights
-        return result.clip(*map(new.by_unknown, old.extents(u).T))
+        low, high = map(new.by_unknown, old.extents(u).T)
+        result = result.clip(low, high)
+        for (
+            field,
+            wall,
+            bulk,
+        ) in new.joints():  # as a trace would, which keeps the coupling's energy
+            result[bulk] = plain[bulk] + field.alpha * (result[wall] - plain[wall])
+        return result.clip(low, high)
 
     def conserving(
         self, system: System, u: Array, amounts: Array, sizes: Array, time: float
@@ -72,6 +81,7 @@ class Transfer:
             system.conservation.restore(
                 result, amounts, scales, freedom * (1 if room is None else room)
             )
+        result = admissible(system, result, time)
         after = system.bounds.room(result, time, sizes)
         if room is not None and anywhere(system.comm, ((after == 0) & (room > 0)).any()):
             raise RunError(

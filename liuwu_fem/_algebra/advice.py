@@ -65,12 +65,24 @@ def _on_trace(
     system: System, jacobian: Jacobian, profile: Profile, concavity: float, h: float, u: Array
 ) -> Iterator[str]:
     """For the double well, the wall's length is δ√κ, or εδ if that is more."""
-    traces = [v.name for v in system.unknowns.variables if v.trace_of == profile.root]
+    own = system.unknowns.statement[profile.root]
+    traces = [
+        v.name for v in system.unknowns.variables if v.bulk and own.name in (v.name, v.trace_of)
+    ]
     along = sum(_stiffness(jacobian, name) for name in traces)
-    length = max(math.sqrt(along / concavity), _stiffness(jacobian, profile.root) / concavity)
+    # A coupling that gives way passes on less of the bulk's stiffness, and in the end none.
+    across = (
+        _stiffness(jacobian, own.family) * (own.alpha**2 - own.compliance * concavity) / concavity
+    )
+    length = max(math.sqrt(along / concavity), across)
     name = (traces or [profile.root])[0]
     can_pin = profile.wells > 1 and _has_contact_line(system, name, u)
-    if length and h > (_PINS if can_pin else _FLIPS) * length:
+    if own.bulk and not length:
+        yield (
+            "kappa is 0, and K is too large for phi to hold psi against the wall_potential, so psi "
+            "may flip from node to node. Raise kappa, or lower K."
+        )
+    elif length and h > (_PINS if can_pin else _FLIPS) * length:
         effect = (
             f"{name} may flip from node to node"
             if h > _FLIPS * length
@@ -92,7 +104,7 @@ def cautions(system: System, x: Array, spacing: float | None = None) -> Iterator
         if profile.part.side == unknowns.grid.domain.dimension:
             continue  # a wall of points has nothing along it to resolve
         h = _spacing(system, profile) if concavity and spacing is None else spacing or 0.0
-        if concavity and landscape.is_own(profile):
+        if concavity and landscape.is_own(profile) and not unknowns.statement[profile.root].bulk:
             yield from _on_own_side(system, jacobian, profile, concavity, h)
         elif concavity:
             yield from _on_trace(system, jacobian, profile, concavity, h, x[unknowns.u])

@@ -35,7 +35,8 @@ class Conservation:
 
         restored = solutions(patches.candidates, constraints(p for p in parts if not p.is_source))
         self.count, self._null = len(restored), self._vectors([*restored.values()])
-        entries = unknowns.pairing, (np.arange(unknowns.balances.size), unknowns.partner)
+        rows, columns, values = unknowns.pairs()
+        entries = values, (rows, columns)
         pairing = sparse.csr_array(entries, (unknowns.balances.size, unknowns.fields.size))
         self._weights = Sums((self._null.matrix @ pairing).tocsr())
         self._null_sizes = abs(self._null.matrix)
@@ -59,7 +60,7 @@ class Conservation:
         layout, patches, pieces = (
             self._unknowns.balances,
             self._patches,
-            self._unknowns.grid.piece_count,
+            self._patches.piece_count,
         )
         candidate_of = np.zeros(layout.size, dtype=int)
         for block, name in enumerate(patches.names):
@@ -94,10 +95,23 @@ class Conservation:
         """The most that changing each field by this much can change them."""
         return self._sizes_by_field @ by_field
 
+    def _directions(self, freedom: Array) -> sparse.csr_array:
+        """Two values that a coupling holds together move as one, or its energy would jump."""
+        weights, size, found = self._weights.matrix, len(freedom), []
+        for field, wall, bulk in self._unknowns.joints():
+            ends = freedom[bulk], field.alpha**2 * freedom[wall]
+            common = ends[0] * ends[1] / np.maximum(ends[0] + ends[1], 1e-300)
+            where = np.tile(np.arange(len(wall)), 2), np.concatenate([bulk, wall])
+            values = np.repeat([1.0, 1 / field.alpha], len(wall))
+            moves = sparse.csr_array((values, where), (len(wall), size))
+            found.append(((weights @ moves.T) * common).tocsr() @ moves)
+            freedom[wall] = freedom[bulk] = 0.0
+        return sum(found, (weights * freedom).tocsr()).tocsr()
+
     def _projection(self, sizes: Array, room: Array | float) -> _Projection:
         """What adds to u the least change that makes up a defect of the quantities."""
         freedom = room * self._unknowns.by_unknown((sizes / sizes.max()) ** 2) / self._unknowns.mass
-        directions = Sums((self._weights.matrix * freedom).tocsr())
+        directions = Sums(self._directions(freedom))
         gram = summed(self._comm, (self._weights.matrix @ directions.matrix.T).toarray())
         norms = np.sqrt(gram.diagonal())
         norms[norms == 0] = 1.0

@@ -73,12 +73,15 @@ def _index_set(indices: Indices) -> PETSc.IS:
 def _groups(unknowns: Unknowns) -> tuple[Indices, Indices]:
     """For each entry of x, its node, and its field's number with its potential just after it."""
     nodes, ranks = np.zeros((2, unknowns.size), dtype=int)
-    for number, field in enumerate(unknowns.variables):
-        for second, name in enumerate((field.name, field.potential)):
+    number = 0
+    for field in unknowns.variables:
+        for second, name in enumerate((field.name, *(v.potential for v in field.balances))):
+            number += second > 1  # the potential of each further sector stands alone
             if name in unknowns.fields.blocks or name in unknowns.balances.blocks:
                 site = unknowns.site(name)
                 nodes[unknowns.at(name, site)] = site.nodes
-                ranks[unknowns.at(name, site)] = 2 * number + second
+                ranks[unknowns.at(name, site)] = 2 * number + (second > 0)
+        number += 1
     return global_range(unknowns.comm, unknowns.grid.nodes.size)[nodes], ranks
 
 

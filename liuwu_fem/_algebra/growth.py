@@ -5,7 +5,7 @@ import numpy as np
 from .._arrays import Array, listed
 from .._equations.statement import Variable
 from .._parallel import largest
-from .._space.nodes import WALL
+from .._space.nodes import BULK, WALL
 from .jacobian import Jacobian, Role, Sparse
 from .unknowns import side_of
 
@@ -18,13 +18,13 @@ def _greatest(jacobian: Jacobian, values: Array) -> float:
 
 def _agility(jacobian: Jacobian) -> dict[str, float]:
     """By field, the square root of the rate at which a unit of its potential moves a node."""
-    unknowns, loss = jacobian.unknowns, jacobian.own_nodal("dissipation")
+    unknowns = jacobian.unknowns
     found = dict.fromkeys(unknowns.roots, 0.0)
     for field in unknowns.variables:
         if field.has_potential and not field.trace_of:
             site, side = unknowns.site(field.name), side_of(field.on)
             along = jacobian.coefficient("dissipation", field.name) * unknowns.grid.laplacians[side]
-            rates = (along + loss[unknowns.at(field.potential, site)]) / site.weights
+            rates = along / site.weights + jacobian.relaxation(field)
             found[field.name] = _greatest(jacobian, rates) ** 0.5
     return found
 
@@ -51,10 +51,7 @@ def _largest_coefficient(jacobian: Jacobian, role: Role, name: str) -> float:
 
 
 def _relaxation(jacobian: Jacobian, field: Variable) -> float:
-    """The L of a flow −L μ."""
-    unknowns, site = jacobian.unknowns, jacobian.unknowns.site(field.name)
-    loss = jacobian.own_nodal("dissipation")[unknowns.at(field.potential, site)]
-    return _greatest(jacobian, loss / site.weights) / field.weight**2 * (field.tie == "free")
+    return _greatest(jacobian, jacobian.relaxation(field))
 
 
 def _own_waves(jacobian: Jacobian, field: Variable, concavities: list[Array]) -> float:
@@ -64,7 +61,8 @@ def _own_waves(jacobian: Jacobian, field: Variable, concavities: list[Array]) ->
     k, m = (_largest_coefficient(jacobian, role, field.name) for role in _K_AND_M)
     shortest = 2 * _greatest(jacobian, unknowns.grid.laplacians[side_of(field.on)] / site.weights)
     c = _greatest(jacobian, own)
-    if not any(v.trace_of == field.name and v.tie != "zero" for v in unknowns.variables):
+    traces = [v for v in unknowns.statement.balances if v.trace_of == field.name]
+    if not traces or any(v.tie == "zero" for v in traces):
         # The wall has no inertia, so its concavity acts on a layer of the bulk, if only one cell.
         layer = _greatest(jacobian, wall)
         c = max(c, min(layer, layer**2 / (k * shortest)) if k else layer)
@@ -73,24 +71,26 @@ def _own_waves(jacobian: Jacobian, field: Variable, concavities: list[Array]) ->
 
 def _trace_waves(jacobian: Jacobian, field: Variable, concavities: list[Array]) -> float:
     """The same along the wall. The bulk's gradient holds them back, and its flow feeds them."""
-    unknowns, site, root = (
-        jacobian.unknowns,
-        jacobian.unknowns.site(field.name),
-        str(field.trace_of),
-    )
-    c = _greatest(jacobian, concavities[WALL][unknowns.fields[field.name]] / site.weights)
+    unknowns, site, root = jacobian.unknowns, jacobian.unknowns.site(field.name), field.family
+    whole = unknowns.site(field.whole)
+    bends = concavities[WALL if field.trace_of else BULK][unknowns.places(field)]
+    c = _greatest(jacobian, bends / whole.weights[np.searchsorted(whole.nodes, site.nodes)])
     k, m = (_largest_coefficient(jacobian, role, field.name) for role in _K_AND_M)
     epsilon = _largest_coefficient(jacobian, "stiffness", root)
     waves = min(c * c / (4 * k) if k else np.inf, 4 * c**3 / (27 * epsilon**2))
-    supply = _largest_coefficient(jacobian, "dissipation", root) * c * c / (4 * epsilon)
+    mobility = _largest_coefficient(jacobian, "dissipation", root)
+    supply = mobility * c * c / (4 * epsilon)
+    if not field.trace_of:  # only the mesh is certain to limit how short they are
+        shortest = 2 * _greatest(
+            jacobian,
+            unknowns.grid.laplacians[BULK][site.nodes] / unknowns.site(root).weights[site.nodes],
+        )
+        waves = c * c / (4 * k) if k else c * shortest
+        supply = mobility * c * shortest**0.5
     if field.tie == "free":
-        raised = np.zeros(unknowns.size)
-        raised[unknowns.at(field.potential, site)] = 1.0
-        exchange = jacobian.action(raised, "dissipation")[
-            unknowns.at(unknowns.statement[root].potential, site)
-        ]
-        supply = min(supply, c * _greatest(jacobian, -exchange / site.weights))
-    return max(m * waves, supply / field.weight**2) + _relaxation(jacobian, field) * c
+        supply = min(supply, c * _greatest(jacobian, jacobian.exchange(field)))
+    supply /= (field.weight * field.scale) ** 2
+    return max(m * waves, supply) + _relaxation(jacobian, field) * c
 
 
 def _reaction(jacobian: Jacobian) -> float:
@@ -127,8 +127,8 @@ def _reaction(jacobian: Jacobian) -> float:
 def fastest_growth(jacobian: Jacobian) -> float:
     unknowns, concavities = jacobian.unknowns, _concavities(jacobian)
     rates = [
-        (_trace_waves if field.trace_of else _own_waves)(jacobian, field, concavities)
-        for field in unknowns.variables
+        (_trace_waves if field.bulk else _own_waves)(jacobian, field, concavities)
+        for field in unknowns.statement.balances
         if field.has_potential and field.tie != "zero" and unknowns.grid.sizes[side_of(field.on)]
     ]
     return max(rates, default=0.0) + (0.0 if jacobian.is_symmetric else _reaction(jacobian))

@@ -4,7 +4,7 @@ The candidates are the masses of each block of the balances on each connected pi
 the wall. Each term puts linear constraints on their coefficients, and what is left is conserved.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -14,7 +14,7 @@ from .._parallel import largest, summed
 from .._space.discretisation import Site
 from .._space.nodes import BULK, WALL
 from .._space.operators import Operator
-from .unknowns import Unknowns
+from .unknowns import Unknowns, side_of
 
 Candidate: TypeAlias = tuple[int, int]  # the numbers of a block and of a piece
 Constraint: TypeAlias = dict[Candidate, tuple[float, float]]  # each weight, and its uncertainty
@@ -22,38 +22,59 @@ Combination: TypeAlias = dict[Candidate, float]
 _ROUNDING = 1e-14
 
 
+def _pieces(unknowns: Unknowns, name: str) -> tuple[int, Indices]:
+    """A bound of the numbers of a block's pieces, and the piece of each of its unknowns."""
+    field, grid = unknowns.statement[name], unknowns.grid
+    if field.extent:
+        return grid.wall_pieces((field.extent.parts, field.extent.without), unknowns.site(name))
+    return grid.piece_count, grid.pieces[side_of(field.on)]
+
+
 class Patches:
-    """The nodes in groups: a patch is a piece of the wall, or the rest of a piece of the bulk.
+    """The nodes in groups: all the nodes of a patch are in the same piece of each block.
 
     Attributes:
         candidates: all of them, in the order of the statement's fields.
         names: the block of each number.
+        piece_count: a bound of the pieces' numbers.
+        present: the names of the fields and the sectors that have any nodes.
     """
 
     def __init__(self, unknowns: Unknowns) -> None:
         grid, layout = unknowns.grid, unknowns.balances
-        self._unknowns, self._layout, self._count = unknowns, layout, grid.piece_count
-        self._patch = grid.pieces[BULK].copy()
+        self._unknowns, self._layout = unknowns, layout
+        balances = unknowns.statement.balances
+        self.names = [v.equation for v in balances if v.equation in layout.blocks]
+        counts, self._pieces = zip(*(_pieces(unknowns, name) for name in self.names), strict=True)
+        self.piece_count: int = max(counts)
+        sizes = summed(unknowns.comm, [len(unknowns.site(v.name).nodes) for v in balances])
+        self.present = {v.name for v, size in zip(balances, sizes, strict=True) if size}
+
+        # A piece of the bulk or of the wall is a patch, until a sector divides it.
+        self._patch, self._count = grid.pieces[BULK].copy(), grid.piece_count
         self._patch[grid.nodes.on_wall] = grid.pieces[WALL]
-        holder = np.full(self._count, -1.0)
-        holder[self._patch] = grid.pieces[BULK]
-        holder[grid.pieces[BULK]] = grid.pieces[BULK]
-        self._holder: list[int] = largest(unknowns.comm, holder).astype(int).tolist()
-        self.names = [v.equation for v in unknowns.variables if v.equation in layout.blocks]
-        self._sides = [layout.entries[name].side for name in self.names]
+        for name, count, pieces in zip(self.names, counts, self._pieces, strict=True):
+            if unknowns.statement[name].extent:
+                keys = self._patch * (count + 1)
+                keys[layout.nodes_of(name)] += pieces + 1
+                known = np.unique(np.concatenate(unknowns.comm.allgather(np.unique(keys))))
+                self._patch, self._count = np.searchsorted(known, keys), len(known)
+        table = np.full((len(self.names), self._count), -1.0)
+        for row, name, pieces in zip(table, self.names, self._pieces, strict=True):
+            row[self._patch[layout.nodes_of(name)]] = pieces
+        self._table: list[list[int]] = largest(unknowns.comm, table).astype(int).tolist()
         self.candidates = [
             (block, piece)
-            for block, side in enumerate(self._sides)
-            for piece, holder in enumerate(self._holder)
-            if (piece != holder) == (side == WALL)
+            for block, row in enumerate(self._table)
+            for piece in sorted({*row} - {-1})
         ]
 
     def pieces_of(self, block: int) -> Indices:
         """The piece of each of a block's unknowns."""
-        return self._unknowns.grid.pieces[self._sides[block]]
+        return np.asarray(self._pieces[block])
 
     def _candidate(self, block: int, patch: int) -> Candidate:
-        return block, patch if self._sides[block] == WALL else self._holder[patch]
+        return block, self._table[block][patch]
 
     def _totals(self, nodes: Indices, values: Array | None = None) -> Array:
         return summed(self._unknowns.comm, np.bincount(self._patch[nodes], values, self._count))
@@ -90,12 +111,22 @@ class Patches:
                     found.setdefault((row, patch), {})[self._candidate(column, patch)] = entry
         return list(found.values())
 
-    def keeps(self, fields: Sequence[str], constraints: Iterable[Constraint]) -> bool:
-        """Whether the sum of these fields' masses, and of no others, meets the constraints."""
+    def keeps(
+        self, fields: Sequence[str], constraints: Iterable[Constraint], tested: Collection[int]
+    ) -> bool:
+        """Whether the sum of these fields' masses, and of no others, meets a term's constraints.
+
+        Sectors count only if they are among the parts of the balances that the term has `tested`.
+        """
         statement, entries = self._unknowns.statement, self._layout.entries
         own = [entries[statement[name].equation] for name in fields]
         blocks = {entry.block for entry in own}
-        if any(e.weight and (e in own) != (e.block in blocks) for e in entries.values()):
+        others = (
+            e
+            for i, e in enumerate(entries.values())
+            if i in tested or e.name not in statement.sectors
+        )
+        if any(e.weight and (e in own) != (e.block in blocks) for e in others):
             return False  # a tie brings in another field
         numbers = {self.names.index(block) for block in blocks}
         sums = (

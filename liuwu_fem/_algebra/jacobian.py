@@ -7,7 +7,8 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._arrays import Array, Index
+from .._arrays import Array, Index, listed
+from .._equations.statement import Variable
 from .._space.operators import Operator, matrix_sum
 from .unknowns import Unknowns
 
@@ -26,7 +27,7 @@ class Hints(NamedTuple):
 
 
 class Sparse(NamedTuple):
-    """A matrix. One that couples different fields has no hints."""
+    """A matrix. One that couples different fields has no hints, nor has a coupling's energy."""
 
     role: Role
     operator: Operator
@@ -79,6 +80,16 @@ class Jacobian:
     def nodal(self, *roles: Role) -> list[Nodal]:
         return [b for b in self.blocks if isinstance(b, Nodal) and b.role in roles]
 
+    def operators(self, role: Role) -> list[Operator]:
+        """All the blocks of the stiffness or of the dissipation, as matrices."""
+        unknowns, first = self.unknowns, self.spans(role)[0].start
+        layout = unknowns.fields if role == "stiffness" else unknowns.balances
+        found = [b.operator for b in self.blocks if isinstance(b, Sparse) and b.role == role]
+        for block in self.nodal(role):
+            rows, columns = (listed(index) - first for index in (block.rows, block.columns))
+            found.append(unknowns.nodal_matrix(layout, layout, rows, columns, block.values))
+        return found
+
     def action(self, x: Array, *roles: Role) -> Array:
         """The product of x with the blocks of some roles, without their factors."""
         result = np.zeros(self.unknowns.size)
@@ -122,10 +133,29 @@ class Jacobian:
                 result[block.rows] += block.values
         return result
 
+    def relaxation(self, field: Variable) -> Array:
+        """The L of a flow −L μ at each node of a field or a sector, in terms of its unknown."""
+        unknowns, loss = self.unknowns, self.own_nodal("dissipation")
+        rates = np.zeros(unknowns.grid.nodes.size)
+        for v in (v for v in field.balances if v.tie == "free"):
+            site = unknowns.site(v.name)
+            rates[site.nodes] += (
+                loss[unknowns.y][unknowns.balances[v.equation]] / (v.weight * v.scale) ** 2
+            )
+        return rates[unknowns.site(field.name).nodes] / unknowns.site(field.name).weights
+
+    def exchange(self, field: Variable) -> Array:
+        """The 1/L of the exchange with the bulk, at each node of ψ or of a sector of it."""
+        unknowns, site = self.unknowns, self.unknowns.site(field.name)
+        raised = np.zeros(unknowns.size)
+        raised[unknowns.at(field.potential, site)] = 1.0
+        bulk = unknowns.at(unknowns.statement[field.family].potential, site)
+        return np.maximum(-self.action(raised, "dissipation")[bulk], 0) / site.weights
+
     def retention(self, tau: float) -> Array:
         """For each balance, the factor by which reactions that damp its field add to B."""
-        damping = np.maximum(self.own_nodal("diffusion")[self.unknowns.y], 0)
-        return 1 + tau * damping / self.unknowns.pairing
+        damping = self.own_nodal("diffusion")[self.unknowns.y]
+        return 1 + np.maximum(tau * damping / self.unknowns.pairing, 0)
 
     def stiffness_with(self, curvature: Array) -> Operator:
         """Each field's own stiffness as a new matrix, with another curvature in it."""

@@ -13,6 +13,7 @@ from .._formulas.expression import Expression, Term, variable
 from .._formulas.intervals import Interval, enclosure
 from .._formulas.wells import Graph, Phases, curve, two_phases
 from .._parallel import largest
+from .._space.nodes import BULK
 from .parts.local import LocalEnergy
 from .parts.sampler import Sampler, blocks_in
 from .unknowns import Unknowns, side_of
@@ -85,13 +86,21 @@ class Landscape:
         self.ranges: dict[str, tuple[float, float]] = dict(self.start)
         self.profiles: list[Profile] = []
         self._phases: dict[tuple[str, float], Phases | None] = {}
-        for part in sorted(energies, key=lambda part: part.side):
-            for root in unknowns.roots:
-                if part.density.uses([root]):
-                    self.profiles.append(profile := self._profile(part, root, u))
-                    if self.is_own(profile):
-                        self.ranges[root] = profile.span
+        for part in (part for part in energies if part.side == BULK):
+            self._add_profiles(part, u)
+        for field in (v for v in unknowns.variables if v.bulk and not v.trace_of):
+            ends = [*self.start[field.name], *(v / field.alpha for v in self.ranges[field.family])]
+            self.ranges[field.name] = min(ends), max(ends)  # ψ is drawn to the bulk's phases
+        for part in (part for part in energies if part.side != BULK):
+            self._add_profiles(part, u)
         self.reach = np.array([self._reach(root) for root in unknowns.roots])
+
+    def _add_profiles(self, part: LocalEnergy, u: Array) -> None:
+        for root in self._unknowns.roots:
+            if part.density.uses([root]):
+                self.profiles.append(profile := self._profile(part, root, u))
+                if self.is_own(profile):
+                    self.ranges[root] = profile.span
 
     def moved(self, unknowns: Unknowns, energies: Mapping[LocalEnergy, LocalEnergy]) -> "Landscape":
         """The same on another mesh, where each density has become another part."""
@@ -109,12 +118,18 @@ class Landscape:
         sections, (low, high) = _sections(part, root, u), self.ranges[root]
         graphs = [Graph(section.substitute({"t": 0.0}), self.start[root]) for section in sections]
         middle, half = (low + high) / 2, (high - low) / 2
-        is_own = part.side == side_of(self._unknowns.statement[root].on)
+        field = self._unknowns.statement[root]
+        is_own = part.side == side_of(field.on) and not field.bulk  # G may have wells without end
         window = np.inf if is_own or not half else _WINDOW * half
         wells = [w for graph in graphs for w in graph.wells if abs(w - middle) <= window]
         near = max(sum(is_own or abs(w - middle) <= 1.5 * half for w in g.wells) for g in graphs)
         span = min([low, *wells]), max([high, *wells])
         defined = min(g.defined[0] for g in graphs), max(g.defined[1] for g in graphs)
+        if field.bulk:  # but it cannot follow them past a singularity of its own
+            inside = [
+                end for end in (*span, *wells, *self.start[root]) if defined[0] < end < defined[1]
+            ]
+            span = min(inside, default=low), max(inside, default=high)
         return Profile(part, root, sections, span, defined, near)
 
     def _reach(self, root: str) -> float:

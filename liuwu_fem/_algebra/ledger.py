@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from .._arrays import Array
+from .._equations.statement import Variable
 from .invariants import Candidate, Combination, Constraint, Patches, solutions
 from .unknowns import Unknowns
 
@@ -31,19 +32,31 @@ def _formula(weights: Mapping[str, float]) -> str:
     return " ".join(words).removeprefix("+ ")
 
 
+def _where(sector: Variable) -> str:
+    return " and ".join(sector.extent.parts if sector.extent else ()) or "the rest"
+
+
 def _described(unknowns: Unknowns, patches: Patches, combination: Combination) -> Conserved:
     by_block = {patches.names[block]: value for (block, _), value in combination.items()}
-    found = {}
+    found: dict[Variable, float] = {}
     for field in unknowns.variables:
-        entry = unknowns.balances.entries[field.equation]
-        exists = field.on == "bulk" or unknowns.grid.domain.has_wall
-        if exists and (weight := by_block.get(entry.block, 0) * entry.weight):
-            found[field] = weight
+        present = [v for v in field.balances if v.name in patches.present]
+        entries = [unknowns.balances.entries[v.equation] for v in present]
+        weights = [by_block.get(entry.block, 0) * entry.weight for entry in entries]
+        own = (
+            {field: weights[0]}
+            if len({*weights}) == 1
+            else dict(zip(present, weights, strict=True))
+        )
+        found |= {v: weight for v, weight in own.items() if weight}
     fields, first = list(found), next(iter(found.values()))
     if not any(field.is_named for field in fields):
         name = "total mass" if fields[1:] else f"{fields[0].on} mass"
+        if parts := " and ".join(_where(field) for field in fields if field.extent):
+            name += f" {'with' if fields[1:] else 'on'} {parts}"
         return Conserved(name, {field.mass: found[field] / found[fields[-1]] for field in fields})
-    name = _formula({field.name: weight / first for field, weight in found.items()})
+    labels = {v: f"{v.whole} on {_where(v)}" if v.extent else v.name for v in fields}
+    name = _formula({labels[field]: weight / first for field, weight in found.items()})
     return Conserved(name, {field.mass: weight / first for field, weight in found.items()})
 
 

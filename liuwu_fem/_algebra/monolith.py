@@ -38,9 +38,10 @@ class Monolith:
 
     def _pattern(self, jacobian: Jacobian) -> tuple[Indices, Indices]:
         unknowns, own = self._unknowns, self._own
-        has_potential = unknowns.partner < unknowns.y.start
-        rows = [own[unknowns.y], own[unknowns.partner[has_potential]], own]
-        columns = [own[unknowns.partner], own[unknowns.y][has_potential], own]
+        balances, fields, _ = unknowns.pairs()
+        has_potential, balances = fields < unknowns.y.start, own[unknowns.y][balances]
+        rows = [balances, own[fields[has_potential]], own]
+        columns = [own[fields], balances[has_potential], own]
         for block in jacobian.blocks:
             if isinstance(block, Nodal):
                 rows.append(own[listed(block.rows)])
@@ -53,8 +54,8 @@ class Monolith:
         return np.concatenate(rows), np.concatenate(columns)
 
     def load(self, jacobian: Jacobian) -> None:
-        unknowns, b = self._unknowns, self._unknowns.pairing
-        parts: list[Array] = [-b, -b[unknowns.partner < unknowns.y.start], np.zeros(unknowns.size)]
+        unknowns, (_, fields, b) = self._unknowns, self._unknowns.pairs()
+        parts: list[Array] = [-b, -b[fields < unknowns.y.start], np.zeros(unknowns.size)]
         for block in jacobian.blocks:
             own = (
                 block.values

@@ -18,7 +18,7 @@ def is_at_rest(system: System, x: Array, t: float, sizes: Array) -> bool:
     unknowns, jacobian = system.unknowns, system.jacobian(x, t, 1.0)
     scales = block_sizes(unknowns, x)
     scales[unknowns.u] = np.maximum(scales[unknowns.u], unknowns.by_unknown(sizes))
-    forces = term_sizes(jacobian, scales, "stiffness")[unknowns.partner] / unknowns.pairing
+    forces = term_sizes(jacobian, scales, "stiffness")[unknowns.partner] / abs(unknowns.pairing)
     scales[unknowns.w] += forces[unknowns.w.start - unknowns.y.start :]  # w is known no better
 
     def totals(values: Array) -> Array:

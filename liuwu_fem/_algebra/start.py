@@ -5,21 +5,24 @@ from collections.abc import Sequence
 import numpy as np
 from petsc4py import PETSc
 
-from .._arrays import Array, listed
+from .._arrays import Array
+from .._equations.statement import Variable
 from .._errors import InputError, RunError
 from .._parallel import anywhere, largest, total
-from .._space.nodes import BULK, WALL
+from .._space.nodes import BULK
 from .._space.operators import Operator, global_range, matrix_sum, wrap
-from .jacobian import Jacobian, Sparse
+from .constraint import tangent
+from .jacobian import Jacobian, Role
 from .system import System
 from .unknowns import Unknowns
 
 _MOST_ITERATIONS = 100
 _QUICKEST_EXCHANGE = 1e13
+_TIGHTEST_COUPLING = 1e10
 
 
 def null_space(unknowns: Unknowns) -> Operator | None:
-    """The changes of w that Bᵀ does not see: at a wall node, force can pass from μ to μΓ."""
+    """The changes of w that Bᵀ does not see: at a wall node, force can pass between balances."""
     b, (own, bulk) = unknowns.pairing, unknowns.free_traces()
     if not anywhere(unknowns.comm, len(own)):
         return None
@@ -33,35 +36,32 @@ def null_space(unknowns: Unknowns) -> Operator | None:
     )
 
 
-def by_potentials(jacobian: Jacobian) -> list[Operator]:
-    """The terms of the derivative of the flow by the potentials."""
-    unknowns, layout = jacobian.unknowns, jacobian.unknowns.balances
-    operators = [
-        b.operator for b in jacobian.blocks if isinstance(b, Sparse) and b.role == "dissipation"
-    ]
-    for block in jacobian.nodal("dissipation"):
-        rows, columns = (listed(index) - unknowns.y.start for index in (block.rows, block.columns))
-        operators.append(unknowns.nodal_matrix(layout, layout, rows, columns, block.values))
-    return operators
-
-
 def projected(operators: Sequence[Operator], null: Operator) -> PETSc.Mat:
     """NᵀD N, for the sum D of some matrices."""
     return matrix_sum([operator.matrix.ptap(null.matrix) for operator in operators])
 
 
 def require_resolved_exchange(jacobian: Jacobian) -> None:
-    """An exchange that is too quick drowns the rest of the dissipation in rounding."""
-    unknowns, sides = jacobian.unknowns, jacobian.unknowns.grid.sides
-    diagonal = np.sum([D.diagonal() for D, _ in jacobian.sparse("dissipation")], axis=0)
-    for name in (v.trace_of for v in unknowns.variables if v.trace_of and v.tie == "free"):
-        mobility = largest(unknowns.comm, jacobian.coefficient("dissipation", name).max(initial=0))
-        rest = mobility * unknowns.grid.laplacians[BULK][sides[WALL].nodes]
-        rows = unknowns.balances.at(unknowns.statement[name].potential, sides[WALL].nodes)
-        if anywhere(unknowns.comm, (diagonal[rows] > _QUICKEST_EXCHANGE * rest).any()):
+    """Too quick an exchange, or too tight a coupling, drowns the other terms in rounding."""
+    unknowns, comm = jacobian.unknowns, jacobian.unknowns.comm
+
+    def in_bulk(role: Role, field: Variable) -> Array:
+        most = largest(comm, jacobian.coefficient(role, field.family).max(initial=0))
+        return most * unknowns.grid.laplacians[BULK][unknowns.site(field.name).nodes]
+
+    for field in (v for v in unknowns.statement.balances if v.bulk and v.tie == "free"):
+        exchange = jacobian.exchange(field) * unknowns.site(field.name).weights
+        if anywhere(comm, (exchange > _QUICKEST_EXCHANGE * in_bulk("dissipation", field)).any()):
             raise InputError(
                 "the wall's exchange is too quick for double precision: L times the mobility is "
                 f"under the limit of {1 / _QUICKEST_EXCHANGE:g} cell sizes. Use L = 0."
+            )
+    for field, *_ in unknowns.joints():
+        most = _TIGHTEST_COUPLING * field.compliance * in_bulk("stiffness", field)
+        if anywhere(comm, (unknowns.site(field.name).weights > most).any()):
+            raise InputError(
+                "the coupling is too tight for double precision: K times epsilon, or times the "
+                f"gradient, is under the limit of {1 / _TIGHTEST_COUPLING:g} cell sizes. Use K = 0."
             )
 
 
@@ -72,7 +72,7 @@ def _share_force(system: System, null: Operator, x: Array, t: float, f: Array) -
     first = size = total(comm, defect @ defect)
     for _ in range(_MOST_ITERATIONS):
         ksp, shares = PETSc.KSP().create(comm), np.zeros(len(defect))
-        ksp.setOperators(projected(by_potentials(system.jacobian(x, t, 0.0)), null))
+        ksp.setOperators(projected(system.jacobian(x, t, 0.0).operators("dissipation"), null))
         ksp.setType("cg" if system.is_gradient_flow else "gmres")
         ksp.getPC().setType("jacobi")
         ksp.setTolerances(
@@ -101,13 +101,13 @@ def _share_force(system: System, null: Operator, x: Array, t: float, f: Array) -
 
 
 def potentials(system: System, u: Array, t: float) -> Array:
-    """An x that solves  Bᵀw = E′(u) + g,  with all the force of a trace on the bulk's side."""
+    """An x that solves  Bᵀw = E′(u) + g,  with all the force on an unknown in its lead balance."""
     unknowns, x = system.unknowns, system.padded(u)
-    force = system.gradient(u, t) + system.sources(t)[0]
-    for root in unknowns.roots:
-        if (field := unknowns.statement[root]).has_potential:
-            rows = unknowns.balances[field.potential]
-            x[unknowns.y][rows] = force[unknowns.fields[root]] / unknowns.pairing[rows]
+    force, w = system.gradient(u, t) + system.sources(t)[0], x[unknowns.y]
+    rows, columns, values = unknowns.shared
+    np.subtract.at(force, columns, values * force[unknowns.partner[rows]] / unknowns.pairing[rows])
+    (led,) = np.nonzero(unknowns.lead[: unknowns.y.start] >= 0)
+    w[unknowns.lead[led]] = force[led] / unknowns.pairing[unknowns.lead[led]]
     return x
 
 
@@ -120,7 +120,7 @@ def consistent(system: System, u: Array, t: float) -> tuple[Array, Array]:
     unknowns, x, f = system.unknowns, potentials(system, u, t), system.sources(t)[1]
     if (null := null_space(unknowns)) is not None:
         _share_force(system, null, x, t, f)
-    rates, rate = (f - system.flow(x, t)) / unknowns.pairing, np.zeros(len(u))
-    for root in unknowns.roots:
-        rate[unknowns.fields[root]] = rates[unknowns.balances[unknowns.statement[root].equation]]
-    return x, rate
+    rate = np.append((f - system.flow(x, t)) / unknowns.pairing, 0.0)[unknowns.lead]
+    rows, columns, values = unknowns.shared
+    np.subtract.at(rate, unknowns.partner[rows], values * rate[columns] / unknowns.pairing[rows])
+    return x, tangent(system, x, t, rate) if unknowns.is_constrained else rate

@@ -8,16 +8,20 @@ potentials. So two overlapping stretches of it matter:
                                     └──────── balances ────────┘
 
 Each field evolves by one balance equation, in the rows of its potential if it has one, and else in
-its own. The remaining rows define the potentials.
+its own. The remaining rows define the potentials. A field with sectors has a balance on each.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
+from scipy import sparse
 
 from .._arrays import Array, Index, Indices, compact, listed
-from .._equations.kinds import Place
-from .._equations.statement import Statement, Variable
+from .._equations.kinds import Place, Transport
+from .._equations.statement import Statement, Variable, place_of
+from .._errors import InputError
 from .._formulas.expression import Expression, variable
-from .._parallel import largest, summed
+from .._parallel import anywhere, largest, summed
 from .._space.discretisation import Discretisation, Site
 from .._space.layout import Entry, Layout
 from .._space.nodes import BULK, WALL
@@ -29,8 +33,21 @@ def side_of(on: str) -> int:
 
 
 def _balance_entry(field: Variable, statement: Statement) -> Entry:
-    tied = statement[field.trace_of].equation if field.trace_of and field.tie != "free" else None
+    tied = statement[field.bulk].equation if field.bulk and field.tie != "free" else None
     return Entry(field.equation, side_of(field.on), tied, field.weight * (field.tie != "zero"))
+
+
+def _require_parts_fit(grid: Discretisation, statement: Statement) -> None:
+    """The parts that have a law or a mobility of their own must be wall, and must not overlap."""
+    terms = (term for term in statement.terms if isinstance(term, Transport))
+    for parts in {place_of(c).without for term in terms for c in term.coefficients.values()} - {()}:
+        for part in (part for part in parts if not grid.is_wall([part])):
+            raise InputError(f"{part!r} is not all part of the wall. Add it to walls.")
+        if grid.overlap(parts):
+            raise InputError(
+                f"the parts {', '.join(parts)} overlap. Give each facet one wall and one "
+                "wall_mobility."
+            )
 
 
 class Unknowns:
@@ -40,9 +57,13 @@ class Unknowns:
         fields, balances: the layouts of x[u] and of x[y].
         u, y, w: the slices of x that hold the fields, the balances' unknowns, and the potentials.
         roots: the fields that are unknowns of their own. An array "by field" is in their order.
-        names: those of all the fields, each followed by that of its potential if it has one.
+        names: those of all the fields, each followed by that of its potential if it has one,
+            and then those of the sectors' potentials.
         root_of: the root behind each name of a field or a potential.
         partner, pairing: for each balance, the unknown of u that it evolves, and its weight in B.
+        shared: the other entries of B, where a balance holds a second field: rows, columns, values.
+        lead: for each unknown of u, the first balance that has it as its partner, or else −1.
+        is_constrained: whether any unknown has no lead.
         mass: the weight of each unknown of u, over the bulk and the wall together.
     """
 
@@ -50,14 +71,22 @@ class Unknowns:
         self.grid, self.comm, self.statement = grid, grid.comm, statement
         self.variables = variables = statement.variables
         ordered = sorted(variables, key=lambda v: not v.has_potential)
-        self.fields = Layout(
-            grid.nodes, [Entry(v.name, side_of(v.on), v.trace_of) for v in ordered]
-        )
-        ordered = sorted(variables, key=lambda v: v.has_potential)
-        self.balances = Layout(grid.nodes, [_balance_entry(v, statement) for v in ordered])
+        entries = [Entry(v.name, side_of(v.on), v.trace_of, v.scale) for v in ordered]
+        self.fields = Layout(grid.nodes, entries)
+        _require_parts_fit(grid, statement)
+        self._sites: dict[str, Site] = {}
+        for v in statement.balances:
+            if v.extent:
+                site = grid.common_site((v.extent.parts, v.extent.without))
+                self._sites |= {v.name: site, v.potential: site}
+        ordered = sorted(statement.balances, key=lambda v: v.has_potential)
+        extents = {v.equation: self._sites[v.name].nodes for v in ordered if v.extent}
+        self.balances = Layout(grid.nodes, [_balance_entry(v, statement) for v in ordered], extents)
         self.roots = list(self.fields.blocks)
         self.names = list(dict.fromkeys(n for v in variables for n in (v.name, v.equation)))
-        self.root_of = {n: v.trace_of or v.name for v in variables for n in (v.name, v.potential)}
+        self.names += extents
+        everything = [*variables, *statement.balances]
+        self.root_of = {n: v.trace_of or v.whole for v in everything for n in (v.name, v.potential)}
 
         n = self.fields.size
         first = sum(
@@ -65,20 +94,15 @@ class Unknowns:
         )
         self.size = first + self.balances.size
         self.u, self.y, self.w = slice(0, n), slice(first, self.size), slice(n, self.size)
-        self.partner: Indices = np.zeros(self.balances.size, dtype=int)
-        self.pairing, self.mass = np.zeros(self.balances.size), np.zeros(n)
+        self._pair()
+        self.mass = np.zeros(n)
         for v in variables:
-            rows, weights = self.balances[v.equation], self.site(v.name).weights
-            self.partner[rows] = listed(self.fields[v.name])
-            self.pairing[rows] += self.balances.entries[v.equation].weight * weights
+            weights = self.site(v.name).weights
             # A trace counts in proportion, so that the sum has the units of the field's own side.
             sizes = [
                 grid.sizes[side_of(statement[name].on)] for name in (v.trace_of or v.name, v.name)
             ]
             self.mass[self.fields[v.name]] += weights * sizes[0] / (sizes[1] or 1.0)
-        self.B = self.nodal_matrix(
-            self.balances, self.fields, slice(None), self.partner, self.pairing
-        )
         self._averages = [
             (
                 self.fields[v.name],
@@ -90,11 +114,52 @@ class Unknowns:
         ]
         self._lengths = [block.stop - block.start for block in self.fields.blocks.values()]
 
-    def site(self, name: str) -> Site:
-        """All the nodes at which a field or a potential exists."""
-        return self.grid.sides[side_of(self.statement[name].on)]
+    def _pair(self) -> None:
+        size, count = self.balances.size, self.fields.size
+        self.partner: Indices = np.zeros(size, dtype=int)
+        self.pairing, shared = np.zeros(size), sparse.coo_array((size, count))
+        for v in self.statement.balances:
+            rows, columns = listed(self.balances[v.equation]), listed(self.places(v))
+            values = self.balances.entries[v.equation].weight * v.scale * self.site(v.name).weights
+            if v.tie == "free" or v.trace_of:
+                self.partner[rows] = columns
+                self.pairing[rows] += values
+            else:
+                shared = (
+                    shared + sparse.coo_array((values, (rows, columns)), shared.shape)
+                ).tocoo()
+        self.shared: tuple[Indices, Indices, Array] = shared.row, shared.col, shared.data
+        self.lead: Indices = np.full(count, -1)
+        for block in reversed(self.balances.blocks.values()):
+            self.lead[self.partner[block]] = listed(block)
+        self.is_constrained = bool(self.statement.constraints) and anywhere(
+            self.comm, (self.lead < 0).any()
+        )
+        self.B = self.nodal_matrix(self.balances, self.fields, *self.pairs())
 
-    def site_of(self, place: Place) -> Site:
+    def pairs(self) -> tuple[Indices, Indices, Array]:
+        """The rows, the columns and the values of all this rank's entries of B."""
+        rows, columns, values = self.shared
+        return (
+            np.concatenate([np.arange(self.balances.size), rows]),
+            np.concatenate([self.partner, columns]),
+            np.concatenate([self.pairing, values]),
+        )
+
+    def site(self, name: str) -> Site:
+        """All the nodes at which a field, a sector or a potential exists."""
+        return self._sites.get(name) or self.grid.sides[side_of(self.statement[name].on)]
+
+    def places(self, field: Variable) -> Index:
+        """Where u holds a field, or the values of one on a sector."""
+        if not field.sector_of:
+            return self.fields[field.name]
+        return compact(self.fields.at(field.sector_of, self.site(field.name).nodes))
+
+    def site_of(self, place: Place, sector: Variable | None = None) -> Site:
+        """A place, or what a sector has of it."""
+        if sector and sector.extent:
+            return self.grid.common_site(*((p.parts, p.without) for p in (place, sector.extent)))
         if place.parts:
             return self.grid.boundary_site(place.parts)
         return self.grid.wall_site(place.without) if place.on == "wall" else self.grid.sides[BULK]
@@ -112,15 +177,16 @@ class Unknowns:
         return self.nodal_matrix(layout, layout, slice(None), np.arange(layout.size), values)
 
     def free_traces(self) -> tuple[Indices, Indices]:
-        """The balances of traces that have their own, and those of the bulk at the same nodes."""
-        wall = self.grid.nodes.on_wall
-        pairs = [[wall[:0], wall[:0]]]
-        for v in self.variables:
-            if v.trace_of and v.tie == "free":
-                bulk = self.balances.at(self.statement[v.trace_of].potential, wall)
-                pairs.append([self.balances.at(v.potential, wall), bulk])
-        own, bulk = np.hstack(pairs)
-        return own, bulk
+        """The balances that evolve an unknown beside its lead, and that lead for each."""
+        leads = self.lead[self.partner]
+        (own,) = np.nonzero(leads != np.arange(len(leads)))
+        return own, leads[own]
+
+    def joints(self) -> list[tuple[Variable, Indices, Indices]]:
+        """Each wall field that an energy holds to its bulk field, and where u has the two."""
+        wall, at = self.grid.nodes.on_wall, self.fields.at
+        held = (v for v in self.variables if 0 < v.compliance < np.inf)
+        return [(v, at(v.name, wall), at(str(v.bulk), wall)) for v in held]
 
     def in_blocks(self, formula: Expression) -> Expression:
         """The formula in terms of the unknowns themselves, with traces and ties put in."""
@@ -134,10 +200,20 @@ class Unknowns:
         return compact(self.y.start + self.balances.at(name, site.nodes))
 
     def nodal(self, name: str, x: Array) -> Array:
-        """A field or a potential at all nodes. One on the wall is 0 off it."""
+        """A field or a potential at all nodes. One on the wall is 0 off it.
+
+        Where sectors meet, the field's potential is the weighted mean of theirs.
+        """
         if name in self.fields.entries:
             return self.fields.nodal(name, x)
-        return self.balances.nodal(name, x[self.y])
+        if name in self.balances.entries:
+            return self.balances.nodal(name, x[self.y])
+        mean, whole = np.zeros(self.grid.nodes.size), self.site(name)
+        for sector in self.statement[name].sectors:
+            nodes, weights, _ = self.site(sector.name)
+            mean[nodes] += weights * self.nodal(sector.potential, x)[nodes]
+        mean[whole.nodes] /= whole.weights
+        return mean
 
     def local(self, name: str, x: Array) -> Array:
         """The local array of the DOLFINx function of a field or a potential."""
@@ -157,7 +233,16 @@ class Unknowns:
 
     def masses(self, u: Array) -> Array:
         """The integral of each variable."""
-        own = [self.site(v.name).weights @ u[self.fields[v.name]] for v in self.variables]
+        return self._integrals(self.variables, u)
+
+    def sector_masses(self, u: Array) -> dict[str, float]:
+        """The integral over each sector, by its column in the history."""
+        sectors = [sector for v in self.variables for sector in v.sectors]
+        masses = self._integrals(sectors, u).tolist() if sectors else []
+        return {sector.mass: mass for sector, mass in zip(sectors, masses, strict=True)}
+
+    def _integrals(self, fields: Sequence[Variable], u: Array) -> Array:
+        own = [v.scale * (self.site(v.name).weights @ u[self.places(v)]) for v in fields]
         return summed(self.comm, own)
 
     def extents(self, u: Array) -> Array:

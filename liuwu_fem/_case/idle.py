@@ -50,13 +50,17 @@ def in_names(tables: Tables, as_written: Document, as_set: Document) -> Iterator
 
 def on_domain(tables: Tables, statement: Statement, simulation: Simulation) -> Iterator[str]:
     """What only the mesh can tell."""
-    domain, parts = simulation.domain, tuple(tables["boundary"])
+    domain = simulation.domain
     if "model" not in tables:
         if tables["domain"].get("walls") and not statement.on_wall:
             yield "no field, energy or reaction is on the wall, so nothing uses domain.walls."
     elif "psi" in tables["exact"] and not domain.has_wall:
         yield "the domain has no wall, so nothing uses exact.psi."
-    elif parts and "wall_potential" in tables["model"]:
-        rest = evolution_of(simulation).system.unknowns.grid.wall_site(parts)
-        if not anywhere(domain.comm, len(rest.nodes)):
-            yield "[boundary] covers the whole wall, so nothing uses model.wall_potential."
+    else:
+        grid = evolution_of(simulation).system.unknowns.grid
+        for key in (
+            key for key in ("wall_potential", "wall", "wall_mobility") if key in tables["model"]
+        ):
+            parts = [name for name, part in tables["boundary"].items() if key in part]
+            if parts and not anywhere(domain.comm, len(grid.wall_site(parts).nodes)):
+                yield f"[boundary] covers the whole wall, so nothing uses model.{key}."

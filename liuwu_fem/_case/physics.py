@@ -9,7 +9,14 @@ from .. import terms
 from .._equations.equations import Equations, draft
 from .._equations.fields import Field
 from .._equations.given import GivenTerm
-from .._equations.model import POTENTIALS, WALLS, Model, refuse_named_fields, reserved_names
+from .._equations.model import (
+    COUPLINGS,
+    POTENTIALS,
+    WALLS,
+    Model,
+    refuse_named_fields,
+    reserved_names,
+)
 from .._errors import InputError, Problems
 from ..walls import LiuWu
 from .document import UNREADABLE, readable
@@ -19,6 +26,12 @@ _CHOICES: dict[str, Mapping[str, Callable[..., object]]] = {
     "potential": POTENTIALS,
     "wall_potential": POTENTIALS,
     "wall": WALLS,
+    "coupling": {"trace": lambda: "trace", **COUPLINGS},
+}
+_BY_PART = {
+    "wall_potential": "part_potentials",
+    "wall": "part_walls",
+    "wall_mobility": "part_mobilities",
 }
 
 
@@ -40,13 +53,17 @@ def _model(tables: Tables, problems: Problems) -> Model:
     for key, value in readable(table).items():
         with problems.noted(f"model.{key}: "):
             given[key] = _argument(key, value, tables)
-    parts: dict[str, Any] = {}
+    parts: dict[str, Any] = {argument: {} for argument in _BY_PART.values()}
     for name, part in tables["boundary"].items():
-        with problems.noted(f"boundary.{name[:50]}.wall_potential: "):
-            for key, value in readable(part).items():
-                parts[name] = _argument(key, value, tables)
+        if not part:
+            keys = ", ".join(_BY_PART)
+            problems.add(f"[boundary.{name[:50]}] sets nothing. Give it one of {keys}.")
+        for key, value in readable(part).items():
+            if key in _BY_PART:
+                with problems.noted(f"boundary.{name[:50]}.{key}: "):
+                    parts[_BY_PART[key]][name] = _argument(key, value, tables)
     with problems.noted("model."):
-        return Model(**given, part_potentials=parts, parameters=tables["parameters"])
+        return Model(**given, **parts, parameters=tables["parameters"])
     taken = reserved_names(has_epsilon=not is_physical)
     model = Model(
         **scale, parameters={k: v for k, v in tables["parameters"].items() if k not in taken}

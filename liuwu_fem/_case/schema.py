@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from .._equations.model import POTENTIALS, WALLS
+from .._equations.model import COUPLINGS, POTENTIALS, WALLS
 from .._errors import InputError, Problems, brief, choose, folded, suggestion
 from .._space.shapes import SHAPES
 from . import values
@@ -51,6 +51,7 @@ def _shape_keys() -> dict[str, Convert]:
 
 
 _potential = _choice("potential", {k: parameters_of(v) for k, v in POTENTIALS.items()}, True)
+_wall = _choice("wall", {k: parameters_of(v) for k, v in WALLS.items()})
 TABLES: dict[str, dict[str, Convert]] = {
     "domain": {
         "shape": text,
@@ -67,7 +68,10 @@ TABLES: dict[str, dict[str, Convert]] = {
         "kappa": quantity,
         "potential": _potential,
         "wall_potential": _potential,
-        "wall": _choice("wall", {k: parameters_of(v) for k, v in WALLS.items()}),
+        "wall": _wall,
+        "coupling": _choice(
+            "coupling", {"trace": {}} | {k: parameters_of(v) for k, v in COUPLINGS.items()}
+        ),
         "mobility": formula,
         "wall_mobility": formula,
         "mobility_floor": quantity,
@@ -97,7 +101,7 @@ TABLES: dict[str, dict[str, Convert]] = {
     },
 }
 NAMED_TABLES: dict[str, dict[str, Convert]] = {  # each holds tables under names of the user's
-    "boundary": {"wall_potential": _potential},
+    "boundary": {"wall_potential": _potential, "wall": _wall, "wall_mobility": formula},
     "field": {
         "on": values.side,
         "initial": formula,
@@ -108,7 +112,7 @@ NAMED_TABLES: dict[str, dict[str, Convert]] = {  # each holds tables under names
     },
     "reaction": {"on": values.place, "rate": formula, "changes": values.by_field},
 }
-REQUIRED = {"time": ["end"], "boundary": ["wall_potential"], "reaction": ["rate", "changes"]}
+REQUIRED = {"time": ["end"], "reaction": ["rate", "changes"]}
 
 
 def _homes(key: str, prefix: str) -> list[str]:

@@ -4,7 +4,11 @@ from collections.abc import Iterator, Sequence
 
 from . import kinds
 from .fields import FieldTerms
-from .statement import Caution, Statement
+from .statement import Caution, Statement, Variable
+
+
+def _has_static(field: Variable) -> bool:
+    return any(balance.tie == "zero" for balance in field.balances)
 
 
 class Roles:
@@ -62,7 +66,7 @@ class Roles:
                     "diffusion, a mobility, a relaxation or a reaction.",
                     unless_source=name,
                 )
-        for field in (v for v in self._statement.variables if v.tie == "zero"):
+        for field in (v for v in self._statement.variables if _has_static(v)):
             for term in (term for term in self._rates if field.potential in term.rate.variables):
                 yield Caution(f"{term.label} uses {field.potential}, which is 0 on a static wall.")
 

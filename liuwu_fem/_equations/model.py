@@ -1,31 +1,25 @@
 """The ready-made model: Cahn-Hilliard with a wall, as fields and terms."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
-import ufl
-
 from .. import potentials, walls
-from .._errors import InputError, Problems, brief, folded, number, require_mapping
-from .._form_domain import FormDomain
+from .._errors import InputError, Problems, folded, number, require_mapping
 from .._formulas.expression import Expression, expression, variable
 from .._formulas.reader import check_name, names_in, parse
 from .._formulas.structure import is_positive
 from ..potentials import Potential
-from ..walls import LiuWu, Static, Wall
+from ..walls import LiuWu, Robin, Static, Wall
 from . import standard
-from .kinds import Claim, Coefficient, Dissipation, Functions, LocalEnergy, Place, Side, Term
-from .statement import Caution, Statement, Variable
+from .kinds import Coefficient, LocalEnergy, Place, Side, Term
+from .statement import Caution, PartCoefficient, Statement, Variable
+from .wall_laws import WallLaws, checked_coupling, checked_law
 
 POTENTIALS, WALLS = potentials._NAMED, walls._NAMED
+COUPLINGS = {"robin": Robin}
 MOBILITY_FLOOR = 1e-6
-_CLAIMS: dict[str, list[tuple[str, ...]]] = {
-    "each": [("phi",), ("psi",)],
-    "sum": [("phi", "psi")],
-    "bulk": [("phi",)],
-}
 _UNSET: Any = None  # a default that is filled in, and that depends on the other arguments
 
 
@@ -50,8 +44,11 @@ class Model:
         wall_potential: G, likewise in psi. The default is F.
         part_potentials: another G on named parts of the wall.
         wall: the wall's law, from `liuwu_fem.walls`. The default is `LiuWu()`.
+        part_walls: another law on named parts of the wall.
+        coupling: "trace" for ψ = φ on the wall, or `walls.Robin(K, alpha)`.
         mobility: a number, or a formula in phi, x, y, z, t.
         wall_mobility: likewise in psi.
+        part_mobilities: another wall_mobility on named parts of the wall.
         mobility_floor: the share of its greatest value below which such a formula may not fall.
             The default is 1e-6 for a formula that can reach 0, and no floor for any other.
         parameters: constants that formulas may use, beside epsilon and delta.
@@ -66,8 +63,11 @@ class Model:
     wall_potential: Potential | str | None = None
     part_potentials: Mapping[str, Potential | str] = field(default_factory=dict)
     wall: Wall = _UNSET
+    part_walls: Mapping[str, Wall] = field(default_factory=dict)
+    coupling: Robin | str = "trace"
     mobility: float | str = 1.0
     wall_mobility: float | str = 1.0
+    part_mobilities: Mapping[str, float | str] = field(default_factory=dict)
     mobility_floor: float | None = None
     parameters: Mapping[str, float] = field(default_factory=dict)
     _preset: "Preset" = field(init=False, repr=False, compare=False)
@@ -75,6 +75,8 @@ class Model:
     def __post_init__(self) -> None:
         require_mapping("parameters", self.parameters, '{"k": 2}')
         require_mapping("part_potentials", self.part_potentials, '{"top": "zero"}')
+        require_mapping("part_walls", self.part_walls, '{"top": walls.AllenCahn()}')
+        require_mapping("part_mobilities", self.part_mobilities, '{"top": 50}')
         for name, value in _wall_defaults(self).items():
             if getattr(self, name) is None:
                 object.__setattr__(self, name, value)
@@ -89,11 +91,17 @@ def _wall_defaults(model: Model) -> dict[str, object]:
         "wall_potential": None,
         "wall": Static() if is_physical else LiuWu(),
         "wall_mobility": 1.0,
+        "coupling": "trace",
     }
 
 
 def preset(model: Model) -> "Preset":
     return model._preset
+
+
+def moving_parts(model: Model) -> tuple[str, ...]:
+    """The parts of the wall that have a law or a mobility of their own."""
+    return tuple(dict.fromkeys(map(str, (*model.part_walls, *model.part_mobilities))))
 
 
 def reserved_names(has_epsilon: bool) -> list[str]:
@@ -110,7 +118,8 @@ def formulas_of(model: Model) -> dict[str, object]:
     """The arguments that may be formulas."""
     keys = "potential", "wall_potential", "mobility", "wall_mobility"
     parts = {f"wall_potential on {name}": given for name, given in model.part_potentials.items()}
-    return {key: getattr(model, key) for key in keys} | parts
+    moving = {f"wall_mobility on {name}": given for name, given in model.part_mobilities.items()}
+    return {key: getattr(model, key) for key in keys} | parts | moving
 
 
 def refuse_named_fields(text: object, fields: Collection[str]) -> None:
@@ -137,20 +146,21 @@ class Preset:
         self.potentials: dict[str, Potential] = {}
         self._constants: dict[str, float] = {}
         self._read_numbers()
-        wall = self._checked_wall()
-        terms = (*self._energies(), *self._dissipations(wall))
+        self._mobilities: list[Coefficient] = []
+        self._laws = laws = self._checked_laws()
+        terms = (*self._energies(), *laws.coupling_energy(), *self._dissipations())
         self._problems.raise_any()
-        variables = (
-            Variable("phi", "bulk", "mu", "mass_bulk", True),
-            Variable(
-                "psi", "wall", "mu_wall", "mass_wall", True, "phi", wall.mu_wall, 1 / wall.beta
-            ),
-        )
+        variables = Variable("phi", "bulk", "mu", "mass_bulk", True), laws.psi
         kinds = {potential.kind for potential in self.potentials.values()}
         nonlinear = ("the double-obstacle potential",) * ("double-obstacle" in kinds)
-        on_wall = tuple(f"boundary.{name}" for name in model.part_potentials)
-        cautions = tuple(self._cautions(wets="wetting" in kinds))
-        self.statement = Statement(variables, terms, self._constants, cautions, nonlinear, on_wall)
+        parts = dict.fromkeys([*map(str, model.part_potentials), *moving_parts(model)])
+        on_wall = [f"boundary.{name}" for name in parts]
+        on_wall += [] if laws.psi.trace_of else ["model.coupling"]
+        self.statement = Statement(
+            *(variables, terms, self._constants, tuple(self._cautions()), nonlinear),
+            on_wall=tuple(on_wall),
+            constraints=laws.constraints,
+        )
 
     def _number(self, name: str, **bounds: float) -> float:
         with self._problems.noted():
@@ -182,20 +192,24 @@ class Preset:
                 self._constants[name] = 1.0  # a stand-in, if its value is refused
                 self._constants[name] = parameter(name, value)
 
-    def _checked_wall(self) -> Wall:
-        wall = self._model.wall
-        with self._problems.noted():
-            if not isinstance(wall, Wall):
-                raise InputError(f"wall must be a law such as walls.LiuWu(), not {brief(wall)}.")
-            number("wall.beta", wall.beta, above=0)
-            for name, known in (("conserves", [*_CLAIMS]), ("mu_wall", ["free", "tied", "zero"])):
-                if (value := getattr(wall, name)) not in known:
-                    raise InputError(f"wall.{name} must be one of {known}, not {brief(value)}.")
-            return wall
-        return LiuWu()
+    def _checked_laws(self) -> WallLaws:
+        model, problems = self._model, self._problems
+        coupling, laws = Robin(0.0), dict[str | None, Wall]()
+        with problems.noted():
+            coupling = checked_coupling(model.coupling)
+        for part, law in ((None, model.wall), *model.part_walls.items()):
+            with problems.noted():
+                laws[part] = checked_law("wall" if part is None else f"wall on {part}", law)
+        usual = laws.pop(None, LiuWu())
+        result = WallLaws(usual, {str(part): law for part, law in laws.items()}, coupling)
+        with problems.noted():
+            result.require_coupling_fits()
+        return result
 
     def _density(self, label: str, given: Potential | str, bulk: Expression | None) -> Expression:
-        setting = potentials._Setting(self._constants, bulk, self._tension_unit)
+        setting = potentials._Setting(
+            self._constants, bulk, self._tension_unit, self._laws.psi.alpha
+        )
         with self._problems.noted(f"{label}: "):
             self.potentials[label] = potential = potentials._potential(given)
             return potential._define(setting)
@@ -227,63 +241,65 @@ class Preset:
             )
         return terms
 
-    def _mobility(self, label: str, on: Side, names: list[str]) -> Coefficient:
-        formula = expression(1.0)
+    def _mobility(self, label: str, given: float | str, place: Place) -> Coefficient:
+        formula, names = expression(1.0), ["phi"] if place.on == "bulk" else ["psi", "phi"]
         with self._problems.noted(f"{label}: "):
-            formula = parse(getattr(self._model, label), [*names, *"xyzt"], self._constants)
+            formula = parse(given, [*names, *"xyzt"], self._constants)
         if formula.is_number:
             with self._problems.noted():
                 number(label, formula.value, above=0)
         formula = formula.substitute(dict.fromkeys(names, variable(names[0])))
-        usual = 0.0 if is_positive(formula) else MOBILITY_FLOOR
-        return Coefficient(label, on, formula, self._model.mobility_floor or usual)
+        floor = self._model.mobility_floor or (0.0 if is_positive(formula) else MOBILITY_FLOOR)
+        self._mobilities.append(result := PartCoefficient(label, place.on, formula, floor, place))
+        return result
 
-    def _dissipations(self, wall: Wall) -> list[Term]:
-        def law(domain: FormDomain, u: Functions, v: Functions) -> ufl.Form:
-            potentials, tests = (u["mu"], u["mu_wall"]), (v["phi"], v["psi"])
-            return wall.dissipation(domain, u["#mobility"], potentials, tests)
-
-        self._mobilities = bulk, along = (
-            self._mobility("mobility", "bulk", ["phi"]),
-            self._mobility("wall_mobility", "wall", ["psi", "phi"]),
-        )
-        complaint = (
-            f"the wall's dissipation does not conserve what it claims ({wall.conserves!r}). "
-            "Correct its conserves, its beta or its dissipation."
-        )
-        return [
-            standard.conserved_flow("mobility", "bulk", {("phi", "phi"): bulk}, {"phi": "mu"}),
-            Dissipation(
-                "the wall's dissipation",
-                law,
-                {"#mobility": along},
-                claims=tuple(Claim(fields, complaint) for fields in _CLAIMS[wall.conserves]),
-                is_proven=type(wall) in WALLS.values(),
-            ),
+    def _dissipations(self) -> list[Term]:
+        """A part with a law or a mobility of its own has a term of its own."""
+        model, parts = self._model, moving_parts(self._model)
+        bulk, rest = Place("bulk"), Place("wall", without=parts)
+        m = self._mobility("mobility", model.mobility, bulk)
+        usual = self._mobility("wall_mobility", model.wall_mobility, rest)
+        terms: list[Term] = [
+            standard.conserved_flow("mobility", "bulk", {("phi", "phi"): m}, {"phi": "mu"}),
+            self._laws.dissipation(None, rest, usual),
         ]
+        own = {str(part): given for part, given in model.part_mobilities.items()}
+        for part in parts:
+            place = Place("wall", (part,))
+            m = PartCoefficient(usual.label, "wall", usual.formula, usual.floor, place)
+            if part in own:
+                m = self._mobility(f"wall_mobility on {part}", own[part], place)
+            terms.append(self._laws.dissipation(part, place, m))
+        return terms
 
-    def _cautions(self, wets: bool) -> list[Caution]:
+    def _cautions(self) -> list[Caution]:
         model, found = self._model, []
         if idle := [k for k, usual in _wall_defaults(model).items() if getattr(model, k) != usual]:
             message = f"the domain has no wall, so nothing uses the model's {', '.join(idle)}."
             found.append(Caution(message, has_wall=False))
-        if model.wall.mu_wall == "zero" and model.wall_mobility != 1:
-            found.append(Caution("a static wall does not use wall_mobility.", has_wall=True))
         if model.mobility_floor is not None and all(m.formula.is_number for m in self._mobilities):
             message = "the model's mobilities are numbers, so nothing uses mobility_floor."
             found.append(Caution(message))
-        if isinstance(wall := model.wall, walls.Reaction) and math.isinf(wall.L) and wall.beta != 1:
-            message = "a wall with L = inf exchanges nothing, so nothing uses its beta."
-            found.append(Caution(message, has_wall=True))
         on_wall = [given.kind for label, given in self.potentials.items() if label != "potential"]
         is_flat = model.wall_potential is not None and set(on_wall) == {"zero"}
+        messages = [*self._laws.idle(model.wall_mobility != 1, [*map(str, model.part_mobilities)])]
         if model.delta is not None and is_flat and not model.kappa:
-            message = "kappa and the wall_potential are 0, so delta has no effect on the energy."
-            found.append(Caution(message, has_wall=True))
-        if wets and (model.kappa or model.wall.conserves == "each"):
-            message = (
+            messages += [
+                "kappa and the wall_potential are 0, so delta has no effect on the energy."
+            ]
+        return [*found, *(Caution(m, has_wall=True) for m in (*messages, *self._on_wetting()))]
+
+    def _on_wetting(self) -> Iterator[str]:
+        model, usual = self._model, self.potentials.get("wall_potential")
+        parts = dict.fromkeys(map(str, (*model.part_potentials, *model.part_walls)))
+        given = {None: usual} | {
+            p: self.potentials.get(f"wall_potential on {p}", usual) for p in parts
+        }
+        laws = [self._laws.law_on(p) for p, g in given.items() if g and g.kind == "wetting"]
+        if laws and (model.kappa or any(law.conserves == "each" for law in laws)):
+            yield (
                 "a droplet will not reach the wetting angle: that takes kappa = 0 and a wall that "
                 'does not conserve psi, such as "allen-cahn" or "static".'
             )
-            found.append(Caution(message, has_wall=True))
-        return found
+        if laws and math.isinf(self._laws.psi.compliance):
+            yield "with K = inf, phi does not feel the wall_potential, so wetting sets no angle."

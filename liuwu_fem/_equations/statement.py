@@ -1,14 +1,14 @@
 """A model as the solver reads it, and the names that its formulas may use."""
 
 import functools
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Literal
 
 from .._errors import InputError, Problems, choose, require_mapping
-from .._formulas.expression import Expression
+from .._formulas.expression import Expression, variable
 from .._formulas.reader import parse
-from .kinds import LocalRate, Place, Side, Term, Transport
+from .kinds import Coefficient, LocalRate, Place, Side, Term, Transport
 
 
 @dataclass(frozen=True)
@@ -20,8 +20,13 @@ class Variable:
         mass: the name of its integral, as a column of the history.
         has_potential: whether any term needs that derivative.
         trace_of: the bulk field whose values it takes, if it is no unknown of its own.
-        tie: for a trace, whether its potential is an unknown, follows that field's, or is zero.
+        tie: whether its potential is an unknown, follows that of `bulk`, or is zero.
         weight: its potential is this multiple of the unknown that stands for it.
+        bulk: for the model's ψ, the field that it meets at the wall, as a trace or not.
+        alpha, compliance: the α and the K of that coupling. A trace is its field divided by α.
+        sectors: if its law differs from place to place, a variable for each law. The field stays
+            one function, and each sector has a potential and a balance of its own.
+        sector_of, extent: for such a sector, the field and the place.
     """
 
     name: str
@@ -32,6 +37,32 @@ class Variable:
     trace_of: str | None = None
     tie: Literal["free", "tied", "zero"] = "free"
     weight: float = 1.0
+    bulk: str | None = None
+    alpha: float = 1.0
+    compliance: float = 0.0
+    sectors: tuple["Variable", ...] = ()
+    sector_of: str | None = None
+    extent: Place | None = None
+
+    @property
+    def balances(self) -> tuple["Variable", ...]:
+        """The variables that each have one equation of motion: its sectors, or else itself."""
+        return self.sectors or (self,)
+
+    @property
+    def whole(self) -> str:
+        """The name of the field, also for a sector."""
+        return self.sector_of or self.name
+
+    @property
+    def family(self) -> str:
+        """The model's φ and ψ are one family, and any other field is its own."""
+        return self.bulk or self.name
+
+    @property
+    def scale(self) -> float:
+        """The field is this multiple of the unknown that stands for it."""
+        return 1 / self.alpha if self.trace_of else 1.0
 
     @property
     def is_named(self) -> bool:
@@ -42,6 +73,17 @@ class Variable:
     def equation(self) -> str:
         """The unknown whose test function tests this field's evolution."""
         return self.potential if self.has_potential else self.name
+
+
+@dataclass(frozen=True)
+class PartCoefficient(Coefficient):
+    """A coefficient that is needed, and so evaluated, only on some of the wall."""
+
+    place: Place = Place("wall")  # noqa: RUF009
+
+
+def place_of(coefficient: Coefficient) -> Place:
+    return coefficient.place if isinstance(coefficient, PartCoefficient) else Place(coefficient.on)
 
 
 @dataclass(frozen=True)
@@ -61,6 +103,7 @@ class Statement:
         nonlinear: the names of the features that a linear scheme cannot take.
         on_wall: the names of the features that have no meaning without a wall.
         idle_potentials: the potentials that move nothing.
+        constraints: the names of the features that leave the fields with no explicit rate.
     """
 
     variables: tuple[Variable, ...] = ()
@@ -70,14 +113,41 @@ class Statement:
     nonlinear: tuple[str, ...] = ()
     on_wall: tuple[str, ...] = ()
     idle_potentials: tuple[str, ...] = ()
+    constraints: tuple[str, ...] = ()
 
     @functools.cached_property
     def _by_name(self) -> dict[str, Variable]:
         return {name: v for v in self.variables for name in (v.name, v.potential)}
 
     def __getitem__(self, name: str) -> Variable:
-        """The field of this name, or of the potential of this name."""
-        return self._by_name[name]
+        """The field or the sector of this name, or of the potential of this name."""
+        return self._by_name.get(name) or self.sectors[name]
+
+    @functools.cached_property
+    def sectors(self) -> dict[str, Variable]:
+        """Each sector, under its own name and under that of its potential."""
+        return {n: s for v in self.variables for s in v.sectors for n in (s.name, s.potential)}
+
+    @property
+    def balances(self) -> list[Variable]:
+        """The variables, with the sectors of any that has some in its place."""
+        return [balance for v in self.variables for balance in v.balances]
+
+    def with_rates_by_sector(self) -> "Statement":
+        """The same, with a copy for each sector of any rate that needs to know the sector."""
+
+        def copies(term: Term) -> Iterator[Term]:
+            for v in self.variables if isinstance(term, LocalRate) else ():
+                assert isinstance(term, LocalRate)
+                if v.sectors and (v.name in term.changes or term.rate.uses([v.potential])):
+                    for s in v.sectors:
+                        rate = term.rate.substitute({v.potential: variable(s.potential)})
+                        changes = {s.name if n == v.name else n: c for n, c in term.changes.items()}
+                        yield replace(term, rate=rate, changes=changes)
+                    return
+            yield term
+
+        return replace(self, terms=tuple(copy for term in self.terms for copy in copies(term)))
 
     @property
     def names(self) -> list[str]:
@@ -157,6 +227,9 @@ class Statement:
             if term.place.on == "wall":
                 message = f"the domain has no wall, so nothing uses {term.label}."
                 cautions.append(Caution(message, has_wall=False))
+            if name in self.names and any(s.tie == "zero" for s in self[name].sectors):
+                message = f"{term.label} does not act where the wall is static."
+                cautions.append(Caution(message))
             if name in self.idle_potentials:
                 cautions.append(Caution(f"nothing follows {name}, so {term.label} moves nothing."))
         result = replace(self, terms=(*self.terms, *terms.values()), cautions=tuple(cautions))

@@ -73,12 +73,19 @@ def _model_tables(model: Model) -> dict[str, Any]:
         "wall_mobility": model.wall_mobility,
         "mobility_floor": model.mobility_floor,
     }
+    if isinstance(model.coupling, walls.Robin):
+        table["coupling"] = {"kind": "robin", **_arguments(model.coupling)}
+    parts: dict[str, dict[str, Any]] = {}
+    for key, values in {
+        "wall_potential": {n: potentials[f"wall_potential on {n}"] for n in model.part_potentials},
+        "wall": {name: _wall(law) for name, law in model.part_walls.items()},
+        "wall_mobility": model.part_mobilities,
+    }.items():
+        for name, value in values.items():
+            parts.setdefault(name, {})[key] = value
     return {
         "model": {key: value for key, value in table.items() if value is not None},
-        "boundary": {
-            name: {"wall_potential": potentials[f"wall_potential on {name}"]}
-            for name in model.part_potentials
-        },
+        "boundary": parts,
     }
 
 
@@ -112,6 +119,8 @@ def settings(simulation: Simulation, given: dict[str, Any]) -> dict[str, Any]:
     if adapt := simulation.adapt:
         values = _arguments(adapt) | {"tolerance": None if adapt.h else tolerance_of(adapt)}
         used["adapt"] = {key: value for key, value in values.items() if value is not None}
+    if "coupling" not in used.get("model", {}) and "model" in given:  # "trace" goes without saying
+        given = given | {"model": {k: v for k, v in given["model"].items() if k != "coupling"}}
     return plain({table: given.get(table, {}) | used.get(table, {}) for table in given | used})
 
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import ufl
@@ -18,6 +18,9 @@ from .mesh_data import sizes
 from .nodes import BULK, WALL
 from .pieces import connected_pieces
 from .symmetry import WEIGHTS, Weight
+
+Region: TypeAlias = tuple[Sequence[str], Sequence[str]]
+"""Some named parts of the boundary, or the wall if there are none; and the parts left out."""
 
 
 class Site(NamedTuple):
@@ -81,7 +84,29 @@ class Discretisation:
 
     def boundary_site(self, parts: Sequence[str]) -> Site:
         """Some named parts of the boundary, whether or not they are wall."""
-        facets = self.domain._facets(parts)
+        return self._on_facets(self.domain._facets(parts))
+
+    def common_site(self, *regions: Region) -> Site:
+        """What some regions have in common."""
+        domain, found = self.domain, []
+        for parts, without in regions:
+            facets = domain._facets(parts) if parts else domain._wall_facets
+            found.append(np.setdiff1d(facets, domain._facets(without)))
+        return self._on_facets(functools.reduce(np.intersect1d, found))
+
+    def indicator(self, region: Region) -> ufl.core.expr.Expr:
+        """A function on the wall that is 1 in the region and 0 elsewhere."""
+        return self.domain.ds(*region[0], without=region[1])._factor
+
+    def wall_pieces(self, region: Region, site: Site) -> tuple[int, Indices]:
+        """The number of connected pieces of a region, and the piece of each node of its site."""
+        layout = Layout(self.nodes, [Entry("own", WALL)], {"own": site.nodes})
+        v, u = (self.arguments(layout, number)["own"] for number in (0, 1))
+        form = self.indicator(region) * ufl.inner(ufl.grad(u), ufl.grad(v)) * self.domain.ds
+        links = MatrixAssembler(self.compiled(form), layout, layout).assemble()
+        return connected_pieces(self.comm, links.matrix, self.nodes.ids[site.nodes])
+
+    def _on_facets(self, facets: Indices) -> Site:
         dofs = of_facets(self.spaces[BULK].dofmap.list, facets)
         corners = facet_corners(self.domain.mesh, facets)
         return self._weighted(self._lumped(dofs, corners, self.weight))

@@ -51,7 +51,7 @@ class WallMeasure:
 
     def __call__(self, *parts: str | int, without: Sequence[str | int] = ()) -> WallMeasure:
         """The measure of some named parts, or else of the whole wall, `without` some others."""
-        result = replace(self, _factor=self._indicator(parts)) if parts else self
+        result = replace(self, _factor=self._factor * self._indicator(parts)) if parts else self
         if without:
             return replace(result, _factor=result._factor * (1 - self._indicator(without)))
         return result

@@ -45,8 +45,13 @@ def cell_size(domain: Domain) -> float:
 
 
 def against_exact(simulation: Simulation, exact: Mapping[str, Expression], end: float) -> Errors:
-    """For the fields that have a formula. A trace may take that of its field."""
-    formulas = {f: exact.get(f.name, exact.get(f.trace_of or "")) for f in _fields(simulation)}
+    """For the fields that have a formula. Without one of its own, a trace takes its field's."""
+    formulas = {f: exact.get(f.name) for f in _fields(simulation)}
+    formulas |= {
+        f: exact[f.family] * f.scale
+        for f in formulas
+        if f.name not in exact and f.trace_of in exact
+    }
     known = {f: Distance(simulation.domain, side_of(f.on), e) for f, e in formulas.items() if e}
     rows = (
         [distance(state[field.name].x.array, state.time) for field, distance in known.items()]
@@ -59,7 +64,7 @@ def _on_finer(state: State, field: Variable, transfer: Transfer | None) -> Array
     if transfer is None:
         return np.asarray(state[field.name].x.array)
     if field.trace_of:
-        return transfer.traced(state[field.trace_of])
+        return field.scale * transfer.traced(state[field.trace_of])
     return (
         transfer(state[field.name])
         if field.on == "bulk"

@@ -78,7 +78,10 @@ def draws(unknowns: Unknowns, seed: int) -> Draw:
 
 
 def initial_fields(unknowns: Unknowns, given: Mapping[str, Initial], draw: Draw) -> Array:
-    """The vector u. A trace comes after its field, and so replaces it at the wall's nodes."""
+    """The vector u. A trace comes after its field, and so replaces it at the wall's nodes.
+
+    A ψ that is an unknown of its own and has no start begins as φ/α.
+    """
     u = np.zeros(unknowns.fields.size)
     for field in unknowns.variables:
         if field.name in given:
@@ -89,5 +92,8 @@ def initial_fields(unknowns: Unknowns, given: Mapping[str, Initial], draw: Draw)
                 raise InputError(f"{label}: {error}") from None
             points = unknowns.site(field.name).points
             require_finite(unknowns.comm, values, points, label, "Correct the formula.")
-            u[unknowns.fields[field.name]] = values
+            u[unknowns.fields[field.name]] = values / field.scale
+        elif field.bulk and not field.trace_of:
+            in_bulk = unknowns.at(field.bulk, unknowns.site(field.name))
+            u[unknowns.fields[field.name]] = u[in_bulk] / field.alpha
     return u

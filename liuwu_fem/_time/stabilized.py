@@ -88,11 +88,18 @@ class _Stepper(Stepper):
 
     def _needed(self, time: float, values: Sequence[float] = ()) -> dict[str, float]:
         """Half of the greatest curvature on each side."""
-        landscape, needed = self._system.landscape, {"s1": 0.0, "s2": 0.0}
+        unknowns, landscape, needed = (
+            self._system.unknowns,
+            self._system.landscape,
+            {"s1": 0.0, "s2": 0.0},
+        )
         for profile in landscape.profiles:
-            name = "s2" if profile.part.side else "s1"
-            curvature = landscape.greatest_curvature(profile, 1, time, _MARGIN, values)
-            needed[name] = max(needed[name], curvature / 2)
+            name, field = ("s1", "s2")[profile.part.side], unknowns.variables[profile.part.side]
+            own = unknowns.statement[profile.root]
+            curvature = landscape.greatest_curvature(
+                profile, 1, time, _MARGIN, [v / own.alpha for v in values]
+            )
+            needed[name] = max(needed[name], curvature / 2 / field.scale**2)
         return needed
 
     def _stabilisers(self, point: Point, time: float) -> dict[str, float]:
@@ -109,8 +116,9 @@ class _Stepper(Stepper):
         system, key = self._system, (stage.tau, *stabilisers.values())
         if self._jacobian is None or self._jacobian[0] != key or not system.has_constant_flow:
             curvature = np.zeros(len(point.u))
-            for site, s in zip(system.unknowns.grid.sides, stabilisers.values(), strict=True):
-                curvature[site.nodes] += s * site.weights
+            for field, s in zip(system.unknowns.variables, stabilisers.values(), strict=True):
+                weights = system.unknowns.site(field.name).weights
+                curvature[system.unknowns.fields[field.name]] += s * field.scale**2 * weights
             self._jacobian = key, system.jacobian(point.x, stage.time, stage.tau, curvature)
         return self._jacobian[1]
 

@@ -1,6 +1,7 @@
 """The rate u_t as a function of u alone, many thousands of times over, for explicit schemes."""
 
 from ..._arrays import Array
+from ..._errors import RunError
 from ..system import System
 from .kernel import Kernel, can_compile
 from .stages import Assembled, Stages
@@ -11,6 +12,8 @@ def stages_for(system: System, x: Array, t: float, accuracy: float) -> Stages:
 
     `accuracy` is the error that a stage's rate may have, relative to its change within the step.
     """
+    if constraints := system.unknowns.statement.constraints:
+        raise RunError(f"{constraints[0]} leaves the fields with no explicit rate.")
     recipe = system.recipe(x)
     if recipe is None or not can_compile(system, recipe):
         return Assembled(system)

@@ -30,7 +30,9 @@ def _shared_potentials(system: System) -> list[str]:
 
 
 def can_compile(system: System, recipe: Recipe) -> bool:
-    """The kernel's solve on the wall is linear, and for one trace."""
+    """The kernel's solve on the wall is linear, and for one trace under one law."""
+    if system.unknowns.statement.sectors:
+        return False
     shared = _shared_potentials(system)
     is_nonlinear = any(term.block in shared and term.formula.uses(shared) for term in recipe.gains)
     return len(shared) <= 2 and not is_nonlinear

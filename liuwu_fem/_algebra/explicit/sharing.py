@@ -17,7 +17,7 @@ from ..._space.nodes import WALL
 from ..._space.operators import Operator, global_range
 from ..jacobian import Jacobian
 from ..parts.recipe import Recipe
-from ..start import by_potentials, null_space, projected
+from ..start import null_space, projected
 from ..system import System
 from .conductor import Conductor
 from .total import Total
@@ -87,7 +87,7 @@ class Sharing:
         names = self.trace.potential, unknowns.statement[str(self.trace.trace_of)].potential
         self._rows = own, bulk = [unknowns.balances.at(name, nodes) for name in names]
         self._ratio = ratio = unknowns.pairing[own] / unknowns.pairing[bulk]
-        diagonal = np.sum([D.diagonal() for D in by_potentials(jacobian)], axis=0)
+        diagonal = np.sum([D.diagonal() for D in jacobian.operators("dissipation")], axis=0)
         stiffness = summed(space.comm, np.sum([diagonal[own], diagonal[bulk] * ratio**2], axis=1))
         self.reads_wall = bool(stiffness[0] < stiffness[1])
 

@@ -8,8 +8,9 @@ import numpy as np
 from ..._arrays import Array
 from ..._equations import kinds
 from ..._equations.matrices import greatest_value, least_eigenvalues
+from ..._equations.statement import place_of
 from ..._errors import InputError
-from ..._parallel import extent, largest
+from ..._parallel import anywhere, extent, largest
 from ..unknowns import Unknowns, side_of
 from .part import Formula, Ranges
 from .sampler import Sampler, require_finite
@@ -24,6 +25,7 @@ class Coefficients:
     Attributes:
         functions: what the form is given, by key. Until `assign`, each that varies is 1.
         formulas: those that are no numbers.
+        exist: false if they are for a part of the wall that has no facet.
     """
 
     def __init__(
@@ -51,8 +53,10 @@ class Coefficients:
             else grid.domain.constant(c.formula.value)
             for key, c in given.items()
         }
+        sites = {key: unknowns.site_of(place_of(c)) for key, c in given.items()}
+        self.exist = all(anywhere(self._comm, len(site.nodes)) for site in sites.values())
         self.formulas = {
-            key: Formula(c.label, unknowns.in_blocks(c.formula), grid.sides[side_of(c.on)])
+            key: Formula(c.label, unknowns.in_blocks(c.formula), sites[key])
             for key, c in given.items()
             if self.varies
         }

@@ -10,7 +10,7 @@ from ufl.domain import extract_domains
 
 from ..._arrays import Array
 from ..._equations import kinds
-from ..._equations.statement import Statement
+from ..._equations.statement import Statement, Variable
 from ..._errors import InputError, brief, suggestion
 from ..._formulas.symbolic import outline
 from ..._space.discretisation import Discretisation
@@ -48,37 +48,50 @@ class Named(Mapping[str, Function]):
         return len(self._names)
 
 
+def _joined(grid: Discretisation, field: Variable, own: Mapping[str, Function]) -> Function:
+    """The function that is, on each sector of a field, the one under that sector's potential."""
+    places = ((sector.extent, own[sector.potential]) for sector in field.sectors)
+    return sum(grid.indicator((p.parts, p.without)) * function for p, function in places if p)
+
+
 class Functions:
     """DOLFINx functions for the fields and the potentials, and a constant for the time."""
 
     def __init__(self, grid: Discretisation, statement: Statement, potentials: bool) -> None:
         self._grid, self._statement = grid, statement
         names = statement.names + [v.potential for v in statement.variables if potentials]
+        names += [v.potential for v in statement.balances if v.sector_of and potentials]
         self.named = Named([*names, "t"], self._make)
 
     def _make(self, name: str) -> Function:
         if name == "t":
             return self._grid.domain.constant(0.0)
+        if (field := self._statement[name]).sectors and name == field.potential:
+            return _joined(self._grid, field, self.named)
         return self._grid.function(side_of(self._statement[name].on), name=name)
 
     def beside(self, others: Mapping[str, Function]) -> Named:
         """These functions, with some others in their place or added."""
-        return Named(
-            [*{**dict.fromkeys(self.named), **others}],
-            lambda name: (others if name in others else self.named)[name],
-        )
+        split = {v.potential: v for v in self._statement.variables if v.sectors}
+        split = {name: v for name, v in split.items() if v.sectors[0].potential in others}
+
+        def make(name: str) -> Function:
+            if name in split:
+                return _joined(self._grid, split[name], others)
+            return (others if name in others else self.named)[name]
+
+        return Named([*{**dict.fromkeys(self.named), **others, **split}], make)
 
     @property
     def unknown(self) -> dict[str, fem.Function]:
         """The fields and the potentials that a form has asked for."""
-        return {name: f for name, f in self.named.made.items() if name != "t"}
+        return {name: f for name, f in self.named.made.items() if isinstance(f, fem.Function)}
 
     def assign(self, unknowns: Unknowns, x: Array, t: float) -> None:
-        for name, function in self.named.made.items():
-            if name == "t":
-                function.value = t
-            else:
-                function.x.array[:] = unknowns.local(name, x)
+        if "t" in self.named.made:
+            self.named.made["t"].value = t
+        for name, function in self.unknown.items():
+            function.x.array[:] = unknowns.local(name, x)
 
     def appear_in(self, form: ufl.Form) -> bool:
         """Whether the form, once its derivatives are taken, depends on any of these functions."""
@@ -99,9 +112,17 @@ class Functions:
 
 
 def tests_by_field(unknowns: Unknowns) -> Named:
-    """The test function of each field's balance, under the field's name."""
+    """The test function of each field's balance, under the field's name.
+
+    A sector has its own. That of the whole field is on each sector the one of that sector.
+    """
     tests, statement = unknowns.grid.arguments(unknowns.balances, 0), unknowns.statement
-    return Named(statement.names, lambda name: tests[statement[name].equation])
+
+    def make(name: str) -> Function:
+        field = statement[name]
+        return _joined(unknowns.grid, field, tests) if field.sectors else tests[field.equation]
+
+    return Named([*statement.names, *(v.name for v in statement.balances if v.sector_of)], make)
 
 
 def _require_own_meshes(form: ufl.Form, domain: Domain) -> None:
@@ -176,4 +197,4 @@ def with_potentials(grid: Discretisation, statement: Statement) -> Statement:
             tested = [statement.names[argument.part()] for argument in form.arguments()]
             for name in tested if isinstance(term, kinds.GeneralResidual) else ():
                 statement.check_changeable(name)
-    return statement.needing_potentials(needed)
+    return statement.needing_potentials(needed).with_rates_by_sector()

@@ -108,12 +108,17 @@ class LocalRate(Part):
     def __init__(self, unknowns: Unknowns, term: kinds.LocalRate) -> None:
         super().__init__(unknowns, term)
         statement, balances = unknowns.statement, unknowns.balances
+        named = [*blocks_in(term.rate), *term.changes]
+        sector = next((statement[name] for name in named if name in statement.sectors), None)
         try:
-            self.site = site = unknowns.site_of(term.place)
+            self.site = site = unknowns.site_of(term.place, sector)
         except InputError as error:
             raise InputError(*(f"{self.label}.on: {p}" for p in error.problems)) from None
-        named = [*blocks_in(term.rate), *term.changes]
-        needs_wall = [name for name in named if statement[name].on == "wall"]
+        needs_wall = [
+            statement[name].whole if sector else name
+            for name in named
+            if statement[name].on == "wall"
+        ]
         if needs_wall and term.place.parts and not unknowns.grid.is_wall(term.place.parts):
             raise InputError(
                 f"{self.label} involves {needs_wall[0]}, which exists only on the wall, and "
@@ -121,6 +126,13 @@ class LocalRate(Part):
             )
         rate, self._side = unknowns.in_blocks(term.rate), side_of(term.place.on)
         self.exists = anywhere(self.comm, len(site.nodes))
+        if sector and sector.tie == "zero" and sector.name in term.changes:
+            if self.exists and term.is_reaction:
+                raise InputError(
+                    f"{self.label} changes psi where the wall is static, and has no equation for "
+                    "it. Put the reaction on other parts, or choose another wall there."
+                )
+            self.exists = False
         self.formulas = [Formula(self.label, rate, site)]
         self._rate = Sampler(unknowns, [rate], site)
         self._inputs = {name: unknowns.at(name, site) for name in blocks_in(rate)}
@@ -136,7 +148,7 @@ class LocalRate(Part):
                 self._shares[entry.block] = self._shares.get(entry.block, 0) + amount * entry.weight
             else:
                 block = unknowns.root_of[name]
-                self._forces[block] = self._forces.get(block, 0) + amount
+                self._forces[block] = self._forces.get(block, 0) + amount * statement[name].scale
         self._rows = {block: compact(balances.at(block, site.nodes)) for block in self._shares}
         self._rows_in_x = {b: unknowns.at(b, site) for b in (*self._shares, *self._forces)}
 

@@ -31,16 +31,20 @@ class QuadraticEnergy(Part):
         super().__init__(unknowns, term)
         v, u = (unknowns.grid.arguments(unknowns.fields, number) for number in (0, 1))
         form = term.form(unknowns.grid.domain, u, v)
-        self._blocks = FormMatrix(unknowns, self.label, "stiffness", form).assemble()
+        self._of_gradients = not tested_by_value(form)
+        matrix = FormMatrix(unknowns, self.label, "stiffness", form, self._of_gradients)
+        self._blocks = matrix.assemble()
         self._on_wall = term.on == "wall"
         self.exists = any(b.operator.matrix.getInfo()["nz_used"] for b in self._blocks)
         self._origin: Array | None = None
 
     def begin(self, u: Array, ranges: Ranges) -> None:
-        """A does not see constants, so a field that is far from 0 is measured from its middle."""
+        """If A does not see constants, a field that is far from 0 is measured from its middle."""
         low, high = np.array([ranges[root] for root in self.unknowns.roots]).T
         middles = np.where(np.abs(low + high) > 16 * (high - low), (low + high) / 2, 0.0)
-        self._origin = self.unknowns.by_unknown(middles) if middles.any() else None
+        self._origin = (
+            self.unknowns.by_unknown(middles) if self._of_gradients and middles.any() else None
+        )
 
     def _shifted(self, u: Array) -> Array:
         return u if self._origin is None else u - self._origin
@@ -106,7 +110,7 @@ class Transport(Part):
         self._structure = self._assembled = self._matrix.assemble()
         self._assembled_at: float | None = None
         self._claims = self._dissipation.claims if self._dissipation else ()
-        self.exists = bool(self._structure or (self._claims and grid.domain.has_wall))
+        self.exists = bool(self._structure or self._claims) and self._coefficients.exist
 
         self.formulas = [*self._coefficients.formulas.values()]
         self.formulas += self._functions.formulas(self.label, self._form)
@@ -207,7 +211,8 @@ class Transport(Part):
             found = patches.losses(parts)
         else:
             found = patches.null_space([block.operator for block in self._structure])
+        tested = {argument.part() for argument in self._form.arguments()}
         for claim in self._claims:
-            if not patches.keeps(claim.fields, found):
+            if not patches.keeps(claim.fields, found, tested):
                 raise InputError(claim.complaint)
         return found

@@ -5,20 +5,23 @@ Let C be a diagonal that stands for both the energy's curvature s and the inerti
     c = s + √(k/τm)      cΓ = sΓ + √(kΓ/τmΓ) + (k²/τmΓ)^⅓      C = c M + cΓ MΓ
 
 The block matrix is then close to a product of the elliptic operators A + C and τD + B C⁻¹Bᵀ.
+The energy of a Robin coupling goes into C whole, so that both tend to the trace's as K does to 0.
 """
 
 import numpy as np
 from petsc4py import PETSc
+from scipy import sparse
 
-from ..._arrays import Array, Mask
+from ..._arrays import Array, Indices, Mask
 from ..._equations.statement import Variable
 from ..._parallel import anywhere, extent, summed
 from ..._space.nodes import BULK
 from ..._space.operators import Operator, matrix_sum, scaled
 from ..jacobian import Jacobian
 from ..options import Options
-from ..unknowns import side_of
+from ..unknowns import Unknowns, side_of
 from .multigrid import Cycle
+from .nodal import NodalStiffness
 
 _FED = 0.1  # of the bulk's supply: a wall with a quicker flow than this sets its own inertia
 
@@ -30,50 +33,65 @@ def _mobility(jacobian: Jacobian, name: str) -> Array:
 
 
 def flowing(jacobian: Jacobian) -> Mask:
-    """Whether each unknown of u belongs to a field that has a mobility."""
+    """Whether each unknown of u belongs to a family whose bulk field has a mobility."""
     unknowns = jacobian.unknowns
-    found = [anywhere(unknowns.comm, _mobility(jacobian, root).any()) for root in unknowns.roots]
-    has_potential = [unknowns.statement[root].has_potential for root in unknowns.roots]
+    fields = [unknowns.statement[root] for root in unknowns.roots]
+    found = [anywhere(unknowns.comm, _mobility(jacobian, field.family).any()) for field in fields]
+    has_potential = [field.has_potential for field in fields]
     return unknowns.by_unknown(np.multiply(found, has_potential, dtype=float)) > 0
 
 
-def _supply(jacobian: Jacobian, trace: Variable, name: str) -> Array:
-    """The 1/cΓ of a trace that moves only by exchange with its field in the bulk."""
-    unknowns, tau, site = jacobian.unknowns, jacobian.tau, jacobian.unknowns.site(trace.name)
-    k, m = jacobian.coefficient("stiffness", name), _mobility(jacobian, name)
+def _supply(jacobian: Jacobian, field: Variable) -> Array:
+    """The 1/cΓ of a ψ that moves only by exchange with the bulk."""
+    tau, site = jacobian.tau, jacobian.unknowns.site(field.name)
+    k, m = jacobian.coefficient("stiffness", field.family), _mobility(jacobian, field.family)
     through_bulk = np.sqrt(tau * m / k)[site.nodes]
-    if trace.tie == "tied":
+    if field.tie == "tied":
         return through_bulk
-    raised = np.zeros(unknowns.size)
-    raised[unknowns.at(trace.potential, site)] = 1.0
-    gain = -jacobian.action(raised, "dissipation")
-    rate = np.maximum(gain[unknowns.at(unknowns.statement[name].potential, site)], 0)
-    return np.fmin(through_bulk, tau * rate / site.weights)
+    return np.fmin(through_bulk, tau * jacobian.exchange(field))
 
 
 def _inertia(jacobian: Jacobian, field: Variable) -> Array:
-    """One field's share of c, without the curvature."""
+    """The share of c that a field or a sector has, without the curvature."""
     unknowns, tau, site = jacobian.unknowns, jacobian.tau, jacobian.unknowns.site(field.name)
     k, flow = jacobian.coefficient("stiffness", field.name), tau * _mobility(jacobian, field.name)
-    shortest = unknowns.grid.laplacians[side_of(field.on)] / site.weights  # a wave number squared
-    if field.trace_of:
+    whole = unknowns.site(field.whole)
+    shortest = unknowns.grid.laplacians[side_of(field.on)] / whole.weights  # a wave number squared
+    if field.bulk:
+        shortest = shortest[np.searchsorted(whole.nodes, site.nodes)]
         if unknowns.grid.domain.dimension == 1:  # points have no waves of their own
-            across = unknowns.grid.laplacians[BULK] / unknowns.site(field.trace_of).weights
+            across = unknowns.grid.laplacians[BULK] / unknowns.site(field.bulk).weights
             shortest = across[site.nodes]
-        in_bulk = jacobian.coefficient("stiffness", field.trace_of)[site.nodes]
-        waves = np.sqrt(k / flow) + np.cbrt(in_bulk**2 / flow)
+        ratio = (field.alpha * field.scale) ** 2
+        in_bulk = ratio * jacobian.coefficient("stiffness", field.bulk)[site.nodes]
+        held = np.cbrt(in_bulk**2 / flow)
+        if field.compliance:  # the bulk and the coupling give way one behind the other
+            held = np.fmax(1 / (1 / held + field.compliance / ratio), 1e-3 / (flow * shortest))
+        waves = np.sqrt(k / flow) + held
         immobile = 1e6 * in_bulk * np.sqrt(shortest)
     else:
         waves = np.where(k > 0, np.sqrt(k / flow), 1e-3 / (flow * shortest))
         immobile = 1e6 * k * shortest
-    compliance = np.where(flow > 0, 1 / waves, 0.0)
-    if field.tie == "free":
-        loss = jacobian.own_nodal("dissipation")[unknowns.at(field.potential, site)]
-        compliance += tau * np.maximum(loss, 0) / (site.weights * field.weight**2)
-    if field.trace_of:
-        supply = _supply(jacobian, field, field.trace_of)
+    compliance = np.where(flow > 0, 1 / waves, 0.0) + tau * np.maximum(
+        jacobian.relaxation(field), 0
+    )
+    if field.bulk:
+        supply = _supply(jacobian, field)
         compliance = np.where(compliance < _FED * supply, supply, compliance)
     return np.where(compliance > 0, 1 / compliance, immobile)
+
+
+def _facing(unknowns: Unknowns) -> tuple[Indices, Indices]:
+    """The balances of each μΓ that is an unknown, and those of μ at the same nodes."""
+    pairs = [np.empty((2, 0), dtype=int)]
+    for v in (v for v in unknowns.statement.balances if v.bulk and v.tie == "free"):
+        names, nodes = (
+            (v.potential, unknowns.statement[v.family].potential),
+            unknowns.site(v.name).nodes,
+        )
+        pairs.append(np.array([unknowns.balances.at(name, nodes) for name in names]))
+    wall, bulk = np.hstack(pairs)
+    return wall, bulk
 
 
 class FourthOrder:
@@ -83,14 +101,16 @@ class FourthOrder:
         """`own` marks the unknowns of u that it is for."""
         self._unknowns = unknowns = jacobian.unknowns
         self._own, self._own_balances = own, own[unknowns.partner]
-        self._wall, self._bulk = unknowns.free_traces()
+        self._wall, self._bulk = _facing(unknowns)
         self._retention = jacobian.retention(jacobian.tau)
         # Plain diffusion beside a mobility acts as this much more curvature, if w is shifted too.
         self._shift, self._inertia = np.zeros((2, len(own)))
-        for field in (v for v in unknowns.variables if v.has_potential and v.tie != "zero"):
-            place, weights = unknowns.fields[field.name], unknowns.site(field.name).weights
+        for field in (
+            v for v in unknowns.statement.balances if v.has_potential and v.tie != "zero"
+        ):
+            place, weights = unknowns.places(field), unknowns.site(field.name).weights
             self._inertia[place] += weights * _inertia(jacobian, field)
-            if not field.trace_of:
+            if not field.bulk:
                 diffusivity = jacobian.coefficient("diffusion", field.name)
                 self._shift[place] = np.where(
                     own[place], diffusivity / _mobility(jacobian, field.name), 0
@@ -98,25 +118,25 @@ class FourthOrder:
                 self._inertia[place] += weights * self._shift[place]
         self._has_shift = bool(self._shift.any())
         self._C = np.where(own, curvature + self._inertia, np.inf)
-        first = jacobian.stiffness_with(np.where(own, self._C, 0))
+        self._nodal = NodalStiffness(unknowns, self._C)
+        first = self._nodal.coupled(jacobian.stiffness_with(np.where(own, self._C, 0)).matrix)
         self._stiffness = sum(
             (A.diagonal() for A, _ in jacobian.sparse("stiffness")), 0 * curvature
         )
-        self._first = Cycle(first.matrix, own, "phi_", options)
+        self._first = Cycle(first, own, "phi_", options)
         second = self._sheared(self._second_operator(jacobian))
         self._second = Cycle(second, self._own_balances, "mu_", options)
 
     def _second_operator(self, jacobian: Jacobian) -> PETSc.Mat:
-        unknowns, wall, bulk = self._unknowns, self._wall, self._bulk
-        b, everything = unknowns.pairing, np.arange(unknowns.balances.size)
-        left = self._retention * b / self._C[unknowns.partner]
+        unknowns, layout = self._unknowns, self._unknowns.balances
+        rows, columns, values = unknowns.pairs()
+        B = sparse.csr_array((values, (rows, columns)), (layout.size, unknowns.fields.size))
         loss = np.maximum(jacobian.own_nodal("dissipation"), 0) - jacobian.row_sums("dissipation")
-        diagonal = left * b + jacobian.tau * loss[unknowns.y]
-        rows, columns = np.hstack([everything, wall, bulk]), np.hstack([everything, bulk, wall])
-        values = np.hstack([diagonal, left[wall] * b[bulk], left[bulk] * b[wall]])
-        nodal = unknowns.nodal_matrix(unknowns.balances, unknowns.balances, rows, columns, values)
+        local = sparse.diags_array(self._retention) @ B @ self._nodal.inverse() @ B.T
+        local = (local + sparse.diags_array(jacobian.tau * loss[unknowns.y])).tocoo()
+        nodal = unknowns.nodal_matrix(layout, layout, local.row, local.col, local.data)
         D = matrix_sum([operator.matrix for operator, _ in jacobian.sparse("dissipation")])
-        return matrix_sum([scaled(D, np.full(len(b), jacobian.tau)), nodal.matrix])
+        return matrix_sum([scaled(D, np.full(layout.size, jacobian.tau)), nodal.matrix])
 
     def _sheared(self, matrix: PETSc.Mat) -> PETSc.Mat:
         """Multigrid cannot bear the positive coupling of μ and μΓ at a node, so Q takes it out."""
@@ -154,7 +174,7 @@ class FourthOrder:
         unknowns, own, balances = self._unknowns, self._own, self._own_balances
         usual = np.where(self._stiffness > 0, 10 * (self._stiffness + self._inertia), np.inf)
         C = np.minimum(self._C, usual)
-        potentials = C[unknowns.partner] / unknowns.pairing
+        potentials = self._nodal.felt(C)[unknowns.partner] / np.abs(unknowns.pairing)
         # Where μΓ takes the wall's share of c, μ is worth what it is in the bulk.
         for block in unknowns.balances.blocks.values():
             at_wall = self._bulk[(block.start <= self._bulk) & (self._bulk < block.stop)]
@@ -166,11 +186,11 @@ class FourthOrder:
 
     def add_solution(self, jacobian: Jacobian, force: Array, balance: Array, x: Array) -> None:
         unknowns, wall, bulk = self._unknowns, self._wall, self._bulk
-        d = self._first(force)
+        d = self._nodal.solved(self._first, force)
         y = -balance - self._retention * (unknowns.B @ d)
-        y[bulk] += self._shear * y[wall]
+        np.add.at(y, bulk, self._shear * y[wall])
         w = self._second(y)
         w[wall] += self._shear * w[bulk]
-        d += (w @ unknowns.B) / self._C
+        d += self._nodal.divided(w @ unknowns.B)
         x[unknowns.u] += d
         x[unknowns.y] += w - (self._shift * d)[unknowns.partner] if self._has_shift else w
