@@ -95,11 +95,17 @@ def energy(runs: Sequence[Run]) -> Figure:
     return _against_time(runs, panels)
 
 
+def _whole(column: str) -> str:
+    """The column of a field's mass, from that of its mass under one of the wall's laws."""
+    return column.partition(".")[0]
+
+
 def _combined(run: Run, weights: Mapping[str, float]) -> _Curve:
     """A sum of masses. Each is rounded as its field's size times the volume, even if it is 0."""
     room = {"bulk": run.info["mesh"]["volume"], "wall": run.info["mesh"]["wall_area"]}
+    shares = {_whole(column): abs(weight) for column, weight in weights.items()}
     size = sum(
-        abs(weights.get(field.mass, 0.0)) * views.size([run], name) * room[field.on]
+        shares.get(field.mass, 0.0) * views.size([run], name) * room[field.on]
         for name, field in run.fields.items()
     )
     return _Curve(np.sum([w * run.history[column] for column, w in weights.items()], axis=0), size)
@@ -112,7 +118,7 @@ def mass(runs: Sequence[Run]) -> Figure:
     for run in runs:
         columns = {run.fields[f.name].mass for f in fields if views.having([run], f)}
         for name, weights in conserved[run].items():
-            if columns.intersection(weights):
+            if columns.intersection(map(_whole, weights)):
                 label = name if name.endswith(" mass") else f"{name} (conserved)"
                 panels.setdefault(label, {})[run] = _combined(run, weights)
     for field in fields:

@@ -40,6 +40,8 @@ def _draw(axes: Any, panel: _Panel, view: View, inches: float, dpi: int) -> None
     painted = field if field.on == "wall" else trace(run, field)
     bulk, on_wall = run.bulk(panel.snapshot), painted.name if painted else None
     wall = run.wall(panel.snapshot) if on_wall else None
+    if wall is not None and painted and painted is not field:  # on the bulk field's scale
+        wall[painted.name] = painted.alpha * wall[painted.name]
     axes.set_title(literal(panel.title), fontsize=10)
     if dimension(run) == 1:
         intervals.draw(axes, run, bulk, wall, view, on_wall)
@@ -59,16 +61,18 @@ def _draw(axes: Any, panel: _Panel, view: View, inches: float, dpi: int) -> None
 
 def _label(run: Run, view: View) -> str:
     name, band = symbol(view.field), trace(run, view.field)
+    painted = symbol(band) if band else ""
+    painted = f"α{painted}" if band and band.alpha != 1 else painted
     if view.field.on == "wall":
         return f"{name} on the wall"
     if dimension(run) < 3:
         where = "in the band" if is_flat(run) else "in the dots"
-        return f"{name} in the bulk, {symbol(band)} {where}" if band else name
+        return f"{name} in the bulk, {painted} {where}" if band else name
     if view.level is None:
         return f"{name}, cut open"
     surface = f"in gold, {name} = {view.level:.5g}"
     if band:
-        return f"{symbol(band)} on the wall; {surface}"
+        return f"{painted} on the wall; {surface}"
     return surface if view.is_model_alone else f"{name} on the boundary; {surface}"
 
 

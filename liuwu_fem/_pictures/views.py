@@ -50,7 +50,8 @@ def symbol(field: Field) -> str:
 
 
 def trace(run: Run, field: Field) -> Field | None:
-    return next((other for other in run.fields.values() if other.trace_of == field.name), None)
+    """The field on the wall that is coupled to this one, as its trace or otherwise."""
+    return next((other for other in run.fields.values() if other.bulk == field.name), None)
 
 
 def _has(run: Run, field: Field) -> bool:
@@ -66,7 +67,7 @@ def shared(runs: Sequence[Run]) -> list[Field]:
             for run in runs
         )
         raise InputError(f"the runs share no field: {'; '.join(lists)}. Plot each by itself.")
-    traces = [f for run in runs for f in run.fields.values() if f.trace_of in found]
+    traces = [f for run in runs for f in run.fields.values() if f.bulk in found]
     return list((found | {f.name: f for f in traces if f.name not in found}).values())
 
 
@@ -79,6 +80,7 @@ def extent(run: Run, name: str, saved_only: bool = False) -> tuple[float, float]
     rows = np.isin(run.history["time"], run.times)
     values = np.array([run.history[column] for column in range_columns(run.fields[name])])
     values = values[:, rows] if saved_only and rows.any() else values
+    values = values / (run.fields[name].alpha if run.fields[name].trace_of else 1.0)
     finite = values[np.isfinite(values)]
     return (float(finite.min()), float(finite.max())) if finite.size else (0.0, 0.0)
 
@@ -90,8 +92,10 @@ def size(runs: Sequence[Run], name: str) -> float:
 
 def _view(runs: Sequence[Run], field: Field) -> View:
     """One range for all snapshots, centred between the wells if the field reaches both sides."""
-    lows, highs = zip(*(extent(run, field.name, saved_only=True) for run in runs), strict=True)
-    low, high = min(lows), max(highs)
+    ends = [value for run in runs for value in extent(run, field.name, saved_only=True)]
+    for run, band in ((run, trace(run, field)) for run in runs):
+        ends += [band.alpha * v for v in extent(run, band.name, saved_only=True)] if band else []
+    low, high = min(ends), max(ends)
     wells = next(filter(None, (run.fields[field.name].wells for run in runs)), None)
     unit = (wells[1] - wells[0]) / 2 if wells else 0.0
     magnitude, is_model_run = max(-low, high, unit), is_model_alone(runs)
@@ -113,6 +117,6 @@ def views(runs: Sequence[Run], shows_mesh: bool = False) -> list[View]:
     return [
         _view(runs, field)._replace(shows_mesh=shows_mesh)
         for field in fields
-        if any(run.fields[field.name].trace_of not in names for run in having(runs, field))
+        if any(run.fields[field.name].bulk not in names for run in having(runs, field))
         and len(having(runs, field)) == len(runs)
     ]

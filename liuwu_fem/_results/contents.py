@@ -26,7 +26,8 @@ class Field:
         on: "bulk" or "wall".
         mass: the history's column of its integral.
         wells: its two phases, if its energy has two.
-        trace_of: for the model's ψ, the name of the bulk field.
+        trace_of: for the model's ψ, the name of the bulk field, if ψ is no unknown of its own.
+        bulk, alpha: for the model's ψ, the field that it is coupled to, and the α of that coupling.
     """
 
     name: str
@@ -34,6 +35,8 @@ class Field:
     mass: str
     wells: tuple[float, float] | None = None
     trace_of: str | None = None
+    bulk: str | None = None
+    alpha: float = 1.0
 
 
 def range_columns(field: Field) -> tuple[str, str]:
@@ -68,21 +71,24 @@ def _pair(values: list[float] | None) -> tuple[float, float] | None:
     return (float(min(values)), float(max(values))) if values and len(values) == 2 else None
 
 
+def _field(listed: Mapping[str, Any]) -> Field:
+    own = listed["name"], listed["on"], listed["mass"], _pair(listed["wells"])
+    trace_of = listed.get("trace_of")
+    return Field(*own, trace_of, listed.get("bulk", trace_of), float(listed.get("alpha", 1.0)))
+
+
 def fields(
     info: Mapping[str, Any], history: Mapping[str, Array], has_wall: bool
 ) -> dict[str, Field]:
     """A run.json that lists none is of the Cahn-Hilliard model alone."""
     if "fields" in info:
-        return {
-            f["name"]: Field(f["name"], f["on"], f["mass"], _pair(f["wells"]), f.get("trace_of"))
-            for f in info["fields"]
-        }
+        return {listed["name"]: _field(listed) for listed in info["fields"]}
     values = np.concatenate([history.get("phi_min", []), history.get("phi_max", [])])
     seen = values[np.isfinite(values)].tolist() or [0.0]
     phases = _pair(_model_wells(info["settings"], min(seen), max(seen)))
     found = {"phi": Field("phi", "bulk", "mass_bulk", phases)}
     if has_wall or info["mesh"]["wall_area"]:
-        found["psi"] = Field("psi", "wall", "mass_wall", phases, "phi")
+        found["psi"] = Field("psi", "wall", "mass_wall", phases, "phi", "phi")
     return found
 
 

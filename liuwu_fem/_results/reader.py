@@ -132,7 +132,8 @@ class Run:
         if path.suffix == ".pvtu":  # pieces repeat the points that they share
             mesh = mesh.clean(tolerance=0, produce_merge_map=False)
         for field in fields:
-            wells = self.fields.get(field.trace_of or "", field).wells or field.wells
+            in_bulk = self.fields.get(field.bulk or "", field).wells or ()
+            wells = sorted(well / field.alpha for well in in_bulk) or field.wells
             mesh.field_data[field.name + contents.WELLS] = np.array(wells or (), dtype=float)
         if symmetry := self.info["mesh"].get("symmetry"):
             mesh.field_data[SYMMETRY] = [symmetry]

@@ -160,18 +160,19 @@ def _fields(evolution: Evolution) -> list[dict[str, Any]]:
     unknowns, found = evolution.system.unknowns, []
     for given in unknowns.variables:
         if given.on == "bulk" or unknowns.grid.domain.has_wall:
-            phases = evolution.system.landscape.phases(
-                unknowns.root_of[given.name], evolution.point.time
-            )
+            phases = evolution.system.landscape.phases(given.family, evolution.point.time)
+            wells = phases and sorted([phases.low / given.alpha, phases.high / given.alpha])
+            is_plain = not given.bulk or (given.trace_of and given.alpha == 1)
             found.append(
                 {
                     "name": given.name,
                     "on": given.on,
                     "potential": given.potential if given.has_potential else None,
                     "mass": given.mass,
-                    "wells": phases and [phases.low, phases.high],
+                    "wells": wells,
                 }
                 | ({"trace_of": given.trace_of} if given.trace_of else {})
+                | ({} if is_plain else {"bulk": given.bulk, "alpha": given.alpha})
             )
     return found
 

@@ -117,15 +117,26 @@ class FourthOrder:
                 )
                 self._inertia[place] += weights * self._shift[place]
         self._has_shift = bool(self._shift.any())
-        self._C = np.where(own, curvature + self._inertia, np.inf)
-        self._nodal = NodalStiffness(unknowns, self._C)
-        first = self._nodal.coupled(jacobian.stiffness_with(np.where(own, self._C, 0)).matrix)
         self._stiffness = sum(
             (A.diagonal() for A, _ in jacobian.sparse("stiffness")), 0 * curvature
         )
+        self._limit_inertia(jacobian)
+        self._C = np.where(own, curvature + self._inertia, np.inf)
+        self._nodal = NodalStiffness(unknowns, self._C)
+        first = self._nodal.coupled(jacobian.stiffness_with(np.where(own, self._C, 0)).matrix)
         self._first = Cycle(first, own, "phi_", options)
         second = self._sheared(self._second_operator(jacobian))
         self._second = Cycle(second, self._own_balances, "mu_", options)
+
+    def _limit_inertia(self, jacobian: Jacobian) -> None:
+        """An exchange between φ and a ψ of its own meets no inertia, however short the step."""
+        unknowns = self._unknowns
+        for field in (v for v in unknowns.statement.balances if v.compliance):
+            nodes, weights, _ = unknowns.site(field.name)
+            at = unknowns.fields.at(field.family, nodes)
+            most = self._stiffness[at] + weights / field.compliance
+            exchanges = field.tie == "tied" or jacobian.exchange(field) > 0
+            self._inertia[at] = np.minimum(self._inertia[at], np.where(exchanges, most, np.inf))
 
     def _second_operator(self, jacobian: Jacobian) -> PETSc.Mat:
         unknowns, layout = self._unknowns, self._unknowns.balances
