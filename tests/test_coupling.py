@@ -43,8 +43,8 @@ def manufactured(bottom, top, K, alpha):
     phi = (sp.sin(2 * sp.pi * x + 0.3) * sp.cos(y + 0.4) / 2 + y**2 / 3) * sp.cos(2 * t + 0.2)
     psi = (phi + epsilon * K * (2 * y - 1) * phi.diff(y)) / alpha
     mu = sp.cos(2 * sp.pi * x) * sp.cos(sp.pi * y) * sp.exp(-t)
-    mu += (top.conserves == "sum") * y**2 * sp.cos(t) / 2
-    mu += (bottom.conserves == "sum") * (1 - y) ** 2 * sp.cos(t) / 3
+    mu += int(top.conserves == "sum") * y**2 * sp.cos(t) / 2
+    mu += int(bottom.conserves == "sum") * (1 - y) ** 2 * sp.cos(t) / 3
     outward = (2 * y - 1) * mu.diff(y)
     force = (psi**3 - psi) / delta - delta * kappa * psi.diff(x, 2)
     force += alpha * epsilon * (2 * y - 1) * phi.diff(y)

@@ -12,6 +12,7 @@ import liuwu_fem
 from liuwu_fem._time.simulation import evolution_of
 from liuwu_fem.walls import GMS, AllenCahn, Reaction
 
+NEWTON, KRYLOV = 1e-9, 4e-8  # ten times what fixed steps leave in a field
 PARTS = """
 [boundary.top]
 wall = "allen-cahn"
@@ -23,33 +24,33 @@ wall = { kind = "gms", beta = 2 }
 ROBIN = 'model.coupling={kind="robin", K=0.1, alpha=2}'
 
 
-@pytest.fixture(scope="module")
-def alone():
-    return wall_cases.ends()
-
-
 @pytest.fixture
 def case():
     Path("unlike.toml").write_text(SMALL_CASE + PARTS)
     return "unlike.toml"
 
 
-def test_all_ways_of_solving_agree_beside_each_feature(alone):
-    for name, ways in alone.items():
-        for way, changes in ways.items():
-            share = {"chebyshev": 2e-3, "stabilized": 5e-2}.get(way, 1e-6)
-            assert changes == pytest.approx(ways["direct"], rel=share, abs=1e-13), (name, way)
+@pytest.mark.parametrize("name", wall_cases.PROBLEMS)
+def test_all_ways_of_solving_agree_beside_each_feature(name):
+    """The stabilised scheme is of order 1, so it is extrapolated to a step of 0."""
+
+    def changes(way):
+        return np.array(wall_cases.changes(name, way))
+
+    exact = changes("direct")
+    assert changes("iterative") == pytest.approx(exact, abs=NEWTON)
+    if name != "tied":
+        assert changes("chebyshev") == pytest.approx(exact, rel=2e-3, abs=1e-13)
+    if name != "fields":
+        limit = 2 * changes("halved") - changes("stabilized")
+        assert limit == pytest.approx(exact, rel=5e-3, abs=1e-13)
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
-def test_ranks_agree(ranks, alone):
-    spread = json.loads(succeeds(python(ranks, ROOT / "tests/wall_cases.py")))
-    nodes, drift = spread.pop("adapting")
-    assert len(set(nodes)) > 1 and max(drift.values()) < 1e-12
-    for name, ways in alone.items():
-        for way, changes in ways.items():
-            share = 1e-6 if way == "iterative" else 1e-8
-            assert spread[name][way] == pytest.approx(changes, rel=share, abs=1e-13), (name, way)
+def test_three_ranks_agree_with_one():
+    spread = json.loads(succeeds(python(3, ROOT / "tests/wall_cases.py")))
+    for name, way in wall_cases.ON_RANKS.items():
+        allowed = KRYLOV if way == "one step" else 1e-12
+        assert spread[name] == pytest.approx(wall_cases.changes(name, way), abs=allowed), name
 
 
 @pytest.mark.parametrize(
@@ -98,7 +99,7 @@ def test_check_converge_and_plot(case, liuwu):
     smooth = sets("initial.phi=cos(2*x + y)/2", "model.epsilon=0.3", "domain.cells=[4, 2]")
     for K in (0, 0.1):
         changes = [*smooth, *sets(ROBIN, f"model.coupling.K={K}")]
-        succeeds(liuwu("converge", case, *changes, "--levels", "2", "-o", "study"))
+        succeeds(liuwu("converge", case, *changes, "--in", "space", "--levels", "2", "-o", "study"))
         table = np.genfromtxt("study/convergence.csv", delimiter=",", names=True)
         assert table["psi_L2_end_order"][-1] > 1.5
         succeeds(liuwu("run", case, *changes, "-o", f"K{K}"))

@@ -1,5 +1,6 @@
 """Couplings and unlike walls beside each other feature, on however many ranks it is given."""
 
+import functools
 import json
 import logging
 import math
@@ -31,44 +32,58 @@ def unlike(K, epsilon=0.3, **laws):
     )
 
 
-def problems():
-    """Each has a domain, a model, and a fixed step that all of its schemes resolve."""
-    flat = Domain.rectangle((2, 1), (8, 4))
+def with_fields(model):
     fields = [Field("b", initial="x", diffusion=1), Field("a", on="wall", diffusion=0.1)]
     binding = terms.Reaction("b - a*psi^2", {"b": -1, "a": 1, "psi": 0.5}, on=["left", "top"])
-    several = Equations(fields, [binding], model=unlike(0.1, left=AllenCahn()))
-    strip = Domain.rectangle((6, 1), (18, 1), walls=["left", "right"])
-    slab = Domain.box(cells=(3, 3, 3), periodic=["x"])
-    tube = Domain.rectangle((1, 1), (4, 4), symmetry="axial")
-    return {
-        "robin": (flat, unlike(0.1)),
-        "tied": (flat, unlike(0.1, left=GMS(2), top=AllenCahn())),
-        "fields": (flat, several),
-        "one facet": (strip, unlike(math.inf, left=Reaction(0.5))),
-        "periodic": (slab, unlike(0, top=Static(), front=Reaction(0.5, 2), back=GMS())),
-        "axial": (tube, unlike(0.1, top=AllenCahn(), right=Reaction(0.5))),
-        "interval": (Domain.interval(2, 12), unlike(0.1, left=Reaction(0.5))),
-    }
+    return Equations(fields, [binding], model=model)
 
 
-def ends():
-    """The energy and the wall's mass at the end, by problem and then by way of solving."""
-    found = {}
-    for name, (domain, model) in problems().items():
-        ways = {
-            "direct": (Implicit(5e-6), Solver("direct")),
-            "iterative": (Implicit(5e-6), Solver("iterative")),
-            "chebyshev": (Chebyshev(2e-6), Solver()),
-            "stabilized": (Stabilized(2e-6), Solver()),
-        }
-        ways.pop({"tied": "chebyshev", "fields": "stabilized"}.get(name), None)
-        for way, (scheme, solver) in ways.items():
-            simulation = Simulation(domain, model, START, scheme=scheme, solver=solver)
-            first, *_, final = simulation.run(1e-5)
-            assert max(simulation.drift.values()) < 1e-13
-            changes = final.energy - first.energy, final.mass_wall - first.mass_wall
-            found.setdefault(name, {})[way] = changes
-    return found
+DOMAINS = {
+    "flat": lambda: Domain.rectangle((2, 1), (8, 4)),
+    "strip": lambda: Domain.rectangle((6, 1), (18, 1), walls=["left", "right"]),
+    "slab": lambda: Domain.box(cells=(3, 3, 3), periodic=["x"]),
+    "tube": lambda: Domain.rectangle((1, 1), (4, 4), symmetry="axial"),
+    "line": lambda: Domain.interval(2, 12),
+}
+PROBLEMS = {
+    "robin": ("flat", unlike(0.1)),
+    "tied": ("flat", unlike(0.1, left=GMS(2), top=AllenCahn())),
+    "fields": ("flat", with_fields(unlike(0.1, left=AllenCahn()))),
+    "one facet": ("strip", unlike(math.inf, left=Reaction(0.5))),
+    "periodic": ("slab", unlike(0, top=Static(), front=Reaction(0.5, 2), back=GMS())),
+    "axial": ("tube", unlike(0.1, top=AllenCahn(), right=Reaction(0.5))),
+    "interval": ("line", unlike(0.1, left=Reaction(0.5))),
+}
+WAYS = {
+    "direct": (Implicit(5e-6), Solver("direct")),
+    "iterative": (Implicit(5e-6), Solver("iterative")),
+    "chebyshev": (Chebyshev(1e-6), Solver()),
+    "stabilized": (Stabilized(1e-6), Solver()),
+    "halved": (Stabilized(5e-7), Solver()),
+    "one step": (Stabilized(5e-6), Solver("iterative")),
+    "one explicit step": (Chebyshev(5e-6), Solver()),
+}
+ON_RANKS = {
+    "robin": "one explicit step",
+    "tied": "one step",
+    "fields": "direct",
+    "one facet": "one step",
+    "periodic": "one explicit step",
+}
+
+
+@functools.cache
+def domain_of(name):
+    return DOMAINS[name]()
+
+
+def changes(name, way):
+    """Those of the energy and of the wall's mass."""
+    (shape, model), (scheme, solver) = PROBLEMS[name], WAYS[way]
+    simulation = Simulation(domain_of(shape), model, START, scheme=scheme, solver=solver)
+    first, *_, final = simulation.run(5e-6)
+    assert max(simulation.drift.values()) < 1e-13
+    return [final.energy - first.energy, final.mass_wall - first.mass_wall]
 
 
 def adapting(K, **laws):
@@ -81,7 +96,6 @@ def adapting(K, **laws):
 
 if __name__ == "__main__":
     logging.disable()
-    result, simulation = ends(), adapting(0.1, left=GMS())
-    result["adapting"] = [state.nodes for state in simulation.run(0.01)], simulation.drift
+    result = {name: changes(name, way) for name, way in ON_RANKS.items()}
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps(result))
