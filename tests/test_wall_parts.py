@@ -2,6 +2,7 @@
 
 import itertools
 
+import kernel_cases
 import numpy as np
 import pytest
 import ufl
@@ -147,6 +148,14 @@ def test_a_reaction_and_a_form_see_the_potential_of_each_part(corner):
         last(Simulation(corner, m, START, scheme=Implicit(1e-4)).run(2e-4)) for m in models
     )
     assert max(gap(exact, other) for other in others) < 1e-9
+
+
+@pytest.mark.parametrize(("K", "mobility"), [(0, 1), (0, "1 + phi^2"), (0.3, 1)])
+def test_the_kernel_serves_several_laws(K, mobility, monkeypatch):
+    laws = {"left": AllenCahn(), "top": Reaction(0.5, 2), "right": LiuWu() if K else GMS(2)}
+    model = Model(0.2, part_walls=laws, coupling=Robin(K, -2), mobility=mobility)
+    monkeypatch.setitem(kernel_cases.CASES, "laws", ("grid", model, kernel_cases.SOURCES))
+    assert max(kernel_cases.gaps("laws")) < 1e-9
 
 
 class Leaky(walls.LiuWu):

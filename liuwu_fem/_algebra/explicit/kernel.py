@@ -6,10 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._arrays import Array
+from ..._arrays import Array, Indices, listed
 from ..._equations.statement import Variable
+from ..._formulas.expression import expression
 from ..._kernel.operands import scalar
 from ..._kernel.store import Call
+from ..._parallel import anywhere
 from ..._space.nodes import WALL
 from ..parts.recipe import Recipe
 from ..system import System
@@ -22,20 +24,19 @@ from .workspace import View, Workspace
 
 
 def _shared_potentials(system: System) -> list[str]:
-    """Those of each trace that has a balance of its own, and of the field behind it."""
-    statement = system.unknowns.statement
-    traces = [v for v in statement.variables if v.trace_of and v.tie == "free"]
-    names = [statement[str(name)].potential for v in traces for name in (v.name, v.trace_of)]
-    return names if system.unknowns.grid.domain.has_wall else []
+    """The blocks of the balances that evolve some unknown together."""
+    unknowns, rows = system.unknowns, np.concatenate(system.unknowns.free_traces())
+    return [
+        name
+        for name, block in unknowns.balances.blocks.items()
+        if anywhere(system.comm, ((block.start <= rows) & (rows < block.stop)).any())
+    ]
 
 
 def can_compile(system: System, recipe: Recipe) -> bool:
-    """The kernel's solve on the wall is linear, and for one trace under one law."""
-    if system.unknowns.statement.sectors:
-        return False
+    """The kernel's solve on the wall is linear."""
     shared = _shared_potentials(system)
-    is_nonlinear = any(term.block in shared and term.formula.uses(shared) for term in recipe.gains)
-    return len(shared) <= 2 and not is_nonlinear
+    return not any(term.block in shared and term.formula.uses(shared) for term in recipe.gains)
 
 
 class Kernel(Stages):
@@ -79,25 +80,35 @@ class Kernel(Stages):
         work = 1000 + sum(space.work.get(call, 0) for call in self._rough)
         self.work = 2 ** (round(4 * math.log2(work)) / 4)  # so that all rank counts agree
 
-    def _divisors(self, balance: str) -> Array:
+    def _divisors(self, balance: str, leads_only: bool = False) -> Array:
         """The pairing of a block of the balances as a nodal array, which is infinite off it."""
-        layout, nodal = self._unknowns.balances, np.full(self._unknowns.grid.nodes.size, np.inf)
-        rows = layout.blocks[balance]
-        nodal[layout.node_of[rows]] = self._unknowns.pairing[rows]
+        unknowns, nodal = self._unknowns, np.full(self._unknowns.grid.nodes.size, np.inf)
+        rows = listed(unknowns.balances.blocks[balance])
+        rows = rows[unknowns.lead[unknowns.partner[rows]] == rows] if leads_only else rows
+        nodal[unknowns.balances.node_of[rows]] = unknowns.pairing[rows]
         return nodal
 
     def _potentials(self, force: Total) -> list[Call]:
+        """There is one loop for each side, and one for the nodes that each sector leads."""
         space, calls, later = self._space, [], []
-        fields = [self._unknowns.statement[root] for root in self._unknowns.roots]
-        for side, nodes in enumerate(space.nodes):
-            view, assignments = View(space, nodes), []
-            for field in (f for f in fields if f.has_potential and side_of(f.on) == side):
-                divisors = self._divisors(field.potential)
+        roots = [self._unknowns.statement[root] for root in self._unknowns.roots]
+        fields = [field for root in roots if root.has_potential for field in root.balances]
+        groups = [[f for f in fields if not f.sector_of and f.on == on] for on in ("bulk", "wall")]
+        for group in filter(None, [*groups, *([f] for f in fields if f.sector_of)]):
+            nodes, assignments = self._nodes_of(group[0]), []
+            view = View(space, nodes)
+            for field in group:
+                divisors = self._divisors(field.potential, leads_only=True)
                 target = functools.partial(space.potentials.at, field.potential)
-                assignments.append((target(nodes), force.at(field.name, view, divisors[nodes])))
-                later += force.on_sites(field.name, divisors, target)
+                assignments.append((target(nodes), force.at(field.whole, view, divisors[nodes])))
+                later += force.on_sites(field.whole, divisors, target)
             calls += space.loop(len(nodes), assignments)
         return calls + later
+
+    def _nodes_of(self, field: Variable) -> Indices:
+        if field.sector_of:
+            return np.flatnonzero(np.isfinite(self._divisors(field.potential, leads_only=True)))
+        return self._space.nodes[side_of(field.on)]
 
     def _next_stage(self, field: Variable, gain: Total) -> list[Call]:
         """The loops that write a field's next stage over the one before the present.
@@ -107,21 +118,34 @@ class Kernel(Stages):
         space, sharing, later = self._space, self._sharing, list[Call]()
         view = View(space, space.nodes[side_of(field.on)])
         a, b, c, d, is_stage = (scalar(space.numbers, place) for place in range(1, 6))
-        divisors = self._divisors(field.equation)
         target = functools.partial(space.fields.at, field.name, buffer=self._before)
-        if sharing and sharing.reads_wall and sharing.trace.trace_of == field.name:
-            balance, wall = sharing.trace.potential, space.nodes[WALL]
-            divisors[wall], own, total = np.inf, self._divisors(balance), target(wall)
+        divisors = None if field.sectors else self._divisors(field.equation)
+        by_wall = [(sector.potential, self._nodes_of(sector)) for sector in field.sectors]
+        if (
+            divisors is not None
+            and sharing
+            and sharing.reads_wall
+            and sharing.trace.trace_of == field.name
+        ):
+            by_wall, divisors[space.nodes[WALL]] = (
+                [(sharing.trace.potential, space.nodes[WALL])],
+                np.inf,
+            )
+        for balance, wall in by_wall:
+            own, total = self._divisors(balance, leads_only=bool(field.sectors)), target(wall)
             rate = gain.at(balance, View(space, wall), own[wall])
             later += space.loop(len(wall), [(total, total + c * rate)])
             later += gain.on_sites(balance, own, target, c)
-        later += gain.on_sites(field.equation, divisors, target, c)
+        rate = expression(0.0)
+        if divisors is not None:
+            later += gain.on_sites(field.equation, divisors, target, c)
+            rate = gain.at(field.equation, view, divisors[view.nodes])
         before, start, first_rate, push = (
             space.fields.at(field.name, view.nodes, buffer)
             for buffer in (self._before, self._start, self._rate, self._push)
         )
         move = a * (view[field.name] - start) + b * (before - start) + d * first_rate
-        move += is_stage * (c + d) * push + c * gain.at(field.equation, view, divisors[view.nodes])
+        move += is_stage * (c + d) * push + c * rate
         return [*space.loop(len(view.nodes), [(before, is_stage * start + move)]), *later]
 
     def begin(self, x: Array, rate: Array, first: Array, push: Array | None = None) -> None:

@@ -2,23 +2,28 @@
 
 With the null space N of Bᵀ, the potentials change by N δ, where NᵀD N δ = Nᵀ(f − flow). One of the
 two sides is stiffer. Its potential is first guessed not to have changed within the step, and the
-rate is read from the other side. A rough δ then does least harm.
+rate is read from the other side. A rough δ then does least harm. Where sectors meet, their
+potentials share the force on ψ in the same way, whether or not ψ is a trace.
 """
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
-from ..._arrays import Array, Indices
+from ..._arrays import Array, Index, Indices, compact, listed
 from ..._formulas import noise
 from ..._kernel.operands import entries, given
 from ..._kernel.store import Buffer, Call, Store
-from ..._parallel import summed
-from ..._space.nodes import WALL
+from ..._parallel import anywhere, largest, summed
 from ..._space.operators import Operator, global_range
 from ..jacobian import Jacobian
 from ..parts.recipe import Recipe
 from ..start import null_space, projected
 from ..system import System
+from ..unknowns import Unknowns
 from .conductor import Conductor
 from .total import Total
 from .wall_solvers import Chebyshev, Krylov, WallSolver, iterations, spectrum
@@ -26,6 +31,7 @@ from .workspace import View, Workspace
 
 _FEW_SUMS = 8  # that the wall's solve keeps by a correction of its own
 _LONGEST_ITERATION = 60
+_BY_SECTOR = 1e-7  # the accuracy of a stage's solve on a wall with several laws
 
 
 class _Changing:
@@ -50,7 +56,8 @@ class _Changing:
             values = Buffer(np.zeros(len(edges)))
             target = entries(values, slice(0, len(edges)))
             self.renew += space.loop(len(edges), [(target, conductor.conductances(edges))])
-            for i, j in np.ndindex(2, 2):  # an edge has at most two ends on the wall
+            width = int(largest(comm, lengths.max(initial=0))[0])  # 2, but where sectors meet
+            for i, j in np.ndindex(width, width):
                 (which,) = np.nonzero(lengths[edges] > max(i, j))
                 first = G.indptr[edges[which]]
                 rows.append(G.indices[first + i])
@@ -64,11 +71,28 @@ class _Changing:
         self.S.matrix.setValuesCOO(np.concatenate([self._fixed, *values]), PETSc.InsertMode.INSERT)
 
 
+class _Stretch(NamedTuple):
+    """The nodes at which one block of the balances shares its unknowns with one lead block."""
+
+    names: tuple[str, str]
+    nodes: Indices
+    places: Index  # in the wall's system
+
+
+def _stretches(unknowns: Unknowns, own: Indices, leads: Indices) -> Iterator[_Stretch]:
+    blocks = unknowns.balances.blocks.items()
+    for (lead, first), (name, second) in itertools.combinations(blocks, 2):
+        is_here = (second.start <= own) & (own < second.stop)
+        (places,) = np.nonzero(is_here & (first.start <= leads) & (leads < first.stop))
+        if anywhere(unknowns.comm, len(places)):
+            yield _Stretch((name, lead), unknowns.balances.node_of[own[places]], compact(places))
+
+
 class Sharing:
-    """It finds the potentials with the whole force on the bulk's side, and leaves them right.
+    """It finds the potentials with the whole force in the lead balances, and leaves them right.
 
     Attributes:
-        trace: the wall's field.
+        trace: the wall's field, or its first sector that has a share.
         reads_wall: whether the trace's rate is that of the wall's balance, or else the bulk's.
     """
 
@@ -82,29 +106,35 @@ class Sharing:
         jacobian: Jacobian,
         accuracy: float,
     ) -> None:
-        unknowns, self._space, nodes = system.unknowns, space, space.nodes[WALL]
-        (self.trace,) = (v for v in unknowns.variables if v.trace_of and v.tie == "free")
-        names = self.trace.potential, unknowns.statement[str(self.trace.trace_of)].potential
-        self._rows = own, bulk = [unknowns.balances.at(name, nodes) for name in names]
+        unknowns, self._space = system.unknowns, space
+        self._rows = own, bulk = unknowns.free_traces()
+        self._stretches = list(_stretches(unknowns, own, bulk))
+        self.trace = unknowns.statement[self._stretches[0].names[0]]
         self._ratio = ratio = unknowns.pairing[own] / unknowns.pairing[bulk]
         diagonal = np.sum([D.diagonal() for D in jacobian.operators("dissipation")], axis=0)
         stiffness = summed(space.comm, np.sum([diagonal[own], diagonal[bulk] * ratio**2], axis=1))
-        self.reads_wall = bool(stiffness[0] < stiffness[1])
+        self.reads_wall = bool(stiffness[0] < stiffness[1]) and not self.trace.sector_of
+        if self.trace.sector_of:  # no one side is the softer under all laws, so δ is not rough
+            accuracy = min(accuracy, _BY_SECTOR)
 
-        self._store = Store(space.comm, len(nodes))
-        self._right, self._anchor = self._store.buffer(), Buffer(np.zeros(len(nodes)))
+        self._store = Store(space.comm, len(own))
+        self._right, self._anchor = self._store.buffer(), Buffer(np.zeros(len(own)))
         space.stores.append(self._store)
-        self._potentials = on_wall, in_bulk = [space.potentials.at(name, nodes) for name in names]
-        guess = entries(self._anchor, slice(0, len(nodes))) + (
-            in_bulk * given(1 / ratio) if self.reads_wall else 0.0
-        )
-        self._before = [
-            *space.loop(len(nodes), [(on_wall, guess), (in_bulk, in_bulk - given(ratio) * guess)]),
-            *space.potentials.exchange(),
+        self._before: list[Call] = []
+        for names, nodes, places in self._stretches:
+            on_wall, in_bulk = (space.potentials.at(name, nodes) for name in names)
+            guess = entries(self._anchor, places) + (
+                in_bulk * given(1 / ratio[places]) if self.reads_wall else 0.0
+            )
+            moves = [(on_wall, guess), (in_bulk, in_bulk - given(ratio[places]) * guess)]
+            self._before += space.loop(len(nodes), moves)
+        self._before += space.potentials.exchange()
+        blocks, entry = {n for s in self._stretches for n in s.names}, unknowns.balances.entries
+        conductors = [
+            c for c in conductors if c.term.column in entry and entry[c.term.column].block in blocks
         ]
-        conductors = [c for c in conductors if c.term.column in names]
         self._before += [call for conductor in conductors for call in conductor.conduct]
-        self._before += self._defect(gain, names)
+        self._before += [call for s in self._stretches for call in self._defect(gain, s)]
 
         null = null_space(unknowns)
         assert null is not None
@@ -122,14 +152,14 @@ class Sharing:
                 Krylov(space, S, self._store, self._right, []),
             ]
 
-    def _defect(self, gain: Total, names: tuple[str, str]) -> list[Call]:
+    def _defect(self, gain: Total, stretch: _Stretch) -> list[Call]:
         """The calls that put Nᵀ(f − flow) into the right side."""
-        space, nodes, size = self._space, self._space.nodes[WALL], self._store.size
-        view, divisors = View(space, nodes), (np.ones(size), -1 / self._ratio)
+        space, (names, nodes, own) = self._space, stretch
+        view, divisors = View(space, nodes), (np.ones(len(nodes)), -1 / self._ratio[own])
         wall, bulk = (gain.at(name, view, d) for name, d in zip(names, divisors, strict=True))
-        calls = space.loop(size, [(entries(self._right, slice(0, size)), wall + bulk)])
+        calls = space.loop(len(nodes), [(entries(self._right, own), wall + bulk)])
         places = np.zeros(len(space.nodes[0]), dtype=int)
-        places[nodes] = np.arange(size)
+        places[nodes] = listed(own)
         for name, on_wall in zip(names, divisors, strict=True):
             nodal = np.full(len(places), np.inf)
             nodal[nodes] = on_wall
@@ -141,7 +171,9 @@ class Sharing:
         grid, (own, bulk) = system.unknowns.grid, self._rows
         # An error at the wall acts across one cell, and the true flow across the whole domain.
         reduction = accuracy * min(1, 10 / grid.nodes.count ** (1 / grid.domain.dimension))
-        probe = noise.uniform(grid.nodes.ids[grid.nodes.on_wall], 0, "wall") - 0.5
+        probe = (
+            noise.uniform(grid.nodes.ids[system.unknowns.balances.node_of[own]], 0, "wall") - 0.5
+        )
         bounds, sums = spectrum(S, probe), system.conservation.combinations
         leaks = sums[:, bulk] / self._ratio if self.reads_wall else sums[:, own]
         (used,) = np.nonzero(summed(system.comm, abs(leaks).sum(axis=1)))
@@ -153,9 +185,12 @@ class Sharing:
     def calls(self) -> tuple[list[Call], list[Call]]:
         """For a stage, and for a rate with no error. The stores must have been allocated."""
         solver = next(solver for solver in self._solvers if solver.is_sound())
-        (on_wall, in_bulk), change = self._potentials, solver.solution
-        moves = [(on_wall, on_wall + change), (in_bulk, in_bulk - given(self._ratio) * change)]
-        after = self._space.loop(self._store.size, moves)
+        after: list[Call] = []
+        for names, nodes, places in self._stretches:
+            on_wall, in_bulk = (self._space.potentials.at(name, nodes) for name in names)
+            change, ratio = solver.solution(places), given(self._ratio[places])
+            moves = [(on_wall, on_wall + change), (in_bulk, in_bulk - ratio * change)]
+            after += self._space.loop(len(nodes), moves)
         return [*self._before, *solver.rough, *after], [*self._before, *solver.exact, *after]
 
     def anchor(self, x: Array) -> None:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
-from ..._arrays import Array
+from ..._arrays import Array, Index
 from ..._formulas.expression import Expression
 from ..._kernel.operands import entries, given, product, scalar
 from ..._kernel.packing import Packed
@@ -29,9 +29,12 @@ class WallSolver(ABC):
         rough, exact: the calls that solve to the accuracy of a stage, and to rounding.
     """
 
-    solution: Expression
     rough: list[Call]
     exact: list[Call]
+
+    @abstractmethod
+    def solution(self, places: Index) -> Expression:
+        """Some entries of δ."""
 
     @abstractmethod
     def is_sound(self) -> bool:
@@ -56,9 +59,11 @@ class Krylov(WallSolver):
         self._store, self._right, self._delta = store, right, store.buffer()
         self._ksp = _conjugate_gradients(S.matrix, EXACT)
         self._vectors = S.matrix.createVecs()
-        self.solution = entries(self._delta, slice(0, store.size))
         self.rough = self.exact = [*renew, self._solve]
         space.work[self._solve] = 4e4 + 150 * S.matrix.getSize()[0]
+
+    def solution(self, places: Index) -> Expression:
+        return entries(self._delta, places)
 
     def is_sound(self) -> bool:
         return True
@@ -120,9 +125,10 @@ class Chebyshev(WallSolver):
         self._deltas, self._shares = (store.buffer(), store.buffer()), Buffer(np.zeros(len(Z)))
         self._plain = self._iteration(reduction), self._iteration(EXACT)
         self.rough, self.exact = ([*calls] for calls in self._plain)
-        self.solution = entries(self._deltas[0], self._all)
-        for i, z in enumerate(Z):
-            self.solution += scalar(self._shares, i) * given(z)
+
+    def solution(self, places: Index) -> Expression:
+        along = (scalar(self._shares, i) * given(z[places]) for i, z in enumerate(self._Z))
+        return sum(along, entries(self._deltas[0], places))
 
     def _iteration(self, reduction: float) -> list[Call]:
         space, size, (low, high) = self._space, self._store.size, self._bounds
