@@ -295,11 +295,5 @@ class Preset:
         given = {None: usual} | {
             p: self.potentials.get(f"wall_potential on {p}", usual) for p in parts
         }
-        laws = [self._laws.law_on(p) for p, g in given.items() if g and g.kind == "wetting"]
-        if laws and (model.kappa or any(law.conserves == "each" for law in laws)):
-            yield (
-                "a droplet will not reach the wetting angle: that takes kappa = 0 and a wall that "
-                'does not conserve psi, such as "allen-cahn" or "static".'
-            )
-        if laws and math.isinf(self._laws.psi.compliance):
-            yield "with K = inf, phi does not feel the wall_potential, so wetting sets no angle."
+        wetted = [part for part, g in given.items() if g and g.kind == "wetting"]
+        return self._laws.against_wetting(wetted, model.kappa)

@@ -69,7 +69,7 @@ class WallLaws:
     def __init__(self, usual: Wall, by_part: Mapping[str, Wall], coupling: Robin) -> None:
         self.laws, self._coupling = [usual], coupling
         self._number_on: dict[str, int] = {}
-        for part, law in by_part.items():
+        for part, law in sorted(by_part.items()):  # a resumed run must number them alike
             if not any(_are_equal(law, known) for known in self.laws):
                 self.laws.append(law)
             self._number_on[part] = [_are_equal(law, known) for known in self.laws].index(True)
@@ -128,6 +128,16 @@ class WallLaws:
                 yield "a wall with L = inf exchanges nothing, so nothing uses its beta."
         if math.isinf(self._coupling.K) and self._coupling.alpha != 1:
             yield "with K = inf, alpha is not in the energy. It only scales psi's default start."
+
+    def against_wetting(self, parts: Collection[str | None], kappa: float) -> Iterator[str]:
+        """What keeps a droplet from its angle on some parts. None stands for the rest."""
+        if any(kappa or self.law_on(part).conserves == "each" for part in parts):
+            yield (
+                "a droplet will not reach the wetting angle: that takes kappa = 0 and a wall that "
+                'does not conserve psi, such as "allen-cahn" or "static".'
+            )
+        if parts and math.isinf(self._coupling.K):
+            yield "with K = inf, phi does not feel the wall_potential, so wetting sets no angle."
 
     def coupling_energy(self) -> Iterator[QuadraticEnergy]:
         """∫Γ (αψ − φ)²/(2K). At K = 0 a tie takes its place."""

@@ -112,7 +112,7 @@ def _equation_tables(equations: Equations) -> dict[str, Any]:
 
 def settings(simulation: Simulation, given: dict[str, Any]) -> dict[str, Any]:
     """Every value in use, defaults too, in the tables of a case file."""
-    used = _equation_tables(as_equations(simulation.model)) | {
+    used: dict[str, Any] = _equation_tables(as_equations(simulation.model)) | {
         "time": {"dt": simulation.scheme.dt, **evolution_of(simulation).stepper.settings},
         "solver": {"method": simulation.solver.method, "petsc": dict(simulation.solver.petsc)},
     }
@@ -162,6 +162,7 @@ def _fields(evolution: Evolution) -> list[dict[str, Any]]:
         if given.on == "bulk" or unknowns.grid.domain.has_wall:
             phases = evolution.system.landscape.phases(given.family, evolution.point.time)
             wells = phases and sorted([phases.low / given.alpha, phases.high / given.alpha])
+            coupling: dict[str, Any] = {"bulk": given.bulk, "alpha": given.alpha}
             is_plain = not given.bulk or (given.trace_of and given.alpha == 1)
             found.append(
                 {
@@ -172,7 +173,7 @@ def _fields(evolution: Evolution) -> list[dict[str, Any]]:
                     "wells": wells,
                 }
                 | ({"trace_of": given.trace_of} if given.trace_of else {})
-                | ({} if is_plain else {"bulk": given.bulk, "alpha": given.alpha})
+                | ({} if is_plain else coupling)
             )
     return found
 
