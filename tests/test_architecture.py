@@ -31,8 +31,8 @@ PUBLIC = {
     ".measures": "coarsening_length contact_angle interface_area l2_distance profile wetted_length",
     ".potentials": "Potential contact_line double_obstacle double_well flory_huggins truncated "
     "wetting zero",
-    ".terms": "DissipationForm Energy EnergyForm Reaction ResidualForm",
-    ".walls": "AllenCahn GMS LiuWu Reaction Static Wall",
+    ".terms": "Convection DissipationForm Energy EnergyForm Noise Reaction ResidualForm",
+    ".walls": "AllenCahn GMS LiuWu Reaction Robin Static Wall",
 }
 PRIVATE_ELSEWHERE = {"_asdict", "_replace", "_exit", "_cpp_object"}  # Python's, and DOLFINx's
 

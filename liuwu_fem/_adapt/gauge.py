@@ -64,8 +64,7 @@ def _watched(jacobian: Jacobian, field: Variable) -> Watched:
     gradient = greatest(jacobian.coefficient("stiffness", field.name))
     mobility = greatest(jacobian.coefficient("dissipation", field.name))
     diffusion = greatest(jacobian.coefficient("diffusion", field.name))
-    weights, rows = unknowns.site(field.name).weights, unknowns.balances[field.equation]
-    relaxation = greatest(jacobian.own_nodal("dissipation")[unknowns.y][rows] / weights)
+    relaxation = greatest(jacobian.relaxation(field))
     places = unknowns.fields[field.name]
     diffusion += mobility * greatest(jacobian.curvature[places] / unknowns.mass[places])
     root = unknowns.roots.index(unknowns.root_of[field.name])

@@ -78,7 +78,7 @@ class Surveyor:
         """Beyond the plateau, sizes grow so as to spread the error evenly."""
         watched, comm = measured.watched, self._grid.comm
         weights, energy = self._grid.sides[watched.side].weights, measured.energy
-        if (root := fields.get(watched.field.trace_of or "")) is not None:
+        if watched.gradient and (root := fields.get(watched.field.bulk or "")) is not None:
             energy += 0.1 * root.energy * root.watched.gradient / watched.gradient
         bends = measured.errors / energy / (weights * self._sizes[watched.side] ** 2)
         bends = np.maximum(bends, 1e-40 / (self._grid.sizes[watched.side] * self._coarsest**2))

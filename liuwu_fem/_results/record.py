@@ -21,6 +21,7 @@ from .._time.evolution import Evolution
 from .._time.simulation import Simulation, evolution_of
 from .._version import VERSION
 from ..potentials import Potential
+from . import passage
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,8 @@ def plain(value: Any) -> Any:
         return [plain(item) for item in value]
     if isinstance(value, np.generic):
         value = value.item()
+    if isinstance(value, np.ndarray) and value.shape in ((1,), (2,), (3,)):  # such as a velocity
+        return plain(value.tolist())
     is_plain = (
         math.isfinite(value) if isinstance(value, float) else isinstance(value, str | int | None)
     )
@@ -73,12 +76,19 @@ def _model_tables(model: Model) -> dict[str, Any]:
         "wall_mobility": model.wall_mobility,
         "mobility_floor": model.mobility_floor,
     }
+    if isinstance(model.coupling, walls.Robin):
+        table["coupling"] = {"kind": "robin", **_arguments(model.coupling)}
+    parts: dict[str, dict[str, Any]] = {}
+    for key, values in {
+        "wall_potential": {n: potentials[f"wall_potential on {n}"] for n in model.part_potentials},
+        "wall": {name: _wall(law) for name, law in model.part_walls.items()},
+        "wall_mobility": model.part_mobilities,
+    }.items():
+        for name, value in values.items():
+            parts.setdefault(name, {})[key] = value
     return {
         "model": {key: value for key, value in table.items() if value is not None},
-        "boundary": {
-            name: {"wall_potential": potentials[f"wall_potential on {name}"]}
-            for name in model.part_potentials
-        },
+        "boundary": parts,
     }
 
 
@@ -96,8 +106,8 @@ def _equation_tables(equations: Equations) -> dict[str, Any]:
     for label, term in labelled(equations.terms).items():
         if isinstance(term, terms.Reaction):
             found.setdefault("reaction", {})[label.removeprefix("reaction.")] = _arguments(term)
-        elif label == "energy":
-            found["energy"] = _arguments(term)
+        elif label in ("energy", "convection", "noise"):
+            found[label] = _arguments(term)
         else:
             found.setdefault("terms", {})[label] = _arguments(term)
     return tables | found
@@ -105,14 +115,17 @@ def _equation_tables(equations: Equations) -> dict[str, Any]:
 
 def settings(simulation: Simulation, given: dict[str, Any]) -> dict[str, Any]:
     """Every value in use, defaults too, in the tables of a case file."""
-    used = _equation_tables(as_equations(simulation.model)) | {
+    used: dict[str, Any] = _equation_tables(as_equations(simulation.model)) | {
         "time": {"dt": simulation.scheme.dt, **evolution_of(simulation).stepper.settings},
         "solver": {"method": simulation.solver.method, "petsc": dict(simulation.solver.petsc)},
     }
     if adapt := simulation.adapt:
         values = _arguments(adapt) | {"tolerance": None if adapt.h else tolerance_of(adapt)}
         used["adapt"] = {key: value for key, value in values.items() if value is not None}
-    return plain({table: given.get(table, {}) | used.get(table, {}) for table in given | used})
+    if "coupling" not in used.get("model", {}) and "model" in given:  # "trace" goes without saying
+        given = given | {"model": {k: v for k, v in given["model"].items() if k != "coupling"}}
+    tables = {table: given.get(table, {}) | used.get(table, {}) for table in given | used}
+    return plain(passage.with_inflows_by_part(tables))
 
 
 def description(simulation: Simulation) -> dict[str, Any]:
@@ -151,18 +164,20 @@ def _fields(evolution: Evolution) -> list[dict[str, Any]]:
     unknowns, found = evolution.system.unknowns, []
     for given in unknowns.variables:
         if given.on == "bulk" or unknowns.grid.domain.has_wall:
-            phases = evolution.system.landscape.phases(
-                unknowns.root_of[given.name], evolution.point.time
-            )
+            phases = evolution.system.landscape.phases(given.family, evolution.point.time)
+            wells = phases and sorted([phases.low / given.alpha, phases.high / given.alpha])
+            coupling: dict[str, Any] = {"bulk": given.bulk, "alpha": given.alpha}
+            is_plain = not given.bulk or (given.trace_of and given.alpha == 1)
             found.append(
                 {
                     "name": given.name,
                     "on": given.on,
                     "potential": given.potential if given.has_potential else None,
                     "mass": given.mass,
-                    "wells": phases and [phases.low, phases.high],
+                    "wells": wells,
                 }
                 | ({"trace_of": given.trace_of} if given.trace_of else {})
+                | ({} if is_plain else coupling)
             )
     return found
 
@@ -198,6 +213,7 @@ def outcome(simulation: Simulation, past: Past, is_final: bool) -> dict[str, Any
         "dissipated_share": worse_share(evolution.dissipated_share, past.dissipated_share),
         "drift": evolution.drift,
         "corrections": corrections(evolution, past),
+        **passage.account(evolution),
         **_in_space(evolution, is_final),
         "counts": evolution.counts,
         "fields": _fields(evolution),

@@ -51,6 +51,7 @@ class _Stepper(Stepper):
         self._explicit = ChebyshevStepper(scheme, system, self.solver, forcing)
         self._explicit.most_tries = _EXPLICIT_TRIES
         self._may_be_explicit = not forcing.is_rough  # a switch within one spoils its accuracy
+        self._may_be_explicit &= not system.unknowns.statement.constraints
         self._work = Work(system, self.solver, bool(forcing))
         self._taken = {"explicit_steps": 0, "implicit_steps": 0}
         # Whoever chooses a solver sees it at work, and its options checked, from the first step.

@@ -119,10 +119,8 @@ class _Starter:
         for names, (placed, system, u) in ((self._fixed, self.source), (self._random, self._drawn)):
             if names:
                 surveyor = Surveyor(mesher, placed, Gauge(system, system.padded(u), 0.0))
-                roots = {system.unknowns.root_of[name] for name in names}
-                tied = (
-                    name for name in self._statement.names if system.unknowns.root_of[name] in roots
-                )
+                families = {self._statement[name].family for name in names}
+                tied = (v.name for v in self._statement.variables if v.family in families)
                 found |= dict.fromkeys(tied, surveyor.finest)
         return found
 

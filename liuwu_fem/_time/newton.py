@@ -139,9 +139,9 @@ class Newton:
                 self._anderson.restart()
             update = self._update(stage, jacobian, x, progress.accuracy(self._forcing))
             image, sizes = u + update[fields], np.maximum(goal.sizes, progress.units * goal.share)
-            correction = conservation.restore(
-                image, amounts, sizes, self._room(jacobian, u, time, sizes)
-            )
+            room = self._room(jacobian, u, time, sizes)
+            due = system.throughput.due(amounts, stage.tau, image, time, sizes, room)
+            correction = conservation.restore(image, due, sizes, room)
             update[fields] = image - u
             if progress.note(changes := norms(update[fields])):
                 self._anderson.restart(progress.units)

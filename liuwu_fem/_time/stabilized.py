@@ -88,11 +88,18 @@ class _Stepper(Stepper):
 
     def _needed(self, time: float, values: Sequence[float] = ()) -> dict[str, float]:
         """Half of the greatest curvature on each side."""
-        landscape, needed = self._system.landscape, {"s1": 0.0, "s2": 0.0}
+        unknowns, landscape, needed = (
+            self._system.unknowns,
+            self._system.landscape,
+            {"s1": 0.0, "s2": 0.0},
+        )
         for profile in landscape.profiles:
-            name = "s2" if profile.part.side else "s1"
-            curvature = landscape.greatest_curvature(profile, 1, time, _MARGIN, values)
-            needed[name] = max(needed[name], curvature / 2)
+            name, field = ("s1", "s2")[profile.part.side], unknowns.variables[profile.part.side]
+            own = unknowns.statement[profile.root]
+            curvature = landscape.greatest_curvature(
+                profile, 1, time, _MARGIN, [v / own.alpha for v in values]
+            )
+            needed[name] = max(needed[name], curvature / 2 / field.scale**2)
         return needed
 
     def _stabilisers(self, point: Point, time: float) -> dict[str, float]:
@@ -109,8 +116,9 @@ class _Stepper(Stepper):
         system, key = self._system, (stage.tau, *stabilisers.values())
         if self._jacobian is None or self._jacobian[0] != key or not system.has_constant_flow:
             curvature = np.zeros(len(point.u))
-            for site, s in zip(system.unknowns.grid.sides, stabilisers.values(), strict=True):
-                curvature[site.nodes] += s * site.weights
+            for field, s in zip(system.unknowns.variables, stabilisers.values(), strict=True):
+                weights = system.unknowns.site(field.name).weights
+                curvature[system.unknowns.fields[field.name]] += s * field.scale**2 * weights
             self._jacobian = key, system.jacobian(point.x, stage.time, stage.tau, curvature)
         return self._jacobian[1]
 
@@ -139,8 +147,11 @@ class _Stepper(Stepper):
         before = system.energy(point.u, time) if system.energy_follows_time else point.energy
         stabilisers = self._stabilisers(point, time)
         jacobian = self._matrix(point, stage, stabilisers)
+        right = system.residual_at_rest(stage, before.gradient)
+        if not system.is_gradient_flow:  # convection, which is linear and so is taken implicitly
+            right += tau * jacobian.action(point.x, "diffusion")
         try:
-            x, error = self._solve(point, jacobian, system.residual_at_rest(stage, before.gradient))
+            x, error = self._solve(point, jacobian, right)
         except SolveFailure as failure:
             raise RunError(
                 f"the step from t = {point.time:g} failed: {failure}. "
@@ -153,6 +164,9 @@ class _Stepper(Stepper):
             work = total(system.comm, tau * (stage.f @ w - stage.g @ rate))
         u += point.u
         sizes = np.maximum(point.sizes, unknowns.norms(u)) if system.is_forced else point.sizes
+        if not system.is_gradient_flow:
+            work -= tau * total(system.comm, w @ jacobian.action(x, "diffusion")[unknowns.w])
+        amounts = system.throughput.due(amounts, tau, u, time, sizes, None)
         correction = conservation.restore(u, amounts, sizes)
         energy = system.energy(u, time)
         dissipation = max(
@@ -171,6 +185,7 @@ class _Stepper(Stepper):
             sizes,
             point.account.after(tau * dissipation, released),
             {name: s for name, s in stabilisers.items() if s != self._first[name]},
+            carried=point.carried + tau * system.throughput.rates(u, time),
         )
         if correction.any():
             self._audit(new, time, jacobian, correction, error)

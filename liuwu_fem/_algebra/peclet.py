@@ -1,0 +1,75 @@
+"""Whether the mesh is fine enough for a velocity."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from .._arrays import Array
+from .._equations.convection import carried_fields
+from .._equations.statement import Variable
+from .._parallel import extent
+from .._space.discretisation import Discretisation
+from .jacobian import Jacobian, Role
+from .unknowns import side_of
+
+_WIGGLES = 2.0  # the Péclet number of a cell, |v| h / D, above which a field may oscillate
+_TRIES = 200  # of ever smaller cells
+
+
+def _diffusivity(jacobian: Jacobian, field: Variable, h: Array) -> Array:
+    """That which damps the mesh's shortest wave as quickly as the field's own terms do."""
+    unknowns = jacobian.unknowns
+
+    def greatest(role: Role, name: str) -> float:
+        return max(extent(unknowns.comm, jacobian.coefficient(role, name))[1], 0.0)
+
+    k = greatest("stiffness", field.whole) + 0 * h
+    if field.trace_of:  # a layer of the bulk bends with it
+        k += greatest("stiffness", field.trace_of) * h / 2
+    site = unknowns.site(field.name)
+    losses = jacobian.own_nodal("dissipation")[unknowns.at(field.equation, site)] / site.weights
+    relaxation = max(extent(unknowns.comm, losses)[1], 0.0) * (field.tie == "free")
+    mobility = greatest("dissipation", field.name)
+    return greatest("diffusion", field.name) + k * (relaxation + 4 * mobility / h**2)
+
+
+def _spacings(grid: Discretisation, side: int) -> Array:
+    return grid.plain_weights(side, grid.sides[side]) ** (1 / (grid.domain.dimension - side))
+
+
+def passing_rate(grid: Discretisation, speeds: Mapping[int, Array]) -> float:
+    """The most cells that the fluid crosses in a unit of time."""
+    return max(extent(grid.comm, own / _spacings(grid, side))[1] for side, own in speeds.items())
+
+
+def cautions(
+    jacobian: Jacobian, speeds: Mapping[int, Array], spacing: float | None
+) -> Iterator[str]:
+    """`speeds` are at the nodes, by side. A mesh that adapts has this `spacing`, or any if 0."""
+    unknowns, grid = jacobian.unknowns, jacobian.unknowns.grid
+    for field in carried_fields(unknowns.statement):
+        if (side := side_of(field.on)) not in speeds:
+            continue
+        own = np.searchsorted(grid.sides[side].nodes, unknowns.site(field.name).nodes)
+        if extent(grid.comm, speed := speeds[side][own])[1] <= 0:
+            continue
+        h = np.full(len(own), spacing) if spacing else _spacings(grid, side)[own]
+        if extent(grid.comm, _diffusivity(jacobian, field, h))[1] <= 0:
+            yield (
+                f"the velocity carries {field.whole}, and nothing smooths it, so it will oscillate "
+                "from node to node wherever it is steep. Give it a diffusion."
+            )
+            continue
+        finer = (h * 0.9**i for i in range(_TRIES if spacing != 0 else 0))
+        numbers = (
+            extent(grid.comm, speed * size / _diffusivity(jacobian, field, size))[1]
+            for size in finer
+        )
+        if (number := next(numbers, 0.0)) > _WIGGLES:
+            steps = next((i for i, n in enumerate(numbers, start=1) if n <= _WIGGLES), _TRIES)
+            yield (
+                f"the mesh is too coarse for the velocity: the Péclet number of a cell reaches "
+                f"{number:.3g} for {field.whole}, which may then oscillate from node to node. "
+                f"Refine to h = {extent(grid.comm, h)[1] * 0.9**steps:.2g}, or raise its "
+                "mobility or diffusion."
+            )
