@@ -96,6 +96,11 @@ def test_steps_land_on_switches(source, switches, integral, scheme):
     assert all(np.isclose(times, switch, rtol=1e-12, atol=0).any() for switch in switches)
 
 
+@pytest.mark.parametrize("ramp", ["min(t, 25)", "max(t - 25, 0)"])
+def test_steps_land_on_the_kink_of_a_ramp(ramp):
+    assert np.isclose(gain(f"1e-5 * {ramp}", phi=1)[1], 25, rtol=1e-12, atol=0).any()
+
+
 def test_a_front_that_switches_node_by_node():
     found, times = gain("0.02*(0 < (t - 50)/3 - x - y/pi < 0.5)")
     assert found == pytest.approx(0.03, rel=2e-4) and len(times) < 400

@@ -181,7 +181,8 @@ class Signal:
             bounds = enclosure(test, ranges)
             may |= bounds.low < bounds.high
         if may.any() and not self.moves:  # a switch in a part that is turned off is none
-            bounds = enclosure(self.formula, ranges)
+            slack = 1e-9 * edges[1:]  # a ramp's test changes just after the ramp has become flat
+            bounds = enclosure(self.formula, {"t": Interval(edges[:-1] - slack, edges[1:] + slack)})
             may &= bounds.low != bounds.high
         return zip(edges[:-1][may].tolist(), edges[1:][may].tolist(), strict=True)
 
