@@ -49,7 +49,7 @@ class _Stepper(Stepper):
         self.settings = {"scheme": {"kind": "auto"}, "tolerance": scheme.tolerance}
         self._implicit = ImplicitStepper(scheme, system, self.solver, forcing)
         self._explicit = ChebyshevStepper(scheme, system, self.solver, forcing)
-        self._explicit.most_tries = _EXPLICIT_TRIES
+        self._explicit.most_tries, self._explicit.warns_of_crawling = _EXPLICIT_TRIES, False
         self._may_be_explicit = not forcing.is_rough  # a switch within one spoils its accuracy
         self._may_be_explicit &= not system.unknowns.statement.constraints
         self._work = Work(system, self.solver, bool(forcing))

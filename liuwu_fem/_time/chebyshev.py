@@ -71,7 +71,7 @@ class ChebyshevStepper(ControlledStepper):
         traits = Traits(2, 3, np.array([0.0, 1.0]), np.array([0.5, 0.5]), _FORCING_SHARE, most)
         super().__init__(scheme, traits, system, solver, forcing)
         self.settings = {"scheme": {"kind": "chebyshev"}, "tolerance": scheme.tolerance}
-        self._still_steps, self._is_prepared, self._has_warned = 0, False, False
+        self._still_steps, self._is_prepared, self.warns_of_crawling = 0, False, True
 
     @property
     def counts(self) -> dict[str, int]:
@@ -105,8 +105,8 @@ class ChebyshevStepper(ControlledStepper):
                 f"nothing moves at t = {point.time:g}, and explicit steps cannot grow beyond "
                 f"{point.dt:.3g}. {cure}"
             )
-        if self._is_stalled and not self._has_warned:
-            self._has_warned = True
+        if self._is_stalled and self.warns_of_crawling:
+            self.warns_of_crawling = False
             warn(
                 self._system.comm,
                 f"the run crawls at t = {point.time:g}: its steps take the limit of "
