@@ -38,11 +38,11 @@ phi = "tanh(({distance}) / (sqrt(2) * epsilon))"
 end = {end}
 """
 FLAT = {"shape": "rectangle", "size": [1, 0.5], "distance": "0.25 - sqrt((x - 0.5)^2 + y^2)"}
-QUARTER = {"shape": "box", "size": [0.5] * 3, "distance": "0.25 - sqrt(x^2 + y^2 + z^2)"}
+QUARTER = {"shape": "box", "size": [0.48] * 3, "distance": "0.25 - sqrt(x^2 + y^2 + z^2)"}
 CASES = {  # the values, the coarsest cells, and the finest size
     "2d-0.01": (FLAT | {"epsilon": 0.01, "end": 0.3}, [20, 10], 0.01 / 3.2),
     "2d-0.005": (FLAT | {"epsilon": 0.005, "end": 0.3}, [20, 10], 0.005 / 3.2),
-    "3d-0.01": (QUARTER | {"epsilon": 0.01, "end": 0.1}, [10] * 3, 0.01 / 1.6),
+    "3d-0.01": (QUARTER | {"epsilon": 0.01, "end": 0.1}, [12] * 3, 0.01 / 2),
 }
 
 

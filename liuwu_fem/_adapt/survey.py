@@ -33,6 +33,7 @@ _STEPS_AHEAD = 6
 # How far the fine cells reach beyond a node, in widths, by how far it is about to move.
 _MOVES, _MARGINS = (0.5, 2.0), np.array([0.6, 2.9, 4.2])
 _FIRST_MARGIN = 1.3
+_SOLID_SHARE = 0.75  # of those margins in 3D, where steps cost more beside a new mesh
 _CONTACT_MARGIN = {2: 8.0, 3: 3.0}  # the most for a contact line that is much thinner than the rest
 _THIN = 0.25  # the share of the domain that the plateau of a jump stays under
 _ACROSS = {1: 4096, 2: 256, 3: 64}  # cells across the domain, for a jump at the default tolerance
@@ -171,7 +172,7 @@ class Surveyor:
             ]
             moves = 2 * _STEPS_AHEAD * np.abs(change) / feature.measured.range
             widths = _MARGINS[np.digitize(moves * (feature.shape <= _CORE), _MOVES)]
-        return widths * feature.width
+        return widths * feature.width * (_SOLID_SHARE if self._grid.domain.dimension == 3 else 1)
 
     def needs(
         self, moment: Moment, earlier: Mapping[str, float], floors: Mapping[str, float]
