@@ -143,7 +143,7 @@ class FourthOrder:
         rows, columns, values = unknowns.pairs()
         B = sparse.csr_array((values, (rows, columns)), (layout.size, unknowns.fields.size))
         loss = np.maximum(jacobian.own_nodal("dissipation"), 0) - jacobian.row_sums("dissipation")
-        local = sparse.diags_array(self._retention) @ B @ self._nodal.inverse() @ B.T
+        local = self._nodal.behind((sparse.diags_array(self._retention) @ B).tocsr()) @ B.T
         local = (local + sparse.diags_array(jacobian.tau * loss[unknowns.y])).tocoo()
         nodal = unknowns.nodal_matrix(layout, layout, local.row, local.col, local.data)
         D = matrix_sum([operator.matrix for operator, _ in jacobian.sparse("dissipation")])

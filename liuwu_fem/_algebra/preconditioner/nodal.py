@@ -34,11 +34,13 @@ class NodalStiffness:
             result[bulk] += 1 / (1 / s + alpha**2 / diagonal[wall])
         return result
 
-    def inverse(self) -> sparse.csr_array:
-        result = sparse.diags_array(1 / self._felt).tocsr()
+    def behind(self, matrix: sparse.csr_array) -> sparse.csr_array:
+        """A matrix of this rank alone, times C⁻¹."""
+        result, size = matrix.copy(), len(self._felt)
+        result.data /= self._felt[result.indices]
         for wall, bulk, values in self._cross:
-            half = sparse.csr_array((values, (wall, bulk)), result.shape)
-            result = result + half + half.T
+            half = sparse.csr_array((values, (wall, bulk)), (size, size))
+            result = result + matrix @ (half + half.T)
         return result
 
     def divided(self, force: Array) -> Array:
