@@ -12,16 +12,17 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from ..._arrays import Array, Indices, Mask
+from ..._arrays import Array, Mask
 from ..._equations.statement import Variable
 from ..._parallel import anywhere, extent, summed
 from ..._space.nodes import BULK
-from ..._space.operators import Operator, matrix_sum, scaled
+from ..._space.operators import matrix_sum, scaled
 from ..jacobian import Jacobian
 from ..options import Options
-from ..unknowns import Unknowns, side_of
+from ..unknowns import side_of
 from .multigrid import Cycle
 from .nodal import NodalStiffness
+from .shear import Shear
 
 _FED = 0.1  # of the bulk's supply: a wall with a quicker flow than this sets its own inertia
 
@@ -81,19 +82,6 @@ def _inertia(jacobian: Jacobian, field: Variable) -> Array:
     return np.where(compliance > 0, 1 / compliance, immobile)
 
 
-def _facing(unknowns: Unknowns) -> tuple[Indices, Indices]:
-    """The balances of each μΓ that is an unknown, and those of μ at the same nodes."""
-    pairs = [np.empty((2, 0), dtype=int)]
-    for v in (v for v in unknowns.statement.balances if v.bulk and v.tie == "free"):
-        names, nodes = (
-            (v.potential, unknowns.statement[v.family].potential),
-            unknowns.site(v.name).nodes,
-        )
-        pairs.append(np.array([unknowns.balances.at(name, nodes) for name in names]))
-    wall, bulk = np.hstack(pairs)
-    return wall, bulk
-
-
 class FourthOrder:
     """One V-cycle on each of the two operators."""
 
@@ -101,7 +89,6 @@ class FourthOrder:
         """`own` marks the unknowns of u that it is for."""
         self._unknowns = unknowns = jacobian.unknowns
         self._own, self._own_balances = own, own[unknowns.partner]
-        self._wall, self._bulk = _facing(unknowns)
         self._retention = jacobian.retention(jacobian.tau)
         # Plain diffusion beside a mobility acts as this much more curvature, if w is shifted too.
         self._shift, self._inertia = np.zeros((2, len(own)))
@@ -125,8 +112,8 @@ class FourthOrder:
         self._nodal = NodalStiffness(unknowns, self._C)
         first = self._nodal.coupled(jacobian.stiffness_with(np.where(own, self._C, 0)).matrix)
         self._first = Cycle(first, own, "phi_", options)
-        second = self._sheared(self._second_operator(jacobian))
-        self._second = Cycle(second, self._own_balances, "mu_", options)
+        self._shear = Shear(unknowns, self._second_operator(jacobian))
+        self._second = Cycle(self._shear.matrix, self._own_balances, "mu_", options)
 
     def _limit_inertia(self, jacobian: Jacobian) -> None:
         """An exchange between φ and a ψ of its own meets no inertia, however short the step."""
@@ -149,30 +136,6 @@ class FourthOrder:
         D = matrix_sum([operator.matrix for operator, _ in jacobian.sparse("dissipation")])
         return matrix_sum([scaled(D, np.full(layout.size, jacobian.tau)), nodal.matrix])
 
-    def _sheared(self, matrix: PETSc.Mat) -> PETSc.Mat:
-        """Multigrid cannot bear the positive coupling of μ and μΓ at a node, so Q takes it out."""
-        unknowns, layout, wall, bulk = (
-            self._unknowns,
-            self._unknowns.balances,
-            self._wall,
-            self._bulk,
-        )
-        self._shear = np.zeros(len(wall))
-        if not anywhere(unknowns.comm, len(wall)):
-            return matrix
-        operator, marked, everything = (
-            Operator(matrix),
-            np.zeros(layout.size),
-            np.arange(layout.size),
-        )
-        marked[bulk] = 1.0
-        self._shear = -np.maximum(0, (operator @ marked)[wall] / operator.diagonal()[wall])
-        rows, columns = np.hstack([everything, wall]), np.hstack([everything, bulk])
-        values = np.hstack([np.ones(layout.size), self._shear])
-        return matrix.ptap(
-            unknowns.nodal_matrix(layout, layout, rows, columns, values).matrix
-        ).copy()
-
     def marks(self, jacobian: Jacobian, curvature: Array) -> Array:
         return np.where(self._own, curvature + self._inertia, 1.0)
 
@@ -187,8 +150,9 @@ class FourthOrder:
         C = np.minimum(self._C, usual)
         potentials = self._nodal.felt(C)[unknowns.partner] / np.abs(unknowns.pairing)
         # Where μΓ takes the wall's share of c, μ is worth what it is in the bulk.
+        faced = self._shear.faced
         for block in unknowns.balances.blocks.values():
-            at_wall = self._bulk[(block.start <= self._bulk) & (self._bulk < block.stop)]
+            at_wall = faced[(block.start <= faced) & (faced < block.stop)]
             inner = np.delete(potentials[block], at_wall - block.start)
             amount, count = summed(unknowns.comm, [inner.sum(), len(inner)])
             potentials[at_wall] = amount / count if count else potentials[at_wall]
@@ -196,12 +160,12 @@ class FourthOrder:
         worth[unknowns.y][balances] = potentials[balances]
 
     def add_solution(self, jacobian: Jacobian, force: Array, balance: Array, x: Array) -> None:
-        unknowns, wall, bulk = self._unknowns, self._wall, self._bulk
+        unknowns = self._unknowns
         d = self._nodal.solved(self._first, force)
         y = -balance - self._retention * (unknowns.B @ d)
-        np.add.at(y, bulk, self._shear * y[wall])
+        self._shear.restrict(y)
         w = self._second(y)
-        w[wall] += self._shear * w[bulk]
+        self._shear.extend(w)
         d += self._nodal.divided(w @ unknowns.B)
         x[unknowns.u] += d
         x[unknowns.y] += w - (self._shift * d)[unknowns.partner] if self._has_shift else w
