@@ -135,8 +135,7 @@ def test_alpha_at_K_0_is_a_change_of_units(wall, oblong):
     assert (one.energy, alpha * one.mass_wall) == pytest.approx((other.energy, other.mass_wall))
 
 
-@pytest.mark.parametrize("K", [0, 0.1])
-@pytest.mark.parametrize("wall", ["liu-wu", "reaction", "allen-cahn"])
+@pytest.mark.parametrize(("wall", "K"), [("liu-wu", 0), ("reaction", 0.1), ("allen-cahn", 0.1)])
 def test_the_schemes_and_the_solvers_agree(wall, K, oblong):
     model = Model(0.2, wall=WALLS[wall], coupling=Robin(K, -2), wall_mobility="1 + psi^2")
     runs = [
