@@ -114,6 +114,16 @@ def test_fields_keep_their_range_and_their_sum_through_new_meshes():
     assert all(0 < s.b_min < s.b_max < 1 and 0 < s.a_min <= s.a_max < 1 for s in states)
 
 
+def test_a_faint_pattern_on_a_disk_is_not_bent_as_the_area_changes():
+    """The mesh of the other field gains and loses area along the rim."""
+    sharp = Field("c", initial="tanh(200 * x)", diffusion=1e-3)
+    equations = Equations([Field("b", initial="1 + 1e-7 * x", diffusion=1e-9), sharp])
+    states = list(Simulation(Domain.disk(), equations, adapt=COARSE).run(10))
+    assert np.ptp([state.mass_b for state in states]) < 1e-13
+    assert abs(states[-1].b_max - states[0].b_max) > 1e-6
+    assert states[-1].b_max - states[-1].b_min == pytest.approx(2e-7, rel=0.01)
+
+
 def test_a_deep_logarithmic_quench_stays_inside_its_singularities():
     model = Model(0.04, potential=potentials.flory_huggins(0.25))
     start = "0.999 * " + profile("0.3 - abs(x - 0.5) - 0.15 * cos(2*pi*y)")

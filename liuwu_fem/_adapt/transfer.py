@@ -12,6 +12,7 @@ from .._space.interpolation import interpolation
 from .._space.whole import Placed
 
 _LEAST_FREEDOM = 1e-9  # of a value at the end of its range, beside one in the middle
+_TRIFLE = 0.05  # of a field's range
 
 
 class Transfer:
@@ -35,7 +36,7 @@ class Transfer:
         """The new fields u, beside the potentials of the old x."""
         old, new = self._old, self._new
         result = np.concatenate([u, np.zeros(new.size - len(u))])
-        for name in new.balances.blocks.keys() - new.roots:
+        for name in (name for name in new.balances.blocks if name not in new.roots):
             site, weight = new.site(name), new.balances.entries[name].weight
             result[new.at(name, site)] = self.nodal(old.nodal(name, x))[site.nodes] / weight
         return result
@@ -53,11 +54,8 @@ class Transfer:
             result[places] = plain[places] + (masses @ self._back)[after.nodes] / after.weights
         low, high = map(new.by_unknown, old.extents(u).T)
         result = result.clip(low, high)
-        for (
-            field,
-            wall,
-            bulk,
-        ) in new.joints():  # as a trace would, which keeps the coupling's energy
+        # φ follows a coupled ψ as it would its trace, which keeps the coupling's energy.
+        for field, wall, bulk in new.joints():
             result[bulk] = plain[bulk] + field.alpha * (result[wall] - plain[wall])
         return result.clip(low, high)
 
@@ -69,18 +67,24 @@ class Transfer:
         What is still lacking goes where a field is between its extremes. That moves interfaces by a
         trifle, and leaves the phases and their potential as they are.
         """
-        new, plain, result = self._new, self.like_u(u), self.fields(u)
-        system.bounds.keep_inside(result, plain, time, sizes)
-        low, high = map(new.by_unknown, self._old.extents(u).T)
-        spans = np.where(high > low, high - low, np.inf)
-        freedom = 4 * ((result - low) / spans) * ((high - result) / spans) + _LEAST_FREEDOM
-        room = system.bounds.room(result, time, sizes)
-        ranges = np.ptp(self._old.extents(u), axis=1)
-        for _ in range(3):  # the projection is less exact where there is little freedom
-            scales = np.maximum(ranges, 1e-6 * sizes)
-            system.conservation.restore(
-                result, amounts, scales, freedom * (1 if room is None else room)
-            )
+        new, plain, inside = self._new, self.like_u(u), self.fields(u)
+        system.bounds.keep_inside(inside, plain, time, sizes)
+        extents, room = self._old.extents(u), system.bounds.room(inside, time, sizes)
+        (low, high), ranges = map(new.by_unknown, extents.T), np.ptp(extents, axis=1)
+        spans, scales = np.where(high > low, high - low, np.inf), np.maximum(ranges, 1e-6 * sizes)
+        between = 4 * ((inside - low) / spans) * ((high - inside) / spans)
+
+        def restored(least: Array) -> Array:
+            result, freedom = inside.copy(), np.maximum(between, new.by_unknown(least))
+            for _ in range(3):  # the projection is less exact where there is little freedom
+                shares = freedom if room is None else freedom * room
+                system.conservation.restore(result, amounts, scales, shares)
+            return result
+
+        result = restored(np.full(len(ranges), _LEAST_FREEDOM))
+        moves = np.abs(new.extents(result - inside)).max(axis=1)
+        if (is_flat := moves > _TRIFLE * ranges).any():  # it has no interface to take so much
+            result = restored(np.where(is_flat, 1.0, _LEAST_FREEDOM))
         result = admissible(system, result, time)
         after = system.bounds.room(result, time, sizes)
         if room is not None and anywhere(system.comm, ((after == 0) & (room > 0)).any()):

@@ -15,6 +15,7 @@ from .._errors import InputError, brief
 from .._space.domain import Domain
 from .._space.natural import NaturalOrder
 from .._space.whole import Placed
+from .._time.adapting import Adapting
 from .._time.evolution import Evolution
 from .._time.initial import NodalValues
 from .._time.remeshing import MeshRecord
@@ -138,7 +139,7 @@ def resume(
             f"{path.parent} cannot be resumed: {'; '.join(changes)}. Undo that, or start a new "
             "run with initial.from."
         )
-    if remeshing:
+    if isinstance(evolution, Adapting) and remeshing:
         evolution.resume_on(placed := _saved_mesh(path, meta, remeshing.mesher.given))
         order = NaturalOrder(placed.domain)
         remeshing.record = MeshRecord(**meta.get("remeshing", {"needed": placed.node_count}))

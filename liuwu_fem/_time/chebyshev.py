@@ -71,7 +71,8 @@ class ChebyshevStepper(ControlledStepper):
         traits = Traits(2, 3, np.array([0.0, 1.0]), np.array([0.5, 0.5]), _FORCING_SHARE, most)
         super().__init__(scheme, traits, system, solver, forcing)
         self.settings = {"scheme": {"kind": "chebyshev"}, "tolerance": scheme.tolerance}
-        self._still_steps, self._is_prepared, self.warns_of_crawling = 0, False, True
+        self._still_steps, self._is_prepared, self._has_split = 0, False, False
+        self.warns_of_crawling = True
 
     @property
     def counts(self) -> dict[str, int]:
@@ -121,8 +122,8 @@ class ChebyshevStepper(ControlledStepper):
         times = self._time, self._forcing.inside(point.time + wish, point.time, point.time + wish)
         if (cells := wish * max(map(self._system.passing_rate, times))) > _MOST_CELLS:
             wish /= 2 ** math.ceil(math.log2(cells / _MOST_CELLS))
-            if not self._has_warned:
-                self._has_warned = True
+            if not self._has_split:
+                self._has_split = True
                 self._rejections.note(point, wish, "the fluid crosses more than a cell in it")
         return wish
 

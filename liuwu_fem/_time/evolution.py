@@ -1,16 +1,13 @@
 """The loop over steps. `Simulation` is its public face."""
 
 import math
-from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from time import monotonic
 
 import numpy as np
 from petsc4py import PETSc
 
 from .._adapt.gauge import Estimate, Gauge
-from .._adapt.needs import Needs
 from .._algebra.advice import cautions
 from .._algebra.constraint import admissible
 from .._algebra.solver import Solver
@@ -20,17 +17,15 @@ from .._arrays import Array
 from .._equations.surroundings import check_steady
 from .._errors import InputError, number
 from .._parallel import anywhere, warn
-from .._space.whole import Placed
 from .clock import Clock
 from .forcing import Forcing
-from .remeshing import Remeshing, unknowns_on
+from .remeshing import Remeshing
 from .scheme import Point, Scheme
 from .stability import Lookout
 from .state import State
 
 # Rates below this share of the natural one are those of an interface on the mesh's grain.
 _SLOWEST_GROWTH = 1e-6
-_MOST_RETAKES = 4  # of one step
 # Of a run's time, at which its terms are looked at in advance. No period divides their gaps.
 _SHARES = np.append(np.arange(1, 64) * (math.sqrt(5) - 1) / 2 % 1, 1 - 1e-9)
 _SHARES.sort()
@@ -55,11 +50,8 @@ class Evolution:
         remeshing: Remeshing | None = None,
     ) -> None:
         self.system, self._dt, self.remeshing = system, scheme._fixed_dt, remeshing
-        self._scheme, self._solver = scheme, solver
         self.estimate: Estimate | None = None
         self._gauge: Gauge | None = None
-        self._needs: tuple[Point, Needs] | None = None
-        self._earlier_counts: Counter[str] = Counter()
         self._forcing, self._said = Forcing(system), set[str]()
         system.check_flows(x := potentials(system, u, 0.0))
         require_resolved_exchange(system.jacobian(x, 0.0, 0.0))
@@ -111,19 +103,13 @@ class Evolution:
 
     @property
     def counts(self) -> dict[str, int]:
-        """Events that a summary should report, on all the meshes."""
-        solver, earlier = self.stepper.solver, self._earlier_counts
-        own = self.stepper.counts | {
+        """Events that a summary should report."""
+        solver = self.stepper.solver
+        return self.stepper.counts | {
             "solver_setups": solver.setups,
             "linear_solves": solver.solves,
             "krylov_iterations": solver.iterations,
         }
-        return {name: count + earlier[name] for name, count in own.items()}
-
-    def resume_on(self, placed: Placed) -> None:
-        """Go on on a mesh from a checkpoint. The caller then replaces the point."""
-        unknowns = unknowns_on(placed, self.system)
-        self._move(placed, System(unknowns, np.zeros(unknowns.fields.size), earlier=self.system))
 
     def _gauge_at(self, point: Point) -> Gauge:
         if self._gauge is None:
@@ -133,14 +119,6 @@ class Evolution:
     def present_estimate(self) -> Estimate:
         with np.errstate(all="ignore"):
             return self._gauge_at(self.point).estimate(self.point.u)
-
-    def _move(self, placed: Placed, system: System) -> None:
-        assert self.remeshing is not None
-        forcing = Forcing(system)
-        stepper = self._scheme._stepper(system, self._solver, forcing)
-        self._earlier_counts, self._gauge = Counter(self.counts), None
-        self.system, self._forcing, self.stepper = system, forcing, stepper
-        self.remeshing.placed = placed
 
     @property
     def drift(self) -> dict[str, float]:
@@ -180,8 +158,7 @@ class Evolution:
             sizes = np.nan_to_num(1e-6 * length * rates, posinf=0) * (point.sizes == 0)
             self.point = replace(self.point, sizes=np.maximum(self.point.sizes, sizes))
 
-    def _advanced(self, clock: Clock, is_carried: bool = False) -> Point:
-        """The next point. One that `is_carried` has just come from another mesh."""
+    def _advanced(self, clock: Clock) -> Point:
         point, forcing, solver = self.point, self._forcing, self.stepper.solver
         until = clock.next_stop(point.time)
         if forcing:
@@ -197,49 +174,14 @@ class Evolution:
                     dissipation=fresh.dissipation,
                     jerk=None,
                 )
-                if self.remeshing:
-                    self.remeshing.record.switched = point.time
-        if is_carried:
-            point = self.stepper.adopted(point, until)
         iterations, solves = solver.iterations, solver.solves
         new = self.stepper.advance(point, until)
         self._iterations = (solver.iterations - iterations) / max(solver.solves - solves, 1)
         return new
 
-    def _needs_of(self, remeshing: Remeshing, point: Point, clock: Clock) -> Needs:
-        if self._needs is None or self._needs[0] is not point:
-            needs = remeshing.needs(self._gauge_at(point), point, clock.next_output(point.time))
-            self._needs = point, needs
-        return self._needs[1]
-
-    def _advanced_adapting(self, remeshing: Remeshing, clock: Clock) -> Point:
-        """A step that leaves its fine cells is taken again, on a mesh for both of its ends."""
-        old, record = (remeshing.placed, self.system, self.point), remeshing.record
-        needs, change = [self._needs_of(remeshing, self.point, clock)], record.energy_change
-        is_due = self.point.step > 0 and remeshing.is_due(needs[0])
-        for retakes in range(_MOST_RETAKES + 1):
-            if is_due:
-                began, span = monotonic(), self._forcing.span
-                time = self._forcing.inside(old[2].time, old[2].time - old[2].dt, old[2].time)
-                placed, system, point = remeshing.carried(*old, time, needs)
-                self._move(placed, system)
-                self.point = point
-                if self._forcing:
-                    self._forcing.begin(*span)
-                record.note(needs[-1], system.unknowns.grid.nodes.count, retakes > 0)
-                record.energy_change = change + point.energy.total - old[2].energy.total
-                record.seconds += monotonic() - began
-            new = self._advanced(clock, is_carried=is_due)
-            needs.append(self._needs_of(remeshing, new, clock))
-            if not (is_due := needs[-1].is_outrun):
-                break
-        return new
-
     def _step(self, clock: Clock) -> None:
-        point, remeshing = self.point, self.remeshing
-        self.point = (
-            self._advanced_adapting(remeshing, clock) if remeshing else self._advanced(clock)
-        )
+        point = self.point
+        self.point = self._advanced(clock)
         if not self.system.has_constant_flow:
             self._say(self.system.cautions(self.point.x, self.point.time))
         if (

@@ -15,6 +15,7 @@ from .._parallel import warn
 from .._space.discretisation import Discretisation
 from .._space.domain import Domain
 from .._space.whole import is_meant_to_adapt
+from .adapting import Adapting
 from .auto import Auto
 from .evolution import Evolution
 from .first_mesh import first_mesh
@@ -95,11 +96,13 @@ class Simulation:
         with np.errstate(all="ignore"):  # what is not finite is looked for, and named
             if self.adapt:
                 remeshing, system, u = first_mesh(domain, self.adapt, statement, starts, seed)
+                self._evolution: Evolution = Adapting(
+                    system, u, self.scheme, self.solver, remeshing
+                )
             else:
                 unknowns = arranged(Discretisation(domain), statement)
                 u = initial_fields(unknowns, starts, draws(unknowns, seed))
-                remeshing, system = None, System(unknowns, u)
-            self._evolution = Evolution(system, u, self.scheme, self.solver, remeshing)
+                self._evolution = Evolution(System(unknowns, u), u, self.scheme, self.solver)
         if equations.model is not None and "psi" in starts and not domain.has_wall:
             warn(domain.comm, "the domain has no wall, so nothing uses initial.psi.")
         if seed and not any(is_random(start, statement) for start in starts.values()):

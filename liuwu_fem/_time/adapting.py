@@ -1,0 +1,88 @@
+"""The loop over steps, on a mesh that changes between them."""
+
+import time
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._adapt.needs import Needs
+from .._algebra.solver import Solver
+from .._algebra.system import System
+from .._arrays import Array
+from .._space.whole import Placed
+from .clock import Clock
+from .evolution import Evolution
+from .forcing import Forcing
+from .remeshing import Remeshing, unknowns_on
+from .scheme import Point, Scheme
+
+_MOST_RETAKES = 4  # of one step
+
+
+class Adapting(Evolution):
+    """Between steps, the point is always on the mesh of the step that led to it."""
+
+    remeshing: Remeshing
+
+    def __init__(
+        self, system: System, u: Array, scheme: Scheme, solver: Solver, remeshing: Remeshing
+    ) -> None:
+        super().__init__(system, u, scheme, solver, remeshing)
+        self._scheme, self._solver = scheme, solver
+        self._needs: tuple[Point, Needs] | None = None
+        self._earlier_counts: Counter[str] = Counter()
+
+    @property
+    def counts(self) -> dict[str, int]:
+        return {name: own + self._earlier_counts[name] for name, own in super().counts.items()}
+
+    def resume_on(self, placed: Placed) -> None:
+        """Go on on a mesh from a checkpoint. The caller then replaces the point."""
+        unknowns = unknowns_on(placed, self.system)
+        self._move(placed, System(unknowns, np.zeros(unknowns.fields.size), earlier=self.system))
+
+    def _move(self, placed: Placed, system: System) -> None:
+        forcing = Forcing(system)
+        stepper = self._scheme._stepper(system, self._solver, forcing)
+        self._earlier_counts, self._gauge = Counter(self.counts), None
+        self.system, self._forcing, self.stepper = system, forcing, stepper
+        self.remeshing.placed = placed
+
+    def _needs_of(self, point: Point, clock: Clock) -> Needs:
+        if self._needs is None or self._needs[0] is not point:
+            gauge, output = self._gauge_at(point), clock.next_output(point.time)
+            self._needs = point, self.remeshing.needs(gauge, point, output)
+        return self._needs[1]
+
+    def _carry(
+        self, source: Placed, old: System, point: Point, needs: Sequence[Needs], clock: Clock
+    ) -> None:
+        """Bring a point from its own mesh to one that meets these needs."""
+        record, began, span = self.remeshing.record, time.monotonic(), self._forcing.span
+        now = self._forcing.inside(point.time, point.time - point.dt, point.time)
+        placed, system, carried = self.remeshing.carried(source, old, point, now, needs)
+        self._move(placed, system)
+        record.energy_change += carried.energy.total - self.point.energy.total
+        self.point = carried
+        if self._forcing:
+            self._forcing.begin(*span)
+        self.point = self.stepper.adopted(carried, clock.next_stop(point.time))
+        record.note(needs[-1], placed.node_count, is_retake=len(needs) > 1)
+        record.seconds += time.monotonic() - began
+
+    def _advanced(self, clock: Clock) -> Point:
+        """A step that leaves its fine cells is taken again, on a mesh for both of its ends."""
+        start = self.remeshing.placed, self.system, self.point
+        needs = [self._needs_of(self.point, clock)]
+        is_due = self.point.step > 0 and self.remeshing.is_due(needs[0])
+        if self._forcing and self._forcing.switches_at(self.point.time):
+            self.remeshing.record.switched = self.point.time
+        for _ in range(_MOST_RETAKES + 1):
+            if is_due:
+                self._carry(*start, needs, clock)
+            new = super()._advanced(clock)
+            needs.append(self._needs_of(new, clock))
+            if not (is_due := needs[-1].is_outrun):
+                break
+        return new
