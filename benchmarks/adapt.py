@@ -42,12 +42,12 @@ QUARTER = {"shape": "box", "size": [0.48] * 3, "distance": "0.25 - sqrt(x^2 + y^
 CASES = {  # the values, the coarsest cells, and the finest size
     "2d-0.01": (FLAT | {"epsilon": 0.01, "end": 0.3}, [20, 10], 0.01 / 3.2),
     "2d-0.005": (FLAT | {"epsilon": 0.005, "end": 0.3}, [20, 10], 0.005 / 3.2),
-    "3d-0.01": (QUARTER | {"epsilon": 0.01, "end": 0.1}, [12] * 3, 0.01 / 2),
+    "3d-0.01": (QUARTER | {"epsilon": 0.01, "end": 0.3}, [12] * 3, 0.01 / 2),
 }
 
 
 def run(text: str, checkout: Path) -> dict[str, float]:
-    """In 3D the wetted length is the radius of the droplet's base, from the wall's mass."""
+    """In 3D the wetted length is the radius of the droplet's base."""
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "case.toml").write_text(text)
         command = [sys.executable, "-m", "liuwu_fem", "run", "case.toml", "-o", "out"]
@@ -57,13 +57,18 @@ def run(text: str, checkout: Path) -> dict[str, float]:
         seconds, elapsed = sum(os.times()[2:4]) - before, time.perf_counter() - began
         result = load(Path(folder, "out"))
         mesh, meshes = result.info["mesh"], result.info.get("remeshing", {})
-        wetted = (result.history["mass_wall"][-1] + mesh["wall_area"]) / 2
-        is_flat = mesh["dimension"] == 2
+        wall = result.wall()
+        if mesh["dimension"] == 2:
+            length = measures.wetted_length(wall)
+        else:
+            length = math.sqrt(
+                4 / math.pi * wall.clip_scalar(scalars="psi", invert=False, value=0).area
+            )
         return {
             "seconds": seconds,
             "nodes": meshes.get("most_nodes", mesh["nodes"]),
             "energy": result.history["energy"][-1],
-            "length": measures.wetted_length(result.wall()) if is_flat else math.sqrt(wetted),
+            "length": length,
             "remeshing": meshes.get("seconds", 0) / elapsed,
             "meshes": meshes.get("count", 0),
         }
