@@ -2,9 +2,9 @@
 
 import numpy as np
 from scipy import sparse
-from scipy.spatial import KDTree
 
 from .._arrays import Array, Indices
+from .nearest import tree_of
 from .operators import Operator
 from .whole import Placed
 
@@ -31,7 +31,7 @@ def located(nodes: Array, cells: Indices, points: Array) -> tuple[Indices, Array
     entries = np.ones(cells.size, dtype=bool), cells.ravel(), np.arange(0, cells.size + 1, width)
     around = sparse.csr_array(entries, (len(cells), len(nodes))).T.tocsr()
     (used,) = np.nonzero(np.diff(around.indptr))
-    tree = KDTree(nodes[used], balanced_tree=False, compact_nodes=False)
+    tree = tree_of(nodes[used])
     gaps, nearest = tree.query(points)
     corners = np.tile(used[nearest][:, None], width)
     weights = np.tile(np.eye(width)[0], (len(points), 1))

@@ -10,6 +10,7 @@ from .._arrays import Array, Indices
 from .._errors import InputError
 from .._parallel import anywhere, extent, summed
 from .mesh_data import ROUNDING
+from .nearest import tree_of
 
 
 def _nearest(places: Array, points: Array) -> tuple[Array, Indices]:
@@ -18,9 +19,7 @@ def _nearest(places: Array, points: Array) -> tuple[Array, Indices]:
     with suppress(KeyError):  # a grid's sides match exactly, which saves importing SciPy
         found = [numbers[tuple(point)] for point in points.tolist()]
         return np.zeros(len(points)), np.array(found, dtype=int)
-    from scipy.spatial import KDTree
-
-    return KDTree(places).query(points)
+    return tree_of(places).query(points)
 
 
 class Period:

@@ -7,13 +7,13 @@ import numpy as np
 from dolfinx import mesh as dmesh
 from dolfinx.common import IndexMap
 from mpi4py import MPI
-from scipy.spatial import KDTree
 
 from .._arrays import Array, Indices, Mask
 from .cell_sizes import SLACK, cell_sizes, signed_volumes
 from .facets import of_facets, outer_facets
 from .geometry import Round
 from .mesh_data import rows_in
+from .nearest import tree_of
 from .numbered import numbered_mesh
 from .periodic import Period
 from .whole import Whole
@@ -84,7 +84,7 @@ class _Refiner:
             finer = dmesh.refine(mesh, marked.astype(np.int32), None, option)[0].geometry
             points = np.empty((len(finer.x), skewed.shape[1]))
             points[finer.input_global_indices] = finer.x[:, : skewed.shape[1]]
-            distances, nodes = KDTree(points[count:]).query(skewed[edges[outer]].mean(axis=1))
+            distances, nodes = tree_of(points[count:]).query(skewed[edges[outer]].mean(axis=1))
             is_split = distances**2 < 1e-12 * lengths[outer]
             if not (lacking := np.isin(twins, twins[is_split]) & ~is_split).any():
                 break

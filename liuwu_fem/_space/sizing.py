@@ -1,9 +1,14 @@
 """The size that cells should have at any place, from points that each ask for one."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
-from scipy.spatial import KDTree
 
 from .._arrays import Array
+from .nearest import tree_of
+
+if TYPE_CHECKING:
+    from scipy.spatial import KDTree
 
 
 def stepped(factors: Array) -> Array:
@@ -31,7 +36,7 @@ class Sizing:
                 places = alike[alike[:, 4] == margin, : len(periods)]
                 if len(places := places[self(places, margin) > size]):  # the others add nothing
                     box = self._box if periods.any() else None
-                    self._kinds.append((size, margin, KDTree(self._inside(places), boxsize=box)))
+                    self._kinds.append((size, margin, tree_of(self._inside(places), box)))
 
     def _inside(self, points: Array) -> Array:
         return (points - self._origin) % self._box % self._box
