@@ -1,0 +1,111 @@
+"""The campaign's reference: finite differences, stepped by SciPy. It imports nothing of ours."""
+
+import itertools
+import warnings
+
+import numpy as np
+import sympy
+from campaign_models import Kinetics
+from scipy.integrate import LSODA, Radau
+
+X, T = sympy.symbols("x t")
+_MOST_STEPS = 200_000
+
+
+class Reference:
+    """The equations of a model on its grid. The unknowns are ordered node by node."""
+
+    def __init__(self, model: Kinetics, nudge: float = 0.0) -> None:
+        """Each rate is multiplied by 1 ± `nudge`, to see how well conditioned the model is."""
+        self.model, self.names = model, list(model.start)
+        nodes = model.cells + 1 if model.cells > 1 else 1
+        self.x, self._h = np.linspace(0, model.length, nodes), model.length / model.cells
+        self._widths = np.full(nodes, self._h)
+        self._widths[[0, -1]] = self._h / 2
+        self._symbols = sympy.symbols(self.names)
+        self._diffusion = np.array([model.diffusion.get(name, 0.0) for name in self.names])
+        self._is_bulk = np.array([name not in model.on_wall for name in self.names])
+        self._inflow = np.array([model.inflow.get(name, 0.0) for name in self.names])
+        self._terms, self._switches = [], set[float]()
+        signs = np.random.default_rng(0).choice([-1, 1], len(model.reactions))
+        for (rate, changes, at_wall), sign in zip(model.terms(), signs, strict=True):
+            formula, shares = self._parsed(rate), np.zeros((nodes, len(self.names)))
+            shares[: 1 if at_wall else nodes] = [changes.get(name, 0) for name in self.names]
+            if at_wall:
+                shares[0, self._is_bulk] /= self._widths[0]
+            for test in formula.atoms(sympy.core.relational.Relational):
+                if test.free_symbols == {T}:
+                    real = sympy.Symbol("t", real=True)
+                    self._switches |= {*map(float, sympy.solve((test.lhs - test.rhs).subs(T, real)))}
+            function = sympy.lambdify([T, X, *self._symbols], formula, "numpy")
+            self._terms.append((function, (1 + sign * nudge) * shares))
+
+    def _parsed(self, text: float | str) -> sympy.Expr:
+        """A root counts as 0 below 0, where the solver's trial values may stray."""
+        known = dict(zip(self.names, self._symbols, strict=True))
+        known["where"] = lambda test, a, b: sympy.Piecewise((a, test), (b, True))
+        return sympy.sympify(text, known).replace(
+            lambda e: e.is_Pow and e.exp.is_number and 0 < e.exp < 1,
+            lambda e: sympy.Max(e.base, 0) ** e.exp,
+        )
+
+    def _rate(self, t: float, y: np.ndarray) -> np.ndarray:
+        u = y.reshape(len(self.x), -1)
+        rate = np.zeros(u.shape)
+        for function, shares in self._terms:
+            rate += np.reshape(function(t, self.x, *u.T), (-1, 1)) * shares
+        if len(u) > 1:
+            speed = self.model.velocity * self._is_bulk
+            inner = speed * (u[1:] + u[:-1]) / 2 - self._diffusion * np.diff(u, axis=0) / self._h
+            fluxes = np.vstack([speed * self._inflow, inner, speed * u[-1]])
+            rate -= np.diff(fluxes, axis=0) / self._widths[:, None]
+        return rate.ravel()
+
+    def start(self) -> np.ndarray:
+        formulas = (self._parsed(value) for value in self.model.start.values())
+        return np.column_stack([sympy.lambdify(X, f)(self.x) + 0 * self.x for f in formulas])
+
+    def _steps(self, method: type, stops: list[float], tolerance: float):
+        """Yield the time and the fields after each step."""
+        y, count = self.start().ravel().astype(float), len(self.names)
+        options = {"rtol": tolerance, "atol": 1e-80 if method is LSODA else 1e-30}
+        if any("sqrt" in line or "^0.5" in line for line in self.model.reactions):
+            options["atol"] = 1e-11  # such a field reaches 0, so no relative accuracy can be had
+        if method is LSODA and len(self.x) > 1:
+            options |= {"lband": count, "uband": count}
+        for begin, end in itertools.pairwise([0.0, *stops]):
+
+            def rate(t: float, y: np.ndarray, begin: float = begin, end: float = end) -> np.ndarray:
+                return self._rate(min(max(begin + t, begin * (1 + 1e-14)), end * (1 - 1e-14)), y)
+
+            solver = method(rate, 0.0, y, end - begin, first_step=1e-20 * (end - begin), **options)
+            for _ in range(_MOST_STEPS):
+                solver.step()
+                if solver.status == "failed" or not np.isfinite(y := solver.y).all():
+                    raise ArithmeticError("the reference failed")
+                is_over = solver.status == "finished"
+                yield end if is_over else -1.0, y.reshape(-1, count)
+                if is_over:
+                    break
+            else:
+                raise ArithmeticError("the reference took too many steps")
+
+    def solve(self, times: list[float], tolerance: float = 1e-9) -> tuple[np.ndarray, np.ndarray]:
+        """The fields by time, node and name, and the least and greatest value that each took."""
+        stops = sorted({*times, *(t for t in self._switches if 0 < t < times[-1])})
+        exists = np.ones(self.start().shape, dtype=bool)
+        exists[1:] = self._is_bulk
+        for method in (LSODA, Radau):
+            found, low, high = [], self.start(), self.start()
+            try:
+                with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+                    for t, u in self._steps(method, stops, tolerance):
+                        low, high = np.minimum(low, u), np.maximum(high, u)
+                        found += [np.where(exists, u, np.nan)] * (t in times)
+            except (ArithmeticError, ValueError):
+                if method is Radau:
+                    raise
+            else:
+                break
+        ends = low.min(0, where=exists, initial=np.inf), high.max(0, where=exists, initial=-np.inf)
+        return np.array(found), np.array(ends)
