@@ -86,7 +86,7 @@ class Iterative(LinearSolver):
         assert self._preconditioner is not None
         ksp, root_of_count = self._ksp, math.sqrt(self._unknowns.grid.nodes.count)
         units = np.where(
-            accuracy.units > 1e-150, accuracy.units, 1e50 * (accuracy.units.max() or 1e-50)
+            accuracy.units > 1e-290, accuracy.units, 1e50 * (accuracy.units.max() or 1e-50)
         )
         self._scale = self._preconditioner.scale(units)
         rtol, atol = self._users_tolerances

@@ -9,7 +9,15 @@ from .options import Options
 
 
 class SolveFailure(Exception):
-    """A solve gave no answer that can be trusted. It is raised on every rank."""
+    """A solve gave no answer that can be trusted. It is raised on every rank.
+
+    Attributes:
+        is_explained: whether the message names what is wrong with the model.
+    """
+
+    def __init__(self, message: str, is_explained: bool = False) -> None:
+        super().__init__(message)
+        self.is_explained = is_explained
 
 
 class Accuracy(NamedTuple):

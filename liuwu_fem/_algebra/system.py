@@ -17,6 +17,7 @@ from .bounds import Bounds
 from .conservation import Conservation
 from .interface import Interface, interface_of
 from .jacobian import Block, Jacobian, Nodal
+from .kinetics import Feedback, Kinetics, feedback_of
 from .landscape import Landscape
 from .parts.advection import Advection
 from .parts.functions import with_potentials
@@ -63,6 +64,8 @@ class System:
         formulas: all the formulas that the parts evaluate at nodes.
         advection: the part that holds a computed velocity, if there is one.
         interface: the interface between the phases of such a flow, if it has two.
+        kinetics: the reactions, taken together.
+        feedback: what they can make of an error.
         is_gradient_flow: whether, sources aside, the only flow is a dissipation. The Jacobian is
             then symmetric.
         is_linear_in_potentials: whether the flow depends on the potentials only through D w.
@@ -115,7 +118,10 @@ class System:
             self.landscape = earlier.landscape.moved(unknowns, successors)
             if self.advection and earlier.advection:
                 self.advection.succeed(earlier.advection)
-        self.bounds = Bounds(unknowns, self.formulas)
+        self.bounds, self.kinetics = Bounds(unknowns, self.formulas), Kinetics(unknowns, self._parts)
+        self.feedback: Feedback = (
+            earlier.feedback if earlier else feedback_of(unknowns, self._parts, self.landscape.start)
+        )
         for part in self._parts:
             part.begin(start, self.landscape.ranges)
         for part in (
@@ -132,6 +138,19 @@ class System:
     def padded(self, u: Array) -> Array:
         """The vector x of these fields, with potentials of 0."""
         return np.concatenate([u, np.zeros(self.unknowns.size - len(u))])
+
+    def freedom(self, u: Array, t: float, sizes: Array) -> Array | None:
+        """How freely each unknown may move to restore the conserved sums, or None if all alike.
+
+        A value near a singularity may hardly move. A field with no potential moves in proportion to
+        its value, so that a 0 stays 0, and a small value keeps its sign and its relative accuracy.
+        """
+        unknowns, room = self.unknowns, self.bounds.room(u, t, sizes)
+        if not (unknowns.is_plain.any() and self.conservation.count):
+            return room
+        own = np.abs(u) / unknowns.by_unknown(np.where(sizes > 0, sizes, np.inf))
+        own[: unknowns.y.start] = 1.0
+        return own if room is None else np.minimum(own, room)
 
     def check_flows(self, x: Array) -> None:
         """Refuse a start at which a rate has no value. Rates may need the potentials."""

@@ -57,6 +57,7 @@ class Unknowns:
         fields, balances: the layouts of x[u] and of x[y].
         u, y, w: the slices of x that hold the fields, the balances' unknowns, and the potentials.
         roots: the fields that are unknowns of their own. An array "by field" is in their order.
+        is_plain: by field, whether it has no potential, and so only diffuses, drifts and reacts.
         names: those of all the fields, each followed by that of its potential if it has one,
             and then those of the sectors' potentials.
         root_of: the root behind each name of a field or a potential.
@@ -83,6 +84,7 @@ class Unknowns:
         extents = {v.equation: self._sites[v.name].nodes for v in ordered if v.extent}
         self.balances = Layout(grid.nodes, [_balance_entry(v, statement) for v in ordered], extents)
         self.roots = list(self.fields.blocks)
+        self.is_plain = np.array([not statement[root].has_potential for root in self.roots])
         self.names = list(dict.fromkeys(n for v in variables for n in (v.name, v.equation)))
         self.names += extents
         everything = [*variables, *statement.balances]
@@ -256,20 +258,27 @@ class Unknowns:
 
         With a trace, the larger of the bulk's and the wall's.
         """
+        result = self._root_mean_squares(v)
+        if (is_tiny := result < 1e-140).any():  # their squares may have underflowed
+            scaled = self._root_mean_squares(v * self.by_unknown(np.where(is_tiny, 1e150, 0.0)))
+            result = np.where(is_tiny, scaled / 1e150, result)
+        return result
+
+    def _root_mean_squares(self, v: Array) -> Array:
         squares = summed(self.comm, [weights @ v[at] ** 2 for at, weights, _ in self._averages])
         result = np.zeros(len(self.roots))
         np.maximum.at(result, [root for *_, root in self._averages], squares)
         return np.sqrt(result)
 
-    def deviations(self, u: Array) -> Array:
-        """Each field less its mean."""
-        own = [self.site(root).weights @ u[block] for root, block in self.fields.blocks.items()]
-        sizes = [self.grid.sizes[side_of(self.statement[root].on)] for root in self.roots]
-        return u - self.by_unknown(summed(self.comm, own) / sizes)
+    def from_nearest_to_zero(self, u: Array) -> Array:
+        """Each field less the value in its range that is nearest to 0."""
+        return u - self.by_unknown(np.clip(0.0, *self.extents(u).T))
 
     def variations(self, u: Array) -> Array:
         """How much each field varies: its norm about its mean."""
-        return self.norms(self.deviations(u))
+        own = [self.site(root).weights @ u[block] for root, block in self.fields.blocks.items()]
+        sizes = [self.grid.sizes[side_of(self.statement[root].on)] for root in self.roots]
+        return self.norms(u - self.by_unknown(summed(self.comm, own) / sizes))
 
     def metric(self, units: Array) -> Array:
         """The weights of an inner product that adds the fields' mean squares, each in its unit."""

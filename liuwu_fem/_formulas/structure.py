@@ -102,6 +102,53 @@ def _must_be_positive(node: Expression) -> list[Expression]:
     return []
 
 
+def _exponent(node: Expression) -> float:
+    """The power of a root, or of another positive fractional power. It is 0 for any other node."""
+    if node.operation == "**" and (power := node.operands[1].value) > 0 and not power.is_integer():
+        return power
+    return 0.5 if node.operation == "sqrt" else 0.0
+
+
+def roots(formula: Expression, names: Collection[str]) -> list[tuple[Expression, float]]:
+    """The base and the exponent of each fractional power that these variables can take to 0."""
+    found = ((n.operands[0], _exponent(n)) for n in nodes([formula]) if _exponent(n))
+    return [(base, p) for base, p in found if base.uses(names) and not _is_never_negative(base)]
+
+
+def continued(formula: Expression, names: Collection[str]) -> Expression:
+    """The formula with each of its `roots` continued by 0, where the base is negative."""
+    bases = {base for base, _ in roots(formula, names)}
+
+    def rule(node: Expression, operands: list[Expression]) -> Expression:
+        if _exponent(node) and node.operands[0] in bases:
+            power = apply(node.operation, apply("max", 0.0, operands[0]), *operands[1:])
+            return apply("where", apply("<=", operands[0], 0.0), 0.0, power)
+        return apply(node.operation, *operands) if operands else node
+
+    return formula.fold(rule) if bases else formula
+
+
+def thresholds(formula: Expression, names: Collection[str]) -> list[Expression]:
+    """The expressions of these variables at whose zeros the formula may do something abrupt.
+
+    They are the two sides' difference in each comparison, and all that stands in a denominator or
+    in the argument of a function. A polynomial has none.
+    """
+    varying, inner = dependents(formula, names), list[Expression]()
+    for node in (node for node in nodes([formula]) if node in varying and node.operands):
+        first, last = node.operands[0], node.operands[-1]
+        if node.operation in ("<", "<=", "==", "min", "max"):
+            inner.append(first - last)
+        elif node.operation == "/":
+            inner.append(last)
+        elif node.operation == "**":
+            inner += [] if last.value > 0 and last.value.is_integer() else node.operands
+        elif node.operation not in ("+", "-", "*", "where", "and", "or"):
+            inner += node.operands
+    found = (node for node in nodes(inner) if node.operation in ("+", "-", "variable"))
+    return [node for node in found if node.uses(names) and not _is_never_negative(node)]
+
+
 def limits(formula: Expression, names: Collection[str]) -> list[Expression]:
     """The expressions of these variables that must stay positive for the formula to be defined.
 

@@ -1,5 +1,6 @@
 """The explicit scheme: many cheap stages, whose polynomial is stable on a long interval."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -19,11 +20,13 @@ from .._errors import InputError, RunError
 from .._parallel import total, warn
 from .controlled import Attempt, Controlled, ControlledStepper, Traits
 from .forcing import Forcing
+from .positivity import lifted
 from .recurrence import MOST_STAGES, Recurrence, reach, recurrence, stage_count
 from .scheme import Point, Stepper
 from .watch import Watch
 
 _GROWTH_ERROR = 0.066  # the leading coefficient of exp(z) − R(z)
+_FEEDBACK_SHARE, _FEEDBACK_GROWTH = 0.1, 0.2  # as for implicit steps
 _TRAPEZOID = 1 / 12  # the same for the trapezoidal rule, whose error has the other sign
 _MOST_GAIN = 1.5  # of the push from one step to the next: above 1.5 it could feed a stiff mode
 _FORCING_SHARE = 0.5  # of the tolerance, for the trapezoidal rule: the push removes most of that
@@ -75,7 +78,10 @@ class ChebyshevStepper(ControlledStepper):
         self, scheme: Controlled, system: System, solver: LinearSolver, forcing: Forcing
     ) -> None:
         most = min(2 * (scheme.tolerance / _GROWTH_ERROR) ** (1 / 3), 1.0)
-        traits = Traits(2, 3, np.array([0.0, 1.0]), np.array([0.5, 0.5]), _FORCING_SHARE, most)
+        tolerance, trapezoid = scheme.tolerance, (np.array([0.0, 1.0]), np.array([0.5, 0.5]))
+        if system.feedback.exists:
+            tolerance, most = _FEEDBACK_SHARE * tolerance, _FEEDBACK_GROWTH * most
+        traits = Traits(2, 3, *trapezoid, _FORCING_SHARE, most, tolerance)
         super().__init__(scheme, traits, system, solver, forcing)
         self.settings = {"scheme": {"kind": "chebyshev"}, "tolerance": scheme.tolerance}
         self._still_steps, self._is_prepared, self._has_split = 0, False, False
@@ -192,8 +198,9 @@ class ChebyshevStepper(ControlledStepper):
             return np.zeros(len(point.u))
         push = point.jerk * (steps.lag * min(tau / point.dt, _MOST_GAIN ** (1 / 3)) ** 3 / tau)
         if (system := self._system).throughput:  # no account would show what the push brought
-            room = system.bounds.room(point.u, self._time, point.sizes)
-            system.conservation.restore(push, 0 * point.amounts, system.unknowns.norms(push), room)
+            sizes = system.unknowns.norms(push)
+            room = system.freedom(point.u, self._time, point.sizes)
+            system.conservation.restore(push, 0 * point.amounts, sizes, room)
         return push
 
     def _attempt(self, point: Point, tau: float, time: float) -> Attempt:
@@ -220,13 +227,17 @@ class ChebyshevStepper(ControlledStepper):
         sizes = np.maximum(point.sizes, unknowns.norms(u))
         if not np.isfinite(sizes.sum()):
             raise SolveFailure("a value was not finite")
-        room = system.bounds.room(u, last, sizes)
+        room = system.freedom(u, last, sizes)
         self._correction = system.conservation.restore(u, amounts, sizes, room)
-        x, rate = self._stages.evaluate(u, last)
+        evaluate = functools.partial(self._stages.evaluate, t=last)
+        end = lifted(system, point, u, tau, last, evaluate) if self._fixed is None else None
+        x, rate = end or evaluate(u)
+        lift, u = (np.abs(x[unknowns.u] - u), x[unknowns.u]) if end else (None, u)
         energy, move = system.energy(u, last, with_gradient=False), u - point.u
         jerk = (tau * ((point.rate + rate) / 2 + push) - move) / (steps.lag + _TRAPEZOID)
-        errors, self._moves = steps.lag * unknowns.norms(jerk), unknowns.norms(move)
-        if not math.isfinite(energy.total + errors.sum()):
+        errors = steps.lag * jerk if lift is None else steps.lag * np.abs(jerk) + lift
+        self._moves = unknowns.norms(move)
+        if not math.isfinite(energy.total + total(system.comm, errors.sum())):
             raise SolveFailure("the energy was not finite")
         if system.energy_falls:  # and then by just the dissipation
             changes = unknowns.pairing * rate[unknowns.partner]
@@ -238,7 +249,8 @@ class ChebyshevStepper(ControlledStepper):
         )
         ends = x, rate, energy, dissipation, amounts, point.corrections + self._correction, sizes
         new = Point(point.step + 1, time, tau, *ends, account, jerk=jerk, carried=carried)
-        return Attempt(new, errors, np.maximum(unknowns.variations(u), self._moves), last)
+        scales = np.maximum(unknowns.variations(u), self._moves)
+        return Attempt(new, errors, scales, last, may_blow_up=len(steps.rows) > 1)
 
     def _accept(self, attempt: Attempt) -> dict[str, float]:
         """Check that the step has lost no mass, as it would if a term or a kernel were faulty."""

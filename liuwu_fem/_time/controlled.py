@@ -19,11 +19,14 @@ from .controller import Controller
 from .forcing import Forcing
 from .newton import ROUNDING
 from .rejections import Rejections
-from .scheme import Point, Scheme, Stepper, span
+from .scheme import Point, Scheme, Stepper, later, span
 from .stability import Lookout
+from .yardstick import TINY, Yardstick, rounding_sizes, trace_decay
 
 _SLOWEST_GROWTH = 1e-9  # of the quickest possible: below this, rounding raises false alarms
 _STILL = 1e-10  # of a field's size: a long step that moves it less may have reached equilibrium
+_QUICKEST = 1e-30  # of the time so far: a step that must be shorter shows a blow-up
+_PLAINLY_WRONG = 0.1  # the tolerance for what a fixed step passes over
 TOO_LARGE = "its error was too large"
 UNUSED_TOLERANCE = 'a fixed dt does not use the tolerance. Remove that, or set dt = "auto".'
 
@@ -53,10 +56,11 @@ class Attempt(NamedTuple):
     """A step that has been computed, but not yet accepted."""
 
     point: Point
-    errors: Array  # by field
+    errors: Array  # of each unknown of u
     scales: Array  # by field: how much it varies, in space or in this step
     last_time: float  # at which the formulas were last evaluated
     flow_error: float = 0.0  # of a computed velocity, relative to its size
+    may_blow_up: bool = False  # whether its values mean nothing at all, if it is too long
 
 
 class Traits(NamedTuple):
@@ -68,6 +72,7 @@ class Traits(NamedTuple):
     weights: Array
     forcing_share: float  # of the tolerance, for that rule's errors, which may all have one sign
     most_growth: float  # the greatest λτ at which it follows a mode that grows at the rate λ
+    tolerance: float  # what one step is held to
 
 
 def fitted(wish: float, gap: float) -> float:
@@ -97,7 +102,7 @@ class ControlledStepper(Stepper):
         forcing: Forcing,
     ) -> None:
         self._system, self._forcing, self._traits, self.solver = system, forcing, traits, solver
-        self._fixed, self._tolerance = scheme._fixed_dt, scheme.tolerance
+        self._fixed, self._tolerance = scheme._fixed_dt, traits.tolerance
         self._rejections = Rejections(system, is_fixed=self._fixed is not None)
         self.keeps_account = self._fixed is not None and system.energy_falls
         self._controller = Controller(traits.estimate_order, self._fixed)
@@ -126,7 +131,7 @@ class ControlledStepper(Stepper):
         return wish
 
     def _growth_time(self, point: Point, time: float, horizon: float) -> float:
-        return self._lookout.growth_time(point.x, time, point.sizes, horizon)
+        return self._lookout.growth_time(point, time, horizon)
 
     def _may_rest(self, point: Point) -> bool:
         return point.dt > 0.1 * point.time
@@ -146,13 +151,36 @@ class ControlledStepper(Stepper):
         """The length of step that would be tried next, if no stop were in the way."""
         return point.memory.get("next_dt") or self._first_step(point)
 
-    def _error(self, attempt: Attempt, seen: Array) -> float:
-        """The largest of the fields' errors, each as a share of what the tolerance allows it."""
-        if self._fixed is not None:
+    def _error(self, start: Point, attempt: Attempt, seen: Array) -> float:
+        """The largest of the fields' errors, each as a share of what the tolerance allows it.
+
+        A fixed step has none, unless it has passed over a pole or the like of a rate.
+        """
+        system, new = self._system, attempt.point
+        hidden = new.dt * system.kinetics.hidden(start.x, new.x, attempt.last_time)
+        if self._fixed is not None and not np.ndim(hidden):
             return 0.0
-        allowed = self._tolerance * attempt.scales + 30 * ROUNDING * (attempt.point.sizes + seen)
-        errors = attempt.errors / np.where(allowed > 0, allowed, 1)
-        return float(np.max([*errors, attempt.flow_error / self._tolerance]))
+        errors, tolerance = attempt.errors, self._tolerance
+        if self._fixed is not None:
+            errors, tolerance = np.asarray(hidden), _PLAINLY_WRONG
+        elif np.ndim(hidden):
+            errors = np.abs(errors) + hidden
+        sizes = rounding_sizes(system, new, tolerance) + seen
+        allowed = np.maximum(tolerance * attempt.scales + 30 * ROUNDING * sizes, TINY)
+        shares = Yardstick(system, start.u, new.u, attempt.scales)(errors) / allowed
+        flow_share = attempt.flow_error / tolerance if self._fixed is None else 0.0
+        return float(np.max([*shares, flow_share]))
+
+    def _glimpse(self, start: Point, attempt: Attempt) -> Array:
+        """How large a try has made each field that has been 0 so far.
+
+        Such a field may rise as a high power of t, and no step then has a small relative error. So
+        an error is accepted that is mere rounding beside what a longer try would have brought.
+        """
+        if attempt.may_blow_up or start.sizes.all():
+            return np.zeros(len(start.sizes))
+        sizes = np.maximum(attempt.point.sizes, self._system.unknowns.norms(attempt.errors))
+        return sizes * (start.sizes == 0)
 
     def _stable_step(self, point: Point) -> float:
         """The longest step that still follows every growing mode. None grows at exact rest."""
@@ -160,7 +188,9 @@ class ControlledStepper(Stepper):
             return math.inf
         most = self._traits.most_growth
         time = self._forcing.inside(point.time, point.time - point.dt, point.time)
-        return most * self._growth_time(point, time, point.dt / most)
+        decay = trace_decay(self._system, point, time)
+        growth_time = self._growth_time(point, time, point.dt / most)
+        return most * min(growth_time, 1 / decay if decay else math.inf)
 
     def _raises_energy(self, old: Point, new: Point) -> bool:
         system, rise = self._system, new.energy.total - old.energy.total
@@ -168,11 +198,11 @@ class ControlledStepper(Stepper):
 
     def _length(self, point: Point, wish: float, gap: float) -> float:
         """Shorten a step until it fits the next stop and resolves the formulas that depend on t."""
-        order, _, places, weights, share, _ = self._traits
+        order, _, places, weights, share, *_ = self._traits
         allowed = share * self._tolerance
         while True:
             tau = fitted(wish, gap)
-            if self._fixed is not None or not self._forcing or tau < 1e-10 * point.time:
+            if self._fixed is not None or not self._forcing or tau < 1e-12 * point.time:
                 return tau
             error = self._forcing.error(point.time, tau, places, weights, allowed)
             if error <= 1 or tau < 1e-14 * gap:
@@ -181,7 +211,14 @@ class ControlledStepper(Stepper):
 
     def _is_still(self, point: Point) -> bool:
         speeds = self._system.unknowns.norms(point.rate)
-        return bool((point.dt * speeds <= _STILL * point.sizes).all())
+        return bool((point.dt * speeds <= _STILL * self._sizes_at_rest(point)).all())
+
+    def _sizes_at_rest(self, point: Point) -> Array:
+        """A seed that has faded is not at rest while it fades further."""
+        system = self._system
+        if not system.feedback.seeds.any():
+            return point.sizes
+        return np.where(system.feedback.seeds, system.unknowns.norms(point.u) + TINY, point.sizes)
 
     def _rested(self, point: Point, until: float) -> Point | None:
         """Jump to the next stop if the point is a stable equilibrium until then, or return None.
@@ -193,38 +230,43 @@ class ControlledStepper(Stepper):
         may_rest = (self._fixed is None and self._may_rest(point)) or point.memory.get("rests")
         if not (may_rest and self._is_still(point) and self._forcing.is_settled(point.time, until)):
             return None
-        if not is_at_rest(system, point.x, time, point.sizes):
+        if not is_at_rest(system, point.x, time, self._sizes_at_rest(point)):
             return None
-        later = replace(point, step=point.step + 1, time=until, dt=until - point.time)
+        if trace_decay(system, point, time) * (until - point.time) > self._tolerance:
+            return None
+        rested = replace(point, step=point.step + 1, time=until, dt=until - point.time)
         if self._fixed is None and anywhere(system.comm, point.rate.any()):
             time = self._forcing.inside(until, point.time, until)
-            horizon = later.dt / self._traits.most_growth
-            if math.isfinite(self._lookout.growth_time(point.x, time, point.sizes, horizon)):
+            horizon = rested.dt / self._traits.most_growth
+            if math.isfinite(self._lookout.growth_time(point, time, horizon)):
                 return None
         passing = system.throughput.rates(point.u, time)
-        later = replace(later, carried=point.carried + later.dt * passing)
-        return replace(later, rate=0 * point.rate, memory=point.memory | {"rests": 1.0}, jerk=None)
+        rested = replace(rested, carried=point.carried + rested.dt * passing)
+        return replace(rested, rate=0 * point.rate, memory=point.memory | {"rests": 1.0}, jerk=None)
 
     def advance(self, point: Point, until: float) -> Point:
         if (rested := self._rested(point, until)) is not None:
             return rested
         wish = self.wish(point)
         gap, cause = span(point.time, until, self._fixed or 0.0), TOO_LARGE
-        seen = np.zeros(len(point.sizes))  # how large a longer try made each field that is still 0
+        seen, is_explained = np.zeros(len(point.sizes)), False
         for tries in range(self.most_tries):
             if (longest := self._longest(point, min(wish, gap))) < min(wish, gap):
                 wish = longest
             tau, is_sound = self._length(point, wish, gap), False
-            if tau < gap and point.time + tau / 1024 == point.time:
+            if tau < min(gap, _QUICKEST * point.time):
                 break
             try:
-                attempt = self._attempt(point, tau, until if tau == gap else point.time + tau)
+                attempt = self._attempt(point, tau, until if tau == gap else later(point.time, tau, until))
+                self._system.kinetics.require_defined(attempt.point.x, attempt.last_time)
             except SolveFailure as failure:
-                wish, cause = tau / 2, str(failure)
+                wish, cause, is_explained = tau / 2, str(failure), failure.is_explained
             else:
-                new, error = attempt.point, self._error(attempt, seen)
-                seen = np.maximum(seen, new.sizes * (point.sizes == 0))
-                if not error <= 1:
+                new, error = attempt.point, self._error(point, attempt, seen)
+                seen, is_explained = np.maximum(seen, self._glimpse(point, attempt)), False
+                if not error <= 1 and self._fixed is not None:
+                    wish, cause = tau / 2, "it passed over an abrupt change of a rate"
+                elif not error <= 1:
                     wish, cause, is_sound = self._controller.rejected(tau, error), TOO_LARGE, True
                 elif self._raises_energy(point, new):
                     wish, cause = tau / 2, "it raised the energy"
@@ -237,6 +279,6 @@ class ControlledStepper(Stepper):
                     if tau < fitted(wish, gap):
                         memory["forced_dt"] = tau
                     return replace(new, memory=memory | self._accept(attempt))
-            self._rejections.note(point, wish, cause)
+            self._rejections.note(point, wish, cause, is_explained)
             point = self._reject(point, until, tries, is_sound)
-        raise self._rejections.collapse(point, wish, cause)
+        raise self._rejections.collapse(point, wish, cause, is_explained)

@@ -27,6 +27,7 @@ from .scheme import Point, Scheme
 from .stability import Lookout
 from .state import State, row_of
 from .stop import Stop, first_moment
+from .yardstick import TINY
 
 # Rates below this share of the natural one are those of an interface on the mesh's grain.
 _SLOWEST_GROWTH = 1e-6
@@ -106,7 +107,7 @@ class Evolution:
             )
         amounts = system.conservation.amounts(u)
         sizes = np.maximum(system.landscape.reach, system.unknowns.norms(u))
-        sizes[sizes < 1e-140] = 0.0  # its square would underflow
+        sizes[sizes < TINY] = 0.0
         return Point(0, time, 0.0, x, rate, energy, dissipation, amounts, 0 * amounts, sizes)
 
     def state(self, is_output: bool = True) -> State:
@@ -255,7 +256,7 @@ class Evolution:
             Lookout(self.system, self.stepper.solver, _SLOWEST_GROWTH),
             end - point.time,
         )
-        time = lookout.growth_time(point.x, point.time, point.sizes, horizon)
+        time = lookout.growth_time(point, point.time, horizon)
         return 5 * time if time < horizon else math.inf
 
     def run(

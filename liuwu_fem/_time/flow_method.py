@@ -73,7 +73,7 @@ class FlowMethod(RungeKutta):
         self.effort = max(self.effort, self.coupling.iterations)
         return solution, Stage(*stage[:3], *self._system.sources(stage.time))
 
-    def attempt(self, point: Point, tau: float, time: float) -> Attempt:
+    def attempt(self, point: Point, tau: float, time: float, lifts: bool) -> Attempt:
         fluid, motion, tableau = self._fluid, motion_of(point), self._tableau
         speeds, mixture = self.speeds(point.u, motion.fastest), fluid.mixture
         self._tau, self.effort = tau, 0
@@ -83,17 +83,13 @@ class FlowMethod(RungeKutta):
         self._states = [*earlier, (0.0, motion.state)]
         self.coupling.begin(speeds)
         fluid.advection.move(motion.velocity)
-        attempt = super().attempt(point, tau, time)
+        attempt = super().attempt(point, tau, time, lifts)
 
         rates = np.array([rate.velocity for rate in self._rates]) * fluid.has_inertia
         state, x = self._states[-1][1], attempt.point.x
         new = fluid.motion(x, attempt.last_time, state, rates[-1], motion.fastest)
         error = fluid.norm(tau * (tableau.weights - tableau.embedded) @ rates, speeds.metric)
         scale = max(speeds.least, *(fluid.norm(m.velocity, speeds.metric) for m in (motion, new)))
-        return Attempt(
-            replace(attempt.point, motion=new),
-            attempt.errors,
-            attempt.scales,
-            attempt.last_time,
-            error / (scale or 1.0),
+        return attempt._replace(
+            point=replace(attempt.point, motion=new), flow_error=error / (scale or 1.0)
         )

@@ -11,7 +11,7 @@ from .._arrays import Array
 from .._formulas.signals import Signal, Survey, time_parts
 from .._parallel import largest, summed
 
-_NUDGE = 4e-12  # of t: this far from a switch, a formula is certainly on one side of it
+_NUDGE = 4e-13  # of t: this far from a switch, a formula is certainly on one side of it
 _SETTLED = 1e-9  # of a signal's range over the run
 _FEW_KINDS = 16  # of node that switch at times of their own, for steps still to land on each
 # Where nodes switch one by one, errors of either sign cancel, and only a step that ends between
@@ -75,7 +75,10 @@ class Forcing:
 
     def inside(self, time: float, start: float, end: float) -> float:
         """Move a time in a step just clear of the step's ends, where a formula may switch."""
-        return min(max(time, self._after(start)), end * (1 - _NUDGE)) if self._switching else time
+        if not self._switching:
+            return time
+        first, last = self._after(start), end * (1 - _NUDGE)
+        return min(max(time, first), last) if first <= last or start == end else first
 
     def _norms(self, signal: Signal, arrays: Sequence[Array]) -> Array:
         """The root mean square of each array over the nodes, up to a factor that they share."""

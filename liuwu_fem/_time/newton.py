@@ -1,6 +1,7 @@
 """The nonlinear solve of one implicit stage."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,11 +14,13 @@ from .._arrays import Array, Mask
 from .._parallel import anywhere
 from .anderson import Anderson
 from .renewal import Renewal
+from .yardstick import Yardstick, traces
 
 ROUNDING = 2e-14  # the noise in an update of a field, as a share of its size
 _PATIENCE = 20  # iterations with one Jacobian
 _SHARE = 0.1  # of u − z that may be error, since the stage's rate is taken from that difference
 _FINEST = 2e-3  # of the usual goal: no reduction asks for less
+_POLISHES = 2
 _FORCING = 0.02  # the reduction asked of an inexact linear solve
 
 
@@ -77,6 +80,9 @@ class _Progress:
     def is_noise(self, changes: Array) -> Mask:
         return changes <= self._floor
 
+    def is_small(self, changes: Array) -> bool:
+        return bool((changes <= self._goal.share * self.units).all())
+
     def is_done(self, changes: Array, steps: Array, moves: Array, way: Array | None) -> bool:
         """Whether the error that is left in each field meets the goal.
 
@@ -125,13 +131,32 @@ class Newton:
 
     def _room(self, jacobian: Jacobian, u: Array, time: float, sizes: Array) -> Array | None:
         """How freely each unknown may move to restore the masses. On an obstacle it may not."""
-        room = self._system.bounds.room(u, time, sizes)
+        room = self._system.freedom(u, time, sizes)
         if not self._system.has_kinks:
             return room
         typical = self._system.landscape.typical
         stiffness = np.maximum(jacobian.density_curvature, typical)
         shares = np.divide(typical, stiffness, out=np.ones(len(u)), where=typical > 0)
         return shares if room is None else room * shares
+
+    def _measure(self, old: Array, new: Array, goal: Goal) -> Callable[[Array], Array]:
+        """The norm of an update. For a field with no potential, it sees every node."""
+        unknowns = self._unknowns
+        if not unknowns.is_plain.any():
+            return unknowns.norms
+        return Yardstick(self._system, old, new, np.maximum(goal.scales, unknowns.norms(new - old)))
+
+    def _polished(self, stage: Stage, jacobian: Jacobian, x: Array, progress: _Progress) -> Array:
+        """Iterate further on the traces of seeds, which are too small for the norm to see.
+
+        Their equations are linear and the step is short beside their growth, so this converges.
+        """
+        system, fields = self._system, self._unknowns.u
+        if system.feedback.seeds.any() and anywhere(system.comm, (at := traces(system, x[fields])).any()):
+            for _ in range(_POLISHES):
+                update = self._update(stage, jacobian, x, progress.accuracy(self._forcing))
+                x[fields][at] += update[fields][at]
+        return x
 
     def solve(self, stage: Stage, guess: Array, safe: Array, goal: Goal) -> Solution:
         """Iterate from `guess` until the goal is met. Every formula is defined at `safe`."""
@@ -154,17 +179,20 @@ class Newton:
                 self._anderson.restart()
             update = self._update(stage, jacobian, x, progress.accuracy(self._forcing))
             image, sizes = u + update[fields], np.maximum(goal.sizes, progress.units * goal.share)
-            room = self._room(jacobian, u, time, sizes)
+            room = self._room(jacobian, u if system.bounds else image, time, sizes)
             due = system.throughput.due(amounts, stage.tau, image, time, sizes, room)
             correction = conservation.restore(image, due, sizes, room)
             update[fields] = image - u
-            if progress.note(changes := norms(update[fields])):
+            if iteration == 1:
+                measure = self._measure(safe, image, goal)
+            if progress.note(changes := measure(update[fields])):
                 self._anderson.restart(self._unknowns.metric(progress.units))
             best = x if progress.sizes[-1] == min(progress.sizes) else best
             self._contraction = progress.contraction if iteration > 1 else self._contraction
 
             x = self._anderson(x, update)
-            steps = np.maximum(changes, norms(x[fields] - u))
+            steps = np.maximum(changes, measure(x[fields] - u))
+            system.kinetics.slow_near_roots(x[fields], u, time)
             is_linear = system.bounds.keep_inside(x[fields], u, time, sizes)
             is_linear &= not (
                 passed_kink := system.has_kinks
@@ -173,7 +201,13 @@ class Newton:
             )
             way = norms(x[fields] - guess[fields]) if goal.reduction < 1 else None
             moves = norms(x[fields] - stage.z)
-            if is_linear and progress.is_done(changes, steps, moves, way):
+            is_done = is_linear and progress.is_done(changes, steps, moves, way)
+            doubts = renewal.doubts(stage, x, update[fields]) if is_done or iteration > 1 else None
+            if doubts is not None and not progress.is_small(measure(doubts)):
+                self._anderson.restart()
+                is_due, has_renewed = True, False
+                continue
+            if is_done:
                 errors = (
                     goal.share * np.maximum(progress.units, moves)
                     + self._solver.error * progress.units
@@ -183,7 +217,7 @@ class Newton:
                         "the linear solver lost more mass than its tolerance explains"
                     )
                 renewal.thrift.note(iteration)
-                return Solution(x, correction)
+                return Solution(self._polished(stage, jacobian, x, progress), correction)
             if not is_linear:  # only a true Newton step helps
                 self._anderson.restart()
                 is_due = (

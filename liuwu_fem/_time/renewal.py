@@ -5,11 +5,12 @@ import numpy as np
 from .._algebra.jacobian import Jacobian
 from .._algebra.linear import LinearSolver
 from .._algebra.system import Stage, System
-from .._arrays import Array
+from .._arrays import Array, Index
 from .._parallel import anywhere
 
 _DRIFT = 2.5  # the factor by which τ may differ from the Jacobian's
 _MISLEADING = 4.0  # the same for the curvature at a node, where it can change abruptly
+_LEAP = 2.0  # the same for the stiffness of a reaction
 
 
 class Thrift:
@@ -47,9 +48,11 @@ class Renewal:
     def __init__(self, system: System, solver: LinearSolver) -> None:
         self._system, self._solver = system, solver
         self.thrift = Thrift()
+        self._dampings: list[tuple[Index, Array]] = []
 
     def renew(self, stage: Stage, x: Array) -> Jacobian:
         self.jacobian = self._system.jacobian(x, stage.time, stage.tau)
+        self._dampings = self._system.kinetics.dampings(x, stage.time)
         self.thrift.restart(self._solver.setup_cost)
         return self.jacobian
 
@@ -58,6 +61,22 @@ class Renewal:
             return True
         is_near = 1 / _DRIFT < stage.tau / self.jacobian.tau < _DRIFT
         return not is_near or self.thrift.is_due or self.misleads(stage, u)
+
+    def doubts(self, stage: Stage, x: Array, update: Array) -> Array | None:
+        """How large the update to x may really have to be, wherever a reaction's slope has leapt.
+
+        A Jacobian that overstates the slope makes updates look small, however far they are from the
+        solution. The result is like u, or None if no slope has changed much.
+        """
+        system, result = self._system, np.zeros(len(update))
+        if not self._dampings:
+            return None
+        pairs = zip(self._dampings, system.kinetics.dampings(x, stage.time), strict=True)
+        for (places, before), (_, now) in pairs:
+            old, new = 1 + stage.tau * before, 1 + stage.tau * now
+            has_leapt = (old > _LEAP * new) | (new > _LEAP * old)
+            result[places] = np.maximum(result[places], has_leapt * old * np.abs(update[places]))
+        return result if anywhere(system.comm, result.any()) else None
 
     def misleads(self, stage: Stage, u: Array) -> bool:
         """Whether some node has come to a kink, or has left a kink or a singularity.

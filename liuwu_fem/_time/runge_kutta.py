@@ -1,17 +1,21 @@
 """One step of a diagonally implicit Runge-Kutta method, with an estimate of its error."""
 
+import functools
 import math
 
 import numpy as np
 
 from .._algebra.linear import LinearSolver, SolveFailure
+from .._algebra.start import consistent
 from .._algebra.system import Stage, System
 from .._arrays import Array
 from .controlled import Attempt
 from .forcing import Forcing
 from .newton import Goal, Newton, Solution
+from .positivity import lifted
 from .scheme import Point
 from .tableau import Tableau
+from .yardstick import rounding_sizes
 
 Stages = list[tuple[float, Array]]  # values of x, by time from the start or the end of a step
 
@@ -22,9 +26,10 @@ def extrapolated(known: Stages, t: float, step: float) -> Array:
     for time, x in sorted(known, key=lambda pair: abs(pair[0] - t)):
         if len(chosen) < 3 and all(abs(time - other) > 0.101 * step for other, _ in chosen):
             chosen.append((time, x))
-    result = np.zeros_like(chosen[0][1])
-    for time, x in chosen:
-        result += math.prod((t - s) / (time - s) for s, _ in chosen if s != time) * x
+    nearest = chosen[0][1]
+    result = nearest.copy()  # plus differences, so that a value which has not moved stays exact
+    for time, x in chosen[1:]:
+        result += math.prod((t - s) / (time - s) for s, _ in chosen if s != time) * (x - nearest)
     return result
 
 
@@ -53,15 +58,19 @@ class RungeKutta:
         """Solve a stage. Return the solution and the stage, which a subclass may have changed."""
         return self._newton.solve(stage, guess, safe, goal), stage
 
-    def attempt(self, point: Point, tau: float, time: float) -> Attempt:
-        """Compute the step of length τ that ends at `time`. Raise SolveFailure if a stage fails."""
+    def attempt(self, point: Point, tau: float, time: float, lifts: bool) -> Attempt:
+        """Compute the step of length τ that ends at `time`. Raise SolveFailure if a stage fails.
+
+        If it `lifts`, it undoes any undershoot of 0 that it has caused.
+        """
         system, tableau, unknowns = self._system, self._tableau, self._system.unknowns
         conservation, implicit, fields = system.conservation, tableau.gamma * tau, unknowns.u
         times = [
             self._forcing.inside(point.time + c * tau, point.time, time)
             for c in (0, *tableau.times)
         ]
-        variations, sizes = unknowns.variations(point.u), point.sizes + unknowns.norms(point.u)
+        variations = unknowns.variations(point.u)
+        sizes = rounding_sizes(system, point, self._share) + unknowns.norms(point.u)
         rates = np.empty((len(tableau.weights), unknowns.fields.size))
         rates[0], x, corrections = point.rate, point.x, point.corrections
         earlier = self._earlier if point.x is self._earlier_end else []
@@ -86,10 +95,15 @@ class RungeKutta:
 
         u, amounts = x[fields], point.amounts + tau * tableau.weights @ np.array(inflows)
         sizes = np.maximum(point.sizes, unknowns.norms(u))
-        room = system.bounds.room(u, times[-1], sizes)
+        room = system.freedom(u, times[-1], sizes)
         amounts = throughput.due(amounts, implicit, u, times[-1], sizes, room)
         corrections = corrections + conservation.restore(u, amounts, sizes, room)
         passing.append(throughput.rates(u, times[-1]))
+        errors, rate = tau * ((tableau.weights - tableau.embedded) @ rates), rates[-1].copy()
+        evaluate = functools.partial(consistent, system, t=times[-1])
+        if lifts and (end := lifted(system, point, u, tau, times[-1], evaluate)):
+            (x, rate), errors = end, np.abs(errors) + np.abs(end[0][fields] - u)
+            u = x[fields]
         carried = point.carried + tau * np.tensordot(tableau.weights, np.array(passing), 1)
         energy = system.energy(u, times[-1])
         if not math.isfinite(energy.total):
@@ -97,11 +111,11 @@ class RungeKutta:
         account = point.account.after(
             tau * float(tableau.weights @ dissipations), point.energy.total - energy.total
         )
-        ends = x, rates[-1].copy(), energy, dissipations[-1], amounts, corrections, sizes, account
+        ends = x, rate, energy, dissipations[-1], amounts, corrections, sizes, account
         self._last = [(s - tau, x) for s, x in known[len(earlier) : -1]], x
         return Attempt(
             Point(point.step + 1, time, tau, *ends, carried=carried),
-            unknowns.norms(tau * ((tableau.weights - tableau.embedded) @ rates)),
+            errors,
             np.maximum(np.maximum(variations, unknowns.variations(u)), unknowns.norms(u - point.u)),
             times[-1],
         )

@@ -136,3 +136,13 @@ def span(start: float, end: float, usual: float) -> float:
     """
     gap = end - start
     return usual if abs(gap - usual) <= 1e-9 * usual + 4 * math.ulp(end) else gap
+
+
+def later(start: float, tau: float, until: float) -> float:
+    """The time at which a step ends, if it may not pass `until`.
+
+    A quick event late in a run needs steps that are too short to change the time. Each counts as
+    the least change that double precision has, so the times of the steps still rise.
+    """
+    end = max(start + tau, math.nextafter(start, math.inf))
+    return until if end >= until * (1 - 2e-13) else end

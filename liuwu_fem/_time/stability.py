@@ -13,9 +13,10 @@ from .._algebra.growth import fastest_growth
 from .._algebra.jacobian import Jacobian
 from .._algebra.linear import Accuracy, LinearSolver, SolveFailure
 from .._algebra.system import System
-from .._arrays import Array
-from .._formulas import noise
+from .._arrays import Array, Mask
+from .._formulas.noise import uniform
 from .._parallel import summed
+from .scheme import Point
 
 _ITERATIONS, _ARNOLDI_ITERATIONS = 6, 12
 _RUNG = 6.0  # inverse iteration at a shift τ finds rates down to about 1 / (_RUNG τ)
@@ -27,19 +28,24 @@ def probe(system: System) -> Array:
     layout = system.unknowns.fields
     ids, values = system.unknowns.grid.nodes.ids[layout.node_of], np.zeros(layout.size)
     for seed, block in enumerate(layout.blocks.values()):
-        values[block] = noise.uniform(ids[block], seed, "probe") - 0.5
+        values[block] = uniform(ids[block], seed, "probe") - 0.5
     return values
 
 
+def can_be_disturbed(system: System, u: Array, rate: Array) -> Mask:
+    """Where u is open to a disturbance. A seed that is absent, and stays so, cannot grow."""
+    return ~(system.unknowns.by_unknown(system.feedback.seeds) & (u == 0) & (rate == 0))
+
+
 def _gradient_flow_rate(
-    system: System, solver: LinearSolver, jacobian: Jacobian, units: Array
+    system: System, solver: LinearSolver, jacobian: Jacobian, units: Array, noise: Array
 ) -> float:
     """A lower bound on the largest rate of growth, so that an alarm is never false.
 
     The rates are real: they are the stationary values of −vᵀE″v / yᵀD y, where B v = −D y.
     """
     unknowns, first = system.unknowns, system.unknowns.y.start
-    force, rate = probe(system) * unknowns.mass / unknowns.by_unknown(units), -math.inf
+    force, rate = noise * unknowns.mass / unknowns.by_unknown(units), -math.inf
     for _ in range(_ITERATIONS):
         right = np.zeros(unknowns.size)
         right[:first] = force[:first]
@@ -57,7 +63,9 @@ def _gradient_flow_rate(
     return float(rate)
 
 
-def _general_rate(system: System, solver: LinearSolver, jacobian: Jacobian, units: Array) -> float:
+def _general_rate(
+    system: System, solver: LinearSolver, jacobian: Jacobian, units: Array, noise: Array
+) -> float:
     """The size of the quickest rate λ, real or complex, of a mode that grows.
 
     This is Arnoldi's method on one step of backward Euler, whose eigenvalues are 1/(1 − τλ). An
@@ -65,7 +73,7 @@ def _general_rate(system: System, solver: LinearSolver, jacobian: Jacobian, unit
     """
     unknowns, count = system.unknowns, _ARNOLDI_ITERATIONS
     metric, basis = unknowns.metric(units), np.zeros((count + 1, unknowns.fields.size))
-    H, v = np.zeros((count + 1, count)), probe(system) * unknowns.by_unknown(units)
+    H, v = np.zeros((count + 1, count)), noise * unknowns.by_unknown(units)
     for k in range(-2, count):  # the first steps only take the roughness out of the noise
         if k > 0:
             for _ in range(2):
@@ -117,17 +125,19 @@ class Lookout:
         self._found, self._expires = math.inf, -math.inf
         self._seen: Jacobian | None = None
 
-    def _rate(self, jacobian: Jacobian, shift: float, sizes: Array) -> float:
+    def _rate(self, jacobian: Jacobian, shift: float, point: Point) -> float:
+        system, sizes = self._system, point.sizes
+        noise = probe(system) * can_be_disturbed(system, point.u, point.rate)
         find = _gradient_flow_rate if jacobian.is_symmetric else _general_rate
         units = np.where(sizes > 1e-150, sizes, sizes.max() or 1.0)
         try:
-            return find(self._system, self._solver, replace(jacobian, tau=shift), units)
+            return find(system, self._solver, replace(jacobian, tau=shift), units, noise)
         except SolveFailure:
             return 1 / shift  # the matrix is singular just where a mode grows at that rate
 
-    def growth_time(self, x: Array, time: float, sizes: Array, horizon: float) -> float:
+    def growth_time(self, point: Point, time: float, horizon: float) -> float:
         """The time in which some mode grows e-fold; infinity if that is well beyond `horizon`."""
-        jacobian = self._system.jacobian(x, time, 0.0)
+        jacobian = self._system.jacobian(point.x, time, 0.0)
         bound = fastest_growth(jacobian)
         if horizon * bound <= 1:
             return math.inf
@@ -142,7 +152,7 @@ class Lookout:
             return self._found
         shift = max(self._cleared, 0.8 / bound)
         while self._cleared < horizon:
-            rate = self._rate(jacobian, shift, sizes)
+            rate = self._rate(jacobian, shift, point)
             if rate * min(shift * _RUNG, longest) > 1:
                 self._found, self._expires = 1 / rate, time + 8 / rate
                 self._cleared = 0.8 / rate

@@ -65,7 +65,7 @@ class ThermalStepper(Stepper):
         u = x[unknowns.u]
         gain = conservation.inflow(system.sources(first)[1] + f) - throughput.loss(point.u, first)
         before, sizes = throughput.rates(point.u, first), np.maximum(point.sizes, unknowns.norms(u))
-        room = system.bounds.room(u, last, sizes)
+        room = system.freedom(u, last, sizes)
         amounts = throughput.due(point.amounts + half * gain, half, u, last, sizes, room)
         corrections = (
             corrections + point.corrections + conservation.restore(u, amounts, sizes, room)

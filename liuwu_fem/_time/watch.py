@@ -11,7 +11,7 @@ from .._algebra.linear import SolveFailure
 from .._algebra.system import System
 from .scheme import Point
 from .spectrum import Disturbances, Linearised
-from .stability import has_moved
+from .stability import can_be_disturbed, has_moved
 
 _MARGIN = 1.04  # of the radius, which is found from below
 _LONGEST_WAIT = 24  # steps between two estimates of the radius
@@ -91,9 +91,10 @@ class Watch:
             return math.inf
         linearised = Linearised(system, self._stages, point, time, point.dt)
         nodes, horizon = system.unknowns.grid.nodes.count, _AHEAD * horizon
+        noise = self._noise.even * can_be_disturbed(system, point.u, point.rate)
         for _ in range(8):
             try:
-                found = linearised.growth_time(self._noise.even, self.radius, horizon, nodes)
+                found = linearised.growth_time(noise, self.radius, horizon, nodes)
             except SolveFailure:
                 known.radius *= 1.15
             else:

@@ -104,6 +104,8 @@ class GeneralEnergy(_General):
 
 
 class GeneralResidual(_General):
+    """Any flow. `changed` has the balances whose totals it does not keep."""
+
     flows = True
 
     def __init__(self, unknowns: Unknowns, term: kinds.GeneralResidual) -> None:
@@ -118,6 +120,8 @@ class GeneralResidual(_General):
         self._add_matrix("diffusion", self._derivative(self._form, fields))
         self._add_matrix("dissipation", self._derivative(self._form, potentials))
         self.formulas = self._functions.formulas(self.label, self._form)
+        names = [*unknowns.balances.entries]
+        self.changed = {names[part] for part in tested_by_value(self._form)}
 
     def check(self, x: Array) -> None:
         flow = np.zeros(self.unknowns.balances.size)

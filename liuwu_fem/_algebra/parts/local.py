@@ -5,15 +5,19 @@ import numpy as np
 from ..._arrays import ULP, Array, compact
 from ..._equations import kinds
 from ..._errors import InputError
+from ..._formulas.feedback import Reaction
 from ..._formulas.intervals import Interval, enclosure
 from ..._formulas.program import at_points
+from ..._formulas.structure import continued, degrees, roots
 from ..._parallel import anywhere
 from ..invariants import Constraint, Patches
 from ..jacobian import Block, Nodal
 from ..unknowns import Unknowns, side_of
 from .part import Formula, Part
 from .recipe import Local, Recipe
+from .roots import Root
 from .sampler import Sampler, blocks_in, require_finite
+from .thresholds import Thresholds
 
 
 class LocalEnergy(Part):
@@ -104,7 +108,13 @@ def _finite(derivatives: Array) -> Array:
 
 
 class LocalRate(Part):
-    """A reaction, or a source, which is a reaction that no field or potential affects."""
+    """A reaction, or a source, which is a reaction that no field or potential affects.
+
+    Attributes:
+        reaction: its rate as it was given, and its changes by block of the balances.
+        roots, thresholds: the places at which that rate needs care.
+        is_linear: whether its slopes are the same at every state.
+    """
 
     def __init__(self, unknowns: Unknowns, term: kinds.LocalRate) -> None:
         super().__init__(unknowns, term)
@@ -134,6 +144,15 @@ class LocalRate(Part):
                     "it. Put the reaction on other parts, or choose another wall there."
                 )
             self.exists = False
+        given, fields = rate, [name for name in blocks_in(rate) if name in unknowns.roots]
+        fields = [name for name in fields if not statement[name].has_potential]
+        self.roots = [
+            Root(unknowns, base, power, site)
+            for base, power in roots(given, fields)
+            if set(blocks_in(base)) <= set(unknowns.roots)
+        ]
+        rate, self.thresholds = continued(given, fields), Thresholds(unknowns, given, site)
+        self.is_linear = degrees(rate, blocks_in(rate))[rate] < 2 and not rate.uses("t")
         self.formulas = [Formula(self.label, rate, site)]
         self._rate = Sampler(unknowns, [rate], site)
         self._inputs = {name: unknowns.at(name, site) for name in blocks_in(rate)}
@@ -152,10 +171,17 @@ class LocalRate(Part):
                 self._forces[block] = self._forces.get(block, 0) + amount * statement[name].scale
         self._rows = {block: compact(balances.at(block, site.nodes)) for block in self._shares}
         self._rows_in_x = {b: unknowns.at(b, site) for b in (*self._shares, *self._forces)}
+        self.reaction = Reaction(given, self._shares, (term.place, sector))
 
     def check(self, x: Array) -> None:
         cure = "Correct the formula, or start from other values."
-        require_finite(self.comm, self._rate(x, 0.0)[0], self.site.points, self.label, cure)
+        rate = Sampler(self.unknowns, [self.reaction.rate], self.site) if self.roots else self._rate
+        require_finite(self.comm, rate(x, 0.0)[0], self.site.points, self.label, cure)
+
+    def add_size(self, rate: Array, balances: Array) -> None:
+        """Add the size of what a rate at its nodes would do to each balance."""
+        for block, share in self._shares.items():
+            balances[self._rows[block]] += abs(share) * self.site.weights * rate
 
     def _add(self, x: Array, t: float, sign: float, balances: Array) -> Array:
         amounts = self.site.weights * self._rate(x, t)[0]
@@ -172,7 +198,10 @@ class LocalRate(Part):
             g[self._rows_in_x[block]] += share * amounts
 
     def blocks(self, x: Array, t: float) -> list[Block]:
-        found: list[Block] = []
+        return [*self.nodal_blocks(x, t)]
+
+    def nodal_blocks(self, x: Array, t: float) -> list[Nodal]:
+        found = []
         for (name, columns), slope in zip(self._inputs.items(), self._slopes(x, t), strict=True):
             values, is_field = _finite(self.site.weights * slope), name in self.unknowns.roots
             for block, share in self._shares.items():

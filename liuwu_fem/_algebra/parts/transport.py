@@ -109,6 +109,7 @@ class Transport(Part):
         self._matrix: FormMatrix | None = FormMatrix(unknowns, self.label, self._role, self._form)
         self._structure = self._assembled = self._matrix.assemble()
         self._assembled_at: float | None = None
+        self._noise: tuple[Sparse, Array] | None = None
         self._claims = self._dissipation.claims if self._dissipation else ()
         self.exists = bool(self._structure or self._claims) and self._coefficients.exist
 
@@ -161,16 +162,32 @@ class Transport(Part):
         return known, compiled(self.unknowns, self.label, self._form_of(1, functions))
 
     def add_flow(self, x: Array, t: float, flow: Array) -> None:
-        # Diffusion sees a field's mean only through rounding, which a long step would magnify.
-        acted_on = x if self.dissipates else self.unknowns.deviations(x[self._span])
+        # Diffusion sees a constant only through rounding, which a long step would magnify.
+        acted_on = x if self.dissipates else self.unknowns.from_nearest_to_zero(x[self._span])
         if self._follows_field:
             known, pieces = self._action
             self._assign(x, t)
             known.assign(self.unknowns, acted_on, t)
             flow += assemble_vector(pieces, self.unknowns.balances)
-        else:
-            for block in self._at(x, t):
+            return
+        for block in self._at(x, t):
+            if self.dissipates:
                 block.operator.add_product(acted_on[self._span], flow)
+            else:
+                flow += self._without_rounding(block, acted_on)
+
+    def _without_rounding(self, block: Sparse, u: Array) -> Array:
+        """A block's product with u, which is exactly 0 wherever u is flat.
+
+        Rounding errors there would grow, if the flat value is an unstable one.
+        """
+        result, unknowns = block.operator @ u, self.unknowns
+        if block.hints is None:
+            return result
+        if self._noise is None or self._noise[0] is not block:
+            self._noise = block, 8 * ULP * (block.operator.absolute() @ np.ones(len(u)))
+        result[np.abs(result) <= self._noise[1] * np.abs(u[unknowns.partner])] = 0.0
+        return result
 
     def _conduction(self, form: ufl.Form, key: str) -> Conduction | None:
         """Recognise an integral as ∫ m ∇w·∇v or ∫ m w v, or else return None."""

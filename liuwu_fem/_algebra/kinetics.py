@@ -1,0 +1,101 @@
+"""The reactions of a system taken together, and what they ask of the steps."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Array, Index, Mask
+from .._formulas.feedback import Network
+from .._formulas.intervals import Interval
+from .._parallel import extent
+from .linear import SolveFailure
+from .parts.general import GeneralResidual
+from .parts.local import LocalRate
+from .parts.part import Part
+from .unknowns import Unknowns
+
+
+class Feedback(NamedTuple):
+    """What the reactions can make of an error in the fields that have no potential.
+
+    Attributes:
+        exists: whether they may keep or multiply it, so that the errors of many steps add up.
+        seeds: by field, whether a trace of it may grow, or may start the growth of another.
+    """
+
+    exists: bool
+    seeds: Mask
+
+
+def feedback_of(
+    unknowns: Unknowns, parts: Sequence[Part], start: Mapping[str, tuple[float, float]]
+) -> Feedback:
+    """Read the reactions. Any field that a term in UFL makes or destroys is taken for a seed."""
+    plain = {v.name: start[v.name] for v in unknowns.variables if not v.has_potential}
+    if any(part.is_open for part in parts):
+        plain |= {n: (start[n][0], math.inf) for n in plain if unknowns.statement[n].on == "bulk"}
+    unread = {name for part in parts if isinstance(part, GeneralResidual) for name in part.changed}
+    plain |= {name: (-math.inf, math.inf) for name in unread & plain.keys()}
+    reactions = [part.reaction for part in parts if isinstance(part, LocalRate)]
+    ranges = (Interval.of(*extent(unknowns.comm, row)) for row in unknowns.grid.nodes.points)
+    known = dict(zip("xyz", ranges, strict=True)) | {"t": Interval.of(0, math.inf)}
+    network = Network(reactions, plain, known)
+    seeds = network.seeds(unread & plain.keys())
+    return Feedback(bool(seeds) or network.has_feedback(), np.isin(unknowns.roots, [*seeds]))
+
+
+class Kinetics:
+    """The reactions and the sources that act node by node."""
+
+    def __init__(self, unknowns: Unknowns, parts: Sequence[Part]) -> None:
+        self._unknowns = unknowns
+        self._all = [part for part in parts if isinstance(part, LocalRate)]
+        self._others = [part for part in parts if isinstance(part, GeneralResidual)]
+        self._reactions = [part for part in self._all if part.flows]
+        self._abrupt = [part for part in self._reactions if part.thresholds]
+        self._rooted = [part for part in self._reactions if part.roots]
+
+    def _in_fields(self, by_balance: Array) -> Array:
+        unknowns = self._unknowns
+        return np.append(by_balance / unknowns.pairing, 0.0)[unknowns.lead]
+
+    def rate(self, x: Array, t: float) -> Array:
+        """Their share of u_t, with that of any term in UFL."""
+        flow = np.zeros(self._unknowns.balances.size)
+        for part in (*self._all, *self._others):
+            part.add_flow(x, t, flow)
+        return -self._in_fields(flow)
+
+    def hidden(self, old: Array, new: Array, t: float) -> Array | float:
+        """The size of any share of u_t that lies between two states, and shows in neither."""
+        if not self._abrupt:
+            return 0.0
+        gains = np.zeros(self._unknowns.balances.size)
+        for part in self._abrupt:
+            part.add_size(part.thresholds.hidden(old, new, t), gains)
+        return np.abs(self._in_fields(gains))
+
+    def slow_near_roots(self, x: Array, old: Array, t: float) -> None:
+        """Shorten, in place, Newton's update from `old` to x wherever a root's slope misleads."""
+        for root in (root for part in self._rooted for root in part.roots):
+            root.slow(x, old, t)
+
+    def require_defined(self, x: Array, t: float) -> None:
+        """Raise SolveFailure if the reactions themselves drive the base of a root below 0."""
+        for part in self._rooted:
+            for root in (root for root in part.roots if root.is_passed(x, t)):
+                if root.is_driven(x, t, self.rate(x, t)):
+                    raise SolveFailure(
+                        f"{part.label} would need a root of a negative number", is_explained=True
+                    )
+
+    def dampings(self, x: Array, t: float) -> list[tuple[Index, Array]]:
+        """For each field of each nonlinear reaction: its places in u, and its rate of damping."""
+        return [
+            (block.columns, np.abs(block.values) / self._unknowns.mass[block.columns])
+            for part in self._reactions
+            for block in ([] if part.is_linear else part.nodal_blocks(x, t))
+            if block.row_block == block.column_block and block.role == "diffusion"
+        ]
