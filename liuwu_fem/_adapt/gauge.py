@@ -12,7 +12,7 @@ from .._algebra.system import System
 from .._algebra.unknowns import side_of
 from .._arrays import Array
 from .._equations.statement import Variable
-from .._parallel import extent, summed
+from .._parallel import extent, summed, total
 from .._space.roughness import Roughness
 from .lengths import STICKS, contact_rates, phase_length
 from .settings import USUAL_TOLERANCE
@@ -39,6 +39,17 @@ class Watched(NamedTuple):
         squared = max(self.diffusion, self.relaxation * self.gradient) * time
         return math.sqrt(max(squared, math.sqrt(self.mobility * self.gradient * time)))
 
+    def dispersion(self, speed: float, width: float, time: float) -> float:
+        """The factor by which a velocity has multiplied the error of a feature that it carries.
+
+        The mesh carries short waves too slowly, so the error grows with each width travelled, until
+        diffusion has made the feature anew.
+        """
+        if not (speed and width):
+            return 1.0
+        peclet = speed * width / self.diffusion if self.diffusion else math.inf
+        return 1 + min(4 * speed * time / width, peclet)
+
 
 class Measured(NamedTuple):
     """The error of a field that is not uniform. No value here has its `gradient` as a factor."""
@@ -48,6 +59,8 @@ class Measured(NamedTuple):
     error: float
     energy: float  # ∫|∇u|²
     range: float
+    speed: float = 0.0  # at which a velocity carries it along its gradient
+    dispersion: float = 1.0  # the factor that this has put on its errors
 
 
 class Estimate(NamedTuple):
@@ -92,7 +105,7 @@ class Gauge:
     """
 
     def __init__(self, system: System, x: Array, time: float) -> None:
-        self.system, self._time, unknowns = system, time, system.unknowns
+        self.system, unknowns = system, system.unknowns
         self._roughness, jacobian = Roughness(unknowns.grid), system.jacobian(x, time, 0.0)
         has_wall = unknowns.grid.domain.has_wall and unknowns.grid.domain.dimension > 1
         fields = (field for field in unknowns.variables if field.on == "bulk" or has_wall)
@@ -104,9 +117,10 @@ class Gauge:
                 cross = _cross_gradient(jacobian, first, second)
                 self.gradients |= {(one, other): cross, (other, one): cross}
 
-    def measure(self, u: Array) -> list[Measured]:
+    def measure(self, u: Array, time: float) -> list[Measured]:
         """Measure each field that is not uniform, except a trace with no gradient of its own."""
         unknowns, found = self.system.unknowns, []
+        carried = self.system.convection(u, time) if unknowns.is_plain.any() else None
         for name, watched in self.fields.items():
             if watched.field.trace_of and not watched.gradient:
                 continue
@@ -117,28 +131,46 @@ class Gauge:
                 errors, energy = self._roughness.read(watched.side, values - (low + high) / 2)
                 error, energy = summed(unknowns.comm, [errors.sum(), energy])
                 if energy > (_ROUNDING * (high - low)) ** 2 * self._stiffness(watched.side):
-                    found.append(Measured(watched, errors, error, energy, high - low))
+                    measured = Measured(watched, errors, error, energy, high - low)
+                    if carried is not None and not watched.field.has_potential:
+                        measured = self._dispersed(measured, carried, time)
+                    found.append(measured)
         return found
+
+    def _bending(self, measured: Measured) -> float:
+        """∫u″², over 24."""
+        spacings = self._roughness.spacings(measured.watched.side)
+        return total(self.system.comm, (measured.errors / spacings**2).sum())
+
+    def _dispersed(self, measured: Measured, carried: Array, time: float) -> Measured:
+        """Count what a velocity does to the errors. `carried` is v·∇u."""
+        unknowns, (watched, errors, error, energy, *_) = self.system.unknowns, measured
+        along = carried[unknowns.fields[watched.field.name]]
+        weights = unknowns.grid.sides[watched.side].weights
+        speed = math.sqrt(total(unknowns.comm, weights @ along**2) / energy)
+        bending = self._bending(measured)
+        factor = watched.dispersion(speed, math.sqrt(energy / (24 * bending)) if bending else 0, time)
+        return Measured(watched, factor * errors, factor * error, energy, measured.range, speed, factor)
 
     def _stiffness(self, side: int) -> float:
         """The ∫|∇u|² that rounding gives a uniform field, per square of the size of its noise."""
         grid = self.system.unknowns.grid
         return 1e6 * float(summed(grid.comm, grid.laplacians[side].sum())[0])
 
-    def estimate(self, u: Array) -> Estimate:
+    def estimate(self, u: Array, time: float) -> Estimate:
         """Estimate the relative error in space of the fields u.
 
         The fields that have a gradient energy are judged together, and each other one by itself.
         The greatest of those errors is returned.
         """
         groups: dict[str, list[Measured]] = {}
-        for measured in self.measure(u):
+        for measured in self.measure(u, time):
             watched = measured.watched
             groups.setdefault("" if watched.gradient else watched.field.name, []).append(measured)
         estimates = [self._of_group(group) for group in groups.values()]
         cures = [estimate.cure for estimate in estimates if estimate.cure]
         if cures:  # an energy that is right would be little use with a contact line that pins
-            rates = contact_rates(self.system, self.gradients, u, self._time)
+            rates = contact_rates(self.system, self.gradients, u, time)
             if (most := extent(self.system.comm, rates)[1]) > 0:
                 cures.append(STICKS / math.sqrt(most))
         return Estimate(max((e.error for e in estimates), default=0.0), min(cures, default=None))
@@ -148,8 +180,7 @@ class Gauge:
         error, energy = weights @ [(measured.error, measured.energy) for measured in group]
         if error <= USUAL_TOLERANCE * energy:
             return Estimate(float(error / energy), None)
-        unit = [(m.errors / self._roughness.spacings(m.watched.side) ** 2).sum() for m in group]
-        width = math.sqrt(energy / (24 * weights @ summed(self.system.comm, unit)))
+        width = math.sqrt(energy / (24 * weights @ [*map(self._bending, group)]))
         if error > UNRESOLVED * energy:
             lengths = (phase_length(self.system, m.watched.root, m.watched.gradient) for m in group)
             width = min(width, *lengths)

@@ -5,7 +5,7 @@ plateau: one size over its whole width, which changes from mesh to mesh only whe
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -22,6 +22,7 @@ from .lengths import STICKS, instabilities, phase_length
 from .mesher import Mesher
 from .needs import Needs
 from .settings import USUAL_TOLERANCE, tolerance_of
+from .tails import tails
 
 _PLATEAU = 0.2, 30.0  # the range of u″² on it, as multiples of the typical value
 _CORE = 1.2  # nodes that need more than this multiple of its size count only by their error
@@ -45,7 +46,7 @@ _ACROSS = {1: 4096, 2: 256, 3: 64}  # cells across the domain, for a jump at the
 class Moment(NamedTuple):
     """A state, and its place in time."""
 
-    u: Array
+    x: Array
     time: float
     change: Array | None = None  # what the next step will add to u; None at the start
     age: float = 0.0  # the time since the start, or since a formula last switched
@@ -67,6 +68,7 @@ class _Feature:
     width: float
     measured: Measured | None = None
     energy: float = 0.0  # that against which its error is measured
+    margins: Array | None = None  # of a tail, in widths. All of its nodes must have their size
 
     @property
     def error(self) -> float:
@@ -98,7 +100,8 @@ class Surveyor:
         ratios = bends / math.exp(logarithms / whole)
         shape = (ratios.clip(*_PLATEAU) / ratios) ** 0.25
         size = math.sqrt(AIM * self._tolerance / total(comm, weights @ (bends * shape**2)))
-        return _Feature(watched.side, shape, size, size / self._fineness, measured, energy)
+        width = size * math.sqrt(measured.dispersion) / self._fineness
+        return _Feature(watched.side, shape, size, width, measured, energy)
 
     def _of_instability(self, side: int, rates: Array) -> _Feature | None:
         share = min(_LENIENT * self._fineness, STICKS)
@@ -107,12 +110,24 @@ class Surveyor:
         shape = np.sqrt(np.maximum(_UNSTABLE * most / np.maximum(rates, 1e-30 * most), 1))
         return _Feature(side, shape, share * most**-0.5, most**-0.5)
 
-    def _floor(self, feature: _Feature, watched: Watched, moment: Moment, earlier: float) -> float:
+    def _of_tails(self, side: int, fields: Iterable[Measured], moment: Moment) -> _Feature | None:
+        watched = (measured.watched for measured in fields)
+        diffusions = {w.field.name: w.diffusion for w in watched if w.side == side and w.diffusion}
+        if not (diffusions and self._system.feedback.exists):
+            return None
+        lengths, margins = tails(self._system, side, diffusions, moment.x, moment.time)
+        if (width := extent(self._grid.comm, lengths)[0]) * self._fineness > self._coarsest:
+            return None
+        shape = np.minimum(lengths, 2 * self._coarsest / self._fineness) / width
+        return _Feature(side, shape, self._fineness * width, width, margins=margins)
+
+    def _floor(self, feature: _Feature, measured: Measured, moment: Moment, earlier: float) -> float:
         """The size below which it would not pay to follow a field.
 
         A jump is never resolved. Nor is a layer that has only begun to spread, such as from a flux
         into a uniform field: it needs no more than it will at the next saved time.
         """
+        watched = measured.watched
         family = [watched, self._gauge.fields[watched.field.trace_of or watched.field.name]]
         if feature.width < max(member.reach(moment.age) for member in family) / 2:
             return 0.0  # something keeps it this thin
@@ -124,15 +139,17 @@ class Surveyor:
                 width = max(width, min(interface, self._jump_width))
             else:  # noise, or a jump on the coarsest mesh
                 width = max(width, interface if interface < math.inf else self._jump_width)
-        return min(earlier, self._fineness * width)
+        dispersion = watched.dispersion(measured.speed, width, moment.due)
+        return min(earlier, self._fineness * width / math.sqrt(dispersion))
 
     def _features(
         self, moment: Moment, earlier: Mapping[str, float], floors: Mapping[str, float]
     ) -> dict[str, _Feature]:
-        fields = {m.watched.field.name: m for m in self._gauge.measure(moment.u)}
+        u = moment.x[self._system.unknowns.u]
+        fields = {m.watched.field.name: m for m in self._gauge.measure(u, moment.time)}
         found = {name: self._of_field(measured, fields) for name, measured in fields.items()}
         least = {
-            name: self._floor(found[name], measured.watched, moment, earlier.get(name, math.inf))
+            name: self._floor(found[name], measured, moment, earlier.get(name, math.inf))
             for name, measured in fields.items()
         }
         # Until the next saved time, the other fields may only be echoing one that is held back.
@@ -141,9 +158,11 @@ class Surveyor:
         for name, feature in found.items():
             floor = max(least[name], floors.get(name, 0.0), min(echo, earlier.get(name, math.inf)))
             size = max(feature.size, floor)
-            found[name] = replace(feature, size=size, width=size / self._fineness)
-        unstable = instabilities(self._system, self._gauge.gradients, moment.u, moment.time)
+            found[name] = replace(feature, size=size, width=feature.width * size / feature.size)
+        unstable = instabilities(self._system, self._gauge.gradients, u, moment.time)
         features = {name: self._of_instability(*given) for name, given in unstable.items()}
+        for name, side in (("bulk tail", BULK), ("wall tail", WALL)):
+            features[name] = self._of_tails(side, fields.values(), moment)
         return {name: feature for name, feature in features.items() if feature} | found
 
     def _settled(
@@ -171,6 +190,8 @@ class Surveyor:
 
         `interface` is the least width in the bulk.
         """
+        if feature.margins is not None:
+            return feature.margins * feature.width
         widths = np.full(len(feature.shape), _MARGINS[0])
         if feature.side == WALL and feature.measured is None:
             most = _CONTACT_MARGIN.get(self._grid.domain.dimension, 0.0)
@@ -209,7 +230,8 @@ class Surveyor:
         for name, feature in features.items():
             site, sizes = grid.sides[feature.side], self._sizes[feature.side]
             wanted = np.maximum(plateaus[name] * stepped(feature.shape), self._h or 0.0)
-            worst = max(worst, (excess := sizes / wanted)[feature.shape <= _CORE].max(initial=0))
+            counted = (feature.shape <= _CORE) | (feature.margins is not None)
+            worst = max(worst, (excess := sizes / wanted)[counted].max(initial=0))
             shares = excess ** (grid.domain.dimension - feature.side)
             counts[site.nodes] = np.maximum(counts[site.nodes], shares)
             rows = np.column_stack(

@@ -73,9 +73,10 @@ class Transfer:
         (low, high), ranges = map(new.by_unknown, extents.T), np.ptp(extents, axis=1)
         spans, scales = np.where(high > low, high - low, np.inf), np.maximum(ranges, 1e-6 * sizes)
         between = 4 * ((inside - low) / spans) * ((high - inside) / spans)
+        own = new.proportions(inside, sizes)
 
         def restored(least: Array) -> Array:
-            result, freedom = inside.copy(), np.maximum(between, new.by_unknown(least))
+            result, freedom = inside.copy(), np.maximum(between, new.by_unknown(least) * own)
             for _ in range(3):  # the projection is less exact where there is little freedom
                 shares = freedom if room is None else freedom * room
                 system.conservation.restore(result, amounts, scales, shares)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, Index, Mask
+from .._arrays import Array, Index, Mask, listed
 from .._formulas.feedback import Network
 from .._formulas.intervals import Interval
 from .._parallel import extent
@@ -14,7 +14,7 @@ from .linear import SolveFailure
 from .parts.general import GeneralResidual
 from .parts.local import LocalRate
 from .parts.part import Part
-from .unknowns import Unknowns
+from .unknowns import Unknowns, side_of
 
 
 class Feedback(NamedTuple):
@@ -57,16 +57,34 @@ class Kinetics:
         self._abrupt = [part for part in self._reactions if part.thresholds]
         self._rooted = [part for part in self._reactions if part.roots]
 
-    def _in_fields(self, by_balance: Array) -> Array:
-        unknowns = self._unknowns
-        return np.append(by_balance / unknowns.pairing, 0.0)[unknowns.lead]
-
     def rate(self, x: Array, t: float) -> Array:
         """Their share of u_t, with that of any term in UFL."""
         flow = np.zeros(self._unknowns.balances.size)
         for part in (*self._all, *self._others):
             part.add_flow(x, t, flow)
-        return -self._in_fields(flow)
+        return -self._unknowns.per_mass(flow)
+
+    def growth_rates(self, side: int, x: Array, t: float) -> tuple[Array, list[str]]:
+        """At each node of a side, how quickly the reactions alone would multiply a disturbance.
+
+        Also return the fields of that side that take part. Those with a potential do not.
+        """
+        unknowns, site = self._unknowns, self._unknowns.grid.sides[side]
+        fields = {v.name for v in unknowns.variables if not v.has_potential and side_of(v.on) == side}
+        blocks = [
+            block
+            for part in self._reactions
+            for block in part.nodal_blocks(x, t)
+            if block.side == side and {block.row_block, block.column_block} <= fields
+        ]
+        names = [*dict.fromkeys(block.column_block for block in blocks)]
+        slopes = np.zeros((len(site.nodes), len(names), len(names)))
+        for block in (block for block in blocks if block.row_block in names):
+            at = listed(block.columns) - unknowns.fields[block.column_block].start
+            row, column = names.index(block.row_block), names.index(block.column_block)
+            slopes[at, row, column] -= block.values / site.weights[at]
+        rates = np.linalg.eigvals(slopes).real if names[1:] else slopes.sum(axis=2)
+        return rates.max(axis=1, initial=0), names
 
     def hidden(self, old: Array, new: Array, t: float) -> Array | float:
         """The size of any share of u_t that lies between two states, and shows in neither."""
@@ -75,7 +93,7 @@ class Kinetics:
         gains = np.zeros(self._unknowns.balances.size)
         for part in self._abrupt:
             part.add_size(part.thresholds.hidden(old, new, t), gains)
-        return np.abs(self._in_fields(gains))
+        return np.abs(self._unknowns.per_mass(gains))
 
     def slow_near_roots(self, x: Array, old: Array, t: float) -> None:
         """Shorten, in place, Newton's update from `old` to x wherever a root's slope misleads."""

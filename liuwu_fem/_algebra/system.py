@@ -20,6 +20,7 @@ from .jacobian import Block, Jacobian, Nodal
 from .kinetics import Feedback, Kinetics, feedback_of
 from .landscape import Landscape
 from .parts.advection import Advection
+from .parts.convection import Convection
 from .parts.functions import with_potentials
 from .parts.local import LocalEnergy
 from .parts.recipe import Recipe
@@ -148,8 +149,7 @@ class System:
         unknowns, room = self.unknowns, self.bounds.room(u, t, sizes)
         if not (unknowns.is_plain.any() and self.conservation.count):
             return room
-        own = np.abs(u) / unknowns.by_unknown(np.where(sizes > 0, sizes, np.inf))
-        own[: unknowns.y.start] = 1.0
+        own = unknowns.proportions(u, sizes)
         return own if room is None else np.minimum(own, room)
 
     def check_flows(self, x: Array) -> None:
@@ -173,6 +173,16 @@ class System:
                 for t in () if part.is_constant else times[1:]:
                     speeds = {s: np.fmax(v, speeds[s]) for s, v in part.speeds(t).items()}
                 yield from peclet.cautions(self.jacobian(x, times[0], 0.0), speeds, spacing)
+
+    def convection(self, u: Array, t: float) -> Array | None:
+        """v·∇u for each field with no potential, as an array like u, or None if nothing flows."""
+        if not (carriers := [p for p in self._flows if isinstance(p, Convection | Advection)]):
+            return None
+        unknowns, (flow, of_one) = self.unknowns, np.zeros((2, self.unknowns.balances.size))
+        for part in carriers:
+            part.add_flow(self.padded(u), t, flow)
+            part.add_flow(self.padded(np.ones(len(u))), t, of_one)
+        return unknowns.per_mass(flow) - u * unknowns.per_mass(of_one)
 
     def passing_rate(self, t: float) -> float:
         """The most cells across which a velocity carries the fields in a unit of time."""

@@ -270,6 +270,16 @@ class Unknowns:
         np.maximum.at(result, [root for *_, root in self._averages], squares)
         return np.sqrt(result)
 
+    def per_mass(self, by_balance: Array) -> Array:
+        """The rates of the fields, like u, that these rates of their balances would bring."""
+        return np.append(by_balance / self.pairing, 0.0)[self.lead]
+
+    def proportions(self, u: Array, sizes: Array) -> Array:
+        """Each value as a share of its field's size, or 1 if that field has a potential."""
+        shares = np.abs(u) / self.by_unknown(np.where(sizes > 0, sizes, np.inf))
+        shares[: self.y.start] = 1.0
+        return shares
+
     def from_nearest_to_zero(self, u: Array) -> Array:
         """Each field less the value in its range that is nearest to 0."""
         return u - self.by_unknown(np.clip(0.0, *self.extents(u).T))

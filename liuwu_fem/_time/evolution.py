@@ -144,7 +144,7 @@ class Evolution:
 
     def present_estimate(self) -> Estimate:
         with np.errstate(all="ignore"):
-            return self._gauge_at(self.point).estimate(self.point.u)
+            return self._gauge_at(self.point).estimate(self.point.u, self.point.time)
 
     @property
     def drift(self) -> dict[str, float]:

@@ -166,7 +166,7 @@ def _settled(
         gauge = Gauge(start.system, start.system.padded(start.u), 0.0)
         flow = start.system.advection
         bends = relative_bends(flow.nodes, flow.initial()(0.0).ravel()) if flow else None
-        moment = Moment(start.u, 0.0, bends=bends)
+        moment = Moment(start.system.padded(start.u), 0.0, bends=bends)
         return Surveyor(mesher, start.placed, gauge).needs(moment, earlier, floors)
 
     seeds = probe.features(whole, _given_functions(starts, statement))

@@ -67,7 +67,7 @@ class Remeshing:
         if motion := point.motion:
             usual = max(motion.fastest, _FAINT * motion.natural)
             bends = relative_bends(motion.nodes, motion.velocity, usual)
-        moment = Moment(point.u, point.time, change, *times, bends)
+        moment = Moment(point.x, point.time, change, *times, bends)
         needs = self._surveyor[1].needs(moment, record.plateaus, {})
         record.seconds += time.monotonic() - began
         return needs
@@ -118,5 +118,6 @@ def _motion(transfer: Transfer, new: System, old: Motion | None) -> Motion | Non
 def _rate(transfer: Transfer, old: System, new: System, point: Point) -> Array:
     """Transfer the old rate. One computed from the new fields would be noise from interpolation."""
     rate, amounts = transfer.fields(point.rate), old.conservation.amounts(point.rate)
-    new.conservation.restore(rate, amounts, old.unknowns.norms(point.rate))
+    sizes = old.unknowns.norms(point.rate)
+    new.conservation.restore(rate, amounts, sizes, new.unknowns.proportions(rate, sizes))
     return rate
