@@ -1,49 +1,15 @@
 """The reactions of a system taken together, and what they ask of the steps."""
 
-import math
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 
-from .._arrays import Array, Index, Mask, listed
-from .._formulas.feedback import Network
-from .._formulas.intervals import Interval
-from .._parallel import extent
+from .._arrays import Array, Index, listed
 from .linear import SolveFailure
 from .parts.general import GeneralResidual
 from .parts.local import LocalRate
 from .parts.part import Part
 from .unknowns import Unknowns, side_of
-
-
-class Feedback(NamedTuple):
-    """What the reactions can make of an error in the fields that have no potential.
-
-    Attributes:
-        exists: whether they may keep or multiply it, so that the errors of many steps add up.
-        seeds: by field, whether a trace of it may grow, or may start the growth of another.
-    """
-
-    exists: bool
-    seeds: Mask
-
-
-def feedback_of(
-    unknowns: Unknowns, parts: Sequence[Part], start: Mapping[str, tuple[float, float]]
-) -> Feedback:
-    """Read the reactions. Any field that a term in UFL makes or destroys is taken for a seed."""
-    plain = {v.name: start[v.name] for v in unknowns.variables if not v.has_potential}
-    if any(part.is_open for part in parts):
-        plain |= {n: (start[n][0], math.inf) for n in plain if unknowns.statement[n].on == "bulk"}
-    unread = {name for part in parts if isinstance(part, GeneralResidual) for name in part.changed}
-    plain |= {name: (-math.inf, math.inf) for name in unread & plain.keys()}
-    reactions = [part.reaction for part in parts if isinstance(part, LocalRate)]
-    ranges = (Interval.of(*extent(unknowns.comm, row)) for row in unknowns.grid.nodes.points)
-    known = dict(zip("xyz", ranges, strict=True)) | {"t": Interval.of(0, math.inf)}
-    network = Network(reactions, plain, known)
-    seeds = network.seeds(unread & plain.keys())
-    return Feedback(bool(seeds) or network.has_feedback(), np.isin(unknowns.roots, [*seeds]))
 
 
 class Kinetics:

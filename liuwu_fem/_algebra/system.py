@@ -15,9 +15,10 @@ from .._space.nodes import BULK
 from . import parts, peclet
 from .bounds import Bounds
 from .conservation import Conservation
+from .feedback import Feedback, feedback_of
 from .interface import Interface, interface_of
 from .jacobian import Block, Jacobian, Nodal
-from .kinetics import Feedback, Kinetics, feedback_of
+from .kinetics import Kinetics
 from .landscape import Landscape
 from .parts.advection import Advection
 from .parts.convection import Convection
@@ -119,9 +120,12 @@ class System:
             self.landscape = earlier.landscape.moved(unknowns, successors)
             if self.advection and earlier.advection:
                 self.advection.succeed(earlier.advection)
-        self.bounds, self.kinetics = Bounds(unknowns, self.formulas), Kinetics(unknowns, self._parts)
+        self.bounds = Bounds(unknowns, self.formulas)
+        self.kinetics = Kinetics(unknowns, self._parts)
         self.feedback: Feedback = (
-            earlier.feedback if earlier else feedback_of(unknowns, self._parts, self.landscape.start)
+            earlier.feedback
+            if earlier
+            else feedback_of(unknowns, self._parts, start, self.curvature(start, 0.0))
         )
         for part in self._parts:
             part.begin(start, self.landscape.ranges)

@@ -5,7 +5,7 @@ import numpy as np
 from ..._arrays import ULP, Array, compact
 from ..._equations import kinds
 from ..._errors import InputError
-from ..._formulas.feedback import Reaction
+from ..._formulas.network import Reaction
 from ..._formulas.intervals import Interval, enclosure
 from ..._formulas.program import at_points
 from ..._formulas.structure import continued, degrees, roots
