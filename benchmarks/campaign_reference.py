@@ -36,7 +36,9 @@ class Reference:
             for test in formula.atoms(sympy.core.relational.Relational):
                 if test.free_symbols == {T}:
                     real = sympy.Symbol("t", real=True)
-                    self._switches |= {*map(float, sympy.solve((test.lhs - test.rhs).subs(T, real)))}
+                    self._switches |= {
+                        *map(float, sympy.solve((test.lhs - test.rhs).subs(T, real)))
+                    }
             function = sympy.lambdify([T, X, *self._symbols], formula, "numpy")
             self._terms.append((function, (1 + sign * nudge) * shares))
 

@@ -1,6 +1,6 @@
 """The Cahn-Hilliard cases under this checkout and under an earlier commit, side by side.
 
-Both take the same scheme, so this is the price of the general core. See speed.py for the default.
+Both take the same scheme. Since commit 8435fac, that holds for the cases at default settings too.
 
 python benchmarks/release.py [COMMIT] [TRIES] [CASE...]
 """
@@ -15,6 +15,8 @@ CASES = {
     "ten steps": ("droplet", "time.end=0.002"),
     "droplet": ("droplet",),
     "droplet, 400²": ("droplet", "domain.cells=[400,400]", "time.end=0.02", "output={}"),
+    "pfhub-1b, by default": ("pfhub-1b",),
+    "spinodal-3d": ("spinodal-3d",),
     "wall-liu-wu": ("wall-liu-wu", IMPLICIT),
     "wall-static": ("wall-static", IMPLICIT),
     "sessile": ("sessile", IMPLICIT),
@@ -49,6 +51,7 @@ with checkout_of(commit) as earlier:
         )
         print(
             f"{name}: {new['seconds']:.2f} s against {old['seconds']:.2f} s, ratio "
-            f"{new['seconds'] / old['seconds']:.3f}; {', '.join(counts)}",
+            f"{new['seconds'] / old['seconds']:.3f}, or {new['cpu'] / old['cpu']:.3f} of the "
+            f"processor's time; {', '.join(counts)}",
             flush=True,
         )

@@ -168,8 +168,8 @@ def test_mumps_out_of_memory_is_called_that(liuwu, monkeypatch):
 def test_a_step_that_raises_the_energy_is_rejected(monkeypatch):
     attempt, spoiled = RungeKutta.attempt, []
 
-    def rising(self, point, tau, time):
-        found = attempt(self, point, tau, time)
+    def rising(self, point, tau, time, lifts):
+        found = attempt(self, point, tau, time, lifts)
         if point.step == 3 and not spoiled:
             spoiled.append(tau)
             energy = point.energy._replace(bulk=point.energy.bulk + 1e-9)

@@ -149,8 +149,12 @@ class Gauge:
         weights = unknowns.grid.sides[watched.side].weights
         speed = math.sqrt(total(unknowns.comm, weights @ along**2) / energy)
         bending = self._bending(measured)
-        factor = watched.dispersion(speed, math.sqrt(energy / (24 * bending)) if bending else 0, time)
-        return Measured(watched, factor * errors, factor * error, energy, measured.range, speed, factor)
+        factor = watched.dispersion(
+            speed, math.sqrt(energy / (24 * bending)) if bending else 0, time
+        )
+        return Measured(
+            watched, factor * errors, factor * error, energy, measured.range, speed, factor
+        )
 
     def _stiffness(self, side: int) -> float:
         """The ∫|∇u|² that rounding gives a uniform field, per square of the size of its noise."""

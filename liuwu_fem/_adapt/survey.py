@@ -17,7 +17,7 @@ from .._space.nodes import BULK, WALL
 from .._space.quadratic import QuadraticNodes
 from .._space.sizing import stepped
 from .._space.whole import Placed
-from .gauge import AIM, UNRESOLVED, Gauge, Measured, Watched, fineness
+from .gauge import AIM, UNRESOLVED, Gauge, Measured, fineness
 from .lengths import STICKS, instabilities, phase_length
 from .mesher import Mesher
 from .needs import Needs
@@ -121,7 +121,9 @@ class Surveyor:
         shape = np.minimum(lengths, 2 * self._coarsest / self._fineness) / width
         return _Feature(side, shape, self._fineness * width, width, margins=margins)
 
-    def _floor(self, feature: _Feature, measured: Measured, moment: Moment, earlier: float) -> float:
+    def _floor(
+        self, feature: _Feature, measured: Measured, moment: Moment, earlier: float
+    ) -> float:
         """The size below which it would not pay to follow a field.
 
         A jump is never resolved. Nor is a layer that has only begun to spread, such as from a flux

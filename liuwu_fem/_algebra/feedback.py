@@ -26,10 +26,12 @@ class Feedback(NamedTuple):
         exists: whether it may keep or multiply one, so that the errors of many steps add up.
         seeds: by field, whether a trace of it may grow, or may start the growth of another. A field
             with a potential is never one.
+        feeders: the seeds that only make others, by reactions that do not depend on t.
     """
 
     exists: bool
     seeds: Mask
+    feeders: Mask
 
 
 def _has_unstable_plateau(unknowns: Unknowns, u: Array, curvature: Array) -> bool:
@@ -42,7 +44,10 @@ def _has_unstable_plateau(unknowns: Unknowns, u: Array, curvature: Array) -> boo
             paired[own] = u[block] / (size or 1.0)
             bends = np.abs(grid.laplacian @ paired) + np.abs(grid.laplacian @ paired**2)
             is_counted = (bends[own] <= _FLAT * grid.laplacians[side]) & (curvature[block] < 0)
-            if total(grid.comm, grid.sides[side].weights @ is_counted) > _PLATEAU * grid.sizes[side]:
+            if (
+                total(grid.comm, grid.sides[side].weights @ is_counted)
+                > _PLATEAU * grid.sizes[side]
+            ):
                 return True
     return False
 
@@ -57,11 +62,12 @@ def feedback_of(unknowns: Unknowns, parts: Sequence[Part], u: Array, curvature: 
     if any(part.is_open for part in parts):
         plain |= {n: (start[n][0], math.inf) for n in plain if unknowns.statement[n].on == "bulk"}
     unread = {name for part in parts if isinstance(part, GeneralResidual) for name in part.changed}
-    plain |= {name: (-math.inf, math.inf) for name in unread & plain.keys()}
+    plain |= dict.fromkeys(unread & plain.keys(), (-math.inf, math.inf))
     reactions = [part.reaction for part in parts if isinstance(part, LocalRate)]
     ranges = (Interval.of(*extent(unknowns.comm, row)) for row in unknowns.grid.nodes.points)
     known = dict(zip("xyz", ranges, strict=True)) | {"t": Interval.of(0, math.inf)}
     network = Network(reactions, plain, known)
-    seeds = network.seeds(unread & plain.keys())
+    seeds = network.seeds(multiplying := network.multiplying() | (unread & plain.keys()))
+    feeders = set() if any(r.rate.uses("t") for r in reactions) else seeds - multiplying
     exists = bool(seeds) or network.has_feedback() or _has_unstable_plateau(unknowns, u, curvature)
-    return Feedback(exists, np.isin(unknowns.roots, [*seeds]))
+    return Feedback(exists, *(np.isin(unknowns.roots, [*s]) for s in (seeds, feeders)))

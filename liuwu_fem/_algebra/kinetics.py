@@ -36,7 +36,9 @@ class Kinetics:
         Also return the fields of that side that take part. Those with a potential do not.
         """
         unknowns, site = self._unknowns, self._unknowns.grid.sides[side]
-        fields = {v.name for v in unknowns.variables if not v.has_potential and side_of(v.on) == side}
+        fields = {
+            v.name for v in unknowns.variables if not v.has_potential and side_of(v.on) == side
+        }
         blocks = [
             block
             for part in self._reactions

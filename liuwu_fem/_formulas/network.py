@@ -112,9 +112,13 @@ class Network:
                     gains = {k: sign * v for k, v in changes.items() if k in self._changing}
                     yield _Effect(name, gains, frozenset(partners))
 
-    def seeds(self, given: set[str]) -> set[str]:
-        """Add to some seeds each field that can multiply, or from which a seed can come."""
-        found = given | _multiplying([*self._effects()], self._fields)
+    def multiplying(self) -> set[str]:
+        """The fields that can make more of themselves."""
+        return _multiplying([*self._effects()], self._fields)
+
+    def seeds(self, multiplying: set[str]) -> set[str]:
+        """Add to those fields each one from which a seed can come."""
+        found = set(multiplying)
         while feeders := {name for seed in found for name in self._feeders(seed, found)}:
             found |= feeders
         return found

@@ -214,11 +214,18 @@ class ControlledStepper(Stepper):
         return bool((point.dt * speeds <= _STILL * self._sizes_at_rest(point)).all())
 
     def _sizes_at_rest(self, point: Point) -> Array:
-        """A seed that has faded is not at rest while it fades further."""
+        """A seed that has faded is not at rest while it fades further, if t may yet wake it."""
         system = self._system
-        if not system.feedback.seeds.any():
+        if not (self._forcing and system.feedback.seeds.any()):
             return point.sizes
         return np.where(system.feedback.seeds, system.unknowns.norms(point.u) + TINY, point.sizes)
+
+    def _has_died_out(self, point: Point) -> bool:
+        """Whether nothing moves but seeds that have faded, and that keep the steps short."""
+        if self._forcing or not (point.step and self._system.feedback.seeds.any()):
+            return False
+        speeds = self._system.unknowns.norms(point.rate)
+        return bool((point.time * speeds <= _STILL * point.sizes).all())
 
     def _rested(self, point: Point, until: float) -> Point | None:
         """Jump to the next stop if the point is a stable equilibrium until then, or return None.
@@ -227,12 +234,14 @@ class ControlledStepper(Stepper):
         scale, its matrix is singular to working precision.
         """
         system, time = self._system, self._forcing.inside(point.time, 0.0, point.time)
-        may_rest = (self._fixed is None and self._may_rest(point)) or point.memory.get("rests")
+        may_rest = self._fixed is None and (self._may_rest(point) or self._has_died_out(point))
+        may_rest |= bool(point.memory.get("rests"))
         if not (may_rest and self._is_still(point) and self._forcing.is_settled(point.time, until)):
             return None
         if not is_at_rest(system, point.x, time, self._sizes_at_rest(point)):
             return None
-        if trace_decay(system, point, time) * (until - point.time) > self._tolerance:
+        decay = trace_decay(system, point, time) if self._forcing else 0.0
+        if decay * (until - point.time) > self._tolerance:
             return None
         rested = replace(point, step=point.step + 1, time=until, dt=until - point.time)
         if self._fixed is None and anywhere(system.comm, point.rate.any()):
@@ -257,7 +266,9 @@ class ControlledStepper(Stepper):
             if tau < min(gap, _QUICKEST * point.time):
                 break
             try:
-                attempt = self._attempt(point, tau, until if tau == gap else later(point.time, tau, until))
+                attempt = self._attempt(
+                    point, tau, until if tau == gap else later(point.time, tau, until)
+                )
                 self._system.kinetics.require_defined(attempt.point.x, attempt.last_time)
             except SolveFailure as failure:
                 wish, cause, is_explained = tau / 2, str(failure), failure.is_explained

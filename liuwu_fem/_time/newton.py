@@ -151,8 +151,8 @@ class Newton:
 
         Their equations are linear and the step is short beside their growth, so this converges.
         """
-        system, fields = self._system, self._unknowns.u
-        if system.feedback.seeds.any() and anywhere(system.comm, (at := traces(system, x[fields])).any()):
+        system, fields, seeds = self._system, self._unknowns.u, self._system.feedback.seeds
+        if seeds.any() and anywhere(system.comm, (at := traces(system, x[fields], seeds)).any()):
             for _ in range(_POLISHES):
                 update = self._update(stage, jacobian, x, progress.accuracy(self._forcing))
                 x[fields][at] += update[fields][at]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._algebra.system import System
-from .._arrays import Array
+from .._arrays import Array, Mask
 from .._parallel import largest
 from .scheme import Point
 
@@ -16,6 +16,18 @@ _FADED = 1e11  # times the tolerance: the most by which a seed's past size outwe
 _AT_A_NODE, _AT_AN_INTERFACE = 0.5, 30.0
 
 
+def _followed(system: System, point: Point) -> Mask:
+    """The seeds that keep their relative accuracy as they fade.
+
+    A trace of one that only feeds others adds nothing while those are plentiful everywhere.
+    """
+    _, seeds, feeders = system.feedback
+    if not feeders.any():
+        return seeds
+    is_scarce = system.unknowns.extents(point.u)[:, 0] <= _TAIL * point.sizes
+    return seeds if is_scarce[seeds & ~feeders].any() else seeds & ~feeders
+
+
 def rounding_sizes(system: System, point: Point, tolerance: float) -> Array:
     """By field, the size whose rounding error is as good as 0.
 
@@ -24,7 +36,7 @@ def rounding_sizes(system: System, point: Point, tolerance: float) -> Array:
     if not system.feedback.seeds.any():
         return point.sizes
     present = _FADED * tolerance * system.unknowns.norms(point.u)
-    is_faded = system.feedback.seeds & (present > 0)
+    is_faded = _followed(system, point) & (present > 0)
     return np.where(is_faded, np.minimum(point.sizes, np.maximum(present, TINY)), point.sizes)
 
 
@@ -52,16 +64,18 @@ class Yardstick:
     def __call__(self, errors: Array) -> Array:
         worst = []
         for weight, block in zip(self._weights, self._unknowns.fields.blocks.values(), strict=True):
-            own, factor = (errors[block] * weight, 1) if np.ndim(weight) else (errors[block], weight)
+            own, factor = (
+                (errors[block] * weight, 1) if np.ndim(weight) else (errors[block], weight)
+            )
             worst.append(factor * max(own.max(initial=0), -own.min(initial=0)))
         return np.maximum(self._unknowns.norms(errors), largest(self._unknowns.comm, worst))
 
 
-def traces(system: System, u: Array) -> np.ndarray:
-    """Where a seed is too small for a `Yardstick` to see its error, as a mask like u."""
+def traces(system: System, u: Array, seeds: Mask) -> Mask:
+    """Where some seeds are too small for a `Yardstick` to see their errors, as a mask like u."""
     unknowns, sizes = system.unknowns, np.abs(u)
     greatest = np.abs(unknowns.extents(u)).max(axis=1)
-    return (sizes > TINY) & (sizes < unknowns.by_unknown(_TAIL * greatest * system.feedback.seeds))
+    return (sizes > TINY) & (sizes < unknowns.by_unknown(_TAIL * greatest * seeds))
 
 
 def trace_decay(system: System, point: Point, time: float) -> float:
@@ -71,7 +85,7 @@ def trace_decay(system: System, point: Point, time: float) -> float:
     """
     if not system.feedback.seeds.any():
         return 0.0
-    (at,) = np.nonzero(traces(system, point.u))
+    (at,) = np.nonzero(traces(system, point.u, _followed(system, point)))
     falls = -point.rate[at] / point.u[at]
     if not largest(system.comm, falls.max(initial=0))[0] > 0:
         return 0.0

@@ -5,8 +5,8 @@ import numpy as np
 from ..._arrays import ULP, Array, compact
 from ..._equations import kinds
 from ..._errors import InputError
-from ..._formulas.network import Reaction
 from ..._formulas.intervals import Interval, enclosure
+from ..._formulas.network import Reaction
 from ..._formulas.program import at_points
 from ..._formulas.structure import continued, degrees, roots
 from ..._parallel import anywhere
