@@ -48,7 +48,7 @@ class Kinetics:
         names = [*dict.fromkeys(block.column_block for block in blocks)]
         slopes = np.zeros((len(site.nodes), len(names), len(names)))
         for block in (block for block in blocks if block.row_block in names):
-            at = listed(block.columns) - unknowns.fields[block.column_block].start
+            at = listed(block.columns) - unknowns.fields.blocks[block.column_block].start
             row, column = names.index(block.row_block), names.index(block.column_block)
             slopes[at, row, column] -= block.values / site.weights[at]
         rates = np.linalg.eigvals(slopes).real if names[1:] else slopes.sum(axis=2)

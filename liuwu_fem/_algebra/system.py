@@ -64,6 +64,7 @@ class System:
 
     Attributes:
         formulas: all the formulas that the parts evaluate at nodes.
+        integrations: how they are integrated in space.
         advection: the part that holds a computed velocity, if there is one.
         interface: the interface between the phases of such a flow, if it has two.
         kinetics: the reactions, taken together.
@@ -94,6 +95,7 @@ class System:
         self._no_sources = np.zeros(unknowns.fields.size), np.zeros(unknowns.balances.size)
 
         self.formulas = [formula for part in self._parts for formula in part.formulas]
+        self.integrations = [own for part in self._parts for own in part.integrations]
         self.is_gradient_flow = len(self._dissipations) == len(self._flows)
         self.is_linear_in_potentials = all(
             p.dissipates or p.ignores_potentials for p in self._flows
@@ -161,6 +163,14 @@ class System:
         for part in self._flows:
             if not part.dissipates:
                 part.check(x)
+
+    def is_outdated_by(self, start: float, end: float) -> bool:
+        """Note that a run will cover a span. Return whether it needs a system that is made anew.
+
+        It does if a formula that is sampled at the nodes will have a feature that falls between.
+        """
+        self.unknowns.spans.append((start, end))
+        return any(own.will_be_rough(start, end) for own in self.integrations)
 
     def cautions(self, x: Array, t: float) -> Iterator[str]:
         for part in self._flows:

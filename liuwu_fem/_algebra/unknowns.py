@@ -22,6 +22,7 @@ from .._equations.statement import Statement, Variable, place_of
 from .._errors import InputError
 from .._formulas.expression import Expression, variable
 from .._parallel import anywhere, largest, summed
+from .._space.cubature import Simplices
 from .._space.discretisation import Discretisation, Site
 from .._space.layout import Entry, Layout
 from .._space.nodes import BULK, WALL
@@ -66,10 +67,12 @@ class Unknowns:
         lead: for each unknown of u, the first balance that has it as its partner, or else −1.
         is_constrained: whether any unknown has no lead.
         mass: the weight of each unknown of u, over the bulk and the wall together.
+        spans: the spans of time that runs have covered, or are about to.
     """
 
     def __init__(self, grid: Discretisation, statement: Statement) -> None:
         self.grid, self.comm, self.statement = grid, grid.comm, statement
+        self.spans: list[tuple[float, float]] = []
         self.variables = variables = statement.variables
         ordered = sorted(variables, key=lambda v: not v.has_potential)
         entries = [Entry(v.name, side_of(v.on), v.trace_of, v.scale) for v in ordered]
@@ -165,6 +168,13 @@ class Unknowns:
         if place.parts:
             return self.grid.boundary_site(place.parts)
         return self.grid.wall_site(place.without) if place.on == "wall" else self.grid.sides[BULK]
+
+    def simplices_of(self, place: Place, sector: Variable | None = None) -> Simplices:
+        """The cells or the facets that make up that site."""
+        places = (place, sector.extent) if sector and sector.extent else (place,)
+        if place.on == "bulk" and not (place.parts or places[1:]):
+            return self.grid.cells(BULK)
+        return self.grid.facets(*((p.parts, p.without) for p in places))
 
     def nodal_matrix(
         self, rows: Layout, columns: Layout, i: Index, j: Indices, values: Array | float

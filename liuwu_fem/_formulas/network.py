@@ -75,7 +75,8 @@ class Network:
             share = sign * changes[name]
             most = np.nan_to_num(share * (high if share > 0 else low), nan=0.0)
             sums[place] = sums.get(place, 0.0) + most
-        return np.max([np.zeros(np.shape(levels)) + s for s in (0.0, *sums.values())], axis=0) > 0
+        zeros = np.zeros(np.shape(levels))
+        return np.max([zeros, *(zeros + own for own in sums.values())], axis=0) > 0
 
     def _signs(self, formula: Expression, absent: Collection[str]) -> list[int]:
         """The signs that a formula may have while some fields are 0."""

@@ -34,6 +34,10 @@ class Pattern(ABC):
     def on_mesh(self, mesh: Mesh) -> Function:
         """A finite element function with its values."""
 
+    def spacing(self) -> float:
+        """The distance between its values."""
+        return math.inf
+
     def __call__(self, x: ArrayLike, y: ArrayLike, z: ArrayLike) -> Array:
         points = np.array(np.broadcast_arrays(x, y, z), dtype=float)
         return self.at(np.nan_to_num(points.reshape(3, -1))).reshape(points.shape[1:])

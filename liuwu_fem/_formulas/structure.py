@@ -123,7 +123,7 @@ def continued(formula: Expression, names: Collection[str]) -> Expression:
         if _exponent(node) and node.operands[0] in bases:
             power = apply(node.operation, apply("max", 0.0, operands[0]), *operands[1:])
             return apply("where", apply("<=", operands[0], 0.0), 0.0, power)
-        return apply(node.operation, *operands) if operands else node
+        return node if tuple(operands) == node.operands else apply(node.operation, *operands)
 
     return formula.fold(rule) if bases else formula
 

@@ -11,6 +11,7 @@ from dolfinx import fem
 from .._arrays import Array, Indices
 from .._parallel import anywhere, total
 from .assembly import MatrixAssembler, Piece, assemble_vector
+from .cubature import Simplices
 from .domain import Domain
 from .facets import facet_corners, of_facets
 from .layout import Entry, Layout
@@ -88,11 +89,42 @@ class Discretisation:
 
     def common_site(self, *regions: Region) -> Site:
         """The site of the facets that are in all of these regions."""
+        return self._on_facets(self._common_facets(regions))
+
+    def _common_facets(self, regions: Sequence[Region]) -> Indices:
         domain, found = self.domain, []
         for parts, without in regions:
             facets = domain._facets(parts) if parts else domain._wall_facets
             found.append(np.setdiff1d(facets, domain._facets(without)))
-        return self._on_facets(functools.reduce(np.intersect1d, found))
+        return functools.reduce(np.intersect1d, found)
+
+    def cells(self, side: int) -> Simplices:
+        """This rank's cells of the bulk's mesh or of the wall's."""
+        space = self.spaces[side]
+        geometry, topology = space.mesh.geometry, space.mesh.topology
+        own = slice(topology.index_map(topology.dim).size_local)
+        rows = geometry.dofmaps[0][own], space.dofmap.list[own]
+        return Simplices(self.comm, geometry.x, *rows, side, self.weight)
+
+    def facets(self, *regions: Region) -> Simplices:
+        """This rank's facets that are in all of these regions."""
+        facets, cells = self._common_facets(regions), self.cells(BULK)
+        dofs = of_facets(self.spaces[BULK].dofmap.list, facets)
+        return cells._replace(corners=facet_corners(self.domain.mesh, facets), dofs=dofs)
+
+    def on_seams(self, simplices: Simplices) -> Indices:
+        """The numbers of those simplices that have a corner at a periodic image of its node."""
+        found = np.zeros(len(simplices.dofs), dtype=bool)
+        for axis in self.periodic_axes:
+            own = self.nodes.spread(simplices.side, self.nodes.points[axis])[simplices.dofs]
+            found |= (own != simplices.points[simplices.corners, axis]).any(axis=1)
+        return np.flatnonzero(found)
+
+    def broken_function(self, side: int) -> fem.Function:
+        """A function of 1 that is linear in each cell of a side, and may jump between them."""
+        function = fem.Function(fem.functionspace(self.spaces[side].mesh, ("DG", 1)))
+        function.x.array[:] = 1.0
+        return function
 
     def indicator(self, region: Region) -> ufl.core.expr.Expr:
         """A function on the wall that is 1 in the region and 0 elsewhere."""

@@ -1,7 +1,6 @@
 """The loop over steps, on a mesh that changes between them."""
 
 import time
-from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,7 +12,6 @@ from .._arrays import Array
 from .._space.whole import Placed
 from .clock import Clock
 from .evolution import Evolution
-from .forcing import Forcing
 from .remeshing import Remeshing, unknowns_on
 from .scheme import Point, Scheme
 
@@ -29,7 +27,6 @@ class Adapting(Evolution):
         self, system: System, u: Array, scheme: Scheme, solver: Solver, remeshing: Remeshing
     ) -> None:
         super().__init__(system, u, scheme, solver, remeshing)
-        self._scheme, self._solver = scheme, solver
         self._needs: tuple[Point, Needs] | None = None
 
     def resume_on(self, placed: Placed) -> None:
@@ -39,10 +36,7 @@ class Adapting(Evolution):
 
     def _move(self, placed: Placed, system: System) -> None:
         """Make this mesh and this system the present ones, with a new stepper."""
-        forcing = Forcing(system)
-        stepper = self._scheme._stepper(system, self._solver, forcing)
-        self._earlier_counts, self._gauge = Counter(self.counts), None
-        self.system, self._forcing, self.stepper = system, forcing, stepper
+        self._adopt(system)
         self.remeshing.placed = placed
 
     def _needs_of(self, point: Point, clock: Clock) -> Needs:

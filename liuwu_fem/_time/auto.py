@@ -59,6 +59,7 @@ class _Stepper(Stepper):
         self._explicit.most_tries, self._explicit.warns_of_crawling = _EXPLICIT_TRIES, False
         self._may_be_explicit = not forcing.is_rough  # a switch within one spoils its accuracy
         self._may_be_explicit &= not system.unknowns.statement.constraints
+        self._may_be_explicit &= not any(own.moves for own in system.integrations)
         self._work = Work(system, self.solver, bool(forcing))
         self._taken = {"explicit_steps": 0, "implicit_steps": 0}
         # Whoever chooses a solver sees it at work, and its options checked, from the first step.

@@ -57,6 +57,7 @@ class Evolution:
         remeshing: Remeshing | None = None,
     ) -> None:
         self.system, self._dt, self.remeshing = system, scheme._fixed_dt, remeshing
+        self._scheme, self._solver, self._horizon = scheme, solver, 0.0
         self.estimate: Estimate | None = None
         self._gauge: Gauge | None = None
         self._forcing, self._said = Forcing(system), set[str]()
@@ -86,8 +87,24 @@ class Evolution:
                 self._said.add(message)
                 warn(self.system.comm, message)
 
+    def _adopt(self, system: System) -> None:
+        """Make this system the present one, with a new stepper."""
+        forcing = Forcing(system)
+        stepper = self._scheme._stepper(system, self._solver, forcing)
+        self._earlier_counts, self._gauge = Counter(self.counts), None
+        self.system, self._forcing, self.stepper = system, forcing, stepper
+
+    def _integrate_what_moves(self, end: float) -> None:
+        old, start, self._horizon = self.system, self._horizon, max(self._horizon, end)
+        if end > start and self._forcing and old.is_outdated_by(start, end):
+            self._adopt(System(old.unknowns, self.point.u, earlier=old))
+            if not self.point.step:
+                fresh = self.point_at(self.point.u, self.point.time)
+                self.point = self.stepper.started(fresh, fresh.time)
+
     def foresee(self, end: float) -> None:
         """Look at the terms from now until the end, and refuse or warn of any trouble ahead."""
+        self._integrate_what_moves(end)
         start, forcing = self.point.time, self._forcing
         times = [start]
         with np.errstate(all="ignore"):

@@ -103,7 +103,9 @@ _KEPT |= {f"auto {name}" for name in ("is_explicit", "surprise", "stop", "spacin
 
 
 def unknowns_on(placed: Placed, old: System) -> Unknowns:
-    return Unknowns(Discretisation(placed.domain), old.unknowns.statement)
+    unknowns = Unknowns(Discretisation(placed.domain), old.unknowns.statement)
+    unknowns.spans = old.unknowns.spans
+    return unknowns
 
 
 def _motion(transfer: Transfer, new: System, old: Motion | None) -> Motion | None:

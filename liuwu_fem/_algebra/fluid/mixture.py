@@ -41,6 +41,7 @@ class Mixture:
                 self._mobilities.append(
                     m := Coefficients(system.unknowns, own.coefficients, own.matrix)
                 )
+                m.in_series = [*keys.values()]
                 m.begin(system.landscape.ranges)
                 potentials = (advection.functions.named[statement[j].potential] for j in keys)
                 self.fluxes += zip((m.functions[k] for k in keys.values()), potentials, strict=True)

@@ -1,9 +1,10 @@
 """Mobilities and their like. They enter a form as P1 functions, so no formula is ever compiled."""
 
 import functools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 
 import numpy as np
+from dolfinx import fem
 
 from ..._arrays import Array
 from ..._equations import kinds
@@ -12,6 +13,7 @@ from ..._equations.statement import place_of
 from ..._errors import InputError
 from ..._parallel import anywhere, extent, largest
 from ..unknowns import Unknowns, side_of
+from .integration import Integration
 from .part import Formula, Ranges
 from .sampler import Sampler, require_finite
 
@@ -25,6 +27,8 @@ class Coefficients:
     Attributes:
         functions: what the form is given, by key. Until `assign`, each that varies is 1.
         formulas: the formula of each coefficient, by key. It is empty if all are numbers.
+        integrations: how each of those formulas is integrated.
+        in_series: the keys of those that multiply gradients, and so act as conductances.
         exist: false if they are for a part of the wall that has no facet.
     """
 
@@ -47,12 +51,6 @@ class Coefficients:
         }
         self.has_cross_terms = bool(self._cross)
         self.varies = not all(c.formula.is_number for c in given.values())
-        self.functions = {
-            key: grid.function(side_of(c.on), 1.0)
-            if self.varies
-            else grid.domain.constant(c.formula.value)
-            for key, c in given.items()
-        }
         sites = {key: unknowns.site_of(place_of(c)) for key, c in given.items()}
         self.exist = all(anywhere(self._comm, len(site.nodes)) for site in sites.values())
         self.formulas = {
@@ -63,8 +61,24 @@ class Coefficients:
         self._samplers = {
             k: Sampler(unknowns, [f.expression], f.site) for k, f in self.formulas.items()
         }
+        self.integrations = {
+            key: Integration(
+                unknowns, *f[:3], functools.partial(grid.cells, side_of(given[key].on)), False
+            )
+            for key, f in self.formulas.items()
+        }
+        self.functions = {key: self._function(key) for key in given}
+        self.in_series: Collection[str] = ()
         self._ranges: Ranges = {}
         self._first_sizes: dict[str, float] = {}
+
+    def _function(self, key: str) -> fem.Function | fem.Constant:
+        grid, own = self._unknowns.grid, self._given[key]
+        if not self.varies:
+            return grid.domain.constant(own.formula.value)
+        if self.integrations[key].is_nodal:
+            return grid.function(side_of(own.on), 1.0)
+        return grid.broken_function(side_of(own.on))
 
     def _greatest(self, key: str, t: float) -> float:
         _, formula, site, _ = self.formulas[key]
@@ -165,4 +179,12 @@ class Coefficients:
         for key, at_site in values.items():
             nodal = np.zeros(nodes.size)
             nodal[self.formulas[key].site.nodes] = at_site
-            self.functions[key].x.array[:] = nodes.spread(side_of(self._given[key].on), nodal)
+            local = nodes.spread(side := side_of(self._given[key].on), nodal)
+            if not (own := self.integrations[key]).is_nodal:
+                is_in_series = key in self.in_series and not self._cross
+                local = local[self._unknowns.grid.spaces[side].dofmap.list]
+                chosen, means = own.cell_means(x, t, self._floor_at(key, t), is_in_series)
+                local[chosen] = means
+                self.functions[key].x.array[self.functions[key].function_space.dofmap.list] = local
+            else:
+                self.functions[key].x.array[:] = local

@@ -1,23 +1,37 @@
 """Terms with no gradient: energy densities, reactions and sources."""
 
+import functools
+
 import numpy as np
 
 from ..._arrays import ULP, Array, compact
 from ..._equations import kinds
+from ..._equations.statement import Variable
 from ..._errors import InputError
+from ..._formulas.expression import Expression
 from ..._formulas.intervals import Interval, enclosure
 from ..._formulas.network import Reaction
 from ..._formulas.program import at_points
 from ..._formulas.structure import continued, degrees, roots
 from ..._parallel import anywhere
+from ..._space.discretisation import Site
 from ..invariants import Constraint, Patches
 from ..jacobian import Block, Nodal
 from ..unknowns import Unknowns, side_of
+from .integration import Integration
 from .part import Formula, Part
 from .recipe import Local, Recipe
 from .roots import Root
 from .sampler import Sampler, blocks_in, require_finite
 from .thresholds import Thresholds
+
+
+def _integration(
+    part: Part, formula: Expression, place: kinds.Place, site: Site, sector: Variable | None = None
+) -> Integration:
+    unknowns = part.unknowns
+    simplices = functools.partial(unknowns.simplices_of, place, sector)
+    return Integration(unknowns, part.label, unknowns.in_blocks(formula), site, simplices)
 
 
 class LocalEnergy(Part):
@@ -33,16 +47,17 @@ class LocalEnergy(Part):
             raise InputError(f"the parts {names} overlap. Give each facet one wall_potential.")
         self.side, self.site = side_of(term.place.on), unknowns.site_of(term.place)
         self.exists = anywhere(self.comm, len(self.site.nodes))
-        self.density = unknowns.in_blocks(term.density)
+        self.integrations = (own := _integration(self, term.density, term.place, self.site),)
+        self.density, sampler = own.formula, own.sampler
         self.formulas = [Formula(self.label, self.density, self.site, is_energy=True)]
         self._places = {name: unknowns.at(name, self.site) for name in blocks_in(self.density)}
         self._first = slopes = {name: self.density.derivative(name) for name in self._places}
         second = {(i, j): slopes[i].derivative(j) for i in slopes for j in slopes if i <= j}
         self._pairs = [pair for pair, formula in second.items() if formula.value != 0]
-        self._value_and_slopes = Sampler(unknowns, [self.density, *slopes.values()], self.site)
-        self._value = Sampler(unknowns, [self.density], self.site)
-        self._slopes = Sampler(unknowns, [*slopes.values()], self.site)
-        self._curvatures = Sampler(unknowns, [second[pair] for pair in self._pairs], self.site)
+        self._value_and_slopes = sampler([self.density, *slopes.values()])
+        self._value = sampler([self.density])
+        self._slopes = sampler([*slopes.values()])
+        self._curvatures = sampler([second[pair] for pair in self._pairs])
 
     def check(self, x: Array) -> None:
         cure = "Start strictly inside the range of each logarithm, such as from 1e-6 and not 0."
@@ -92,7 +107,7 @@ class LocalEnergy(Part):
 
     def describe(self, x: Array, recipe: Recipe) -> bool:
         recipe.forces += [Local(name, self.site, slope) for name, slope in self._first.items()]
-        return True
+        return self.integrations[0].is_nodal
 
 
 def _finite(derivatives: Array) -> Array:
@@ -135,7 +150,8 @@ class LocalRate(Part):
                 f"{self.label} involves {needs_wall[0]}, which exists only on the wall, and "
                 f"{', '.join(term.place.parts)} is not all wall. Add it to domain.walls."
             )
-        rate, self._side = unknowns.in_blocks(term.rate), side_of(term.place.on)
+        self.integrations = (own := _integration(self, term.rate, term.place, site, sector),)
+        rate, self._side = own.formula, side_of(term.place.on)
         self.exists = anywhere(self.comm, len(site.nodes))
         if sector and sector.tie == "zero" and sector.name in term.changes:
             if self.exists and term.is_reaction:
@@ -154,9 +170,9 @@ class LocalRate(Part):
         rate, self.thresholds = continued(given, fields), Thresholds(unknowns, given, site)
         self.is_linear = degrees(rate, blocks_in(rate))[rate] < 2 and not rate.uses("t")
         self.formulas = [Formula(self.label, rate, site)]
-        self._rate = Sampler(unknowns, [rate], site)
+        self._rate = own.sampler([rate])
         self._inputs = {name: unknowns.at(name, site) for name in blocks_in(rate)}
-        self._slopes = Sampler(unknowns, [rate.derivative(name) for name in self._inputs], site)
+        self._slopes = own.sampler([rate.derivative(name) for name in self._inputs])
         self.flows, self.is_source = bool(self._inputs), not self._inputs
         self.is_constant, self._is_reaction = self.is_source, term.is_reaction
 
@@ -220,7 +236,7 @@ class LocalRate(Part):
         rate = self.formulas[0].expression
         recipe.gains += [Local(b, self.site, share * rate) for b, share in self._shares.items()]
         recipe.forces += [Local(b, self.site, share * rate) for b, share in self._forces.items()]
-        return True
+        return self.integrations[0].is_nodal
 
     def constraints(self, patches: Patches) -> list[Constraint]:
         return patches.stoichiometry(self._shares, self.site) if self._is_reaction else []

@@ -105,6 +105,17 @@ class Transport(Part):
             n: f for n, f in trials.items() if self.dissipates != (n in unknowns.fields.entries)
         }
         self._form = self._form_of(2, self._trials)
+        self.integrations = [*self._coefficients.integrations.values()]
+        self._coefficients.in_series = (
+            [
+                key
+                for key, function in self._coefficients.functions.items()
+                for form in (ufl.Form([integral]) for integral in self._form.integrals())
+                if function in form.coefficients() and not tested_by_value(form)
+            ]
+            if any(not own.is_nodal for own in self.integrations)
+            else []
+        )
         self._role: Role = "dissipation" if self.dissipates else "diffusion"
         self._matrix: FormMatrix | None = FormMatrix(unknowns, self.label, self._role, self._form)
         self._structure = self._assembled = self._matrix.assemble()
@@ -206,7 +217,8 @@ class Transport(Part):
         if self.is_constant:
             recipe.matrices += self._at(x, 0.0)
             return True
-        if self._functions.named.made or self._coefficients.has_cross_terms:
+        is_nodal = all(own.is_nodal for own in self.integrations)
+        if self._functions.named.made or self._coefficients.has_cross_terms or not is_nodal:
             return False
         constant, functions = [], self._coefficients.functions
         for integral in self._form.integrals():

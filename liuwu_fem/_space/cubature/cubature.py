@@ -1,0 +1,298 @@
+"""Finding the cells in which the values at the nodes misrepresent a formula, and a rule for them."""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+
+from ..._arrays import Array, Indices, Mask
+from ..._errors import InputError, RunError
+from ..._formulas.expression import Expression
+from ..._formulas.integrand import Integrand
+from ..._formulas.intervals import Interval
+from ..._parallel import anywhere, largest, summed
+from ..mesh_data import sizes
+from ..symmetry import Weight
+from .cuts import Cutter, is_crossed, positions
+from .gauss import Gauss, Samples
+
+# How far a formula may stray from its linear interpolant, as a share of its range. Up to the first
+# it is smooth. Up to the second it is so too, if it does not jump and the nodes have its amount.
+_SMOOTH, _NARROW, _AMOUNT = 0.05, 0.25, 3e-3
+_NEGLIGIBLE = 1e-3  # likewise, in one cell of a formula that is not smooth
+_LEAST_RANGE = 0.2  # of its size, if it does not jump. A polygon alone bends x² + y² on a circle
+_GROUP = 64  # cells, or groups of them, that are examined together
+_TOUCH = 1e-9  # of a cell: a jump that is this near it may spoil the value at a corner
+_POINTS, _FEWEST, _MOST = 6e6, 8, 60_000  # in all, and the bounds on the pieces of one cell
+_CHUNK = 20_000  # cells
+_TIME_SHARES = np.arange(1, 14) * (5**0.5 - 1) / 2 % 1  # of a span. No period divides their gaps
+_TIME_SPLITS, _TIME_PARTS = 8, 16
+_DOUBT = 0.2  # of the integral: the most that a rule's estimated error may be
+
+
+class Simplices(NamedTuple):
+    """Some of this rank's cells or facets."""
+
+    comm: MPI.Comm
+    points: Array  # a row for each of the mesh's vertices
+    corners: Indices  # for each simplex, the rows of its corners
+    dofs: Indices  # likewise, their places in a local array of the side
+    side: int
+    weight: Weight
+
+
+class Rule(NamedTuple):
+    """A quadrature rule for those simplices in which the vertex rule will not do.
+
+    Attributes:
+        chosen: the numbers of those simplices.
+        hats: for each of them, the integral of each corner's hat function.
+        owners: for each point, the position of its simplex among the chosen.
+        weights: for each point and corner, the weight times the corner's hat function.
+        values: a row for each formula, with its value at each point.
+        extremes: for each formula, the places of its least and its greatest value, or NaN.
+        strays: how far each formula strays from its linear interpolant.
+        gains: what the rule adds to each formula's integral.
+    """
+
+    chosen: Indices
+    hats: Array
+    owners: Indices
+    weights: Array
+    values: Array
+    extremes: Array
+    strays: Array
+    gains: Array
+
+    def integrals(self, values: Array) -> Array:
+        """Integrate values at the points, or at the points and corners, against each hat."""
+        terms = self.weights * (values[:, None] if np.ndim(values) == 1 else values)
+        return np.column_stack([np.bincount(self.owners, own, len(self.chosen)) for own in terms.T])
+
+
+def _merged(owners: Indices, weights: Array, values: Array) -> tuple[Indices, Array, Array]:
+    """Join the points of a cell that have the same values."""
+    order = np.lexsort([*values, owners])
+    keys = np.vstack([owners, values])[:, order]
+    (starts,) = np.nonzero(np.append(True, np.diff(keys).any(axis=0)))
+    return owners[order[starts]], np.add.reduceat(weights[order], starts), values[:, order[starts]]
+
+
+class Cubature:
+    """Some formulas of x, y, z and t on some simplices. All ranks must call each method."""
+
+    def __init__(self, label: str, formulas: Sequence[Expression], simplices: Simplices) -> None:
+        self._label, self._simplices, self._comm = label, simplices, simplices.comm
+        self._integrand = integrand = Integrand(formulas)
+        is_used = np.zeros(len(simplices.points), dtype=bool)
+        is_used[simplices.corners] = True
+        at = integrand.coordinates(simplices.points)
+        self._at_vertices = at[:, is_used]
+        # The least and greatest coordinates and the greatest spans, of cells and of ever more.
+        by_corner = [at[:, corner] for corner in simplices.corners.T]
+        low, high = np.minimum.reduce(by_corner), np.maximum.reduce(by_corner)
+        self._tiers = [(low - _TOUCH * (high - low), high + _TOUCH * (high - low), high - low)]
+        while (count := self._tiers[0][0].shape[1]) > _GROUP**2:
+            joins = np.minimum, np.maximum, np.maximum
+            pairs = zip(joins, self._tiers[0], strict=True)
+            low, high, spans = (
+                f.reduceat(a, np.arange(0, count, _GROUP), axis=1) for f, a in pairs
+            )
+            self._tiers.insert(0, (low, high, spans))
+        self._ranges = self._sizes = np.zeros(len(formulas))
+
+    def _note(self, values: Array) -> None:
+        """Take these values into each formula's greatest range and greatest size so far."""
+        ends = [np.fmax.reduce(sign * values, axis=1, initial=-np.inf) for sign in (1, -1)]
+        high, low = largest(self._comm, np.concatenate(ends)).reshape(2, -1)
+        self._ranges = np.fmax(self._ranges, high + low)
+        self._sizes = np.fmax(self._sizes, np.maximum(high, low))
+
+    def note(self, t: float) -> bool:
+        """Learn the formulas' scales at a time. Return whether they are finite at all vertices."""
+        integrand, at = self._integrand, self._at_vertices
+        values = integrand.plain.values(integrand.lookup(at, t), at.shape[1:])
+        self._note(np.where(is_finite := np.isfinite(values), values, np.nan))
+        return not anywhere(self._comm, not is_finite.all())
+
+    @property
+    def _scales(self) -> Array:
+        return np.maximum(self._ranges, _LEAST_RANGE * self._sizes)
+
+    def _may_stray(
+        self, low: Array, high: Array, spans: Array, t: float, share: float
+    ) -> tuple[Mask, Mask]:
+        """Whether a formula may stray so far in some boxes, and whether it may jump there."""
+        integrand, count = self._integrand, low.shape[1]
+        ranges, allowed = integrand.ranges(low, high, t), share * self._scales[:, None]
+        jumps = np.zeros(count, dtype=bool)
+        for switch in integrand.switches:
+            jumps |= is_crossed(switch.free.bounds(ranges, count), switch.is_periodic)[0]
+        least, most = integrand.plain.bounds(ranges, count)
+        if not (strays := most - least > allowed * ~jumps).any():
+            return strays[0], strays[0]
+        _, bends, pairs = integrand.shape
+        areas = np.array([spans[i] * spans[j] * (1 + (i != j)) for i, j in pairs])
+        bounds = np.abs(bends.bounds(ranges, count)).max(axis=0).reshape(len(allowed), -1, count)
+        is_bent = np.nan_to_num(bounds * areas, posinf=1e300).sum(axis=1) / 8 > allowed
+        strays &= is_bent | jumps | is_crossed(integrand.kinks.bounds(ranges, count)).any(axis=0)
+        return strays.any(axis=0), jumps
+
+    def _suspects(self, t: float, share: float) -> tuple[Indices, Mask]:
+        """The simplices in which a formula may stray by a share of its scale, and may jump."""
+        found, jumps = np.arange(self._tiers[0][0].shape[1]), np.zeros(0, dtype=bool)
+        for i, tier in enumerate(self._tiers):
+            if i:
+                found = (found[:, None] * _GROUP + np.arange(_GROUP)).ravel()
+                found = found[found < tier[0].shape[1]]
+            if len(found):
+                low, high, spans = (array[:, found] for array in tier)
+                strays, jumps = self._may_stray(low, high, spans, t, share)
+                found, jumps = found[strays], jumps[strays]
+        if self._integrand.spacing < np.inf:
+            points, corners = self._simplices.points, self._simplices.corners
+            is_coarse = np.ptp(points[corners], axis=1).max(axis=1) > 2 * self._integrand.spacing
+            jumping, found = found[jumps], np.union1d(found, np.flatnonzero(is_coarse))
+            jumps = np.isin(found, jumping)
+        return found, jumps
+
+    def _samples(self, corners: Array, t: float, budget: float) -> tuple[Samples, bool]:
+        """A rule for cells that may each have so many points, and whether it is to be trusted."""
+        integrand, size = self._integrand, 3 ** (corners.shape[1] - 1)
+        is_flat = not (
+            self._simplices.weight.power or {*integrand.frozen.names} & {*integrand.names}
+        )
+        is_flat |= integrand.spacing < np.inf and not self._simplices.weight.power and size > 9
+        most = int(np.clip(budget / (4 if is_flat else size), _FEWEST, _MOST))
+        cutter = Cutter(integrand, corners, t, most)
+        gauss = Gauss(integrand, corners, t, cutter.pieces())
+        found = (
+            gauss.centroids() if is_flat else gauss.samples(most * (integrand.spacing == np.inf))
+        )
+        return found, not cutter.has_failed
+
+    def _rule_on(self, chosen: Indices, t: float, effort: float) -> Rule:
+        _, points, all_corners, *_, weight = self._simplices
+        integrand, count, rows = self._integrand, len(self._sizes), all_corners[chosen]
+        budget = effort * _POINTS / max(self._comm.allreduce(len(chosen)), 1)
+        measures = sizes(points, rows)
+        hats = measures[:, None] * weight.shares(points[rows, 0])
+        parts = [(np.zeros(0, dtype=int), np.zeros((0, rows.shape[1])), np.zeros((count, 0)))]
+        strays, gains, errors, amounts = np.zeros((4, count))
+        greatest, extremes, is_sound = (
+            np.full((2, count), -np.inf),
+            np.full((2, count, 3), np.nan),
+            True,
+        )
+        for first in range(0, len(chosen), _CHUNK):
+            # In the order of their coordinates, which does not depend on the ranks.
+            corners = points[rows[first : first + _CHUNK]]
+            order = np.lexsort(np.moveaxis(corners, -1, 0), axis=1)
+            corners = np.take_along_axis(corners, order[..., None], 1)
+            (cells, barycentric, shares, values, doubts), is_cut = self._samples(corners, t, budget)
+            where, owners = positions(corners[cells], barycentric), first + cells
+            own = shares * measures[owners, None] * weight.factor * where[..., 0] ** weight.power
+            at = integrand.coordinates(corners)
+            nodal = np.moveaxis(
+                integrand.plain.values(integrand.lookup(at, t), at.shape[1:]), 0, -1
+            )
+            gaps = np.nan_to_num(values - barycentric @ nodal[cells])
+            values = np.nan_to_num(values).reshape(-1, count).T
+            strays = np.maximum(strays, np.abs(gaps).max(axis=(0, 1)))
+            gains += own.ravel() @ values.T - np.einsum(
+                "ij,ijk", np.take_along_axis(hats[first : first + _CHUNK], order, 1), nodal
+            )
+            errors += hats[owners].sum(axis=1) @ doubts
+            amounts += np.abs(values) @ own.ravel()
+            is_sound &= is_cut
+            signed = np.array([-values, values])
+            is_new = signed.max(axis=2) > greatest
+            extremes[is_new] = where.reshape(-1, 3)[signed.argmax(axis=2)][is_new]
+            greatest = np.maximum(greatest, signed.max(axis=2))
+            weights = np.take_along_axis(
+                own[..., None] * barycentric, order.argsort(axis=1)[cells, None], 2
+            )
+            part = np.repeat(owners, shares.shape[1]), weights.reshape(-1, rows.shape[1]), values
+            parts.append(_merged(*part) if integrand.switches else part)
+        errors, amounts, gains = summed(self._comm, [errors, amounts, gains]).reshape(3, -1)
+        is_sound &= (
+            integrand.spacing < np.inf
+            or not (errors > _DOUBT * (amounts + self._nodal_amounts(t))).any()
+        )
+        if anywhere(self._comm, not is_sound):
+            raise (RunError if t else InputError)(
+                f"{self._label} has features that are too fine or too many to be integrated on this "
+                "mesh. Refine the mesh, or replace them by their mean."
+            )
+        owners, weights, values = (
+            np.concatenate(a, axis=-1 if i == 2 else 0)
+            for i, a in enumerate(zip(*parts, strict=True))
+        )
+        self._note(values)
+        greatest, extremes = map(
+            np.array, zip(*self._comm.allgather((greatest, extremes)), strict=True)
+        )
+        extremes = np.take_along_axis(extremes, greatest.argmax(axis=0)[None, ..., None], 0)[0]
+        return Rule(
+            chosen, hats, owners, weights, values, extremes, largest(self._comm, strays), gains
+        )
+
+    @functools.cached_property
+    def _vertex_weights(self) -> Array:
+        _, points, corners, *_, weight = self._simplices
+        hats = sizes(points, corners)[:, None] * weight.shares(points[corners, 0])
+        return np.bincount(corners.ravel(), hats.ravel())[np.unique(corners)]
+
+    def _nodal_amounts(self, t: float) -> Array:
+        """The integral of each formula's size, by the vertex rule."""
+        integrand, at = self._integrand, self._at_vertices
+        values = np.abs(integrand.plain.values(integrand.lookup(at, t), at.shape[1:]))
+        return summed(self._comm, np.nan_to_num(values, posinf=0) @ self._vertex_weights)
+
+    def rule(self, t: float, also: Indices | None = None, effort: float = 1.0) -> Rule:
+        """A rule for the formulas at a time, which covers `also` too. `effort` scales its size."""
+        with np.errstate(all="ignore"):
+            self.note(t)
+            chosen = self._suspects(t, _NEGLIGIBLE)[0]
+            return self._rule_on(chosen if also is None else np.union1d(chosen, also), t, effort)
+
+    def rough_times(self, start: float, end: float) -> list[float]:
+        """Some times in a span at which `is_rough`, if there are any.
+
+        A brief visit of a feature is found by halving the spans in which the formulas range most.
+        """
+        at = self._at_vertices
+        ends = largest(
+            self._comm, [-at.min(axis=1, initial=np.inf), at.max(axis=1, initial=-np.inf)]
+        )
+        starts, length = np.array([start]), end - start
+        for _ in range(_TIME_SPLITS):
+            length /= _TIME_PARTS
+            starts = (starts[:, None] + length * np.arange(_TIME_PARTS)).ravel()
+            ranges = self._integrand.ranges(-ends[0], ends[1], Interval(starts, starts + length))
+            low, high = self._integrand.plain.bounds(ranges, len(starts))
+            starts = starts[np.argsort((low - high).min(axis=0), kind="stable")[:2]]
+        times = [start, *(start + (end - start) * _TIME_SHARES), *(starts + length / 2)]
+        with np.errstate(all="ignore"):
+            return [float(t) for t in [*filter(self.note, times)] if self.is_rough(t)]
+
+    def is_rough(self, t: float) -> bool:
+        """Whether a formula jumps, or has a feature that is narrower than a cell, at this time."""
+        with np.errstate(all="ignore"):
+            if not self.note(t):  # which the formula's term refuses
+                return False
+            chosen, jumps = self._suspects(t, _SMOOTH)
+            if anywhere(self._comm, jumps.any()):
+                strays = self._rule_on(chosen[jumps], t, 0.05).strays
+                if (strays > _SMOOTH * self._ranges + _TOUCH * self._sizes).any():
+                    return True
+            if not anywhere(self._comm, not jumps.all()):
+                return False
+            strays = self._rule_on(chosen[~jumps], t, 1.0).strays
+            if (is_narrow := (strays > _NARROW * self._scales).any()) or (
+                strays <= _SMOOTH * self._scales
+            ).all():
+                return bool(is_narrow)
+            return bool((np.abs(self.rule(t).gains) > _AMOUNT * self._nodal_amounts(t)).any())
