@@ -35,7 +35,9 @@ class Formulas:
 
     def values(self, lookup: Lookup, shape: tuple[int, ...]) -> Array:
         found = self._program(*map(lookup, self.names))
-        return np.array([np.broadcast_to(v, shape) for v in found], float).reshape(-1, *shape)
+        return np.array([np.broadcast_to(v, shape) for v in found], float).reshape(
+            len(found), *shape
+        )
 
     def bounds(self, lookup: Callable[[str], Interval], count: int) -> Interval:
         """Bounds on each expression, in a row. They are 0 where it is not defined."""

@@ -1,6 +1,5 @@
 """Cutting cells into smaller simplices, in none of which an integrand jumps."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,10 +8,7 @@ from ..._arrays import Array, Indices, Mask
 from ..._formulas.integrand import Integrand, Switch
 from ..._formulas.intervals import Interval
 
-_STRAIGHT = (
-    0.2  # what a level may bend across a piece, beside its rise. An area is then within 0.2%
-)
-_HALVINGS = 16  # of an edge, in the search for a root. A secant then doubles the digits
+_STRAIGHT = 0.3  # what a level may bend across a piece, beside its rise
 _SMALLEST = 2.0**-30  # of a cell, along each axis
 _WHOLE = 1e-9  # a periodic level that is this near a whole number is on it
 
@@ -65,15 +61,8 @@ def is_crossed(bounds: Interval, is_periodic: bool = False) -> Mask:
     return np.asarray((np.floor(high) >= low if is_periodic else bounds.holds(0)) & (low < high))
 
 
-Roots = Callable[[Pieces, Indices, Indices, Array, Array], Array]
-
-
-def _linear_roots(pieces: Pieces, first: Indices, second: Indices, a: Array, b: Array) -> Array:
-    return a / (a - b)
-
-
-def cut(pieces: Pieces, levels: Array, roots: Roots = _linear_roots) -> tuple[Pieces, Array]:
-    """Split edges until no piece has both signs at its vertices. Return the new levels too."""
+def cut(pieces: Pieces, levels: Array) -> tuple[Pieces, Array]:
+    """Split edges until no piece has both signs of a linear level. Return the new levels too."""
     done, done_levels = [], []
     while True:
         is_mixed = (levels.min(axis=1, initial=0) < 0) & (levels.max(axis=1, initial=0) > 0)
@@ -85,7 +74,7 @@ def cut(pieces: Pieces, levels: Array, roots: Roots = _linear_roots) -> tuple[Pi
             return joined(done), np.concatenate(done_levels)
         pieces, levels = pieces.taken(is_mixed), levels[is_mixed]
         rows, first, second = np.arange(len(levels)), levels.argmin(axis=1), levels.argmax(axis=1)
-        shares = roots(pieces, first, second, levels[rows, first], levels[rows, second])
+        shares = levels[rows, first] / (levels[rows, first] - levels[rows, second])
         both = np.stack([levels] * 2)
         both[0, rows, first] = both[1, rows, second] = 0.0
         pieces, levels = pieces.split(first, second, shares), np.concatenate(both)
@@ -106,11 +95,15 @@ class Cutter:
     def _coordinates(self, pieces: Pieces, barycentric: Array) -> Array:
         return self._integrand.coordinates(positions(self._corners[pieces.cells], barycentric))
 
+    def _may_meet(self, at: Array, switch: Switch) -> Mask:
+        """Whether a switch's surface may meet each piece, at whose points these are the coordinates."""
+        ranges = self._integrand.ranges(at.min(axis=2), at.max(axis=2), self._t)
+        return is_crossed(switch.free.bounds(ranges, at.shape[1]), switch.is_periodic)[0]
+
     def _is_curved(self, pieces: Pieces, switch: Switch) -> Mask:
         """Whether a switch's surface may pass through a piece, and is not nearly flat there."""
         integrand, at = self._integrand, self._coordinates(pieces, pieces.vertices)
-        ranges = integrand.ranges(at.min(axis=2), at.max(axis=2), self._t)
-        found = is_crossed(switch.free.bounds(ranges, len(pieces.cells)), switch.is_periodic)[0]
+        found = self._may_meet(at, switch)
         assert switch.shape is not None
         (slopes, bends, pairs), at = switch.shape, at[:, found]
         lookup, spans = integrand.lookup(at, self._t), np.ptp(at, axis=2, keepdims=True)
@@ -140,55 +133,52 @@ class Cutter:
             pieces = pieces.taken(is_due).split(first, second, np.full(len(first), 0.5))
         return joined([*done, pieces])
 
-    def _levels(self, pieces: Pieces, switch: Switch, barycentric: Array) -> Array:
-        at = self._coordinates(pieces, barycentric)
+    def _levels(self, pieces: Pieces, switch: Switch) -> Array:
+        """A level at the pieces' vertices, as a linear function on the flat part that each is in.
+
+        So two surfaces that are close together stay parallel. A curved level is shifted until it
+        has the right mean, as judged from its value at the centroid.
+        """
+        at, corners = self._at[:, pieces.cells], pieces.vertices.shape[1]
         lookup = self._integrand.lookup(at, self._t, pieces.states)
-        return np.nan_to_num(
-            switch.level.values(lookup, at.shape[1:])[0], posinf=1e300, neginf=-1e300
-        )
+        found = np.nan_to_num(switch.level.values(lookup, at.shape[1:])[0]).clip(-1e300, 1e300)
+        levels, middle = found[:, :-1], found[:, -1:]
+        if switch.shape:
+            shift = (middle - levels.mean(axis=1, keepdims=True)) * corners / (corners + 1)
+            most = _STRAIGHT * np.ptp(levels, axis=1, keepdims=True)
+            levels += shift.clip(-most, most) * self._may_meet(at, switch)[:, None]
+        return positions(levels[..., None], pieces.vertices)[..., 0]
 
     def _cut(self, pieces: Pieces, number: int, levels: Array) -> Pieces:
         """Cut where a switch's level equals the pieces' state, and add to that its mean excess."""
-        switch = self._integrand.switches[number]
-
-        def roots(own: Pieces, first: Indices, second: Indices, a: Array, b: Array) -> Array:
-            rows, low, step = np.arange(len(a)), np.zeros(len(a)), 1.0
-            start, end = own.vertices[rows, first], own.vertices[rows, second]
-            for _ in range(_HALVINGS):
-                middle = start + (low + (step := step / 2))[:, None] * (end - start)
-                level = self._levels(own, switch, middle[:, None])[:, 0] - own.states[:, number]
-                is_below = level < 0
-                low, a, b = (
-                    low + step * is_below,
-                    np.where(is_below, level, a),
-                    np.where(is_below, b, level),
-                )
-            return np.asarray(low + step * a / (a - b))
-
-        pieces, levels = cut(pieces, levels, roots if switch.shape else _linear_roots)
+        pieces, levels = cut(pieces, levels - pieces.states[:, [number]])
         pieces.states[:, number] += levels.mean(axis=1)
         return pieces
 
     def _cut_in_stripes(self, pieces: Pieces, number: int) -> Pieces:
         switch, done = self._integrand.switches[number], []
         while len(pieces.cells):
-            levels = self._levels(pieces, switch, pieces.vertices)
+            levels = self._levels(pieces, switch)
             low, high = np.floor(levels.min(axis=1) + _WHOLE), np.ceil(levels.max(axis=1) - _WHOLE)
-            is_due = high - low > 1
             self.has_failed |= bool((high - low > self._most).any())
-            is_due &= not self.has_failed
+            is_due = (high - low > 1) & (not self.has_failed)
             pieces.states[:, number] = np.where(is_due, (low + high) // 2, levels.mean(axis=1))
             done.append(pieces.taken(~is_due))
-            pieces, levels = pieces.taken(is_due), levels[is_due]
-            pieces = self._cut(pieces, number, levels - pieces.states[:, [number]])
+            pieces = self._cut(pieces.taken(is_due), number, levels[is_due])
         return joined([*done, pieces])
 
     def pieces(self) -> Pieces:
-        switches = self._integrand.switches
-        pieces = self._refined(Pieces.whole(*self._corners.shape[:2], len(switches)))
+        switches, corners = self._integrand.switches, self._corners.shape[1]
+        flat = self._refined(Pieces.whole(len(self._corners), corners, 0))
+        middles = flat.vertices.mean(axis=1, keepdims=True)
+        self._at = self._coordinates(flat, np.concatenate([flat.vertices, middles], axis=1))
+        pieces = Pieces.whole(len(flat.cells), corners, len(switches))
         for number, switch in enumerate(switches):
             if switch.is_periodic:
                 pieces = self._cut_in_stripes(pieces, number)
             else:
-                pieces = self._cut(pieces, number, self._levels(pieces, switch, pieces.vertices))
-        return pieces.taken(pieces.shares > 0)
+                pieces = self._cut(pieces, number, self._levels(pieces, switch))
+        own, vertices, shares, states = pieces.taken(pieces.shares > 0)
+        return Pieces(
+            flat.cells[own], vertices @ flat.vertices[own], shares * flat.shares[own], states
+        )

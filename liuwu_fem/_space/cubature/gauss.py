@@ -29,7 +29,7 @@ class Samples(NamedTuple):
     barycentric: Array
     weights: Array  # as shares of the cell's size
     values: Array  # the last axis is that of the formulas
-    errors: Array  # estimated, likewise
+    errors: Array  # likewise, of the boxes that miss the tolerance
 
 
 @functools.cache
@@ -75,7 +75,8 @@ class Gauss:
         self._pieces, self._is_paired = pieces, np.zeros(len(pieces.cells))
         at = integrand.coordinates(corners)
         own = integrand.plain.values(integrand.lookup(at, t), at.shape[1:])
-        self._backgrounds = np.nan_to_num(np.median(own, axis=2).T, posinf=0, neginf=0)
+        least = np.take_along_axis(own, np.abs(own).argmin(axis=2, keepdims=True), 2)
+        self._backgrounds = np.nan_to_num(least[..., 0].T, posinf=0, neginf=0)
 
     def _coordinates(self, pieces: Pieces, barycentric: Array) -> Array:
         return self._integrand.coordinates(positions(self._corners[pieces.cells], barycentric))
@@ -184,11 +185,13 @@ class Gauss:
             is_kept = np.append(is_kept, np.ones(len(found.cells), dtype=bool))
             cells, errors, amounts = map(np.concatenate, zip(*brief, strict=True))
             totals = np.array([np.bincount(cells, own * is_kept, count) for own in amounts.T])
-            is_due = (errors > _TOLERANCE * totals.T[cells] + 1e-300).any(axis=1) & is_kept
+            misses = errors > _TOLERANCE * totals.T[cells] + 1e-300
+            is_due = misses.any(axis=1) & is_kept
             is_due &= np.bincount(cells, is_kept, count)[cells] < most
             if not is_due.any():
                 break
             is_kept &= ~is_due
             due = _Boxes(*(np.concatenate(arrays)[is_due] for arrays in zip(*boxes, strict=True)))
             new = self._halved(due, np.concatenate(ends, axis=1)[:, is_due])
-        return Samples(*(np.concatenate(arrays)[is_kept] for arrays in zip(*rounds, strict=True)))
+        found = Samples(*(np.concatenate(arrays)[is_kept] for arrays in zip(*rounds, strict=True)))
+        return found._replace(errors=found.errors * misses[is_kept])
