@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from .._arrays import Array
 from .._errors import InputError, RunError
 from .._parallel import extent, gathered, on_root, together
+from .._space.diagonals import with_even_diagonals
 from .._space.domain import Domain
 from .._space.geometry import most_nodes
 from .._space.interpolation import located
@@ -20,6 +22,7 @@ from .settings import Adapt, tolerance_of
 _MEMORY_SHARE = 1 / 3  # two meshes exist at once, and the first rank holds a whole one besides
 _WASTE = 0.6  # a mesh is replaced when this share of its nodes would do
 _DOUBT = 30.0  # the factor by which a coarse mesh may overrate the nodes that are needed
+_FINEST = 1e-9  # of the greatest coordinate: smaller cells would lose too many digits
 _STEEP = 0.6  # the slope of the sizes away from a curved boundary, or from a formula's feature
 _ANGLES = {2: 0.5, 3: 2.0}  # that a facet of a round shape may span, over √tolerance
 
@@ -31,6 +34,7 @@ class Mesher:
         given: the domain as it was given.
         bounds: its least and greatest coordinates.
         coarsest: the size of its largest cell.
+        finest: the size below which no cell is split, so that every refinement ends.
     """
 
     def __init__(self, domain: Domain, adapt: Adapt) -> None:
@@ -41,6 +45,7 @@ class Mesher:
         points, self._fewest = self._base.points, 0
         self.bounds: Array = on_root(self._comm, lambda: np.array([points.min(0), points.max(0)]))
         self.coarsest = extent(self._comm, self.given.sizes_at_nodes(0.0)[0])[1]
+        self.finest = _FINEST * float(np.abs(self.bounds).max())
         if on_root(self._comm, lambda: len(np.unique(points, axis=0)) < len(points)):
             raise InputError(
                 "adapt: some nodes of the mesh coincide, and a field could cross the crack between "
@@ -50,7 +55,7 @@ class Mesher:
     def _refined(
         self, base: Whole, size_at: Callable[[Array], Array], least: float | None = None
     ) -> Whole:
-        given, least = self.given, least or self.adapt.h or 0.0
+        given, least = self.given, max(least or self.adapt.h or 0.0, self.finest)
         with together(self._comm):
             if self._comm.rank != 0:
                 return base
@@ -120,7 +125,9 @@ class Mesher:
         return needed + self._fewest < _WASTE * (made_for + self._fewest)
 
     def mesh(self, seeds: Array, slope: float = _STEEP) -> Placed:
-        return self.given.with_mesh(self._refined(self._base, self._sizing(seeds, slope)))
+        whole = self._refined(self._base, self._sizing(seeds, slope))
+        cells = with_even_diagonals(whole.points, whole.cells, len(self.given.whole.points))
+        return self.given.with_mesh(replace(whole, cells=cells))
 
     def mesh_for(self, needs: Sequence[Needs]) -> Placed:
         """Make a mesh that meets all of these needs."""
