@@ -110,6 +110,10 @@ class Gauge:
         has_wall = unknowns.grid.domain.has_wall and unknowns.grid.domain.dimension > 1
         fields = (field for field in unknowns.variables if field.on == "bulk" or has_wall)
         self.fields = {field.name: _watched(jacobian, field) for field in fields}
+        # With no gradient energy, a field jumps wherever its energy does. Its potential does not.
+        self._jumping = {
+            n for n in system.jumping_fields if n in self.fields and not self.fields[n].gradient
+        }
         self.gradients = {(name, name): w.gradient for name, w in self.fields.items() if w.gradient}
         for one, other in itertools.combinations([name for name, _ in self.gradients], 2):
             first, second = self.fields[one], self.fields[other]
@@ -125,6 +129,8 @@ class Gauge:
             if watched.field.trace_of and not watched.gradient:
                 continue
             low, high = extent(unknowns.comm, values := u[unknowns.fields[name]])
+            if name in self._jumping:
+                values = self._without_jumps(name, u, time) + (low + high) / 2
             first = np.ptp(self.system.landscape.start[unknowns.roots[watched.root]])
             rounding = _ROUNDING * max(-low, high, self.system.landscape.reach[watched.root])
             if high - low > max(_FADED * first, rounding, 1e-140):
@@ -136,6 +142,14 @@ class Gauge:
                         measured = self._dispersed(measured, carried, time)
                     found.append(measured)
         return found
+
+    def _without_jumps(self, name: str, u: Array, time: float) -> Array:
+        """A field's potential, about its mean and in the units of the field."""
+        unknowns, block = self.system.unknowns, self.system.unknowns.fields[name]
+        forces, weights = self.system.gradient(u, time)[block], unknowns.mass[block]
+        bends = np.abs(self.system.curvature(u, time)[block])
+        force, bend, size = summed(unknowns.comm, [forces.sum(), bends.sum(), weights.sum()])
+        return np.asarray((forces / weights - force / size) * (size / bend if bend else 0.0))
 
     def _bending(self, measured: Measured) -> float:
         """∫u″², over 24."""

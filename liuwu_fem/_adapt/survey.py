@@ -14,7 +14,6 @@ import numpy as np
 from .._arrays import Array
 from .._parallel import extent, largest, summed, total
 from .._space.nodes import BULK, WALL
-from .._space.quadratic import QuadraticNodes
 from .._space.sizing import stepped
 from .._space.whole import Placed
 from .gauge import AIM, UNRESOLVED, Gauge, Measured, fineness
@@ -23,6 +22,7 @@ from .mesher import Mesher
 from .needs import Needs
 from .settings import USUAL_TOLERANCE, tolerance_of
 from .tails import tails
+from .velocity import Bends
 
 _PLATEAU = 0.2, 30.0  # the range of u″² on it, as multiples of the typical value
 _CORE = 1.2  # nodes that need more than this multiple of its size count only by their error
@@ -39,6 +39,7 @@ _SOLID_SHARE = 0.75  # of those margins in 3D, where steps cost more beside a ne
 _CONTACT_MARGIN = {2: 8.0, 3: 3.0}  # the most for a contact line that is much thinner than the rest
 _THIN = 0.25  # the share of the domain that the plateau of a jump stays under
 _FLOW_BEND = 0.7  # what a velocity may bend across a cell, over its size and √tolerance
+_FLOW_LAYER = 3.0  # the cells in a thin layer of it, as a multiple of those for a field
 _FLOW_SLACK = 1.4  # on _SHORT and _OUTRUN, since a velocity is of second degree
 _ACROSS = {1: 4096, 2: 256, 3: 64}  # cells across the domain, for a jump at the default tolerance
 
@@ -51,13 +52,7 @@ class Moment(NamedTuple):
     change: Array | None = None  # what the next step will add to u; None at the start
     age: float = 0.0  # the time since the start, or since a formula last switched
     due: float = 0.0  # the time from then to the next saved state
-    bends: Array | None = None  # how much a computed velocity bends in a cell, over its size
-
-
-def relative_bends(nodes: QuadraticNodes, velocity: Array, usual: float = 0.0) -> Array:
-    """The `bends` of a moment, relative to the greatest velocity or to `usual` if that is more."""
-    size = max(largest(nodes.comm, np.abs(velocity).max(initial=0))[0], usual)
-    return np.asarray(nodes.bends(velocity) / (size or 1.0))
+    bends: Bends | None = None  # of a computed velocity
 
 
 @dataclass(frozen=True)
@@ -81,6 +76,7 @@ class Surveyor:
     def __init__(self, mesher: Mesher, placed: Placed, gauge: Gauge) -> None:
         adapt, self._coarsest = mesher.adapt, mesher.coarsest
         self._h, self._tolerance = adapt.h, tolerance_of(adapt)
+        self._least = 2 * mesher.finest
         self._fineness, self._gauge, self._system = fineness(self._tolerance), gauge, gauge.system
         self._grid, self._sizes = gauge.system.unknowns.grid, placed.sizes_at_nodes(adapt.h or 0.0)
         self.finest = extent(self._grid.comm, self._sizes[0])[0]
@@ -159,7 +155,7 @@ class Surveyor:
         echo = min(held, default=0.0) if moment.age < moment.due else 0.0
         for name, feature in found.items():
             floor = max(least[name], floors.get(name, 0.0), min(echo, earlier.get(name, math.inf)))
-            size = max(feature.size, floor)
+            size = max(feature.size, floor, self._least)
             found[name] = replace(feature, size=size, width=feature.width * size / feature.size)
         unstable = instabilities(self._system, self._gauge.gradients, u, moment.time)
         features = {name: self._of_instability(*given) for name, given in unstable.items()}
@@ -210,11 +206,14 @@ class Surveyor:
             widths = _MARGINS[np.digitize(moves * (feature.shape <= _CORE), _MOVES)]
         return widths * feature.width * (_SOLID_SHARE if self._grid.domain.dimension == 3 else 1)
 
-    def _for_flow(self, bends: Array, plateaus: Mapping[str, float]) -> Array:
+    def _for_flow(self, bends: Bends, plateaus: Mapping[str, float]) -> Array:
         """The sizes that a velocity needs. At a corner or a contact line it is never smooth."""
         allowed = _FLOW_BEND * math.sqrt(self._tolerance)
-        least = self._h or min([*plateaus.values(), 2 * self._fineness * self._jump_width])
-        sizes = self._sizes[BULK] * np.sqrt(allowed / np.maximum(bends, 1e-12))
+        at_jump = min(
+            2 * self._fineness * self._jump_width, _FLOW_LAYER * self._fineness * bends.layer
+        )
+        least = self._h or min([*plateaus.values(), at_jump])
+        sizes = self._sizes[BULK] * np.sqrt(allowed / np.maximum(bends.shares, 1e-12))
         return least * stepped(np.maximum(sizes / least, 1))
 
     def needs(
@@ -231,7 +230,7 @@ class Surveyor:
         interface = min((f.width for f in features.values() if f.side == BULK), default=0.0)
         for name, feature in features.items():
             site, sizes = grid.sides[feature.side], self._sizes[feature.side]
-            wanted = np.maximum(plateaus[name] * stepped(feature.shape), self._h or 0.0)
+            wanted = np.maximum(plateaus[name] * stepped(feature.shape), self._h or self._least)
             counted = (feature.shape <= _CORE) | (feature.margins is not None)
             worst = max(worst, (excess := sizes / wanted)[counted].max(initial=0))
             shares = excess ** (grid.domain.dimension - feature.side)

@@ -1,5 +1,6 @@
 """Equations on a domain:  Bᵀw = E′(u) + g,  B u_t = −flow(u, w) + f."""
 
+import functools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -163,6 +164,13 @@ class System:
         for part in self._flows:
             if not part.dissipates:
                 part.check(x)
+
+    @functools.cached_property
+    def jumping_fields(self) -> set[str]:
+        """The fields in whose energy density something may jump with the position."""
+        return {
+            name for part in self._densities if part.may_jump for name in part.density.variables
+        }
 
     def is_outdated_by(self, start: float, end: float) -> bool:
         """Note that a run will cover a span. Return whether it needs a system that is made anew.

@@ -52,7 +52,8 @@ def opening(case: Case, simulation: Simulation) -> Iterator[str]:
 
 def _in_space(result: Record) -> Iterator[str]:
     error, cure, meshes = result["space_error"], result["space_error_cure"], result.get("remeshing")
-    yield f"  space   the mesh's error is about {100 * error:.2g}% of the interfaces' energy"
+    subject = "the interfaces' energy" + ", or of the velocity" * bool(result.get("flow"))
+    yield f"  space   the mesh's error is about {100 * error:.2g}% of {subject}"
     if cure and "tolerance" not in result["settings"].get("adapt", ()):
         instead = "" if meshes else ", as does [adapt]"
         yield f"          cells of h = {cure:.2g} bring it below {USUAL_TOLERANCE:.1%}{instead}"

@@ -68,10 +68,10 @@ def _in_space(info: Record) -> Check:
         return Check(Grade.DOUBTFUL, "not estimated", advice)
     if not isinstance(error, int | float):
         return Check(Grade.DOUBTFUL, "not estimated", "Refine the mesh, and compare.")
-    advice = "The estimate does not cover the velocity." * bool(info.get("flow"))
+    advice, subject = "", "the energy or the velocity" if info.get("flow") else "the energy"
     if isinstance(cure, int | float) and "tolerance" not in info["settings"].get("adapt", ()):
-        advice = f"Cells of h = {cure:.2g} would bring it under 0.2%. {advice}".strip()
-    return Check(_by_size(error), f"about {float(f'{100 * error:.2g}'):g}% in the energy", advice)
+        advice = f"Cells of h = {cure:.2g} would bring it under 0.2%."
+    return Check(_by_size(error), f"about {float(f'{100 * error:.2g}'):g}% in {subject}", advice)
 
 
 def _conservation(info: Record) -> Check:

@@ -116,6 +116,34 @@ class QuadraticNodes:
         is_edge = 1.0 * (self.ends[:, 0] != self.ends[:, 1])
         return np.asarray(np.sqrt((squares @ self.linear) / (is_edge @ self.linear)))
 
+    def errors(self, vector: Array) -> tuple[Array, Array]:
+        """At each vertex, the error that a smooth vector would have, and the size of the cells.
+
+        In one dimension the root mean square of that error is h³|v‴|/174. The second derivatives of
+        the cells at a vertex scatter by h|v‴|/2.
+        """
+        cells, nodes, width = self._grid.cells(BULK), self._grid.nodes, self.dimension
+        corners = cells.points[cells.corners][..., :width]
+        sides = corners[:, 1:] - corners[:, :1]
+        slopes = np.vstack([-np.ones(width), np.eye(width)]) @ np.linalg.inv(sides).mT
+        first, second = self._pairs[width + 1 :].T
+        bubbles = 4 * np.einsum("nei,nej->neij", slopes[:, first], slopes[:, second])
+        values = self.spread(vector).reshape(-1, width)[self._cells[: len(corners)]]
+        rises = values[:, width + 1 :] - (values[:, first] + values[:, second]) / 2
+        bends = np.einsum("nec,neij->cijn", rises, bubbles + bubbles.mT).reshape(width**3, -1)
+
+        def gathered_at_nodes(by_cell: Array) -> Array:
+            local = np.bincount(
+                cells.dofs.ravel(), by_cell.repeat(width + 1), nodes.local_sizes[BULK]
+            )
+            return nodes.collect(BULK, local.astype(float))
+
+        counts = gathered_at_nodes(np.ones(len(corners)))
+        scatter = gathered_at_nodes((bends**2).sum(axis=0)) / counts
+        scatter -= sum((gathered_at_nodes(row) / counts) ** 2 for row in bends)
+        sizes = gathered_at_nodes(np.abs(np.linalg.det(sides)) ** (1 / width)) / counts
+        return sizes**2 * np.sqrt(np.maximum(scatter, 0)) / 87, sizes
+
     def _order(self) -> Indices:
         """On rank 0: the ranks' nodes, in an order that does not depend on the partition."""
         return np.lexsort(gathered(self.comm, self.ends).T)

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -57,7 +58,10 @@ class Adapting(Evolution):
         self.point = carried
         if self._forcing:
             self._forcing.begin(*span)
-        self.point = self.stepper.adopted(carried, clock.next_stop(point.time))
+        if carried.motion and not carried.step:  # a wall that starts to move is a jump on any mesh
+            self.point = self.stepper.started(replace(carried, motion=None), now)
+        else:
+            self.point = self.stepper.adopted(carried, clock.next_stop(point.time))
         record.note(needs[-1], placed.node_count, is_retake=len(needs) > 1)
         record.seconds += time.monotonic() - began
 
@@ -77,6 +81,7 @@ class Adapting(Evolution):
                 self._carry(*start, needs, clock)
             new = super()._advanced(clock)
             needs.append(self._needs_of(new, clock))
-            if not (is_due := needs[-1].is_outrun):
+            is_first_flow = new.step == 1 and new.motion is not None
+            if not (is_due := needs[-1].is_short if is_first_flow else needs[-1].is_outrun):
                 break
         return new

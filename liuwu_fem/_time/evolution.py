@@ -10,6 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._adapt.gauge import Estimate, Gauge
+from .._adapt.velocity import velocity_estimate
 from .._algebra.advice import cautions
 from .._algebra.constraint import admissible
 from .._algebra.solver import Solver
@@ -161,7 +162,12 @@ class Evolution:
 
     def present_estimate(self) -> Estimate:
         with np.errstate(all="ignore"):
-            return self._gauge_at(self.point).estimate(self.point.u, self.point.time)
+            found = [self._gauge_at(point := self.point).estimate(point.u, point.time)]
+            found += (
+                [velocity_estimate(self.system, point.motion, point.time)] if point.motion else []
+            )
+        cures = [estimate.cure for estimate in found if estimate.cure]
+        return Estimate(max(estimate.error for estimate in found), min(cures, default=None))
 
     @property
     def drift(self) -> dict[str, float]:

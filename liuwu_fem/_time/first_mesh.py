@@ -15,8 +15,9 @@ from .._adapt.lengths import pattern_length, phase_length
 from .._adapt.mesher import Mesher
 from .._adapt.needs import Needs
 from .._adapt.settings import Adapt
-from .._adapt.survey import Moment, Surveyor, relative_bends
+from .._adapt.survey import Moment, Surveyor
 from .._adapt.transfer import Transfer
+from .._adapt.velocity import Bends, relative_bends
 from .._algebra.start import potentials
 from .._algebra.system import System, arranged
 from .._arrays import Array
@@ -165,7 +166,7 @@ def _settled(
     def needs_of(start: Start, earlier: Mapping[str, float]) -> Needs:
         gauge = Gauge(start.system, start.system.padded(start.u), 0.0)
         flow = start.system.advection
-        bends = relative_bends(flow.nodes, flow.initial()(0.0).ravel()) if flow else None
+        bends = Bends(relative_bends(flow.nodes, flow.initial()(0.0).ravel())) if flow else None
         moment = Moment(start.system.padded(start.u), 0.0, bends=bends)
         return Surveyor(mesher, start.placed, gauge).needs(moment, earlier, floors)
 

@@ -9,8 +9,9 @@ import numpy as np
 from .._adapt.gauge import Gauge
 from .._adapt.mesher import Mesher
 from .._adapt.needs import Needs
-from .._adapt.survey import Moment, Surveyor, relative_bends
+from .._adapt.survey import Moment, Surveyor
 from .._adapt.transfer import Transfer
+from .._adapt.velocity import bends_of
 from .._algebra.fluid.fluid import Motion
 from .._algebra.system import System
 from .._algebra.unknowns import Unknowns
@@ -18,8 +19,6 @@ from .._arrays import Array
 from .._space.discretisation import Discretisation
 from .._space.whole import Placed
 from .scheme import Point
-
-_FAINT = 0.3  # of a flow's natural speed: the mesh follows a slower one less closely
 
 
 @dataclass
@@ -63,10 +62,7 @@ class Remeshing:
             self._surveyor = gauge, Surveyor(self.mesher, self.placed, gauge)
         change = point.rate * min(point.memory.get("next_dt", point.dt), 5 * point.dt)
         times = point.time - record.switched, next_output - record.switched
-        bends = None
-        if motion := point.motion:
-            usual = max(motion.fastest, _FAINT * motion.natural)
-            bends = relative_bends(motion.nodes, motion.velocity, usual)
+        bends = bends_of(gauge.system, point.motion, times[1]) if point.motion else None
         moment = Moment(point.x, point.time, change, *times, bends)
         needs = self._surveyor[1].needs(moment, record.plateaus, {})
         record.seconds += time.monotonic() - began

@@ -12,7 +12,8 @@ from ..._formulas.expression import Expression
 from ..._formulas.intervals import Interval, enclosure
 from ..._formulas.network import Reaction
 from ..._formulas.program import at_points
-from ..._formulas.structure import continued, degrees, roots
+from ..._formulas.separation import spatial_parts
+from ..._formulas.structure import continued, degrees, may_jump, roots
 from ..._parallel import anywhere
 from ..._space.discretisation import Site
 from ..invariants import Constraint, Patches
@@ -49,6 +50,7 @@ class LocalEnergy(Part):
         self.exists = anywhere(self.comm, len(self.site.nodes))
         self.integrations = (own := _integration(self, term.density, term.place, self.site),)
         self.density, sampler = own.formula, own.sampler
+        self.may_jump = any(may_jump(part, "xyz") for part in spatial_parts(term.density))
         self.formulas = [Formula(self.label, self.density, self.site, is_energy=True)]
         self._places = {name: unknowns.at(name, self.site) for name in blocks_in(self.density)}
         self._first = slopes = {name: self.density.derivative(name) for name in self._places}

@@ -1,0 +1,65 @@
+"""What a computed velocity asks of the mesh, and the error that the mesh causes in it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._algebra.fluid.fluid import Motion
+from .._algebra.system import System
+from .._arrays import Array
+from .._parallel import extent, largest, summed
+from .._space.nodes import BULK
+from .._space.quadratic import QuadraticNodes
+from .gauge import AIM, UNRESOLVED, Estimate
+from .settings import USUAL_TOLERANCE
+
+_FAINT = 0.3  # of a flow's natural speed: the mesh follows a slower one less closely
+
+
+class Bends(NamedTuple):
+    """How a velocity bends.
+
+    Attributes:
+        shares: at each node, how much it bends in a cell, over its size.
+        layer: the width that its thinnest layer can have at the next saved time.
+    """
+
+    shares: Array
+    layer: float = math.inf
+
+
+def _usual_speed(motion: Motion) -> float:
+    return max(motion.fastest, _FAINT * motion.natural)
+
+
+def relative_bends(nodes: QuadraticNodes, velocity: Array, usual: float = 0.0) -> Array:
+    """The bends relative to the greatest velocity, or to `usual` if that is more."""
+    size = max(largest(nodes.comm, np.abs(velocity).max(initial=0))[0], usual)
+    return np.asarray(nodes.bends(velocity) / (size or 1.0))
+
+
+def bends_of(system: System, motion: Motion, due: float) -> Bends:
+    """`due` is the time for which a layer will have spread, unless the flow renews it sooner."""
+    assert system.advection is not None
+    term, grid = system.advection.term, system.unknowns.grid
+    pairs = zip(term.viscosity, term.density, strict=True)
+    spread = min(viscosity / density if density else math.inf for viscosity, density in pairs)
+    length = max(np.ptp(extent(grid.comm, axis)) for axis in grid.nodes.points)
+    time = min(due, length / _usual_speed(motion)) if _usual_speed(motion) else due
+    shares = relative_bends(motion.nodes, motion.velocity, _usual_speed(motion))
+    return Bends(shares, math.sqrt(spread * time) if time else math.inf)
+
+
+def velocity_estimate(system: System, motion: Motion, time: float) -> Estimate:
+    """The root mean square of the velocity's error, as a share of its usual size."""
+    grid, (errors, sizes) = system.unknowns.grid, motion.nodes.errors(motion.velocity)
+    squares = grid.sides[BULK].weights * errors**2
+    whole, per_cube = summed(grid.comm, [squares.sum(), squares @ sizes**-6])
+    allowed = (_usual_speed(motion) or 1.0) * math.sqrt(grid.sizes[BULK])
+    if (error := math.sqrt(whole) / allowed) <= USUAL_TOLERANCE:
+        return Estimate(error, None)
+    cure = (AIM * USUAL_TOLERANCE * allowed / math.sqrt(per_cube)) ** (1 / 3)
+    if error > UNRESOLVED:
+        cure = min(cure, bends_of(system, motion, time).layer)
+    return Estimate(error, cure)
