@@ -111,10 +111,12 @@ class Gauge:
         fields = (field for field in unknowns.variables if field.on == "bulk" or has_wall)
         self.fields = {field.name: _watched(jacobian, field) for field in fields}
         self.gradients = {(name, name): w.gradient for name, w in self.fields.items() if w.gradient}
+        matrices = (b for b in jacobian.blocks if isinstance(b, Sparse) and b.role == "stiffness")
+        are_coupled = any(matrix.hints is None for matrix in matrices)
         for one, other in itertools.combinations([name for name, _ in self.gradients], 2):
             first, second = self.fields[one], self.fields[other]
             if first.side == second.side and first.root != second.root:
-                cross = _cross_gradient(jacobian, first, second)
+                cross = _cross_gradient(jacobian, first, second) if are_coupled else 0.0
                 self.gradients |= {(one, other): cross, (other, one): cross}
 
     def measure(self, u: Array, time: float) -> list[Measured]:

@@ -45,6 +45,9 @@ class Patches:
         self._unknowns, self._layout = unknowns, layout
         balances = unknowns.statement.balances
         self.names = [v.equation for v in balances if v.equation in layout.blocks]
+        self._block_of = np.zeros(layout.size, dtype=int)
+        for block, name in enumerate(self.names):
+            self._block_of[layout.blocks[name]] = block
         counts, self._pieces = zip(*(_pieces(unknowns, name) for name in self.names), strict=True)
         self.piece_count: int = max(counts)
         sizes = summed(unknowns.comm, [len(unknowns.site(v.name).nodes) for v in balances])
@@ -79,6 +82,11 @@ class Patches:
     def _totals(self, nodes: Indices, values: Array | None = None) -> Array:
         return summed(self._unknowns.comm, np.bincount(self._patch[nodes], values, self._count))
 
+    def _reached(self, values: Array) -> list[int]:
+        """The numbers of the blocks in which a vector like the balances is not all 0."""
+        counts = np.bincount(self._block_of[values != 0], None, len(self.names))
+        return np.flatnonzero(summed(self._unknowns.comm, counts)).tolist()
+
     def stoichiometry(self, shares: Mapping[str, float], site: Site) -> list[Constraint]:
         """The constraints of a reaction that changes some blocks in these shares, at a site."""
         return [
@@ -99,12 +107,12 @@ class Patches:
         """The constraints D c = 0 of a dissipation D, added up over each patch and block."""
         layout, sizes = self._layout, [operator.absolute() for operator in operators]
         found: dict[tuple[int, int], Constraint] = {}
-        for column, name in enumerate(self.names):
-            ones = np.zeros(layout.size)
-            ones[layout.blocks[name]] = 1.0
+        everywhere = np.ones(layout.size)
+        for column in self._reached(sum((everywhere @ D for D in sizes), 0 * everywhere)):
+            ones = (self._block_of == column) * 1.0
             sums = [sum((D @ ones for D in group), 0 * ones) for group in (operators, sizes)]
-            for row, other in enumerate(self.names):
-                block = layout.blocks[other]
+            for row in self._reached(sums[1]):
+                block = layout.blocks[self.names[row]]
                 values, bounds = (self._totals(layout.node_of[block], s[block]) for s in sums)
                 for patch in np.flatnonzero(bounds).tolist():
                     entry = float(values[patch]), 100 * _ROUNDING * float(bounds[patch])

@@ -136,9 +136,13 @@ class Jacobian:
                 result[block.rows] += block.values
         return result
 
+    @functools.cached_property
+    def _own_dissipation(self) -> Array:
+        return self.own_nodal("dissipation")
+
     def relaxation(self, field: Variable) -> Array:
         """The L of a flow −L μ at each node of a field or a sector, in terms of its unknown."""
-        unknowns, loss = self.unknowns, self.own_nodal("dissipation")
+        unknowns, loss = self.unknowns, self._own_dissipation
         rates = np.zeros(unknowns.grid.nodes.size)
         for v in (v for v in field.balances if v.tie == "free"):
             site = unknowns.site(v.name)

@@ -4,6 +4,7 @@ A report leaves out any quantity that a reaction changes, even at a given rate. 
 `conservation` restores those as well, since it can count what such a reaction has brought.
 """
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -36,10 +37,22 @@ def _where(sector: Variable) -> str:
     return " and ".join(sector.extent.parts if sector.extent else ()) or "the rest"
 
 
-def _described(unknowns: Unknowns, patches: Patches, combination: Combination) -> Conserved:
+def _users(unknowns: Unknowns) -> dict[str, list[int]]:
+    """For each block of the balances, the numbers of the fields that have a share in it."""
+    found: dict[str, list[int]] = {}
+    for i, field in enumerate(unknowns.variables):
+        for v in field.balances:
+            found.setdefault(unknowns.balances.entries[v.equation].block, []).append(i)
+    return found
+
+
+def _described(
+    unknowns: Unknowns, patches: Patches, users: Mapping[str, list[int]], combination: Combination
+) -> Conserved:
     by_block = {patches.names[block]: value for (block, _), value in combination.items()}
     found: dict[Variable, float] = {}
-    for field in unknowns.variables:
+    for i in sorted({i for block in by_block for i in users[block]}):
+        field = unknowns.variables[i]
         present = [v for v in field.balances if v.name in patches.present]
         entries = [unknowns.balances.entries[v.equation] for v in present]
         weights = [by_block.get(entry.block, 0) * entry.weight for entry in entries]
@@ -79,7 +92,8 @@ class Ledger:
         blocks = sorted({(block, 0) for block, _ in patches.candidates})
         merged = ({(block, 0): entry for (block, _), entry in row.items()} for row in constraints)
         whole = solutions(blocks, merged).values()
-        self.combinations = [_described(unknowns, patches, combination) for combination in whole]
+        described = functools.partial(_described, unknowns, patches, _users(unknowns))
+        self.combinations = [*map(described, whole)]
 
         reported = solutions(patches.candidates, constraints).values()
         column = {candidate: i for i, candidate in enumerate(restored)}
@@ -89,7 +103,7 @@ class Ledger:
                 mixture[i, column[candidate]] = combination[candidate]
         self._mixture = mixture.tocsr()
         self._sizes = abs(self._mixture) @ sizes
-        names = (_described(unknowns, patches, combination).name for combination in reported)
+        names = (described(combination).name for combination in reported)
         known = {name for name, _ in self.combinations}
         self._names = np.array([n if n in known else f"{n} on some pieces" for n in names])
 

@@ -249,8 +249,10 @@ class Unknowns:
 
     def extents(self, u: Array) -> Array:
         """The least and the greatest value, by field."""
-        parts = (u[block] for block in self.fields.blocks.values())
-        ends = [(-part.min(initial=np.inf), part.max(initial=-np.inf)) for part in parts]
+        lengths = np.asarray(self._lengths)
+        starts, ends = lengths.cumsum() - lengths, np.full((len(lengths), 2), -np.inf)
+        ends[lengths > 0, 0] = -np.minimum.reduceat(u, starts[lengths > 0])
+        ends[lengths > 0, 1] = np.maximum.reduceat(u, starts[lengths > 0])
         return largest(self.comm, ends) * (-1, 1)
 
     def norms(self, v: Array) -> Array:

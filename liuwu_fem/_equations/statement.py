@@ -172,6 +172,8 @@ class Statement:
 
     def formula(self, text: float | str, on: Side, potentials: bool = False) -> Expression:
         """Parse a formula of the fields that exist on one side, the position and the time."""
+        if not isinstance(text, str):
+            return parse(text)
         names, barred = [*"xyzt"], dict[str, str]()
         for v in self.variables:
             if on == "bulk" and v.on == "wall":

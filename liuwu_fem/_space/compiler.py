@@ -8,8 +8,9 @@ from dolfinx import fem
 from dolfinx.mesh import EntityMap
 from ufl.algorithms import estimate_total_polynomial_degree
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
+from ufl.algorithms.formsplitter import FormSplitter
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
-from ufl.classes import ConstantValue, MultiIndex, Product
+from ufl.classes import ConstantValue, MultiIndex, Product, Zero
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from .._arrays import Indices
@@ -39,12 +40,30 @@ def _twin(constant: fem.Constant, mesh: ufl.Mesh) -> fem.Constant:
     return twin
 
 
+def _couplings(form: ufl.Form, arity: int) -> Iterator[tuple[int | None, ...]]:
+    """The part of each test function in a form, with that of each trial function it meets."""
+    tests = [argument for argument in form.arguments() if not argument.number()]
+    for test in tests:
+        others = {other: Zero(other.ufl_shape) for other in tests if other is not test}
+        if arity == 1:
+            yield (test.part(),)
+        else:
+            row = ufl.replace(form, others) if others else form
+            yield from ((test.part(), a.part()) for a in row.arguments() if a.number())
+
+
 def _blocks(whole: ufl.Form) -> Iterator[ufl.Form]:
+    """The blocks that a form has. `ufl.extract_blocks` would try every pair of a layout's parts."""
     if all(argument.part() is None for argument in whole.arguments()):
         yield whole
         return
-    for row in ufl.extract_blocks(whole):
-        yield from (b for b in (row if isinstance(row, tuple) else [row]) if b is not None)
+    arity, splitter = len({argument.number() for argument in whole.arguments()}), FormSplitter()
+    found: dict[tuple[int | None, ...], list[ufl.Integral]] = {}
+    for integral in whole.integrals():
+        for parts in dict.fromkeys(_couplings(form := ufl.Form([integral]), arity)):
+            found.setdefault(parts, []).extend(splitter.split(form, *parts).integrals())
+    blocks = (ufl.Form(found[parts]) for parts in sorted(found, key=lambda p: [i or 0 for i in p]))
+    yield from (block for block in blocks if len(block.arguments()) == arity)
 
 
 def _require_linear(block: ufl.Form) -> None:

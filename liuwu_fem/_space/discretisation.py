@@ -1,6 +1,7 @@
 """A domain as the solver sees it: nodes, quadrature weights and compiled forms."""
 
 import functools
+import weakref
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -51,6 +52,7 @@ class Discretisation:
         self.spaces = domain.bulk_space, domain.wall_space
         self.periodic_axes = domain._period.axes
         self.period, self.weight = domain._period, WEIGHTS[domain.symmetry]
+        self._arguments = weakref.WeakKeyDictionary[Layout, list[dict[str, ufl.Argument]]]()
         self._traced = Layout(self.nodes, [Entry("bulk", BULK), Entry("wall", WALL, "bulk")])
         u, v = ufl.TrialFunctions(domain.space), ufl.TestFunctions(domain.space)
         self.sides = self._site(v[BULK] * domain.dx_vertex), self._site(v[WALL] * domain.ds)
@@ -146,10 +148,13 @@ class Discretisation:
 
     def arguments(self, layout: Layout, number: int) -> dict[str, ufl.Argument]:
         """The test functions of a layout, for number 0, or its trial functions, for 1."""
-        return {
-            name: ufl.Argument(self.spaces[entry.side], number, part)
-            for part, (name, entry) in enumerate(layout.entries.items())
-        }
+        if layout not in self._arguments:
+            entries = [*enumerate(layout.entries.values())]
+            self._arguments[layout] = [
+                {e.name: ufl.Argument(self.spaces[e.side], n, part) for part, e in entries}
+                for n in (0, 1)
+            ]
+        return self._arguments[layout][number].copy()
 
     def function(self, side: int, values: Array | float = 0.0, name: str = "f") -> fem.Function:
         """A function with this local array. It needs no communication, so one rank may ask."""

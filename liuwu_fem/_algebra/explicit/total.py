@@ -1,5 +1,6 @@
 """The force or the gain, as expressions that a loop over some of its rows can evaluate."""
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ from ..._kernel.binding import literally
 from ..._kernel.operands import Operand, product
 from ..._kernel.packing import Packed
 from ..._kernel.store import Buffer, Call, Store
-from ..._parallel import anywhere
+from ..._parallel import anywhere, largest
 from ..._space.layout import Layout
 from ..._space.nodes import BULK
 from ..._space.operators import Operator, global_range
@@ -50,10 +51,22 @@ def _kept(matrix: sparse.csr_array, values: Array) -> sparse.csr_array:
     return result
 
 
-def _block_of(layout: Layout, numbers: Indices) -> Indices:
-    """The position among a layout's blocks of the one that holds each global number."""
-    sizes = layout.comm.allgather([block.stop - block.start for block in layout.blocks.values()])
-    return np.searchsorted(np.cumsum(sizes), numbers, side="right") % len(layout.blocks)
+class _Blocks:
+    """Finds the blocks of a layout that some global numbers are in."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout, self.numbers = layout, global_range(layout.comm, layout.size)
+        sizes = [block.stop - block.start for block in layout.blocks.values()]
+        self._names, self._ends = [*layout.blocks], np.cumsum(layout.comm.allgather(sizes))
+
+    def of(self, numbers: Indices) -> Indices:
+        """The position among the blocks of the one that holds each number."""
+        return np.searchsorted(self._ends, numbers, side="right") % len(self._names)
+
+    def met(self, numbers: Indices) -> dict[str, int]:
+        """The name and the position of each block that holds any of some rank's numbers."""
+        counts = largest(self.layout.comm, np.bincount(self.of(numbers), None, len(self._names)))
+        return {self._names[i]: i for i in np.flatnonzero(counts).tolist()}
 
 
 class Total:
@@ -68,21 +81,36 @@ class Total:
         bulk = space.unknowns.grid.sides[BULK]
         self._everywhere = [term for term in formulas if term.site is bulk]
         self._on_sites = [term for term in formulas if term.site is not bulk]
-        self._products: list[_Product] = []
+        self._rows = _Blocks(layout)
+        self._products: dict[str, list[_Product]] = {}  # by the block of their rows
         self._sums: dict[str, Array] = {}  # by the block that they multiply
 
     def add_matrices(self, operators: list[Operator], vector: Vector, sign: float) -> None:
         parts: dict[tuple[str, bool], list[sparse.csr_array]] = {}
+        columns = _Blocks(vector.layout)
         for operator in operators:
-            for key, part in self._split(sign * operator.rows(), vector.layout):
+            for key, part in self._split(sign * operator.rows(), columns):
                 parts.setdefault(key, []).append(part)
         for (name, has_own), found in parts.items():
             own = self._own(vector.layout, name) if has_own else None
             matrix = localised(sum(found[1:], found[0]), vector.store)
-            self._products.append(_Product(matrix, vector.buffer, own))
+            self._keep(_Product(matrix, vector.buffer, own))
 
     def add_product(self, operator: Operator, store: Store, buffer: Buffer) -> None:
-        self._products.append(_Product(localised(operator.rows(), store), buffer, None))
+        self._keep(_Product(localised(operator.rows(), store), buffer, None))
+
+    def _keep(self, found: _Product) -> None:
+        for block in self._rows.met(self._rows.numbers[np.diff(found.matrix.indptr) > 0]):
+            self._products.setdefault(block, []).append(found)
+
+    @functools.cached_property
+    def _summed(self) -> dict[str, list[str]]:
+        """For each block of the rows, the blocks whose sums are not 0 there."""
+        found: dict[str, list[str]] = {}
+        for name, sums in self._sums.items():
+            for block in self._rows.met(self._rows.numbers[sums != 0]):
+                found.setdefault(block, []).append(name)
+        return found
 
     def _own(self, columns: Layout, name: str) -> Indices:
         """For each row, the unknown of a block at the row's node, or −1 if it has none there."""
@@ -91,18 +119,15 @@ class Total:
         return places[self._layout.node_of]
 
     def _split(
-        self, matrix: sparse.csr_array, columns: Layout
+        self, matrix: sparse.csr_array, columns: _Blocks
     ) -> Iterator[tuple[tuple[str, bool], sparse.csr_array]]:
         """Split a matrix by the block of each column, and by whether the row's node is in it."""
         comm, size = self._space.comm, matrix.shape[0]
         row = np.repeat(np.arange(size), np.diff(matrix.indptr))
-        numbers = np.append(global_range(comm, columns.size), -1)
-        block_of = _block_of(columns, matrix.indices)
-        for i, name in enumerate(columns.blocks):
+        numbers, block_of = np.append(columns.numbers, -1), columns.of(matrix.indices)
+        for name, i in columns.met(matrix.indices[matrix.data != 0]).items():
             values = matrix.data * (block_of == i)
-            if not anywhere(comm, values.any()):
-                continue
-            own = numbers[self._own(columns, name)][row]
+            own = numbers[self._own(columns.layout, name)][row]
             sums, sizes = (np.bincount(row, v * (own >= 0), size) for v in (values, np.abs(values)))
             self._sums[name] = self._sums.get(name, 0) + sums * (np.abs(sums) > _ROUNDING * sizes)
             for has_own, mask in ((True, (own >= 0) & (own != matrix.indices)), (False, own < 0)):
@@ -112,15 +137,18 @@ class Total:
     def at(self, block: str, view: View, divisors: Array) -> Expression:
         """An expression for a block's rows at some nodes, divided by `divisors`.
 
-        It lacks the terms on the wall and on parts of the boundary, which `on_sites` adds.
+        It lacks the terms on the wall and on parts of the boundary, which `on_sites` adds. Every
+        call of `add_matrices` must come before the first of this.
         """
         space, rows = self._space, self._layout.at(block, view.nodes)
         terms: list[Expression] = []
-        for matrix, buffer, own in self._products:
+        holder = self._layout.entries[block].block
+        for matrix, buffer, own in self._products.get(holder, ()):
             if anywhere(space.comm, (picked := scaled_rows(matrix, rows, divisors)).nnz):
                 terms.append(product(Packed(picked, None if own is None else own[rows]), buffer))
-        for name, sums in self._sums.items():
-            if (factor := space.coefficient(sums[rows] / divisors, view.nodes)).value != 0:
+        for name in self._summed.get(holder, ()):
+            factor = space.coefficient(self._sums[name][rows] / divisors, view.nodes)
+            if factor.value != 0:
                 terms.append(literally("*", factor, view[name]))
         for _, site, formula in (term for term in self._everywhere if term.block == block):
             terms.append(
