@@ -90,7 +90,7 @@ def test_ufl_agrees_with_numpy():
         ("9" * 400, "not finite"),
         ("(" * 300 + "x" + ")" * 300, "limit"),
         ("-" * 5000 + "x", "nest"),
-        ("x+" * 20_000 + "x", "limit"),
+        ("x+" * 50_000 + "x", "limit"),
     ],
     ids=lambda value: value[:20],
 )

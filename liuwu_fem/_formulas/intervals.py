@@ -126,11 +126,15 @@ def _of_pattern(pattern: Pattern, place: list[Interval]) -> Interval:
 
 
 def enclosure(
-    formula: Expression, variables: Mapping[str, Interval], rounding: bool = False
+    formula: Expression,
+    variables: Mapping[str, Interval],
+    rounding: bool = False,
+    known: dict[Expression, Interval] | None = None,
 ) -> Interval:
     """Bounds on the formula's values. With `rounding`, they also cover the errors of arithmetic.
 
-    The bounds are NaN where the formula is defined nowhere in the range.
+    The bounds are NaN where the formula is defined nowhere in the range. `known` keeps the bounds
+    of every node, for other formulas that share some.
     """
 
     def rule(node: Expression, operands: list[Interval]) -> Interval:
@@ -144,4 +148,4 @@ def enclosure(
         return Interval(low, high)
 
     with np.errstate(all="ignore"):
-        return formula.fold(rule)
+        return formula.fold(rule, known)

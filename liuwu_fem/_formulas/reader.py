@@ -12,7 +12,7 @@ from collections.abc import Iterable, Mapping
 from .._errors import InputError, brief, number, suggestion
 from .expression import ELEMENTARY, INVERSES, Expression, Term, apply, expression, nodes, variable
 
-MAX_LENGTH = 20_000
+MAX_LENGTH = 100_000
 MAX_NESTING = 100
 MAX_EXPONENT = 1000
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._arrays import Array, Indices, compact
-from ..._formulas.expression import Expression, expression
+from ..._formulas.expression import Expression, expression, nodes, variable
 from ..._kernel.binding import Binding
 from ..._kernel.loop import Loop
 from ..._kernel.operands import Operand, entries, given, scalar
@@ -12,6 +12,7 @@ from ..._parallel import anywhere, extent, total
 from ..._space.layout import Layout
 from ..._space.nodes import BULK, WALL
 from ..unknowns import Unknowns
+from .feed import Feed, with_train_replaced
 
 
 class Vector:
@@ -40,6 +41,7 @@ class Workspace:
         fields, potentials: the stage at which the rate is taken, and its potentials.
         numbers: the time, and after it the coefficients of the stage.
         work: the cost of each call, in nanoseconds of one typical core.
+        feeds: the feed that fills each of some operands.
         stores: the stores that must be allocated once the loops are made.
     """
 
@@ -50,6 +52,7 @@ class Workspace:
         self.stores = [self.fields.store, self.potentials.store]
         self.numbers = Buffer(np.zeros(6))
         self.work: dict[Call, float] = {}
+        self.feeds: dict[Expression, Feed] = {}
         self._loops: list[Loop] = []
 
     def loop(self, size: int, assignments: list[tuple[Operand, Expression]]) -> list[Call]:
@@ -58,7 +61,10 @@ class Workspace:
         self._loops.append(loop := Loop(self.comm, size, assignments))
         own = (0.1 if self.is_grid else 0.4) * loop.entries + 0.025 * loop.operations
         self.work[loop.run] = 350 + total(self.comm, own)
-        return [loop.run]
+        read = nodes(value for _, value in assignments) if self.feeds else []
+        feeds = [self.feeds[node] for node in read if node in self.feeds]
+        self.work |= {feed.fill: feed.work for feed in feeds}
+        return [*(feed.fill for feed in feeds), loop.run]
 
     def coefficient(self, values: Array, nodes: Indices) -> Expression:
         """An operand that reads the values, or a number if they are the same in all the bulk."""
@@ -69,19 +75,29 @@ class Workspace:
         return expression(high) if is_uniform else given(values)
 
 
-class View(dict[str, Expression]):
-    """The blocks of x, and the time, as operands of a loop over some nodes.
-
-    Attributes:
-        value: turns a formula of them into an expression for that loop.
-    """
+class View(dict[str, Operand]):
+    """The blocks of x, and the time, as operands of a loop over some nodes."""
 
     def __init__(self, space: Workspace, nodes: Indices) -> None:
         super().__init__(t=scalar(space.numbers, 0))
-        self._space, self.nodes, points = space, nodes, space.unknowns.grid.nodes.points
-        self.value = Binding(self.__getitem__, lambda: points[:, nodes]).value
+        self._space, self.nodes = space, nodes
+        self._binding = Binding(self.__getitem__, self._points)
 
-    def __missing__(self, name: str) -> Expression:
+    def _points(self) -> Array:
+        return self._space.unknowns.grid.nodes.points[:, self.nodes]
+
+    def _fed(self, train: Expression) -> Expression:
+        feed = Feed(self._space.comm, train, self._points(), self)
+        self[name := f"#fed{len(self._space.feeds)}"] = feed.operand
+        self._space.feeds[feed.operand] = feed
+        return variable(name)
+
+    def value(self, formula: Expression) -> Expression:
+        """Turn a formula into an expression for that loop."""
+        short = with_train_replaced(self._space.comm, formula, self._points, self._fed)
+        return self._binding.value(short)
+
+    def __missing__(self, name: str) -> Operand:
         is_field = name in self._space.unknowns.roots
         vector = self._space.fields if is_field else self._space.potentials
         self[name] = vector.at(name, self.nodes)

@@ -8,7 +8,8 @@ from mpi4py import MPI
 from ..._arrays import Array
 from ..._errors import InputError
 from ..._formulas.expression import Expression
-from ..._formulas.program import Program, at_points
+from ..._formulas.program import at_points
+from ..._formulas.timeline import TimedProgram
 from ..._parallel import together
 from ..._space.discretisation import Site
 from ..unknowns import Unknowns
@@ -32,7 +33,7 @@ class Sampler:
     def __init__(self, unknowns: Unknowns, formulas: Sequence[Expression], site: Site) -> None:
         names = sorted({name for formula in formulas for name in blocks_in(formula)})
         self._places = [unknowns.at(name, site) for name in names]
-        self._program = Program(formulas, ["t", *names], at_points(site.points))
+        self._program = TimedProgram(formulas, names, at_points(site.points))
 
     def __call__(self, x: Array, t: float) -> list[Array]:
         """The value of each formula: an array, or a number where it does not vary."""

@@ -8,7 +8,8 @@ import ufl
 from ..._arrays import Array
 from ..._errors import InputError, RunError
 from ..._formulas.expression import Expression
-from ..._formulas.program import Program, at_points
+from ..._formulas.program import at_points
+from ..._formulas.timeline import TimedProgram
 from ..._parallel import largest, together
 from ..._space.discretisation import Discretisation
 from ..._space.quadratic import quadratic_vectors
@@ -19,7 +20,7 @@ class Sampled:
 
     def __init__(self, formulas: Sequence[Expression], points: Array) -> None:
         self._shape = *points.shape[:-1], len(formulas)
-        self._program = Program(formulas, ["t"], at_points(np.moveaxis(points, -1, 0)))
+        self._program = TimedProgram(formulas, [], at_points(np.moveaxis(points, -1, 0)))
 
     def __call__(self, t: float) -> Array:
         result = np.empty(self._shape)
