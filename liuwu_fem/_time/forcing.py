@@ -1,15 +1,20 @@
 """Following whatever depends on t: where it switches, and how long a step may be to see it."""
 
+import functools
 import math
 from collections import ChainMap
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from mpi4py import MPI
 
 from .._algebra.system import System
 from .._arrays import Array
-from .._formulas.signals import Signal, Survey, time_parts
+from .._formulas.course import Survey
+from .._formulas.signals import Signal
+from .._formulas.time_parts import time_parts
 from .._parallel import largest, summed
+from .fits import Fits
 
 _NUDGE = 4e-13  # of t: this far from a switch, a formula is certainly on one side of it
 _SETTLED = 1e-9  # of a signal's range over the run
@@ -17,6 +22,11 @@ _FEW_KINDS = 16  # of node that switch at times of their own, for steps still to
 # Where nodes switch one by one, errors of either sign cancel, and only a step that ends between
 # two switches is exact. Their scale is this multiple of the signal's whole integral.
 _ROUGH = 10.0
+_FIT_SHARE = 0.01  # of the tolerance, for the error of a polynomial that stands for a signal
+
+
+def _greatest(comm: MPI.Comm, value: float) -> float:
+    return float(largest(comm, value)[0])
 
 
 class Forcing:
@@ -28,8 +38,9 @@ class Forcing:
 
     def __init__(self, system: System) -> None:
         self._comm = system.comm
+        greatest = functools.partial(_greatest, self._comm)
         self._signals = [
-            (formula.label, Signal(part, formula.site.points))
+            (formula.label, Signal(part, formula.site.points, greatest))
             for formula in system.formulas
             for part in time_parts(formula.expression)
         ]
@@ -38,8 +49,11 @@ class Forcing:
             kinds = ChainMap(*self._comm.allgather(signal.kinds_of_point(_FEW_KINDS + 1)))
             if len(kinds) <= _FEW_KINDS:
                 signal.switch_as_at(kinds.values())
-        self._start = self._end = self._switch = 0.0
+        self._start = self._end = 0.0
         self._surveys: list[Survey] = []
+        self._fits: list[Fits] = []
+        self._active = np.array([signal.active for _, signal in self._signals]).reshape(-1, 2)
+        self._switches = np.zeros(len(self._switching))  # the next of each
 
     def __bool__(self) -> bool:
         return bool(self._signals)
@@ -56,22 +70,34 @@ class Forcing:
 
     def begin(self, start: float, end: float) -> None:
         """Survey each signal over the whole run, to learn its scale."""
-        self._start, self._end, self._switch = start, end, -math.inf
-        self._surveys = [signal.survey(start, end, 1e-3) for _, signal in self._signals]
+        self._start, self._end, self._surveys, self._fits = start, end, [], []
+        self._switches[:] = -math.inf
+        for (_, signal), active in zip(self._signals, self._active, strict=True):
+            signal.find_active(start, end)
+            active[:] = signal.active
+            self._surveys.append(whole := signal.survey(start, end, 1e-3))
+            amount = float(self._norms(signal, [whole.absolute])[0])
+            self._fits.append(Fits(self._comm, signal, start, end, amount))
+
+    def _alive(self, start: float, end: float) -> list[int]:
+        """The numbers of the signals that may change between two times."""
+        return np.flatnonzero((self._active[:, 0] <= end) & (start <= self._active[:, 1])).tolist()
 
     def _after(self, time: float) -> float:
         return time * (1 + _NUDGE) or 1e-30 * self._end
 
     def next_stop(self, time: float, stop: float) -> float:
         """The first switch after this time, or the next stop if that comes sooner."""
-        if self._switch <= (after := self._after(time)):
-            found = (signal.first_switch(after, self._end) for signal in self._switching)
-            self._switch = min(found, default=math.inf)
-        return self._switch if self._switch < stop * (1 - _NUDGE / 2) else stop
+        after = self._after(time)
+        for i in np.flatnonzero(self._switches <= after):
+            self._switches[i] = self._switching[i].first_switch(after, self._end)
+        switch = float(self._switches.min(initial=math.inf))
+        return switch if switch < stop * (1 - _NUDGE / 2) else stop
 
     def switches_at(self, time: float) -> bool:
         before, after = time * (1 - _NUDGE), self._after(time)
-        return any(signal.switches_between(before, after) for signal in self._switching)
+        alive = (self._signals[i][1] for i in self._alive(before, after))
+        return any(s.has_switches and s.switches_between(before, after) for s in alive)
 
     def inside(self, time: float, start: float, end: float) -> float:
         """Move a time in a step just clear of the step's ends, where a formula may switch."""
@@ -99,44 +125,55 @@ class Forcing:
         """
         worst, end = 0.0, start + tau
         first, last = (self.inside(time, start, end) for time in (start, end))
-        for (_, signal), whole in zip(self._signals, self._surveys, strict=True):
+        times = np.array([self.inside(start + c * tau, start, end) for c in places])
+        rule = np.array([weights, weights * places])
+        for i in self._alive(first, last):
+            if (signal := self._signals[i][1]).is_constant(first, last):
+                continue
             share = max(tau / (self._end - self._start), _ROUGH * signal.switches_by_place)
-            usual = share * whole.absolute
-            negligible = 0.1 * tolerance * largest(self._comm, usual.max(initial=0))[0]
-            found = signal.survey(first, last, 0.1 * tolerance, negligible)
-            values = np.array([signal(self.inside(start + c * tau, start, end)) for c in places])
-            integral, moment = (last - first) * np.array([weights, weights * places]) @ values
-            gaps = integral - found.integral, (moment - found.moment) / 10
-            *errors, own, typical = self._norms(signal, [*gaps, found.absolute, usual])
-            if 0 < max(errors) < math.inf:  # a value that is not finite is the scheme's to report
-                worst = max(worst, max(errors) / (tolerance * max(own, typical, 1e-300)))
+            if fit := self._fits[i].over(first, last, _FIT_SHARE * tolerance):
+                integral, moment, own = fit.norms(first, last, times, rule)
+                typical = share * self._fits[i].amount
+            else:
+                usual = share * self._surveys[i].absolute
+                negligible = 0.1 * tolerance * _greatest(self._comm, usual.max(initial=0))
+                found = signal.survey(first, last, 0.1 * tolerance, negligible)
+                sums = (last - first) * rule @ [signal(time) for time in times]
+                gaps = sums[0] - found.integral, sums[1] - found.moment / (last - first)
+                integral, moment, own, typical = self._norms(signal, [*gaps, found.absolute, usual])
+            # A value that is not finite is the scheme's to report.
+            if 0 < (error := max(integral, moment / 10)) < math.inf:
+                worst = max(worst, error / (tolerance * max(own, typical, 1e-300)))
         return worst
 
     def is_settled(self, time: float, until: float) -> bool:
         """Whether no signal changes from just before this time to just before a later one."""
         if self._after(time) >= until:
             return True
-        for (_, signal), whole in zip(self._signals, self._surveys, strict=True):
-            rest = signal.survey(time * (1 - _NUDGE), until * (1 - _NUDGE), 1e-12)
-            left, ever = self._norms(signal, [rest.most - rest.least, whole.most - whole.least])
-            if left > _SETTLED * ever:
-                return False
+        first, last = time * (1 - _NUDGE), until * (1 - _NUDGE)
+        for i in self._alive(first, last):
+            signal, whole = self._signals[i][1], self._surveys[i]
+            for rest in signal.surveys(first, last, 1e-12):
+                left, ever = self._norms(signal, [rest.most - rest.least, whole.most - whole.least])
+                if left > _SETTLED * ever:
+                    return False
         return True
+
+    def _peak(self, whole: Survey) -> tuple[float, float]:
+        sizes = np.maximum(np.abs(whole.most), np.abs(whole.least)), whole.absolute
+        size, amount = largest(self._comm, [array.max(initial=0) for array in sizes]).tolist()
+        _, time = max(self._comm.allgather((whole.farthest, whole.peak)))
+        return time, amount / size if size else 0.0
 
     def peaks(self) -> Iterator[tuple[float, float]]:
         """Yield when each signal is farthest from its start, and for about how long."""
-        for whole in self._surveys:
-            size = np.maximum(np.abs(whole.most), np.abs(whole.least)).max(initial=0)
-            length = whole.absolute.max(initial=0) / size if size else 0.0
-            _, time, length = max(self._comm.allgather((size, whole.peak, float(length))))
-            yield time, length
+        return map(self._peak, self._surveys)
 
     def unresolved(self, dt: float) -> list[str]:
         """The formulas that change much more within a fixed step than its two ends show."""
         labels = []
-        for (label, signal), whole, (peak, _) in zip(
-            self._signals, self._surveys, self.peaks(), strict=True
-        ):
+        for (label, signal), whole in zip(self._signals, self._surveys, strict=True):
+            peak, _ = self._peak(whole)
             for time in (peak, *np.linspace(self._start, self._end, 6, endpoint=False)):
                 start = max(math.floor(time / dt) * dt, self._start)
                 end = min(
