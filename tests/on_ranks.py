@@ -95,6 +95,19 @@ solver._GATHERED_UP_TO[2] = 0
 run("mumps", oblong, Model(0.2))
 run("fields-mumps", ring, several, Implicit(5e-4), 0.001)
 
+# Only one rank has nodes on the left, where a train of pulses and a smooth wave come in.
+train = " + ".join(f"({i} < 1e3*t < {i + 0.5}) * exp(-(y + {i}*t)^2)" for i in range(20))
+rates = f"({train}) * (2 - phi)", "sin(500*t + y)"
+inflow = [terms.Reaction(rate, {"phi": 1}, on=["left"]) for rate in rates]
+spot = {"phi": "where(5e-4 < t < 1e-3, 100, 0) * exp(-(x - 1e3*t)^2)"}
+for name, scheme in {"implicit": Implicit(), "chebyshev": Chebyshev()}.items():
+    fed = Equations([Field("phi", diffusion=1, initial="x")], inflow)
+    line = Domain.rectangle((6, 1), (12, 1), walls=[])
+    simulation = Simulation(line, fed, sources=spot, scheme=scheme)
+    with Writer(simulation, folder / f"pulses-{name}") as writer:
+        for state in simulation.run(0.002):
+            writer.write(state)
+
 psi = Simulation(oblong, Model(1), "x + 3*y").state.psi
 stiffness = forms.surface_gradient(oblong, psi) ** 2
 values = [round(oblong.integral(stiffness * ds), 10) for ds in (oblong.ds, oblong.ds("left"))]
