@@ -9,6 +9,7 @@ dependencies:
   # the solver
   - fenics-dolfinx 0.11.*
   - fenics-ufl
+  - cffi
   - petsc * real*
   - petsc4py
   - mpi4py
@@ -18,10 +19,14 @@ dependencies:
   - scipy
   - python-gmsh
   - threadpoolctl
+  # case files
+  - charset-normalizer
+  - tomli >=2.4  # reads TOML 1.1
   - tomli-w
   # meshes in other formats than gmsh's
-  - meshio
   - h5py * mpi_mpich*
+  # images as data
+  - tifffile
   # pictures
   - pyvista
   - mesalib  # draws with no display
@@ -32,6 +37,7 @@ dependencies:
   - pytest
   - pytest-timeout
   - pytest-xdist
+  - meshio  # writes the tests' samples
   - pandas
   - sympy
   - ruff

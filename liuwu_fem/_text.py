@@ -1,9 +1,14 @@
 """Reading files that people wrote, in whatever encoding their editor chose."""
 
-import codecs
+import math
 from pathlib import Path
 
+from charset_normalizer import from_bytes
+
 from ._errors import InputError, suggestion
+
+# Any bytes are Latin-1, so a comment in some other encoding does no harm.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "cp1252", "latin_1"]
 
 
 def read_bytes(path: Path, limit: float) -> bytes:
@@ -28,14 +33,8 @@ def read_bytes(path: Path, limit: float) -> bytes:
 
 def decode(content: bytes) -> str:
     """Decode UTF-8, UTF-16 or Windows-1252, and give every line the same ending."""
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in content[:2]:
-        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
-    else:
-        encoding = "utf-8-sig"
-    try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError:
-        text = content.decode("cp1252", errors="replace")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    # Formulas and tables of numbers look like noise beside prose, so nothing is refused as noise.
+    match = from_bytes(
+        content, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False
+    ).best()
+    return str(match).replace("\r\n", "\n").replace("\r", "\n")

@@ -1,10 +1,11 @@
 """Reading a case file's TOML as people really type it, and looking keys up in the result."""
 
 import re
-import tomllib
 import uuid
 from collections.abc import Iterator, Mapping
 from typing import Any, TypeAlias
+
+import tomli
 
 from .._errors import InputError, Problems, brief, folded
 from .._formulas.reader import names_in, spellings
@@ -17,8 +18,8 @@ UNREADABLE = f"?{uuid.uuid4().hex}"
 _COMMA = "has a decimal comma. Write decimals with a point: 0.5, not 0,5."
 
 _MOST_REPAIRS = 30
-_MOST_LINES = 100  # of one inline table
 _ASSIGNMENT = re.compile(r"(\s*[\w.\-\"' ]+?\s*=)(.*)")
+_PATH = re.compile(r'(?i)\b(?:file|facets|from)[ \t]*=[ \t]*"[^"\n]*"(?=[ \t]*(?:[,}#\n]|\Z))')
 _TYPOGRAPHY = str.maketrans("“”„‘’\u00a0\u202f−", '"""\'\'  -')
 _STRING_OR_COMMENT = re.compile(r"\"[^\"]*\"|'[^']*'|#.*")
 
@@ -30,30 +31,35 @@ def _repaired(line: str) -> str:
         word = match[0]
         if word[0] in "\"'#":
             return word.replace("\\", "/")
-        if word[0] == ",":
-            return ""
         if word.lower() in ("true", "false", "inf"):
             return word.lower()
         return re.sub(r"\.(?!\d)", ".0", "0" * (word[0] == ".") + word)
 
-    slips = r"|(?<![\w.])(?:\.\d+|\d+\.(?!\d))|\b(?i:true|false|inf)\b|,(?=\s*})"
+    slips = r"|(?<![\w.])(?:\.\d+|\d+\.(?!\d))|\b(?i:true|false|inf)\b"
     return re.sub(_STRING_OR_COMMENT.pattern + slips, mend, line.translate(_TYPOGRAPHY))
 
 
-def _join_inline_table(lines: list[str], first: int) -> bool:
-    """Join the lines of a { table } that spans several, and return whether there was one."""
-    joined, depth = "", 0
-    for last, line in enumerate(lines[first : first + _MOST_LINES], start=first):
+def _with_slashes(text: str) -> str:
+    """Turn the single backslashes of a path into slashes, or TOML would read \\t as a tab."""
+
+    def mend(path: re.Match[str]) -> str:
+        return re.sub(r"(\\\\|\\u[0-9a-fA-F]{4})|\\", lambda found: found[1] or "/", path[0])
+
+    return _PATH.sub(mend, text)
+
+
+def _table_around(lines: list[str], index: int) -> range | None:
+    """The lines of a long { table } that holds a line. Of one that never ends, only the first."""
+    first, depth = 0, 0
+    for number, line in enumerate(lines):
         code = _STRING_OR_COMMENT.sub("", line)
-        depth += code.count("{") - code.count("}")
-        joined += " " + _STRING_OR_COMMENT.sub(lambda m: "" if m[0][0] == "#" else m[0], line)
-        if last > first and code.lstrip().startswith("["):
-            return False
-        if depth <= 0:
-            if last > first:
-                lines[first : last + 1] = [joined, *[""] * (last - first)]
-            return last > first
-    return False
+        first = first if depth else number
+        if depth and number >= index and code.lstrip().startswith("["):
+            break
+        depth = max(depth + code.count("{") - code.count("}"), 0)
+        if not depth and number >= index:
+            return range(first, number + 1) if number > first else None
+    return range(first, first + 1) if depth else None
 
 
 def _complaint(line: str, error: Exception) -> str:
@@ -71,7 +77,7 @@ def _complaint(line: str, error: Exception) -> str:
 
 def parse_toml(text: str, problems: Problems) -> Document:
     """The file's tables. A line that cannot be read is noted and passed over."""
-    lines = text.split("\n")
+    lines = _with_slashes(text).split("\n")
     for number, line in enumerate(lines, start=1):
         code = _STRING_OR_COMMENT.sub("", line)
         if re.search(r"\[\s*-?\d+,\d+([,;]\s+-?\d+(,\d+)?)+\s*\]", code):
@@ -79,10 +85,10 @@ def parse_toml(text: str, problems: Problems) -> Document:
             lines[number - 1] = _blanked(line)
     for _ in range(_MOST_REPAIRS):
         try:
-            return tomllib.loads("\n".join(lines))
+            return tomli.loads("\n".join(lines))
         except (RecursionError, ValueError) as error:
             place = re.search(r"at line (\d+)", str(error))
-            if not isinstance(error, tomllib.TOMLDecodeError):
+            if not isinstance(error, tomli.TOMLDecodeError):
                 problems.add("a value is too long or too deeply nested. Simplify it.")
                 break
             index = int(place[1]) - 1 if place else len("\n".join(lines).rstrip().split("\n")) - 1
@@ -90,7 +96,11 @@ def parse_toml(text: str, problems: Problems) -> Document:
             if _repaired(line) != line:
                 lines[index] = _repaired(line)
                 continue
-            if _join_inline_table(lines, index):
+            if table := _table_around(lines, index):  # it is passed over as a whole
+                at = index if index in table else table.start
+                problems.add(f"line {at + 1}: {_complaint(lines[at], error)}")
+                blanks = [_blanked(lines[table.start]), *[""] * (len(table) - 1)]
+                lines[table.start : table.stop] = blanks
                 continue
             if line != _blanked(line):
                 problems.add(f"line {index + 1}: {_complaint(line, error)}")
@@ -149,7 +159,7 @@ def names_used(document: Document) -> set[str]:
 def read_value(text: str) -> object:
     """Read text as a TOML value, or return it unchanged if it is not one."""
     try:
-        (value,) = tomllib.loads(f"value = {_repaired(text)}").values()
+        (value,) = tomli.loads(f"value = {_repaired(text)}").values()
     except (ValueError, RecursionError):
         return text
     return value
