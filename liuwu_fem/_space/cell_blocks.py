@@ -14,6 +14,7 @@ from .mesh_data import Group, MeshData, mended, rows_in, sides_of, split_quadril
 _MOST_GROUPS = 10_000
 _CELLS_PER_NODE = 16  # twice what tetrahedra have, for a file that lists facets too
 _GROUP_ARRAY = "gmsh:physical"  # as meshio names it. Its other arrays from gmsh are no groups
+_FAMILY_ARRAY = "cell_tags"  # as meshio names the tags of a MED file
 DAMAGED = "it is damaged, or cut short. Copy it or save it again."
 
 
@@ -78,6 +79,8 @@ def simplices(points: Array, block: Block, notices: dict[str, None]) -> Indices:
 def _in_space(points: Array | None) -> Array:
     if points is None or points.ndim != 2 or not 0 < points.shape[1] <= 3:
         raise InputError("it holds no nodes. Name the file that has the mesh itself.")
+    if points.dtype.kind not in "iuf":
+        raise InputError(DAMAGED)
     return np.pad(points.astype(float), [(0, 0), (0, 3 - points.shape[1])])
 
 
@@ -98,13 +101,18 @@ def _is_tags(name: str, values: Array) -> bool:
 
 
 def _tagged(facets: list[Block]) -> Iterator[tuple[str, Block]]:
-    """The facets under each value of an array of whole numbers. A negative value is no tag."""
+    """The facets under each value of an array of whole numbers.
+
+    A −1 marks a facet that has no tag, unless other tags are negative too, as SALOME's all are.
+    """
     names = {name: None for block in facets for name in block.arrays}
     arrays = [n for n in names if all(_is_tags(n, b.arrays[n]) for b in facets if n in b.arrays)]
     for name in arrays:
-        for block in (block for block in facets if name in block.arrays):
+        blocks = [block for block in facets if name in block.arrays]
+        is_signed = name == _FAMILY_ARRAY or any((b.arrays[name] < -1).any() for b in blocks)
+        for block in blocks:
             values = block.arrays[name].ravel()
-            if len(tags := np.unique(values[values >= 0])) > _MOST_GROUPS:
+            if len(tags := np.unique(values[is_signed | (values >= 0)])) > _MOST_GROUPS:
                 raise InputError(
                     f"its array {name!r} has over {_MOST_GROUPS:,} different tags for the facets. "
                     "Save the mesh without that array."
@@ -154,6 +162,7 @@ def _sets_apart(points: Array, dimension: int, facets: Contents) -> dict[str, li
     return sets
 
 
+@np.errstate(all="ignore")  # coordinates that are not finite are refused at the end
 def assembled(contents: Contents, facets: Contents | None = None) -> MeshData:
     """The cells of the highest dimension, and the groups of facets, perhaps of a second file."""
     dimension = max((b.kind.dimension for b in contents.blocks if len(b.nodes)), default=0)

@@ -227,7 +227,7 @@ class Domain:
         facets: str | os.PathLike[str] | None = None,
         **options: Unpack[_Options],
     ) -> Domain:
-        """Read an MSH, XDMF, VTU or Abaqus file, or mesh a .geo file with cells of at most `h`.
+        """Read an MSH, MED, XDMF, VTU or Abaqus file, or mesh a .geo with cells of at most `h`.
 
         Its groups, tags or sets name the parts, unless `facets` gives a second file with those.
         """

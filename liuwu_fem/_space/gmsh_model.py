@@ -66,7 +66,7 @@ def extract(
     if not len(cells):
         raise InputError(_NO_CELLS)
     groups = [
-        Group(model.getPhysicalName(dim, n) or str(n), n, elements(dim, members(dim, n)))
+        Group(model.getPhysicalName(dim, n).rstrip() or str(n), n, elements(dim, members(dim, n)))
         for dim, n in model.getPhysicalGroups(dimension - 1)
     ]
     shifts = [np.empty((0, 3)), *(file[dimension - 1] for file in joined if dimension - 1 in file)]

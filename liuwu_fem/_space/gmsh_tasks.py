@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._errors import InputError
-from . import geo_script, msh_format
+from . import geo_script, med_format, msh_format
 from .gmsh_model import extract, shifts_between
 from .limits import too_large
 from .mesh_data import MeshData
@@ -129,6 +129,11 @@ def _mend(file: Path, is_main: bool) -> dict[int, Array]:
 def mesh(path: Path, h: float | None, most_nodes: float) -> MeshData:
     if path.suffix == ".msh":
         return extract(gmsh.model, joined=[_mend(path, True)])
+    for file in (f for f in path.parent.iterdir() if f.suffix.lower() == ".med"):
+        med_format.check(file)
+    if path.suffix == ".med":
+        gmsh.open(str(path))
+        return extract(gmsh.model)
     joined = [_mend(f, False) for f in sorted(path.parent.iterdir()) if f.suffix.lower() == ".msh"]
     gmsh.open(str(path))
     if (scale := gmsh.option.getNumber("Mesh.ScalingFactor")) == 0:

@@ -10,7 +10,7 @@ from .copies import Copies
 from .geo_files import gathered_files, prepared
 from .mesh_data import MeshData
 
-_GMSH = (".msh", ".geo")
+_GMSH = (".msh", ".geo", ".med")
 _FORMATS = {
     **dict.fromkeys([".xdmf", ".xmf"], xdmf_format),
     **dict.fromkeys([".vtu", ".vtk"], vtk_format),
@@ -50,8 +50,8 @@ def _check_kinds(path: Path, h: float | None, facets: Path | None) -> None:
         raise InputError(f"{path} holds only arrays. Name the .xdmf file that describes them.")
     if kind not in (*_GMSH, *_FORMATS):
         raise InputError(
-            f"{path}: a mesh file must be one of {', '.join([*_GMSH, *_FORMATS])}. Convert it with "
-            "gmsh or meshio."
+            f"{path}: a mesh file must be one of {', '.join([*_GMSH, *_FORMATS])}. Open it in "
+            "gmsh, and save it as .msh."
         )
     if kind != ".geo" and h is not None:
         raise InputError(f"{path} is meshed already, so h can do nothing. Remove h.")

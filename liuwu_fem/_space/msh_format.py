@@ -18,7 +18,7 @@ Element = Callable[[int], tuple[int, int]]  # the dimension and the number of no
 
 # The version, whether it is binary, the size of a count, and a 1 that shows the order of bytes.
 _FORMAT = re.compile(rb"\$MeshFormat\s+(\S+)\s+(\d)\s+([48])\s*?\n(.{4})", re.DOTALL)
-_ELEMENTS = re.compile(rb"\$Elements\s+(\d+)[ \t\r]*\n")
+_ELEMENTS = re.compile(rb"\$Elements\s+(\d{1,18})[ \t\r]*\n")
 _DAMAGED = "its list of elements is damaged. Save the mesh again."
 
 

@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     import pyvista
 
 _HEAD = 2**16  # bytes in which a file declares its size
+_GHOSTS = "vtkGhostType"
+_NO_CELL = 1 | 8 | 32  # its marks for a copy, a cell that finer ones replace, and a hidden cell
 _CONVERT = """
 import sys, pyvista
 with pyvista.VtkErrorCatcher(send_to_logging=False) as complaints:
@@ -90,20 +92,47 @@ def read_mesh(path: Path) -> "pyvista.DataSet | None":
         return None if done.returncode else _read(converted)
 
 
+def _require_sound(mesh: "pyvista.UnstructuredGrid") -> None:
+    """Refuse cells on which VTK's filters would crash."""
+    nodes, offsets = mesh.cell_connectivity, np.asarray(mesh.GetCells().GetOffsetsArray())
+    counts = np.diff(offsets)
+    if len(counts) != len(mesh.celltypes) or (counts < 0).any() or offsets[-1] != len(nodes):
+        raise InputError(DAMAGED)
+    for number in np.unique(mesh.celltypes).tolist():
+        if number in _KINDS and counts[mesh.celltypes == number].min() < _KINDS[number].corners:
+            raise InputError(DAMAGED)
+    if nodes.size and not 0 <= nodes.min() <= nodes.max() < mesh.n_points:
+        raise InputError("its cells name nodes that it lacks. Save the mesh again.")
+
+
+def visible(given: "pyvista.DataSet") -> "pyvista.UnstructuredGrid":
+    """A mesh without the cells that its file marks as hidden or as copies."""
+    marks = np.asarray(given.cell_data.pop(_GHOSTS, np.zeros(1))).astype(int) & _NO_CELL
+    if marks.all():
+        raise InputError("all of its cells are marked as hidden. Save it again.")
+    _require_sound(mesh := given.cast_to_unstructured_grid())
+    return mesh.extract_cells(marks == 0) if marks.any() else mesh
+
+
+def joined(mesh: "pyvista.UnstructuredGrid", content: bytes) -> "pyvista.UnstructuredGrid":
+    """If a mesh's file has several pieces, merge the nodes that they share."""
+    if len(re.findall(rb"<Piece[\s>]", content)) < 2:
+        return mesh
+    return mesh.clean(tolerance=0, average_point_data=False, produce_merge_map=False)
+
+
 def copy(path: Path, copies: Copies) -> str:
     return copies.add(path, read_bytes(path, most_bytes()))
 
 
 def read(path: Path, most_nodes: float) -> Contents:
-    require_room(*declared_size(read_bytes(path, most_bytes())), most_nodes)
+    require_room(*declared_size(content := read_bytes(path, most_bytes())), most_nodes)
     if (mesh := read_mesh(path)) is None or not mesh.n_points:
         raise InputError(DAMAGED)
-    mesh, blocks = mesh.cast_to_unstructured_grid(), []
+    mesh, blocks = joined(visible(mesh), content), []
     types, nodes = mesh.celltypes, mesh.cell_connectivity
     offsets = np.asarray(mesh.GetCells().GetOffsetsArray())
     counts = np.diff(offsets)
-    if len(counts) != len(types) or (counts < 0).any() or offsets[-1] != len(nodes):
-        raise InputError(DAMAGED)
     for number in np.unique(types).tolist():
         if number not in _KINDS:
             raise InputError(

@@ -4,11 +4,10 @@ The first two give each set of tags a grid of its own, and meshio reads only a f
 """
 
 import math
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from xml.etree.ElementTree import Element, ParseError, fromstring, tostring
+from xml.etree.ElementTree import Element, tostring
 
 import numpy as np
 
@@ -19,6 +18,7 @@ from . import cell_blocks as kinds
 from .cell_blocks import DAMAGED, Block, Contents, Kind, require_room
 from .copies import Copies
 from .limits import most_bytes
+from .xdmf_items import RESAVE, Items, not_read, setting, shape_of
 
 _NAMED = {
     "polyvertex": kinds.POINT,
@@ -46,7 +46,7 @@ _NUMBERED: dict[int, tuple[Kind, int]] = {
     37: (kinds.QUADRILATERAL, 8),
     38: (kinds.TETRAHEDRON, 10),
 }
-_CELL_ARRAYS = "Attribute[@Center='Cell']"
+_INCLUDE = "{*}include[@href]"
 
 
 @contextmanager
@@ -55,69 +55,54 @@ def _reading() -> Iterator[None]:
         yield
     except InputError:
         raise
-    except (ParseError, ValueError, LookupError, TypeError, OSError, RecursionError):
+    except (ValueError, LookupError, TypeError, OSError, OverflowError, RecursionError):
         raise InputError(f"it or its HDF5 file{DAMAGED.removeprefix('it')}") from None
 
 
-def _grids(parent: Element) -> Iterator[Element]:
+def _grids(items: Items, parent: Element) -> Iterator[Element]:
     """Yield the grids that have cells. Of a series in time, only the first counts."""
+    if (other := parent.find(_INCLUDE)) is not None:
+        raise not_read("a part in another XML file,", other.attrib["href"])
     children = parent.findall("Domain") + parent.findall("Grid")
-    for child in children[:1] if parent.get("CollectionType") == "Temporal" else children:
-        yield from [child] if child.find("Topology/DataItem") is not None else _grids(child)
+    for child in children[:1] if setting(parent, "CollectionType") == "temporal" else children:
+        child = items.resolved(child)
+        if setting(child, "GridType", "Type") == "subset":
+            raise not_read("a grid with the GridType", "Subset")
+        if child.find("Topology") is not None:
+            yield child
+        elif child.find("Geometry") is not None and child.find("{*}include") is None:
+            raise InputError(f"one of its grids has a Geometry and no Topology. {RESAVE}")
+        else:
+            yield from _grids(items, child)
 
 
-def _heavy(item: Element, folder: Path) -> tuple[Path, str]:
-    """The file that has an item's values, and their place in it."""
-    name, place = (item.text or "").strip().replace("\\", "/"), ""
-    if item.get("Format") == "HDF":
-        found = re.fullmatch(r"((?:[A-Za-z]:/)?[^:]*):(.*)", name)
-        name, place = (found[1], f":{found[2]}") if found else (name, "")
-    beside = folder / Path(name).name  # a full path is that of the machine that wrote it
-    return folder / name if (folder / name).is_file() else beside, place
+def _tags(grid: Element) -> list[Element]:
+    """The arrays of a grid that may be tags, since they have one number for each cell."""
+    return [
+        attribute
+        for attribute in grid.findall("Attribute")
+        if setting(attribute, "Center") == "cell"
+        and setting(attribute, "AttributeType", "Type", default="scalar") == "scalar"
+    ]
 
 
 def copy(path: Path, copies: Copies) -> str:
     with _reading():
-        content = read_bytes(path, most_bytes())
-        root, is_changed, names = fromstring(content), False, dict[Path, str]()
-        for grid in _grids(root):
-            for part in ("Topology", "Geometry", _CELL_ARRAYS):
-                for item in grid.findall(f"{part}/DataItem"):
-                    if item.get("Format", "XML") != "XML":
-                        file, place = _heavy(item, path.parent)
-                        if file not in names:
-                            names[file] = copies.add(file, read_bytes(file, most_bytes()))
-                        is_changed |= (item.text or "").strip() != names[file] + place
-                        item.text = names[file] + place
-    return copies.add(path, tostring(root) if is_changed else content)
-
-
-def _values(item: Element, folder: Path, most_nodes: float) -> np.ndarray:
-    shape = [int(word) for word in item.get("Dimensions", "").split()]
-    require_room(0, math.prod(shape) // 10, most_nodes)
-    letter = item.get("DataType", item.get("NumberType", "Float"))[0].lower()
-    if item.get("Format", "XML") == "XML":
-        words = (item.text or "").split()
-        return np.array(words, dtype=float if letter == "f" else np.int64).reshape(shape)
-    file, place = _heavy(item, folder)
-    if not file.is_file():
-        raise InputError(f"its arrays are in {file}, which does not exist. Copy that file too.")
-    if item.get("Format") == "Binary":
-        order = ">" if item.get("Endian") == "Big" else "<"
-        dtype = np.dtype(f"{order}{letter}{item.get('Precision', '4')}")
-        return np.frombuffer(read_bytes(file, most_bytes()), dtype).reshape(shape)
-    if file.stat().st_size > most_bytes():
-        raise InputError(
-            f"{file} is over the limit of {most_bytes() / 1e6:.4g} MB. Save the mesh by itself."
-        )
-    import h5py  # slow to load, and few runs need it
-
-    with h5py.File(file, "r", locking=False) as arrays:
-        if not isinstance(array := arrays[place[1:]], h5py.Dataset) or array.size != math.prod(
-            shape
-        ):
-            raise InputError(f"{file} has other arrays than it describes. Save the two again.")
-        return np.asarray(array).reshape(shape)
+        items, is_changed, names = Items(path, math.inf), False, dict[Path, str]()
+        leaves = {
+            item: items.file_of(item)
+            for grid in _grids(items, items.root)
+            for part in (*grid.findall("Topology"), *grid.findall("Geometry"), *_tags(grid))
+            if not (part.tag == "Geometry" and items.is_elsewhere(part))
+            for item in items.leaves(part)
+            if setting(item, "Format", default="xml") != "xml"
+        }
+        for item, (file, place) in leaves.items():
+            if file not in names:
+                names[file] = copies.add(file, read_bytes(file, most_bytes()))
+            is_changed |= (item.text or "").strip() != names[file] + place
+            item.text = names[file] + place
+    return copies.add(path, tostring(items.root) if is_changed else read_bytes(path, most_bytes()))
 
 
 def _runs(words: Indices) -> Iterator[tuple[Kind, Indices]]:
@@ -138,54 +123,84 @@ def _runs(words: Indices) -> Iterator[tuple[Kind, Indices]]:
         at += count * (head + size)
 
 
-def _blocks(grid: Element, folder: Path, most_nodes: float) -> Iterator[Block]:
-    topology = grid.findall("Topology")[0]
-    name = topology.get("TopologyType", topology.get("Type", "")).lower()
-    words = _values(topology.findall("DataItem")[0], folder, most_nodes)
+def _numbers(items: Items, topology: Element) -> Indices:
+    """The list of a topology. Its numbers are whole, though it need not say so."""
+    if len(found := items.within(topology)) != 1:
+        raise InputError(f"its Topology does not list the cells' nodes in one array. {RESAVE}")
+    values = items.values(found[0])
+    if not ((np.abs(values) < 2**53) & (values == np.round(values))).all():
+        raise InputError(f"the numbers of its cells' nodes are not whole, so {DAMAGED}")
+    return values.astype(np.int64)
+
+
+def _cells(items: Items, topology: Element) -> list[tuple[Kind, Indices]]:
+    name = setting(topology, "TopologyType", "Type")
     if name == "mixed":
-        runs = list(_runs(words.ravel()))
+        runs = list(_runs(_numbers(items, topology).ravel()))
     elif kind := _NAMED.get(name.partition("_")[0]):
-        size = name.partition("_")[2] or topology.get("NodesPerElement", str(kind.corners))
-        runs = [(kind, words if words.ndim == 2 else words.reshape(-1, int(size)))]
+        words = _numbers(items, topology)
+        if size := name.partition("_")[2] or topology.get("NodesPerElement"):
+            words = words.reshape(-1, int(size))
+        elif words.ndim != 2 or min(words.shape) == 1 < kind.corners:
+            words = words.reshape(-1, kind.corners)
+        runs = [(kind, words)]
     else:
         raise InputError(f"its cells are of the kind {brief(name)}. Mesh it with simplices.")
+    count = sum(len(rows) for _, rows in runs)
+    declared = topology.get("NumberOfElements", str(count))
+    if math.prod(map(int, declared.split())) != count:
+        raise InputError(f"it declares {declared} cells and lists {count}, so {DAMAGED}")
+    order = [int(word) for word in topology.get("Order", "").split()]
+    if order and any(order != list(range(rows.shape[1])) for _, rows in runs):
+        raise not_read("cells whose nodes have the Order", topology.attrib["Order"])
+    first = int(topology.get("BaseOffset", "0"))
+    return [(kind, rows - first) for kind, rows in runs]
+
+
+def _blocks(items: Items, grid: Element) -> Iterator[Block]:
+    runs = [run for t in grid.findall("Topology") for run in _cells(items, items.resolved(t))]
     ends, arrays = np.cumsum([len(rows) for _, rows in runs], dtype=int), {}
-    for attribute in grid.findall(f"{_CELL_ARRAYS}[DataItem]") if runs else ():
-        values = _values(attribute.findall("DataItem")[0], folder, most_nodes)
-        if len(values) != ends[-1]:
-            raise InputError(DAMAGED)
-        arrays[attribute.get("Name", "")] = np.split(values, ends[:-1])
+    for attribute in _tags(grid) if runs else ():
+        for values in map(items.values, items.within(attribute)[:1]):
+            if values.size == ends[-1]:
+                arrays[attribute.get("Name", "")] = np.split(values.ravel(), ends[:-1])
+            elif not ends[-1] or values.size % ends[-1]:
+                raise InputError(f"an array on its cells has the wrong length, so {DAMAGED}")
     for index, (kind, rows) in enumerate(runs):
         yield Block(kind, rows, {name: parts[index] for name, parts in arrays.items()})
 
 
-def _points(grid: Element, folder: Path, most_nodes: float) -> Array | None:
-    """The points of a grid, or None if it uses those of another grid."""
-    if (geometry := grid.find("Geometry[DataItem]")) is None:
+def _points(items: Items, grid: Element, most_nodes: float) -> Array | None:
+    """The points of a grid, or None if it has none of its own."""
+    if (geometry := grid.find("Geometry")) is None or items.is_elsewhere(geometry):
         return None
-    axes = geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper()
-    if axes not in ("X", "XY", "XYZ"):
+    geometry, found = items.resolved(geometry), items.within(geometry)
+    axes = setting(geometry, "GeometryType", "Type", default="xyz").upper()
+    if axes not in ("X", "XY", "XYZ", "X_Y", "X_Y_Z"):
         raise InputError(f"its geometry is of the kind {brief(axes)}. Save it with XY or XYZ.")
-    item = geometry.findall("DataItem")[0]
-    if "Reference" in item.attrib:
+    if not found:
         return None
-    require_room(
-        math.prod(map(int, item.get("Dimensions", "").split())) // len(axes), 0, most_nodes
-    )
-    return _values(item, folder, most_nodes).reshape(-1, len(axes))
+    if len(found) != len(axes.split("_")):
+        raise InputError(f"its geometry of the kind {axes} has {len(found)} arrays. {RESAVE}")
+    width, shape = len(axes.split("_")[0]), shape_of(found[0])
+    if len(shape) > 1 and min(shape) > 1 and shape[-1] != width > 1:
+        raise InputError(
+            f"its geometry is of the kind {axes}, and has {shape[-1]} numbers for each node. "
+            "Correct its GeometryType."
+        )
+    require_room(math.prod(shape) // width, 0, most_nodes)
+    return np.hstack([items.values(item).reshape(-1, width) for item in found])
 
 
 def read(path: Path, most_nodes: float) -> Contents:
     contents = Contents(None, [])
     with _reading():
-        root = fromstring(read_bytes(path, most_bytes()))
-        if root.tag != "Xdmf":
-            raise InputError("it is no XDMF file. Check the path.")
-        for grid in _grids(root):
-            points = _points(grid, path.parent, most_nodes)
+        items = Items(path, most_nodes)
+        for grid in _grids(items, items.root):
+            contents.blocks += _blocks(items, grid)
+            points = _points(items, grid, most_nodes)
             if contents.points is None:
                 contents.points = points
             elif points is not None and not np.array_equal(points, contents.points, equal_nan=True):
                 raise InputError("it holds more than one mesh. Save one of them by itself.")
-            contents.blocks += _blocks(grid, path.parent, most_nodes)
     return contents
