@@ -22,11 +22,11 @@ from .mesh_field import MeshField
 from .source import MAX_BYTES, Source
 
 _KINDS = "Give a PNG, JPEG or TIFF image, a .npy array, a .vtu file or a run's folder."
+_TABLES = (".csv", ".tsv", ".txt", ".dat", ".xls", ".xlsx", ".ods")
 _CURES = {
     ".npz": "Save the one array with numpy.save, or name the folder of a run.",
     ".pvd": "Name the run's folder, or one .vtu file of the series.",
     **dict.fromkeys([".pkl", ".pickle"], "A pickle is never loaded. Use numpy.save."),
-    **dict.fromkeys([".csv", ".txt", ".dat"], "Read it with numpy.loadtxt, and use numpy.save."),
 }
 
 
@@ -47,10 +47,17 @@ def _refuse_keys(**given: object) -> None:
 def _of_file(path: Path, content: bytes, field: str | None) -> Source:
     if path.suffix.lower() in snapshots.SUFFIXES:
         return snapshots.of_file(path, content, field)
-    from . import images  # Pillow is loaded only for an image
+    from . import images, tiff  # their libraries are loaded only for an image
 
-    source = arrays.read(content) if content.startswith(arrays.MAGIC) else images.read(content)
+    reader = next((r for r in (arrays, tiff) if content.startswith(r.MAGIC)), images)
+    source: Source | None = reader.read(content)
     if source is None:
+        if path.suffix.lower() in _TABLES:
+            raise InputError(
+                "a table is not read, since data is a function of the position alone. Write what "
+                "changes in time as a formula of t. Give what varies in space as an image, a VTK "
+                "file, or an array with one axis for each coordinate."
+            )
         cure = _CURES.get(path.suffix.lower(), _KINDS)
         raise InputError(f"it is damaged, or of a kind that is not read. {cure}")
     _refuse_keys(field=field)

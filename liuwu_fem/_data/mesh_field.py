@@ -10,7 +10,14 @@ from .._parallel import largest
 from .._results import vtk
 from .._space.domain import Domain
 from .._space.interpolation import Locator
+from .._space.whole import bounding_box
 from .source import Source
+
+_MOST_TIMES = 50  # that a domain may be as wide as its data. Beyond that, the units must differ
+
+
+def _box(low: Array, high: Array) -> str:
+    return " × ".join(f"[{a:.3g}, {b:.3g}]" for a, b in zip(low, high, strict=True))
 
 
 class MeshField(Source):
@@ -48,6 +55,14 @@ class MeshField(Source):
         gaps[gaps < np.ptp(self._points[corners], axis=1).max(axis=1) / 2] = 0.0
         if not (gap := largest(domain.comm, gaps.max(initial=0))[0]):
             return []
+        low, high = (corner[: self._axes] for corner in bounding_box(domain))
+        own = self._points[:, : self._axes]
+        is_apart = (low > own.max(axis=0)).any() or (high < own.min(axis=0)).any()
+        if is_apart or (high - low).max() > _MOST_TIMES * self.extent():
+            raise InputError(
+                f"its mesh spans {_box(own.min(axis=0), own.max(axis=0))}, which is next to none "
+                f"of the domain's {_box(low, high)}. Give the two the same units and origin."
+            )
         return [
             f"the domain reaches {gap:.3g} beyond its mesh, and gets the nearest value there. "
             "Check that the two have the same units and origin."

@@ -10,7 +10,7 @@ from .._results.cells import SYMMETRY, Mesh
 from .._results.reader import Run
 from .._results.sweep_folder import UNFINISHED
 from .._space.mesh_data import sizes
-from .._space.vtk_format import declared_size, read_mesh
+from .._space.vtk_format import declared_size, joined, read_mesh, visible
 from .mesh_field import MeshField
 from .source import MAX_CELLS, MAX_POINTS, real_values, require_within
 
@@ -48,12 +48,28 @@ def _simplices(mesh: Mesh) -> tuple[Mesh, Indices]:
     return mesh, np.asarray(cells, dtype=np.int64)
 
 
+def _at_nodes(mesh: Mesh, array: str) -> Mesh:
+    """Average an array on the cells to the nodes. Facets among the cells have no say in that."""
+    mesh = mesh.cast_to_unstructured_grid()
+    if mesh.min_cell_dimensionality < (top := mesh.max_cell_dimensionality):
+        kinds, first = np.unique(mesh.celltypes, return_index=True)
+        kept = [
+            kind for kind, i in zip(kinds, first, strict=True) if mesh.get_cell(i).dimension == top
+        ]
+        mesh = mesh.extract_cells(np.isin(mesh.celltypes, kept))
+    if (values := np.array(mesh.cell_data[array])).dtype.kind != "f":
+        values = real_values(values)  # VTK would round the mean of whole numbers
+    mesh.clear_data()
+    mesh.cell_data[array] = values
+    return mesh.cell_data_to_point_data()
+
+
 def _field_of(mesh: Mesh, name: str) -> MeshField:
     require_within(mesh.n_points, MAX_POINTS, "points")
     require_within(mesh.n_cells, MAX_CELLS, "cells")
     array, component = _fields(mesh)[name]
     symmetry = str(mesh.field_data[SYMMETRY][0]) if SYMMETRY in mesh.field_data else None
-    mesh, cells = _simplices(mesh if array in mesh.point_data else mesh.cell_data_to_point_data())
+    mesh, cells = _simplices(mesh if array in mesh.point_data else _at_nodes(mesh, array))
     values = np.asarray(mesh.point_data[array])
     points: Array = real_values(np.asarray(mesh.points))
     if cells.size and not 0 <= cells.min() <= cells.max() < len(points):
@@ -72,7 +88,10 @@ def of_file(path: Path, content: bytes, field: str | None) -> MeshField:
     mesh = read_mesh(path)
     if mesh is None or not mesh.n_cells:
         raise InputError("it is damaged, or has no cells. Save it again.")
-    return _field_of(mesh, _chosen(field, list(_fields(mesh))))
+    require_within(mesh.n_points, MAX_POINTS, "points")
+    name = _chosen(field, list(_fields(mesh)))
+    is_nodal, mesh = _fields(mesh)[name][0] in mesh.point_data, visible(mesh)
+    return _field_of(mesh if is_nodal else joined(mesh, content), name)
 
 
 def of_run(run: Run, field: str | None, time: float | None) -> MeshField:
