@@ -3,12 +3,13 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from . import _signals, _threads
+from . import _shared_memory, _signals, _threads
 from ._errors import InputError, RunError
 from ._version import VERSION as __version__
 
 _threads.default_to_one()
 _threads.yield_when_crowded()
+_shared_memory.use_sparingly()
 _signals.hold_ignored_hangup()
 
 if TYPE_CHECKING:

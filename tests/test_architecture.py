@@ -11,7 +11,7 @@ from support import ROOT
 import liuwu_fem
 
 BASE = ["_version", "_errors", "_arrays", "_text", "_threads", "_parallel", "_abort"]
-BASE += ["_console", "_tables", "_signals"]
+BASE += ["_console", "_tables", "_signals", "_shared_memory"]
 MATHEMATICS = ["_form_domain", "_formulas", "potentials", "walls", "_equations", "terms", "forms"]
 EDGE = ["_results", "_measures", "measures", "_pictures", "plot", "_data", "_case", "_cli"]
 EDGE += ["__main__"]

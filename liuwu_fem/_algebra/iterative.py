@@ -94,7 +94,8 @@ class Iterative(LinearSolver):
             rtol, atol = max(accuracy.reduction, 1e-13), accuracy.error * root_of_count
         ksp.setTolerances(rtol=rtol, atol=atol)
         self._right.array_w[:] = right if guess is None else right - jacobian @ guess
-        ksp.solve(self._right, self._x)
+        with self.options.explained():
+            ksp.solve(self._right, self._x)
         self.iterations += ksp.getIterationNumber()
         self.error = ksp.getResidualNorm() / root_of_count
         if ksp.getConvergedReason() <= 0:

@@ -1,5 +1,6 @@
 """The user's PETSc options."""
 
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
@@ -33,6 +34,13 @@ def _is_covered(name: str, chosen: set[str]) -> bool:
     return name in chosen or (part in ("down", "up", "coarse") and f"{stem}_all" in chosen)
 
 
+def _reason(error: PETSc.Error) -> str:
+    """PETSc's own words, without its list of calls."""
+    lines = (re.sub(r"^\[\d+\]", "", line).strip() for line in str(error).splitlines()[1:])
+    words = [line.rstrip(".") for line in lines if line and not re.match(r"\S+\(\) at ", line)]
+    return " ".join(words[1:] or words) or f"its error {error.ierr}"
+
+
 class Options:
     """Options that are in PETSc's database only while one of our solvers sets itself up."""
 
@@ -54,15 +62,8 @@ class Options:
         for name, value in added.items():
             database[name] = value
         try:
-            yield
-        except PETSc.Error as error:
-            if not self._given and not before:
-                raise
-            lines = str(error).splitlines()
-            reason = "; ".join(line.split("] ", 1)[-1] for line in lines[-2:])
-            raise InputError(
-                f"PETSc refuses an option ({reason}). Correct solver.petsc or PETSC_OPTIONS."
-            ) from None
+            with self.explained(before):
+                yield
         finally:
             for name in added:
                 if database.used(name):
@@ -71,6 +72,24 @@ class Options:
                 if name in before:
                     database[name] = before[name]
                     database.hasName(name)  # marks it as read: it was overridden, not misspelt
+
+    @contextmanager
+    def explained(self, environment: Mapping[str, object] | None = None) -> Iterator[None]:
+        """If the user has set options, give PETSc's failure in a block as a refusal of them.
+
+        Some choices, such as that of a preconditioner, fail only in the first solve.
+        """
+        try:
+            yield
+        except PETSc.Error as error:
+            outside = PETSc.Options().getAll() if environment is None else environment
+            names = [n for n in {**outside, **self._given} if n.lower() not in _READ_AT_EXIT]
+            if not names:
+                raise
+            raise InputError(
+                f"PETSc refuses an option ({_reason(error)}). Correct or remove one of those in "
+                f"solver.petsc or PETSC_OPTIONS, which are: {', '.join(names)}."
+            ) from None
 
     def unused(self, comm: MPI.Comm) -> list[str]:
         return sorted(set(self._given).difference(*comm.allgather(self._used)))

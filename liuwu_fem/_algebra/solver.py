@@ -6,7 +6,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
 from mpi4py import MPI
+from petsc4py import PETSc
 
 from .._equations.statement import Statement
 from .._errors import InputError, Problems, brief, choose
@@ -91,6 +93,7 @@ def _factor_bytes(dimension: int, nodes: float) -> float:
 def plan(solver: Solver, comm: MPI.Comm, problem: Problem) -> Plan:
     """Choose the solvers for a problem, or refuse it if it does not fit in memory."""
     dimension, nodes, width, refactors, flows = problem
+    limits.require_indices(dimension, nodes, width, flows, comm.size, np.iinfo(PETSc.IntType).max)
     pairs = max(width / 2, 1)  # the figures were measured for one field and its potential
     lean = limits.BYTES_PER_NODE[dimension] * nodes * (1 + pairs) / 2
     lean += flows * _FLOW_BYTES[dimension] * nodes

@@ -3,7 +3,9 @@
 A lane does one task after another, so it imports the libraries only once.
 """
 
+import ctypes
 import functools
+import itertools
 import multiprocessing
 import os
 import shutil
@@ -29,7 +31,7 @@ Task = TypeVar("Task")
 Result = TypeVar("Result")
 
 # With these variables, a new process would try to join the job that launched its parent.
-_OF_THE_LAUNCHER = ("PMI_", "PMIX_", "OMPI_", "MPI_LOCAL", "HYDRA_")
+_OF_THE_LAUNCHER = ("PMI_", "PMIX_", "OMPI_", "ORTE_", "MPI_LOCAL", "HYDRA_", "SLURM_")
 _STOPPING = (signal.SIGINT, signal.SIGTERM)
 _for_life = ExitStack()
 
@@ -127,17 +129,28 @@ def _do_alone(do: Callable[[MPI.Comm, Task], Result], task: Task) -> Result:
     return do(MPI.COMM_WORLD, task)
 
 
+def _launchers_variables() -> dict[str, str]:
+    """Read them as C sees them, since os.environ lacks those that Open MPI set as it started."""
+    entries = ctypes.POINTER(ctypes.c_char_p).in_dll(ctypes.CDLL(None), "environ")
+    lines = itertools.takewhile(bool, map(entries.__getitem__, itertools.count()))
+    pairs = (os.fsdecode(line).partition("=") for line in lines)
+    return {name: value for name, _, value in pairs if name.startswith(_OF_THE_LAUNCHER)}
+
+
 @contextmanager
 def _for_new_worker() -> Iterator[None]:
     """Keep a process that starts in this block out of any MPI job, and block its signals."""
-    hidden = {k: os.environ.pop(k) for k in list(os.environ) if k.startswith(_OF_THE_LAUNCHER)}
+    hidden = _launchers_variables()
+    for name in hidden:
+        os.unsetenv(name)
     mask = signal.pthread_sigmask(signal.SIG_BLOCK, _STOPPING)
     try:
         with loading.without_network_hooks():
             yield
     finally:
         signal.pthread_sigmask(signal.SIG_SETMASK, mask)
-        os.environ.update(hidden)
+        for name, value in hidden.items():
+            os.putenv(name, value)
 
 
 class Processes:

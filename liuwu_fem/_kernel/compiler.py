@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from .._errors import RunError
-from .._space.jit import cache_folder
+from .._space.jit import cache_folder, is_whole
 
 # Nothing here lets the compiler reorder a sum or assume that a value is finite.
 _FLAGS = ["-O3", "-fPIC", "-shared", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast"]
@@ -68,6 +68,8 @@ def _loaded(source: str, library: Path) -> Callable[[int], None]:
 
 
 def _function(library: Path) -> Callable[[int], None]:
+    if not is_whole(library):
+        raise OSError(f"{library} is missing or cut short")
     function = ctypes.PyDLL(str(library)).entry
     function.argtypes, function.restype = [ctypes.c_void_p], None
     return function

@@ -107,7 +107,8 @@ class Krylov(Saddle):
         assert self._ksp is not None
         self._right.array_w[:] = right
         self._ksp.setTolerances(rtol=self._users_reduction or reduction)
-        self._ksp.solve(self._right, self._x)
+        with self._options.explained():
+            self._ksp.solve(self._right, self._x)
         self.iterations += self._ksp.getIterationNumber()
         require_converged(self._ksp, "the flow's Krylov solver")
         return np.array(self._x.array_r)
