@@ -209,3 +209,11 @@ def test_features_beyond_counting_are_refused(liuwu):
     Path("case.toml").write_text(CASE)
     stripes = "--set=source.m='y % 1e-9 < 3e-10'"
     refused(liuwu("run", "case.toml", stripes), "source.m", "too fine or too many")
+
+
+def test_data_that_is_finer_than_the_mesh_is_averaged():
+    stripes = np.tile([1.0, 0, 0, 0], 20)
+    domain = Domain.rectangle(cells=(4, 4))
+    data = lw.Data(np.outer(np.append(stripes, 1), np.ones(2)), domain)
+    equations = Equations([Field("c")], [Reaction("mask", {"c": 1})], parameters={"mask": data})
+    assert last(Simulation(domain, equations).run(1)).mass_c == pytest.approx(0.25, rel=5e-3)

@@ -25,6 +25,7 @@ from .parts.advection import Advection
 from .parts.convection import Convection
 from .parts.functions import with_potentials
 from .parts.local import LocalEnergy
+from .parts.part import Formula
 from .parts.recipe import Recipe
 from .throughput import Throughput
 from .unknowns import Unknowns
@@ -171,6 +172,15 @@ class System:
         return {
             name for part in self._densities if part.may_jump for name in part.density.variables
         }
+
+    def points_of(self, formula: Formula) -> Array:
+        """The points at which to follow a formula in time: its nodes, and peaks between them."""
+        more = [own.places for own in self.integrations if own.label == formula.label]
+        return (
+            np.hstack([formula.site.points, *more])
+            if any(map(np.size, more))
+            else formula.site.points
+        )
 
     def is_outdated_by(self, start: float, end: float) -> bool:
         """Note that a run will cover a span. Return whether it needs a system that is made anew.

@@ -39,6 +39,9 @@ class Lattice(Source):
     def extent(self) -> float:
         return float(self._sides.max())
 
+    def spacing(self) -> float:
+        return float(min(self._sides[self._axes] / self._grid.shape, default=np.inf))
+
     def at(self, points: Array) -> Array:
         from scipy.ndimage import map_coordinates  # slow to load, and few runs need it
 

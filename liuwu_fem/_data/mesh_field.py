@@ -38,6 +38,9 @@ class MeshField(Source):
     def extent(self) -> float:
         return float(np.ptp(self._points, axis=0).max())
 
+    def spacing(self) -> float:
+        return float(np.ptp(self._points[self._cells], axis=1).max(axis=1).mean()) or np.inf
+
     def at(self, points: Array) -> Array:
         corners, weights, _ = self._locator(points[: self._axes].T)
         return np.asarray((self.values[corners] * weights).sum(axis=1).clip(self.low, self.high))

@@ -25,7 +25,7 @@ def spatial_parts(formula: Expression, axes: str = "xyzt") -> list[Expression]:
 
 
 def moving_parts(formula: Expression) -> list[Expression]:
-    """The greatest parts with no field whose shape in space changes with t, and not just its size."""
+    """The greatest parts with no field whose shape changes with t, and not just their size."""
     mixed = dependents(formula, "xyz") & dependents(formula, "t")
     mixed -= dependents(formula, formula.variables - set("xyzt"))
 

@@ -40,7 +40,7 @@ class Forcing:
         self._comm = system.comm
         greatest = functools.partial(_greatest, self._comm)
         self._signals = [
-            (formula.label, Signal(part, formula.site.points, greatest))
+            (formula.label, Signal(part, system.points_of(formula), greatest))
             for formula in system.formulas
             for part in time_parts(formula.expression)
         ]

@@ -67,7 +67,7 @@ class Integration:
         simplices: Callable[[], Simplices],
         may_average: bool = True,
     ) -> None:
-        self._unknowns, self._label, self._site, self._given = unknowns, label, site, formula
+        self._unknowns, self.label, self._site, self._given = unknowns, label, site, formula
         self._simplices, self.formula = functools.cache(simplices), formula
         self.is_nodal, self.moves, self.places = True, False, np.empty((3, 0))
         if not formula.uses("xyz") or self._simplices().corners.shape[1] < 2:
@@ -87,7 +87,7 @@ class Integration:
             self._prepare_rules(times, with_inverse=not may_average)
 
     def _cubature(self, formulas: Sequence[Expression]) -> Cubature:
-        return Cubature(self._label, formulas, self._simplices())
+        return Cubature(self.label, formulas, self._simplices())
 
     @functools.cached_property
     def _moving(self) -> list[Cubature]:

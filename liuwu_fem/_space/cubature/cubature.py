@@ -1,4 +1,4 @@
-"""Finding the cells in which the values at the nodes misrepresent a formula, and a rule for them."""
+"""Finding the cells in which the nodes misrepresent a formula, and making a rule for them."""
 
 import functools
 from collections.abc import Sequence
@@ -72,6 +72,24 @@ class Rule(NamedTuple):
         return np.column_stack([np.bincount(self.owners, own, len(self.chosen)) for own in terms.T])
 
 
+class _Chunk(NamedTuple):
+    """Part of a rule. `sums` has its gains, its integrals of sizes and its errors."""
+
+    owners: Indices
+    weights: Array
+    values: Array
+    strays: Array
+    sums: Array
+    peaks: Array
+    places: Array
+
+    @classmethod
+    def empty(cls, corners: int, count: int) -> "_Chunk":
+        rule = np.zeros(0, dtype=int), np.zeros((0, corners)), np.zeros((count, 0))
+        extremes = np.full((2, count), -np.inf), np.full((2, count, 3), np.nan)
+        return cls(*rule, np.zeros(count), np.zeros((3, count)), *extremes)
+
+
 def _merged(owners: Indices, weights: Array, values: Array) -> tuple[Indices, Array, Array]:
     """Join the points of a cell that have the same values."""
     order = np.lexsort([*values, owners])
@@ -112,8 +130,7 @@ class Cubature:
 
     def note(self, t: float) -> bool:
         """Learn the formulas' scales at a time. Return whether they are finite at all vertices."""
-        integrand, at = self._integrand, self._at_vertices
-        values = integrand.plain.values(integrand.lookup(at, t), at.shape[1:])
+        values = self._values(self._at_vertices, t)
         self._note(np.where(is_finite := np.isfinite(values), values, np.nan))
         return not anywhere(self._comm, not is_finite.all())
 
@@ -158,86 +175,75 @@ class Cubature:
             jumps = np.isin(found, jumping)
         return found, jumps
 
-    def _samples(self, corners: Array, t: float, budget: float) -> tuple[Samples, bool]:
-        """A rule for cells that may each have so many points, and whether it is to be trusted."""
+    def _samples(self, corners: Array, t: float, budget: float) -> Samples:
+        """A rule for cells that may each have so many points. Data is divided, and not searched."""
         integrand, size = self._integrand, 3 ** (corners.shape[1] - 1)
-        is_flat = not (
-            self._simplices.weight.power or {*integrand.frozen.names} & {*integrand.names}
-        )
-        is_flat |= integrand.spacing < np.inf and not self._simplices.weight.power and size > 9
+        has_data = integrand.spacing < np.inf
+        is_flat = not {*integrand.frozen.names} & {*integrand.names} or (has_data and size > 3)
+        is_flat &= not self._simplices.weight.power
         most = int(np.clip(budget / (4 if is_flat else size), _FEWEST, _MOST))
         cutter = Cutter(integrand, corners, t, most)
         gauss = Gauss(integrand, corners, t, cutter.pieces())
-        found = (
-            gauss.centroids() if is_flat else gauss.samples(most * (integrand.spacing == np.inf))
+        found = gauss.centroids() if is_flat else gauss.samples(0 if has_data else most)
+        return found._replace(errors=found.errors * (not has_data) + 1e300 * cutter.has_failed)
+
+    def _chunk(self, rows: Indices, hats: Array, t: float, budget: float) -> _Chunk:
+        """The rule on some simplices. Their corners are sorted, so that the ranks play no part."""
+        integrand, points, weight = self._integrand, self._simplices.points, self._simplices.weight
+        order = np.lexsort(np.moveaxis(points[rows], -1, 0), axis=1)
+        corners = points[np.take_along_axis(rows, order, 1)]
+        cells, barycentric, shares, values, errors = self._samples(corners, t, budget)
+        where = positions(corners[cells], barycentric)
+        own = (
+            shares
+            * sizes(points, rows)[cells, None]
+            * weight.factor
+            * where[..., 0] ** weight.power
         )
-        return found, not cutter.has_failed
+        nodal = np.moveaxis(self._values(integrand.coordinates(corners), t), 0, -1)
+        strays = np.abs(np.nan_to_num(values - barycentric @ nodal[cells])).max(axis=(0, 1))
+        values = np.nan_to_num(values).reshape(own.size, -1).T
+        by_vertices = np.einsum("ij,ijk", np.take_along_axis(hats, order, 1), nodal)
+        sums = [values @ own.ravel() - by_vertices, np.abs(values) @ own.ravel()]
+        weights = np.take_along_axis(own[..., None] * barycentric, order.argsort(1)[cells, None], 2)
+        rule = np.repeat(cells, own.shape[1]), weights.reshape(own.size, -1), values
+        signed = np.array([-values, values])
+        return _Chunk(
+            *(_merged(*rule) if integrand.switches else rule),
+            strays,
+            np.array([*sums, hats[cells].sum(axis=1) @ errors]),
+            signed.max(axis=2),
+            where.reshape(-1, 3)[signed.argmax(axis=2)],
+        )
 
     def _rule_on(self, chosen: Indices, t: float, effort: float) -> Rule:
-        _, points, all_corners, *_, weight = self._simplices
-        integrand, count, rows = self._integrand, len(self._sizes), all_corners[chosen]
-        budget = effort * _POINTS / max(self._comm.allreduce(len(chosen)), 1)
-        measures = sizes(points, rows)
-        hats = measures[:, None] * weight.shares(points[rows, 0])
-        parts = [(np.zeros(0, dtype=int), np.zeros((0, rows.shape[1])), np.zeros((count, 0)))]
-        strays, gains, errors, amounts = np.zeros((4, count))
-        greatest, extremes, is_sound = (
-            np.full((2, count), -np.inf),
-            np.full((2, count, 3), np.nan),
-            True,
-        )
+        comm, points, corners, *_, weight = self._simplices
+        rows, count = corners[chosen], len(self._sizes)
+        budget = effort * _POINTS / max(comm.allreduce(len(chosen)), 1)
+        hats = sizes(points, rows)[:, None] * weight.shares(points[rows, 0])
+        chunks = [_Chunk.empty(rows.shape[1], count)]
         for first in range(0, len(chosen), _CHUNK):
-            # In the order of their coordinates, which does not depend on the ranks.
-            corners = points[rows[first : first + _CHUNK]]
-            order = np.lexsort(np.moveaxis(corners, -1, 0), axis=1)
-            corners = np.take_along_axis(corners, order[..., None], 1)
-            (cells, barycentric, shares, values, doubts), is_cut = self._samples(corners, t, budget)
-            where, owners = positions(corners[cells], barycentric), first + cells
-            own = shares * measures[owners, None] * weight.factor * where[..., 0] ** weight.power
-            at = integrand.coordinates(corners)
-            nodal = np.moveaxis(
-                integrand.plain.values(integrand.lookup(at, t), at.shape[1:]), 0, -1
+            found = self._chunk(
+                rows[first : first + _CHUNK], hats[first : first + _CHUNK], t, budget
             )
-            gaps = np.nan_to_num(values - barycentric @ nodal[cells])
-            values = np.nan_to_num(values).reshape(-1, count).T
-            strays = np.maximum(strays, np.abs(gaps).max(axis=(0, 1)))
-            gains += own.ravel() @ values.T - np.einsum(
-                "ij,ijk", np.take_along_axis(hats[first : first + _CHUNK], order, 1), nodal
-            )
-            errors += hats[owners].sum(axis=1) @ doubts
-            amounts += np.abs(values) @ own.ravel()
-            is_sound &= is_cut
-            signed = np.array([-values, values])
-            is_new = signed.max(axis=2) > greatest
-            extremes[is_new] = where.reshape(-1, 3)[signed.argmax(axis=2)][is_new]
-            greatest = np.maximum(greatest, signed.max(axis=2))
-            weights = np.take_along_axis(
-                own[..., None] * barycentric, order.argsort(axis=1)[cells, None], 2
-            )
-            part = np.repeat(owners, shares.shape[1]), weights.reshape(-1, rows.shape[1]), values
-            parts.append(_merged(*part) if integrand.switches else part)
-        errors, amounts, gains = summed(self._comm, [errors, amounts, gains]).reshape(3, -1)
-        is_sound &= (
-            integrand.spacing < np.inf
-            or not (errors > _DOUBT * (amounts + self._nodal_amounts(t))).any()
-        )
-        if anywhere(self._comm, not is_sound):
+            chunks.append(found._replace(owners=first + found.owners))
+        owners, weights, values, strays, sums, peaks, places = zip(*chunks, strict=True)
+        gains, amounts, errors = summed(comm, sum(sums))
+        if errors.any() and (errors > _DOUBT * (amounts + self._nodal_amounts(t))).any():
             raise (RunError if t else InputError)(
-                f"{self._label} has features that are too fine or too many to be integrated on this "
-                "mesh. Refine the mesh, or replace them by their mean."
+                f"{self._label} has features that are too fine or too many to be integrated on "
+                "this mesh. Refine the mesh, or replace them by their mean."
             )
-        owners, weights, values = (
-            np.concatenate(a, axis=-1 if i == 2 else 0)
-            for i, a in enumerate(zip(*parts, strict=True))
-        )
-        self._note(values)
-        greatest, extremes = map(
-            np.array, zip(*self._comm.allgather((greatest, extremes)), strict=True)
-        )
-        extremes = np.take_along_axis(extremes, greatest.argmax(axis=0)[None, ..., None], 0)[0]
-        return Rule(
-            chosen, hats, owners, weights, values, extremes, largest(self._comm, strays), gains
-        )
+        self._note(joined := np.hstack(values))
+        everywhere = zip(*comm.allgather((np.array(peaks), np.array(places))), strict=True)
+        heights, where = map(np.concatenate, everywhere)
+        extremes = np.take_along_axis(where, heights.argmax(axis=0)[None, ..., None], 0)[0]
+        rule = np.concatenate(owners), np.concatenate(weights), joined
+        return Rule(chosen, hats, *rule, extremes, largest(comm, np.max(strays, axis=0)), gains)
+
+    def _values(self, coordinates: Array, t: float) -> Array:
+        integrand = self._integrand
+        return integrand.plain.values(integrand.lookup(coordinates, t), coordinates.shape[1:])
 
     @functools.cached_property
     def _vertex_weights(self) -> Array:
@@ -247,8 +253,7 @@ class Cubature:
 
     def _nodal_amounts(self, t: float) -> Array:
         """The integral of each formula's size, by the vertex rule."""
-        integrand, at = self._integrand, self._at_vertices
-        values = np.abs(integrand.plain.values(integrand.lookup(at, t), at.shape[1:]))
+        values = np.abs(self._values(self._at_vertices, t))
         return summed(self._comm, np.nan_to_num(values, posinf=0) @ self._vertex_weights)
 
     def rule(self, t: float, also: Indices | None = None, effort: float = 1.0) -> Rule:

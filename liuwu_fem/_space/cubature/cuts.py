@@ -96,7 +96,7 @@ class Cutter:
         return self._integrand.coordinates(positions(self._corners[pieces.cells], barycentric))
 
     def _may_meet(self, at: Array, switch: Switch) -> Mask:
-        """Whether a switch's surface may meet each piece, at whose points these are the coordinates."""
+        """Whether a switch's surface may meet each piece whose points have these coordinates."""
         ranges = self._integrand.ranges(at.min(axis=2), at.max(axis=2), self._t)
         return is_crossed(switch.free.bounds(ranges, at.shape[1]), switch.is_periodic)[0]
 
