@@ -217,3 +217,10 @@ def test_data_that_is_finer_than_the_mesh_is_averaged():
     data = lw.Data(np.outer(np.append(stripes, 1), np.ones(2)), domain)
     equations = Equations([Field("c")], [Reaction("mask", {"c": 1})], parameters={"mask": data})
     assert last(Simulation(domain, equations).run(1)).mass_c == pytest.approx(0.25, rel=5e-3)
+
+
+def test_a_narrow_inflow_brings_its_amount():
+    stream = lw.terms.Convection([1, 0], inflow={"left": {"c": "0.3 < y < 0.31"}})
+    equations = Equations([Field("c", diffusion=1)], [stream])
+    state = last(Simulation(Domain.rectangle(cells=(4, 4), walls=[]), equations).run(0.5))
+    assert state.inflow_c == pytest.approx(0.005, rel=1e-6)

@@ -75,9 +75,9 @@ def test_a_population_that_has_died_out_is_not_followed_for_ever():
     assert state.mass_c < 1e-20 and state.step < 3000
 
 
-def inlet(cells, start=0, **options):
+def inlet(cells, start=0, diffusion=1e-3, **options):
     equations = Equations(
-        [Field("c", initial=start, diffusion=1e-3)],
+        [Field("c", initial=start, diffusion=diffusion)],
         [Convection([1], inflow={"left": {"c": 1 - start}})],
     )
     return Simulation(Domain.interval(1, cells, walls=[]), equations, **options)
@@ -97,6 +97,15 @@ def test_a_mesh_that_adapts_follows_a_front_that_is_carried():
     behind, ahead = (x - t) / math.sqrt(4 * d * t), (x + t) / math.sqrt(4 * d * t)
     rest = math.sqrt(t / (math.pi * d)) - (1 + (x + t) / d) * special.erfcx(ahead) / 2
     assert np.abs(c - special.erfc(behind) / 2 - np.exp(-(behind**2)) * rest).max() < 5e-3
+
+
+@pytest.mark.parametrize(
+    ("diffusion", "phrase"), [(0, "nothing smooths it"), (1e-9, "Péclet number of c")]
+)
+def test_a_front_that_no_mesh_can_carry_stops_the_run(diffusion, phrase):
+    simulation = inlet(8, diffusion=diffusion, adapt=Adapt(max_nodes=400))
+    with pytest.raises(lw.RunError, match=phrase):
+        last(simulation.run(0.5))
 
 
 def test_an_undershoot_that_the_mesh_causes_rejects_no_step():

@@ -20,6 +20,7 @@ from liuwu_fem import (
     Simulation,
     forms,
     potentials,
+    terms,
     walls,
 )
 
@@ -125,3 +126,29 @@ def test_every_run_reports_its_error_and_the_cure_works(liuwu):
     second = json.loads(Path("cured/run.json").read_text())
     assert 5e-4 < second["space_error"] < 2e-3
     assert second["space_error_cure"] is None and "cells of" not in said
+
+
+def sliding_wall(domain, **options):
+    """Stokes's first problem: the share of its kinetic energy that a run has at t = 0.1."""
+    flow = terms.Flow(1, 1e-3, boundary={"bottom": {"velocity": [1, 0]}})
+    simulation = Simulation(domain, Equations([Field("c", diffusion=1)], [flow]), **options)
+    exact = 0.125 * (2 - math.sqrt(2)) * math.sqrt(1e-4 / math.pi)
+    return last(simulation.run(0.1)).energy_kinetic / exact, simulation.space_error
+
+
+def test_the_estimate_and_the_mesh_count_the_velocity():
+    domain = Domain.rectangle((0.125, 1), (2, 16), periodic=["x"], walls=[])
+    share, error = sliding_wall(domain)
+    assert share > 1.4 and error > 0.02
+    share, error = sliding_wall(domain, adapt=Adapt())
+    assert share == pytest.approx(1, abs=5e-3) and error < 2e-3
+
+
+def test_the_nodes_at_an_interface_all_weigh_the_same():
+    start = "tanh((y - 0.5)/(sqrt(2)*epsilon))"
+    domain = Domain.rectangle(cells=(4, 4), walls=[])
+    mesh = Simulation(domain, Model(0.05), start, adapt=Adapt(h=0.025)).state.domain.mesh
+    x, y, _ = mesh.geometry.x.T
+    cells_at = np.bincount(mesh.geometry.dofmaps[0].ravel())
+    inner = cells_at[(np.abs(y - 0.5) < 0.1) & (np.abs(x - 0.5) < 0.4)]
+    assert len(inner) > 200 and set(inner) == {6}

@@ -131,6 +131,14 @@ class Mesher:
 
     def mesh_for(self, needs: Sequence[Needs]) -> Placed:
         """Make a mesh that meets all of these needs."""
-        if needs[-1].count > _DOUBT * self._most:
-            raise self._too_large()
-        return self.mesh(np.vstack([n.seeds for n in needs]), min(n.slope for n in needs))
+        try:
+            if needs[-1].count > _DOUBT * self._most:
+                raise self._too_large()
+            return self.mesh(np.vstack([n.seeds for n in needs]), min(n.slope for n in needs))
+        except RunError as error:
+            if not needs[-1].swift:
+                raise
+            raise RunError(
+                f"{error} The cause is the high Péclet number of {', '.join(needs[-1].swift)}, so "
+                "a greater diffusion would also do."
+            ) from None

@@ -16,6 +16,7 @@ class Needs:
         count: about how many nodes that takes, with no margins.
         is_short: whether the present mesh should be replaced before the next step.
         is_outrun: whether the step that led here should be taken again, on a better mesh.
+        swift: the fields whose cells must be small because of their Péclet number.
     """
 
     seeds: Array
@@ -24,3 +25,4 @@ class Needs:
     count: float
     is_short: bool
     is_outrun: bool
+    swift: list[str]

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Array
+from .._errors import RunError
 from .._parallel import extent, largest, summed, total
 from .._space.nodes import BULK, WALL
 from .._space.sizing import stepped
@@ -41,6 +42,8 @@ _THIN = 0.25  # the share of the domain that the plateau of a jump stays under
 _FLOW_BEND = 0.7  # what a velocity may bend across a cell, over its size and √tolerance
 _FLOW_LAYER = 3.0  # the cells in a thin layer of it, as a multiple of those for a field
 _FLOW_SLACK = 1.4  # on _SHORT and _OUTRUN, since a velocity is of second degree
+_CARRIED = 20  # cells, after which a layer at an inlet is no longer new
+_SWIFT = 10.0  # a dispersion above this is what makes a mesh large
 _ACROSS = {1: 4096, 2: 256, 3: 64}  # cells across the domain, for a jump at the default tolerance
 
 
@@ -137,8 +140,23 @@ class Surveyor:
                 width = max(width, min(interface, self._jump_width))
             else:  # noise, or a jump on the coarsest mesh
                 width = max(width, interface if interface < math.inf else self._jump_width)
-        dispersion = watched.dispersion(measured.speed, width, moment.due)
-        return min(earlier, self._fineness * width / math.sqrt(dispersion))
+        if measured.speed and not watched.diffusion:
+            self._require_smooth(feature, measured, moment, self._fineness * width)
+        else:
+            width /= math.sqrt(watched.dispersion(measured.speed, width, moment.due))
+        return min(earlier, self._fineness * width)
+
+    def _require_smooth(
+        self, feature: _Feature, measured: Measured, moment: Moment, floor: float
+    ) -> None:
+        """Stop if a velocity has carried a jump for some way, and nothing has smoothed it."""
+        is_steep = feature.error > UNRESOLVED * measured.dispersion
+        if is_steep and self._h is None and measured.speed * moment.age > _CARRIED * floor > 0:
+            raise RunError(
+                f"the velocity carries a jump of {measured.watched.field.name}, and nothing "
+                "smooths it, so it would oscillate on any mesh. Give it a diffusion, or smooth its "
+                "start and its inflow."
+            )
 
     def _features(
         self, moment: Moment, earlier: Mapping[str, float], floors: Mapping[str, float]
@@ -261,4 +279,5 @@ class Surveyor:
             total(grid.comm, counts.sum()),
             bool(is_short or worst > _SHORT),
             bool(is_outrun or worst > _OUTRUN),
+            [n for n, f in features.items() if f.measured and f.measured.dispersion > _SWIFT],
         )

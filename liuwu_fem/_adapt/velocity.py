@@ -15,6 +15,7 @@ from .gauge import AIM, UNRESOLVED, Estimate
 from .settings import USUAL_TOLERANCE
 
 _FAINT = 0.3  # of a flow's natural speed: the mesh follows a slower one less closely
+_AT_REST = 0.1  # likewise, the least speed against which an error is measured
 
 
 class Bends(NamedTuple):
@@ -55,8 +56,8 @@ def velocity_estimate(system: System, motion: Motion, time: float) -> Estimate:
     """The root mean square of the velocity's error, as a share of its usual size."""
     grid, (errors, sizes) = system.unknowns.grid, motion.nodes.errors(motion.velocity)
     squares = grid.sides[BULK].weights * errors**2
-    whole, per_cube = summed(grid.comm, [squares.sum(), squares @ sizes**-6])
-    allowed = (_usual_speed(motion) or 1.0) * math.sqrt(grid.sizes[BULK])
+    whole, per_cube = summed(grid.comm, np.array([squares.sum(), squares @ sizes**-6]))
+    allowed = (max(motion.fastest, _AT_REST * motion.natural) or 1.0) * math.sqrt(grid.sizes[BULK])
     if (error := math.sqrt(whole) / allowed) <= USUAL_TOLERANCE:
         return Estimate(error, None)
     cure = (AIM * USUAL_TOLERANCE * allowed / math.sqrt(per_cube)) ** (1 / 3)

@@ -53,6 +53,8 @@ def cautions(
         own = np.searchsorted(grid.sides[side].nodes, unknowns.site(field.name).nodes)
         if extent(grid.comm, speed := speeds[side][own])[1] <= 0:
             continue
+        if spacing == 0 and not field.has_potential:  # the mesh resolves it, or the run stops
+            continue
         h = np.full(len(own), spacing) if spacing else _spacings(grid, side)[own]
         if extent(grid.comm, _diffusivity(jacobian, field, h))[1] <= 0:
             yield (

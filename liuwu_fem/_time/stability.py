@@ -34,7 +34,11 @@ def probe(system: System) -> Array:
 
 def can_be_disturbed(system: System, u: Array, rate: Array) -> Mask:
     """Where u is open to a disturbance. A seed that is absent, and stays so, cannot grow."""
-    return (system.unknowns.by_unknown(1.0 * system.feedback.seeds) == 0) | (u != 0) | (rate != 0)
+    return (
+        (system.unknowns.by_unknown(system.feedback.seeds.astype(float)) == 0)
+        | (u != 0)
+        | (rate != 0)
+    )
 
 
 def _gradient_flow_rate(

@@ -21,11 +21,12 @@ from ..jacobian import Block, Hints, Sparse
 from ..unknowns import Unknowns
 from .crossing import Crossing, Passing
 from .functions import tested_by_value, tests_by_field
+from .integration import Evaluate, inflow_on
 from .matrix import compiled
 from .mender import Mender
 from .part import Formula, Part
 from .recipe import Local, Recipe
-from .sampler import Sampler, require_finite
+from .sampler import require_finite
 from .velocity import Sampled, Velocity
 
 _DIVERGES = {
@@ -210,12 +211,13 @@ class Openings(Part):
         super().__init__(unknowns, term)
         self._carrier, statement = carrier, unknowns.statement
         self._fields = [field for field in unknowns.variables if field.on == "bulk"]
-        self._inflows: list[tuple[int, str, Formula, Sampler]] = []
+        self._inflows: list[tuple[int, str, Formula, Evaluate]] = []
         for inlet, (part, values) in enumerate(term.inflow.items()):
             site = unknowns.grid.boundary_site([part])
             for name, value in values.items():
-                formula = Formula(f"boundary.{part}.inflow", value, site)
-                sampler = Sampler(unknowns, [value], site)
+                own = inflow_on(unknowns, part, value, site)
+                formula, sampler = Formula(own.label, own.formula, site), own.sampler([own.formula])
+                self.integrations = [*self.integrations, own]
                 self._inflows.append((inlet, statement[name].equation, formula, sampler))
         self.formulas = [formula for _, _, formula, _ in self._inflows]
         self._outlet: tuple[_Stream, Indices] | None = None
@@ -249,7 +251,7 @@ class Openings(Part):
         for inlet, balance, formula, _ in self._inflows:
             site = self._site(inlet, formula.site, 0.0)
             recipe.gains.append(Local(balance, site, formula.expression))
-        return self._carrier.is_constant
+        return self._carrier.is_constant and all(own.is_nodal for own in self.integrations)
 
     def constraints(self, patches: Patches) -> list[Constraint]:
         names = [*self.unknowns.balances.entries]

@@ -208,3 +208,9 @@ class Integration:
             return rule.chosen, harmonic
         geometric = np.exp(whole.integrals(np.log(values)) / sizes)
         return rule.chosen, whole.integrals(values) / sizes * (harmonic / geometric)
+
+
+def inflow_on(unknowns: Unknowns, part: str, formula: Expression, site: Site) -> Integration:
+    """The integration of a value that enters through a named part of the boundary."""
+    facets = functools.partial(unknowns.grid.facets, ([part], []))
+    return Integration(unknowns, f"boundary.{part}.inflow", formula, site, facets)

@@ -27,7 +27,9 @@ class Pieces(NamedTuple):
         return cls(np.arange(count), vertices, np.ones(count), np.zeros((count, switches)))
 
     def taken(self, which: Mask | Indices) -> "Pieces":
-        return Pieces(*(array[which] for array in self))
+        return Pieces(
+            self.cells[which], self.vertices[which], self.shares[which], self.states[which]
+        )
 
     def split(self, first: Indices, second: Indices, shares: Array) -> "Pieces":
         """Split an edge of each piece, at a share of the way from one vertex to another.
@@ -63,7 +65,7 @@ def is_crossed(bounds: Interval, is_periodic: bool = False) -> Mask:
 
 def cut(pieces: Pieces, levels: Array) -> tuple[Pieces, Array]:
     """Split edges until no piece has both signs of a linear level. Return the new levels too."""
-    done, done_levels = [], []
+    done, done_levels = list[Pieces](), list[Array]()
     while True:
         is_mixed = (levels.min(axis=1, initial=0) < 0) & (levels.max(axis=1, initial=0) > 0)
         if not (done or is_mixed.any()):

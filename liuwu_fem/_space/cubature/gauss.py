@@ -38,9 +38,11 @@ def _rule(dimension: int) -> tuple[Array, Array, Array]:
     points, weights = np.polynomial.legendre.leggauss(3)
     to_ends = np.vander([-1.0, 1.0], 3) @ np.linalg.inv(np.vander(points))
     grids = ([*itertools.product(axis, repeat=dimension)] for axis in ((points + 1) / 2, (0, 1)))
-    return np.vstack([*grids]), *(
-        functools.reduce(np.kron, [a] * dimension) for a in (weights / 2, to_ends)
-    )
+    products: Array = np.ones(1)
+    extension: Array = np.ones((1, 1))
+    for _ in range(dimension):
+        products, extension = np.kron(products, weights / 2), np.kron(extension, to_ends)
+    return np.vstack([*grids]), products, extension
 
 
 def _mapped(cube: Array, is_paired: Array) -> tuple[Array, Array]:
