@@ -13,7 +13,7 @@ _WIGGLE = 30.0  # times an undershoot that the mesh causes: smaller values have 
 _FADED = 1e11  # times the tolerance: the most by which a seed's past size outweighs its present one
 # The error at one node, in tolerances times the field's range. A field with a potential is allowed
 # more, since an interface makes up for such an error as it goes.
-_AT_A_NODE, _AT_AN_INTERFACE = 0.5, 30.0
+_AT_A_NODE, _AT_AN_INTERFACE = 0.5, 60.0
 
 
 def _followed(system: System, point: Point) -> Mask:
