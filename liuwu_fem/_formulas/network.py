@@ -10,14 +10,24 @@ from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
+from .._arrays import Array, Indices, Mask
 from .expression import Expression
 from .intervals import Interval, enclosure
 
 _LEVELS = 2.0 ** np.arange(-330, 330, 1 / 8)  # at which a field is tested for whether it can rise
 _MOST_SEARCHES = 200  # among the subsets of a network, before the answer is yes
 _MOST_GENERATIONS = 300  # likewise, for the offspring of a field to stop growing in number
+
+
+def _components(graph: Array, connection: str) -> tuple[int, Indices]:
+    """The number of a graph's connected components, and the one that each vertex is in."""
+    if not graph.any():
+        return len(graph), np.arange(len(graph))
+    from scipy.sparse.csgraph import connected_components  # slow to load, and few runs need it
+
+    count, labels = connected_components(graph, connection=connection)
+    return count, labels
 
 
 class Reaction(NamedTuple):
@@ -67,9 +77,9 @@ class Network:
         """The fields that start at or above 0, and that no reaction can take below it."""
         return [name for name in self._fields if self._ranges[name].low == 0]
 
-    def _can_move(self, name: str, levels: np.ndarray | float, sign: int) -> np.ndarray:
+    def _can_move(self, name: str, levels: Array | float, sign: int) -> Mask:
         """Whether the reactions can move a field in one direction, from each of some values."""
-        ranges, sums = self._ranges | {name: Interval.of(levels)}, dict[Hashable, np.ndarray]()
+        ranges, sums = self._ranges | {name: Interval.of(levels)}, dict[Hashable, Array]()
         for rate, changes, place in self._changing[name]:
             low, high = enclosure(rate, ranges)
             share = sign * changes[name]
@@ -99,7 +109,7 @@ class Network:
         graph = np.zeros((len(used) + len(acting),) * 2)
         for link in links:
             graph[link] = 1
-        return bool(len(links) > len(graph) - connected_components(graph, directed=False)[0])
+        return bool(len(links) > len(graph) - _components(graph, "weak")[0])
 
     def _effects(self) -> Iterator[_Effect]:
         for rate, changes, _ in self._reactions:
@@ -140,7 +150,7 @@ def _cycles(effects: Sequence[_Effect], fields: Sequence[str]) -> Iterator[list[
         for name in (name for name, gain in gains.items() if gain > 0):
             if field in number and name in number:
                 makes[number[field], number[name]] = 1
-    count, labels = connected_components(makes, connection="strong")
+    count, labels = _components(makes, "strong")
     groups = ([name for name in fields if labels[number[name]] == i] for i in range(count))
     return (group for group in groups if len(group) > 1)
 

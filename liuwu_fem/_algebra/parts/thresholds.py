@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._arrays import Array
+from ..._arrays import Array, Indices
 from ..._formulas.expression import Expression
 from ..._formulas.program import Program
 from ..._formulas.structure import degrees, thresholds
@@ -63,7 +63,7 @@ class Thresholds:
             result[nodes] = np.maximum(result[nodes], strays.max(axis=0))
         return result
 
-    def _path(self, old: Array, new: Array, t: float, nodes: np.ndarray) -> _Along:
+    def _path(self, old: Array, new: Array, t: float, nodes: Indices) -> _Along:
         """A function that evaluates a program at shares of the straight way from old to new."""
         ends = [(old[place][nodes], new[place][nodes]) for place in self._places]
 
