@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 _MOST_GROWTH = 5.0
 _SAFETY = 0.85
+_NOISE = 5e-3  # of the tolerance: a smaller estimate may be the solver's error, and shows no trend
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,7 @@ class Controller:
         """The step that would just meet the tolerance, with Gustafsson's term for the trend."""
         exponent, last_error = -1 / self.order, memory.get("last_error", 0.0)
         ideal = _SAFETY * tau * max(error, 1e-10) ** exponent
-        if last_error > 1e-3 and 1e-3 < error <= 1:
+        if last_error > _NOISE and _NOISE < error <= 1:
             ideal *= min(max(tau / memory["last_dt"] * (error / last_error) ** exponent, 0.5), 2)
         return float(ideal)
 
