@@ -87,7 +87,7 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
         home = importlib.import_module(_HOMES[name], __name__)
-        _signals.ignore_hangup_again()
+        _signals.take_back()
         return getattr(home, name)
     if name in __all__:
         return importlib.import_module(f".{name}", __name__)

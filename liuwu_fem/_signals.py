@@ -14,15 +14,17 @@ def hold_ignored_hangup() -> None:
         signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])
 
 
-def ignore_hangup_again() -> bool:
-    """Remove the SIGHUP handlers of UCX and PETSc. Return whether SIGHUP is ignored."""
-    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
-        return False
+def take_back() -> None:
+    """Remove the handlers of UCX and PETSc, which treat SIGTERM and SIGHUP as crashes.
+
+    Python does not know of them, so it still has the program's own handlers on record.
+    """
     with suppress(ValueError):  # only the main thread may
-        signal.signal(signal.SIGHUP, signal.SIG_IGN)
-        if "petsc4py.PETSc" in sys.modules:  # it is the last to set one
+        for number in (signal.SIGTERM, signal.SIGHUP):
+            signal.signal(number, signal.getsignal(number) or signal.SIG_DFL)
+        is_ignored = signal.getsignal(signal.SIGHUP) == signal.SIG_IGN
+        if is_ignored and "petsc4py.PETSc" in sys.modules:  # it is the last to set one
             signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])
-    return True
 
 
 def renew_sigterm_handler() -> None:

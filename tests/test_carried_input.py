@@ -221,7 +221,7 @@ def test_nor_does_it_in_a_script():
 def test_a_study_takes_convection_and_refuses_noise(liuwu):
     changes = sets("model.mobility=0.01", "model.wall_mobility=0.01", "time.end=0.02")
     succeeds(liuwu("converge", "flow.toml", "--in=space", "--levels=2", "--finer=2", *changes))
-    table = np.genfromtxt("runs/flow-convergence/convergence.csv", delimiter=",", names=True)
+    table = np.genfromtxt("runs/flow-convergence-space/convergence.csv", delimiter=",", names=True)
     assert table["phi_L2_end_order"][-1] > 1.7
     refused(liuwu("converge", "noise.toml"), "another noise")
 

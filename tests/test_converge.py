@@ -55,6 +55,28 @@ def test_a_study_in_time_says_when_the_mesh_hides_the_order(liuwu):
     assert "stopped falling with dt: it comes from the mesh" in text
 
 
+RANDOM = """
+domain = { shape = "rectangle", cells = [8, 8] }
+model = { epsilon = 0.1 }
+initial = { phi = "uniform(-0.1, 0.1)" }
+time = { end = 0.01, dt = 0.005 }
+"""
+
+
+def test_all_levels_share_one_random_start_and_each_study_has_its_folder(liuwu):
+    Path("random.toml").write_text(RANDOM)
+    for refine in ("space", "time"):
+        succeeds(liuwu("converge", "random.toml", "--in", refine, "--levels=3", "--finer=2"))
+    in_space, in_time = (
+        np.genfromtxt(
+            f"runs/random-convergence-{refine}/convergence.csv", delimiter=",", names=True
+        )
+        for refine in ("space", "time")
+    )
+    assert (in_space.dtype.names[0], in_time.dtype.names[0]) == ("h", "dt")
+    assert in_space["phi_L2_end_order"][-1] > 1.8
+
+
 def test_the_papers_accuracy_study_gives_the_errors_of_an_independent_solver():
     """Its norms use the vertex rule."""
     case = Case(MPI.COMM_WORLD, str(ROOT / "demos/accuracy-study.toml"))

@@ -65,6 +65,7 @@ class System:
     Attributes:
         formulas: all the formulas that the parts evaluate at nodes.
         integrations: how they are integrated in space.
+        inputs: the constants and functions in the user's own forms.
         advection: the part that holds a computed velocity, if there is one.
         interface: the interface between the phases of such a flow, if it has two.
         kinetics: the reactions, taken together.
@@ -96,6 +97,7 @@ class System:
 
         self.formulas = [formula for part in self._parts for formula in part.formulas]
         self.integrations = [own for part in self._parts for own in part.integrations]
+        self.inputs = [given for part in self._parts for given in part.inputs]
         self.is_gradient_flow = len(self._dissipations) == len(self._flows)
         self.is_linear_in_potentials = all(
             p.dissipates or p.ignores_potentials for p in self._flows
@@ -162,6 +164,12 @@ class System:
         """Refuse a start at which a rate has no value. Rates may need the potentials."""
         for part in self._flows:
             if not part.dissipates:
+                part.check(x)
+
+    def check_inputs(self, x: Array) -> None:
+        """Refuse values of the `inputs` with which a term has no meaning."""
+        for part in self._parts:
+            if part.inputs:
                 part.check(x)
 
     def is_outdated_by(self, start: float, end: float) -> bool:

@@ -222,7 +222,10 @@ class Case:
             with problems.noted("time.scheme: "):
                 check_adaptable(getattr(self, "scheme", Auto()))
 
-    def simulation(self, domain: Domain, scheme: Scheme | None = None) -> Simulation:
+    def simulation(
+        self, domain: Domain, scheme: Scheme | None = None, drawn_on: Domain | None = None
+    ) -> Simulation:
+        """A random start is drawn on the mesh of `drawn_on`, if that is given, and interpolated."""
         initial = self.tables["initial"]
         saved = {}
         self._data.place_on(domain)
@@ -241,6 +244,7 @@ class Case:
             solver=self.solver,
             sources=self.tables["source"],
             adapt=self.adapt,
+            _drawn_on=drawn_on,
         )
         evolution = evolution_of(simulation)
         evolution.columns.measures = IN_FORMULAS

@@ -44,7 +44,8 @@ def _study(
     else:
         shapes = [case.region.refined(factor) for factor in factors]
         shapes[-1].check_size(case.comm)
-        simulations = [case.simulation(case.region.domain(shape)) for shape in shapes]
+        simulations = [case.simulation(first := case.region.domain(shapes[0]))]
+        simulations += [case.simulation(case.region.domain(s), drawn_on=first) for s in shapes[1:]]
         sizes = [convergence.cell_size(simulation.domain) for simulation in simulations]
     if set(exact) == {"psi"} and "model" in case.tables and not simulations[0].domain.has_wall:
         raise InputError("[exact] has only psi, and the domain has no wall. Give exact.phi.")
@@ -118,7 +119,7 @@ def execute(options: argparse.Namespace) -> int:
             f"{'the mesh' if label == 'dt' else 'the time step'}, or [exact] is no solution.\n"
             f"With --finer 4, the levels are compared with a run that differs in {label} alone."
         )
-    folder = options.output or Path("runs", f"{case.name}-convergence")
+    folder = options.output or Path("runs", f"{case.name}-convergence-{options.refine}")
     on_root(case.comm, lambda: _save(folder, label, sizes, errors, fields))
     say(f"\nWrote convergence.csv and convergence.png in {folder}")
     return 0

@@ -7,6 +7,7 @@ import re
 import signal
 import traceback
 from collections.abc import Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -99,7 +100,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar="FACTOR",
         help="compare with a run this much finer than the last level, and not with [exact]",
     )
-    output(converge, "runs/CASE-convergence")
+    output(converge, "runs/CASE-convergence-time, or -space")
 
     plot = command("plot", "draw a run or a sweep, or compare several", False)
     plot.add_argument("folders", type=Path, nargs="+", metavar="DIR")
@@ -153,10 +154,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
             loading.defer_numpy_tools()
             module = importlib.import_module(f".{options.command}", __package__)
         interruptions.take_back_signals()
-        return int(module.execute(options))
+        solves = options.command not in ("cases", "plot")
+        with interruptions.ending_at_once() if solves else nullcontext():
+            return int(module.execute(options))
     except InputError as error:
         return _fail(str(error), 2)
     except KeyboardInterrupt:
         return _fail("interrupted.", 128 + signal.SIGINT)
+    except SystemExit as error:  # SIGTERM, SIGHUP, or the end of --help
+        if not isinstance(error.code, int) or error.code <= 128:
+            raise
+        return _fail("interrupted.", error.code)
     except Exception as error:
         return _fail(terminal.failure_text(error), 1)

@@ -10,16 +10,16 @@ from mpi4py import MPI
 
 from .._algebra.options import take_unused
 from .._case.case import Case
-from .._parallel import largest, on_root, together, warn
+from .._parallel import anywhere, on_root, together, warn
 from .._results.folder import refuse_taken
 from .._results.layout import Record
 from .._results.writer import Origin, Writer, writer_for
 from .._time.evolution import Evolution
+from .._time.interruption import answer, cause_of, interruptible, limited
 from .._time.progress import Progress
 from .._time.simulation import evolution_of
 from .._time.state import State
 from . import summary
-from .interruptions import signals_noted
 from .terminal import say, warnings_shown
 
 
@@ -36,15 +36,13 @@ class Request(NamedTuple):
 Watcher = Callable[[State], None]
 
 
-def _march(
-    case: Case, evolution: Evolution, writer: Writer, signals: list[int], watcher: Watcher | None
-) -> int:
-    """Step until the end or a signal. Return the signal's number, or else 0."""
+def _march(case: Case, evolution: Evolution, writer: Writer, watcher: Watcher | None) -> None:
     first = evolution.point.step
     progress = Progress(evolution.point.time, case.end)
     due = time.monotonic() + case.checkpoint_seconds
+    states = evolution.run(case.end, case.times, case.steady, case.stop)
     try:
-        for state in evolution.run(case.end, case.times, case.steady, case.stop):
+        for state in interruptible(evolution, states):
             writer.write(state)
             if watcher:
                 watcher(state)
@@ -53,18 +51,12 @@ def _march(
             if state.step == first + 1:
                 for name in take_unused(case.comm):
                     warn(case.comm, f"nothing used -{name} of PETSC_OPTIONS. Check its name.")
-            signal, is_due = largest(
-                case.comm, [signals[0] if signals else 0, time.monotonic() > due]
-            )
-            if signal:
-                return int(signal)
-            if is_due:
+            if anywhere(case.comm, time.monotonic() > due):
                 writer.checkpoint()
                 due = time.monotonic() + case.checkpoint_seconds
     finally:
         if not watcher:
             progress.close()
-    return 0
 
 
 def solve(case: Case, request: Request, watcher: Watcher | None = None) -> tuple[Record, int]:
@@ -81,18 +73,21 @@ def solve(case: Case, request: Request, watcher: Watcher | None = None) -> tuple
     with together(comm):
         files = case.files() if comm.rank == 0 else {}
     origin = Origin(case.name, case.tables, files, request.warnings, request.began, case.end)
-    with (
-        signals_noted() as signals,
-        writer_for(origin, simulation, folder, request.overwrite, request.resume) as writer,
-    ):
-        if not watcher:
-            for line in summary.opening(case, simulation):
-                say(line)
-            if evolution.point.step:
-                say(f"  resumed at t = {evolution.point.time:g}, step {evolution.point.step}")
-        signal = _march(case, evolution, writer, signals, watcher)
-        origin.was_interrupted = bool(signal)
-    return origin.record, signal
+    with limited():  # a signal waits until the folder is ready for a checkpoint
+        writer = writer_for(origin, simulation, folder, request.overwrite, request.resume)
+        try:
+            with writer:
+                for line in () if watcher else summary.opening(case, simulation):
+                    say(line)
+                if evolution.point.step and not watcher:
+                    say(f"  resumed at t = {evolution.point.time:g}, step {evolution.point.step}")
+                _march(case, evolution, writer, watcher)
+        except (KeyboardInterrupt, SystemExit) as error:
+            if (cause := cause_of(error)) is None:
+                raise
+            return origin.record, cause.number
+        answer()
+    return origin.record, 0
 
 
 def execute(options: argparse.Namespace) -> int:

@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, suppress
 from pathlib import Path
+from signal import SIGTERM
 
 from mpi4py import MPI
 
@@ -20,6 +21,7 @@ from .._parallel import largest, on_root
 from .._results import sweep_folder
 from .._results.sweep_folder import UNFINISHED, Member
 from .._text import decode, read_bytes
+from .._time.interruption import answer
 from . import sweep_tasks
 from .interruptions import signals_noted
 from .lanes import Lanes, Work, lanes_for
@@ -97,7 +99,7 @@ class _Sweep:
         tasks = self._tasks
         say(f"{self._name}: checking {len(tasks)} case{'s' * (len(tasks) > 1)}")
         outcomes = lanes.each(Work(sweep_tasks.check, sweep_tasks.lost), tasks)
-        if len(outcomes) < len(tasks):
+        if len(outcomes) < len(tasks) or any(outcome.signal for outcome in outcomes.values()):
             return None
         checked = [(task, outcomes[place]) for place, task in enumerate(tasks)]
         if mistakes := [
@@ -153,6 +155,8 @@ class _Sweep:
 def _told(outcome: Outcome) -> str:
     if outcome.status == "busy":
         return "left to another job"
+    if outcome.status == "waiting":
+        return "stopped before its first step"
     if outcome.problems:
         return f"failed: {' '.join(outcome.problems)}"
     reached, seconds = outcome.record["time"], outcome.record["timings"]["total"]
@@ -167,10 +171,11 @@ def execute(options: argparse.Namespace) -> int:
     with signals_noted() as signals, closing(lanes_for(comm, options.jobs, signals)) as lanes:
         if (left := sweep.check(lanes)) is not None:
             sweep.run(lanes, left, signals)
+        answer()
         signal = int(largest(comm, signals[0] if signals else 0)[0])
         if left is None:
             say("Stopped while checking. Nothing was written.")
-            return 128 + signal
+            return 128 + (signal or SIGTERM)  # a worker alone may have been sent it
         counts, failed = sweep.close()
     tally = ", ".join(f"{count} {status}" for status, count in counts.items())
     say(f"After {duration(time.monotonic() - began)}: {tally}")

@@ -1,6 +1,7 @@
 """What a sweep does with one of its runs, on the ranks of one lane: check it, and then run it."""
 
 import hashlib
+import math
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,6 +19,7 @@ from .._parallel import on_root
 from .._results import layout, sweep_folder
 from .._results.folder import Busy, Folder
 from .._results.layout import Record
+from .._time.interruption import GRACE, cause_of, limited
 from .._time.state import State
 from . import run
 from .terminal import failure_text, say_here, warnings_shown
@@ -63,7 +65,12 @@ def _noting(comm: MPI.Comm, if_bad_input: str) -> Iterator[Outcome]:
     with warnings_shown(at_once=False) as warnings, restored():
         outcome = Outcome(warnings=warnings)
         try:
-            yield outcome
+            with limited(0 if comm.size == 1 else math.inf, GRACE):
+                yield outcome
+        except (KeyboardInterrupt, SystemExit) as error:
+            if (cause := cause_of(error)) is None:
+                raise
+            outcome.status, outcome.signal = "waiting", cause.number
         except InputError as error:
             outcome.status = "busy" if isinstance(error, Busy) else if_bad_input
             outcome.problems = error.problems

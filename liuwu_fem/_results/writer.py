@@ -5,19 +5,22 @@ from __future__ import annotations
 import json
 import math
 import os
+import signal
 import time
 import weakref
 from collections.abc import Callable, Mapping
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from types import TracebackType
 
 from .._errors import InputError, RunError
-from .._parallel import on_root, together
+from .._parallel import on_root, together, warn
 from .._space.domain import Domain
 from .._space.natural import NaturalOrder
-from .._time.simulation import Simulation, evolution_of
+from .._time import interruption
+from .._time.changes import inputs_in_use, resume_with_inputs
+from .._time.simulation import Simulation, evolution_of, present_state
 from .._time.state import State, arrays_of, row_of
 from . import layout, record, restart
 from .folder import Folder
@@ -25,6 +28,8 @@ from .history import History
 from .layout import Record
 from .settings import plain, settings_of
 from .snapshots import Snapshots
+
+_TIME_TO_SAVE = 600.0  # seconds after a signal, beyond which a checkpoint is given up
 
 
 @dataclass
@@ -37,7 +42,6 @@ class Origin:
     warnings: list[str] = field(default_factory=list)
     began: float = field(default_factory=time.monotonic)
     end: float = math.inf
-    was_interrupted: bool = False
     record: Record = field(default_factory=dict)
     """The writer keeps this equal to run.json."""
 
@@ -59,6 +63,9 @@ class Writer:
         with Writer(simulation, "runs/mine") as writer:
             for state in simulation.run(end=0.5, times=[0.1]):
                 writer.write(state)
+
+    Within the block, SIGTERM, SIGHUP or Ctrl-C saves a checkpoint, and then ends the script by
+    `SystemExit` or `KeyboardInterrupt`. A signal for which you have set a handler is left to you.
 
     Args:
         simulation: the simulation whose states will be written.
@@ -117,6 +124,7 @@ class Writer:
                 raise InputError(
                     f"{self._path} is at t = {meta['time']:g} already. Raise time.end."
                 )
+            resume_with_inputs(self._evolution, meta.get("in_forms", []))
             saved = meta["snapshots"]
             self._written = self._checkpointed = meta["step"]
         elif resume and on_root(self._comm, self._has_steps):
@@ -182,12 +190,13 @@ class Writer:
         """Add a row to the history, and save a snapshot too if the state's `is_output` is set."""
         if state.step <= self._written:
             return
-        self._on_root(lambda: self._history.write(row_of(state)))
-        if state.is_output:
-            self._snapshot(state)
-        is_first, self._written = self._written < 0, state.step
-        if is_first:
-            self.checkpoint()
+        with interruption.limited():
+            self._on_root(lambda: self._history.write(row_of(state)))
+            if state.is_output:
+                self._snapshot(state)
+            is_first, self._written = self._written < 0, state.step
+            if is_first:
+                self.checkpoint()
 
     def _snapshot(self, state: State) -> None:
         if not self._snapshots.saved or self._snapshots.saved[-1][0] < state.time:
@@ -195,19 +204,25 @@ class Writer:
 
     def checkpoint(self) -> None:
         """Save all that is needed to resume the run from the last state that was written."""
-        if self._checkpointed < self._written == self._evolution.point.step:
+        if not self._checkpointed < self._written == self._evolution.point.step:
+            return
+        with interruption.limited():
             self._on_root(lambda: self._history.sync())
             notes = {
                 "snapshots": self._snapshots.saved,
                 "inputs": self._inputs,
                 "settings": self._settings,
             }
+            if in_forms := inputs_in_use(self._evolution):
+                notes["in_forms"] = in_forms
             order = self._order(self._simulation.domain)
             restart.save(self._path / layout.CHECKPOINT, self._evolution, order, self._past, notes)
             self._checkpointed = self._written
 
     def _close(self, status: str, message: str) -> None:
         try:
+            if status == "interrupted":  # a script need not have written every state
+                self.write(present_state(self._simulation))
             self.checkpoint()
             if status != "interrupted" and self._written == self._evolution.point.step:
                 self._snapshot(self._evolution.state())
@@ -219,26 +234,46 @@ class Writer:
             self._on_root(lambda: self._write_record(status, message, outcome))
 
     def __enter__(self) -> Writer:
+        self._is_outermost = not interruption.is_noting()
+        patience = interruption.PATIENCE if self._comm.size == 1 else math.inf
+        self._block = ExitStack()
+        self._block.enter_context(
+            interruption.signals_noted(patience, interruption.GRACE, is_script=True)
+        )
         return self
 
     def __exit__(
         self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None
     ) -> None:
-        try:
-            if error is None:
-                ended = "steady" if self._simulation.is_steady else "finished"
-                if met := self._evolution.met:
-                    self._close("stopped", met)
-                else:
-                    self._close("interrupted" if self._origin.was_interrupted else ended, "")
-            # Any other error may be this rank's alone, and saving would then wait for ever.
-            elif isinstance(error, RunError | InputError):
-                with suppress(RunError):
-                    self._close("failed", str(error))
-        finally:
-            if self._comm.rank == 0:
-                self._history.close()
-                self._folder.release()
+        with self._block, interruption.limited(grace=_TIME_TO_SAVE):
+            try:
+                self._close_after(error)
+            finally:
+                if self._comm.rank == 0:
+                    self._history.close()
+                    self._folder.release()
+            if error is None and self._is_outermost:  # a signal may have come after the last step
+                interruption.raise_noted(self._comm)
+
+    def _close_after(self, error: BaseException | None) -> None:
+        cause = interruption.cause_of(error)
+        if error is None:
+            ended = "steady" if self._simulation.is_steady else "finished"
+            self._close("stopped" if self._evolution.met else ended, self._evolution.met or "")
+        elif cause and cause.ranks >= self._comm.size:
+            interruption.answer()
+            self._close("interrupted", "")
+            if self._is_outermost:
+                warn(
+                    self._comm,
+                    f"{signal.Signals(cause.number).name} stopped the run at "
+                    f"t = {self._evolution.point.time:g}. It is saved in {self._path}; to go on, "
+                    "give the Writer resume=True.",
+                )
+        # Any other error may be this rank's alone, and saving would then wait for ever.
+        elif isinstance(error, RunError | InputError):
+            with suppress(RunError):
+                self._close("failed", str(error))
 
 
 def writer_for(

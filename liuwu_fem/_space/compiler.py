@@ -17,7 +17,7 @@ from .._errors import InputError
 from .geometry import Meshed
 from .jit import compile_form
 from .local_matrix import LocalMatrix
-from .wall_measure import WallMeasure
+from .wall_measure import VERTEX_RULE, WallMeasure
 
 
 @dataclass(frozen=True)
@@ -97,9 +97,13 @@ class Compiler:
         return [self._piece(part) for block in blocks for part in self._by_mesh(block)]
 
     def _by_mesh(self, form: ufl.Form) -> Iterator[ufl.Form]:
-        integrals = [self._ds._simplest(integral) for integral in form.integrals()]
-        for mesh in dict.fromkeys(integral.ufl_domain() for integral in integrals):
-            yield ufl.Form([integral for integral in integrals if integral.ufl_domain() == mesh])
+        """Split a form by mesh, and by rule on the boundary, where FFCx gets two rules wrong."""
+        groups: dict[tuple[ufl.Mesh, str], list[ufl.Integral]] = {}
+        for integral in map(self._ds._simplest, form.integrals()):
+            is_usual = integral.integral_type() == "cell" or integral.metadata() == VERTEX_RULE
+            rule = "" if is_usual or self._bulk.topology.dim == 1 else repr(integral.metadata())
+            groups.setdefault((integral.ufl_domain(), rule), []).append(integral)
+        return map(ufl.Form, groups.values())
 
     def _piece(self, block: ufl.Form) -> Piece:
         arguments, mesh = block.arguments(), block.integrals()[0].ufl_domain()

@@ -17,8 +17,8 @@ from petsc4py import PETSc
 
 from .. import _abort
 from .._arrays import Array, Indices
-from .._errors import InputError, number
-from .._parallel import anywhere, total
+from .._errors import InputError, brief, number
+from .._parallel import anywhere, together, total
 from . import assembly, garbage, geometry, shapes
 from .boundary import Boundary, Parts, with_parts
 from .compiler import Compiler
@@ -29,6 +29,7 @@ from .layout import Entry, Layout
 from .nodes import BULK, WALL, Nodes
 from .periodic import Period
 from .symmetry import WEIGHTS, checked
+from .trace import trace_of
 from .wall_measure import VERTEX_RULE, WallMeasure
 from .wall_mesh import entity_map, wall_mesh
 from .weighting import Weighting
@@ -51,7 +52,8 @@ class Domain:
 
     The class methods, such as `rectangle` and `from_file`, make the mesh for you. Each of them also
     takes `walls`, `periodic` and `symmetry`, and an MPI communicator as `comm`. A shape with no
-    `cells` and no `h` gets a coarse mesh, which a `Simulation` then adapts.
+    `cells` and no `h` gets a coarse mesh, which a `Simulation` then adapts. The mesh's points must
+    stay where they are once the domain is made.
 
     Args:
         mesh: a DOLFINx mesh of intervals, or of triangles or tetrahedra with straight sides.
@@ -70,7 +72,8 @@ class Domain:
         dx, dx_vertex: the measures of the bulk. The first integrates by Gauss's rule, and the
             second by the values at the vertices.
         ds: the measure of the wall, for bulk and wall functions alike. `ds("top")` covers only the
-            part of that name.
+            part of that name. It integrates by the values at the vertices, and `ds(degree=4)` by
+            the Gauss rule of that degree.
         x, normal: the position and the outward normal, in UFL.
         boundaries: the names of the parts of the boundary.
         comm: the MPI communicator.
@@ -113,6 +116,7 @@ class Domain:
         self.wall_space = fem.functionspace(self.wall_mesh, ("DG", 0) if is_points else _P1)
         self.space = ufl.MixedFunctionSpace(self.bulk_space, self.wall_space)
         self._nodes = Nodes(self.bulk_space, self.wall_space, wall_rows, self._period)
+        self._points = [own.geometry.x.copy() for own in (mesh, self.wall_mesh)]
         self._blanks = fem.Function(self.bulk_space), fem.Function(self.wall_space)
 
         self.x, self.normal = ufl.SpatialCoordinate(mesh), ufl.FacetNormal(mesh)
@@ -243,26 +247,44 @@ class Domain:
         return cls._of(geometry.from_data(comm, lambda: extract(model), "gmsh"), **options)
 
     def constant(self, value: float) -> fem.Constant:
-        """A number for use in forms. Changing its value does not compile the form again."""
+        """A number for use in forms, whose `value` you may change.
+
+        That compiles nothing, and a simulation uses the new value from its next step on.
+        """
         return fem.Constant(self.mesh, float(value))
 
     def trace(self, function: fem.Function) -> fem.Function:
-        """Make a function on the wall that has the values of a function on the bulk."""
-        return self._function(1, function.x.array[self._nodes.trace])
+        """Make a piecewise linear function on the wall, with a function's values at the nodes.
+
+        The function may be of any degree, and a vector or a tensor. If it jumps at a node, that
+        node gets the mean over the wall's cells that meet there. Every rank must call this.
+        """
+        if not isinstance(function, fem.Function):
+            raise InputError(
+                f"trace takes a DOLFINx function, not {brief(function)}. Interpolate it into one."
+            )
+        if (space := function.function_space) is self.bulk_space:
+            return self._function(WALL, function.x.array[self._nodes.trace])
+        if space.mesh.ufl_domain() != self.mesh.ufl_domain():
+            raise InputError(
+                "trace takes a function on this domain's mesh of the bulk, and this one is on "
+                "another mesh. If the mesh adapts, use state.domain.trace."
+            )
+        return trace_of(function, self.wall_space, self._wall_facets // (self.dimension + 1))
 
     def integral(self, form: ufl.Form) -> float:
         """Assemble a form that has no test function, and return its value on every rank."""
-        return total(self.comm, sum(fem.assemble_scalar(p.form) for p in self._compiled(form)))
+        return total(self.comm, sum(fem.assemble_scalar(p.form) for p in self._checked(form)))
 
     def vector(self, form: ufl.Form) -> PETSc.Vec:
         """Assemble a linear form over the unknowns of `space`, with periodic sides joined."""
         vector = PETSc.Vec().createMPI((self._paired.size, None), comm=self.comm)
-        vector.array[:] = assembly.assemble_vector(self._compiled(form), self._paired)
+        vector.array[:] = assembly.assemble_vector(self._checked(form), self._paired)
         return vector
 
     def matrix(self, form: ufl.Form) -> PETSc.Mat:
         """Assemble a bilinear form over the unknowns of `space`, with periodic sides joined."""
-        assembler = assembly.MatrixAssembler(self._compiled(form), self._paired, self._paired)
+        assembler = assembly.MatrixAssembler(self._checked(form), self._paired, self._paired)
         return assembler.assemble().matrix
 
     def functions(self, vector: PETSc.Vec) -> tuple[fem.Function, fem.Function]:
@@ -279,6 +301,11 @@ class Domain:
         function = self._blanks[side].copy()
         function.x.array[:], function.name = values, name
         return function
+
+    def _checked(self, form: ufl.Form) -> list[assembly.Piece]:
+        with together(self.comm):
+            require_unmoved(self)
+        return self._compiled(form)
 
     def _compiled(self, form: ufl.Form) -> list[assembly.Piece]:
         if not self.has_wall:  # nothing to compile for integrals over nothing
@@ -305,3 +332,14 @@ class Domain:
         cells = np.searchsorted(self._wall_facets, facets)
         indicator.x.array[indicator.function_space.dofmap.list[cells, 0]] = 1.0
         return indicator
+
+
+def require_unmoved(domain: Domain) -> None:
+    """Refuse a domain whose points on this rank have moved, since all its tables would be stale."""
+    for mesh, points in zip((domain.mesh, domain.wall_mesh), domain._points, strict=True):
+        if not np.array_equal(mesh.geometry.x, points):
+            raise InputError(
+                "the mesh's points have moved since its Domain was made, and a domain keeps its "
+                "shape. Move the points first, and then make a new Domain(mesh) and, for a run, a "
+                "new Simulation."
+            )

@@ -4,9 +4,12 @@ gmsh may crash, exit or write files on what it reads; here it can do none of tha
 Arguments: the file to answer in, a task of `gmsh_tasks`, its file, and its numbers or "None".
 """
 
+import os
 import pickle
 import resource
 import sys
+import threading
+import time
 from pathlib import Path
 
 from .._errors import InputError
@@ -19,12 +22,20 @@ _CRASH = (
 )
 
 
+def _end_with(parent: int) -> None:
+    """Exit once the run has gone, since a signal may end it while gmsh is at work."""
+    while os.getppid() == parent:
+        time.sleep(0.2)
+    os._exit(1)
+
+
 def main(answer: str, task: str, path: str, *numbers: str) -> None:
     def reply(result: object) -> None:
         part = Path(f"{answer}.part")
         part.write_bytes(pickle.dumps(result))
         part.replace(answer)
 
+    threading.Thread(target=_end_with, args=[os.getppid()], daemon=True).start()
     hard = resource.getrlimit(resource.RLIMIT_DATA)[1]
     if hard == resource.RLIM_INFINITY:
         resource.setrlimit(resource.RLIMIT_DATA, (int(available_memory() / 2) + 2**30, hard))

@@ -9,10 +9,11 @@ import ufl
 from ufl.classes import CompoundDerivative, FormArgument, GeometricQuantity, Grad, Zero
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
-from .._errors import InputError
+from .._errors import InputError, number, whole
 from .._form_domain import Function
 
 VERTEX_RULE = {"quadrature_rule": "vertex", "quadrature_degree": 1}
+_HIGHEST_DEGREE = 30
 
 
 def _lives_on(mesh: ufl.Mesh, terminal: Function) -> bool:
@@ -38,10 +39,9 @@ def _at_points(integrand: Function, bulk: ufl.Mesh, wall: ufl.Mesh) -> Function:
 class WallMeasure:
     """`f * ds` integrates over the wall, and `f * ds("top")` over a named part of it.
 
-    The rule is always the vertex rule, because FFCx gets two rules on one boundary wrong.
-    It also gets a wall function's gradient wrong on the bulk mesh's facets, so an integrand that
-    has one goes to the wall mesh's own cells. The wall of an interval is points, on which that
-    gradient is 0.
+    The rule is the vertex rule, unless a `degree` asks for Gauss's. FFCx gets a wall function's
+    gradient wrong on the bulk mesh's facets, so an integrand that has one goes to the wall mesh's
+    own cells. The wall of an interval is points, on which that gradient is 0.
     """
 
     _on_facets: ufl.Measure
@@ -49,12 +49,36 @@ class WallMeasure:
     _indicator: Callable[[Iterable[str | int]], Function]
     _factor: Function | int = 1
 
-    def __call__(self, *parts: str | int, without: Sequence[str | int] = ()) -> WallMeasure:
-        """The measure of some named parts, or else of the whole wall, `without` some others."""
+    def __call__(
+        self,
+        *parts: str | int,
+        without: Sequence[str | int] = (),
+        degree: int | None = None,
+        **others: object,
+    ) -> WallMeasure:
+        """The measure of some named parts, or else of the whole wall, `without` some others.
+
+        With a `degree`, it has the Gauss rule that is exact for polynomials of that degree.
+        """
+        if others:
+            raise InputError(
+                f"ds takes no {min(others)}. Give it names of parts, without or degree, as in "
+                'ds("top", degree=4).'
+            )
         result = replace(self, _factor=self._factor * self._indicator(parts)) if parts else self
         if without:
-            return replace(result, _factor=result._factor * (1 - self._indicator(without)))
-        return result
+            result = replace(result, _factor=result._factor * (1 - self._indicator(without)))
+        return result if degree is None else result._with_gauss_rule(degree)
+
+    def _with_gauss_rule(self, degree: int) -> WallMeasure:
+        degree = whole("degree", number("degree", degree, most=_HIGHEST_DEGREE), 0)
+        if not self._on_cells.ufl_domain().topological_dimension:
+            return self
+        facets, cells = (
+            measure.reconstruct(metadata={"quadrature_degree": degree})
+            for measure in (self._on_facets, self._on_cells)
+        )
+        return replace(self, _on_facets=facets, _on_cells=cells)
 
     def __rmul__(self, integrand: Function) -> ufl.Form:
         integrand = ufl.as_ufl(self._factor * integrand)
@@ -89,4 +113,4 @@ class WallMeasure:
         bulk, integrand = self._on_facets.ufl_domain(), integral.integrand()
         if any(_lives_on(bulk, terminal) for terminal in traverse_unique_terminals(integrand)):
             return integral
-        return (integrand * self._on_cells).integrals()[0]
+        return (integrand * self._on_cells.reconstruct(metadata=integral.metadata())).integrals()[0]

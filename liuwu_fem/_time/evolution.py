@@ -43,6 +43,7 @@ class Evolution:
     Attributes:
         point: the present solution. It may be replaced between runs, as when a run is resumed.
         is_steady: whether the last run ended because nothing moved.
+        next_look: the time before which the run cannot be found steady.
         met: the condition that ended the last run, if one did.
         remeshing: what makes the meshes, if they adapt. The system then changes with the mesh.
         estimate: the greatest error in space over the outputs after the start, if there were any.
@@ -69,7 +70,7 @@ class Evolution:
         self._say(system.cautions(self.point.x, 0.0))
         self.stepper = scheme._stepper(system, solver, self._forcing)
         self.point = self.stepper.started(self.point, 0.0)
-        self._iterations = 0.0
+        self._iterations = self.next_look = 0.0
         self._has_stepped = self.is_steady = False
         self._tolerance: float = getattr(scheme, "tolerance", 1e-3)
         self._earlier_counts: Counter[str] = Counter()
@@ -286,7 +287,7 @@ class Evolution:
         if threshold:
             check_steady(self.system.unknowns.statement)
         stop = self.stop_at(condition)
-        self.is_steady, self.met, next_look = False, None, 0.0
+        self.is_steady, self.met, self.next_look = False, None, 0.0
         self.foresee(end)
         if self._forcing and not clock.is_over(self.point.time):
             with np.errstate(all="ignore"):
@@ -305,12 +306,12 @@ class Evolution:
                     state = self.state()
                 elif (
                     threshold
-                    and point.time >= next_look
+                    and point.time >= self.next_look
                     and (self.system.unknowns.norms(point.rate) < threshold).all()
                     and self.stepper.is_slow(point, threshold)
                 ):
-                    next_look = point.time + self._time_to_move(end)
-                    self.is_steady = math.isinf(next_look)
+                    self.next_look = point.time + self._time_to_move(end)
+                    self.is_steady = math.isinf(self.next_look)
             state.is_output |= self.is_steady
             if state.is_output:
                 estimates = filter(None, (self.estimate, self.present_estimate()))

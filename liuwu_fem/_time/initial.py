@@ -17,6 +17,9 @@ from .._formulas import noise
 from .._formulas.program import at_points, evaluate
 from .._formulas.reader import parse
 from .._parallel import together
+from .._space.discretisation import Discretisation
+from .._space.domain import Domain
+from .._space.interpolation import interpolation
 from .._space.nodes import BULK, WALL
 from .._space.whole import Placed
 
@@ -75,6 +78,13 @@ def is_random(given: Initial, statement: Statement) -> bool:
 
 def draws(unknowns: Unknowns, seed: int) -> Draw:
     return lambda variable, name: noise.draw(variable, unknowns.grid.nodes.ids, seed, name)
+
+
+def draws_from(coarse: Domain, unknowns: Unknowns, seed: int) -> Draw:
+    """The random values of another mesh's nodes, interpolated to the nodes of these unknowns."""
+    ids = Discretisation(coarse).nodes.ids
+    carry = interpolation(Placed(coarse), Placed(unknowns.grid.domain))
+    return lambda variable, name: carry @ noise.draw(variable, ids, seed, name)
 
 
 def initial_fields(unknowns: Unknowns, given: Mapping[str, Initial], draw: Draw) -> Array:

@@ -88,7 +88,7 @@ class Remeshing:
         system = System(unknowns, np.zeros(unknowns.fields.size), earlier=old)
         u = transfer.conserving(system, point.u, point.amounts, point.sizes, time)
         x, rate = transfer.with_potentials(point.x, u), _rate(transfer, old, system, point)
-        memory = {name: value for name, value in point.memory.items() if name in _KEPT}
+        memory = {name: value for name, value in point.memory.items() if name in KEPT}
         energy, motion = system.energy(u, time), _motion(transfer, system, point.motion)
         return (
             placed,
@@ -98,8 +98,8 @@ class Remeshing:
 
 
 # What a scheme has learnt that holds on any mesh.
-_KEPT = {"next_dt", "last_dt", "last_error", "forced_dt", "bound", "cleared", "expires", "stiff"}
-_KEPT |= {f"auto {name}" for name in ("is_explicit", "surprise", "stop", "spacing")}
+KEPT = {"next_dt", "last_dt", "last_error", "forced_dt", "bound", "cleared", "expires", "stiff"}
+KEPT |= {f"auto {name}" for name in ("is_explicit", "surprise", "stop", "spacing")}
 
 
 def unknowns_on(placed: Placed, old: System) -> Unknowns:

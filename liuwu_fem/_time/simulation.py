@@ -11,19 +11,22 @@ from .._algebra.system import System, arranged
 from .._arrays import Array
 from .._equations.equations import Equations, as_equations, statement_of
 from .._equations.model import Model
+from .._equations.statement import Statement
 from .._equations.surroundings import check_noise
 from .._errors import InputError, brief, choose, number, whole
-from .._parallel import warn
+from .._parallel import together, warn
 from .._space.discretisation import Discretisation
-from .._space.domain import Domain
+from .._space.domain import Domain, require_unmoved
 from .._space.whole import is_meant_to_adapt
 from .._tables import data_frame
 from .adapting import Adapting
 from .auto import Auto
+from .changes import Fixtures, take_up_inputs
 from .columns import Column
 from .evolution import Evolution
 from .first_mesh import first_mesh
-from .initial import Initial, draws, initial_fields, is_random
+from .initial import Initial, draws, draws_from, initial_fields, is_random
+from .interruption import interruptible
 from .log import Log
 from .progress import Progress
 from .schedule import snapshot_times
@@ -64,11 +67,19 @@ def _starts(
     return starts
 
 
+def _is_any_random(starts: Mapping[str, Initial], statement: Statement) -> bool:
+    return any(is_random(start, statement) for start in starts.values())
+
+
 class Simulation:
     """A model on a domain, which `run` advances in time from given initial data.
 
     The arguments `model`, `scheme`, `solver` and `adapt` are kept as attributes of the same names,
-    with their defaults filled in. They are there to be read, and not to be changed.
+    with their defaults filled in. They cannot be replaced.
+
+    Between steps you may change the values of a constant or a function that a term in UFL uses, and
+    the next step has the new ones. A change that cannot take effect raises `InputError`. That is
+    one of a parameter, of the mesh's points, or of a function of the present state.
 
     Args:
         domain: the mesh and its walls.
@@ -105,7 +116,12 @@ class Simulation:
         sources: Mapping[str, float | str] | None = None,
         adapt: Adapt | None = None,
         history: Mapping[str, Column] | None = None,
+        _drawn_on: Domain | None = None,
     ) -> None:
+        if not isinstance(domain, Domain):
+            raise InputError(f"domain must be a Domain, not {brief(domain)}. Use Domain(mesh).")
+        with together(domain.comm):
+            require_unmoved(domain)
         self.model, self._defaults, self._log = model, Defaults(), Log()
         self.adapt = adapt or (Adapt() if is_meant_to_adapt(domain) else None)
         self.scheme, self.solver = scheme or Auto(), solver or Solver()
@@ -119,6 +135,8 @@ class Simulation:
             raise InputError(f"adapt must be such as Adapt(tolerance=1e-3), not {brief(adapt)}.")
         equations, seed = as_equations(model), whole("seed", seed, 0)
         starts = _starts(equations, phi, psi, initial or {})
+        self._fixtures = Fixtures(domain, equations)
+        self._last: State | None = None
         statement = statement_of(equations).with_sources(sources or {})
         self.scheme._check(statement)
         if self.adapt:
@@ -132,13 +150,24 @@ class Simulation:
                 )
             else:
                 unknowns = arranged(Discretisation(domain), statement)
-                u = initial_fields(unknowns, starts, draws(unknowns, seed))
+                draw = draws(unknowns, seed)
+                if _drawn_on and _is_any_random(starts, statement):
+                    draw = draws_from(_drawn_on, unknowns, seed)
+                u = initial_fields(unknowns, starts, draw)
                 self._evolution = Evolution(System(unknowns, u), u, self.scheme, self.solver)
         self._evolution.columns.add({} if history is None else history)
         if equations.model is not None and "psi" in starts and not domain.has_wall:
             warn(domain.comm, "the domain has no wall, so nothing uses initial.psi.")
-        if seed and not any(is_random(start, statement) for start in starts.values()):
+        if seed and not _is_any_random(starts, statement):
             warn(domain.comm, "no start calls uniform or normal, so nothing uses the seed.")
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if name in ("model", "scheme", "solver", "adapt") and name in vars(self):
+            raise InputError(
+                f"a simulation keeps its {name}. To go on with another, make a new Simulation, and "
+                "give it the fields of this one's state as its start."
+            )
+        super().__setattr__(name, value)
 
     @property
     def domain(self) -> Domain:
@@ -148,7 +177,8 @@ class Simulation:
     @property
     def state(self) -> State:
         """The present state. Under MPI, every rank must read it."""
-        return self._evolution.state()._with_ghosts()
+        take_up_inputs(self._evolution)
+        return self._fixtures.shown(self._evolution.state())
 
     @property
     def is_steady(self) -> bool:
@@ -235,16 +265,25 @@ class Simulation:
             )
         steady = usual.steady if steady is None else steady
         states = self._evolution.run(end, times, steady, usual.stop if stop is None else stop)
-        return self._watched(states, end, progress)
+        return self._watched(interruptible(self._evolution, states), end, progress)
+
+    def _take_up_changes(self, end: float) -> None:
+        """Before a step, act on what the script has changed since the last one."""
+        if self._evolution.point.time < end * (1 - 1e-12):
+            self._fixtures.require_unchanged(self.domain)
+            take_up_inputs(self._evolution)
 
     def _watched(self, states: Iterator[State], end: float, progress: bool) -> Iterator[State]:
         bar = Progress(self._evolution.point.time, end, self.domain.comm) if progress else None
         try:
+            self._take_up_changes(end)
             for state in states:
+                self._last = state
                 self._log.note(state)
                 if bar:
                     bar.show(state.step, state.time, state.dt, state.energy)
-                yield state._with_ghosts()
+                yield self._fixtures.shown(state)
+                self._take_up_changes(end)
             if bar:
                 bar.finish(state.step, state.time, state.dt, state.energy)
         finally:
@@ -254,6 +293,12 @@ class Simulation:
 
 def evolution_of(simulation: Simulation) -> Evolution:
     return simulation._evolution
+
+
+def present_state(simulation: Simulation) -> State:
+    """The state that the simulation is at. It is an output only if `run` has yielded it as one."""
+    evolution, last = simulation._evolution, simulation._last
+    return last if last and last.step == evolution.point.step else evolution.state(is_output=False)
 
 
 def set_defaults(simulation: Simulation, defaults: Defaults) -> None:

@@ -53,7 +53,8 @@ class State:
 
     A state stays valid when the simulation moves on. Each column of the history is an attribute.
     `state["b"]` is the DOLFINx function of the field or chemical potential called b, on the mesh of
-    the bulk or of the wall. `state.b` is the same, unless another attribute has that name.
+    the bulk or of the wall. `state.b` is the same, unless another attribute has that name. The run
+    does not read these functions, and refuses to go on from a state whose values you have changed.
 
     Attributes:
         step, time, dt: the number of the step, the time, and the length of the step that led here.
@@ -141,6 +142,15 @@ def row_of(state: State) -> dict[str, float]:
 
 def add_column(state: State, name: str, value: float) -> None:
     state._row[name] = vars(state)[name] = value
+
+
+def edited_in(state: State) -> list[str]:
+    """The names of the state's functions whose values on this rank are no longer the state's."""
+    return [
+        name
+        for name, function in state._functions.items()
+        if function.x.array.tobytes() != state._arrays[name].tobytes()
+    ]
 
 
 def nodal_of(state: State, name: str) -> Array:

@@ -1,6 +1,6 @@
 """The UFL functions that a term's form is given, and the checks of what it returns."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import ufl
 from dolfinx import fem
@@ -16,6 +16,7 @@ from ..._formulas.symbolic import outline
 from ..._space.discretisation import Discretisation
 from ..._space.domain import Domain
 from ..unknowns import Unknowns, side_of
+from .inputs import Input, inputs_of
 from .part import Formula
 
 
@@ -100,6 +101,10 @@ class Functions:
             for t in traverse_unique_terminals(integral.integrand())
         }
         return any(id(function) in terminals for function in self.named.made.values())
+
+    def inputs(self, label: str, form: ufl.Form, own: Iterable[object] = ()) -> list[Input]:
+        """The constants and functions of a user's form that are neither these nor among `own`."""
+        return inputs_of(label, form, [*self.named.made.values(), *own])
 
     def formulas(self, label: str, form: ufl.Form) -> list[Formula]:
         """Formulas that show how the form depends on the time. There are none if it does not."""

@@ -71,6 +71,7 @@ class GeneralEnergy(_General):
         super().__init__(unknowns, term, potentials=False)
         grid = unknowns.grid
         energy = form_of(self.label, 0, term.form, grid.domain, self._functions.named)
+        self.inputs = self._functions.inputs(self.label, energy)
         sides = (
             share_of_side(grid.domain, energy, "bulk"),
             share_of_side(grid.domain, energy, "wall"),
@@ -112,6 +113,7 @@ class GeneralResidual(_General):
         super().__init__(unknowns, term, potentials=True)
         grid, u = unknowns.grid, self._functions.named
         self._form = form_of(self.label, 1, term.form, grid.domain, u, tests_by_field(unknowns))
+        self.inputs = self._functions.inputs(self.label, self._form)
         self._vector = compiled(unknowns, self.label, self._form)
         fields, balances = (
             grid.arguments(side, 1) for side in (unknowns.fields, unknowns.balances)

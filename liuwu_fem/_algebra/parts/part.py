@@ -12,6 +12,7 @@ from ..._space.discretisation import Site
 from ..invariants import Constraint, Patches
 from ..jacobian import Block
 from ..unknowns import Unknowns
+from .inputs import Input
 from .integration import Integration
 from .recipe import Recipe
 
@@ -40,6 +41,7 @@ class Part:
         is_open: whether it is a source that also has a share in `add_outflow`.
         is_random: whether it has a share in `add_kick`, and in nothing else.
         attached: further parts of the same term.
+        inputs: the constants and functions in it that a user may change.
         integrations: how its formulas are integrated in space.
         formulas: all that it evaluates, for the search for switches, pulses and singularities.
     """
@@ -47,6 +49,7 @@ class Part:
     exists, flows, dissipates, is_source, is_constant = True, False, False, False, False
     ignores_potentials, is_open, is_random = False, False, False
     attached: Sequence["Part"] = ()
+    inputs: Sequence[Input] = ()
     integrations: Sequence[Integration] = ()
 
     def __init__(self, unknowns: Unknowns, term: Term) -> None:

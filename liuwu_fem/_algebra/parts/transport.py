@@ -105,6 +105,9 @@ class Transport(Part):
             n: f for n, f in trials.items() if self.dissipates != (n in unknowns.fields.entries)
         }
         self._form = self._form_of(2, self._trials)
+        if self._dissipation and not self._dissipation.is_proven:
+            sampled = self._coefficients.functions.values()
+            self.inputs = self._functions.inputs(self.label, self._form, sampled)
         self.integrations = [*self._coefficients.integrations.values()]
         self._coefficients.in_series = (
             [
