@@ -2,7 +2,12 @@
 
 import signal
 import sys
+from collections.abc import Callable
 from contextlib import suppress
+from typing import TypeVar
+
+T = TypeVar("T")
+_MOST_SIGNALS = 3  # that one ordering outlasts
 
 
 def hold_ignored_hangup() -> None:
@@ -35,3 +40,20 @@ def renew_sigterm_handler() -> None:
     if callable(handler := signal.getsignal(signal.SIGTERM)):
         with suppress(ValueError):  # only the main thread may
             signal.signal(signal.SIGTERM, handler)
+
+
+def despite_metis(order: Callable[[], T]) -> T:
+    """Have PETSc call METIS, which takes a SIGTERM for an error of its own.
+
+    The signal is then sent again, and the call is repeated if the program is still there.
+    """
+    for _ in range(_MOST_SIGNALS):
+        try:
+            return order()
+        except RuntimeError as error:
+            if "METIS returned with an unspecified error" not in str(error):
+                raise
+        finally:
+            renew_sigterm_handler()
+        signal.raise_signal(signal.SIGTERM)
+    return order()

@@ -158,10 +158,12 @@ def test_a_gauss_rule_has_the_weight_of_a_symmetry_and_serves_parts_and_gradient
 
 def test_bad_traces_and_rules_are_refused(line):
     other = fem.Function(Domain.interval(cells=10).bulk_space)
+    psi = fem.Function(line.wall_space)
     for use, phrase in [
         (lambda: line.trace(other), "another mesh"),
         (lambda: line.trace(line.x[0]), "takes a DOLFINx function"),
         (lambda: line.ds(degree=2.5), "whole number"),
+        (lambda: line.integral(psi * ufl.ds(domain=line.mesh)), "Use domain.ds"),
         (lambda: line.ds(metadata={}), "takes no metadata"),
     ]:
         with pytest.raises(InputError, match=phrase):

@@ -6,13 +6,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import ufl
 from dolfinx import fem
 from mpi4py import MPI
 from support import ROOT, last, launch, sets, succeeds
 
 from liuwu_fem import Domain
 from liuwu_fem._case.case import Case
-from liuwu_fem._space.finer import Transfer
+from liuwu_fem._space.finer import Gradients, Transfer
 
 NESTED = sets(
     'domain={shape="rectangle", cells=[12, 12], periodic=["x"]}',
@@ -98,3 +99,15 @@ def test_a_coarse_field_reaches_the_finer_wall_beyond_its_chords():
         field.interpolate(lambda x: 1 + x[0] * x[1])
     errors = Transfer(coarse, fine, h).traced(fields[0]) - fine.trace(fields[1]).x.array
     assert np.abs(errors).max() == pytest.approx(h**2 / 8, rel=0.1)
+
+
+def test_the_error_in_the_gradient_is_found_on_meshes_that_are_not_nested():
+    """On the rim, xy is sin(2s)/2, whose slope a chord of length h misses by h |f″| / √12."""
+    coarse, fine = Domain.disk(h=0.1), Domain.disk(h=0.025)
+    f, g = (fem.Function(domain.bulk_space) for domain in (coarse, fine))
+    for field in (f, g):
+        field.interpolate(lambda x: x[0] * x[1])
+    exact = coarse.integral(ufl.grad(f - coarse.x[0] * coarse.x[1]) ** 2 * coarse.dx) ** 0.5
+    assert Gradients(coarse, fine, 0)(f.x.array, g.x.array) == pytest.approx(exact, rel=0.05)
+    found = Gradients(coarse, fine, 1)(coarse.trace(f).x.array, fine.trace(g).x.array)
+    assert found == pytest.approx(0.1 * 2 * (np.pi / 12) ** 0.5, rel=0.05)

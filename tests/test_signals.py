@@ -12,6 +12,7 @@ from support import TIMEOUT, command, sets, small_case, succeeds
 
 import liuwu_fem
 from liuwu_fem import Domain, Model, Simulation, Stabilized, Writer
+from liuwu_fem._signals import despite_metis
 
 # Each program notes its process once it is where the signal should find it. Its waits are short.
 PREAMBLE = """
@@ -175,3 +176,18 @@ def test_a_script_keeps_its_own_handler():
     finally:
         signal.signal(signal.SIGTERM, before)
     assert len(caught) == 3 and liuwu_fem.load("out").info["status"] == "finished"
+
+
+def test_a_sigterm_that_metis_takes_for_an_error_still_arrives():
+    caught, errors = [], [RuntimeError("[0] METIS returned with an unspecified error")]
+
+    def order():
+        if errors:
+            raise errors.pop()
+        return "ordered"
+
+    before = signal.signal(signal.SIGTERM, lambda number, _: caught.append(number))
+    try:
+        assert despite_metis(order) == "ordered" and caught == [signal.SIGTERM]
+    finally:
+        signal.signal(signal.SIGTERM, before)

@@ -10,7 +10,7 @@ from scipy import sparse
 from .._arrays import Array, Indices
 from .._errors import RunError
 from .._parallel import together
-from .._signals import renew_sigterm_handler
+from .._signals import despite_metis, renew_sigterm_handler
 from .._space.operators import Operator, global_range, wrap
 from .monolith import Monolith
 from .options import Options
@@ -138,8 +138,8 @@ class Gathered:
         csr = links.indptr.astype(PETSc.IntType), links.indices.astype(PETSc.IntType), links.data
         graph = PETSc.Mat().createAIJ(links.shape, csr=csr, comm=MPI.COMM_SELF)
         method = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
-        position = np.argsort(graph.getOrdering(method)[0].indices)[self._nodes]
-        renew_sigterm_handler()
+        order = despite_metis(lambda: graph.getOrdering(method)[0].indices)
+        position = np.argsort(order)[self._nodes]
         keys = position * (self._ranks.max() // 2 + 1) * 2 + self._ranks
         if self._width == 1:
             return np.unique(keys, return_inverse=True)[1]

@@ -305,6 +305,7 @@ class Domain:
     def _checked(self, form: ufl.Form) -> list[assembly.Piece]:
         with together(self.comm):
             require_unmoved(self)
+        require_sound_measures(self, form)
         return self._compiled(form)
 
     def _compiled(self, form: ufl.Form) -> list[assembly.Piece]:
@@ -332,6 +333,11 @@ class Domain:
         cells = np.searchsorted(self._wall_facets, facets)
         indicator.x.array[indicator.function_space.dofmap.list[cells, 0]] = 1.0
         return indicator
+
+
+def require_sound_measures(domain: Domain, form: ufl.Form) -> None:
+    """Refuse a form that joins the bulk's mesh and the wall's by any measure but `domain.ds`."""
+    domain.ds._require_sound(form)
 
 
 def require_unmoved(domain: Domain) -> None:

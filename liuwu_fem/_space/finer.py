@@ -1,13 +1,19 @@
 """Carrying a function onto a finer mesh of the same shape, to compare the two solutions."""
 
 import functools
+import math
 
 import numpy as np
 from dolfinx import fem
 
 from .._arrays import Array, Indices
+from .._parallel import total
 from .domain import Domain
+from .interpolation import located
 from .nodes import geometry_rows
+from .symmetry import WEIGHTS
+
+_OFF_CENTRE = 1e-6  # of a cell, so that its sample never lies on a node or a side of a coarser mesh
 
 
 class Transfer:
@@ -41,6 +47,52 @@ class Transfer:
         facets, shares = self._nearest
         values = np.concatenate(self._coarse.comm.allgather(function.x.array[_cells(self._coarse)]))
         return np.asarray((values[facets] * shares).sum(axis=1))
+
+
+class Gradients:
+    """The distance between the gradients of a coarse and a fine function, on one side.
+
+    Each fine cell is compared with the coarse cell at its middle. Interpolating the coarse function
+    first would smooth its kinks, and so hide some of its error, unless the meshes are nested.
+    """
+
+    def __init__(self, coarse: Domain, fine: Domain, side: int) -> None:
+        self._comm = comm = fine.comm
+        space, finer = ((own.bulk_space, own.wall_space)[side] for own in (coarse, fine))
+        geometry, (rows, self._dofs) = space.mesh.geometry, _own_cells(space)
+        ids, points = (
+            np.concatenate(comm.allgather(array[rows]))
+            for array in (np.asarray(geometry.input_global_indices), geometry.x)
+        )
+        _, self._firsts, cells = np.unique(ids, return_index=True, return_inverse=True)
+        nodes = points.reshape(-1, 3)[self._firsts]
+
+        rows, self._fine_dofs = _own_cells(finer)
+        corners, shares = finer.mesh.geometry.x[rows], 1 + _OFF_CENTRE * np.exp(range(ids.shape[1]))
+        middles = np.einsum("j,cjk->ck", shares / shares.sum(), corners)
+        self._corners = located(nodes, cells.reshape(ids.shape), middles)[0]
+        self._sizes = WEIGHTS[fine.symmetry].integrals(finer.mesh.geometry.x, rows)
+        edges, fine_edges = (own[:, 1:] - own[:, :1] for own in (nodes[self._corners], corners))
+        self._to_gradient = np.linalg.pinv(fine_edges)
+        self._to_rises = fine_edges @ np.linalg.pinv(edges)
+
+    def __call__(self, coarse: Array, fine: Array) -> float:
+        """The L² norm of the gradients' difference, for the two functions' local arrays."""
+        values = np.concatenate(self._comm.allgather(coarse[self._dofs])).ravel()[self._firsts]
+        old, new = (
+            own[:, 1:] - own[:, :1] for own in (values[self._corners], fine[self._fine_dofs])
+        )
+        rises = np.einsum("cij,cj->ci", self._to_rises, old) - new
+        gaps = np.einsum("cij,cj->ci", self._to_gradient, rises)
+        return math.sqrt(total(self._comm, self._sizes @ (gaps**2).sum(axis=1)))
+
+
+def _own_cells(space: fem.FunctionSpace) -> tuple[Indices, Indices]:
+    """The rows of the coordinates, and the degrees of freedom, of this rank's cells."""
+    topology = space.mesh.topology
+    own = slice(topology.index_map(topology.dim).size_local)
+    rows, dofs = space.mesh.geometry.dofmaps[0], space.dofmap.list
+    return rows.reshape(-1, topology.dim + 1)[own], dofs.reshape(-1, topology.dim + 1)[own]
 
 
 def _cells(domain: Domain) -> Indices:

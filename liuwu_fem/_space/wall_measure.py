@@ -106,6 +106,19 @@ class WallMeasure:
                 )
         return ufl.replace(integrand, moved) * self._on_cells
 
+    def _require_sound(self, form: ufl.Form) -> None:
+        """Refuse an integral over another measure that has a function of the other mesh."""
+        bulk, wall = self._on_facets.ufl_domain(), self._on_cells.ufl_domain()
+        for integral in form.integrals():
+            other = bulk if integral.ufl_domain() == wall else wall
+            if integral.subdomain_data() is not self._on_facets.subdomain_data() and any(
+                _lives_on(other, t) for t in traverse_unique_terminals(integral.integrand())
+            ):
+                raise InputError(
+                    "an integral has a function of the wall with a measure of the bulk's mesh, or "
+                    "the other way round, which DOLFINx may integrate wrongly. Use domain.ds."
+                )
+
     def _simplest(self, integral: ufl.Integral) -> ufl.Integral:
         """An integral of wall functions alone goes to the wall mesh, which needs no bulk facets."""
         if integral.subdomain_data() is not self._on_facets.subdomain_data():

@@ -1,7 +1,7 @@
 """The errors of a series of ever finer simulations, for `liuwu converge`."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from .._equations.statement import Variable
 from .._formulas.expression import Expression
 from .._space.distance import Distance, plain_volume
 from .._space.domain import Domain
-from .._space.finer import Transfer
+from .._space.finer import Gradients, Transfer
 from .simulation import Simulation
 from .state import State
 
@@ -64,40 +64,49 @@ def against_exact(simulation: Simulation, exact: Mapping[str, Expression], end: 
     return Errors.of([*known], rows)
 
 
-def _on_finer(state: State, field: Variable, transfer: Transfer | None) -> Array:
-    if transfer is None:
-        return np.asarray(state[field.name].x.array)
-    if field.trace_of:
-        return field.scale * transfer.traced(state[field.trace_of])
-    return (
-        transfer(state[field.name])
-        if field.on == "bulk"
-        else transfer.along_wall(state[field.name])
-    )
+class _Comparison:
+    """The norms of the difference between a level's fields and those of a finer run."""
+
+    def __init__(
+        self, level: Domain, finer: Domain, distances: Mapping[Variable, Distance]
+    ) -> None:
+        self._distances, self._gradients = distances, dict[str, Gradients]()
+        self._transfer = None if level is finer else Transfer(level, finer, cell_size(level))
+        for on in sorted({field.on for field in distances}) if self._transfer else ():
+            if on == "bulk" or finer.dimension > 1:
+                self._gradients[on] = Gradients(level, finer, side_of(on))
+
+    def _on_finer(self, state: State, field: Variable) -> Array:
+        function, transfer = state[field.name], self._transfer
+        if transfer is None:
+            return np.asarray(function.x.array)
+        if field.trace_of:
+            return field.scale * transfer.traced(state[field.trace_of])
+        return transfer(function) if field.on == "bulk" else transfer.along_wall(function)
+
+    def __call__(self, state: State, reference: State) -> Iterator[Array]:
+        for field, distance in self._distances.items():
+            fine = reference[field.name].x.array
+            norms = distance(self._on_finer(state, field) - fine)
+            if gradients := self._gradients.get(field.on):
+                norms[1] = math.hypot(norms[0], gradients(state[field.name].x.array, fine))
+            yield norms
 
 
 def against_finer(levels: Sequence[Simulation], finer: Simulation, end: float) -> list[Errors]:
     """The errors of each level against a finer run, at every time that the two share."""
     times = np.linspace(0, end, _MEETINGS + 1).tolist()
     distances = {field: Distance(finer.domain, side_of(field.on)) for field in _fields(finer)}
-    transfers = [
-        None
-        if level.domain is finer.domain
-        else Transfer(level.domain, finer.domain, cell_size(level.domain))
-        for level in levels
-    ]
+    comparisons = [_Comparison(level.domain, finer.domain, distances) for level in levels]
     runs = [level.run(end, times) for level in levels]
     states = [next(run) for run in runs]
     series: list[list[list[Array]]] = [[] for _ in levels]
     for reference in finer.run(end, times):
-        for i, (run, transfer) in enumerate(zip(runs, transfers, strict=True)):
+        for i, (run, comparison) in enumerate(zip(runs, comparisons, strict=True)):
             while states[i].time < reference.time * (1 - 1e-10):
                 states[i] = next(run)
             if states[i].time <= reference.time * (1 + 1e-10):
-                gaps = (
-                    _on_finer(states[i], f, transfer) - reference[f.name].x.array for f in distances
-                )
-                series[i].append([d(gap) for d, gap in zip(distances.values(), gaps, strict=True)])
+                series[i].append([*comparison(states[i], reference)])
     return [Errors.of([*distances], rows) for rows in series]
 
 

@@ -14,7 +14,7 @@ from ..._errors import InputError, brief, suggestion
 from ..._form_domain import Function
 from ..._formulas.symbolic import outline
 from ..._space.discretisation import Discretisation
-from ..._space.domain import Domain
+from ..._space.domain import Domain, require_sound_measures
 from ..unknowns import Unknowns, side_of
 from .inputs import Input, inputs_of
 from .part import Formula
@@ -158,6 +158,7 @@ def form_of(
                 needs = ["no test function", "a test function", "a potential and a test function"]
                 raise InputError(f"each of its integrals must have {needs[rank]}.")
         _require_own_meshes(form, domain)
+        require_sound_measures(domain, form)
     except InputError as error:
         raise InputError(f"{label}: {error}") from None
     return form

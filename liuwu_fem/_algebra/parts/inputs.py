@@ -37,7 +37,7 @@ class Input:
             return [float(value) for value in self._used.ravel()]
         space = self.holder.function_space
         own = self._used[: space.dofmap.index_map.size_local * space.dofmap.index_map_bs]
-        return [float(value) for value in summed(space.mesh.comm, [own.sum(), own @ own])]
+        return [*map(float, summed(space.mesh.comm, np.array([own.sum(), own @ own])))]
 
 
 def inputs_of(label: str, form: ufl.Form, own: Iterable[object]) -> list[Input]:
