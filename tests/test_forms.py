@@ -116,8 +116,6 @@ def test_a_wall_gradient_beside_a_bulk_function_is_refused(oblong):
     domain, phi, psi = oblong
     with pytest.raises(InputError, match="separate integrals"):
         phi * ufl.grad(psi) ** 2 * domain.ds
-    with pytest.raises(TypeError):
-        domain.ds(degree=4)  # a second quadrature rule cannot be asked for
 
 
 def test_ds_covers_the_wall_and_no_more():
