@@ -116,7 +116,7 @@ class Domain:
         self.wall_space = fem.functionspace(self.wall_mesh, ("DG", 0) if is_points else _P1)
         self.space = ufl.MixedFunctionSpace(self.bulk_space, self.wall_space)
         self._nodes = Nodes(self.bulk_space, self.wall_space, wall_rows, self._period)
-        self._points = [own.geometry.x.copy() for own in (mesh, self.wall_mesh)]
+        self._points = [(own.geometry.x, own.geometry.x.copy()) for own in (mesh, self.wall_mesh)]
         self._blanks = fem.Function(self.bulk_space), fem.Function(self.wall_space)
 
         self.x, self.normal = ufl.SpatialCoordinate(mesh), ufl.FacetNormal(mesh)
@@ -342,8 +342,8 @@ def require_sound_measures(domain: Domain, form: ufl.Form) -> None:
 
 def require_unmoved(domain: Domain) -> None:
     """Refuse a domain whose points on this rank have moved, since all its tables would be stale."""
-    for mesh, points in zip((domain.mesh, domain.wall_mesh), domain._points, strict=True):
-        if not np.array_equal(mesh.geometry.x, points):
+    for points, original in domain._points:
+        if (points != original).any():
             raise InputError(
                 "the mesh's points have moved since its Domain was made, and a domain keeps its "
                 "shape. Move the points first, and then make a new Domain(mesh) and, for a run, a "
