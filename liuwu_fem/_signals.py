@@ -2,7 +2,12 @@
 
 import signal
 import sys
+from collections.abc import Callable
 from contextlib import suppress
+from typing import TypeVar
+
+T = TypeVar("T")
+_MOST_SIGNALS = 3  # that one ordering outlasts
 
 
 def hold_ignored_hangup() -> None:
@@ -14,15 +19,17 @@ def hold_ignored_hangup() -> None:
         signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])
 
 
-def ignore_hangup_again() -> bool:
-    """Remove the SIGHUP handlers of UCX and PETSc. Return whether SIGHUP is ignored."""
-    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
-        return False
+def take_back() -> None:
+    """Remove the handlers of UCX and PETSc, which treat SIGTERM and SIGHUP as crashes.
+
+    Python does not know of them, so it still has the program's own handlers on record.
+    """
     with suppress(ValueError):  # only the main thread may
-        signal.signal(signal.SIGHUP, signal.SIG_IGN)
-        if "petsc4py.PETSc" in sys.modules:  # it is the last to set one
+        for number in (signal.SIGTERM, signal.SIGHUP):
+            signal.signal(number, signal.getsignal(number) or signal.SIG_DFL)
+        is_ignored = signal.getsignal(signal.SIGHUP) == signal.SIG_IGN
+        if is_ignored and "petsc4py.PETSc" in sys.modules:  # it is the last to set one
             signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])
-    return True
 
 
 def renew_sigterm_handler() -> None:
@@ -33,3 +40,20 @@ def renew_sigterm_handler() -> None:
     if callable(handler := signal.getsignal(signal.SIGTERM)):
         with suppress(ValueError):  # only the main thread may
             signal.signal(signal.SIGTERM, handler)
+
+
+def despite_metis(order: Callable[[], T]) -> T:
+    """Have PETSc call METIS, which takes a SIGTERM for an error of its own.
+
+    The signal is then sent again, and the call is repeated if the program is still there.
+    """
+    for _ in range(_MOST_SIGNALS):
+        try:
+            return order()
+        except RuntimeError as error:
+            if "METIS returned with an unspecified error" not in str(error):
+                raise
+        finally:
+            renew_sigterm_handler()
+        signal.raise_signal(signal.SIGTERM)
+    return order()

@@ -1,6 +1,6 @@
 """The UFL functions that a term's form is given, and the checks of what it returns."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import ufl
 from dolfinx import fem
@@ -14,8 +14,9 @@ from ..._errors import InputError, brief, suggestion
 from ..._form_domain import Function
 from ..._formulas.symbolic import outline
 from ..._space.discretisation import Discretisation
-from ..._space.domain import Domain
+from ..._space.domain import Domain, require_sound_measures
 from ..unknowns import Unknowns, side_of
+from .inputs import Input, inputs_of
 from .part import Formula
 
 
@@ -101,6 +102,10 @@ class Functions:
         }
         return any(id(function) in terminals for function in self.named.made.values())
 
+    def inputs(self, label: str, form: ufl.Form, own: Iterable[object] = ()) -> list[Input]:
+        """The constants and functions of a user's form that are neither these nor among `own`."""
+        return inputs_of(label, form, [*self.named.made.values(), *own])
+
     def formulas(self, label: str, form: ufl.Form) -> list[Formula]:
         """Formulas that show how the form depends on the time. There are none if it does not."""
         time = self.named.made.get("t")
@@ -153,6 +158,7 @@ def form_of(
                 needs = ["no test function", "a test function", "a potential and a test function"]
                 raise InputError(f"each of its integrals must have {needs[rank]}.")
         _require_own_meshes(form, domain)
+        require_sound_measures(domain, form)
     except InputError as error:
         raise InputError(f"{label}: {error}") from None
     return form
