@@ -2,6 +2,7 @@
 
 import itertools
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 import sympy
@@ -40,7 +41,16 @@ class Reference:
                         *map(float, sympy.solve((test.lhs - test.rhs).subs(T, real)))
                     }
             function = sympy.lambdify([T, X, *self._symbols], formula, "numpy")
+            if any(X in t.free_symbols for t in formula.atoms(sympy.core.relational.Relational)):
+                function = self._averaged(function)
             self._terms.append((function, (1 + sign * nudge) * shares))
+
+    def _averaged(self, rate: Callable) -> Callable:
+        """A rate that jumps with x is averaged over each hat. Jumps lie at 20ths of a cell."""
+        offsets = np.linspace(-0.975, 0.975, 40)[:, None]
+        places = self.x + self._h * offsets
+        hats = (1 - np.abs(offsets)) * ((places > 0) & (places < self.model.length))
+        return lambda t, _, *u: (hats * rate(t, places, *u)).sum(axis=0) / hats.sum(axis=0)
 
     def _parsed(self, text: float | str) -> sympy.Expr:
         """A root counts as 0 below 0, where the solver's trial values may stray."""

@@ -40,7 +40,7 @@ def _front_page(app: Sphinx, page: str, source: list[str]) -> None:
         return
     app.env.note_dependency(str(_README))
     text = re.sub(r"\]\((?!https?:|#)", "](../", _README.read_text(encoding="utf-8"))
-    text = text.replace("](../docs/", "](")
+    text = text.replace("](../docs/", "](").replace("](../CHANGELOG", "](path:../CHANGELOG")
     for caption, rows in re.findall(r"^\| (\w.*?) \|.*\n\|[-|]+\n((?:\| \[.*\n)+)", text, re.M):
         pages = "\n".join(re.findall(r"^\| \[.*?\]\((.*?)\.md\)", rows, re.M))
         text += f"\n```{{toctree}}\n:hidden:\n:caption: {caption}\n\n{pages}\n```\n"

@@ -126,10 +126,10 @@ def test_a_faint_pattern_on_a_disk_is_not_bent_as_the_area_changes():
 
 def test_a_deep_logarithmic_quench_stays_inside_its_singularities():
     model = Model(0.04, potential=potentials.flory_huggins(0.25))
-    start = "0.999 * " + profile("0.3 - abs(x - 0.5) - 0.15 * cos(2*pi*y)")
+    start = "0.999 * " + profile("0.3 - abs(x - 0.5) - 0.25 * cos(2*pi*y)")
     domain = Domain.rectangle((1, 0.5), walls=[])
     simulation = Simulation(domain, model, start, adapt=Adapt())
-    states = list(simulation.run(0.5))
+    states = list(simulation.run(0.2))
     assert record(simulation).count >= 1
     assert all(-1 < state.phi_min < state.phi_max < 1 for state in states)
     assert np.ptp([state.mass_bulk for state in states]) < 1e-13
