@@ -120,6 +120,11 @@ class Cubature:
             )
             self._tiers.insert(0, (low, high, spans))
         self._ranges = self._sizes = np.zeros(len(formulas))
+        self._coarse = np.zeros(0, dtype=int)  # the simplices that hold several values of some data
+        if integrand.spacing < np.inf:
+            widths = np.ptp(simplices.points[simplices.corners], axis=1).max(axis=1)
+            self._coarse = np.flatnonzero(widths > 2 * integrand.spacing)
+        self._has_fine_data = anywhere(self._comm, len(self._coarse))
 
     def _note(self, values: Array) -> None:
         """Take these values into each formula's greatest range and greatest size so far."""
@@ -168,17 +173,15 @@ class Cubature:
                 low, high, spans = (array[:, found] for array in tier)
                 strays, jumps = self._may_stray(low, high, spans, t, share)
                 found, jumps = found[strays], jumps[strays]
-        if self._integrand.spacing < np.inf:
-            points, corners = self._simplices.points, self._simplices.corners
-            is_coarse = np.ptp(points[corners], axis=1).max(axis=1) > 2 * self._integrand.spacing
-            jumping, found = found[jumps], np.union1d(found, np.flatnonzero(is_coarse))
+        if self._has_fine_data:
+            jumping, found = found[jumps], np.union1d(found, self._coarse)
             jumps = np.isin(found, jumping)
         return found, jumps
 
     def _samples(self, corners: Array, t: float, budget: float) -> Samples:
-        """A rule for cells that may each have so many points. Data is divided, and not searched."""
+        """A rule for cells that may each have so many points. Fine data is not searched."""
         integrand, size = self._integrand, 3 ** (corners.shape[1] - 1)
-        has_data = integrand.spacing < np.inf
+        has_data = self._has_fine_data
         is_flat = not {*integrand.frozen.names} & {*integrand.names} or (has_data and size > 3)
         is_flat &= not self._simplices.weight.power
         most = int(np.clip(budget / (4 if is_flat else size), _FEWEST, _MOST))
