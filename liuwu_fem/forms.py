@@ -28,14 +28,13 @@ import ufl
 
 from ._equations import convection as _convection
 from ._equations import kinds
+from ._equations import navier_stokes as _navier_stokes
 from ._equations.equations import Equations, statement_of
 from ._equations.matrices import greatest_value
 from ._equations.model import Model
 from ._equations.navier_stokes import (
     friction,
-    inertia,
     kinetic_energy,
-    open_side,
     pressure_gradient,
     viscous_stress,
 )
@@ -172,6 +171,49 @@ def convection(
     if along and statement.sectors:
         raise InputError("convection takes no wall with several laws. Leave out its velocity.")
     return _convection.inside(domain, statement, in_bulk, on_wall, u, v)
+
+
+def inertia(
+    domain: FormDomain,
+    density: Function,
+    density_rate: Function,
+    flux: Function,
+    v: Function,
+    v_rate: Function,
+    z: Function,
+) -> ufl.Form:
+    """The inertia of the fluid, (ρ ∂t v + (m·∇)v + ½ ρ (∇·v) v, z).
+
+    It is 0 for a uniform stream, whatever the density and the flux are. The last term is Temam's,
+    and is 0 for the exact flow. With z = v, the form is the rate of change of the kinetic energy in
+    a closed vessel, as far as ρ and m obey the balance of mass.
+
+    Args:
+        domain: the domain.
+        density: ρ.
+        density_rate: ∂t ρ. It does not enter this form, so 0 will do.
+        flux: m, the flux of mass. It is ρ v if the phases have the same density.
+        v: the velocity.
+        v_rate: its time derivative, ∂t v.
+        z: the test function.
+    """
+    return _navier_stokes.inertia(domain, density, flux, v, v, v_rate, z)
+
+
+def open_side(
+    domain: FormDomain,
+    viscosity: Function,
+    flux: Function,
+    v: Function,
+    z: Function,
+    measure: ufl.Measure,
+) -> ufl.Form:
+    """The term −(η ∇vᵀ n, z) on the open part of the boundary that `measure` covers.
+
+    With it, the velocity has no normal derivative there, so a developed flow leaves undisturbed.
+    `flux`, the flux of mass, does not enter, since `inertia` needs no term on the boundary.
+    """
+    return _navier_stokes.open_side(domain, viscosity, v, z, measure)
 
 
 def _likely_range(

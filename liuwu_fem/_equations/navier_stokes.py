@@ -40,31 +40,23 @@ def mass_flux(
 def inertia(
     domain: FormDomain,
     density: Function,
-    density_rate: Function,
     flux: Function,
+    carrier: Function,
     v: Function,
     v_rate: Function,
     z: Function,
 ) -> ufl.Form:
-    """The inertia of the fluid, in skew-symmetric form.
+    """The inertia in convective form, with Temam's term: (ρ ∂t v + (m·∇)v + ½ ρ (∇·a) v, z).
 
-        (ρ ∂t v + ½ ∂t ρ v, z) + ½ ((m·∇)v, z) − ½ ((m·∇)z, v)
-
-    With z = v this is the rate of change of the kinetic energy, whether or not the density and the
-    flux obey a balance of mass.
-
-    Args:
-        domain: the domain.
-        density: ρ.
-        density_rate: its time derivative, ∂t ρ.
-        flux: m, the flux of mass. It is ρ v if the phases have the same density.
-        v: the velocity.
-        v_rate: its time derivative, ∂t v.
-        z: the test function.
+    m is the `flux` of mass, and a is the velocity in it, the `carrier`, which Oseen's matrix holds
+    fixed. The form is 0 for a uniform stream, whatever ρ and m are. The last term is 0 for the
+    exact flow. On a mesh, it keeps convection from changing the energy of a fluid of one density.
     """
-    local = ufl.dot(density * v_rate + density_rate / 2 * v, z)
-    carried = ufl.dot(ufl.grad(v) * flux, z) - ufl.dot(ufl.grad(z) * flux, v)
-    return (local + carried / 2) * cells(domain)
+    divergence = ufl.div(carrier)
+    if domain.symmetry == "axial":
+        divergence += carrier[0] / domain.x[0]
+    force = density * (v_rate + divergence / 2 * v) + ufl.grad(v) * flux
+    return ufl.dot(force, z) * cells(domain)
 
 
 def viscous_stress(domain: FormDomain, viscosity: Function, v: Function, z: Function) -> ufl.Form:
@@ -110,17 +102,7 @@ def friction(coefficient: Function, slip: Function, z: Function, measure: ufl.Me
 
 
 def open_side(
-    domain: FormDomain,
-    viscosity: Function,
-    flux: Function,
-    v: Function,
-    z: Function,
-    measure: ufl.Measure,
+    domain: FormDomain, viscosity: Function, v: Function, z: Function, measure: ufl.Measure
 ) -> ufl.Form:
-    """The term that `inertia` and `viscous_stress` need on an open part of the boundary.
-
-    With it, the velocity has no normal derivative there, so a developed flow leaves undisturbed.
-    `flux` is the flux of mass, as for `inertia`, and `measure` covers the open part.
-    """
-    n = domain.normal
-    return ufl.dot(ufl.dot(flux, n) / 2 * v - viscosity * ufl.grad(v).T * n, z) * measure
+    """The term −(η ∇vᵀ n, z), which `viscous_stress` needs on an open part of the boundary."""
+    return -viscosity * ufl.dot(ufl.grad(v).T * domain.normal, z) * measure

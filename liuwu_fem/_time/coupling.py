@@ -31,13 +31,6 @@ _LEAP = 10.0  # of an update: a longer step shows that Anderson's history mislea
 _PATIENCE = 12  # iterations that gain less than a factor of 3
 
 
-class Past(NamedTuple):
-    """What the earlier stages give the fluid, as `Stage.z` is what they give the fields."""
-
-    velocity: Array
-    density: Array
-
-
 class Speeds(NamedTuple):
     """What an error of the velocity is measured against.
 
@@ -117,9 +110,12 @@ class Coupling:
         return self._newton.solve(stage, guess, safe, goal)
 
     def solve(
-        self, stage: Stage, past: Past, guesses: tuple[Array, Array], safe: Array, goal: Goal
+        self, stage: Stage, past: Array, guesses: tuple[Array, Array], safe: Array, goal: Goal
     ) -> tuple[Solution, Array]:
-        """The fields and the fluid's state. It leaves the fields moving with that velocity."""
+        """The fields and the fluid's state. It leaves the fields moving with that velocity.
+
+        `past` is what the earlier stages give the velocity, as `stage.z` is for the fields.
+        """
         fluid, unknowns, (metric, least, noise) = self._fluid, self._system.unknowns, self._speeds
         tau, fields, state = stage.tau, unknowns.u, fluid.held(guesses[1], stage.time)
         x = self._fields(stage, state[fluid.v], guesses[0], safe, goal).x
@@ -128,11 +124,11 @@ class Coupling:
         self._anderson.pass_on()
         for self.iterations in range(1, MOST_ITERATIONS):
             u, v, p = x[fields], state[fluid.v], state[fluid.p]
-            fluid.momentum.assign(x, stage.time, (fluid.mixture.density(u) - past.density) / tau)
+            fluid.momentum.assign(x, stage.time)
             if is_due:
                 self.renew(x, stage.time, tau)
                 has_renewed, sizes = True, []
-            defect = fluid.momentum.defect((v - past.velocity) / tau, p)
+            defect = fluid.momentum.defect((v - past) / tau, p)
             update = fluid.change(defect, fluid.divergence(v), _FORCING)
             sizes.append(fluid.norm(update[fluid.v], metric))
             plain, state = state + update, self._anderson(state, update)
@@ -146,7 +142,8 @@ class Coupling:
             moves = unknowns.norms(x[fields] - stage.z)
             allowed = np.minimum(goal.share * np.maximum(goal.scales, moves), 0.3 * moves)
             is_still = unknowns.norms(x[fields] - u) <= allowed + 10 * ROUNDING * goal.sizes
-            is_near = step <= min(goal.share * max(speed, least), speed)
+            variation = fluid.variation(state[fluid.v], metric)  # a stream must not hide an error
+            is_near = step <= min(goal.share * max(variation, least), speed)
             if step <= noise or (is_near and is_still.all()):
                 self._thrift.note(self.iterations)
                 return solution, state

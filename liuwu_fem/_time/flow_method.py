@@ -9,7 +9,7 @@ from .._algebra.linear import LinearSolver
 from .._algebra.system import Stage, System
 from .._arrays import Array
 from .controlled import Attempt
-from .coupling import NOISE, Coupling, Past, Speeds
+from .coupling import NOISE, Coupling, Speeds
 from .forcing import Forcing
 from .newton import Goal, Solution
 from .runge_kutta import RungeKutta, Stages, extrapolated
@@ -26,7 +26,7 @@ def motion_of(point: Point) -> Motion:
 
 
 class FlowMethod(RungeKutta):
-    """The velocity and the density have stages and rates of their own, beside those of the fields.
+    """The velocity has stages and rates of its own, beside those of the fields.
 
     Attributes:
         effort: the most iterations that a stage of the last attempt took.
@@ -59,33 +59,26 @@ class FlowMethod(RungeKutta):
     ) -> tuple[Solution, Stage]:
         fluid, tableau, tau = self._fluid, self._tableau, self._tau
         row, time = tableau.rows[number - 1], tableau.times[number - 1] * tau
-        past = Past(
-            *(
-                first + tau * sum(a * rates[i] for a, rates in zip(row, self._rates, strict=True))
-                for i, first in enumerate(self._first)
-            )
-        )
+        past = self._first + tau * sum(a * rate for a, rate in zip(row, self._rates, strict=True))
         guesses = guess, extrapolated(self._states, time, tau)
         solution, state = self.coupling.solve(stage, past, guesses, safe, goal)
-        now = state[fluid.v], fluid.mixture.density(solution.x[self._system.unknowns.u])
-        self._rates.append(Past(*((a - b) / stage.tau for a, b in zip(now, past, strict=True))))
+        self._rates.append((state[fluid.v] - past) / stage.tau)
         self._states.append((time, state))
         self.effort = max(self.effort, self.coupling.iterations)
         return solution, Stage(*stage[:3], *self._system.sources(stage.time))
 
     def attempt(self, point: Point, tau: float, time: float, lifts: bool) -> Attempt:
         fluid, motion, tableau = self._fluid, motion_of(point), self._tableau
-        speeds, mixture = self.speeds(point.u, motion.fastest), fluid.mixture
+        speeds = self.speeds(point.u, motion.fastest)
         self._tau, self.effort = tau, 0
-        self._first = Past(motion.velocity, mixture.density(point.u))
-        self._rates = [Past(motion.acceleration, mixture.density_rate(point.u, point.rate))]
+        self._first, self._rates = motion.velocity, [motion.acceleration]
         earlier = self._earlier_states if self._earlier and point.x is self._earlier_end else []
         self._states = [*earlier, (0.0, motion.state)]
         self.coupling.begin(speeds)
         fluid.advection.move(motion.velocity)
         attempt = super().attempt(point, tau, time, lifts)
 
-        rates = np.array([rate.velocity for rate in self._rates]) * fluid.has_inertia
+        rates = np.array(self._rates) * fluid.has_inertia
         state, x = self._states[-1][1], attempt.point.x
         new = fluid.motion(x, attempt.last_time, state, rates[-1], motion.fastest)
         error = fluid.norm(tau * (tableau.weights - tableau.embedded) @ rates, speeds.metric)

@@ -26,7 +26,7 @@ class _Start:
         fluid, u, time = self._fluid, self.point.u, self._time
         fluid.advection.move(state[fluid.v])
         x, rate = consistent(self._system, u, time)
-        fluid.momentum.assign(x, time, fluid.mixture.density_rate(u, rate))
+        fluid.momentum.assign(x, time)
         dissipation = self._system.dissipation(x, time)
         self.point = replace(self.point, x=x, rate=rate, dissipation=dissipation)
 

@@ -84,7 +84,7 @@ class FlowStepper(ImplicitStepper):
         fluid, old, time = self.fluid, motion_of(point), point.time
         time = self._forcing.inside(time, time - point.dt, time)
         fluid.advection.move(old.velocity)
-        fluid.momentum.assign(point.x, time, fluid.mixture.density_rate(point.u, point.rate))
+        fluid.momentum.assign(point.x, time)
         try:
             self._recall(point)
             tau = self._gamma * min(self.wish(point), until - time)
@@ -122,13 +122,13 @@ class FlowStepper(ImplicitStepper):
         return None
 
     def _raises_energy(self, old: Point, new: Point) -> bool:
+        """The kinetic energy balances only as well as the mass does, so it has some allowance."""
         if not self._system.total_energy_falls:
             return False
         first, second = motion_of(old), motion_of(new)
         rise = new.energy.total - old.energy.total + (second.kinetic - first.kinetic) / first.scale
-        return self._system.is_beyond_rounding(
-            rise - 1e-14 * first.kinetic / first.scale, new.u, new.time, new.energy
-        )
+        allowed = self._tolerance * max(first.kinetic, second.kinetic) / first.scale
+        return self._system.is_beyond_rounding(rise - allowed, new.u, new.time, new.energy)
 
     def _reject(self, point: Point, until: float, tries: int, is_sound: bool) -> Point:
         if not is_sound:

@@ -122,6 +122,12 @@ class Fluid:
     def norm(self, v: Array, metric: Array) -> float:
         return math.sqrt(total(self.comm, metric @ v**2))
 
+    def variation(self, v: Array, metric: Array) -> float:
+        """The norm of a velocity in the frame that moves with its mean."""
+        width = self.nodes.dimension
+        mean = summed(self.comm, (metric * v).reshape(-1, width).sum(axis=0))
+        return self.norm((v.reshape(-1, width) - mean).ravel(), metric)
+
     def resistance(self, u: Array, tau: float) -> Array:
         """At each node, about how hard it is to move a few cells' worth of the fluid."""
         return np.asarray(self.mixture.viscosity(u) + self.mixture.density(u) * self._areas / tau)
@@ -211,7 +217,7 @@ class Fluid:
         """It leaves the fields moving with this state's velocity."""
         u, (v, p) = x[self._fields], np.split(state, [self.v.stop])
         self.advection.move(v)
-        self.momentum.assign(x, t, 0 * p)
+        self.momentum.assign(x, t)
         return Motion(
             self.nodes,
             state,

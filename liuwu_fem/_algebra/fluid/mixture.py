@@ -64,12 +64,6 @@ class Mixture:
     def viscosity(self, u: Array) -> Array:
         return np.interp(self._share(u), (0, 1), self._term.viscosity)
 
-    def density_rate(self, u: Array, rate: Array) -> Array:
-        is_between = np.abs(self._share(u) - 0.5) < 0.5
-        return np.asarray(
-            self.slope * self._unknowns.fields.nodal(self._term.phase, rate) * is_between
-        )
-
     def chemical_pressure(self, x: Array, t: float) -> Array:
         """λ Σ φ μ: by this the physical pressure exceeds the one in the momentum balance.
 

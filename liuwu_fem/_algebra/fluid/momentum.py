@@ -61,9 +61,7 @@ class Momentum:
         self._grid, self._nodes = grid, nodes = unknowns.grid, advection.nodes
         domain, rim, term = grid.domain, advection.rim, advection.term
         self.has_inertia = max(term.density) > 0
-        self._density, self._density_rate, self._viscosity, self._outer = (
-            grid.function(BULK) for _ in range(4)
-        )
+        self._density, self._viscosity, self._outer = (grid.function(BULK) for _ in range(3))
         self._rate, self._gravity = nodes.function(), nodes.function()
         self._frequency = domain.constant(1.0)
         gravity = advection.gravity()
@@ -102,16 +100,13 @@ class Momentum:
     def _terms(self, v: Function, rate: Function, z: Function) -> tuple[ufl.Form, list[ufl.Form]]:
         """Those in which v is carried or sheared: in the cells, and on each open patch."""
         domain, mixture, rho = self._grid.domain, self._mixture, self._density
-        flux = navier_stokes.mass_flux(
-            rho, self._advection.velocity, domain.constant(mixture.slope), mixture.fluxes
-        )
+        carrier, slope = self._advection.velocity, domain.constant(mixture.slope)
         inside = navier_stokes.viscous_stress(domain, self._viscosity, v, z)
         if self.has_inertia:
-            inside += navier_stokes.inertia(domain, rho, self._density_rate, flux, v, rate, z)
+            flux = navier_stokes.mass_flux(rho, carrier, slope, mixture.fluxes)
+            inside += navier_stokes.inertia(domain, rho, flux, carrier, v, rate, z)
         sides = (patch.measure for patch in self._advection.rim.open)
-        return inside, [
-            navier_stokes.open_side(domain, self._viscosity, flux, v, z, m) for m in sides
-        ]
+        return inside, [navier_stokes.open_side(domain, self._viscosity, v, z, m) for m in sides]
 
     def _rubbing(self, v: Function, z: Function, moves: bool) -> list[ufl.Form]:
         return [
@@ -133,7 +128,7 @@ class Momentum:
     def _spread(self, function: fem.Function, nodal: Array) -> None:
         function.x.array[:] = self._grid.nodes.spread(BULK, nodal)
 
-    def assign(self, x: Array, t: float, density_rate: Array) -> None:
+    def assign(self, x: Array, t: float) -> None:
         """Take the fields, the potentials and the time."""
         mixture, u = self._mixture, x[self._unknowns.u]
         for function, given in self._given if t != self._time else ():
@@ -143,7 +138,6 @@ class Momentum:
         self._advection.functions.assign(self._unknowns, x, t)
         mixture.assign(x, t)
         self._spread(self._density, mixture.density(u))
-        self._spread(self._density_rate, density_rate)
         self._spread(self._viscosity, viscosity)
         for friction in self._frictions:
             friction.assign(mixture.phase(u), viscosity)
