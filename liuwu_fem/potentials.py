@@ -118,7 +118,10 @@ def wetting(angle: float | str) -> Potential:
     """The wall potential that gives a contact angle, by Young's law.
 
     The two phases, and the tension between them, are found from the common tangent of the bulk
-    potential.
+    potential. Between the phases, the slope of G is in proportion to the square root of that
+    potential's height above the tangent, so an interface keeps its profile up to the wall.
+
+    A model that uses it has the defaults κ = 0, a static wall, and G = 0 on any other part.
 
     Args:
         angle: the angle in degrees, measured through the phase with the larger φ. It is a number,
@@ -140,8 +143,11 @@ def wetting(angle: float | str) -> Potential:
             )
         low, high, tension = phases
         phi = _U if setting.alpha == 1 else setting.alpha * _U
-        size = -setting.tension_unit * tension / 2 * apply("cos", math.pi / 180 * degrees)
-        return size * apply("sin", math.pi / (high - low) * (phi - (low + high) / 2))
+        size = -setting.tension_unit * tension * apply("cos", math.pi / 180 * degrees)
+        series, phase = wells.tension_series(setting.bulk, phases), math.pi / (high - low)
+        middle = -sum(a for k, a in series.items() if k % 2 == 0)  # the ends are then −1/2 and 1/2
+        waves = (a * apply("cos", k * phase * (phi - low)) for k, a in series.items())
+        return size * sum(waves, expression(middle))
 
     return Potential("wetting", {"angle": angle}, define)
 

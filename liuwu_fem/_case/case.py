@@ -16,7 +16,7 @@ from .._errors import InputError, Problems, brief, folded, number, whole
 from .._formulas.expression import Expression
 from .._measures.formulas import IN_FORMULAS
 from .._parallel import on_root, warn
-from .._results import layout, restart
+from .._results import defaults, layout, restart
 from .._space import mesh_file
 from .._space.domain import Domain
 from .._text import decode, read_bytes
@@ -24,6 +24,7 @@ from .._time.auto import Auto
 from .._time.chebyshev import Chebyshev
 from .._time.columns import Column, Columns
 from .._time.implicit import Implicit
+from .._time.initial import NodalValues
 from .._time.schedule import snapshot_times
 from .._time.scheme import Scheme, check_adaptable, check_scheme, is_nonlinear
 from .._time.simulation import Simulation, evolution_of
@@ -52,6 +53,8 @@ class Case:
         overrides: changes to the file, as from --set.
         text: the file's content, if that was read earlier.
         functions: further columns of the history, from a script.
+        resumed: the folder of the run that it is to resume. It then has the defaults with which
+            that run was begun, and takes initial.from from the copy there.
     """
 
     scheme: Scheme
@@ -64,6 +67,7 @@ class Case:
         overrides: Sequence[Override] = (),
         text: str = "",
         functions: Mapping[str, Column] | None = None,
+        resumed: Path | None = None,
     ) -> None:
         self.comm, self._functions = comm, dict(functions or {})
         self.path = on_root(comm, lambda: bundled.locate(source))
@@ -90,9 +94,12 @@ class Case:
         self._data = Holdings(
             comm, self.tables, lambda n: self._located("data", n, "file"), problems
         )
-        physics = Physics(self.tables, self._data.parameters, problems)
+        version = on_root(comm, lambda: defaults.begun_in(resumed)) if resumed else layout.VERSION
+        physics = Physics(self.tables, self._data.parameters, version, problems)
         self._statement = physics.statement
         self._read_formulas(problems)
+        if resumed and self._earlier and on_root(comm, (resumed / _INITIAL_COPY).exists):
+            self._earlier = resumed / _INITIAL_COPY
         self._read_time(problems)
         self._read_history(problems)
         with problems.noted("solver."):
@@ -224,10 +231,15 @@ class Case:
 
     def simulation(self, domain: Domain, scheme: Scheme | None = None) -> Simulation:
         initial = self.tables["initial"]
-        saved = {}
+        saved: dict[str, NodalValues] = {}
+        velocity = None
         self._data.place_on(domain)
         if self._earlier:
-            saved = restart.last_fields(self._earlier, domain, self._statement, bool(self.adapt))
+            saved, velocity = restart.last_state(
+                self._earlier, domain, self._statement, bool(self.adapt)
+            )
+        if velocity and "initial" in self.tables["flow"]:
+            warn(self.comm, "initial.from gives the velocity, so nothing uses flow.initial.")
         for name in (name for name in saved if "initial" in self.tables["field"].get(name, ())):
             warn(self.comm, f"initial.from gives {name}, so nothing uses field.{name}.initial.")
         simulation = Simulation(
@@ -241,6 +253,7 @@ class Case:
             solver=self.solver,
             sources=self.tables["source"],
             adapt=self.adapt,
+            _velocity=velocity,
         )
         evolution = evolution_of(simulation)
         evolution.columns.measures = IN_FORMULAS
@@ -250,11 +263,6 @@ class Case:
         for message in idle.on_domain(self.tables, self._statement, simulation):
             warn(self.comm, message)
         return simulation
-
-    def resuming_in(self, folder: Path) -> None:
-        """Take initial.from from its copy in this folder, since the original may have changed."""
-        if self._earlier and on_root(self.comm, (folder / _INITIAL_COPY).exists):
-            self._earlier = folder / _INITIAL_COPY
 
     def files(self) -> dict[str, bytes]:
         """The files to copy into a run folder: the case as it runs, and all that it reads."""

@@ -19,6 +19,7 @@ from .._equations.model import (
 )
 from .._errors import InputError, Problems
 from .._formulas.patterns import Parameter
+from .._results.defaults import model_of
 from ..walls import LiuWu
 from .document import UNREADABLE, Table, readable
 from .surroundings import surroundings
@@ -45,7 +46,9 @@ def _argument(key: str, value: object, tables: Tables) -> object:
     return value
 
 
-def _model(tables: Tables, parameters: Mapping[str, Parameter], problems: Problems) -> Model:
+def _model(
+    tables: Tables, parameters: Mapping[str, Parameter], version: int, problems: Problems
+) -> Model:
     """Make the `Model`. After a mistake, return a stand-in so that checking can go on."""
     table = tables["model"]
     is_physical = "gradient" in table and "epsilon" not in table
@@ -65,7 +68,7 @@ def _model(tables: Tables, parameters: Mapping[str, Parameter], problems: Proble
                 with problems.noted(f"boundary.{name[:50]}.{key}: "):
                     parts[_BY_PART[key]][name] = _argument(key, value, tables)
     with problems.noted("model."):
-        return Model(**given, **parts, parameters=parameters)
+        return model_of(given | parts | {"parameters": parameters}, version)
     taken = reserved_names(has_epsilon=not is_physical)
     model = Model(**scale, parameters={k: v for k, v in parameters.items() if k not in taken})
     for key in (key for key in (*scale, "delta", "kappa", "wall") if key in given):
@@ -77,13 +80,17 @@ def _model(tables: Tables, parameters: Mapping[str, Parameter], problems: Proble
 class Physics:
     """The equations that a case states. Mistakes are noted in `problems`.
 
+    A key that the case leaves out has the default of the given `version` of a run folder's format.
+
     Attributes:
         statement: the fields and terms as far as they can be read, so that checking can go on.
     """
 
-    def __init__(self, tables: Tables, data: Mapping[str, Parameter], problems: Problems) -> None:
+    def __init__(
+        self, tables: Tables, data: Mapping[str, Parameter], version: int, problems: Problems
+    ) -> None:
         parameters = {**tables["parameters"], **data}
-        self._model = _model(tables, parameters, problems) if "model" in tables else None
+        self._model = _model(tables, parameters, version, problems) if "model" in tables else None
         if self._model is None and tables["boundary"]:
             problems.add(
                 "[boundary] gives wall potentials to [model], and there is none. For named "

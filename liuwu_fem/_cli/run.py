@@ -9,6 +9,7 @@ from typing import NamedTuple
 from mpi4py import MPI
 
 from .._algebra.options import take_unused
+from .._case import bundled
 from .._case.case import Case
 from .._parallel import largest, on_root, together, warn
 from .._results.folder import refuse_taken
@@ -74,8 +75,6 @@ def solve(case: Case, request: Request, watcher: Watcher | None = None) -> tuple
     """
     comm, folder = case.comm, request.folder
     on_root(comm, lambda: refuse_taken(folder, request.resume or request.overwrite))
-    if request.resume:
-        case.resuming_in(folder)
     simulation = case.simulation(case.region.domain())
     evolution = evolution_of(simulation)
     with together(comm):
@@ -98,8 +97,9 @@ def solve(case: Case, request: Request, watcher: Watcher | None = None) -> tuple
 def execute(options: argparse.Namespace) -> int:
     comm, began = MPI.COMM_WORLD, time.monotonic()
     with warnings_shown() as warnings:
-        case = Case(comm, options.case, options.set)
-        folder = options.output or Path("runs", case.name)
+        name = on_root(comm, lambda: bundled.name_of(bundled.locate(options.case)))
+        folder = options.output or Path("runs", name)
+        case = Case(comm, options.case, options.set, resumed=folder if options.resume else None)
         request = Request(folder, options.overwrite, options.resume, warnings, began)
         record, signal = solve(case, request)
     for line in summary.closing(record, folder) if comm.rank == 0 else ():

@@ -38,10 +38,8 @@ class Task(NamedTuple):
     digest: str = ""  # of the files that the case read when it was checked
 
     def case(self, comm: MPI.Comm) -> Case:
-        case = Case(comm, self.source, self.overrides, self.text)
-        if not self.overwrite:
-            case.resuming_in(self.folder)
-        return case
+        resumed = None if self.overwrite else self.folder
+        return Case(comm, self.source, self.overrides, self.text, resumed=resumed)
 
 
 @dataclass

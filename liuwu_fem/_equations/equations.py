@@ -11,7 +11,15 @@ from .fields import Field, FieldTerms, check_field_name, variable_of
 from .flow import conflicts
 from .given import GivenTerm, labelled
 from .idle import Roles
-from .model import Model, formulas_of, parameter, preset, refuse_named_fields, reserved_names
+from .model import (
+    Model,
+    formulas_of,
+    is_wetted,
+    parameter,
+    preset,
+    refuse_named_fields,
+    reserved_names,
+)
 from .statement import Statement
 
 
@@ -98,6 +106,8 @@ def draft(
     nonlinear += [label for label, given in given_terms.items() if not given._is_linear]
 
     roles = Roles(statement, own, found)
+    if not problems.found:  # a gradient that could not be read would count as missing
+        problems.found += roles.mistakes(has_wetting=model is not None and is_wetted(model))
     on_wall = [f"field.{f.name}" for f in fields if statement[f.name].on == "wall"]
     on_wall += [term.label for term in found if getattr(term, "place", None) == kinds.Place("wall")]
     return replace(

@@ -1,7 +1,8 @@
-"""Which fields the terms tie together, and what a user has given that moves nothing."""
+"""Which fields the terms tie together, and what a user has given that cannot have its effect."""
 
 from collections.abc import Iterator, Sequence
 
+from .._formulas.structure import curved_part
 from . import kinds
 from .fields import FieldTerms
 from .statement import Caution, Statement, Variable
@@ -50,6 +51,28 @@ class Roles:
         """The potentials that certainly move no field."""
         variables = () if self._has_flow_form else self._statement.variables
         return tuple(v.potential for v in variables if v.name not in self.driven)
+
+    def mistakes(self, has_wetting: bool) -> Iterator[str]:
+        """Yield a message for each energy whose effect would not be the intended one."""
+        named = {v.name for v in self._statement.variables if v.is_named}
+        with_gradient = {name for name, _ in self._gradients}
+        for term in self._densities:
+            curved = curved_part(term.density, "phi")
+            is_potential = curved.uses(["phi"]) and not curved.uses(named)
+            if term.place.on == "wall" and not self._has_energy_form:
+                bare = (term.density.variables & named & self.driven) - with_gradient
+                for name in sorted(n for n in bare if self._statement[n].on == "bulk"):
+                    yield (
+                        f"{term.label} depends on {name}, which has no gradient energy, so its "
+                        "layer at the wall would be one cell thick, and the result has no limit as "
+                        f"the mesh is refined. Give field.{name} a gradient, or hold what is "
+                        'adsorbed in a field with on = "wall", which a reaction fills.'
+                    )
+            elif term.place.on == "bulk" and has_wetting and is_potential:
+                yield (
+                    f"{term.label} changes the phases of phi or their tension, but wetting takes "
+                    "those from model.potential alone. Move the terms in phi alone there."
+                )
 
     def cautions(self) -> Iterator[Caution]:
         if not self._has_energy_form:

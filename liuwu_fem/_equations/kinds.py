@@ -55,6 +55,8 @@ class LocalEnergy(Term):
 
     place: Place
     density: Expression
+    penalty: float | None = None
+    """The stiffness of the springs that hold its one field within ±1, if it has such obstacles."""
 
 
 @dataclass(frozen=True)
@@ -66,12 +68,20 @@ class GeneralEnergy(Term):
 
 @dataclass(frozen=True)
 class Coefficient:
-    """A formula that enters a form by its values at the nodes."""
+    """A formula that enters a form by its values at the nodes.
+
+    Attributes:
+        floor: its least value, as a share of its greatest, or None if it may be negative.
+        wall_floor: such a share for the nodes of the wall alone.
+        is_diffusivity: whether a value well below 0 is a mistake, and does not just count as 0.
+    """
 
     label: str
     on: Side
     formula: Expression
-    floor: float | None = 0.0  # a share of its own greatest value; None if it may be negative
+    floor: float | None = 0.0
+    wall_floor: float = field(default=0.0, kw_only=True)
+    is_diffusivity: bool = field(default=False, kw_only=True)
 
 
 @dataclass(frozen=True)
@@ -168,6 +178,7 @@ class Flow(Term):
     Attributes:
         phase: the field on which the density and the viscosity depend.
         density, viscosity: their values in its lower and its higher well.
+        saved: the velocity of an earlier run, which takes the place of `initial`.
     """
 
     phase: str
@@ -177,6 +188,7 @@ class Flow(Term):
     gravity: tuple[Expression, ...]
     initial: tuple[Expression, ...]
     boundary: Mapping[str, Passage]
+    saved: object = None
 
 
 @dataclass(frozen=True)

@@ -1,16 +1,20 @@
 """The ready-made model: Cahn-Hilliard with a wall, as fields and terms."""
 
 import math
-from collections.abc import Collection, Iterator, Mapping
-from dataclasses import KW_ONLY, dataclass, field
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from typing import Any
+
+import numpy as np
 
 from .. import potentials, walls
 from .._errors import InputError, Problems, folded, number, require_mapping
 from .._formulas.expression import Expression, at_position, expression, variable
+from .._formulas.intervals import Interval
 from .._formulas.patterns import Parameter, Patterned, pattern_of
 from .._formulas.reader import check_name, names_in, parse
-from .._formulas.structure import is_positive
+from .._formulas.structure import curved_part, is_positive
+from .._formulas.wells import Graph
 from ..potentials import Potential
 from ..walls import LiuWu, Robin, Static, Wall
 from . import standard
@@ -20,7 +24,9 @@ from .wall_laws import WallLaws, checked_coupling, checked_law
 
 POTENTIALS, WALLS = potentials._NAMED, walls._NAMED
 COUPLINGS = {"robin": Robin}
-MOBILITY_FLOOR = 1e-6
+# Where a mobility vanishes at a node of the wall, nothing divides the force there between μ and μΓ.
+# So at those nodes alone it keeps this share of its size. With less, Newton's method fails.
+_LEAST_AT_WALL = 1e-6
 _UNSET: Any = None  # a default that is filled in, and that depends on the other arguments
 
 
@@ -34,7 +40,8 @@ class Model:
 
         E = ∫Ω K/2 |∇φ|² + F(φ)  +  ∫Γ κ/2 |∇Γ ψ|² + G(ψ)
 
-    and by default κ = 0, G = 0 and the wall is static.
+    and by default κ = 0, G = 0 and the wall is static. A model that uses the potential `wetting` on
+    any part of the wall has those three defaults too.
 
     Ω is the bulk and Γ is the wall. φ is the field in the bulk and ψ the field on the wall, and F
     and G are their potentials. ∇Γ is the gradient along the wall.
@@ -51,10 +58,11 @@ class Model:
         part_walls: another law on named parts of the wall.
         coupling: "trace" for ψ = φ on the wall, or `walls.Robin(K, alpha)`.
         mobility: the mobility in the bulk, as a number or a formula in phi, x, y, z, t.
-        wall_mobility: the mobility on the wall, as a number or a formula in psi, x, y, z, t.
+        wall_mobility: the mobility on the wall, as a number or a formula in psi, x, y, z, t. The
+            default is 1.
         part_mobilities: another wall_mobility on named parts of the wall.
         mobility_floor: the least value of a mobility's formula, as a share of its greatest.
-            The default is 1e-6 for a formula that can reach 0, and no floor for any other.
+            By default there is no floor, and a formula counts as 0 where it is negative.
         parameters: numbers or `Data` that formulas may use, beside epsilon and delta.
     """
 
@@ -70,33 +78,55 @@ class Model:
     part_walls: Mapping[str, Wall] = field(default_factory=dict)
     coupling: Robin | str = "trace"
     mobility: float | str = 1.0
-    wall_mobility: float | str = 1.0
+    wall_mobility: float | str = _UNSET
     part_mobilities: Mapping[str, float | str] = field(default_factory=dict)
     mobility_floor: float | None = None
     parameters: Mapping[str, Parameter] = field(default_factory=dict)
     _preset: "Preset" = field(init=False, repr=False, compare=False)
+    _omitted: frozenset[str] = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         require_mapping("parameters", self.parameters, '{"k": 2}')
         require_mapping("part_potentials", self.part_potentials, '{"top": "zero"}')
         require_mapping("part_walls", self.part_walls, '{"top": walls.AllenCahn()}')
         require_mapping("part_mobilities", self.part_mobilities, '{"top": 50}')
-        for name, value in _wall_defaults(self).items():
-            if getattr(self, name) is None:
-                object.__setattr__(self, name, value)
+        defaults = _wall_defaults(self)
+        omitted = frozenset(name for name in defaults if getattr(self, name) is None)
+        object.__setattr__(self, "_omitted", omitted)
+        for name in omitted:
+            object.__setattr__(self, name, defaults[name])
         object.__setattr__(self, "_preset", Preset(self))
 
 
+def uses_wetting(wall_potentials: Iterable[object]) -> bool:
+    return any(isinstance(g, Potential) and g.kind == "wetting" for g in wall_potentials)
+
+
+def is_wetted(model: Model) -> bool:
+    return uses_wetting([model.wall_potential, *model.part_potentials.values()])
+
+
+def _has_plain_wall(model: Model) -> bool:
+    """Whether by default the wall has no energy and no dynamics, beyond a `wetting` potential."""
+    return model.gradient is not None or is_wetted(model)
+
+
 def _wall_defaults(model: Model) -> dict[str, object]:
-    is_physical = model.gradient is not None
+    is_plain = _has_plain_wall(model)
     return {
         "delta": None,
-        "kappa": 0.0 if is_physical else 1.0,
+        "kappa": 0.0 if is_plain else 1.0,
         "wall_potential": None,
-        "wall": Static() if is_physical else LiuWu(),
+        "wall": Static() if is_plain else LiuWu(),
         "wall_mobility": 1.0,
         "coupling": "trace",
     }
+
+
+def given_arguments(model: Model) -> dict[str, Any]:
+    """The arguments of a model, without the defaults that it has filled in."""
+    names = (key.name for key in fields(model) if key.init and key.name not in model._omitted)
+    return {name: value for name in names if (value := getattr(model, name)) is not None}
 
 
 def preset(model: Model) -> "Preset":
@@ -131,13 +161,13 @@ def formulas_of(model: Model) -> dict[str, object]:
     return {key: getattr(model, key) for key in keys} | parts | moving
 
 
-def refuse_named_fields(text: object, fields: Collection[str]) -> None:
+def refuse_named_fields(text: object, named: Collection[str]) -> None:
     """Refuse a formula of the model that uses a named field.
 
     The model does not know those fields, and would take one called X for the position x.
     """
     if isinstance(text, str) and folded(text) not in POTENTIALS:
-        for name in sorted(names_in(text).intersection(fields) - {"phi", "psi", *"xyzt"}):
+        for name in sorted(names_in(text).intersection(named) - {"phi", "psi", *"xyzt"}):
             raise InputError(
                 f"{name!r} is a named field, which the model's own formulas cannot use. Put a "
                 "coupling in [energy], or state phi as a named field too."
@@ -151,6 +181,7 @@ class Preset:
         statement: its fields and terms.
         gradient: the coefficients of the gradient energy, by pair of fields.
         potentials: those in use, by the name of the argument or of the part of the wall.
+        mobilities: those of the bulk, of the wall and of its parts.
     """
 
     def __init__(self, model: Model) -> None:
@@ -158,7 +189,7 @@ class Preset:
         self.potentials: dict[str, Potential] = {}
         self._constants: dict[str, float | Expression] = {}
         self._read_numbers()
-        self._mobilities: list[Coefficient] = []
+        self.mobilities: list[Coefficient] = []
         self._laws = laws = self._checked_laws()
         terms = (*self._energies(), *laws.coupling_energy(), *self._dissipations())
         self._problems.raise_any()
@@ -197,7 +228,7 @@ class Preset:
             self._divisors, self._tension_unit = (1.0, 1.0), math.sqrt(stiffness)
         self.gradient = {("phi", "phi"): stiffness, ("psi", "psi"): delta * kappa}
         if model.mobility_floor is not None:
-            self._number("mobility_floor", above=0, most=1)
+            self._number("mobility_floor", least=0, most=1)
         for name, value in model.parameters.items():
             with problems.noted("parameters: "):
                 check_name(name, "parameter", reserved_names(model.gradient is None))
@@ -215,8 +246,26 @@ class Preset:
         usual = laws.pop(None, LiuWu())
         result = WallLaws(usual, {str(part): law for part, law in laws.items()}, coupling)
         with problems.noted():
+            self._require_law(coupling)
             result.require_coupling_fits()
         return result
+
+    def _require_law(self, coupling: Robin) -> None:
+        """Refuse what only a wall that moves can use, if `wetting` has left the wall static."""
+        model = self._model
+        if not (is_wetted(model) and "wall" in model._omitted):
+            return
+        has_law, has_mobility = set(model.part_walls), set(model.part_mobilities)
+        needs = {
+            "a wall_mobility": "wall_mobility" not in model._omitted and has_law <= has_mobility,
+            **{f"the wall_mobility on {p}": p not in has_law for p in model.part_mobilities},
+            "a coupling with K > 0": coupling.K > 0,
+        }
+        for need in (need for need, is_lacking in needs.items() if is_lacking):
+            raise InputError(
+                f"wall is missing: with wetting the wall is static by default, but {need} needs "
+                'one that moves. Name its law, such as wall = "allen-cahn".'
+            )
 
     def _density(self, label: str, given: Potential | str, bulk: Expression | None) -> Expression:
         setting = potentials._Setting(
@@ -229,8 +278,8 @@ class Preset:
 
     def _energies(self) -> list[Term]:
         model = self._model
-        bulk = wall = self._density("potential", model.potential, None)
-        if model.wall_potential is not None or model.gradient is not None:
+        self._bulk = bulk = wall = self._density("potential", model.potential, None)
+        if model.wall_potential is not None or _has_plain_wall(model):
             given = "zero" if model.wall_potential is None else model.wall_potential
             wall = self._density("wall_potential", given, bulk)
         densities = {
@@ -248,12 +297,19 @@ class Preset:
         for place, density in densities.items():
             scaled = density / self._divisors[place.on == "wall"]
             label = "the potential" if place.on == "bulk" else "the wall_potential"
-            terms.append(
-                LocalEnergy(label, place, scaled.substitute({"u": variable(sides[place.on])}))
-            )
+            scaled = scaled.substitute({"u": variable(sides[place.on])})
+            terms.append(LocalEnergy(label, place, scaled, self._penalty(place)))
         return terms
 
-    def _mobility(self, label: str, given: float | str, place: Place) -> Coefficient:
+    def _penalty(self, place: Place) -> float | None:
+        """The penalty of the potential in a place, if that is the double obstacle."""
+        own = f"wall_potential on {place.parts[0]}" if place.parts else "wall_potential"
+        in_bulk = self.potentials.get("potential")
+        potential = in_bulk if place.on == "bulk" else self.potentials.get(own, in_bulk)
+        penalty = potential.parameters.get("penalty") if potential else None
+        return None if penalty is None else float(penalty)
+
+    def _mobility(self, label: str, given: float | str, place: Place) -> PartCoefficient:
         formula, names = expression(1.0), ["phi"] if place.on == "bulk" else ["psi", "phi"]
         with self._problems.noted(f"{label}: "):
             formula = parse(given, [*names, *"xyzt"], self._constants)
@@ -261,9 +317,23 @@ class Preset:
             with self._problems.noted():
                 number(label, formula.value, above=0)
         formula = formula.substitute(dict.fromkeys(names, variable(names[0])))
-        floor = self._model.mobility_floor or (0.0 if is_positive(formula) else MOBILITY_FLOOR)
-        self._mobilities.append(result := PartCoefficient(label, place.on, formula, floor, place))
+        floor = self._model.mobility_floor or 0.0
+        least = _LEAST_AT_WALL if self._may_vanish_at_wall(formula) else 0.0
+        result = PartCoefficient(label, place.on, formula, floor, place, wall_floor=least)
+        self.mobilities.append(result)
         return result
+
+    def _may_vanish_at_wall(self, mobility: Expression) -> bool:
+        """Whether it can be 0 where F is defined, and μΓ is an unknown of its own."""
+        if mobility.is_number or all(law.mu_wall != "free" for law in self._laws.laws):
+            return False
+        bulk = curved_part(self._bulk, "u").substitute(dict.fromkeys("xyzt", 0.0))
+        with np.errstate(all="ignore"):
+            low, high = Graph(bulk).defined
+            margin = 1e-15 * (high - low) if high - low < math.inf else 0.0
+            inside = np.array([low + margin, high - margin])
+            ranges = {"phi": inside, "psi": np.sort(inside / self._laws.psi.alpha)}
+            return not is_positive(mobility, {n: Interval.of(*ends) for n, ends in ranges.items()})
 
     def _dissipations(self) -> list[Term]:
         """The dissipations. Each part with its own law or mobility gets a separate term."""
@@ -278,7 +348,7 @@ class Preset:
         own = {str(part): given for part, given in model.part_mobilities.items()}
         for part in parts:
             place = Place("wall", (part,))
-            m = PartCoefficient(usual.label, "wall", usual.formula, usual.floor, place)
+            m = replace(usual, place=place)
             if part in own:
                 m = self._mobility(f"wall_mobility on {part}", own[part], place)
             terms.append(self._laws.dissipation(part, place, m))
@@ -289,7 +359,7 @@ class Preset:
         if idle := [k for k, usual in _wall_defaults(model).items() if getattr(model, k) != usual]:
             message = f"the domain has no wall, so nothing uses the model's {', '.join(idle)}."
             found.append(Caution(message, has_wall=False))
-        if model.mobility_floor is not None and all(m.formula.is_number for m in self._mobilities):
+        if model.mobility_floor and all(m.formula.is_number for m in self.mobilities):
             message = "the model's mobilities are numbers, so nothing uses mobility_floor."
             found.append(Caution(message))
         on_wall = [given.kind for label, given in self.potentials.items() if label != "potential"]

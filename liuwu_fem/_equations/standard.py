@@ -1,6 +1,7 @@
 """The usual terms of a field, in UFL: its gradient energy, and the ways in which it moves."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import ufl
 
@@ -108,4 +109,5 @@ def diffusion(name: str, diffusivity: Coefficient) -> Diffusion:
     def form(domain: FormDomain, u: Functions, v: Functions) -> ufl.Form:
         return along_gradients(domain, diffusivity.on, u["#diffusivity"], u[name], v[name])
 
-    return Diffusion(diffusivity.label, form, {"#diffusivity": diffusivity})
+    coefficient = replace(diffusivity, is_diffusivity=True)
+    return Diffusion(diffusivity.label, form, {"#diffusivity": coefficient})

@@ -18,6 +18,8 @@ from .structure import curved_part, degrees
 _OFFSETS = 10.0 ** np.linspace(-60, 60, 120 * 16 + 1)
 _MOST_CENTRES = 12
 _BEYOND = 2  # wells that count on each side of the start, since a periodic potential has no last
+_MOST_TERMS = 64  # of the series for the tension
+_SERIES_ERROR = 5e-4  # of the tension. It moves a contact angle of 10° by less than 0.2°
 
 
 class Phases(NamedTuple):
@@ -153,16 +155,46 @@ class Graph:
         return Phases(float(pair[0]), float(pair[1]), float(tension))
 
 
+def _curved(density: Expression) -> Expression | None:
+    """A density without its terms that are linear in u, or None if the rest is not of u alone."""
+    curved = curved_part(density, "u")
+    others = curved.variables - {"u"}
+    if curved.derivative("u").derivative("u").uses(others):
+        return None
+    return curved.substitute(dict.fromkeys(others, 0.0))
+
+
 def two_phases(density: Expression, start: Sequence[float] = ()) -> Phases | None:
     """The phases of a density of u, if it has two, and the same two everywhere and at all times.
 
     Terms that are linear in u change neither, so they may depend on anything.
     """
-    curved = curved_part(density, "u")
-    others = curved.variables - {"u"}
-    if curved.derivative("u").derivative("u").uses(others):
+    if (curved := _curved(density)) is None:
         return None
     with np.errstate(all="ignore"):
         if not len(start) and density.variables == {"u"}:
             start = Graph(density).wells
-        return Graph(curved.substitute(dict.fromkeys(others, 0.0)), start).phases()
+        return Graph(curved, start).phases()
+
+
+def tension_series(density: Expression, phases: Phases) -> dict[int, float]:
+    """The cosine series of the share of the tension that lies below a value of the field.
+
+    Let W be the height of the density above its common tangent, and let s run from 0 in the lower
+    phase to 1 in the higher. The integral of √(2W) up to s, as a share of the whole, is then a
+    constant plus Σ a_k cos(kπs). The result has each a_k by its k, and the odd ones sum to −1/2.
+    """
+    curved, (low, high, _) = _curved(density), phases
+    assert curved is not None
+    edges = np.linspace(0, 1, 32 * _MOST_TERMS + 1)
+    s, k = (edges[1:] + edges[:-1]) / 2, np.arange(1, _MOST_TERMS + 1)
+    values = curve(curved)(np.append(low + (high - low) * s, [low, high]))
+    slopes = np.sqrt(np.maximum(values[:-2] - np.interp(s, (0, 1), values[-2:]), 0))
+    shares = np.append(0, np.cumsum(slopes) / slopes.sum())
+    series = -np.sin(np.pi * np.outer(k, s)) @ slopes / k
+    for count in k:
+        terms = series[:count] / (-2 * series[:count:2].sum())
+        fitted = terms @ (np.cos(np.pi * np.outer(k[:count], edges)) - 1)
+        if np.abs(fitted - shares).max() <= _SERIES_ERROR:
+            break
+    return {i + 1: float(a) for i, a in enumerate(terms) if i % 2 == 0 or abs(a) > 1e-9}

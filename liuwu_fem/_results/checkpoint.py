@@ -25,7 +25,7 @@ from .._space.whole import Whole
 from . import layout
 from .layout import Record
 
-VERSION = 2
+VERSION = layout.VERSION
 _MESH = "mesh/"
 
 

@@ -19,7 +19,7 @@ Record: TypeAlias = dict[str, Any]
 # The type that a value must have, or for a table, the shape of each key that it must have.
 Shape: TypeAlias = type | UnionType | Mapping[str, "Shape"]
 
-FORMAT, VERSION = "liuwu-run", 2
+FORMAT, VERSION = "liuwu-run", 3
 RECORD, HISTORY, CASE, CHECKPOINT = "run.json", "history.csv", "case.toml", "checkpoint.npz"
 SERIES = ("bulk", "wall")
 SNAPSHOTS = "snapshots"

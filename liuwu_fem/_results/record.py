@@ -14,6 +14,7 @@ from .._time.evolution import Evolution
 from .._time.flowing import FlowStepper
 from .._time.simulation import Simulation, evolution_of
 from .._version import VERSION
+from . import layout
 from .layout import Record
 
 
@@ -24,6 +25,7 @@ class Past:
     first_energy: float
     corrections: Mapping[str, float] = field(default_factory=dict)  # before it was last resumed
     dissipated_share: float | None = None  # the worst under any earlier scheme or step
+    begun_in: int = layout.VERSION  # the version of the format, whose defaults it keeps
 
 
 def _flow(evolution: Evolution) -> Record:

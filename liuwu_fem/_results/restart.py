@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from .._adapt.gauge import Estimate
+from .._algebra.parts.saved_velocity import SavedVelocity
 from .._algebra.unknowns import Unknowns
 from .._arrays import Array
 from .._equations.flow import flow_of
 from .._equations.statement import Statement
 from .._errors import InputError, brief
-from .._parallel import warn
 from .._space.domain import Domain
 from .._space.natural import NaturalOrder
 from .._space.whole import Placed
@@ -22,7 +22,7 @@ from .._time.flowing import FlowStepper
 from .._time.initial import NodalValues
 from .._time.remeshing import MeshRecord
 from .._time.scheme import Account
-from . import checkpoint
+from . import checkpoint, defaults
 from .layout import Record
 from .record import Past, corrections, worse_share
 
@@ -46,6 +46,7 @@ def save(path: Path, evolution: Evolution, order: NaturalOrder, past: Past, note
         "account": point.account,
         "dissipated_share": evolution.dissipated_share,
         "first_energy": past.first_energy,
+        "begun_in": past.begun_in,
         "earlier_share": past.dissipated_share,
         "corrections": corrections(evolution, past),
     }
@@ -96,10 +97,10 @@ def _from_version_1(meta: Record, energy: float) -> Record:
     }
 
 
-def last_fields(
+def last_state(
     path: Path, domain: Domain, statement: Statement, adapts: bool
-) -> dict[str, NodalValues]:
-    """Read the fields that a checkpoint shares with a new run, as that run's initial data."""
+) -> tuple[dict[str, NodalValues], SavedVelocity | None]:
+    """Read the fields and the velocity that a checkpoint shares with a new run, as its start."""
     meta, order, placed = checkpoint.read_meta(domain.comm, path), NaturalOrder(domain), None
     if meta["mesh"] != order.fingerprint:
         raise InputError(f"initial.from: {path} is on another mesh. Use that run's [domain].")
@@ -117,13 +118,13 @@ def last_fields(
             f"initial.from: {path} has the fields {', '.join(saved)}, not {', '.join(lacking)}. "
             "Name a run of the same fields."
         )
+    fields = {
+        name: NodalValues(checkpoint.read_field(path, order, name), placed) for name in shared
+    }
     if "fastest" in meta and (flow := flow_of(statement)) and max(flow.density):
-        warn(
-            domain.comm,
-            "initial.from gives the fields, but not the velocity: the fluid starts from "
-            "flow.initial, or from rest. To go on with the same flow, use --resume.",
-        )
-    return {name: NodalValues(checkpoint.read_field(path, order, name), placed) for name in shared}
+        rows = checkpoint.read_whole(domain.comm, path, "flow/velocity")
+        return fields, SavedVelocity(order.domain, rows)
+    return fields, None
 
 
 def _differences(old: object, new: object, key: str) -> Iterator[str]:
@@ -151,11 +152,11 @@ def resume(path: Path, evolution: Evolution, settings: Record) -> tuple[Record, 
     """Move the evolution to the checkpoint. Return its meta.json and the run's past."""
     meta, remeshing = checkpoint.read_meta(evolution.system.comm, path), evolution.remeshing
     given = remeshing.mesher.given.domain if remeshing else evolution.system.unknowns.grid.domain
-    order = NaturalOrder(given)
+    order, recorded = NaturalOrder(given), defaults.recorded_settings(meta, settings)
     changes = [
         change
         for table in _FIXED_TABLES
-        for change in _differences(meta["settings"].get(table, {}), settings.get(table, {}), table)
+        for change in _differences(recorded.get(table, {}), settings.get(table, {}), table)
     ]
     changes += _changed_data(meta["settings"].get("digests", {}), settings.get("digests", {}))
     changes += _changed_columns(meta["settings"].get("history", {}), settings.get("history", {}))
@@ -201,7 +202,8 @@ def resume(path: Path, evolution: Evolution, settings: Record) -> tuple[Record, 
         state = np.concatenate([velocity, checkpoint.read_field(path, order, "flow/pressure")])
         kept["motion"] = fluid.motion(x, meta["time"], state, acceleration, meta["fastest"])
     evolution.point = dataclasses.replace(fresh, x=x, **kept)
-    return meta, Past(meta["first_energy"], meta["corrections"], earlier_share)
+    begun_in = defaults.version_begun(meta)
+    return meta, Past(meta["first_energy"], meta["corrections"], earlier_share, begun_in)
 
 
 def _vector(path: Path, unknowns: Unknowns, order: NaturalOrder) -> Array:

@@ -19,7 +19,7 @@ from .._space.domain import Domain
 from .._space.natural import NaturalOrder
 from .._time.simulation import Simulation, evolution_of
 from .._time.state import State, arrays_of, row_of
-from . import layout, record, restart
+from . import defaults, layout, record, restart
 from .folder import Folder
 from .history import History
 from .layout import Record
@@ -78,6 +78,7 @@ class Writer:
         _origin: Origin | None = None,
     ) -> None:
         self._simulation, self._path, self._comm = simulation, Path(folder), simulation.domain.comm
+        begun_in = defaults.adopt(simulation, self._path) if resume else layout.VERSION
         self._evolution = evolution_of(simulation)
         known = _ORIGINS.get(simulation) or Origin(self._path.resolve().name)
         self._origin = _origin or replace(known, began=time.monotonic())
@@ -85,7 +86,7 @@ class Writer:
         self._settings = settings_of(simulation, self._origin.tables)
         self._inputs = list[str]()
         self._written = self._checkpointed = -1  # steps
-        self._past = record.Past(self._evolution.point.energy.total)
+        self._past = record.Past(self._evolution.point.energy.total, begun_in=begun_in)
 
         def claim() -> None:
             self._folder = Folder(self._path, overwrite or resume)

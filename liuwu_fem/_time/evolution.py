@@ -12,6 +12,7 @@ from petsc4py import PETSc
 from .._adapt.gauge import Estimate, Gauge
 from .._algebra.advice import cautions
 from .._algebra.constraint import admissible
+from .._algebra.obstacles import require_within_obstacles
 from .._algebra.solver import Solver
 from .._algebra.start import consistent, potentials, require_resolved_exchange
 from .._algebra.system import System
@@ -213,6 +214,7 @@ class Evolution:
     def _step(self, clock: Clock) -> Point:
         """Advance `point` by one step, and return the point from which the step began."""
         new = self._advanced(clock)
+        require_within_obstacles(self.system, new.u, new.time)
         point, self.point = self.point, new
         if not self.system.has_constant_flow:
             self._say(self.system.cautions(self.point.x, self.point.time))

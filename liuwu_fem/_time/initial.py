@@ -1,7 +1,7 @@
 """Initial data, at the nodes."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -9,8 +9,10 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from .._algebra.parts.sampler import require_finite
+from .._algebra.parts.saved_velocity import SavedVelocity
 from .._algebra.unknowns import Unknowns, side_of
 from .._arrays import Array
+from .._equations import kinds
 from .._equations.statement import Statement
 from .._errors import InputError
 from .._formulas import noise
@@ -66,6 +68,12 @@ def _values(unknowns: Unknowns, name: str, given: Initial, draw: Draw) -> Array:
     formula = parse(given, "xyz", unknowns.statement.constants, random=True)
     drawn = {v: draw(v, name)[nodes] for v in sorted(formula.variables) if v[0] == "#"}
     return evaluate(formula, len(nodes), {**at_points(points), **drawn})
+
+
+def with_velocity(statement: Statement, saved: SavedVelocity) -> Statement:
+    """The statement whose flow starts from this velocity."""
+    terms = (replace(t, saved=saved) if isinstance(t, kinds.Flow) else t for t in statement.terms)
+    return replace(statement, terms=tuple(terms))
 
 
 def is_random(given: Initial, statement: Statement) -> bool:

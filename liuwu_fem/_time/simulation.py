@@ -1,11 +1,12 @@
 """A model on a domain, stepped through time."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from .._adapt.settings import Adapt
+from .._algebra.parts.saved_velocity import SavedVelocity
 from .._algebra.solver import Solver
 from .._algebra.system import System, arranged
 from .._arrays import Array
@@ -23,7 +24,7 @@ from .auto import Auto
 from .columns import Column
 from .evolution import Evolution
 from .first_mesh import first_mesh
-from .initial import Initial, draws, initial_fields, is_random
+from .initial import Initial, draws, initial_fields, is_random, with_velocity
 from .log import Log
 from .progress import Progress
 from .schedule import snapshot_times
@@ -105,7 +106,10 @@ class Simulation:
         sources: Mapping[str, float | str] | None = None,
         adapt: Adapt | None = None,
         history: Mapping[str, Column] | None = None,
+        _velocity: SavedVelocity | None = None,
     ) -> None:
+        given = {"psi": psi, "initial": initial, "seed": seed, "sources": sources, "adapt": adapt}
+        self._given: tuple[Domain, Initial | None, dict[str, Any]] = domain, phi, given
         self.model, self._defaults, self._log = model, Defaults(), Log()
         self.adapt = adapt or (Adapt() if is_meant_to_adapt(domain) else None)
         self.scheme, self.solver = scheme or Auto(), solver or Solver()
@@ -120,6 +124,7 @@ class Simulation:
         equations, seed = as_equations(model), whole("seed", seed, 0)
         starts = _starts(equations, phi, psi, initial or {})
         statement = statement_of(equations).with_sources(sources or {})
+        statement = with_velocity(statement, _velocity) if _velocity else statement
         self.scheme._check(statement)
         if self.adapt:
             check_adaptable(self.scheme)
@@ -254,6 +259,16 @@ class Simulation:
 
 def evolution_of(simulation: Simulation) -> Evolution:
     return simulation._evolution
+
+
+def set_model(simulation: Simulation, model: Model | Equations) -> None:
+    """Begin a simulation anew with another model of the same fields."""
+    domain, phi, given = simulation._given
+    new = Simulation(
+        domain, model, phi, scheme=simulation.scheme, solver=simulation.solver, **given
+    )
+    new._evolution.columns = simulation._evolution.columns
+    simulation.model, simulation._evolution = model, new._evolution
 
 
 def set_defaults(simulation: Simulation, defaults: Defaults) -> None:

@@ -5,7 +5,7 @@ from scipy import sparse
 
 from ..._arrays import Array, Indices
 from ..._formulas.expression import Expression, apply
-from ..._kernel.operands import Operand, entries, product, scalar
+from ..._kernel.operands import Operand, entries, given, product, scalar
 from ..._kernel.packing import Packed
 from ..._kernel.store import Buffer, Call, Store
 from ..._space.edges import edges_of
@@ -58,6 +58,9 @@ class Conductor:
         self._least, calls = Buffer([0.0 if callable(floor) else floor]), list[Call]()
         calls += [self._move_floor] if callable(floor) else []
         value = apply("max", View(space, nodes).value(self.term.formula), scalar(self._least, 0))
+        if self.term.wall_floor and space.unknowns.grid.domain.has_wall:
+            on_wall = np.isin(nodes, space.unknowns.grid.nodes.on_wall)
+            value = apply("max", value, given(np.where(on_wall, self.term.wall_floor, 0.0)))
         calls += space.loop(len(nodes), [(self._m.at("m", nodes), value)])
         return calls + self._m.exchange()
 

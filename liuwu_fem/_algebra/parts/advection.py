@@ -1,5 +1,6 @@
 """A computed velocity that carries the fields, and the force with which they push back."""
 
+import functools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -22,6 +23,7 @@ from .functions import Functions, tested_by_value, tests_by_field
 from .part import Formula, Part
 from .rim import GivenVector, Patch, Rim, formulas_of
 from .sampler import Sampler, require_finite
+from .saved_velocity import CarriedVelocity, SavedVelocity
 
 
 class Advection(Part):
@@ -93,7 +95,13 @@ class Advection(Part):
         weighs = max(self.term.density) > 0 and any(g.value != 0 for g in self.term.gravity)
         return not (weighs or self.rim.open) and all(p.velocity.is_zero for p in self.rim.patches)
 
-    def initial(self) -> GivenVector:
+    def initial(self) -> GivenVector | CarriedVelocity:
+        return self._initial
+
+    @functools.cached_property
+    def _initial(self) -> GivenVector | CarriedVelocity:
+        if isinstance(self.term.saved, SavedVelocity):
+            return CarriedVelocity(self.term.saved, self.unknowns.grid.domain, self.nodes)
         return GivenVector(self.nodes, f"{self.label}.initial", self.term.initial)
 
     def gravity(self) -> GivenVector:

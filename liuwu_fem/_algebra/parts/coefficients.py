@@ -9,7 +9,7 @@ from ..._arrays import Array
 from ..._equations import kinds
 from ..._equations.matrices import greatest_value, least_eigenvalues
 from ..._equations.statement import place_of
-from ..._errors import InputError
+from ..._errors import InputError, RunError
 from ..._parallel import anywhere, extent, largest
 from ..unknowns import Unknowns, side_of
 from .part import Formula, Ranges
@@ -85,6 +85,9 @@ class Coefficients:
             return functools.partial(self._floor_at, key)
         return self._floor_at(key, 0.0)
 
+    def wall_floor(self, key: str) -> float:
+        return self._given[key].wall_floor * self._first_sizes[key]
+
     def begin(self, ranges: Ranges) -> None:
         self._ranges = ranges
         for key, formula in self.formulas.items():
@@ -111,9 +114,25 @@ class Coefficients:
                 raise InputError(
                     f"{label} is nowhere positive, so nothing would move. Correct the formula."
                 )
-        if self._is_indefinite(self._raw(x, 0.0), 0.0):
-            raise InputError(
-                "the matrix of mobility has a negative eigenvalue at the start, so the problem is "
+        self._require_well_posed(self._raw(x, 0.0), 0.0)
+
+    def _is_negative(self, key: str, values: Array, t: float) -> bool:
+        least, most = extent(self._comm, values)
+        return least < 0 and least < _NEGATIVE * max(self._size(key, t), most)
+
+    def _require_well_posed(self, raw: Mapping[str, Array], t: float) -> None:
+        error, when = (RunError, f"at t = {t:g}") if t else (InputError, "at the start")
+        for key, values in raw.items():
+            if self._given[key].is_diffusivity and self._is_negative(key, values, t):
+                raise error(
+                    f"{self.formulas[key].label} is well below 0 in places {when}, down to "
+                    f"{extent(self._comm, values)[0]:.3g}, so the problem is ill-posed. Correct "
+                    "the formula, or write max(0, ...) if nothing is to diffuse there."
+                )
+        clipped = {key: np.maximum(raw[key], 0) for key in self._diagonal if key in raw}
+        if self._is_indefinite({**raw, **clipped}, t):
+            raise error(
+                f"the matrix of mobility has a negative eigenvalue {when}, so the problem is "
                 "ill-posed. Make the cross terms smaller, or the others larger."
             )
 
@@ -133,25 +152,19 @@ class Coefficients:
         )
 
     def cautions(self, x: Array, t: float) -> Iterator[str]:
-        raw = self._raw(x, t)
+        self._require_well_posed(raw := self._raw(x, t), t)
         for key, values in raw.items():
-            if (share := self._given[key].floor) is not None:
-                (least, most), size = extent(self._comm, values), self._size(key, t)
-                if least < _NEGATIVE * max(size, most):
-                    yield (
-                        f"{self.formulas[key].label} is well below 0 in places, and is raised to "
-                        f"{'its floor' if share else '0'} there. Check the formula."
-                    )
-                elif 1e-14 * size < most < share * size:
-                    yield (
-                        f"{self.formulas[key].label} is below its floor everywhere, so the floor "
-                        "sets the pace. Lower model.mobility_floor."
-                    )
-        if self._is_indefinite(raw, t):
-            yield (
-                "the matrix of mobility has a negative eigenvalue in places, and its cross terms "
-                "are reduced there. Check the formulas."
-            )
+            if (share := self._given[key].floor) is None:
+                continue
+            label, size = self.formulas[key].label, self._size(key, t) if share else 0.0
+            if self._is_negative(key, values, t):
+                value = "its floor" if share else "0"
+                yield f"{label} is well below 0 in places, and counts as {value} there."
+            elif 1e-14 * size < extent(self._comm, values)[1] < share * size:
+                yield (
+                    f"{label} is below its floor everywhere, so the floor sets the pace. Lower "
+                    "model.mobility_floor."
+                )
 
     def assign(self, x: Array, t: float) -> None:
         values, nodes = self._raw(x, t), self._unknowns.grid.nodes
@@ -165,4 +178,6 @@ class Coefficients:
         for key, at_site in values.items():
             nodal = np.zeros(nodes.size)
             nodal[self.formulas[key].site.nodes] = at_site
+            if least := self.wall_floor(key):
+                nodal[nodes.on_wall] = np.maximum(nodal[nodes.on_wall], least)
             self.functions[key].x.array[:] = nodes.spread(side_of(self._given[key].on), nodal)

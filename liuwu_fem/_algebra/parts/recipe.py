@@ -23,6 +23,7 @@ class Conduction(NamedTuple):
     Attributes:
         row, column: the names of the balance that v tests, and of the potential or the field w.
         floor: the least value of m, or a function that gives it for a time.
+        wall_floor: the least value of m at the nodes of the wall.
     """
 
     row: str
@@ -30,6 +31,7 @@ class Conduction(NamedTuple):
     follows_gradient: bool
     formula: Expression
     floor: float | Callable[[float], float]
+    wall_floor: float
 
 
 @dataclass

@@ -199,7 +199,8 @@ class Transport(Part):
             for kind in (along_gradients, node_by_node):
                 if form.equals(kind(domain, on, coefficients.functions[key], trial, test)):
                     formula, floor = coefficients.formulas[key].expression, coefficients.floor(key)
-                    return Conduction(row, column, kind is along_gradients, formula, floor)
+                    least = coefficients.wall_floor(key)
+                    return Conduction(row, column, kind is along_gradients, formula, floor, least)
         return None
 
     def describe(self, x: Array, recipe: Recipe) -> bool:
