@@ -23,6 +23,7 @@ from .states import on_states
 _STATIONS = 32  # places along the contact lines at which the angle is taken, in 3D
 _SMOOTHING = 2.0  # cells to either side of a station, over which the line's direction is averaged
 _SAME_FACE = 0.8  # the least cosine between the normals of facets that count as one face
+_FIRST = np.array([1.0, 0.0])  # the first direction of a plane
 
 
 class _Joined(NamedTuple):
@@ -88,14 +89,18 @@ def _typical(lengths: Array) -> float:
     return float(np.quantile(lengths, 0.5, weights=lengths, method="inverted_cdf"))
 
 
-def _in_plane(points: Array, curves: _Joined, contacts: Section) -> Iterator[float | None]:
-    """The angle at each contact point."""
+def _in_plane(
+    points: Array, curves: _Joined, contacts: Section, axis: float | None
+) -> Iterator[float | None]:
+    """The angle at each contact point. Under axial symmetry, `axis` is the axis's x."""
     points = points @ plane_axes(points).T
     places, steps = curves.at(points), np.diff(points[curves.crossed], axis=1)[:, 0]
     lengths = np.linalg.norm(steps, axis=1)
     for contact in np.unique(curves.corners_on(contacts.edges)):
         path = curves.path_from(contact)
-        yield arcs.angle(places[path], steps[contact] / lengths[contact], _typical(lengths[path]))
+        along, cell = steps[contact] / lengths[contact], _typical(lengths[path])
+        about = None if axis is None else arcs.Axis(places[contact, 0] - axis, _FIRST)
+        yield arcs.angle(places[path], along, cell, [about])
 
 
 def _unit(vectors: Array) -> Array:
@@ -139,7 +144,10 @@ def _in_space(
         curves = _joined(section(surface.cells, offsets, 0.0))
         path = curves.path_from(int(curves.corners_on(np.array([low, high]))))
         curve = curves.at(places)[path] @ np.array([inward, normal]).T
-        yield arcs.angle(curve, np.array([1.0, 0.0]), _typical(curves.at(cells)[path]))
+        # It is a ridge, or a droplet of which the section shows the whole or, at a mirror, half.
+        width = curve[-1, 0] - curve[0, 0]
+        axes = [None, arcs.Axis(-width / 2, _FIRST), arcs.Axis(-width, _FIRST)]
+        yield arcs.angle(curve, _FIRST, _typical(curves.at(cells)[path]), axes)
 
 
 def _no_angle(given: Source, reason: str) -> float:
@@ -162,10 +170,11 @@ def contact_angle(
     Pass the bulk and the wall of one snapshot, or a state alone.
 
     A circle is fitted to each interface that meets the wall, leaving out the fifth of its height
-    that is nearest to the wall. Where no circle fits, an ellipse or another conic is tried, and
-    then a circle on ever shorter parts next to the wall. The result is the mean over the contact
-    points that have a fit. In 3D the same is done in planes across the contact lines, at 32 places
-    spread along them.
+    that is nearest to the wall. The shape that Young and Laplace's law gives under gravity takes
+    its place if it fits better, and so does an ellipse or another conic. If none fits, a circle is
+    tried on ever shorter parts next to the wall. The result is the mean over the contact points
+    that have a fit. In 3D the same is done in planes across the contact lines, at 32 places spread
+    along them.
 
     A snapshot with no angle raises `InputError`. A state with none gives NaN, so that its run can
     go on when a droplet leaves the wall.
@@ -183,9 +192,11 @@ def contact_angle(
             f"angle. The field spans {sample.values.min():g} to {sample.values.max():g}: check "
             "the level and the snapshot.",
         )
-    points, whole = frame_of(sample).points(sample.points), _joined(interface(sample, level))
+    frame, whole = frame_of(sample), _joined(interface(sample, level))
+    points = frame.points(sample.points)
     if facets.shape[1] == 2:
-        found = _in_plane(points, whole, contacts)
+        axis = frame.points(np.zeros(3))[0] if sample.symmetry == "axial" else None
+        found = _in_plane(points, whole, contacts, axis)
     else:
         found = _in_space(points, whole, contacts, sample.values / np.ptp(sample.values))
     if not (angles := [angle for angle in found if angle is not None]):
