@@ -199,11 +199,11 @@ def test_a_mobility_that_is_overruled_is_warned_of(caplog):
     assert "mobility" not in caplog.text
     last(simulation(Model(0.2, mobility="1 - 1e3*t")).run(0.01))
     assert caplog.text.count("mobility is well below 0") == 1
-    simulation(Model(0.2, mobility="1 - phi^2"), "1 - 1e-9*x")
+    simulation(Model(0.2, mobility="1 - phi^2", mobility_floor=1e-6), "1 - 1e-9*x")
     assert "below its floor everywhere" in caplog.text
 
 
-def test_a_matrix_of_mobilities_that_is_negative_is_refused_or_warned_of(caplog):
+def test_a_matrix_of_mobilities_that_is_negative_is_refused_or_stops_the_run():
     def run(cross):
         fields = [Field(a, initial=NOISE, mobility={a: 1, b: cross}) for a, b in ("ab", "ba")]
         equations = Equations(fields, [terms.Energy("a^2 + b^2")])
@@ -211,7 +211,9 @@ def test_a_matrix_of_mobilities_that_is_negative_is_refused_or_warned_of(caplog)
 
     with pytest.raises(InputError, match="negative eigenvalue"):
         run("2 + a*b")
-    assert np.diff(run("0.5 + 200*t")).max() < 0 and "negative eigenvalue in places" in caplog.text
+    with pytest.raises(RunError, match=r"negative eigenvalue at t = 0\.00[2-9]"):
+        run("0.5 + 200*t")
+    assert np.diff(run("0.5 + 52*t")).max() < 0  # a slight excess is cut off
 
 
 @pytest.mark.parametrize("phi", [np.zeros(81), [0.0] * 81, np.zeros((9, 9))])

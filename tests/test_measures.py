@@ -6,10 +6,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 from changing import graded, joined
+from scipy.integrate import solve_ivp
+from scipy.spatial import KDTree
 from support import python, succeeds
 
 import liuwu_fem
-from liuwu_fem import Domain, InputError, Model, Simulation, Writer, measures
+from liuwu_fem import Domain, InputError, Model, Simulation, Writer, measures, potentials
 
 
 def snapshot(domain, phi, name="out"):
@@ -96,6 +98,47 @@ def test_the_contact_angle_of_a_puddle_is_taken_at_its_rim():
     phi = "0.2 - sqrt(max(abs(x - 0.5) - 0.2, 0)^2 + (y - 0.1)^2)"
     run = snapshot(Domain.rectangle(cells=(80, 80), walls=["bottom"]), phi)
     assert measures.contact_angle(run.bulk(), run.wall()) == pytest.approx(120, abs=2)
+
+
+def under_gravity(angle, top, is_axial):
+    """Points of a shape whose curvature is `top` at its apex and grows by 1 with the depth."""
+
+    def slope(_, point):
+        x, depth, heading = point
+        bend = top * (1 + is_axial) + depth - is_axial * np.sin(heading) / x
+        return np.cos(heading), np.sin(heading), bend
+
+    def is_past(_, point):
+        return point[2] - np.radians(angle + 20)
+
+    is_past.terminal = True
+    found = solve_ivp(slope, (0, 50), (1e-9, 0, 0), events=is_past, rtol=1e-9, dense_output=True)
+    x, depth, heading = found.sol(np.linspace(0, found.t[-1], 20_000))
+    return x, np.interp(np.radians(angle), heading, depth) - depth, heading
+
+
+@pytest.mark.parametrize("symmetry", [None, "axial"])
+@pytest.mark.parametrize(("angle", "top"), [(60, 0.1), (120, 0.01), (120, 2), (150, 1)])
+def test_the_contact_angle_of_a_droplet_that_gravity_flattens(angle, top, symmetry):
+    x, y, heading = under_gravity(angle, top, symmetry is not None)
+    h, tree = y[0] / 30, KDTree(np.column_stack([x, y]))
+
+    def distance(points):
+        i = tree.query(points[:2].T)[1]
+        return (x[i] - points[0]) * np.sin(heading[i]) + (y[i] - points[1]) * np.cos(heading[i])
+
+    size = 1.1 * x.max(), 36 * h
+    domain = Domain.rectangle(size, (int(size[0] / h), 36), walls=["bottom"], symmetry=symmetry)
+    assert measures.contact_angle(live(domain, distance)) == pytest.approx(angle, abs=0.6)
+
+
+def test_a_puddle_settles_at_the_wetting_angle():
+    model = Model(
+        0.02, potential="(phi^2 - 1)^2/4 + epsilon*15*y*phi", wall_potential=potentials.wetting(120)
+    )
+    domain = Domain.rectangle((1, 0.45), (60, 27), walls=["bottom"])
+    *_, state = Simulation(domain, model, "tanh(min(0.6 - x, 0.28 - y) / 0.028)").run(20)
+    assert measures.contact_angle(state) == pytest.approx(120, abs=2)
 
 
 def test_the_contact_angle_of_a_film_is_taken_at_its_rim():

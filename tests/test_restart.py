@@ -197,20 +197,72 @@ def test_a_run_beside_the_users_own_case_file(liuwu):
     assert Path("case.toml").read_text() == text and rows(".") == 12
 
 
-@pytest.mark.parametrize(
-    "sample",
-    sorted([*ROOT.glob("tests/samples/version-?"), ROOT / "tests/samples/version-2-flow"]),
-    ids=lambda p: p.name,
-)
-def test_folders_of_every_format_version_open_and_resume(sample, liuwu):
-    shutil.copytree(sample, "old")
+def resumed_sample(liuwu, name):
+    """A sample that has been resumed, and the number of rows that it had before."""
+    shutil.copytree(ROOT / "tests/samples" / name, "old")
     old = liuwu_fem.load("old")
-    assert (
-        old.history["energy"][-1] == old.info["energy"]["end"]
-        and "mu_wall" in old.wall().point_data
-    )
-    later = ["old/case.toml", *sets("time.end=0.005")]
-    succeeds(liuwu("run", *later, "-o", "new"))
-    succeeds(liuwu("run", *later, "-o", "old", "--resume"))
-    resumed, new = liuwu_fem.load("old"), liuwu_fem.load("new")
+    assert old.history["energy"][-1] == old.info["energy"]["end"]
+    assert "mu_wall" in old.wall().point_data
+    succeeds(liuwu("run", "old/case.toml", *sets("time.end=0.004"), "-o", "old", "--resume"))
+    succeeds(liuwu("run", "old/case.toml", *sets("time.end=0.005"), "-o", "old", "--resume"))
+    return liuwu_fem.load("old"), len(old.history["energy"])
+
+
+@pytest.mark.parametrize("sample", ["version-2", "version-3"])
+def test_folders_of_each_format_version_open_and_resume(sample, liuwu):
+    resumed, _ = resumed_sample(liuwu, sample)
+    succeeds(liuwu("run", "old/case.toml", "-o", "new"))
+    new = liuwu_fem.load("new")
     assert resumed.history["energy"] == pytest.approx(new.history["energy"], abs=1e-12)
+
+
+OLD_WALL = ["model.kappa=1", "model.wall_potential=double-well"]
+OLD_DEFAULTS = [*OLD_WALL, "model.wall=liu-wu", "model.mobility_floor=1e-6"]
+
+
+@pytest.mark.parametrize(
+    ("sample", "defaults", "gap"),
+    [
+        ("version-1", OLD_WALL, 1e-12),
+        ("version-2-defaults", OLD_DEFAULTS, 1e-12),
+        ("version-2-flow", [], 1e-8),  # its checkpoint has the acceleration of other numerics
+    ],
+)
+def test_an_old_folder_goes_on_with_its_defaults_and_todays_numerics(sample, defaults, gap, liuwu):
+    resumed, count = resumed_sample(liuwu, sample)
+    left = 0.005 - resumed.history["time"][count - 1]
+    start = f"initial.from={ROOT / 'tests/samples' / sample}"
+    succeeds(
+        liuwu("run", "old/case.toml", *sets(start, f"time.end={left:g}", *defaults), "-o", "new")
+    )
+    new = liuwu_fem.load("new")
+    assert resumed.info["settings"]["model"] == new.info["settings"]["model"]
+    assert resumed.history["energy"][count:] == pytest.approx(new.history["energy"][1:], abs=gap)
+
+
+def test_an_old_default_may_be_written_out_but_not_changed(liuwu):
+    shutil.copytree(ROOT / "tests/samples/version-2-defaults", "old")
+    resume = "run", "old/case.toml", "-o", "old", "--resume"
+    refused(liuwu(*resume, *sets("model.kappa=0")), "model.kappa was 1.0 and is now 0")
+    refused(liuwu(*resume, *sets("model.mobility_floor=0.1")), "model.mobility_floor was")
+    refused(liuwu("run", "old/case.toml", "-o", "new"), "Name its law")
+    succeeds(liuwu(*resume, *sets(*OLD_DEFAULTS)))
+
+
+def test_a_script_resumes_an_old_folder_with_its_defaults(liuwu):
+    expected, _ = resumed_sample(liuwu, "version-2-defaults")
+    shutil.copytree(ROOT / "tests/samples/version-2-defaults", "script")
+    simulation = liuwu_fem.load_case("script/case.toml", {"model.wall": "liu-wu"})
+    assert simulation.model.model.kappa == 0
+    with liuwu_fem.Writer(simulation, "script", resume=True) as writer:
+        for state in simulation.run(0.005):
+            writer.write(state)
+    assert (simulation.model.model.kappa, simulation.model.model.mobility_floor) == (1, 1e-6)
+    assert state.energy == pytest.approx(expected.history["energy"][-1], abs=1e-12)
+
+
+def test_a_new_run_of_an_old_sweep_has_the_defaults_of_the_others(liuwu):
+    shutil.copytree(ROOT / "tests/samples/sweep-version-1", "sweep")
+    case = ROOT / "tests/samples/version-2-defaults/case.toml"
+    succeeds(liuwu("run", case, "-o", "sweep/k=2", "--resume"))
+    assert liuwu_fem.load("sweep/k=2").info["settings"]["model"]["kappa"] == 1

@@ -192,9 +192,9 @@ def test_a_small_mobility_is_not_replaced_by_its_floor():
 @pytest.mark.parametrize(
     ("mobility", "floor", "expected"),
     [
-        ("3e-9*(1 - phi^2)", None, 3e-15),
+        ("3e-9*(1 - phi^2)", 1e-6, 3e-15),
         ("3e-9*(1 - phi^2)", 1e-2, 3e-11),
-        ("exp(-30*phi^2)", None, np.exp(-30 * 1.1**2)),  # it is never 0, so it needs no floor
+        ("exp(-30*phi^2)", None, np.exp(-30 * 1.1**2)),
     ],
 )
 def test_the_floor_is_a_share_of_the_mobilitys_own_size(mobility, floor, expected):

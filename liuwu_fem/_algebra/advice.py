@@ -28,13 +28,8 @@ def _on_own_side(
 ) -> Iterator[str]:
     """Warn if cells of size h cannot resolve a field's interfaces, whose width is usually ε."""
     name, statement = profile.root, system.unknowns.statement
-    if not (k := jacobian.greatest("stiffness", name)):
-        if jacobian.greatest("dissipation", name) > 0:
-            yield (
-                f"the energy of {name} can be concave, and it has a mobility but no gradient, so "
-                "it may flip from node to node. Give it a gradient."
-            )
-    elif h > _STICKS * (width := math.sqrt(k / concavity)):
+    k = jacobian.greatest("stiffness", name)
+    if k and h > _STICKS * (width := math.sqrt(k / concavity)):
         has_epsilon = not statement[name].is_named and "delta" in (statement.constants or {})
         what, cure = (
             ("epsilon",) * 2 if has_epsilon else (f"the interfaces of {name}", "its gradient")

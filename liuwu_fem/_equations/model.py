@@ -228,7 +228,7 @@ class Preset:
             self._divisors, self._tension_unit = (1.0, 1.0), math.sqrt(stiffness)
         self.gradient = {("phi", "phi"): stiffness, ("psi", "psi"): delta * kappa}
         if model.mobility_floor is not None:
-            self._number("mobility_floor", least=0, most=1)
+            self._number("mobility_floor", above=0, most=1)
         for name, value in model.parameters.items():
             with problems.noted("parameters: "):
                 check_name(name, "parameter", reserved_names(model.gradient is None))

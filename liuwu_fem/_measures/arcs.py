@@ -17,7 +17,7 @@ _SMOOTH, _ROUGH = 0.03, 0.15  # of a cell: how far a level line strays, as a rul
 # low for a shape on a level wall, which has just one more parameter than a circle.
 _BETTER, _FAR_BETTER = 0.85, 0.5
 # The level line of a diffuse interface at rest strays from its law by this share of its height, or
-# by this share of a cell. A closer fit shows nothing.
+# by this share of a cell. A circle that fits so closely is kept.
 _DIFFUSE, _EXACT = 2e-4, 0.01
 _SHORTER = 0.85
 _MISS = 0.02  # of the curve's height: how far from the contact point a hyperbola may pass
@@ -117,7 +117,7 @@ def _fitted(
     if not is_whole:
         return found if misfit <= max(least, _SMOOTH * cell) else None
     axes = [axis and axis._replace(distance=axis.distance / reach) for axis in axes]
-    noise = max(_DIFFUSE * np.abs(n).max(), _EXACT * cell)
+    of_circle, noise = misfit, max(_DIFFUSE * np.abs(n).max(), _EXACT * cell)
 
     def at_rest(*heights: Array) -> tuple[float, float]:
         return min((_young_laplace(s, n, clear, a, heights) for a in axes), key=lambda fit: fit[1])
@@ -126,7 +126,7 @@ def _fitted(
     if not clear[-1]:  # a droplet on a slope shows that by the difference between its two feet
         rivals.append((at_rest(n, s), _FAR_BETTER))
     for (other, remaining), share in (*rivals, (_conic(s[clear], n[clear]), _FAR_BETTER)):
-        if max(remaining, noise) <= share * misfit:
+        if remaining <= share * misfit and noise <= share * of_circle:
             found, misfit = other, remaining
     return found if misfit <= max(least, _ROUGH * cell) else None
 

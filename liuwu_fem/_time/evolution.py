@@ -12,10 +12,10 @@ from petsc4py import PETSc
 from .._adapt.gauge import Estimate, Gauge
 from .._algebra.advice import cautions
 from .._algebra.constraint import admissible
-from .._algebra.obstacles import require_within_obstacles
 from .._algebra.solver import Solver
 from .._algebra.start import consistent, potentials, require_resolved_exchange
 from .._algebra.system import System
+from .._algebra.validity import Validity
 from .._arrays import Array
 from .._equations.surroundings import check_steady
 from .._errors import InputError, number
@@ -64,6 +64,8 @@ class Evolution:
         system.check_flows(x := potentials(system, u, 0.0))
         require_resolved_exchange(system.jacobian(x, 0.0, 0.0))
         self.point = self.point_at(admissible(system, u, 0.0), 0.0)
+        self._validity = Validity(system, self.point.x)
+        self._validity.require(system, self.point.x, 0.0)
         self._spacing = (remeshing.adapt.h or 0.0) if remeshing else None
         self._say(cautions(system, self.point.x, self._spacing))
         self._say(system.cautions(self.point.x, 0.0))
@@ -214,7 +216,7 @@ class Evolution:
     def _step(self, clock: Clock) -> Point:
         """Advance `point` by one step, and return the point from which the step began."""
         new = self._advanced(clock)
-        require_within_obstacles(self.system, new.u, new.time)
+        self._validity.require(self.system, new.x, new.time)
         point, self.point = self.point, new
         if not self.system.has_constant_flow:
             self._say(self.system.cautions(self.point.x, self.point.time))

@@ -10,6 +10,7 @@ from .._algebra.linear import LinearSolver, SolveFailure
 from .._algebra.parts.advection import Advection
 from .._algebra.solver import Solver
 from .._algebra.system import System
+from .._errors import RunError
 from .controlled import Attempt, Controlled
 from .flow_method import FlowMethod, motion_of
 from .flow_start import with_motion
@@ -21,6 +22,7 @@ from .tableau import Tableau
 
 _HARMLESS = 0.05  # of the time in which the natural speed crosses the domain
 _MOST_GROWTH = 1.4  # from step to step, beyond that
+_MOST_GAIN = 0.01  # of the kinetic energy. The clipping of the density explains less
 _LABOURED = 14  # iterations of a stage, beyond which a longer step gains nothing
 
 
@@ -121,14 +123,31 @@ class FlowStepper(ImplicitStepper):
     def _rested(self, point: Point, until: float) -> Point | None:
         return None
 
+    def _energy_rise(self, old: Point, new: Point) -> tuple[float, float]:
+        """The change of the total energy and the greater kinetic energy, in the units of E."""
+        first, second = (motion.kinetic / motion.scale for motion in map(motion_of, (old, new)))
+        return new.energy.total - old.energy.total + (second - first), max(first, second)
+
     def _raises_energy(self, old: Point, new: Point) -> bool:
         """The kinetic energy balances only as well as the mass does, so it has some allowance."""
-        if not self._system.total_energy_falls:
-            return False
-        first, second = motion_of(old), motion_of(new)
-        rise = new.energy.total - old.energy.total + (second.kinetic - first.kinetic) / first.scale
-        allowed = self._tolerance * max(first.kinetic, second.kinetic) / first.scale
-        return self._system.is_beyond_rounding(rise - allowed, new.u, new.time, new.energy)
+        rise, kinetic = self._energy_rise(old, new)
+        return self._system.total_energy_falls and self._system.is_beyond_rounding(
+            rise - self._tolerance * kinetic, new.u, new.time, new.energy
+        )
+
+    def _with_gain(self, old: Point, new: Point) -> Point:
+        """Note how far the total energy is above its least, and stop the run if that is far."""
+        rise, kinetic = self._energy_rise(old, new)
+        if not (self._system.total_energy_falls and (gain := old.memory.get("gain", 0) + rise) > 0):
+            return new
+        excess = gain - _MOST_GAIN * kinetic
+        if self._system.is_beyond_rounding(excess / (new.step + 1), new.u, new.time, new.energy):
+            raise RunError(
+                f"at t = {new.time:g} the total energy has risen by over {_MOST_GAIN:.0%} of the "
+                "kinetic energy, though nothing drives the flow. The mesh does not resolve a flow "
+                "that is so swift at these densities. Refine it, or raise the viscosity."
+            )
+        return replace(new, memory=new.memory | {"gain": gain})
 
     def _reject(self, point: Point, until: float, tries: int, is_sound: bool) -> Point:
         if not is_sound:
@@ -141,7 +160,7 @@ class FlowStepper(ImplicitStepper):
     def advance(self, point: Point, until: float) -> Point:
         self._note_scale(point)
         self._recall(point)
-        new = super().advance(point, until)
+        new = self._with_gain(point, super().advance(point, until))
         if self._fixed is not None:
             return new
         longest = max(_MOST_GROWTH * max(new.dt, min(self.wish(point), point.time)), self._harmless)

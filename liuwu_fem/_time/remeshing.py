@@ -100,6 +100,7 @@ class Remeshing:
 # What a scheme has learnt that holds on any mesh.
 _KEPT = {"next_dt", "last_dt", "last_error", "forced_dt", "bound", "cleared", "expires", "stiff"}
 _KEPT |= {f"auto {name}" for name in ("is_explicit", "surprise", "stop", "spacing")}
+_KEPT |= {"gain"}
 
 
 def unknowns_on(placed: Placed, old: System) -> Unknowns:
