@@ -136,7 +136,7 @@ def test_a_puddle_settles_at_the_wetting_angle():
     model = Model(
         0.02, potential="(phi^2 - 1)^2/4 + epsilon*15*y*phi", wall_potential=potentials.wetting(120)
     )
-    domain = Domain.rectangle((1, 0.45), (60, 27), walls=["bottom"])
+    domain = Domain.rectangle((1, 0.45), walls=["bottom"])
     *_, state = Simulation(domain, model, "tanh(min(0.6 - x, 0.28 - y) / 0.028)").run(20)
     assert measures.contact_angle(state) == pytest.approx(120, abs=2)
 
