@@ -242,7 +242,7 @@ def test_wetting_follows_the_wells_of_the_bulk():
     [
         ({"epsilon": 0.02}, "too coarse for epsilon"),
         ({"epsilon": 0.1, "kappa": 0}, "wall's own length"),
-        ({"epsilon": 0.1, "wall_potential": wetting(60)}, "will not reach the wetting angle"),
+        ({"epsilon": 0.1, "kappa": 1, "wall_potential": wetting(60)}, "will not reach the wetting"),
         ({"epsilon": 0.1}, None),
     ],
 )

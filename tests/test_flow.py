@@ -29,7 +29,7 @@ def manufactured(cells, scheme, end):
     phi, m, scale = f"({a}*sin(x))", 0.3, 1.5
     rho, eta = f"(2 + {phi})", f"(0.3 + 0.2*{phi})"
     source = f"({a_t}*sin(x) + {a}*{b}*sin(y)*cos(x) + {m}*{c}*cos(y))"
-    gain = f"({b_t} + {source}*{b}/(2*{rho}) + {eta}*{b}/{rho})"
+    gain = f"({b_t} + {eta}*{b}/{rho})"
     gravity = [
         f"{gain}*sin(y) + ({b}*sin(x) + {m}*{c}*sin(y)/{rho})*{b}*cos(y)",
         f"{gain}*sin(x) + {b}^2*sin(y)*cos(x)"
@@ -155,7 +155,7 @@ def test_the_public_forms_exchange_energy_exactly():
     work = domain.integral(forms.convection(domain, model, [v], [state.phi], [state.mu]))
     assert loss == pytest.approx(-work, rel=1e-7) and loss > 1e-3
     assert abs(domain.integral(forms.pressure_gradient(domain, state.pressure, v))) < 1e-9 * loss
-    carried = forms.inertia(domain, constant, domain.constant(0), v, v, v, v)
+    carried = forms.inertia(domain, constant, domain.constant(0), constant * v, v, v, v)
     energy = forms.kinetic_energy(domain, constant, v)
     assert domain.integral(carried) == pytest.approx(2 * domain.integral(energy), rel=1e-12)
     assert domain.integral(energy) == pytest.approx(domain.integral(ufl.dot(v, v) * domain.dx))

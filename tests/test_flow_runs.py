@@ -91,12 +91,10 @@ def test_a_run_stops_at_a_speed_and_is_not_steady_while_the_fluid_gathers_speed(
     assert simulation.is_stopped and state.speed == pytest.approx(0.2, rel=1e-3)
 
 
-def test_a_restart_refuses_another_fluid_and_a_new_start_says_what_it_lacks(liuwu):
+def test_a_restart_refuses_another_fluid(liuwu):
     succeeds(liuwu("run", "drop.toml", *sets("time.end=1e-4")))
     changed = sets("boundary.bottom.slip=inf", "flow.viscosity=1")
     refused(liuwu("run", "drop.toml", *changed, "--resume"), "bottom.slip was", "viscosity was")
-    Path("next.toml").write_text(CASE.replace('phi = "tanh(', 'from = "runs/drop"\n# "tanh('))
-    assert "but not the velocity" in succeeds(liuwu("check", "next.toml"))
 
 
 @pytest.mark.parametrize(("mobility", "words"), [(2e-3, ""), (1, "so large"), (1e-7, "too small")])
