@@ -73,7 +73,7 @@ def _diffusing_backwards(system: System, names: Sequence[str], x: Array, t: floa
         if not anywhere(system.comm, (bends < 0).any()):
             continue
         jacobian = system.jacobian(x, t, 0.0)
-        m, D = (jacobian.coefficient(role, name) for role in ("dissipation", "diffusion"))
+        m, D = jacobian.coefficient("dissipation", name), jacobian.coefficient("diffusion", name)
         if anywhere(system.comm, (D + m * bends < 0).any()):
             yield (
                 f"the energy of {name} is concave in places at t = {t:g}, and it has a mobility "
