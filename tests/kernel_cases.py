@@ -12,6 +12,7 @@ from liuwu_fem._algebra.explicit.stages import Assembled
 from liuwu_fem._parallel import largest
 from liuwu_fem._time.simulation import evolution_of
 from liuwu_fem.potentials import flory_huggins, wetting
+from liuwu_fem.walls import LiuWu
 
 DOMAINS = {
     "grid": lambda: Domain.rectangle((2, 1), (20, 9)),
@@ -49,7 +50,11 @@ CASES = {
     },
     "a ball": ("ball", Model(0.5, wall=WALLS["reaction"], mobility="2 + x"), {}),
     "a ball with mobilities": ("ball", Model(0.5, **MOVING), {}),
-    "periodic sides": ("slab", Model(0.3, part_potentials={"top": wetting(60)}), SOURCES),
+    "periodic sides": (
+        "slab",
+        Model(0.3, kappa=1, wall=LiuWu(), part_potentials={"top": wetting(60)}),
+        SOURCES,
+    ),
     "periodic sides with mobilities": ("slab", Model(0.3, **MOVING), {}),
     "sources on a tied wall": ("grid", Model(0.2, wall=WALLS["gms"]), SOURCES),
     "one facet": ("strip", Model(0.2, potential=flory_huggins(0.5)), {}),

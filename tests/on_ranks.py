@@ -25,6 +25,7 @@ from liuwu_fem import (
 )
 from liuwu_fem._algebra import solver
 from liuwu_fem.potentials import flory_huggins, wetting
+from liuwu_fem.walls import LiuWu
 
 logging.disable()
 folder = Path(sys.argv[1])
@@ -56,7 +57,12 @@ strip = Domain.rectangle((6, 1), (30, 1), walls=["left"])
 run("one-facet", strip, Model(0.2))
 run("one-facet-iterative", strip, Model(0.2), solver=Solver("iterative"))
 slab = Domain.box(cells=(4, 3, 3), periodic=["x", "y"])
-run("periodic", slab, Model(0.3, part_potentials={"top": wetting(60)}), sources={"psi": "x*t"})
+run(
+    "periodic",
+    slab,
+    Model(0.3, kappa=1, wall=LiuWu(), part_potentials={"top": wetting(60)}),
+    sources={"psi": "x*t"},
+)
 run("periodic-iterative", slab, Model(0.3, wall=WALLS["reaction"]), solver=Solver("iterative"))
 run("mobility", oblong, Model(0.2, mobility="1 - phi^2", wall_mobility="1 + x"))
 run("flory-huggins", oblong, Model(0.2, potential=flory_huggins(0.5)), Implicit(1e-3), 0.002)
