@@ -1,11 +1,12 @@
 """A model on a domain, stepped through time."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from .._adapt.settings import Adapt
+from .._algebra.parts.saved_velocity import SavedVelocity
 from .._algebra.solver import Solver
 from .._algebra.system import System, arranged
 from .._arrays import Array
@@ -25,7 +26,7 @@ from .changes import Fixtures, take_up_inputs
 from .columns import Column
 from .evolution import Evolution
 from .first_mesh import first_mesh
-from .initial import Initial, draws, draws_from, initial_fields, is_random
+from .initial import Initial, draws, draws_from, initial_fields, is_random, with_velocity
 from .interruption import interruptible
 from .log import Log
 from .progress import Progress
@@ -117,11 +118,14 @@ class Simulation:
         adapt: Adapt | None = None,
         history: Mapping[str, Column] | None = None,
         _drawn_on: Domain | None = None,
+        _velocity: SavedVelocity | None = None,
     ) -> None:
         if not isinstance(domain, Domain):
             raise InputError(f"domain must be a Domain, not {brief(domain)}. Use Domain(mesh).")
         with together(domain.comm):
             require_unmoved(domain)
+        given = {"psi": psi, "initial": initial, "seed": seed, "sources": sources, "adapt": adapt}
+        self._given: tuple[Domain, Initial | None, dict[str, Any]] = domain, phi, given
         self.model, self._defaults, self._log = model, Defaults(), Log()
         self.adapt = adapt or (Adapt() if is_meant_to_adapt(domain) else None)
         self.scheme, self.solver = scheme or Auto(), solver or Solver()
@@ -138,6 +142,7 @@ class Simulation:
         self._fixtures = Fixtures(domain, equations)
         self._last: State | None = None
         statement = statement_of(equations).with_sources(sources or {})
+        statement = with_velocity(statement, _velocity) if _velocity else statement
         self.scheme._check(statement)
         if self.adapt:
             check_adaptable(self.scheme)
@@ -299,6 +304,16 @@ def present_state(simulation: Simulation) -> State:
     """The state that the simulation is at. It is an output only if `run` has yielded it as one."""
     evolution, last = simulation._evolution, simulation._last
     return last if last and last.step == evolution.point.step else evolution.state(is_output=False)
+
+
+def set_model(simulation: Simulation, model: Model | Equations) -> None:
+    """Begin a simulation anew with another model of the same fields."""
+    domain, phi, given = simulation._given
+    new = Simulation(
+        domain, model, phi, scheme=simulation.scheme, solver=simulation.solver, **given
+    )
+    new._evolution.columns = simulation._evolution.columns
+    vars(simulation).update(model=model, _evolution=new._evolution)
 
 
 def set_defaults(simulation: Simulation, defaults: Defaults) -> None:

@@ -1,5 +1,6 @@
 """A computed velocity that carries the fields, and the force with which they push back."""
 
+import functools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -19,9 +20,11 @@ from ..invariants import Constraint, Patches
 from ..jacobian import Block, Hints, Nodal, Sparse
 from ..unknowns import Unknowns
 from .functions import Functions, tested_by_value, tests_by_field
+from .integration import inflow_on
 from .part import Formula, Part
 from .rim import GivenVector, Patch, Rim, formulas_of
-from .sampler import Sampler, require_finite
+from .sampler import require_finite
+from .saved_velocity import CarriedVelocity, SavedVelocity
 
 
 class Advection(Part):
@@ -93,7 +96,13 @@ class Advection(Part):
         weighs = max(self.term.density) > 0 and any(g.value != 0 for g in self.term.gravity)
         return not (weighs or self.rim.open) and all(p.velocity.is_zero for p in self.rim.patches)
 
-    def initial(self) -> GivenVector:
+    def initial(self) -> GivenVector | CarriedVelocity:
+        return self._initial
+
+    @functools.cached_property
+    def _initial(self) -> GivenVector | CarriedVelocity:
+        if isinstance(self.term.saved, SavedVelocity):
+            return CarriedVelocity(self.term.saved, self.unknowns.grid.domain, self.nodes)
         return GivenVector(self.nodes, f"{self.label}.initial", self.term.initial)
 
     def gravity(self) -> GivenVector:
@@ -183,10 +192,11 @@ class _Gate:
         self.site, hat = grid.boundary_site([patch.name]), grid.arguments(grid.pair, 0)["bulk"]
         form = navier_stokes.outward_flux(grid.domain, hat, velocity, patch.measure)
         self.flux, self.outward = grid.compiled(form), np.zeros(len(self.site.nodes))
-        self.inflow = {
-            name: Sampler(unknowns, [formula], self.site)
+        self.integrations = {
+            name: inflow_on(unknowns, patch.name, formula, self.site)
             for name, formula in (patch.passage.inflow or {}).items()
         }
+        self.inflow = {name: own.sampler([own.formula]) for name, own in self.integrations.items()}
         self.kept: dict[str, Array] = {}
 
 
@@ -203,6 +213,7 @@ class Openings(Part):
         super().__init__(unknowns, term)
         self._fields = [field for field in unknowns.variables if field.on == "bulk"]
         self._gates = [_Gate(unknowns, p, carrier.velocity) for p in carrier.rim.crossed]
+        self.integrations = [own for gate in self._gates for own in gate.integrations.values()]
         self.first_values: dict[str, tuple[Array, Array]] = {}
 
     def _noted(self, patch: Patch, u: Array) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ from ..._arrays import Array
 from ..._equations import kinds
 from ..._equations.matrices import greatest_value, least_eigenvalues
 from ..._equations.statement import place_of
-from ..._errors import InputError
+from ..._errors import InputError, RunError
 from ..._parallel import anywhere, extent, largest
 from ..unknowns import Unknowns, side_of
 from .integration import Integration
@@ -99,6 +99,9 @@ class Coefficients:
             return functools.partial(self._floor_at, key)
         return self._floor_at(key, 0.0)
 
+    def wall_floor(self, key: str) -> float:
+        return self._given[key].wall_floor * self._first_sizes[key]
+
     def begin(self, ranges: Ranges) -> None:
         self._ranges = ranges
         for key, formula in self.formulas.items():
@@ -125,9 +128,25 @@ class Coefficients:
                 raise InputError(
                     f"{label} is nowhere positive, so nothing would move. Correct the formula."
                 )
-        if self._is_indefinite(self._raw(x, 0.0), 0.0):
-            raise InputError(
-                "the matrix of mobility has a negative eigenvalue at the start, so the problem is "
+        self._require_well_posed(self._raw(x, 0.0), 0.0)
+
+    def _is_negative(self, key: str, values: Array, t: float) -> bool:
+        least, most = extent(self._comm, values)
+        return least < 0 and least < _NEGATIVE * max(self._size(key, t), most)
+
+    def _require_well_posed(self, raw: Mapping[str, Array], t: float) -> None:
+        error, when = (RunError, f"at t = {t:g}") if t else (InputError, "at the start")
+        for key, values in raw.items():
+            if self._given[key].is_diffusivity and self._is_negative(key, values, t):
+                raise error(
+                    f"{self.formulas[key].label} is well below 0 in places {when}, down to "
+                    f"{extent(self._comm, values)[0]:.3g}, so the problem is ill-posed. Correct "
+                    "the formula, or write max(0, ...) if nothing is to diffuse there."
+                )
+        clipped = {key: np.maximum(raw[key], 0) for key in self._diagonal if key in raw}
+        if self._is_indefinite({**raw, **clipped}, t):
+            raise error(
+                f"the matrix of mobility has a negative eigenvalue {when}, so the problem is "
                 "ill-posed. Make the cross terms smaller, or the others larger."
             )
 
@@ -147,25 +166,19 @@ class Coefficients:
         )
 
     def cautions(self, x: Array, t: float) -> Iterator[str]:
-        raw = self._raw(x, t)
+        self._require_well_posed(raw := self._raw(x, t), t)
         for key, values in raw.items():
-            if (share := self._given[key].floor) is not None:
-                (least, most), size = extent(self._comm, values), self._size(key, t)
-                if least < _NEGATIVE * max(size, most):
-                    yield (
-                        f"{self.formulas[key].label} is well below 0 in places, and is raised to "
-                        f"{'its floor' if share else '0'} there. Check the formula."
-                    )
-                elif 1e-14 * size < most < share * size:
-                    yield (
-                        f"{self.formulas[key].label} is below its floor everywhere, so the floor "
-                        "sets the pace. Lower model.mobility_floor."
-                    )
-        if self._is_indefinite(raw, t):
-            yield (
-                "the matrix of mobility has a negative eigenvalue in places, and its cross terms "
-                "are reduced there. Check the formulas."
-            )
+            if (share := self._given[key].floor) is None:
+                continue
+            label, size = self.formulas[key].label, self._size(key, t) if share else 0.0
+            if self._is_negative(key, values, t):
+                value = "its floor" if share else "0"
+                yield f"{label} is well below 0 in places, and counts as {value} there."
+            elif 1e-14 * size < extent(self._comm, values)[1] < share * size:
+                yield (
+                    f"{label} is below its floor everywhere, so the floor sets the pace. Lower "
+                    "model.mobility_floor."
+                )
 
     def assign(self, x: Array, t: float) -> None:
         values, nodes = self._raw(x, t), self._unknowns.grid.nodes
@@ -179,12 +192,32 @@ class Coefficients:
         for key, at_site in values.items():
             nodal = np.zeros(nodes.size)
             nodal[self.formulas[key].site.nodes] = at_site
-            local = nodes.spread(side := side_of(self._given[key].on), nodal)
-            if not (own := self.integrations[key]).is_nodal:
-                is_in_series = key in self.in_series and not self._cross
-                local = local[self._unknowns.grid.spaces[side].dofmap.list]
-                chosen, means = own.cell_means(x, t, self._floor_at(key, t), is_in_series)
-                local[chosen] = means
-                self.functions[key].x.array[self.functions[key].function_space.dofmap.list] = local
-            else:
+            if least := self.wall_floor(key):
+                nodal[nodes.on_wall] = np.maximum(nodal[nodes.on_wall], least)
+            local = nodes.spread(side_of(self._given[key].on), nodal)
+            if self.integrations[key].is_nodal:
                 self.functions[key].x.array[:] = local
+            else:
+                self._assign_by_cell(key, local, x, t)
+
+    def _assign_by_cell(self, key: str, local: Array, x: Array, t: float) -> None:
+        """Give a rough coefficient its means in some cells, and its nodal values in the others."""
+        grid, function, side = (
+            self._unknowns.grid,
+            self.functions[key],
+            side_of(self._given[key].on),
+        )
+        dofs, is_in_series = (
+            grid.spaces[side].dofmap.list,
+            key in self.in_series and not self._cross,
+        )
+        chosen, means = self.integrations[key].cell_means(
+            x, t, self._floor_at(key, t), is_in_series
+        )
+        if least := self.wall_floor(key):
+            floors = np.zeros(grid.nodes.size)
+            floors[grid.nodes.on_wall] = least
+            means = np.maximum(means, grid.nodes.spread(side, floors)[dofs[chosen]])
+        by_corner = local[dofs]
+        by_corner[chosen] = means
+        function.x.array[function.function_space.dofmap.list] = by_corner

@@ -41,7 +41,8 @@ def _rule(dimension: int) -> tuple[Array, Array, Array]:
     products: Array = np.ones(1)
     extension: Array = np.ones((1, 1))
     for _ in range(dimension):
-        products, extension = np.kron(products, weights / 2), np.kron(extension, to_ends)
+        products = np.asarray(np.kron(products, weights / 2), float)
+        extension = np.asarray(np.kron(extension, to_ends), float)
     return np.vstack([*grids]), products, extension
 
 
