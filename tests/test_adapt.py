@@ -283,3 +283,11 @@ def test_what_cannot_adapt_is_refused_by_name():
     stale = terms.EnergyForm(lambda _, u: u["phi"] ** 2 * domain.dx)
     with pytest.raises(InputError, match="another mesh"):
         Simulation(domain, Equations([], [stale], model=model), "x - 0.5")
+
+
+def test_a_start_keeps_a_feature_that_is_too_small_for_the_lattice():
+    start = "exp(-20*(x - 0.2)^2) + exp(-((x - 0.7013)^2 + (y - 0.4507)^2)/4e-9)"
+    equations = Equations([Field("c", initial=start, diffusion=1)])
+    state = Simulation(Domain.rectangle(), equations, adapt=COARSE).state
+    x = state["c"].function_space.tabulate_dof_coordinates()[:, 0]
+    assert state["c"].x.array[x > 0.6].max() > 0.7

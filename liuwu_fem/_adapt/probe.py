@@ -7,20 +7,25 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
+from mpi4py import MPI
 
 from .._algebra.system import System
 from .._arrays import Array
+from .._errors import InputError
 from .._formulas.expression import Expression, nodes
 from .._formulas.program import at_points, evaluate
 from .._formulas.structure import dependents
 from .._parallel import anywhere
+from .._space.cubature import Cubature, Simplices
 from .._space.interpolation import located
 from .._space.nodes import BULK
 from .._space.sizing import stepped
+from .._space.symmetry import WEIGHTS
 from .._space.whole import Whole
 
 _POINTS = {1: 20_000, 2: 250_000, 3: 500_000}
 _BEND = 0.2  # the greatest second derivative of tanh(x / √2), over its range
+_HIDDEN = 0.25  # of a formula's range
 Function = Callable[[Array], Array]
 
 
@@ -75,3 +80,31 @@ def features(whole: Whole, functions: Iterable[Function], on_boundary: bool = Fa
     if on_boundary and len(seeds):
         seeds = seeds[located(whole.points, whole.facets, seeds[:, : len(low)])[2] < spacing]
     return seeds
+
+
+def hidden_features(whole: Whole, formula: Expression) -> Array:
+    """Seeds that split each cell in which a formula goes far beyond its values at the nodes near.
+
+    Interval arithmetic finds what is too small even for the lattice.
+    """
+    if not (len(whole.points) and formula.uses("xyz")):
+        return np.empty((0, 5))
+    points, cells = np.pad(whole.points, ((0, 0), (0, 3 - whole.points.shape[1]))), whole.cells
+    simplices = Simplices(MPI.COMM_SELF, points, cells, cells, BULK, WEIGHTS[None])
+    try:
+        rule = Cubature("the start", [formula], simplices).rule(0.0, effort=0.05, share=_HIDDEN)
+    except InputError:  # a start with features beyond counting is as good as noise
+        return np.empty((0, 5))
+    nodal, found = sampled(formula)(points.T), np.zeros(len(rule.owners), dtype=bool)
+    owners, span = rule.chosen[rule.owners], np.ptp(np.append(nodal, rule.values))
+    for sign in (-1, 1):
+        around = np.full(len(points), -np.inf)
+        np.maximum.at(around, cells, (sign * nodal)[cells].max(axis=1, keepdims=True))
+        found |= sign * rule.values[0] > around[cells[owners]].max(axis=1) + _HIDDEN * span
+    corners = (
+        points[cells[np.unique(owners[found])]]
+        if span > 1e-9 * np.abs(nodal).max()
+        else points[cells[:0]]
+    )
+    sizes = np.ptp(corners, axis=1).max(axis=1)
+    return np.column_stack([corners.mean(axis=1), sizes / 4, sizes])

@@ -23,14 +23,16 @@ from .._algebra.system import System, arranged
 from .._arrays import Array
 from .._equations.statement import Statement
 from .._errors import InputError, RunError
+from .._formulas.expression import Expression
 from .._formulas.reader import parse
+from .._parallel import anywhere
 from .._space.discretisation import Discretisation
 from .._space.domain import Domain
 from .._space.whole import Placed
 from .initial import Initial, NodalValues, draws, initial_fields, is_random
 from .remeshing import Remeshing
 
-_MOST_MESHES = 12
+_MOST_MESHES = 20
 _DRAWN_AT = 0.82  # of a width, or 1.3 ε: the greatest spacing of random values
 
 
@@ -40,6 +42,14 @@ class Start(NamedTuple):
     placed: Placed
     system: System
     u: Array
+
+
+def _given_formulas(starts: Mapping[str, Initial], statement: Statement) -> Iterator[Expression]:
+    """Yield the starts that are formulas, without their random parts."""
+    for start in (start for start in starts.values() if isinstance(start, str)):
+        formula = parse(start, "xyz", statement.constants, random=True)
+        drawn = (name for name in formula.variables if name[0] == "#")
+        yield formula.substitute(dict.fromkeys(drawn, 0.5))
 
 
 def _given_functions(
@@ -53,12 +63,9 @@ def _given_functions(
         except Exception:  # some of these points lie outside the domain
             return np.zeros(1)
 
+    yield from map(probe.sampled, _given_formulas(starts, statement))
     for start in starts.values():
-        if isinstance(start, str):
-            formula = parse(start, "xyz", statement.constants, random=True)
-            drawn = (name for name in formula.variables if name[0] == "#")
-            yield probe.sampled(formula.substitute(dict.fromkeys(drawn, 0.5)))
-        elif callable(start) and not isinstance(start, fem.Function):
+        if callable(start) and not isinstance(start, fem.Function):
             yield functools.partial(guarded, start)  # type: ignore[arg-type]
 
 
@@ -173,10 +180,15 @@ def _settled(
     seeds = probe.features(whole, _given_functions(starts, statement))
     known = [] if starter.first is None else [needs_of(starter.first, {}).seeds]
     needs = needs_of(starter.on(mesher.mesh(np.vstack([seeds, *known]))), {})
+    in_bulk_alone = {name: start for name, start in starts.items() if statement[name].on == "bulk"}
+    formulas = [*_given_formulas(in_bulk_alone, statement)] if mesher.adapt.h is None else []
     for _ in range(_MOST_MESHES):
         start = starter.on(mesher.mesh_for([needs]))
         later = needs_of(start, needs.plateaus)
         if not (later.is_short or mesher.is_wasteful(needs.count, later.count)):
-            break
+            hidden = [probe.hidden_features(start.placed.whole, formula) for formula in formulas]
+            if not anywhere(start.system.comm, sum(map(len, hidden))):
+                break
+            mesher.keep(np.vstack(hidden))
         needs = later
     return start, needs

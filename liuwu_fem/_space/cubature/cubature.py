@@ -259,11 +259,16 @@ class Cubature:
         values = np.abs(self._values(self._at_vertices, t))
         return summed(self._comm, np.nan_to_num(values, posinf=0) @ self._vertex_weights)
 
-    def rule(self, t: float, also: Indices | None = None, effort: float = 1.0) -> Rule:
-        """A rule for the formulas at a time, which covers `also` too. `effort` scales its size."""
+    def rule(
+        self, t: float, also: Indices | None = None, effort: float = 1.0, share: float = _NEGLIGIBLE
+    ) -> Rule:
+        """A rule at a time, for where a formula may stray by a `share` of its scale, and `also`.
+
+        `effort` scales the most points that it may have.
+        """
         with np.errstate(all="ignore"):
             self.note(t)
-            chosen = self._suspects(t, _NEGLIGIBLE)[0]
+            chosen = self._suspects(t, share)[0]
             return self._rule_on(chosen if also is None else np.union1d(chosen, also), t, effort)
 
     def rough_times(self, start: float, end: float) -> list[float]:
