@@ -284,7 +284,11 @@ def test_a_quick_reaction_costs_the_iterative_solver_little(rate):
     fields = [Field("a", diffusion=1, initial=f"1 + {WAVE}"), Field("b", diffusion=0.01)]
     equations = Equations(fields, [terms.Reaction(f"{rate}*(a - 30*b)", {"a": -1, "b": 1})])
     exact, inexact = (
-        list(Simulation(square(24), equations, scheme=Implicit(), solver=Solver(m)).run(0.05))
+        list(
+            Simulation(square(24), equations, scheme=Implicit(), solver=Solver(m)).run(
+                0.05, every=0.01
+            )
+        )
         for m in METHODS
     )
     assert values(inexact[-1], "a") == pytest.approx(values(exact[-1], "a"), abs=1e-4)

@@ -68,9 +68,8 @@ def test_a_logarithm_is_seen_beside_a_term_in_the_position():
     def final(term):
         entropy = "0.25*((1 + phi)*log(1 + phi) + (1 - phi)*log(1 - phi)) - phi^2/2"
         law = {"kappa": 0, "wall": walls.AllenCahn(), "wall_potential": "-psi"}
-        return last(
-            Simulation(square(), Model(0.08, potential=entropy + term, **law), NOISE).run(0.1)
-        )
+        model = Model(0.08, potential=entropy + term, **law)
+        return last(Simulation(square(), model, NOISE, scheme=Implicit()).run(0.1))
 
     plain, placed = final(""), final("+ 1e-12*y*phi")
     assert abs(placed.step - plain.step) <= 3 and gap(plain, placed) < 1e-2
@@ -109,7 +108,7 @@ def test_the_double_obstacle_has_its_profile_and_its_tension():
 
 def test_a_jump_that_leaves_a_step_no_solution_is_named():
     equations = Equations(
-        [Field("c", initial="1 + x")], [terms.Reaction("sign(c)", {"c": -1}, name="drain")]
+        [Field("c", initial="1 + x")], [terms.Reaction("sign(c - 0.5)", {"c": -1}, name="drain")]
     )
     with pytest.raises(RunError, match=r"jump of reaction\.drain"):
         last(Simulation(square(2), equations).run(5))

@@ -125,6 +125,10 @@ def _fitted(
     rivals = [(at_rest(n), _BETTER), (at_rest(s), _FAR_BETTER)]  # a level and an upright wall
     if not clear[-1]:  # a droplet on a slope shows that by the difference between its two feet
         rivals.append((at_rest(n, s), _FAR_BETTER))
+    # A moving line bends the interface by Ca / distance. The circle is then the apparent shape.
+    viscous = at_rest(1 / np.maximum(n, np.abs(n[clear]).min()))[1]
+    if all(viscous < fit[1] for fit, _ in rivals) and misfit <= max(least, _SMOOTH * cell):
+        return found
     for (other, remaining), share in (*rivals, (_conic(s[clear], n[clear]), _FAR_BETTER)):
         if remaining <= share * misfit and noise <= share * of_circle:
             found, misfit = other, remaining

@@ -21,6 +21,15 @@ def _lives_on(mesh: ufl.Mesh, terminal: Function) -> bool:
     return isinstance(terminal, kinds) and ufl.domain.extract_unique_domain(terminal) == mesh
 
 
+def _uses(mesh: ufl.Mesh, integrand: Function) -> bool:
+    """Whether anything of a mesh is left in an integrand, once its derivatives are taken."""
+
+    def has(own: Function) -> bool:
+        return any(_lives_on(mesh, terminal) for terminal in traverse_unique_terminals(own))
+
+    return has(integrand) and has(ufl.algorithms.expand_derivatives(integrand))
+
+
 def _at_points(integrand: Function, bulk: ufl.Mesh, wall: ufl.Mesh) -> Function:
     """The integrand with no derivative along a wall of points, and with the bulk's position."""
     integrand = ufl.replace(integrand, {ufl.SpatialCoordinate(wall): ufl.SpatialCoordinate(bulk)})
@@ -111,8 +120,8 @@ class WallMeasure:
         bulk, wall = self._on_facets.ufl_domain(), self._on_cells.ufl_domain()
         for integral in form.integrals():
             other = bulk if integral.ufl_domain() == wall else wall
-            if integral.subdomain_data() is not self._on_facets.subdomain_data() and any(
-                _lives_on(other, t) for t in traverse_unique_terminals(integral.integrand())
+            if integral.subdomain_data() is not self._on_facets.subdomain_data() and _uses(
+                other, integral.integrand()
             ):
                 raise InputError(
                     "an integral has a function of the wall with a measure of the bulk's mesh, or "

@@ -10,6 +10,7 @@ from .scheme import Point
 TINY = 1e-290  # near this, double precision runs out of exponents
 _TAIL = 1e-5  # of a seed's greatest value: down to this, each node has a relative accuracy
 _WIGGLE = 30.0  # times an undershoot that the mesh causes: smaller values have none
+_SPENT = 1e-40  # of its size: a seed that only feeds others is followed no further
 _FADED = 1e11  # times the tolerance: the most by which a seed's past size outweighs its present one
 # The error at one node, in tolerances times the field's range. A field with a potential is allowed
 # more, since an interface makes up for such an error as it goes.
@@ -37,7 +38,8 @@ def rounding_sizes(system: System, point: Point, tolerance: float) -> Array:
         return point.sizes
     present = _FADED * tolerance * system.unknowns.norms(point.u)
     is_faded = _followed(system, point) & (present > 0)
-    return np.where(is_faded, np.minimum(point.sizes, np.maximum(present, TINY)), point.sizes)
+    least = np.maximum(_SPENT * point.sizes * system.feedback.feeders, TINY)
+    return np.where(is_faded, np.minimum(point.sizes, np.maximum(present, least)), point.sizes)
 
 
 class Yardstick:
@@ -85,7 +87,9 @@ def trace_decay(system: System, point: Point, time: float) -> float:
     """
     if not system.feedback.seeds.any():
         return 0.0
-    (at,) = np.nonzero(traces(system, point.u, _followed(system, point)))
+    least = system.unknowns.by_unknown(_SPENT * point.sizes * system.feedback.feeders)
+    is_trace = traces(system, point.u, _followed(system, point))
+    (at,) = np.nonzero(is_trace & (np.abs(point.u) > least))
     falls = -point.rate[at] / point.u[at]
     if not largest(system.comm, falls.max(initial=0))[0] > 0:
         return 0.0
