@@ -70,6 +70,12 @@ def test_a_value_that_has_faded_grows_back(scheme):
     assert state.mass_c == pytest.approx(1, abs=5e-3)
 
 
+def test_a_seed_that_has_faded_beyond_all_digits_does_not_come_back():
+    """It falls by 1e6 factors of e, and then grows by 1000."""
+    state = last(one_field("where(t < 1, -1e6, 1e3)*c*(1 - c)", 1e-250).run(2))
+    assert state.c_max == 0
+
+
 def test_a_population_that_has_died_out_is_not_followed_for_ever():
     state = last(one_field("c*(c - 2)", 1).run(1e6))
     assert state.mass_c < 1e-20 and state.step < 3000

@@ -21,6 +21,7 @@ _BETTER, _FAR_BETTER = 0.85, 0.5
 _DIFFUSE, _EXACT = 2e-4, 0.01
 _SHORTER = 0.85
 _MISS = 0.02  # of the curve's height: how far from the contact point a hyperbola may pass
+_SLIPS = (0.03, 0.15, 0.5)  # slip lengths, as shares of the interface's height
 
 
 class Axis(NamedTuple):
@@ -125,8 +126,8 @@ def _fitted(
     rivals = [(at_rest(n), _BETTER), (at_rest(s), _FAR_BETTER)]  # a level and an upright wall
     if not clear[-1]:  # a droplet on a slope shows that by the difference between its two feet
         rivals.append((at_rest(n, s), _FAR_BETTER))
-    # A moving line bends the interface by Ca / distance. The circle is then the apparent shape.
-    viscous = at_rest(1 / np.maximum(n, np.abs(n[clear]).min()))[1]
+    # A moving line bends the interface by Ca / (distance + slip). The circle is then what is seen.
+    viscous = min(at_rest(1 / (np.abs(n) + slip * np.abs(n).max()))[1] for slip in _SLIPS)
     if all(viscous < fit[1] for fit, _ in rivals) and misfit <= max(least, _SMOOTH * cell):
         return found
     for (other, remaining), share in (*rivals, (_conic(s[clear], n[clear]), _FAR_BETTER)):

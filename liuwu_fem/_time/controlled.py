@@ -21,7 +21,7 @@ from .newton import ROUNDING
 from .rejections import Rejections
 from .scheme import Point, Scheme, Stepper, later, span
 from .stability import Lookout
-from .yardstick import TINY, Yardstick, rounding_sizes, trace_decay
+from .yardstick import TINY, Yardstick, rounding_sizes, trace_decay, without_underflow
 
 _SLOWEST_GROWTH = 1e-9  # of the quickest possible: below this, rounding raises false alarms
 _STILL = 1e-10  # of a field's size: a long step that moves it less may have reached equilibrium
@@ -290,7 +290,8 @@ class ControlledStepper(Stepper):
                     )
                     if tau < fitted(wish, gap):
                         memory["forced_dt"] = tau
-                    return replace(new, memory=memory | self._accept(attempt))
+                    memory |= self._accept(attempt)
+                    return replace(without_underflow(self._system, new), memory=memory)
             self._rejections.note(point, wish, cause, is_explained)
             point = self._reject(point, until, tries, is_sound)
         raise self._rejections.collapse(point, wish, cause, is_explained)

@@ -95,3 +95,16 @@ def trace_decay(system: System, point: Point, time: float) -> float:
         return 0.0
     falls = np.minimum(falls, -system.kinetics.rate(point.x, time)[at] / point.u[at])
     return float(largest(system.comm, falls.max(initial=0))[0])
+
+
+def without_underflow(system: System, point: Point) -> Point:
+    """Set to 0, in place, each value of a seed that is too small to be followed.
+
+    Long steps would leave such a value far too large, and it could grow back from there.
+    """
+    if system.feedback.seeds.any():
+        least = system.unknowns.by_unknown(TINY * system.feedback.seeds)
+        is_lost = (np.abs(point.u) < least) & (point.u != 0)
+        for values in (point.u, point.rate, *([] if point.jerk is None else [point.jerk])):
+            values[is_lost] = 0.0
+    return point
