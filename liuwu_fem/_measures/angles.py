@@ -90,7 +90,7 @@ def _typical(lengths: Array) -> float:
 
 
 def _in_plane(
-    points: Array, curves: _Joined, contacts: Section, axis: float | None
+    points: Array, curves: _Joined, contacts: Section, axis: float | None, flows: bool
 ) -> Iterator[float | None]:
     """The angle at each contact point. Under axial symmetry, `axis` is the axis's x."""
     points = points @ plane_axes(points).T
@@ -100,7 +100,7 @@ def _in_plane(
         path = curves.path_from(contact)
         along, cell = steps[contact] / lengths[contact], _typical(lengths[path])
         about = None if axis is None else arcs.Axis(places[contact, 0] - axis, _FIRST)
-        yield arcs.angle(places[path], along, cell, [about])
+        yield arcs.angle(places[path], along, cell, [about], flows)
 
 
 def _unit(vectors: Array) -> Array:
@@ -118,7 +118,7 @@ def _wall_frames(points: Array, contacts: Section, values: Array) -> tuple[Array
 
 
 def _in_space(
-    points: Array, surface: _Joined, contacts: Section, values: Array
+    points: Array, surface: _Joined, contacts: Section, values: Array, flows: bool
 ) -> Iterator[float | None]:
     """The angle at even steps along the contact lines, in the plane that is normal to the line."""
     places, ends = surface.at(points), surface.corners_on(contacts.edges)
@@ -147,7 +147,7 @@ def _in_space(
         # It is a ridge, or a droplet of which the section shows the whole or, at a mirror, half.
         width = curve[-1, 0] - curve[0, 0]
         axes = [None, arcs.Axis(-width / 2, _FIRST), arcs.Axis(-width, _FIRST)]
-        yield arcs.angle(curve, _FIRST, _typical(curves.at(cells)[path]), axes)
+        yield arcs.angle(curve, _FIRST, _typical(curves.at(cells)[path]), axes, flows)
 
 
 def _no_angle(given: Source, reason: str) -> float:
@@ -193,12 +193,12 @@ def contact_angle(
             "the level and the snapshot.",
         )
     frame, whole = frame_of(sample), _joined(interface(sample, level))
-    points = frame.points(sample.points)
+    points, flows = frame.points(sample.points), "velocity" in snapshot_of(bulk, field).arrays
     if facets.shape[1] == 2:
         axis = frame.points(np.zeros(3))[0] if sample.symmetry == "axial" else None
-        found = _in_plane(points, whole, contacts, axis)
+        found = _in_plane(points, whole, contacts, axis, flows)
     else:
-        found = _in_space(points, whole, contacts, sample.values / np.ptp(sample.values))
+        found = _in_space(points, whole, contacts, sample.values / np.ptp(sample.values), flows)
     if not (angles := [angle for angle in found if angle is not None]):
         return _no_angle(
             bulk,

@@ -21,7 +21,6 @@ _BETTER, _FAR_BETTER = 0.85, 0.5
 _DIFFUSE, _EXACT = 2e-4, 0.01
 _SHORTER = 0.85
 _MISS = 0.02  # of the curve's height: how far from the contact point a hyperbola may pass
-_SLIPS = (0.03, 0.15, 0.5)  # slip lengths, as shares of the interface's height
 
 
 class Axis(NamedTuple):
@@ -102,7 +101,7 @@ def _young_laplace(
 
 
 def _fitted(
-    s: Array, n: Array, cell: float, axes: Sequence[Axis | None], is_whole: bool
+    s: Array, n: Array, cell: float, axes: Sequence[Axis | None], is_whole: bool, flows: bool
 ) -> float | None:
     """The angle from a fit to these points, or None if nothing fits well.
 
@@ -115,8 +114,9 @@ def _fitted(
     s, n, cell = s / reach, n / reach, cell / reach
     found, misfit = _circle(s[clear], n[clear])
     least = _MISFIT * np.abs(n).max()
-    if not is_whole:
-        return found if misfit <= max(least, _SMOOTH * cell) else None
+    is_circle = misfit <= max(least, _SMOOTH * cell)
+    if not is_whole or (flows and is_circle):
+        return found if is_circle else None
     axes = [axis and axis._replace(distance=axis.distance / reach) for axis in axes]
     of_circle, noise = misfit, max(_DIFFUSE * np.abs(n).max(), _EXACT * cell)
 
@@ -126,23 +126,24 @@ def _fitted(
     rivals = [(at_rest(n), _BETTER), (at_rest(s), _FAR_BETTER)]  # a level and an upright wall
     if not clear[-1]:  # a droplet on a slope shows that by the difference between its two feet
         rivals.append((at_rest(n, s), _FAR_BETTER))
-    # A moving line bends the interface by Ca / (distance + slip). The circle is then what is seen.
-    viscous = min(at_rest(1 / (np.abs(n) + slip * np.abs(n).max()))[1] for slip in _SLIPS)
-    if all(viscous < fit[1] for fit, _ in rivals) and misfit <= max(least, _SMOOTH * cell):
-        return found
     for (other, remaining), share in (*rivals, (_conic(s[clear], n[clear]), _FAR_BETTER)):
         if remaining <= share * misfit and noise <= share * of_circle:
             found, misfit = other, remaining
     return found if misfit <= max(least, _ROUGH * cell) else None
 
 
-def angle(curve: Array, along: Array, cell: float, axes: Sequence[Axis | None]) -> float | None:
+def angle(
+    curve: Array, along: Array, cell: float, axes: Sequence[Axis | None], flows: bool
+) -> float | None:
     """The angle in degrees between the wall's direction `along` and a curve that leaves it.
 
     `curve` is in order from its point on the wall, and `cell` is the size of the cells that it
     crosses. If nothing fits all of it, the longest part at the wall that a circle fits is taken.
     None means that there is no such part of enough cells. `axes` are those about which the curve
     may be revolved, with None for a surface that has no second curvature.
+
+    If a fluid `flows`, it may bend the curve just as gravity would. A circle that fits is then
+    kept, since it gives the apparent angle.
     """
     across = np.array([-along[1], along[0]])
     across *= np.sign(((curve - curve[0]) @ across)[: max(3, len(curve) // 10) + 1].sum()) or 1.0
@@ -150,7 +151,9 @@ def angle(curve: Array, along: Array, cell: float, axes: Sequence[Axis | None]) 
     axes = [axis and axis._replace(outward=[along, across] @ axis.outward) for axis in axes]
     count = len(curve)
     while count >= _LEAST_POINTS:
-        if (found := _fitted(s[:count], n[:count], cell, axes, count == len(curve))) is not None:
+        if (
+            found := _fitted(s[:count], n[:count], cell, axes, count == len(curve), flows)
+        ) is not None:
             return found
         count = int(_SHORTER * count)
     return None
