@@ -103,7 +103,7 @@ def without_underflow(system: System, point: Point) -> Point:
     Long steps would leave such a value far too large, and it could grow back from there.
     """
     if system.feedback.seeds.any():
-        least = system.unknowns.by_unknown(TINY * system.feedback.seeds)
+        least = system.unknowns.by_unknown(np.where(system.feedback.seeds, TINY, 0.0))
         is_lost = (np.abs(point.u) < least) & (point.u != 0)
         for values in (point.u, point.rate, *([] if point.jerk is None else [point.jerk])):
             values[is_lost] = 0.0
