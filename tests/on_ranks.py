@@ -66,7 +66,8 @@ run(
 run("periodic-iterative", slab, Model(0.3, wall=WALLS["reaction"]), solver=Solver("iterative"))
 run("mobility", oblong, Model(0.2, mobility="1 - phi^2", wall_mobility="1 + x"))
 run("flory-huggins", oblong, Model(0.2, potential=flory_huggins(0.5)), Implicit(1e-3), 0.002)
-run("pulse", oblong, Model(0.2), Implicit(), sources={"phi": "exp(-(1e4*(t - 2e-3) - x)^2)"})
+pulse = {"phi": "exp(-(1e4*(t - 2e-3) - x)^2)"}
+run("pulse", oblong, Model(0.2), Implicit(), 0.0026, sources=pulse)
 
 
 def stretched(domain, u):

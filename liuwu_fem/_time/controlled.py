@@ -207,8 +207,7 @@ class ControlledStepper(Stepper):
             error = self._forcing.error(point.time, tau, places, weights, allowed)
             if error <= 1 or tau < 1e-14 * gap:
                 return tau
-            # Rounded, since the last digits of that error depend on the number of ranks.
-            wish = tau * round(min(max(0.9 * error ** (-1 / order), 0.3), 0.8), 3)
+            wish = tau * min(max(0.9 * error ** (-1 / order), 0.3), 0.8)
 
     def _is_still(self, point: Point) -> bool:
         speeds = self._system.unknowns.norms(point.rate)
