@@ -24,7 +24,7 @@ from liuwu_fem import (
     terms,
     walls,
 )
-from liuwu_fem._time.simulation import evolution_of
+from liuwu_fem._simulation.simulation import loop_of
 
 logging.disable()
 LAWS = [walls.LiuWu(), walls.Reaction(1), walls.GMS(), walls.AllenCahn(), walls.Static()]
@@ -79,7 +79,7 @@ def noise():
             equations = Equations(terms=[heat], model=Model(epsilon, wall=wall))
             scheme = Implicit(dt := 0.1 * epsilon**3)
             simulation = Simulation(domain, equations, -1, scheme=scheme, solver=Solver(method))
-            system, steps, draws = evolution_of(simulation).system, [], []
+            system, steps, draws = loop_of(simulation).problem, [], []
             began = time.process_time()
             for state in simulation.run(12 * dt):
                 steps.append(time.process_time() - began)

@@ -11,8 +11,8 @@ import sys
 import time
 
 from liuwu_fem import Domain, Equations, Implicit, Model, Simulation, Solver, load_case, terms
-from liuwu_fem._time import coupling as scheme
-from liuwu_fem._time.simulation import evolution_of
+from liuwu_fem._flow import coupling as scheme
+from liuwu_fem._simulation.simulation import loop_of
 
 logging.disable()
 BUBBLE = "tanh((0.25 - sqrt((x - 0.5)^2 + 1.3*(y - 0.5)^2 + (z - 0.5)^2)) / (sqrt(2)*epsilon))"
@@ -37,7 +37,7 @@ def iterations(cells, density, viscosity, tension):
     simulation = Simulation(
         domain, equations, BUBBLE, scheme=Implicit(), solver=Solver("iterative")
     )
-    evolution = evolution_of(simulation)
+    evolution = loop_of(simulation)
     before = evolution.counts
     *_, state = simulation.run(0.1)
     its, solves = (evolution.counts[k] - before[k] for k in ("flow_iterations", "flow_solves"))
@@ -62,7 +62,7 @@ def coupling():
             *_, state = simulation.run(times=[])
             seconds, solves = (
                 time.process_time() - began,
-                evolution_of(simulation).counts["flow_solves"],
+                loop_of(simulation).counts["flow_solves"],
             )
             print(
                 f"{case:16} {way:13} {seconds:5.1f} s, {state.step} steps, {solves} solves of the "

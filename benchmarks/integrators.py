@@ -11,10 +11,10 @@ from petsc4py import PETSc
 from pfhub_start import TIMES, error
 
 from liuwu_fem import Implicit
-from liuwu_fem._algebra.linear import Accuracy
 from liuwu_fem._case.case import Case
-from liuwu_fem._time.simulation import evolution_of
-from liuwu_fem._time.tableau import ESDIRK4, Tableau
+from liuwu_fem._simulation.simulation import loop_of
+from liuwu_fem._solvers.linear import Accuracy
+from liuwu_fem._time.runge_kutta import ESDIRK4, Tableau
 
 R, G = 2**0.5, 1767732205903 / 4055673282236
 TABLEAUX = {
@@ -56,15 +56,15 @@ def ours(tableau: Tableau) -> tuple[int, int, list[float]]:
     saved = [state for state in simulation.run(TIMES[-1], TIMES) if state.is_output]
     return (
         saved[-1].step,
-        evolution_of(simulation).stepper.solver.setups,
+        loop_of(simulation).stepper.solver.setups,
         [s.energy for s in saved[1:]],
     )
 
 
 def petsc(**options: object) -> tuple[int, int, list[float]]:
     """u_t + M⁻¹D M⁻¹E′(u) = 0 by Newton-GMRES, on our own factorisation, lagged."""
-    evolution = evolution_of(case.simulation(domain))
-    system, solver, start = evolution.system, evolution.stepper.solver, evolution.point
+    evolution = loop_of(case.simulation(domain))
+    system, solver, start = evolution.problem, evolution.stepper.solver, evolution.point
     n, mass, lagged = len(start.u), system.unknowns.mass, [system.jacobian(start.x, 0, 1e-30)]
     (A, _), (D, _) = lagged[0].sparse("stiffness")[0], lagged[0].sparse("dissipation")[0]
 

@@ -11,12 +11,12 @@ import numpy as np
 from harness import liuwu
 from mpi4py import MPI
 
-from liuwu_fem._algebra.explicit import stages_for
-from liuwu_fem._algebra.explicit.stages import Assembled
 from liuwu_fem._case.case import Case
+from liuwu_fem._explicit.kernel import stages_for
+from liuwu_fem._explicit.stages import Assembled
 from liuwu_fem._kernel.loop import Loop
-from liuwu_fem._kernel.operands import given
-from liuwu_fem._time.simulation import evolution_of
+from liuwu_fem._kernel.store import given
+from liuwu_fem._simulation.simulation import loop_of
 
 # With one field, a stage reads u and writes w. It then reads w and five vectors, and writes one.
 BYTES_A_NODE = 8 * 9
@@ -49,8 +49,8 @@ def quickest(action: Callable[[], object], seconds: float = 1.0) -> float:
 def stage_costs(name: str, *changes: str) -> tuple[float, float]:
     """Nanoseconds a node, for the kernel and for NumPy and PETSc."""
     case = Case(MPI.COMM_SELF, name, changes)
-    evolution = evolution_of(case.simulation(case.region.domain()))
-    system, point, costs = evolution.system, evolution.point, []
+    evolution = loop_of(case.simulation(case.region.domain()))
+    system, point, costs = evolution.problem, evolution.point, []
     for stages, count in ((stages_for(system, point.x, 0, 1e-3), 50), (Assembled(system), 2)):
         stages.begin(point.x, point.rate, point.u, 0 * point.rate)
         rows = np.tile([0, 0.5, 0.2, 1e-12, 0], (count, 1))

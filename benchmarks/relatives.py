@@ -16,9 +16,9 @@ from pfhub_start import TIMES
 
 from liuwu_fem import Chebyshev, Implicit
 from liuwu_fem._case.case import Case
+from liuwu_fem._simulation.simulation import loop_of
 from liuwu_fem._time import chebyshev
-from liuwu_fem._time.recurrence import Recurrence, reach, recurrence, with_lag
-from liuwu_fem._time.simulation import evolution_of
+from liuwu_fem._time.chebyshev import Recurrence, reach, recurrence, with_lag
 
 
 def legendre(count: int) -> Recurrence:
@@ -72,7 +72,7 @@ domain = case.region.domain()
 def run(scheme: Chebyshev | Implicit) -> tuple[np.ndarray, str]:
     simulation = case.simulation(domain, scheme)
     saved = [state for state in simulation.run(TIMES[-1], TIMES) if state.is_output][1:]
-    evaluations = evolution_of(simulation).stepper.counts.get("evaluations", 0)
+    evaluations = loop_of(simulation).stepper.counts.get("evaluations", 0)
     fields = np.array([state.phi.x.array for state in saved])
     return fields, f"{saved[-1].step} steps, {evaluations:,} evaluations"
 

@@ -14,9 +14,9 @@ import liuwu_fem  # noqa: F401  (first, so that it can set the number of threads
 # isort: split
 from mpi4py import MPI
 
-from liuwu_fem._algebra.direct import Direct
 from liuwu_fem._cli.main import main
-from liuwu_fem._results.writer import Writer
+from liuwu_fem._io.writer import Writer
+from liuwu_fem._solvers.direct import Direct
 
 ticks, solves, energies, resident = array("d"), array("d"), [], []
 path = {"time": [], "centre": [], "rise": []}  # of a rising bubble

@@ -3,34 +3,34 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from . import _shared_memory, _signals, _threads
-from ._errors import InputError, RunError
+from ._base import process, signals
+from ._base.errors import InputError, RunError
 from ._version import VERSION as __version__
 
-_threads.default_to_one()
-_threads.yield_when_crowded()
-_shared_memory.use_sparingly()
-_signals.hold_ignored_hangup()
+process.default_to_one_thread()
+process.yield_when_crowded()
+process.fit_shared_memory()
+signals.hold_ignored_hangup()
 
 if TYPE_CHECKING:
     from . import forms, measures, plot, potentials, terms, walls
     from ._adapt.settings import Adapt
-    from ._algebra.solver import Solver
     from ._case.scripted import load_case
-    from ._data.data import Data
-    from ._equations.equations import Equations
-    from ._equations.fields import Field
-    from ._equations.model import Model
-    from ._results.reader import Run
-    from ._results.sweep import Sweep, load
-    from ._results.writer import Writer
-    from ._space.domain import Domain
+    from ._fem.domain import Domain
+    from ._io.data.data import Data
+    from ._io.reader import Run
+    from ._io.sweep import Sweep, load
+    from ._io.writer import Writer
+    from ._model.equations import Equations
+    from ._model.fields import Field
+    from ._presets.cahn_hilliard import Model
+    from ._simulation.simulation import Simulation
+    from ._simulation.state import State
+    from ._solvers.choice import Solver
     from ._time.auto import Auto
     from ._time.chebyshev import Chebyshev
     from ._time.implicit import Implicit
-    from ._time.simulation import Simulation
     from ._time.stabilized import Stabilized
-    from ._time.state import State
 
 __all__ = [
     "Adapt",
@@ -68,27 +68,27 @@ _HOMES = {
     "Auto": "._time.auto",
     "Chebyshev": "._time.chebyshev",
     "load_case": "._case.scripted",
-    "Data": "._data.data",
-    "Domain": "._space.domain",
-    "Equations": "._equations.equations",
-    "Field": "._equations.fields",
+    "Data": "._io.data.data",
+    "Domain": "._fem.domain",
+    "Equations": "._model.equations",
+    "Field": "._model.fields",
     "Implicit": "._time.implicit",
-    "Model": "._equations.model",
-    "Run": "._results.reader",
-    "Simulation": "._time.simulation",
-    "Solver": "._algebra.solver",
+    "Model": "._presets.cahn_hilliard",
+    "Run": "._io.reader",
+    "Simulation": "._simulation.simulation",
+    "Solver": "._solvers.choice",
     "Stabilized": "._time.stabilized",
-    "State": "._time.state",
-    "Sweep": "._results.sweep",
-    "Writer": "._results.writer",
-    "load": "._results.sweep",
+    "State": "._simulation.state",
+    "Sweep": "._io.sweep",
+    "Writer": "._io.writer",
+    "load": "._io.sweep",
 }
 
 
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
         home = importlib.import_module(_HOMES[name], __name__)
-        _signals.take_back()
+        signals.take_back()
         return getattr(home, name)
     if name in __all__:
         return importlib.import_module(f".{name}", __name__)

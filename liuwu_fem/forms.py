@@ -26,25 +26,20 @@ from typing import NoReturn, TypeAlias
 
 import ufl
 
-from ._equations import convection as _convection
-from ._equations import kinds
-from ._equations import navier_stokes as _navier_stokes
-from ._equations.equations import Equations, statement_of
-from ._equations.matrices import greatest_value
-from ._equations.model import Model
-from ._equations.navier_stokes import (
-    friction,
-    kinetic_energy,
-    pressure_gradient,
-    viscous_stress,
-)
-from ._equations.standard import lumped, share_of_side, surface_gradient, total
-from ._equations.statement import Statement
-from ._errors import InputError
-from ._form_domain import FormDomain, Function
-from ._formulas.expression import variable
-from ._formulas.symbolic import to_ufl
-from ._formulas.wells import Graph
+from ._base.errors import InputError
+from ._model import convection as _convection
+from ._model import kinds
+from ._model import navier_stokes as _navier_stokes
+from ._model.equations import Equations, lowered_model
+from ._model.lowered import LoweredModel
+from ._model.matrices import greatest_value
+from ._model.navier_stokes import friction, kinetic_energy, pressure_gradient, viscous_stress
+from ._model.weak_forms import lumped, share_of_side, surface_gradient, total
+from ._presets.cahn_hilliard import Model
+from ._symbolic.expression import variable
+from ._symbolic.form_domain import FormDomain, Function
+from ._symbolic.ufl_bridge import to_ufl
+from ._symbolic.wells import Graph
 
 __all__ = [
     "bulk_energy",
@@ -93,17 +88,17 @@ def stiffness(domain: FormDomain, model: Model | Equations, u: _Fields, v: _Fiel
     Here `u` is (φ, ψ). With Robin coupling, the form includes the second derivative of the
     coupling's energy.
     """
-    statement = statement_of(model)
-    u, v = (_named(domain, given, statement.names) for given in (u, v))
-    terms = (term for term in statement.terms if isinstance(term, kinds.QuadraticEnergy))
+    lowered = lowered_model(model)
+    u, v = (_named(domain, given, lowered.names) for given in (u, v))
+    terms = (term for term in lowered.terms if isinstance(term, kinds.QuadraticEnergy))
     return total([term.form(domain, u, v) for term in terms])
 
 
 def _energy(
-    domain: FormDomain, statement: Statement, u: kinds.Functions, on: kinds.Side
+    domain: FormDomain, lowered: LoweredModel, u: kinds.Functions, on: kinds.Side
 ) -> ufl.Form:
     forms = []
-    for term in statement.terms:
+    for term in lowered.terms:
         if isinstance(term, kinds.QuadraticEnergy) and term.on == on:
             forms.append(0.5 * term.form(domain, u, u))
         elif isinstance(term, kinds.LocalEnergy) and term.place.on == on:
@@ -125,7 +120,7 @@ def bulk_energy(
     `phi` is the function φ, or a mapping that gives each field by its name.
     """
     u = _named(domain, phi if isinstance(phi, Mapping) else [phi], ["phi"])
-    return _energy(domain, statement_of(model), u, "bulk")
+    return _energy(domain, lowered_model(model), u, "bulk")
 
 
 def wall_energy(
@@ -137,12 +132,12 @@ def wall_energy(
     (αψ − φ)²/(2K), so it needs a mapping with both "phi" and "psi".
     """
     u = _named(domain, psi if isinstance(psi, Mapping) else [psi], ["psi"])
-    return _energy(domain, statement_of(model), u, "wall")
+    return _energy(domain, lowered_model(model), u, "wall")
 
 
 def energy(domain: FormDomain, model: Model | Equations, u: _Fields) -> ufl.Form:
     """The whole energy of the fields u = (φ, ψ): the sum of `bulk_energy` and `wall_energy`."""
-    functions = _named(domain, u, statement_of(model).names)
+    functions = _named(domain, u, lowered_model(model).names)
     return bulk_energy(domain, model, functions) + wall_energy(domain, model, functions)
 
 
@@ -164,13 +159,13 @@ def convection(
     `velocity` and the chemical potentials as `v`. The form is then −1/λ times that force, where λ
     is the ratio of the flow's tension to the tension that the energy gives an interface.
     """
-    statement = statement_of(model)
-    u, v = (_named(domain, given, statement.names) for given in (u, v))
+    lowered = lowered_model(model)
+    u, v = (_named(domain, given, lowered.names) for given in (u, v))
     in_bulk, *along = velocity
-    on_wall = {name: own for own in along for name in statement.on_wall}
-    if along and statement.sectors:
+    on_wall = {name: own for own in along for name in lowered.on_wall}
+    if along and lowered.sectors:
         raise InputError("convection takes no wall with several laws. Leave out its velocity.")
-    return _convection.inside(domain, statement, in_bulk, on_wall, u, v)
+    return _convection.inside(domain, lowered, in_bulk, on_wall, u, v)
 
 
 def inertia(
@@ -217,10 +212,10 @@ def open_side(
 
 
 def _likely_range(
-    domain: FormDomain, statement: Statement, u: kinds.Functions
+    domain: FormDomain, lowered: LoweredModel, u: kinds.Functions
 ) -> tuple[float, float]:
     """The span of the bulk potential's wells and of the present values of φ."""
-    bulk = next(term for term in statement.terms if isinstance(term, kinds.LocalEnergy))
+    bulk = next(term for term in lowered.terms if isinstance(term, kinds.LocalEnergy))
     own = u["phi"].x.array if hasattr(u.get("phi"), "x") else []
     start = [
         v for ends in domain.comm.allgather([min(own), max(own)] if len(own) else []) for v in ends
@@ -231,7 +226,7 @@ def _likely_range(
 
 
 def _coefficient(
-    domain: FormDomain, statement: Statement, coefficient: kinds.Coefficient, u: kinds.Functions
+    domain: FormDomain, lowered: LoweredModel, coefficient: kinds.Coefficient, u: kinds.Functions
 ) -> Function:
     formula = coefficient.formula
     if not formula.variables <= {*u, *"xyz"}:
@@ -241,8 +236,8 @@ def _coefficient(
     if formula.is_number or coefficient.floor is None:
         return value
     if coefficient.floor:  # only the ready-made model has one
-        low, high = _likely_range(domain, statement, u)
-        ends = [low / statement["psi"].alpha, high / statement["psi"].alpha]
+        low, high = _likely_range(domain, lowered, u)
+        ends = [low / lowered["psi"].alpha, high / lowered["psi"].alpha]
         ranges = {"phi": (low, high), "psi": (min(ends), max(ends))}
         time = float(getattr(u["t"], "value", u["t"]))
         size = greatest_value(formula, ranges, domain.mesh.geometry.x.T, time)
@@ -262,19 +257,19 @@ def dissipation(
     may give them in `w` as "mu_wall.0", "mu_wall.1" and so on, and in `v` as "psi.0", "psi.1" and
     so on. For any that it leaves out, the function of the whole wall is used.
     """
-    statement = statement_of(model)
-    known = _named(domain, w, [field.potential for field in statement.variables])
-    known |= _named(domain, u or (), statement.names)
-    tests, forms = _named(domain, v, statement.names), []
-    for name, sector in statement.sectors.items():
-        whole = statement[sector.whole]
+    lowered = lowered_model(model)
+    known = _named(domain, w, [field.potential for field in lowered.variables])
+    known |= _named(domain, u or (), lowered.names)
+    tests, forms = _named(domain, v, lowered.names), []
+    for name, sector in lowered.sectors.items():
+        whole = lowered[sector.whole]
         given, key = (tests, whole.name) if name == sector.name else (known, whole.potential)
         if name not in given:
             given[name] = given[key]
-    for term in statement.terms:
+    for term in lowered.terms:
         if isinstance(term, kinds.Dissipation):
             values = {
-                k: _coefficient(domain, statement, c, known) for k, c in term.coefficients.items()
+                k: _coefficient(domain, lowered, c, known) for k, c in term.coefficients.items()
             }
             forms.append(term.form(domain, _Given(known | values), tests))
     return total(forms)

@@ -15,10 +15,10 @@ If the domain has a symmetry, then areas, volumes, means and norms are those of 
 the mesh stands for.
 """
 
-from ._measures.angles import contact_angle
-from ._measures.distances import distance_over_time, l2_distance
-from ._measures.layers import profile, wetting_layer
-from ._measures.phases import (
+from ._post.measures.angles import contact_angle
+from ._post.measures.distances import distance_over_time, l2_distance
+from ._post.measures.layers import profile, wetting_layer
+from ._post.measures.phases import (
     coarsening_length,
     droplet_volumes,
     interface_area,
@@ -28,8 +28,7 @@ from ._measures.phases import (
     wetted_area,
     wetted_length,
 )
-from ._measures.raster import regular_array
-from ._measures.spectra import structure_factor, structure_moment
+from ._post.measures.spectra import regular_array, structure_factor, structure_moment
 
 __all__ = [
     "coarsening_length",

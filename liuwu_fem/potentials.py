@@ -12,10 +12,10 @@ import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
-from ._errors import InputError, folded, number, suggestion
-from ._formulas import wells
-from ._formulas.expression import Expression, apply, expression, variable
-from ._formulas.reader import parse
+from ._base.errors import InputError, folded, number, suggestion
+from ._symbolic import wells
+from ._symbolic.expression import Expression, apply, expression, variable
+from ._symbolic.parser import parse
 
 __all__ = [
     "Potential",

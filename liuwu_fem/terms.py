@@ -5,9 +5,9 @@ case file. For what a formula cannot say, `EnergyForm`, `DissipationForm` and `R
 take a function that returns a UFL form.
 """
 
-from ._equations.flow import Flow
-from ._equations.given import DissipationForm, Energy, EnergyForm, Reaction, ResidualForm
-from ._equations.surroundings import Convection, Noise
+from ._model.flow import Flow
+from ._model.given import DissipationForm, Energy, EnergyForm, Reaction, ResidualForm
+from ._model.surroundings import Convection, Noise
 
 __all__ = [
     "Convection",

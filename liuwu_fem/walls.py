@@ -17,8 +17,8 @@ from typing import Literal, TypeAlias
 
 import ufl
 
-from ._errors import InputError, number
-from ._form_domain import FormDomain, Function
+from ._base.errors import InputError, number
+from ._symbolic.form_domain import FormDomain, Function
 
 __all__ = ["GMS", "AllenCahn", "LiuWu", "Reaction", "Robin", "Static", "Wall"]
 

@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 import liuwu_fem
 from liuwu_fem import Domain, Simulation, Writer
-from liuwu_fem._results.series import Series
+from liuwu_fem._io.snapshots import Series
 
 
 def graded(dimension, cells, is_near, levels, **options):

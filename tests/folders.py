@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import pyvista
 
-from liuwu_fem._results import vtk
-from liuwu_fem._results.series import Series
+from liuwu_fem._io import vtk
+from liuwu_fem._io.snapshots import Series
 
 
 def _cells(mesh):

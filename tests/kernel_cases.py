@@ -7,10 +7,10 @@ from mpi4py import MPI
 from support import WALLS
 
 from liuwu_fem import Domain, Equations, Field, Model, Simulation, terms
-from liuwu_fem._algebra.explicit import stages_for
-from liuwu_fem._algebra.explicit.stages import Assembled
-from liuwu_fem._parallel import largest
-from liuwu_fem._time.simulation import evolution_of
+from liuwu_fem._base.parallel import largest
+from liuwu_fem._explicit.kernel import stages_for
+from liuwu_fem._explicit.stages import Assembled
+from liuwu_fem._simulation.simulation import loop_of
 from liuwu_fem.potentials import flory_huggins, wetting
 from liuwu_fem.walls import LiuWu
 
@@ -70,7 +70,7 @@ def gaps(name):
     """The relative differences of the potentials, of the rate, and of three stages."""
     domain, model, sources = CASES[name]
     simulation = Simulation(DOMAINS[domain](), model, "uniform(-0.5, 0.7)", sources=sources)
-    system, point = (getattr(evolution_of(simulation), key) for key in ("system", "point"))
+    system, point = (getattr(loop_of(simulation), key) for key in ("problem", "point"))
     kernel = stages_for(system, point.x, 0.0, 1e-10)
     assert kernel.is_compiled
     tau, results = 0.01 / largest(system.comm, np.abs(point.rate).max(initial=0))[0], []

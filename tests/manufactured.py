@@ -3,7 +3,7 @@
 import sympy as sp
 
 from liuwu_fem import Model, Simulation, walls
-from liuwu_fem._formulas.reader import parse
+from liuwu_fem._symbolic.parser import parse
 
 x, y, z, t = sp.symbols("x y z t")
 EPSILON, DELTA = 0.7, 0.5

@@ -7,8 +7,8 @@ import pytest
 
 import liuwu_fem
 from liuwu_fem import Domain, InputError, Model, Simulation, Writer, measures
-from liuwu_fem._results import snapshots, writer
-from liuwu_fem._time import state as states
+from liuwu_fem._io import snapshots, writer
+from liuwu_fem._simulation import state as states
 
 
 def with_a_vector(state, arrays_of=states.arrays_of):

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from liuwu_fem._space import mesh_file
-from liuwu_fem._space.mesh_data import sizes
+from liuwu_fem._mesh.mesh_data import sizes
+from liuwu_fem._mesh.readers import mesh_file
 
 # A 3 × 2 oblong of unit squares. Its nodes and its elements are numbered row by row from 1.
 NODES = "".join(f"{4 * j + i + 1}, {i}., {j}.\n" for j in range(3) for i in range(4))

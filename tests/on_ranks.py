@@ -23,7 +23,7 @@ from liuwu_fem import (
     forms,
     terms,
 )
-from liuwu_fem._algebra import solver
+from liuwu_fem._solvers import choice
 from liuwu_fem.potentials import flory_huggins, wetting
 from liuwu_fem.walls import LiuWu
 
@@ -98,7 +98,7 @@ run("fields-one-facet", strip, several, Implicit(5e-4), 0.001)
 run("fields-controlled", ring, several, Implicit(), 0.001)
 run("fields-chebyshev", ring, several, Chebyshev(1e-5), 2e-5)
 run("fields-iterative", strip, several, Implicit(5e-4), 0.001, solver=Solver("iterative"))
-solver._GATHERED_UP_TO[2] = 0
+choice._GATHERED_UP_TO[2] = 0
 run("mumps", oblong, Model(0.2))
 run("fields-mumps", ring, several, Implicit(5e-4), 0.001)
 

@@ -18,8 +18,8 @@ from liuwu_fem import (
     Solver,
     terms,
 )
-from liuwu_fem._space.geometry import distribute
-from liuwu_fem._space.mesh_data import MeshData
+from liuwu_fem._mesh.geometry import distribute
+from liuwu_fem._mesh.mesh_data import MeshData
 
 START = "0.1 + 0.6*cos(3*x)*cos(pi*y)"
 DOMAINS = {

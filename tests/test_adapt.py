@@ -25,8 +25,8 @@ from liuwu_fem import (
     terms,
     walls,
 )
-from liuwu_fem._space.cell_sizes import plain_sizes
-from liuwu_fem._time.simulation import evolution_of
+from liuwu_fem._mesh.facets import plain_sizes
+from liuwu_fem._simulation.simulation import loop_of
 
 COARSE = Adapt(0.02)
 
@@ -43,7 +43,7 @@ def cells_of(state):
 
 
 def record(simulation):
-    return evolution_of(simulation).remeshing.record
+    return loop_of(simulation).remeshing.record
 
 
 def front(speed, domain, **options):

@@ -10,19 +10,17 @@ from support import ROOT
 
 import liuwu_fem
 
-BASE = ["_version", "_errors", "_arrays", "_text", "_threads", "_parallel", "_abort"]
-BASE += ["_console", "_tables", "_signals", "_shared_memory"]
-MATHEMATICS = ["_form_domain", "_formulas", "potentials", "walls", "_equations", "terms", "forms"]
-EDGE = ["_results", "_measures", "measures", "_pictures", "plot", "_data", "_case", "_cli"]
-EDGE += ["__main__"]
-ORDER = [*BASE, *MATHEMATICS, "_space", "_kernel", "_algebra", "_adapt", "_time", *EDGE]
+MATHEMATICS = ["_symbolic", "_model", "potentials", "walls", "_presets", "terms", "forms"]
+SPACE = ["_mesh", "_fem", "_kernel"]
+SOLVERS = ["_problem", "_explicit", "_solvers", "_analysis", "_flow", "_time", "_adapt"]
+EDGE = ["_io", "_post", "measures", "plot", "_case", "_studies", "_cli", "__main__"]
+ORDER = ["_version", "_base", *MATHEMATICS, *SPACE, *SOLVERS, "_simulation", *EDGE]
+PRESETS = {"potentials", "walls", "_presets"}
 UNKNOWN_TO = {
     **{name: {"dolfinx", "petsc4py", "mpi4py", "pathlib"} for name in MATHEMATICS},
-    "_space": {"potentials", "walls", "_equations", "terms", "forms"},
-    "_kernel": {"potentials", "walls", "_equations", "terms", "forms", "ufl", "dolfinx"},
-    "_algebra": {"pathlib"},
-    "_adapt": {"walls", "pathlib"},
-    "_time": {"walls", "pathlib"},
+    **{name: {"_model", "terms", "forms", *PRESETS} for name in SPACE},
+    "_kernel": {"_model", "terms", "forms", *PRESETS, "ufl", "dolfinx"},
+    **{name: {*PRESETS, "pathlib"} for name in [*SOLVERS, "_simulation"]},
     **{name: {"ufl", "forms"} for name in EDGE},
 }
 PUBLIC = {
@@ -88,7 +86,7 @@ def test_each_layer_knows_only_those_before_it():
 
 def test_no_modules_import_each_other():
     graph = imports()
-    assert "liuwu_fem._errors" in graph["liuwu_fem._equations.model"]
+    assert "liuwu_fem._base.errors" in graph["liuwu_fem._presets.cahn_hilliard"]
     assert set(graphlib.TopologicalSorter(graph).static_order()) >= set(graph)
 
 
@@ -143,8 +141,8 @@ def test_no_layer_uses_the_private_names_of_another():
 @pytest.mark.parametrize(
     ("code", "name"),
     [
-        ("def peek(simulation): return simulation._evolution", "_evolution"),
-        ("def poke(simulation): simulation._evolution = None", "_evolution"),
+        ("def peek(simulation): return simulation._loop", "_loop"),
+        ("def poke(simulation): simulation._loop = None", "_loop"),
         ("def peek(model): return getattr(model, '_preset')", "_preset"),
         ("from ..walls import _NAMED", "_NAMED"),
     ],

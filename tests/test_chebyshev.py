@@ -22,11 +22,11 @@ from liuwu_fem import (
     Solver,
     terms,
 )
-from liuwu_fem._algebra.explicit import stages_for, wall_solvers
-from liuwu_fem._algebra.explicit.kernel import Kernel
+from liuwu_fem._explicit import wall_solvers
+from liuwu_fem._explicit.kernel import Kernel, stages_for
+from liuwu_fem._simulation.simulation import loop_of
 from liuwu_fem._time import spectrum
-from liuwu_fem._time.recurrence import reach, recurrence, stage_count
-from liuwu_fem._time.simulation import evolution_of
+from liuwu_fem._time.chebyshev import reach, recurrence, stage_count
 from liuwu_fem.potentials import double_obstacle, flory_huggins
 
 NOISE, WAVE = "uniform(-0.5, 0.7)", "0.2 + 0.5*cos(5*x)*sin(3*y)"
@@ -37,7 +37,7 @@ def square(cells=10, **options):
 
 
 def counts(simulation):
-    return evolution_of(simulation).stepper.counts
+    return loop_of(simulation).stepper.counts
 
 
 def amplified(steps, z, y0=1.0, push=0.0):
@@ -136,15 +136,15 @@ def test_any_model_agrees_with_the_implicit_scheme(cross, given, is_compiled):
         ours, theirs = explicit[name].x.array, implicit[name].x.array
         assert np.abs(ours - theirs).max() <= 2e-3 * np.ptp(theirs)
     assert max(runs[0].corrections.values()) < 1e-11
-    evolution = evolution_of(runs[0])
-    assert stages_for(evolution.system, evolution.point.x, 0, 1).is_compiled == is_compiled
+    evolution = loop_of(runs[0])
+    assert stages_for(evolution.problem, evolution.point.x, 0, 1).is_compiled == is_compiled
 
 
 @pytest.mark.parametrize("shape", ["grid", "disk"])
 def test_the_radius_is_found_from_just_below(shape):
     domain = square(12) if shape == "grid" else Domain.disk(h=0.2)
-    evolution = evolution_of(Simulation(domain, Model(0.2), NOISE))
-    system, point = evolution.system, evolution.point
+    evolution = loop_of(Simulation(domain, Model(0.2), NOISE))
+    system, point = evolution.problem, evolution.point
     stages = stages_for(system, point.x, 0, 1e-3)
     noise = spectrum.Disturbances(system).rough
     found = spectrum.Linearised(system, stages, point, 0, 1).radius(noise)
@@ -168,9 +168,11 @@ def test_a_wall_whose_spectrum_is_misjudged_is_solved_another_way(monkeypatch):
         return last(Simulation(square(), Model(0.15), NOISE, scheme=Chebyshev(1e-4)).run(1e-3))
 
     right = run()
-    monkeypatch.setattr("liuwu_fem._algebra.explicit.sharing.spectrum", lambda *_: (0.9, 1.1))
-    solves, solve = [], wall_solvers.Krylov._solve
-    monkeypatch.setattr(wall_solvers.Krylov, "_solve", lambda self: solves.append(solve(self)))
+    monkeypatch.setattr("liuwu_fem._explicit.wall_schur.spectrum", lambda *_: (0.9, 1.1))
+    solves, solve = [], wall_solvers.ConjugateGradients._solve
+    monkeypatch.setattr(
+        wall_solvers.ConjugateGradients, "_solve", lambda self: solves.append(solve(self))
+    )
     assert gap(run(), right) < 1e-8 and solves
 
 

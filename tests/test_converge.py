@@ -13,7 +13,7 @@ from support import ROOT, last, launch, sets, succeeds
 
 from liuwu_fem import Domain
 from liuwu_fem._case.case import Case
-from liuwu_fem._space.finer import Gradients, Transfer
+from liuwu_fem._studies.convergence import Gradients, Prolongation
 
 NESTED = sets(
     'domain={shape="rectangle", cells=[12, 12], periodic=["x"]}',
@@ -97,7 +97,7 @@ def test_a_coarse_field_reaches_the_finer_wall_beyond_its_chords():
     fields = [fem.Function(domain.bulk_space) for domain in (coarse, fine)]
     for field in fields:
         field.interpolate(lambda x: 1 + x[0] * x[1])
-    errors = Transfer(coarse, fine, h).traced(fields[0]) - fine.trace(fields[1]).x.array
+    errors = Prolongation(coarse, fine, h).traced(fields[0]) - fine.trace(fields[1]).x.array
     assert np.abs(errors).max() == pytest.approx(h**2 / 8, rel=0.1)
 
 

@@ -11,13 +11,13 @@ import pytest
 from support import last
 
 from liuwu_fem import Chebyshev, Domain, Equations, Field, Implicit, Simulation, terms
-from liuwu_fem._formulas.course import Course
-from liuwu_fem._formulas.discs import Disc, disc_of
-from liuwu_fem._formulas.expression import ELEMENTARY, INVERSES, nodes
-from liuwu_fem._formulas.program import Program
-from liuwu_fem._formulas.reader import parse
-from liuwu_fem._formulas.timeline import TimedProgram
-from liuwu_fem._time.fits import Fits
+from liuwu_fem._symbolic.discs import Disc, disc_of
+from liuwu_fem._symbolic.expression import ELEMENTARY, INVERSES, nodes
+from liuwu_fem._symbolic.parser import parse
+from liuwu_fem._symbolic.program import Program
+from liuwu_fem._symbolic.signals import Course
+from liuwu_fem._symbolic.timeline import TimedProgram
+from liuwu_fem._time.forcing import Fits
 
 SCHEMES = pytest.mark.parametrize("scheme", [Implicit(), Chebyshev()], ids=repr)
 PULSES = {  # each brings 0.1 to the unit interval

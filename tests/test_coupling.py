@@ -21,10 +21,10 @@ from liuwu_fem import (
     forms,
     potentials,
 )
-from liuwu_fem._algebra.explicit import stages_for
-from liuwu_fem._formulas.reader import parse
-from liuwu_fem._time.convergence import against_exact
-from liuwu_fem._time.simulation import evolution_of
+from liuwu_fem._explicit.kernel import stages_for
+from liuwu_fem._simulation.simulation import loop_of
+from liuwu_fem._studies.convergence import against_exact
+from liuwu_fem._symbolic.parser import parse
 from liuwu_fem.walls import GMS, AllenCahn, LiuWu, Reaction, Robin
 
 START = "0.5*cos(2*x + y) + 0.1"
@@ -144,8 +144,8 @@ def test_the_schemes_and_the_solvers_agree(wall, K, oblong):
     ]
     exact, *others = (last(run.run(5e-4)) for run in runs)
     assert max(gap(exact, other) for other in others) < 1e-5
-    evolution = evolution_of(runs[-1])
-    assert stages_for(evolution.system, evolution.point.x, 0.0, 1e-10).is_compiled
+    evolution = loop_of(runs[-1])
+    assert stages_for(evolution.problem, evolution.point.x, 0.0, 1e-10).is_compiled
 
 
 def test_the_forms_have_the_coupling(oblong):
@@ -185,7 +185,7 @@ def test_a_tied_wall_projects_its_start_and_stays_implicit(potential, oblong, ca
     assert constraint_defect(oblong, model, final) < 1e-4
     total = [2 * state.mass_bulk + state.mass_wall for state in (given, first, final)]
     assert np.ptp(total) < 1e-12
-    assert evolution_of(simulation).counts["explicit_steps"] == 0
+    assert loop_of(simulation).counts["explicit_steps"] == 0
     assert "implicit" not in caplog.text
 
     quick = Model(0.2, potential=potential, wall=Reaction(1e-9, 2), coupling=Robin(0.5))

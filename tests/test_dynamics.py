@@ -21,8 +21,8 @@ from liuwu_fem import (
     measures,
     walls,
 )
-from liuwu_fem._algebra.linear import SolveFailure
-from liuwu_fem._time.newton import Newton
+from liuwu_fem._base.errors import SolveFailure
+from liuwu_fem._solvers.newton import Newton
 from liuwu_fem.potentials import flory_huggins, wetting
 
 

@@ -19,10 +19,10 @@ from liuwu_fem import (
     Stabilized,
     terms,
 )
-from liuwu_fem._formulas.expression import ELEMENTARY, INVERSES
-from liuwu_fem._formulas.intervals import Interval, enclosure
-from liuwu_fem._formulas.program import Program
-from liuwu_fem._formulas.reader import parse
+from liuwu_fem._symbolic.expression import ELEMENTARY, INVERSES
+from liuwu_fem._symbolic.intervals import Interval, enclosure
+from liuwu_fem._symbolic.parser import parse
+from liuwu_fem._symbolic.program import Program
 
 DROP = "tanh((0.3 - sqrt((x - 0.5)^2 + (y - 0.5)^2))/0.14)"
 

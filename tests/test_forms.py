@@ -8,8 +8,8 @@ from mpi4py import MPI
 from support import WALLS, gap, last
 
 from liuwu_fem import Domain, InputError, Model, Simulation, Stabilized, forms, potentials, walls
-from liuwu_fem._space.assembly import assemble_vector
-from liuwu_fem._space.layout import Entry, Layout
+from liuwu_fem._fem.assembly import assemble_vector
+from liuwu_fem._fem.layout import Entry, Layout
 
 
 def traced(domain, form):

@@ -9,10 +9,10 @@ import pytest
 import sympy
 
 from liuwu_fem import Domain, InputError, Model, Simulation
-from liuwu_fem._formulas.expression import ELEMENTARY, INVERSES
-from liuwu_fem._formulas.program import Program, evaluate
-from liuwu_fem._formulas.reader import parse
-from liuwu_fem._formulas.symbolic import to_ufl
+from liuwu_fem._symbolic.expression import ELEMENTARY, INVERSES
+from liuwu_fem._symbolic.parser import parse
+from liuwu_fem._symbolic.program import Program, evaluate
+from liuwu_fem._symbolic.ufl_bridge import to_ufl
 
 X = np.array([0.3, 0.55, 0.8])
 

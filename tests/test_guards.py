@@ -22,11 +22,11 @@ from liuwu_fem import (
     terms,
     walls,
 )
-from liuwu_fem._algebra import factors, solver
-from liuwu_fem._algebra.conservation import Conservation
-from liuwu_fem._algebra.iterative import Iterative
+from liuwu_fem._problem.conservation import Conservation
+from liuwu_fem._simulation.simulation import loop_of
+from liuwu_fem._solvers import choice, factors
+from liuwu_fem._solvers.iterative import Iterative
 from liuwu_fem._time.runge_kutta import RungeKutta
-from liuwu_fem._time.simulation import evolution_of
 
 NOISE = "uniform(-0.5, 0.7)"
 SCHEMES = [Stabilized(1e-3), Implicit()]
@@ -102,7 +102,7 @@ def test_a_true_exchange_is_accepted_however_slow_or_quick(L):
 @pytest.mark.parametrize("scheme", SCHEMES, ids=repr)
 def test_a_term_that_begins_to_leak_ends_the_run(scheme, method):
     run = simulation(scheme=scheme, method=method)
-    bulk_flow = evolution_of(run).system._flows[0]
+    bulk_flow = loop_of(run).problem._flows[0]
     matrix = bulk_flow._assembled[0].operator.matrix
     for row in range(10):
         matrix.setValue(row, row, 1e-7, addv=True)
@@ -160,7 +160,7 @@ def test_a_direct_solve_that_goes_wrong_later_is_noticed(monkeypatch):
 
 
 def test_mumps_out_of_memory_is_called_that(liuwu, monkeypatch):
-    monkeypatch.setitem(solver._GATHERED_UP_TO, 2, 0)
+    monkeypatch.setitem(choice._GATHERED_UP_TO, 2, 0)
     tight = sets("domain.cells=[100,100]", "solver.petsc.mat_mumps_icntl_23=1")
     refused(liuwu("run", small_case(), *tight), "ran out of memory", "iterative", status=1)
 

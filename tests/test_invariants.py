@@ -7,7 +7,7 @@ import pytest
 from support import WALLS, last
 
 from liuwu_fem import Domain, Implicit, Model, RunError, Simulation, Solver, Stabilized, walls
-from liuwu_fem._time.simulation import evolution_of
+from liuwu_fem._simulation.simulation import loop_of
 from liuwu_fem.potentials import flory_huggins
 
 NOISE = "uniform(-0.8, 1)"
@@ -127,5 +127,5 @@ def test_a_broken_energy_law_is_reported_with_its_cure(caplog):
 def test_default_stabilisers_cover_the_wells(potential, phi, expected):
     model = Model(0.5, delta=0.25, potential=potential)
     simulation = Simulation(Domain.rectangle(cells=(4, 4)), model, phi, scheme=Stabilized(1))
-    used = evolution_of(simulation).stepper.settings["scheme"]
+    used = loop_of(simulation).stepper.settings["scheme"]
     assert (used["s1"], used["s2"]) == pytest.approx((expected / 0.5, expected / 0.25))

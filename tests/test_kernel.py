@@ -22,14 +22,13 @@ from liuwu_fem import (
     terms,
     walls,
 )
-from liuwu_fem._formulas.expression import ELEMENTARY, INVERSES
-from liuwu_fem._formulas.program import Program
-from liuwu_fem._formulas.reader import parse
 from liuwu_fem._kernel import compiler, loop
 from liuwu_fem._kernel.binding import Binding
-from liuwu_fem._kernel.operands import entries, given, product
 from liuwu_fem._kernel.packing import Packed
-from liuwu_fem._kernel.store import Buffer
+from liuwu_fem._kernel.store import Buffer, entries, given, product
+from liuwu_fem._symbolic.expression import ELEMENTARY, INVERSES
+from liuwu_fem._symbolic.parser import parse
+from liuwu_fem._symbolic.program import Program
 
 
 @pytest.mark.parametrize("name", CASES)

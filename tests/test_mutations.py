@@ -16,11 +16,11 @@ from mesh_samples import PLATE, SIDES, item, measured, tags, xdmf
 from support import SMALL_CASE
 
 from liuwu_fem import InputError
+from liuwu_fem._base.errors import Mistakes
 from liuwu_fem._case.document import parse_toml
-from liuwu_fem._errors import Problems
-from liuwu_fem._formulas.program import at_points, evaluate
-from liuwu_fem._formulas.reader import parse
-from liuwu_fem._space import geo_script, msh_format
+from liuwu_fem._mesh.readers import geo, gmsh_formats
+from liuwu_fem._symbolic.parser import parse
+from liuwu_fem._symbolic.program import at_points, evaluate
 
 pytestmark = pytest.mark.timeout(60)
 COUNT = 400
@@ -126,8 +126,8 @@ def test_a_mutated_msh_file():
         return kind, kind + 1
 
     def prepare(text):
-        content = msh_format.untangled(msh_format.checked(text.encode()), element)
-        return msh_format.without_fields(msh_format.split_periodic(content)[0])
+        content = gmsh_formats.untangled(gmsh_formats.checked(text.encode()), element)
+        return gmsh_formats.without_fields(gmsh_formats.split_periodic(content)[0])
 
     outcomes(prepare, mutants(MSH))
 
@@ -136,13 +136,13 @@ def test_a_mutated_script_keeps_its_lines():
     script = 'Include "a.geo"; // Save "b";\nMerge StrCat(CurrentDir, "c.msh");\nMesh 2;\n'
     script += '/* Exit; */ RefineMesh;\nSave\n"d.msh";\nField[1].FileName = "e";\n'
     for text in mutants(script):
-        assert all(0 <= r.start <= r.end <= len(text) for r in geo_script.references(text))
-        assert geo_script.for_meshing(text).count("\n") == text.count("\n") + 1, text
+        assert all(0 <= r.start <= r.end <= len(text) for r in geo.references(text))
+        assert geo.for_meshing(text).count("\n") == text.count("\n") + 1, text
 
 
 def test_a_mutated_case_file_is_read_as_toml_reads_it():
     def read(text):
-        with Problems() as problems:
+        with Mistakes() as problems:
             return parse_toml(text, problems)
 
     case = SMALL_CASE + '[boundary.top]\nwall = {\n  kind = "reaction",  # fast\n  L = 0.5,\n}\n'

@@ -18,10 +18,10 @@ from liuwu_fem import (
     potentials,
     terms,
 )
-from liuwu_fem._algebra.linear import SolveFailure
-from liuwu_fem._formulas import noise
-from liuwu_fem._time.newton import Newton
-from liuwu_fem._time.simulation import evolution_of
+from liuwu_fem._base.errors import SolveFailure
+from liuwu_fem._simulation.simulation import loop_of
+from liuwu_fem._solvers.newton import Newton
+from liuwu_fem._symbolic import random
 
 KT = 1e-3
 
@@ -32,7 +32,7 @@ def heated(model, fields=(), more=(), temperature=KT, seed=1):
 
 def covariance_gap(simulation, monkeypatch, t=0.7):
     """The kick is linear in the numbers drawn, so each set to 1 in turn gives its covariance."""
-    system = evolution_of(simulation).system
+    system = loop_of(simulation).problem
     calls, sizes, chosen = itertools.count(), [], -1
 
     def one(keys, seed, stream):
@@ -43,7 +43,7 @@ def covariance_gap(simulation, monkeypatch, t=0.7):
             values[place] = 1.0
         return values.reshape(keys.shape)
 
-    monkeypatch.setattr(noise, "normal", one)
+    monkeypatch.setattr(random, "normal", one)
     system.kick(t, "")
     kicks = []
     for chosen in range(sum(sizes)):  # noqa: B007
@@ -84,8 +84,8 @@ def test_so_it_is_for_a_form_of_the_users(monkeypatch):
 
 
 def test_the_numbers_drawn_are_independent_and_normal():
-    keys = noise.keys(np.arange(20_000)[:, None] + [0, 1, 7], ["a", "b"])
-    draws = np.vstack([noise.normal(keys, *given) for given in ((0, "1"), (0, "2"), (1, "1"))])
+    keys = random.keys(np.arange(20_000)[:, None] + [0, 1, 7], ["a", "b"])
+    draws = np.vstack([random.normal(keys, *given) for given in ((0, "1"), (0, "2"), (1, "1"))])
     draws = np.vstack([draws, np.roll(draws[0], 1)])
     assert np.abs(draws @ draws.T / 20_000 - np.eye(7)).max() < 0.03
     assert np.mean(draws**4) == pytest.approx(3, abs=0.1)

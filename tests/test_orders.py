@@ -8,8 +8,8 @@ import pytest
 from support import WALLS, last, slope
 
 from liuwu_fem import Domain, Implicit, Model, Simulation, Stabilized, walls
-from liuwu_fem._time.convergence import against_exact, against_finer, cell_size
-from liuwu_fem._time.tableau import ESDIRK4
+from liuwu_fem._studies.convergence import against_exact, against_finer, cell_size
+from liuwu_fem._time.runge_kutta import ESDIRK4
 
 
 @functools.cache

@@ -52,7 +52,7 @@ def test_large_snapshots_are_written_in_pieces(liuwu):
     wrapper = script("""
         import sys
         from liuwu_fem._cli.main import main
-        from liuwu_fem._results import snapshots
+        from liuwu_fem._io import snapshots
         snapshots.MOST_GATHERED = 10
         sys.exit(main())
     """)
@@ -74,7 +74,7 @@ def test_an_error_on_one_rank_ends_them_all(rank):
         import sys
         from mpi4py import MPI
         from liuwu_fem._cli.main import main
-        from liuwu_fem._time.stabilized import _Stepper
+        from liuwu_fem._time.stabilized import _StabilizedStepper as _Stepper
         if MPI.COMM_WORLD.rank == {rank}:
             _Stepper.advance = lambda *_: 1 / 0
         sys.exit(main())
@@ -171,7 +171,7 @@ def test_a_matrix_whose_pattern_keeps_growing_stays_within_its_ranks_nodes():
         import ufl
         from dolfinx import fem, mesh
         from mpi4py import MPI
-        from liuwu_fem._space.local_matrix import LocalMatrix
+        from liuwu_fem._fem.local_matrix import LocalMatrix
 
         square = mesh.create_unit_square(MPI.COMM_WORLD, 8, 8, ghost_mode=mesh.GhostMode.none)
         space, weight = fem.functionspace(square, ("P", 1)), fem.functionspace(square, ("DG", 0))

@@ -14,8 +14,8 @@ from PIL import Image
 from support import refused, succeeds
 
 from liuwu_fem import load
-from liuwu_fem._pictures.halves import Mirrored
-from liuwu_fem._pictures.mirror import Plane
+from liuwu_fem._post.pictures.export import Mirrored
+from liuwu_fem._post.pictures.snapshot import Plane
 
 
 def ramp(x, y, z, t):

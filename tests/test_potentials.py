@@ -19,8 +19,8 @@ from liuwu_fem import (
     terms,
     walls,
 )
-from liuwu_fem._formulas.reader import parse
-from liuwu_fem._formulas.wells import two_phases
+from liuwu_fem._symbolic.parser import parse
+from liuwu_fem._symbolic.wells import two_phases
 
 NOISE, TENSION = "uniform(-0.1, 0.1)", 2 * np.sqrt(2) / 3
 

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from liuwu_fem._time import progress as module
+from liuwu_fem._simulation import progress as module
 
 
 @pytest.fixture

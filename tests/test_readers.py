@@ -26,10 +26,10 @@ from PIL import Image
 from support import python, succeeds
 
 from liuwu_fem import Data, Domain, InputError
+from liuwu_fem._base.errors import Mistakes
+from liuwu_fem._base.text import decode
 from liuwu_fem._case.document import UNREADABLE, parse_toml
-from liuwu_fem._errors import Problems
-from liuwu_fem._space import mesh_file
-from liuwu_fem._text import decode
+from liuwu_fem._mesh.readers import mesh_file
 
 
 def written(name, text):
@@ -319,7 +319,7 @@ def test_two_ranks_read_and_refuse_as_one_does():
 def test_toml_with_windows_paths_and_with_a_mistake_in_a_long_table():
     text = 'file = "meshes\\tube\\edge.msh"\nfrom = "runs\\\\new"\n'
     text += 'wall = {\n  kind = "reaction",\n  L = 0,5,\n  beta = 2,\n}\nend = 1\n'
-    document = parse_toml(text, problems := Problems())
+    document = parse_toml(text, problems := Mistakes())
     paths = {"file": "meshes/tube/edge.msh", "from": "runs\\new"}
     assert document == {**paths, "wall": UNREADABLE, "end": 1}
     (problem,) = problems.found

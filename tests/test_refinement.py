@@ -8,9 +8,9 @@ import ufl
 
 from liuwu_fem import Adapt, Domain
 from liuwu_fem._adapt.mesher import Mesher
-from liuwu_fem._space.cell_sizes import plain_sizes
-from liuwu_fem._space.discretisation import Discretisation
-from liuwu_fem._space.interpolation import interpolation
+from liuwu_fem._fem.discretisation import Discretisation
+from liuwu_fem._fem.interpolation import interpolation
+from liuwu_fem._mesh.facets import plain_sizes
 
 SHAPES = {
     "interval": lambda: Domain.interval(1, 5),

@@ -10,7 +10,7 @@ from folders import make, model, shape
 from support import sets, small_case, succeeds
 
 from liuwu_fem import load
-from liuwu_fem._pictures import report
+from liuwu_fem._post.pictures import report
 
 SOUND = {"settings": {"time": {"dt": "auto", "tolerance": 1e-3}}, "space_error": 0.004}
 

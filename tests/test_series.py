@@ -11,8 +11,8 @@ import pyvista
 from folders import shape
 
 from liuwu_fem import RunError
-from liuwu_fem._results import layout, vtk
-from liuwu_fem._results.series import Series
+from liuwu_fem._io import layout, vtk
+from liuwu_fem._io.snapshots import Series
 
 PATH = Path("bulk.pvd")
 

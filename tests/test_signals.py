@@ -12,7 +12,7 @@ from support import TIMEOUT, command, sets, small_case, succeeds
 
 import liuwu_fem
 from liuwu_fem import Domain, Model, Simulation, Stabilized, Writer
-from liuwu_fem._signals import despite_metis
+from liuwu_fem._base.signals import despite_metis
 
 # Each program notes its process once it is where the signal should find it. Its waits are short.
 PREAMBLE = """

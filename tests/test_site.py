@@ -11,7 +11,7 @@ from support import ROOT, python, succeeds
 
 import liuwu_fem
 from liuwu_fem._case import bundled
-from liuwu_fem._results import trust
+from liuwu_fem._io import quality_checks
 
 
 def sphinx(source):
@@ -52,7 +52,9 @@ def test_the_first_command_is_accurate_and_warns_of_nothing(liuwu):
     case = re.search(r"liuwu run (\S+)", (ROOT / "README.md").read_text())[1]
     succeeds(liuwu("run", case))
     run = liuwu_fem.load(f"runs/{case}")
-    assert {check.grade for check in trust.checks(run).values()} == {trust.Grade.SOUND}
+    assert {check.grade for check in quality_checks.checks(run).values()} == {
+        quality_checks.Grade.SOUND
+    }
     assert run.info["space_error"] < 2e-3
     # The limit is extrapolated from this grid and one twice as fine, at a tolerance of 1e-5.
     assert run.history["energy"][-1] == pytest.approx(2.66061, rel=2e-3)

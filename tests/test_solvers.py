@@ -8,7 +8,7 @@ from support import WALLS, gap, last, launch, refused, sets, small_case, succeed
 
 import liuwu_fem
 from liuwu_fem import Domain, Implicit, Model, RunError, Simulation, Solver, Stabilized
-from liuwu_fem._algebra import factors, solver
+from liuwu_fem._solvers import choice, factors
 
 NOISE = "uniform(-0.5, 0.5)"
 
@@ -50,7 +50,7 @@ def short_run(scheme, **options):
 @pytest.mark.parametrize("scheme", [Stabilized(1e-14), Stabilized(1e3), Implicit(1e-5)], ids=repr)
 def test_mumps_equals_petsc(scheme, monkeypatch):
     gathered = short_run(scheme)
-    monkeypatch.setitem(solver._GATHERED_UP_TO, 2, 0)
+    monkeypatch.setitem(choice._GATHERED_UP_TO, 2, 0)
     assert gap(gathered, short_run(scheme)) < 1e-10
 
 

@@ -136,7 +136,7 @@ def test_jobs_compile_side_by_side_where_there_are_no_locks(tmp_path):
 
 SMOOTHER = """
 from petsc4py import PETSc
-from liuwu_fem._algebra.options import Options
+from liuwu_fem._solvers.linear import Options
 stem = "mu_pc_hypre_boomeramg_"
 ours = {stem + "relax_type_down": "ours", stem + "relax_type_up": "ours", stem + "p_max": "ours"}
 for given in ({}, {"phi_pc_hypre_boomeramg_Relax_Type_All": "case", stem + "P_MAX": "case"}):
@@ -168,8 +168,8 @@ def test_only_options_that_nothing_will_read_are_called_misspelt():
 
 
 def test_no_memory_allows_more_cells_than_the_partitioners_can_number(monkeypatch):
-    monkeypatch.setattr("liuwu_fem._space.limits.available_memory", lambda: 1e18)
-    monkeypatch.setattr("liuwu_fem._space.shapes.uniform_grid", None)
+    monkeypatch.setattr("liuwu_fem._mesh.limits.available_memory", lambda: 1e18)
+    monkeypatch.setattr("liuwu_fem._mesh.shapes.uniform_grid", None)
     with pytest.raises(InputError, match="32-bit"):
         Domain.box(cells=(711,) * 3)  # just over 2³¹ tetrahedra
 

@@ -10,22 +10,23 @@ import pytest
 from packaging.requirements import Requirement
 from support import ROOT, launch, python, refused, sets, small_case, succeeds
 
-from liuwu_fem import InputError, Solver, _shared_memory
-from liuwu_fem._algebra.solver import Problem, plan
-from liuwu_fem._cli.lanes import _for_new_worker
+from liuwu_fem import InputError, Solver
+from liuwu_fem._base import process
+from liuwu_fem._cli.workers import _for_new_worker
+from liuwu_fem._solvers.choice import ProblemSize, plan
 
 
 @pytest.mark.parametrize(
     ("problem", "ranks", "phrase"),
     [
-        (Problem(2, 4e8, 2, False), 1000, ""),
-        (Problem(2, 4e8, 6, False), 1000, "2.4e\\+09 unknowns"),
-        (Problem(3, 1e8, 2, False, flows=True), 1000, "2.5e\\+09 unknowns"),
-        (Problem(2, 4e8, 2, False), 1, "at least 2 ranks"),
+        (ProblemSize(2, 4e8, 2, False), 1000, ""),
+        (ProblemSize(2, 4e8, 6, False), 1000, "2.4e\\+09 unknowns"),
+        (ProblemSize(3, 1e8, 2, False, flows=True), 1000, "2.5e\\+09 unknowns"),
+        (ProblemSize(2, 4e8, 2, False), 1, "at least 2 ranks"),
     ],
 )
 def test_the_guard_on_indices_counts_every_unknown(monkeypatch, problem, ranks, phrase):
-    monkeypatch.setattr("liuwu_fem._algebra.solver.memory_of", lambda comm: 1e18)
+    monkeypatch.setattr("liuwu_fem._solvers.choice.memory_of", lambda comm: 1e18)
     if phrase:
         with pytest.raises(InputError, match=phrase):
             plan(Solver(), SimpleNamespace(size=ranks), problem)
@@ -93,5 +94,5 @@ def test_a_preconditioner_that_petsc_cannot_use_is_named(liuwu, method):
 def test_mpi_is_fitted_to_the_shared_memory(monkeypatch, megabytes, count):
     monkeypatch.setattr(os, "environ", {"MPI_LOCALNRANKS": "16"})
     monkeypatch.setattr(os, "statvfs", lambda _: SimpleNamespace(f_blocks=megabytes, f_frsize=1e6))
-    _shared_memory.use_sparingly()
+    process.fit_shared_memory()
     assert len(os.environ) == 1 + count

@@ -11,7 +11,7 @@ from support import ROOT, refused, sets, succeeds
 
 import liuwu_fem
 from liuwu_fem._cli.main import main
-from liuwu_fem._pictures.sweeps import Request, Study
+from liuwu_fem._post.pictures.sweeps import Study, SweepChoices
 
 POWERS = """\
 parameters = { k = 1, seed = 0 }
@@ -41,7 +41,7 @@ def powers(tmp_path_factory):
 
 def drawn(folder, stem, *request):
     """The first panel of a figure."""
-    return Study([liuwu_fem.load(folder)], Request(*request)).drawings()[stem][1]().axes[0]
+    return Study([liuwu_fem.load(folder)], SweepChoices(*request)).drawings()[stem][1]().axes[0]
 
 
 def found(label, text):
@@ -100,7 +100,7 @@ def test_runs_that_stop_at_different_times_have_those_times_drawn_and_no_limits(
     Path("powers.toml").write_text(POWERS)
     varied = ["--vary=parameters.k=0,1,10,100", "--set=time.stop=mass_u < 0.5"]
     succeeds(liuwu("sweep", "powers.toml", *varied, "-o", "out"))
-    drawings = Study([liuwu_fem.load("out")], Request()).drawings()
+    drawings = Study([liuwu_fem.load("out")], SweepChoices()).drawings()
     assert "limits" not in drawings
     k, half_life = drawings["final"][1]().axes[-1].lines[0].get_xydata().T
     assert half_life == pytest.approx(np.log(2) / k, rel=0.01)

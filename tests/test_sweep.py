@@ -17,9 +17,9 @@ from support import ROOT, SMALL_CASE, TIMEOUT, command, launch, refused, small_c
 
 import liuwu_fem
 from liuwu_fem import InputError
-from liuwu_fem._case.variations import combinations
 from liuwu_fem._cli import sweep_tasks
-from liuwu_fem._results.folder import Folder
+from liuwu_fem._io.folder import Folder
+from liuwu_fem._studies.variations import combinations
 
 SAMPLE = ROOT / "tests/samples/sweep-version-1"
 OUT = Path("runs/small-sweep")

@@ -30,7 +30,7 @@ from liuwu_fem import (
     forms,
     terms,
 )
-from liuwu_fem._space.discretisation import Discretisation
+from liuwu_fem._fem.discretisation import Discretisation
 from liuwu_fem.potentials import wetting
 
 

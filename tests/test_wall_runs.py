@@ -9,7 +9,7 @@ import wall_cases
 from support import ROOT, SMALL_CASE, python, refused, sets, succeeds
 
 import liuwu_fem
-from liuwu_fem._time.simulation import evolution_of
+from liuwu_fem._simulation.simulation import loop_of
 from liuwu_fem.walls import GMS, AllenCahn, Reaction
 
 NEWTON, KRYLOV = 1e-9, 4e-8  # ten times what fixed steps leave in a field
@@ -62,7 +62,7 @@ def test_an_adapting_mesh_keeps_the_mass_of_each_part(K, law):
         domain, share = state.domain, (law.conserves == "sum") / law.beta
         floor, side = (domain.integral(state.psi * domain.ds(part)) for part in ("bottom", "left"))
         rows.append([floor, domain.integral(state.phi * domain.dx) + share * side])
-    assert evolution_of(simulation).remeshing.record.count > 0
+    assert loop_of(simulation).remeshing.record.count > 0
     assert np.ptp(rows, axis=0).max() < 1e-12
     assert abs(state.energy_remeshed) < 0.01 * state.energy
 

@@ -25,9 +25,9 @@ from PIL import Image
 
 from liuwu_fem import Run, plot
 from liuwu_fem._case import bundled
-from liuwu_fem._pictures import sheets, snapshot, studio, views
-from liuwu_fem._pictures.halves import Mirrored
-from liuwu_fem._pictures.mirror import Plane
+from liuwu_fem._post.pictures import offscreen, sheets, snapshot, views
+from liuwu_fem._post.pictures.export import Mirrored
+from liuwu_fem._post.pictures.snapshot import Plane
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGE, IMAGES, WORK = ROOT / "docs/gallery.md", ROOT / "docs/images/gallery", ROOT / "runs/gallery"
@@ -106,7 +106,7 @@ def _picture(name: str, entry: Entry) -> Image.Image:
 
 def _draw(axes: Axes, tile: Tile, run: Run) -> None:
     if views.dimension(run) == 3:
-        image = studio.photograph(
+        image = offscreen.photograph(
             snapshot.at(run, 0), lambda to: plot.field(to, run, tile.field, time=tile.time), 600
         )
         rows, columns = np.nonzero(image.min(axis=2) < 255)  # all that is not background

@@ -10,29 +10,31 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .._algebra.jacobian import Block, Nodal
-from .._algebra.system import System
-from .._algebra.unknowns import side_of
-from .._arrays import Array
-from .._parallel import extent
-from .._space.nodes import BULK, WALL
+from .._base.arrays import Array
+from .._base.parallel import extent
+from .._fem.nodes import BULK, WALL
+from .._problem.jacobian import Block, Nodal
+from .._problem.problem import Problem
+from .._problem.space import side_of
 
 _WIDTH = math.sqrt(2.5)  # of an interface, in units of √(k / −f″)
 STICKS = 0.5  # of a width: larger cells could pin an interface
 Gradients: TypeAlias = Mapping[tuple[str, str], float]
 
 
-def phase_length(system: System, root: int, gradient: float) -> float:
+def phase_length(problem: Problem, root: int, gradient: float) -> float:
     """The width of a field's interfaces, or infinity if its energy is convex."""
-    landscape, name = system.landscape, system.unknowns.roots[root]
-    pairs = zip(landscape.profiles, landscape.concavities, strict=True)
-    concavity = max((c for p, c in pairs if p.root == name and landscape.is_own(p)), default=0)
+    energy_analysis, name = problem.energy_analysis, problem.unknowns.roots[root]
+    pairs = zip(energy_analysis.profiles, energy_analysis.concavities, strict=True)
+    concavity = max(
+        (c for p, c in pairs if p.root == name and energy_analysis.is_own(p)), default=0
+    )
     return _WIDTH * math.sqrt(gradient / concavity) if gradient and concavity else math.inf
 
 
-def _per_size(system: System, blocks: Iterable[Block], side: int, row: str, column: str) -> Array:
+def _per_size(problem: Problem, blocks: Iterable[Block], side: int, row: str, column: str) -> Array:
     """The sum of some nodal blocks, divided by the weights, at all the nodes of a side."""
-    unknowns, site = system.unknowns, system.unknowns.grid.sides[side]
+    unknowns, site = problem.unknowns, problem.unknowns.grid.sides[side]
     total = np.zeros(unknowns.fields.size)
     for block in (block for block in blocks if isinstance(block, Nodal)):
         if (block.side, block.row_block, block.column_block) == (side, row, column):
@@ -40,19 +42,19 @@ def _per_size(system: System, blocks: Iterable[Block], side: int, row: str, colu
     return total[unknowns.at(column, site)] / site.weights
 
 
-def _own_rates(system: System, gradients: Gradients, side: int, u: Array, time: float) -> Array:
+def _own_rates(problem: Problem, gradients: Gradients, side: int, u: Array, time: float) -> Array:
     """1/width² at each node of a side, where the energy densities of that side are concave.
 
     It comes from the least eigenvalue of their curvature, relative to the matrix of gradients.
     """
-    landscape = system.landscape
-    own = [p for p in landscape.profiles if landscape.is_own(p) and p.part.side == side]
+    energy_analysis = problem.energy_analysis
+    own = [p for p in energy_analysis.profiles if energy_analysis.is_own(p) and p.part.side == side]
     if not (roots := list(dict.fromkeys(p.root for p in own if (p.root, p.root) in gradients))):
-        return np.zeros(len(system.unknowns.grid.sides[side].nodes))
+        return np.zeros(len(problem.unknowns.grid.sides[side].nodes))
     blocks = [
         block for part in dict.fromkeys(p.part for p in own) for block in part.blocks(u, time)
     ]
-    bends = np.array([[_per_size(system, blocks, side, i, j) for j in roots] for i in roots])
+    bends = np.array([[_per_size(problem, blocks, side, i, j) for j in roots] for i in roots])
     matrix = np.array([[gradients.get((i, j), 0.0) for j in roots] for i in roots])
     scales = np.sqrt(matrix.diagonal())
     values, vectors = np.linalg.eigh(matrix / np.outer(scales, scales))
@@ -62,31 +64,31 @@ def _own_rates(system: System, gradients: Gradients, side: int, u: Array, time: 
     return np.maximum(-least, 0) / _WIDTH**2
 
 
-def _between_neighbours(system: System, root: str, u: Array) -> Array:
+def _between_neighbours(problem: Problem, root: str, u: Array) -> Array:
     """A copy of u in which a field's value at each wall node is the mean of its neighbours'.
 
     A pinned jump has no node inside it, and these values stand for one.
     """
-    grid, result = system.unknowns.grid, u.copy()
-    places, paired = system.unknowns.at(root, grid.sides[WALL]), np.zeros(grid.pair.size)
+    grid, result = problem.unknowns.grid, u.copy()
+    places, paired = problem.unknowns.at(root, grid.sides[WALL]), np.zeros(grid.pair.size)
     paired[grid.pair["wall"]] = u[places]
     result[places] -= (grid.laplacian @ paired)[grid.pair["wall"]] / grid.laplacians[WALL]
     return result
 
 
-def contact_rates(system: System, gradients: Gradients, u: Array, time: float) -> Array:
+def contact_rates(problem: Problem, gradients: Gradients, u: Array, time: float) -> Array:
     """1/width² of a contact line, at each node of the wall.
 
     For the double well, the wall's own length is δ√κ, or εδ if that is more.
     """
-    unknowns, landscape = system.unknowns, system.landscape
+    unknowns, energy_analysis = problem.unknowns, problem.energy_analysis
     found = np.zeros(len(unknowns.grid.sides[WALL].nodes))
-    for profile in landscape.profiles if unknowns.grid.domain.dimension > 1 else ():
+    for profile in energy_analysis.profiles if unknowns.grid.domain.dimension > 1 else ():
         root = profile.root
-        if profile.wells > 1 and not landscape.is_own(profile) and (root, root) in gradients:
-            states = u, _between_neighbours(system, root, u)
+        if profile.wells > 1 and not energy_analysis.is_own(profile) and (root, root) in gradients:
+            states = u, _between_neighbours(problem, root, u)
             bends = [
-                _per_size(system, profile.part.blocks(v, time), WALL, root, root) for v in states
+                _per_size(problem, profile.part.blocks(v, time), WALL, root, root) for v in states
             ]
             bend = np.maximum(-np.minimum(*bends), 0)
             traces = (v.name for v in unknowns.variables if v.trace_of == root)
@@ -97,26 +99,26 @@ def contact_rates(system: System, gradients: Gradients, u: Array, time: float) -
 
 
 def instabilities(
-    system: System, gradients: Gradients, u: Array, time: float
+    problem: Problem, gradients: Gradients, u: Array, time: float
 ) -> dict[str, tuple[int, Array]]:
     """For each kind of concavity of the energy: its side, and 1/width² at each node there.
 
     A "contact line" is where a wall energy with two wells is concave in a bulk field.
     """
     return {
-        "unstable bulk": (BULK, _own_rates(system, gradients, BULK, u, time)),
-        "unstable wall": (WALL, _own_rates(system, gradients, WALL, u, time)),
-        "contact line": (WALL, contact_rates(system, gradients, u, time)),
+        "unstable bulk": (BULK, _own_rates(problem, gradients, BULK, u, time)),
+        "unstable wall": (WALL, _own_rates(problem, gradients, WALL, u, time)),
+        "contact line": (WALL, contact_rates(problem, gradients, u, time)),
     }
 
 
-def pattern_length(system: System, x: Array, name: str, diffusion: float) -> float:
+def pattern_length(problem: Problem, x: Array, name: str, diffusion: float) -> float:
     """The width below which diffusion beats a field's own growth by reactions, if it has any."""
-    unknowns, field = system.unknowns, system.unknowns.statement[name]
+    unknowns, field = problem.unknowns, problem.unknowns.lowered[name]
     if field.trace_of or not diffusion:
         return math.inf
-    blocks = system.jacobian(x, 0.0, 0.0).nodal("diffusion")
+    blocks = problem.jacobian(x, 0.0, 0.0).nodal("diffusion")
     growth = -extent(
-        unknowns.comm, _per_size(system, blocks, side_of(field.on), field.equation, name)
+        unknowns.comm, _per_size(problem, blocks, side_of(field.on), field.equation, name)
     )[0]
     return _WIDTH * math.sqrt(diffusion / growth) if growth > 0 else math.inf

@@ -1,30 +1,98 @@
-"""The meshes of a run: each is built afresh from the coarsest, for what a state needs."""
+"""The meshes of a run. Each is refined afresh from the coarsest, to meet a size field."""
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._arrays import Array
-from .._errors import InputError, RunError
-from .._parallel import extent, gathered, on_root, together
-from .._space.diagonals import with_even_diagonals
-from .._space.domain import Domain
-from .._space.geometry import most_nodes
-from .._space.interpolation import located
-from .._space.refinement import TooManyNodes, refined
-from .._space.sizing import Sizing
-from .._space.whole import Placed, Whole
-from .needs import Needs
+from .._base.arrays import Array
+from .._base.errors import InputError, RunError
+from .._base.parallel import extent, gathered, on_root, together
+from .._fem.domain import Domain
+from .._fem.interpolation import located
+from .._fem.serial_mesh import DistributedMesh, SerialMesh
+from .._mesh.geometry import most_nodes
+from .._mesh.mesh_data import tree_of
+from .refinement import TooManyNodes, refined, with_even_diagonals
 from .settings import Adapt, tolerance_of
 
+if TYPE_CHECKING:
+    from scipy.spatial import KDTree
 _MEMORY_SHARE = 1 / 3  # two meshes exist at once, and the first rank holds a whole one besides
 _WASTE = 0.6  # a mesh is replaced when this share of its nodes would do
 _DOUBT = 30.0  # the factor by which a coarse mesh may overrate the nodes that are needed
 _FINEST = 1e-9  # of the greatest coordinate: smaller cells would lose too many digits
 _STEEP = 0.6  # the slope of the sizes away from a curved boundary, or from a formula's feature
 _ANGLES = {2: 0.5, 3: 2.0}  # that a facet of a round shape may span, over √tolerance
+
+
+def stepped(factors: Array) -> Array:
+    """Round factors towards 1, to a power of √2. A `Sizing` is quicker with few distinct sizes."""
+    return np.asarray(2 ** (np.trunc(2 * np.log2(factors)) / 2))
+
+
+class Sizing:
+    """The size of cell that some seeds ask for at any point.
+
+    A seed asks for its own size within its margin. Beyond that, the size grows at `slope`.
+
+    Args:
+        seeds: a row for each: three coordinates, the size and the margin.
+        periods: the period along each of the mesh's axes, or 0.
+        bounds: the mesh's least and greatest coordinates.
+    """
+
+    def __init__(self, seeds: Array, slope: float, periods: Array, bounds: Array) -> None:
+        self._slope, self._diameter = slope, float(np.linalg.norm(bounds[1] - bounds[0]))
+        self._origin = bounds[0] - 2 * self._diameter * (periods == 0)
+        self._box = np.where(periods > 0, periods, 8 * self._diameter)
+        self._kinds: list[tuple[float, float, KDTree]] = []
+        for size in np.unique(seeds[:, 3]):
+            alike = seeds[seeds[:, 3] == size]
+            for margin in np.unique(alike[:, 4])[::-1]:
+                places = alike[alike[:, 4] == margin, : len(periods)]
+                if len(places := places[self(places, margin) > size]):  # the others add nothing
+                    box = self._box if periods.any() else None
+                    self._kinds.append((size, margin, tree_of(self._inside(places), box)))
+
+    def _inside(self, points: Array) -> Array:
+        return (points - self._origin) % self._box % self._box
+
+    def __call__(self, points: Array, farther: float = 0.0) -> Array:
+        """The sizes at these points, if each were so much `farther` from every seed."""
+        sizes, places = np.full(len(points), self._diameter), self._inside(points)
+        for size, margin, tree in self._kinds:
+            if len(may_gain := np.flatnonzero(sizes > size)):
+                reach = margin + (sizes[may_gain].max() - size) / self._slope
+                gaps = tree.query(places[may_gain], distance_upper_bound=reach)[0]
+                asked = size + self._slope * np.maximum(gaps + farther - margin, 0)
+                sizes[may_gain] = np.minimum(sizes[may_gain], asked)
+        return sizes
+
+
+@dataclass(frozen=True)
+class SizeField:
+    """Sizes of cell, and whether the present mesh has them.
+
+    Attributes:
+        seeds: a row for each of this rank's nodes that asks: its place, a size and a margin.
+        slope: how quickly the size may grow with the distance beyond a margin.
+        plateaus: the size of the cells across each feature, such as an interface, by its name.
+        count: about how many nodes that takes, with no margins.
+        is_short: whether the present mesh should be replaced before the next step.
+        is_outrun: whether the step that led here should be taken again, on a better mesh.
+        swift: the fields whose cells must be small because of their Péclet number.
+    """
+
+    seeds: Array
+    slope: float
+    plateaus: dict[str, float]
+    count: float
+    is_short: bool
+    is_outrun: bool
+    swift: list[str]
 
 
 class Mesher:
@@ -38,7 +106,7 @@ class Mesher:
     """
 
     def __init__(self, domain: Domain, adapt: Adapt) -> None:
-        self.adapt, self._comm, self.given = adapt, domain.comm, Placed(domain)
+        self.adapt, self._comm, self.given = adapt, domain.comm, DistributedMesh(domain)
         self._base = self.given.whole
         self._by_memory = int(_MEMORY_SHARE * most_nodes(domain.comm, domain.dimension))
         self._most = min(int(adapt.max_nodes or self._by_memory), self._by_memory)
@@ -53,8 +121,8 @@ class Mesher:
             )
 
     def _refined(
-        self, base: Whole, size_at: Callable[[Array], Array], least: float | None = None
-    ) -> Whole:
+        self, base: SerialMesh, size_at: Callable[[Array], Array], least: float | None = None
+    ) -> SerialMesh:
         given, least = self.given, max(least or self.adapt.h or 0.0, self.finest)
         with together(self._comm):
             if self._comm.rank != 0:
@@ -104,7 +172,7 @@ class Mesher:
         self._base = self._refined(self._base, size_at)
         self._fewest = self._comm.bcast(len(self._base.points))
 
-    def uniform(self, size: float, near_boundary: bool) -> Placed:
+    def uniform(self, size: float, near_boundary: bool) -> DistributedMesh:
         """The given mesh, refined to cells of this size everywhere or only near the boundary."""
         given = self.given.whole
 
@@ -124,12 +192,12 @@ class Mesher:
         """Whether a mesh that was made for some count of nodes should give way to a coarser."""
         return needed + self._fewest < _WASTE * (made_for + self._fewest)
 
-    def mesh(self, seeds: Array, slope: float = _STEEP) -> Placed:
+    def mesh(self, seeds: Array, slope: float = _STEEP) -> DistributedMesh:
         whole = self._refined(self._base, self._sizing(seeds, slope))
         cells = with_even_diagonals(whole.points, whole.cells, len(self.given.whole.points))
         return self.given.with_mesh(replace(whole, cells=cells))
 
-    def mesh_for(self, needs: Sequence[Needs]) -> Placed:
+    def mesh_for(self, needs: Sequence[SizeField]) -> DistributedMesh:
         """Make a mesh that meets all of these needs."""
         try:
             if needs[-1].count > _DOUBT * self._most:

@@ -9,19 +9,19 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 from mpi4py import MPI
 
-from .._algebra.system import System
-from .._arrays import Array
-from .._errors import InputError
-from .._formulas.expression import Expression, nodes
-from .._formulas.program import at_points, evaluate
-from .._formulas.structure import dependents
-from .._parallel import anywhere
-from .._space.cubature import Cubature, Simplices
-from .._space.interpolation import located
-from .._space.nodes import BULK
-from .._space.sizing import stepped
-from .._space.symmetry import WEIGHTS
-from .._space.whole import Whole
+from .._base.arrays import Array
+from .._base.errors import InputError
+from .._base.parallel import anywhere
+from .._fem.cubature import Cubature, Simplices
+from .._fem.interpolation import located
+from .._fem.nodes import BULK
+from .._fem.serial_mesh import SerialMesh
+from .._mesh.symmetry import WEIGHTS
+from .._problem.problem import Problem
+from .._symbolic.expression import Expression, nodes
+from .._symbolic.program import at_points, evaluate
+from .._symbolic.structure import dependents
+from .mesher import stepped
 
 _POINTS = {1: 20_000, 2: 250_000, 3: 500_000}
 _BEND = 0.2  # the greatest second derivative of tanh(x / √2), over its range
@@ -42,19 +42,19 @@ def _patterns(formula: Expression, middles: dict[str, float]) -> Iterator[Expres
             yield from (part for part in node.operands if part in placed and part not in other)
 
 
-def patterns(system: System) -> tuple[list[Function], list[Function]]:
+def patterns(problem: Problem) -> tuple[list[Function], list[Function]]:
     """How the model's own formulas vary in space: those of the bulk, and those of the boundary."""
-    middles = {root: sum(ends) / 2 for root, ends in system.landscape.ranges.items()}
+    middles = {root: sum(ends) / 2 for root, ends in problem.energy_analysis.ranges.items()}
     found: tuple[list[Function], list[Function]] = [], []
-    for formula in system.formulas:
+    for formula in problem.formulas:
         if formula.expression.uses("xyz"):
-            is_bulk = formula.site is system.unknowns.grid.sides[BULK]
+            is_bulk = formula.site is problem.unknowns.grid.sides[BULK]
             parts = dict.fromkeys(_patterns(formula.expression, middles))
-            found[anywhere(system.comm, not is_bulk)].extend(map(sampled, parts))
+            found[anywhere(problem.comm, not is_bulk)].extend(map(sampled, parts))
     return found
 
 
-def features(whole: Whole, functions: Iterable[Function], on_boundary: bool = False) -> Array:
+def features(whole: SerialMesh, functions: Iterable[Function], on_boundary: bool = False) -> Array:
     """Seeds that ask for a mesh with a node or two across each feature of the functions."""
     if not len(whole.points) or not (functions := list(functions)):
         return np.empty((0, 5))
@@ -82,7 +82,7 @@ def features(whole: Whole, functions: Iterable[Function], on_boundary: bool = Fa
     return seeds
 
 
-def hidden_features(whole: Whole, formula: Expression) -> Array:
+def hidden_features(whole: SerialMesh, formula: Expression) -> Array:
     """Seeds that split each cell in which a formula goes far beyond its values at the nodes near.
 
     Interval arithmetic finds what is too small even for the lattice.

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from .._algebra.constraint import admissible
-from .._algebra.system import System
-from .._algebra.unknowns import Unknowns, side_of
-from .._arrays import Array
-from .._errors import RunError
-from .._parallel import anywhere
-from .._space.interpolation import interpolation
-from .._space.whole import Placed
+from .._base.arrays import Array
+from .._base.errors import RunError
+from .._base.parallel import anywhere
+from .._fem.interpolation import interpolation
+from .._fem.serial_mesh import DistributedMesh
+from .._problem.consistency import admissible
+from .._problem.problem import Problem
+from .._problem.space import MixedSpace, side_of
 
 _LEAST_FREEDOM = 1e-9  # of a value at the end of its range, beside one in the middle
 _TRIFLE = 0.05  # of a field's range
@@ -18,7 +18,9 @@ _TRIFLE = 0.05  # of a field's range
 class Transfer:
     """Carries the unknowns of a model from one mesh to another."""
 
-    def __init__(self, source: Placed, old: Unknowns, target: Placed, new: Unknowns) -> None:
+    def __init__(
+        self, source: DistributedMesh, old: MixedSpace, target: DistributedMesh, new: MixedSpace
+    ) -> None:
         self._old, self._new = old, new
         self._forth, self._back = interpolation(source, target), interpolation(target, source)
 
@@ -60,7 +62,7 @@ class Transfer:
         return result.clip(low, high)
 
     def conserving(
-        self, system: System, u: Array, amounts: Array, sizes: Array, time: float
+        self, problem: Problem, u: Array, amounts: Array, sizes: Array, time: float
     ) -> Array:
         """Carry the fields, so that the conserved quantities have exactly these amounts.
 
@@ -68,8 +70,8 @@ class Transfer:
         interfaces very slightly, and leaves the phases and their potential as they are.
         """
         new, plain, inside = self._new, self.like_u(u), self.fields(u)
-        system.bounds.keep_inside(inside, plain, time, sizes)
-        extents, room = self._old.extents(u), system.bounds.room(inside, time, sizes)
+        problem.bounds.keep_inside(inside, plain, time, sizes)
+        extents, room = self._old.extents(u), problem.bounds.room(inside, time, sizes)
         (low, high), ranges = map(new.by_unknown, extents.T), np.ptp(extents, axis=1)
         spans, scales = np.where(high > low, high - low, np.inf), np.maximum(ranges, 1e-6 * sizes)
         between = 4 * ((inside - low) / spans) * ((high - inside) / spans)
@@ -79,16 +81,16 @@ class Transfer:
             result, freedom = inside.copy(), np.maximum(between, new.by_unknown(least) * own)
             for _ in range(3):  # the projection is less exact where there is little freedom
                 shares = freedom if room is None else freedom * room
-                system.conservation.restore(result, amounts, scales, shares)
+                problem.conservation.restore(result, amounts, scales, shares)
             return result
 
         result = restored(np.full(len(ranges), _LEAST_FREEDOM))
         moves = np.abs(new.extents(result - inside)).max(axis=1)
         if (is_flat := moves > _TRIFLE * ranges).any():  # it has no interface to take so much
             result = restored(np.where(is_flat, 1.0, _LEAST_FREEDOM))
-        result = admissible(system, result, time)
-        after = system.bounds.room(result, time, sizes)
-        if room is not None and anywhere(system.comm, ((after == 0) & (room > 0)).any()):
+        result = admissible(problem, result, time)
+        after = problem.bounds.room(result, time, sizes)
+        if room is not None and anywhere(problem.comm, ((after == 0) & (room > 0)).any()):
             raise RunError(
                 f"at t = {time:g} the fields cannot keep both their masses and their range on the "
                 "next mesh. Start from a finer mesh, or use one that does not adapt."

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._algebra.fluid.fluid import Motion
-from .._algebra.system import System
-from .._arrays import Array
-from .._parallel import extent, largest, summed
-from .._space.nodes import BULK
-from .._space.quadratic import QuadraticNodes
-from .gauge import AIM, UNRESOLVED, Estimate
+from .._base.arrays import Array
+from .._base.parallel import extent, largest, summed
+from .._fem.nodes import BULK
+from .._fem.quadratic import QuadraticNodes
+from .._flow.fluid import Motion
+from .._problem.problem import Problem
+from .estimator import AIM, UNRESOLVED, Estimate
 from .settings import USUAL_TOLERANCE
 
 _FAINT = 0.3  # of a flow's natural speed: the mesh follows a slower one less closely
@@ -40,10 +40,10 @@ def relative_bends(nodes: QuadraticNodes, velocity: Array, usual: float = 0.0) -
     return np.asarray(nodes.bends(velocity) / (size or 1.0))
 
 
-def bends_of(system: System, motion: Motion, due: float) -> Bends:
+def bends_of(problem: Problem, motion: Motion, due: float) -> Bends:
     """`due` is the time for which a layer will have spread, unless the flow renews it sooner."""
-    assert system.advection is not None
-    term, grid = system.advection.term, system.unknowns.grid
+    assert problem.advection is not None
+    term, grid = problem.advection.term, problem.unknowns.grid
     pairs = zip(term.viscosity, term.density, strict=True)
     spread = min(viscosity / density if density else math.inf for viscosity, density in pairs)
     length = max(np.ptp(extent(grid.comm, axis)) for axis in grid.nodes.points)
@@ -52,9 +52,9 @@ def bends_of(system: System, motion: Motion, due: float) -> Bends:
     return Bends(shares, math.sqrt(spread * time) if time else math.inf)
 
 
-def velocity_estimate(system: System, motion: Motion, time: float) -> Estimate:
+def velocity_estimate(problem: Problem, motion: Motion, time: float) -> Estimate:
     """The root mean square of the velocity's error, as a share of its usual size."""
-    grid, (errors, sizes) = system.unknowns.grid, motion.nodes.errors(motion.velocity)
+    grid, (errors, sizes) = problem.unknowns.grid, motion.nodes.errors(motion.velocity)
     squares = grid.sides[BULK].weights * errors**2
     whole, per_cube = summed(grid.comm, np.array([squares.sum(), squares @ sizes**-6]))
     allowed = (max(motion.fastest, _AT_REST * motion.natural) or 1.0) * math.sqrt(grid.sizes[BULK])
@@ -62,5 +62,5 @@ def velocity_estimate(system: System, motion: Motion, time: float) -> Estimate:
         return Estimate(error, None)
     cure = (AIM * USUAL_TOLERANCE * allowed / math.sqrt(per_cube)) ** (1 / 3)
     if error > UNRESOLVED:
-        cure = min(cure, bends_of(system, motion, time).layer)
+        cure = min(cure, bends_of(problem, motion, time).layer)
     return Estimate(error, cure)

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from .._errors import InputError, choose, folded, suggestion
-from .._results import layout
+from .._base.errors import InputError, choose, folded, suggestion
+from .._io import layout
 
 FOLDER = Path(__file__).parents[1] / "cases"
 

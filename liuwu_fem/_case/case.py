@@ -10,31 +10,39 @@ import tomli_w
 from mpi4py import MPI
 
 from .._adapt.settings import Adapt
-from .._algebra.solver import Plan, Problem, Solver, plan, width_of
-from .._equations.surroundings import check_noise, check_steady
-from .._errors import InputError, Problems, brief, folded, number, whole
-from .._formulas.expression import Expression
-from .._measures.formulas import IN_FORMULAS
-from .._parallel import on_root, warn
-from .._results import defaults, layout, restart
-from .._space import mesh_file
-from .._space.domain import Domain
-from .._text import decode, read_bytes
+from .._base.errors import InputError, Mistakes, brief, folded, number, whole
+from .._base.parallel import on_root, warn
+from .._base.text import decode, read_bytes
+from .._fem.domain import Domain
+from .._io import defaults, layout, restart
+from .._mesh.readers import mesh_file
+from .._model.surroundings import check_noise, check_steady
+from .._post.measures.formulas import IN_FORMULAS
+from .._simulation.clock import snapshot_times
+from .._simulation.columns import Column, Columns
+from .._simulation.initial import NodalValues
+from .._simulation.simulation import Simulation, loop_of
+from .._simulation.state import possible_columns
+from .._simulation.stop import Stop
+from .._solvers.choice import Plan, ProblemSize, Solver, plan, width_of
+from .._symbolic.expression import Expression
 from .._time.auto import Auto
 from .._time.chebyshev import Chebyshev
-from .._time.columns import Column, Columns
 from .._time.implicit import Implicit
-from .._time.initial import NodalValues
-from .._time.schedule import snapshot_times
 from .._time.scheme import Scheme, check_adaptable, check_scheme, is_nonlinear
-from .._time.simulation import Simulation, evolution_of
 from .._time.stabilized import Stabilized
-from .._time.state import possible_columns
-from .._time.stop import Stop
 from . import bundled, idle
 from .data import Holdings
-from .document import MAX_BYTES, UNREADABLE, entry, key_in, parse_toml, readable
-from .overrides import Override, apply_overrides
+from .document import (
+    MAX_BYTES,
+    UNREADABLE,
+    Override,
+    apply_overrides,
+    entry,
+    key_in,
+    parse_toml,
+    readable,
+)
 from .physics import Physics
 from .region import Region
 from .tables import normalised
@@ -72,11 +80,11 @@ class Case:
         self.comm, self._functions = comm, dict(functions or {})
         self.path = on_root(comm, lambda: bundled.locate(source))
         self._text = text or on_root(comm, lambda: decode(read_bytes(self.path, MAX_BYTES)))
-        problems = Problems()
-        self._document = parse_toml(self._text, problems)
+        mistakes = Mistakes()
+        self._document = parse_toml(self._text, mistakes)
         self._as_written = copy.deepcopy(self._document)
-        apply_overrides(self._document, overrides, problems)
-        self.tables = normalised(self._document, problems)
+        apply_overrides(self._document, overrides, mistakes)
+        self.tables = normalised(self._document, mistakes)
         self.name = bundled.name_of(self.path)
         self.end, self.times, self.checkpoint_seconds = 0.0, list[float](), 300.0
         self.steady: float | None = None
@@ -84,31 +92,31 @@ class Case:
         self.exact: dict[str, Expression] = {}
         self._earlier: Path | None = None
         locate = functools.partial(self._located, "domain")
-        self.region = Region(comm, self.tables["domain"], locate, problems)
-        self.region.check_names("boundary", self.tables["boundary"], problems)
+        self.region = Region(comm, self.tables["domain"], locate, mistakes)
+        self.region.check_names("boundary", self.tables["boundary"], mistakes)
         inflows = self.tables.get("convection", {}).get("inflow", ())
         passages = self.tables.get("flow", {}).get("boundary", ())
-        self.region.check_names("boundary", [*inflows, *passages], problems)
+        self.region.check_names("boundary", [*inflows, *passages], mistakes)
         for name, reaction in self.tables["reaction"].items():
-            self.region.check_place(f"reaction.{name[:60]}.on", reaction.get("on", []), problems)
+            self.region.check_place(f"reaction.{name[:60]}.on", reaction.get("on", []), mistakes)
         self._data = Holdings(
-            comm, self.tables, lambda n: self._located("data", n, "file"), problems
+            comm, self.tables, lambda n: self._located("data", n, "file"), mistakes
         )
         version = on_root(comm, lambda: defaults.begun_in(resumed)) if resumed else layout.VERSION
-        physics = Physics(self.tables, self._data.parameters, version, problems)
-        self._statement = physics.statement
-        self._read_formulas(problems)
+        physics = Physics(self.tables, self._data.parameters, version, mistakes)
+        self._lowered_model = physics.lowered
+        self._read_formulas(mistakes)
         if resumed and self._earlier and on_root(comm, (resumed / _INITIAL_COPY).exists):
             self._earlier = resumed / _INITIAL_COPY
-        self._read_time(problems)
-        self._read_history(problems)
-        with problems.noted("solver."):
+        self._read_time(mistakes)
+        self._read_history(mistakes)
+        with mistakes.noted("solver."):
             self.solver = Solver(**readable(self.tables["solver"]))
-        self._read_adapt(problems)
-        with problems.noted():
+        self._read_adapt(mistakes)
+        with mistakes.noted():
             symmetry = readable(self.tables["domain"]).get("symmetry")
-            check_noise(self._statement, bool(self.adapt), symmetry)
-        problems.raise_any()
+            check_noise(self._lowered_model, bool(self.adapt), symmetry)
+        mistakes.raise_any()
         self.equations = physics.equations()
         for message in (
             *idle.in_time(self.tables, self.end, self.times),
@@ -119,10 +127,10 @@ class Case:
 
     def plan(self, nodes: float) -> Plan:
         """Choose the solver for so many nodes. Raise InputError if they do not fit in memory."""
-        shape, statement = self.region.geometry, self._statement
-        refactors = is_nonlinear(self.scheme) or statement.has_changing_coefficients
+        shape, lowered = self.region.geometry, self._lowered_model
+        refactors = is_nonlinear(self.scheme) or lowered.has_changing_coefficients
         flows = "flow" in self.tables
-        problem = Problem(shape.dimension, nodes, width_of(statement), refactors, flows)
+        problem = ProblemSize(shape.dimension, nodes, width_of(lowered), refactors, flows)
         return plan(self.solver, self.comm, problem)
 
     def _located(self, *keys: str) -> Path:
@@ -147,17 +155,17 @@ class Case:
 
         return on_root(self.comm, locate)
 
-    def _read_formulas(self, problems: Problems) -> None:
-        initial, statement = self.tables["initial"], self._statement
+    def _read_formulas(self, mistakes: Mistakes) -> None:
+        initial, lowered = self.tables["initial"], self._lowered_model
         if "model" not in self.tables:
             for key in sorted({"phi", "psi"} & {*readable(initial)}):
-                problems.add(
+                mistakes.add(
                     f"initial.{key} is for [model], and there is none. Remove it, or add one."
                 )
         elif ("phi" in initial) == ("from" in initial) and UNREADABLE not in initial.values():
-            problems.add("initial needs phi, or else from, and not both. Give one.")
+            mistakes.add("initial needs phi, or else from, and not both. Give one.")
         for key, value in readable(initial).items():
-            with problems.noted(f"initial.{key}: "):
+            with mistakes.noted(f"initial.{key}: "):
                 if key == "seed":
                     whole("it", value, 0)
                 elif key == "from":
@@ -165,68 +173,68 @@ class Case:
                     self._earlier = path if path.suffix == ".npz" else path / layout.CHECKPOINT
                 else:
                     reason = "a start may use only x, y and z. Write it out."
-                    statement.given_formula(value, "xyz", reason, random=True)
+                    lowered.given_formula(value, "xyz", reason, random=True)
         initial.setdefault("seed", 0)
-        with problems.noted():
-            statement.with_sources(readable(self.tables["source"]))
+        with mistakes.noted():
+            lowered.with_sources(readable(self.tables["source"]))
         for name, formula in readable(self.tables["exact"]).items():
-            with problems.noted(f"exact.{name}: "):
+            with mistakes.noted(f"exact.{name}: "):
                 reason = "an exact solution may use only x, y, z and t. Write it out."
-                self.exact[name] = statement.given_formula(formula, "xyzt", reason)
+                self.exact[name] = lowered.given_formula(formula, "xyzt", reason)
 
-    def _read_time(self, problems: Problems) -> None:
+    def _read_time(self, mistakes: Mistakes) -> None:
         given, output = readable(self.tables["time"]), readable(self.tables["output"])
-        with problems.noted("time."):
+        with mistakes.noted("time."):
             self.end = number("end", given.get("end", 0), least=0)
-        with problems.noted("time."):
+        with mistakes.noted("time."):
             self.steady = number("steady", given["steady"], above=0) if "steady" in given else None
         if self.steady:
-            with problems.noted("time.steady: "):
-                check_steady(self._statement)
+            with mistakes.noted("time.steady: "):
+                check_steady(self._lowered_model)
         choice = dict(given.get("scheme", {"kind": "auto"}))
         is_stabilized = (kind := choice.pop("kind")) == "stabilized"
         dt = given.get("dt", 1.0 if "dt" in self.tables["time"] else "auto")
         controlled = {"implicit": Implicit, "chebyshev": Chebyshev}.get(kind, Auto)
-        with problems.noted("time."):
+        with mistakes.noted("time."):
             self.scheme = controlled(dt, given.get("tolerance", Auto.tolerance))
             if is_stabilized:
                 self.scheme = Stabilized(dt, **choice)
             if dt != "auto" and self.end / dt > MAX_STEPS:
                 raise InputError(f"dt takes more than the limit of {MAX_STEPS:g} steps. Raise it.")
-        with problems.noted("time.scheme: "):  # whatever is wrong with its step
+        with mistakes.noted("time.scheme: "):  # whatever is wrong with its step
             stand_in = controlled(dt if dt == "auto" else 1.0)
-            check_scheme(Stabilized(1.0) if is_stabilized else stand_in, self._statement)
-        with problems.noted("output."):
+            check_scheme(Stabilized(1.0) if is_stabilized else stand_in, self._lowered_model)
+        with mistakes.noted("output."):
             self.times = snapshot_times(output, self.end)
-        with problems.noted("output."):
+        with mistakes.noted("output."):
             seconds = self.tables["output"].setdefault(
                 "checkpoint_seconds", self.checkpoint_seconds
             )
             if seconds != UNREADABLE:
                 self.checkpoint_seconds = number("checkpoint_seconds", seconds, least=0)
 
-    def _read_history(self, problems: Problems) -> None:
-        given, statement = self.tables["history"], self._statement
+    def _read_history(self, mistakes: Mistakes) -> None:
+        given, lowered = self.tables["history"], self._lowered_model
         with suppress(InputError):  # the mistakes of a source have been noted
-            statement = statement.with_sources(readable(self.tables["source"]))
+            lowered = lowered.with_sources(readable(self.tables["source"]))
         # A flow with a mistake is missing from the statement, but its columns are still known.
-        columns = Columns(statement, possible_columns(statement, "flow" in self.tables))
+        columns = Columns(lowered, possible_columns(lowered, "flow" in self.tables))
         columns.measures = IN_FORMULAS
-        with problems.noted():
+        with mistakes.noted():
             columns.add(dict.fromkeys(given, 0.0) | readable(given) | self._functions)
         self.stop = readable(self.tables["time"]).get("stop") or None
         if self.stop:
-            with problems.noted("time.stop: "):
+            with mistakes.noted("time.stop: "):
                 Stop(self.stop, columns)
 
-    def _read_adapt(self, problems: Problems) -> None:
+    def _read_adapt(self, mistakes: Mistakes) -> None:
         self.adapt: Adapt | None = None
         if "adapt" in self.tables or (
             hasattr(self.region, "geometry") and self.region.geometry.adapts
         ):
-            with problems.noted("adapt."):
+            with mistakes.noted("adapt."):
                 self.adapt = Adapt(**readable(self.tables.get("adapt", {})))
-            with problems.noted("time.scheme: "):
+            with mistakes.noted("time.scheme: "):
                 check_adaptable(getattr(self, "scheme", Auto()))
 
     def simulation(
@@ -239,7 +247,7 @@ class Case:
         self._data.place_on(domain)
         if self._earlier:
             saved, velocity = restart.last_state(
-                self._earlier, domain, self._statement, bool(self.adapt)
+                self._earlier, domain, self._lowered_model, bool(self.adapt)
             )
         if velocity and "initial" in self.tables["flow"]:
             warn(self.comm, "initial.from gives the velocity, so nothing uses flow.initial.")
@@ -259,12 +267,12 @@ class Case:
             _drawn_on=drawn_on,
             _velocity=velocity,
         )
-        evolution = evolution_of(simulation)
-        evolution.columns.measures = IN_FORMULAS
-        evolution.columns.add(self.tables["history"] | self._functions)
-        evolution.stop_at(self.stop)
-        evolution.foresee(self.end)
-        for message in idle.on_domain(self.tables, self._statement, simulation):
+        loop = loop_of(simulation)
+        loop.columns.measures = IN_FORMULAS
+        loop.columns.add(self.tables["history"] | self._functions)
+        loop.stop_at(self.stop)
+        loop.foresee(self.end)
+        for message in idle.on_domain(self.tables, self._lowered_model, simulation):
             warn(self.comm, message)
         return simulation
 

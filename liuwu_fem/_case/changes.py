@@ -3,9 +3,9 @@
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
-from .._errors import Problems, brief, folded
-from .._results import layout
-from .._text import decode, read_bytes
+from .._base.errors import Mistakes, brief, folded
+from .._base.text import decode, read_bytes
+from .._io import layout
 from .document import parse_toml
 
 # These change how far or how quickly a run goes, and not what it finds.
@@ -21,7 +21,7 @@ def _entries(table: Mapping[str, object], prefix: str = "") -> Iterator[tuple[st
 
 
 def _in_case(old: bytes, new: bytes, free: tuple[str, ...]) -> Iterator[str]:
-    before, now = (dict(_entries(parse_toml(decode(text), Problems()))) for text in (old, new))
+    before, now = (dict(_entries(parse_toml(decode(text), Mistakes()))) for text in (old, new))
     for key in before | now:
         if before.get(key) != now.get(key) and not folded(key).startswith(free):
             was, is_now = (brief(t[key]) if key in t else "not set" for t in (before, now))

@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 from mpi4py import MPI
 
-from .._data import arrays
-from .._data.data import Stored, place, read
-from .._equations.model import reserved_names
-from .._errors import InputError, Problems
-from .._formulas.patterns import Patterned
-from .._formulas.reader import check_name
-from .._space.domain import Domain
+from .._base.errors import InputError, Mistakes
+from .._fem.domain import Domain
+from .._io.data import source
+from .._io.data.data import Stored, place, read
+from .._presets.cahn_hilliard import reserved_names
+from .._symbolic.parser import check_name
+from .._symbolic.patterns import Patterned
 from .document import UNREADABLE
 from .tables import Tables
 
@@ -20,23 +20,23 @@ _LONGEST_NAME = 60
 
 
 class Holdings:
-    """The data that a case reads. Mistakes are noted in `problems`.
+    """The data that a case reads. Mistakes are noted in `mistakes`.
 
     Attributes:
         parameters: each piece of data under its name. One that cannot be read has a stand-in.
     """
 
     def __init__(
-        self, comm: MPI.Comm, tables: Tables, locate: Callable[[str], Path], problems: Problems
+        self, comm: MPI.Comm, tables: Tables, locate: Callable[[str], Path], mistakes: Mistakes
     ) -> None:
         self.parameters: dict[str, Patterned] = {}
         self._stored: dict[str, Stored] = {}
         taken = [*tables["parameters"], *tables["field"]]
         taken += reserved_names("gradient" not in tables["model"]) if "model" in tables else []
         for name, table in tables["data"].items():
-            with problems.noted(f"data.{name[:_LONGEST_NAME]}: "):
+            with mistakes.noted(f"data.{name[:_LONGEST_NAME]}: "):
                 check_name(name, "table", taken)
-                self.parameters[name] = Patterned(arrays.of_array(np.ones(1)))
+                self.parameters[name] = Patterned(source.of_array(np.ones(1)))
                 if len(name) > _LONGEST_NAME:
                     raise InputError(f"its name is over {_LONGEST_NAME} characters. Shorten it.")
                 if UNREADABLE not in table.values():
@@ -44,11 +44,11 @@ class Holdings:
                     self._stored[name], self.parameters[name] = stored, Patterned(stored.source)
 
     def place_on(self, domain: Domain) -> None:
-        problems = Problems()
+        mistakes = Mistakes()
         for name, stored in self._stored.items():
-            with problems.noted():
+            with mistakes.noted():
                 place(stored.source, domain, f"data.{name}")
-        problems.raise_any()
+        mistakes.raise_any()
 
     def copies(self) -> dict[str, tuple[str, bytes]]:
         """The name and the content of the copy of each piece of data. This is for rank 0."""

@@ -1,14 +1,14 @@
-"""Reading a case file's TOML as people really type it, and looking keys up in the result."""
+"""Reading a case file's TOML as people really type it, and the changes that --set makes."""
 
 import re
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import tomli
 
-from .._errors import InputError, Problems, brief, folded
-from .._formulas.reader import names_in, spellings
+from .._base.errors import InputError, Mistakes, brief, folded, suggestion
+from .._symbolic.parser import names_in, spellings
 
 Table: TypeAlias = dict[str, Any]  # of TOML, whose values have the types that the schema checks
 Document: TypeAlias = Table  # the outermost table of a file
@@ -22,6 +22,20 @@ _ASSIGNMENT = re.compile(r"(\s*[\w.\-\"' ]+?\s*=)(.*)")
 _PATH = re.compile(r'(?i)\b(?:file|facets|from)[ \t]*=[ \t]*"[^"\n]*"(?=[ \t]*(?:[,}#\n]|\Z))')
 _TYPOGRAPHY = str.maketrans("“”„‘’\u00a0\u202f−", '"""\'\'  -')
 _STRING_OR_COMMENT = re.compile(r"\"[^\"]*\"|'[^']*'|#.*")
+Override: TypeAlias = str | tuple[str, object]  # as --set takes it, or a key and its value
+# Setting one of these keys replaces its alternatives.
+_REPLACES = {
+    ("domain", "h"): ["cells"],
+    ("domain", "cells"): ["h"],
+    ("domain", "shape"): ["file", "facets"],
+    ("domain", "file"): ["shape", "size", "cells", "radius", "radii", "height"],
+    ("adapt", "h"): ["tolerance"],
+    ("adapt", "tolerance"): ["h"],
+    ("model", "epsilon"): ["gradient"],
+    ("model", "gradient"): ["epsilon", "delta"],
+    ("initial", "phi"): ["from"],
+    ("initial", "from"): ["phi", "psi"],
+}
 
 
 def _repaired(line: str) -> str:
@@ -75,13 +89,13 @@ def _complaint(line: str, error: Exception) -> str:
     )
 
 
-def parse_toml(text: str, problems: Problems) -> Document:
+def parse_toml(text: str, mistakes: Mistakes) -> Document:
     """The file's tables. A line that cannot be read is noted and passed over."""
     lines = _with_slashes(text).split("\n")
     for number, line in enumerate(lines, start=1):
         code = _STRING_OR_COMMENT.sub("", line)
         if re.search(r"\[\s*-?\d+,\d+([,;]\s+-?\d+(,\d+)?)+\s*\]", code):
-            problems.add(f"line {number}: {brief(line.strip())} {_COMMA}")
+            mistakes.add(f"line {number}: {brief(line.strip())} {_COMMA}")
             lines[number - 1] = _blanked(line)
     for _ in range(_MOST_REPAIRS):
         try:
@@ -89,7 +103,7 @@ def parse_toml(text: str, problems: Problems) -> Document:
         except (RecursionError, ValueError) as error:
             place = re.search(r"at line (\d+)", str(error))
             if not isinstance(error, tomli.TOMLDecodeError):
-                problems.add("a value is too long or too deeply nested. Simplify it.")
+                mistakes.add("a value is too long or too deeply nested. Simplify it.")
                 break
             index = int(place[1]) - 1 if place else len("\n".join(lines).rstrip().split("\n")) - 1
             line = lines[index]
@@ -98,18 +112,18 @@ def parse_toml(text: str, problems: Problems) -> Document:
                 continue
             if table := _table_around(lines, index):  # it is passed over as a whole
                 at = index if index in table else table.start
-                problems.add(f"line {at + 1}: {_complaint(lines[at], error)}")
+                mistakes.add(f"line {at + 1}: {_complaint(lines[at], error)}")
                 blanks = [_blanked(lines[table.start]), *[""] * (len(table) - 1)]
                 lines[table.start : table.stop] = blanks
                 continue
             if line != _blanked(line):
-                problems.add(f"line {index + 1}: {_complaint(line, error)}")
+                mistakes.add(f"line {index + 1}: {_complaint(line, error)}")
             if not _ASSIGNMENT.match(line) or (
                 "unclosed" in str(error).lower() and "{" not in line
             ):
                 break  # what follows would be misread
             lines[index] = _blanked(line) if line != _blanked(line) else ""
-    raise InputError(*problems.found or ["the file has too many slips of TOML. Is it a case file?"])
+    raise InputError(*mistakes.found or ["the file has too many slips of TOML. Is it a case file?"])
 
 
 def _blanked(line: str) -> str:
@@ -163,3 +177,36 @@ def read_value(text: str) -> object:
     except (ValueError, RecursionError):
         return text
     return value
+
+
+def apply_overrides(document: Document, overrides: Sequence[Override], mistakes: Mistakes) -> None:
+    added = []
+    for override in overrides:
+        if isinstance(override, str):
+            target, equals, text = override.partition("=")
+            value = read_value(text.strip())
+        else:
+            (target, value), equals = override, "="
+        *tables, last = path = [part.strip() for part in target.split(".")]
+        if not equals or not all(path):
+            mistakes.add(f"--set {brief(override)} must read table.key=value.")
+            continue
+        table = document
+        for name in tables:
+            key = key_in(table, name)
+            if not isinstance(table.get(key), dict):
+                # A choice's name becomes its kind, and a field's coefficient its own entry.
+                own = path[1] if folded(path[0]) == "field" else "kind"
+                table[key] = {own: table[key]} if key in table else {}
+            table = table[key]
+        for other in _REPLACES.get((folded(path[0]), folded(last)), []) if len(path) == 2 else []:
+            table.pop(key_in(table, other), None)
+        if list(map(folded, tables)) == ["parameters"] and key_in(table, last) not in table:
+            added.append(last)
+        table[key_in(table, last)] = value
+    for name in added:
+        now = document[key_in(document, "parameters")]
+        is_mentioned = len(re.findall(rf"\b{re.escape(name)}\b", repr(document))) > 1
+        if isinstance(now, dict) and not (is_mentioned or name in names_used(document)):
+            known = [k for k in now if k not in added]
+            mistakes.add(f"--set parameters.{name}: no formula uses it. {suggestion(name, known)}")

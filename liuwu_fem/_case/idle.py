@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 
-from .._equations.statement import Statement
-from .._errors import suggestion
-from .._measures.formulas import IN_FORMULAS
-from .._parallel import anywhere
+from .._base.errors import suggestion
+from .._base.parallel import anywhere
+from .._model.lowered import LoweredModel
+from .._post.measures.formulas import IN_FORMULAS
+from .._simulation.simulation import Simulation, loop_of
 from .._time.controlled import UNUSED_TOLERANCE
-from .._time.simulation import Simulation, evolution_of
 from .document import Document, key_in, names_used
 from .tables import Tables
 
@@ -51,19 +51,19 @@ def in_names(tables: Tables, as_written: Document, as_set: Document) -> Iterator
             yield f"--set adds the field {name}, which nothing uses. {suggestion(name, fields)}"
 
 
-def on_domain(tables: Tables, statement: Statement, simulation: Simulation) -> Iterator[str]:
+def on_domain(tables: Tables, lowered: LoweredModel, simulation: Simulation) -> Iterator[str]:
     """Yield the warnings about unused settings that need the mesh."""
     domain = simulation.domain
     if "model" not in tables:
         formulas = str([tables["history"].values(), tables["time"].get("stop")])
         calls = [name for name, measure in IN_FORMULAS.items() if measure.signature.needs_wall]
         is_measured = any(call in formulas for call in ("wall_", *calls))
-        if tables["domain"].get("walls") and not (statement.on_wall or is_measured):
+        if tables["domain"].get("walls") and not (lowered.on_wall or is_measured):
             yield "no field, energy or reaction is on the wall, so nothing uses domain.walls."
     elif "psi" in tables["exact"] and not domain.has_wall:
         yield "the domain has no wall, so nothing uses exact.psi."
     else:
-        grid = evolution_of(simulation).system.unknowns.grid
+        grid = loop_of(simulation).problem.unknowns.grid
         for key in (
             key for key in ("wall_potential", "wall", "wall_mobility") if key in tables["model"]
         ):

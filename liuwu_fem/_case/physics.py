@@ -1,15 +1,17 @@
-"""The tables that state the equations: [model], [boundary], [field], [energy] and [reaction]."""
+"""The tables that state the equations, from [model] and [field] to [flow] and [noise]."""
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 
 from .. import terms
-from .._equations.equations import Equations, draft
-from .._equations.fields import Field
-from .._equations.flow import BOUNDARY_KEYS
-from .._equations.given import GivenTerm
-from .._equations.model import (
+from .._base.errors import InputError, Mistakes
+from .._io.defaults import model_of
+from .._model.equations import Equations, draft
+from .._model.fields import Field
+from .._model.flow import BOUNDARY_KEYS
+from .._model.given import GivenTerm
+from .._presets.cahn_hilliard import (
     COUPLINGS,
     POTENTIALS,
     WALLS,
@@ -17,12 +19,9 @@ from .._equations.model import (
     refuse_named_fields,
     reserved_names,
 )
-from .._errors import InputError, Problems
-from .._formulas.patterns import Parameter
-from .._results.defaults import model_of
+from .._symbolic.patterns import Parameter
 from ..walls import LiuWu
 from .document import UNREADABLE, Table, readable
-from .surroundings import surroundings
 from .tables import Tables
 
 _CHOICES: dict[str, Mapping[str, Callable[..., object]]] = {
@@ -38,6 +37,20 @@ _BY_PART = {
 }
 
 
+def surroundings(tables: Tables) -> list[GivenTerm]:
+    """Make the terms. A value with a reported mistake gets a stand-in, so checking can go on."""
+    found: list[GivenTerm] = []
+    if "convection" in tables:
+        given = {"velocity": [UNREADABLE]} | readable(tables["convection"])
+        found.append(terms.Convection(**given))  # type: ignore[arg-type]
+    if "flow" in tables:
+        given = {"density": [1.0], "viscosity": [1.0]} | readable(tables["flow"])
+        found.append(terms.Flow(**given))  # type: ignore[arg-type]
+    if "noise" in tables:
+        found.append(terms.Noise(**{"temperature": 0.0} | readable(tables["noise"])))  # type: ignore[arg-type]
+    return found
+
+
 def _argument(key: str, value: object, tables: Tables) -> object:
     """Convert the value of a key in the case file to the argument that `Model` takes."""
     if isinstance(value, dict):
@@ -47,7 +60,7 @@ def _argument(key: str, value: object, tables: Tables) -> object:
 
 
 def _model(
-    tables: Tables, parameters: Mapping[str, Parameter], version: int, problems: Problems
+    tables: Tables, parameters: Mapping[str, Parameter], version: int, mistakes: Mistakes
 ) -> Model:
     """Make the `Model`. After a mistake, return a stand-in so that checking can go on."""
     table = tables["model"]
@@ -56,18 +69,18 @@ def _model(
     # A wall that cannot be read must not pass for a static one, which refuses some terms.
     given: Table = scale | ({"wall": LiuWu()} if "wall" in table else {})
     for key, value in readable(table).items():
-        with problems.noted(f"model.{key}: "):
+        with mistakes.noted(f"model.{key}: "):
             given[key] = _argument(key, value, tables)
     parts: Table = {argument: {} for argument in _BY_PART.values()}
     for name, part in tables["boundary"].items():
         if not part:
             keys = ", ".join([*_BY_PART, *BOUNDARY_KEYS])
-            problems.add(f"[boundary.{name[:50]}] sets nothing. Give it one of {keys}.")
+            mistakes.add(f"[boundary.{name[:50]}] sets nothing. Give it one of {keys}.")
         for key, value in readable(part).items():
             if key in _BY_PART:
-                with problems.noted(f"boundary.{name[:50]}.{key}: "):
+                with mistakes.noted(f"boundary.{name[:50]}.{key}: "):
                     parts[_BY_PART[key]][name] = _argument(key, value, tables)
-    with problems.noted("model."):
+    with mistakes.noted("model."):
         return model_of(given | parts | {"parameters": parameters}, version)
     taken = reserved_names(has_epsilon=not is_physical)
     model = Model(**scale, parameters={k: v for k, v in parameters.items() if k not in taken})
@@ -78,21 +91,21 @@ def _model(
 
 
 class Physics:
-    """The equations that a case states. Mistakes are noted in `problems`.
+    """The equations that a case states. Mistakes are noted in `mistakes`.
 
     A key that the case leaves out has the default of the given `version` of a run folder's format.
 
     Attributes:
-        statement: the fields and terms as far as they can be read, so that checking can go on.
+        lowered: the fields and terms as far as they can be read, so that checking can go on.
     """
 
     def __init__(
-        self, tables: Tables, data: Mapping[str, Parameter], version: int, problems: Problems
+        self, tables: Tables, data: Mapping[str, Parameter], version: int, mistakes: Mistakes
     ) -> None:
         parameters = {**tables["parameters"], **data}
-        self._model = _model(tables, parameters, version, problems) if "model" in tables else None
+        self._model = _model(tables, parameters, version, mistakes) if "model" in tables else None
         if self._model is None and tables["boundary"]:
-            problems.add(
+            mistakes.add(
                 "[boundary] gives wall potentials to [model], and there is none. For named "
                 "fields, use energy.wall."
             )
@@ -107,11 +120,11 @@ class Physics:
         self._parameters = {} if self._model else parameters
         # An UNREADABLE value goes in as it is. So it counts as a mistake, from which nothing is
         # concluded, and not as a default.
-        found = Problems()
-        self.statement = draft(self._fields, self._terms, self._model, self._parameters, found)
+        found = Mistakes()
+        self.lowered = draft(self._fields, self._terms, self._model, self._parameters, found)
         for problem in found.found:
             if UNREADABLE not in problem:
-                problems.add(problem)
+                mistakes.add(problem)
 
     def equations(self) -> Equations:
         return Equations(self._fields, self._terms, model=self._model, parameters=self._parameters)

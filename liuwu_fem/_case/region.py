@@ -5,12 +5,12 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from .._errors import InputError, Problems, brief, choose, folded, number, suggestion
-from .._space import geometry
-from .._space.domain import Domain
-from .._space.geometry import Geometry
-from .._space.shapes import SHAPES
-from .._space.symmetry import checked
+from .._base.errors import InputError, Mistakes, brief, choose, folded, number, suggestion
+from .._fem.domain import Domain
+from .._mesh import geometry
+from .._mesh.geometry import Geometry
+from .._mesh.shapes import SHAPES
+from .._mesh.symmetry import checked
 from .document import UNREADABLE, Table, readable
 from .schema import parameters_of
 
@@ -19,7 +19,7 @@ _SIDES = ("bulk", "wall")
 
 
 class Region:
-    """The domain that a case describes. After a mistake in `problems`, it may lack `geometry`."""
+    """The domain that a case describes. After a mistake in `mistakes`, it may lack `geometry`."""
 
     geometry: Geometry
 
@@ -28,7 +28,7 @@ class Region:
         comm: MPI.Comm,
         table: Table,
         locate: Callable[[str], Path],
-        problems: Problems,
+        mistakes: Mistakes,
     ) -> None:
         self._comm, self._table = comm, table
         self._options = {key: value for key, value in readable(table).items() if key in _OPTIONS}
@@ -36,17 +36,17 @@ class Region:
         self.files: dict[str, Path] = {}  # by key, with the mesh's own first
         if UNREADABLE in (table.get("shape"), table.get("file"), *self._sizes.values()):
             return
-        with problems.noted("domain: "):
+        with mistakes.noted("domain: "):
             self._check_keys()
             self.files = {key: locate(key) for key in ("file", "facets") if key in table}
             self.geometry = self.refined(1)
             dimension, axes = self.geometry.dimension, []
-            with problems.noted("domain.periodic: "):
+            with mistakes.noted("domain.periodic: "):
                 axes = geometry.periodic_axes(self._options.get("periodic", []), dimension)
-            with problems.noted("domain.symmetry: "):
+            with mistakes.noted("domain.symmetry: "):
                 if symmetry := checked(self._options.get("symmetry"), dimension, axes):
                     table["symmetry"] = symmetry
-            self.check_names("domain.walls", self._options.get("walls", []), problems)
+            self.check_names("domain.walls", self._options.get("walls", []), mistakes)
             self.geometry.check_size(comm)
 
     def _check_keys(self) -> None:
@@ -64,24 +64,24 @@ class Region:
                 *(f"{w}. For a {what}, the keys are: {', '.join(keys)}." for w in wrong)
             )
 
-    def check_names(self, where: str, names: Iterable[str], problems: Problems) -> None:
+    def check_names(self, where: str, names: Iterable[str], mistakes: Mistakes) -> None:
         """Note each name that is not a part of the boundary."""
         for name in names if hasattr(self, "geometry") else ():
-            with problems.noted(f"{where}: "):
+            with mistakes.noted(f"{where}: "):
                 geometry.part_name(name, self.geometry.names, self.geometry.numbers)
 
-    def check_place(self, where: str, on: str | list[str], problems: Problems) -> None:
+    def check_place(self, where: str, on: str | list[str], mistakes: Mistakes) -> None:
         """Check a reaction's `on`, which names parts of the boundary, or is "bulk" or "wall"."""
         if on == UNREADABLE or folded(str(on)) in _SIDES:
             return
         for name in [on] if isinstance(on, str) else on:
-            found = Problems()
+            found = Mistakes()
             self.check_names(where, [name], found)
             if found.found and folded(name) in _SIDES:
-                problems.add(f'{where}: a list names parts of the boundary. Write on = "{name}".')
+                mistakes.add(f'{where}: a list names parts of the boundary. Write on = "{name}".')
             elif found.found:
                 cure = suggestion(name, [*_SIDES, *self.geometry.names])
-                problems.add(f"{where}: {brief(name)} is not a known part or side. {cure}")
+                mistakes.add(f"{where}: {brief(name)} is not a known part or side. {cure}")
 
     def refined(self, factor: float) -> Geometry:
         """The geometry with cells `factor` times smaller."""

@@ -3,9 +3,9 @@
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 
-from .._equations.model import COUPLINGS, POTENTIALS, WALLS
-from .._errors import InputError, Problems, brief, choose, folded, suggestion
-from .._space.shapes import SHAPES
+from .._base.errors import InputError, Mistakes, brief, choose, folded, suggestion
+from .._mesh.shapes import SHAPES
+from .._presets.cahn_hilliard import COUPLINGS, POTENTIALS, WALLS
 from . import values
 from .document import UNREADABLE, Table
 from .values import Constants, Convert, formula, list_of, quantity, text
@@ -36,9 +36,9 @@ def _choice(what: str, kinds: Mapping[str, Mapping[str, bool]], formulas: bool =
         kind = choose(str(value[given[0]]).replace("stabilised", "stabilized"), kinds, what)
         keys = {key: formula if key == "angle" else quantity for key in kinds[kind]}
         required = [key for key, needed in kinds[kind].items() if needed]
-        problems = Problems()
-        result = converted(value, {"kind": text, **keys}, required, "", constants, problems)
-        problems.raise_any()
+        mistakes = Mistakes()
+        result = converted(value, {"kind": text, **keys}, required, "", constants, mistakes)
+        mistakes.raise_any()
         return result | {"kind": kind}
 
     return convert
@@ -154,7 +154,7 @@ def converted(
     required: Sequence[str],
     prefix: str,
     constants: Constants,
-    problems: Problems,
+    mistakes: Mistakes,
 ) -> Table:
     """Correct the spelling of a table's keys and convert its values. A bad one is UNREADABLE."""
     result: Table = {}
@@ -164,17 +164,17 @@ def converted(
         if key is None:
             homes = _homes(spelt, prefix)
             cure = f"It belongs in {' or '.join(homes)}." if homes else suggestion(spelt, keys)
-            problems.add(f"{brief(prefix + spelt)} is not a known key. {cure}")
+            mistakes.add(f"{brief(prefix + spelt)} is not a known key. {cure}")
             # What it was meant to be is not missing as well.
             result |= {k: UNREADABLE for k in keys if cure == f"Did you mean {k!r}?"} | result
         elif key in result and result[key] != UNREADABLE:
-            problems.add(f"{prefix}{key} is given twice, in two spellings. Keep one.")
+            mistakes.add(f"{prefix}{key} is given twice, in two spellings. Keep one.")
         else:
             result[key] = UNREADABLE
-            with problems.noted(f"{prefix}{key}: "):
+            with mistakes.noted(f"{prefix}{key}: "):
                 result[key] = value if value == UNREADABLE else keys[key](value, constants)
     for key in required:
         if key not in result:
-            problems.add(f"{prefix}{key} is missing. Add it.")
+            mistakes.add(f"{prefix}{key} is missing. Add it.")
             result[key] = UNREADABLE
     return result

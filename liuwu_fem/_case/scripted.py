@@ -7,14 +7,14 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 from mpi4py import MPI
 
-from .._errors import InputError, brief, folded, require_mapping
-from .._parallel import together
-from .._results.writer import Origin, remember_origin
-from .._time.columns import Column
-from .._time.schedule import snapshot_times
-from .._time.simulation import Defaults, Simulation, set_defaults
+from .._base.errors import InputError, brief, folded, require_mapping
+from .._base.parallel import together
+from .._io.writer import Origin, remember_origin
+from .._simulation.clock import snapshot_times
+from .._simulation.columns import Column
+from .._simulation.simulation import Defaults, Simulation, set_defaults
 from .case import Case
-from .overrides import Override
+from .document import Override
 
 
 def _as_toml(key: str, value: object) -> object:

@@ -4,10 +4,10 @@ import math
 from collections.abc import Collection, Iterable, Mapping
 from typing import TypeAlias
 
-from .._equations.flow import BOUNDARY_KEYS
-from .._equations.model import reserved_names
-from .._errors import InputError, Problems, folded, number, suggestion
-from .._formulas.reader import check_name
+from .._base.errors import InputError, Mistakes, folded, number, suggestion
+from .._model.flow import BOUNDARY_KEYS
+from .._presets.cahn_hilliard import reserved_names
+from .._symbolic.parser import check_name
 from . import values
 from .document import UNREADABLE, Document, Table, readable
 from .schema import NAMED_TABLES, REQUIRED, TABLES, VERSION, converted
@@ -19,12 +19,12 @@ _OPTIONAL = ("adapt", "convection", "flow", "noise")  # even an empty one means 
 
 
 def _parameters(
-    given: Mapping[str, object], taken: Collection[str], problems: Problems
+    given: Mapping[str, object], taken: Collection[str], mistakes: Mistakes
 ) -> dict[str, float]:
     """Evaluate [parameters]. Each may be infinite, or a formula of those before it."""
     constants: dict[str, float] = {}
     for name, value in given.items():
-        with problems.noted(f"parameters.{name[:50]}: "):
+        with mistakes.noted(f"parameters.{name[:50]}: "):
             check_name(name, "parameter", taken)
             known, constants[name] = dict(constants), 1.0
             if value != UNREADABLE:
@@ -33,7 +33,7 @@ def _parameters(
     return constants
 
 
-def _gathered(document: Document, problems: Problems) -> Table:
+def _gathered(document: Document, mistakes: Mistakes) -> Table:
     """The document with all tables of one named kind together, however each was spelt.
 
     A kind is UNREADABLE if its tables lack their names.
@@ -47,33 +47,33 @@ def _gathered(document: Document, problems: Problems) -> Table:
             result[spelt] = given
             continue
         if folded(spelt) != kind:
-            problems.add(f"{spelt!r} is not a known key. {cure}")
+            mistakes.add(f"{spelt!r} is not a known key. {cure}")
         known = result.setdefault(kind, {})
         if not isinstance(given, dict) or any(
             name.lower() in NAMED_TABLES[kind] and not isinstance(table, dict)
             for name, table in given.items()
         ):
-            problems.add(f"[{kind}] needs a name of your own. Write [{kind}.NAME] above its keys.")
+            mistakes.add(f"[{kind}] needs a name of your own. Write [{kind}.NAME] above its keys.")
             result[kind] = UNREADABLE
         elif known != UNREADABLE:
             for name in sorted(known.keys() & given.keys()):
-                problems.add(f"{kind}.{name[:50]} is given twice, in two spellings. Keep one.")
+                mistakes.add(f"{kind}.{name[:50]} is given twice, in two spellings. Keep one.")
             known |= given
     return result
 
 
 def _named_tables(
-    kind: str, given: Mapping[str, object], constants: Constants, problems: Problems
+    kind: str, given: Mapping[str, object], constants: Constants, mistakes: Mistakes
 ) -> Tables:
     tables, keys = {}, NAMED_TABLES[kind]
     for name, table in given.items():
         where = f"{kind}.{name[:50]}"
         tables[name] = dict.fromkeys(keys, UNREADABLE)
-        with problems.noted(f"{where}: "):
+        with mistakes.noted(f"{where}: "):
             if table != UNREADABLE:
                 entries, required = values.table(table, constants), REQUIRED.get(kind, [])
                 required = [] if kind == "boundary" and entries else required
-                tables[name] = converted(entries, keys, required, f"{where}.", constants, problems)
+                tables[name] = converted(entries, keys, required, f"{where}.", constants, mistakes)
     return tables
 
 
@@ -86,10 +86,10 @@ def _keys_of(name: str, fields: Collection[str], has_model: bool) -> dict[str, C
     return (TABLES[name] if has_model else {}) | named
 
 
-def _model(given: Mapping[str, object], constants: Constants, problems: Problems) -> Table:
-    table = converted(given, TABLES["model"], [], "model.", constants, problems)
+def _model(given: Mapping[str, object], constants: Constants, mistakes: Mistakes) -> Table:
+    table = converted(given, TABLES["model"], [], "model.", constants, mistakes)
     if "epsilon" not in table and "gradient" not in table:
-        problems.add("model.epsilon is missing. Add it, or model.gradient for physical units.")
+        mistakes.add("model.epsilon is missing. Add it, or model.gradient for physical units.")
         table["epsilon"] = UNREADABLE
     return table
 
@@ -102,17 +102,17 @@ def _lengths(model: Mapping[str, object]) -> dict[str, float]:
 
 
 def _without_starts(
-    initial: Mapping[str, object], fields: Iterable[str], has_model: bool, problems: Problems
+    initial: Mapping[str, object], fields: Iterable[str], has_model: bool, mistakes: Mistakes
 ) -> dict[str, object]:
     """Return [initial] without the keys that belong in a named field's table, and report those."""
     own = TABLES["initial"] if has_model else ("seed", "from")
     misplaced = [name for name in fields if name in initial and name not in own]
     for name in misplaced:
-        problems.add(f"initial.{name} belongs in [field.{name}]. Write it there as initial = ...")
+        mistakes.add(f"initial.{name} belongs in [field.{name}]. Write it there as initial = ...")
     return {key: value for key, value in initial.items() if key not in misplaced}
 
 
-def _gather_passages(tables: Tables, problems: Problems) -> None:
+def _gather_passages(tables: Tables, mistakes: Mistakes) -> None:
     """Move what concerns a velocity to its table, so that [boundary] holds only the wall's keys."""
     passages = {}
     for name, table in list(tables["boundary"].items()):
@@ -129,18 +129,18 @@ def _gather_passages(tables: Tables, problems: Problems) -> None:
     for name, own in passages.items():
         for key in own:
             cure = "to bring it. Add [convection] or" if key == "inflow" else "to act on. Add"
-            problems.add(
+            mistakes.add(
                 f"boundary.{name[:50]}.{key} needs a velocity {cure} [flow], or remove it."
             )
 
 
-def normalised(document: Document, problems: Problems) -> Tables:
+def normalised(document: Document, mistakes: Mistakes) -> Tables:
     """Check a document, and return its tables with known keys and converted values.
 
     Every table is present, except perhaps [model] and those in `_OPTIONAL`.
     """
     kinds: dict[str, Convert] = {"version": values.quantity, **dict.fromkeys(_TOP, values.table)}
-    top = converted(_gathered(document, problems), kinds, [], "", {}, problems)
+    top = converted(_gathered(document, mistakes), kinds, [], "", {}, mistakes)
     if top.get("version", 1) not in (UNREADABLE, *range(1, VERSION + 1)):
         raise InputError(
             f"the case has format version {top['version']:g}, and this release reads up to "
@@ -153,15 +153,15 @@ def normalised(document: Document, problems: Problems) -> Tables:
     has_model = "model" in top or not (given["field"] or "field" in unreadable)
     has_epsilon = has_model and "gradient" not in map(folded, given["model"])
     taken = reserved_names(has_epsilon) if has_model else ()
-    constants = _parameters(given["parameters"], taken, problems)
+    constants = _parameters(given["parameters"], taken, mistakes)
     tables: Tables = {"parameters": constants}
     if "model" in unreadable:
         tables["model"] = dict.fromkeys(TABLES["model"], UNREADABLE)
     elif has_model:
-        tables["model"] = _model(given["model"], constants, problems)
+        tables["model"] = _model(given["model"], constants, mistakes)
     if has_epsilon:  # h may be given by epsilon
         constants = constants | _lengths(tables["model"])
-    given["initial"] = _without_starts(given["initial"], given["field"], has_model, problems)
+    given["initial"] = _without_starts(given["initial"], given["field"], has_model, mistakes)
     for name in (n for n in TABLES if n != "model" and (n in top or n not in _OPTIONAL)):
         keys, required = _keys_of(name, given["field"], has_model), REQUIRED.get(name, [])
         if name == "history":
@@ -169,9 +169,9 @@ def normalised(document: Document, problems: Problems) -> Tables:
         tables[name] = (
             dict.fromkeys(keys, UNREADABLE)
             if name in unreadable
-            else converted(given[name], keys, required, f"{name}.", constants, problems)
+            else converted(given[name], keys, required, f"{name}.", constants, mistakes)
         )
     for kind in NAMED_TABLES:
-        tables[kind] = _named_tables(kind, given[kind], constants, problems)
-    _gather_passages(tables, problems)
+        tables[kind] = _named_tables(kind, given[kind], constants, mistakes)
+    _gather_passages(tables, mistakes)
     return {name: tables[name] for name in _TOP if name in tables}

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Callable, Mapping
 
-from .._errors import InputError, Problems, brief, folded, number
-from .._formulas.reader import parse
+from .._base.errors import InputError, Mistakes, brief, folded, number
+from .._symbolic.parser import parse
 from .document import Table
 
 Constants = Mapping[str, float]
@@ -89,11 +89,11 @@ def table(value: object, _: Constants) -> Table:
 
 def by_field(value: object, constants: Constants) -> dict[str, float | str]:
     """A table of formulas, under the names of fields."""
-    problems, entries = Problems(), {}
+    mistakes, entries = Mistakes(), {}
     for name, entry in table(value, constants).items():
-        with problems.noted(f"for {brief(name)}, "):
+        with mistakes.noted(f"for {brief(name)}, "):
             entries[name] = formula(entry, constants)
-    problems.raise_any()
+    mistakes.raise_any()
     return entries
 
 

@@ -5,7 +5,7 @@ import argparse
 from mpi4py import MPI
 
 from .._case.case import Case
-from .._time.simulation import evolution_of
+from .._simulation.simulation import loop_of
 from . import summary
 from .terminal import say, warnings_shown
 
@@ -14,16 +14,16 @@ def execute(options: argparse.Namespace) -> int:
     with warnings_shown() as warnings:
         case = Case(MPI.COMM_WORLD, options.case, options.set)
         simulation = case.simulation(case.region.domain())
-        evolution = evolution_of(simulation)
-        evolution.state()  # the first row of the history
+        loop = loop_of(simulation)
+        loop.state()  # the first row of the history
     for line in summary.opening(case, simulation):
         say(line)
-    volume, area = evolution.system.unknowns.grid.sizes
-    memory = case.plan(evolution.system.unknowns.grid.nodes.count).memory + 2e8 * case.comm.size
+    volume, area = loop.problem.unknowns.grid.sizes
+    memory = case.plan(loop.problem.unknowns.grid.nodes.count).memory + 2e8 * case.comm.size
     say(f"  memory  about {memory / 1e9:.2g} GB{' at the start' * bool(case.adapt)}")
     say(f"  sizes   volume {volume:.8g}, wall {area:.8g}")
     say(f"  parts   {', '.join(simulation.domain.boundaries) or 'none is named'}")
-    conserved = evolution.system.conservation.ledger.combinations
+    conserved = loop.problem.conservation.report.combinations
     say(f"  keeps   {', '.join(name for name, _ in conserved) or 'no sum of masses'}")
     say(f"The case can run{', but see the warnings' if warnings else ''}.")
     return 0

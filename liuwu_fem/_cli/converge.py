@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from .._arrays import Array
+from .._base.arrays import Array
+from .._base.errors import InputError, number, whole
+from .._base.parallel import on_root, warn
 from .._case.case import Case
-from .._errors import InputError, number, whole
-from .._formulas.expression import Expression
-from .._parallel import on_root, warn
-from .._results import layout
-from .._time import convergence
+from .._io import layout
+from .._simulation.simulation import Simulation
+from .._studies import convergence
+from .._symbolic.expression import Expression
 from .._time.scheme import fixed_step
-from .._time.simulation import Simulation
 from .terminal import say, warnings_shown
 
 _FIRST_STEPS = 8  # of the coarsest level, if the case gives no dt
@@ -63,7 +63,7 @@ def _norms(fields: list[str]) -> list[str]:
 def _save(
     folder: Path, label: str, sizes: list[float], errors: dict[str, Array], fields: list[str]
 ) -> None:
-    from .._pictures.convergence import convergence_figure
+    from .._post.pictures.convergence import convergence_figure
 
     columns = {label: np.array(sizes)}
     for when, table in errors.items():

@@ -11,13 +11,13 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, NoReturn
 
-from .._errors import InputError, folded, suggestion
+from .._base.errors import InputError, folded, suggestion
 from .._version import VERSION
-from . import loading
+from . import process
 
-with loading.uncollected(), loading.without_network_hooks():
-    from .. import _abort
-    from . import interruptions, terminal
+with process.uncollected(), process.without_network_hooks():
+    from .._base import abort
+    from . import process, terminal
 
 
 class _Parser(argparse.ArgumentParser):
@@ -138,7 +138,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def _fail(message: str, status: int) -> int:
     detail = traceback.format_exc() if os.environ.get("LIUWU_DEBUG") else ""
-    _abort.report_once(lambda: terminal.complain(f"{detail}error: {message}"), status)
+    abort.report_once(lambda: terminal.complain(f"{detail}error: {message}"), status)
     return status
 
 
@@ -147,15 +147,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
     That is 0 on success, 1 if the run failed, 2 for bad input, or 128 plus the number of a signal.
     """
-    _abort.prepare()
+    abort.prepare()
     try:
         options = _parser().parse_args(arguments)
-        with loading.uncollected():
-            loading.defer_numpy_tools()
+        with process.uncollected():
+            process.defer_numpy_tools()
             module = importlib.import_module(f".{options.command}", __package__)
-        interruptions.take_back_signals()
+        process.take_back_signals()
         solves = options.command not in ("cases", "plot")
-        with interruptions.ending_at_once() if solves else nullcontext():
+        with process.ending_at_once() if solves else nullcontext():
             return int(module.execute(options))
     except InputError as error:
         return _fail(str(error), 2)

@@ -9,17 +9,43 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from .._errors import InputError, Problems, brief, choose
-from .._parallel import on_root
-from .._pictures import album
-from .._pictures.catalogue import NEEDS
-from .._pictures.choices import MOVIE, REPORT, Choices
-from .._pictures.drawing import checked_colours
-from .._pictures.graphs import Line
-from .._pictures.mirror import Plane
-from .._pictures.views import dimension
-from . import plot_study
-from .terminal import say
+from .._base.errors import InputError, Mistakes, brief, choose
+from .._base.parallel import on_root
+from .._io.sweep import load
+from .._post.pictures import export
+from .._post.pictures.catalogue import NEEDS
+from .._post.pictures.choices import MOVIE, REPORT, Choices
+from .._post.pictures.drawing import checked_colours
+from .._post.pictures.graphs import Line
+from .._post.pictures.snapshot import Plane
+from .._post.pictures.sweeps import Study, SweepChoices
+from .._post.pictures.views import dimension
+from .terminal import complain, say
+
+
+def _span(text: str) -> tuple[float, float]:
+    """Either end may be left out."""
+    with suppress(ValueError):
+        low, high = (part.strip() for part in text.split(":"))
+        span = float(low or 0), float(high or math.inf)
+        if 0 <= span[0] < span[1]:
+            return span
+    raise InputError(f"--fit {brief(text)} must read LOW:HIGH with 0 <= LOW < HIGH, as in 0.1:10.")
+
+
+def study_of(options: argparse.Namespace, fields: Sequence[str]) -> Study:
+    """Load the folders as a study. Its measures are taken of the first of the chosen fields."""
+    columns = [name.strip() for name in (options.columns or "").split(",") if name.strip()]
+    span = _span(options.fit) if options.fit else None
+    request = SweepChoices(columns, options.against, span, next(iter(fields), None))
+    return Study([load(folder) for folder in options.folders], request)
+
+
+def tell_findings(study: Study) -> None:
+    for remark in study.remarks():
+        complain(f"warning: {remark}")
+    for finding in study.findings:
+        say(finding)
 
 
 def _no_line(text: str) -> InputError:
@@ -86,14 +112,14 @@ def _choices(options: argparse.Namespace) -> Choices:
         "mirrors": (options.mirror, _planes),
         "line": (options.line or None, _line),
     }
-    problems, chosen = Problems(), {}
+    mistakes, chosen = Mistakes(), {}
     for key, (given, read) in readers.items():
         if given is not None:
-            with problems.noted():
+            with mistakes.noted():
                 chosen[key] = read(given)
     if options.movie == "none" and MOVIE in chosen.get("only", ()):
-        problems.add(f"--only {MOVIE} asks for a movie, and --movie none for none. Drop one.")
-    problems.raise_any()
+        mistakes.add(f"--only {MOVIE} asks for a movie, and --movie none for none. Drop one.")
+    mistakes.raise_any()
     return Choices(format=options.format, movie=options.movie, mesh=options.mesh, **chosen)
 
 
@@ -103,12 +129,12 @@ def execute(options: argparse.Namespace) -> int:
     choices = _choices(options)
 
     def write() -> list[str]:
-        study = plot_study.study_of(options, choices.fields)
+        study = study_of(options, choices.fields)
         runs = study.runs
         if choices.line and "," not in options.line and any(dimension(run) > 1 for run in runs):
             raise _no_line(options.line)
-        names = album.write(study, folder, choices)
-        plot_study.tell_findings(study)
+        names = export.write(study, folder, choices)
+        tell_findings(study)
         return names
 
     names = on_root(MPI.COMM_WORLD, write)

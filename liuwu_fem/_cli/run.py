@@ -8,18 +8,18 @@ from typing import NamedTuple
 
 from mpi4py import MPI
 
-from .._algebra.options import take_unused
+from .._base.parallel import anywhere, on_root, together, warn
 from .._case import bundled
 from .._case.case import Case
-from .._parallel import anywhere, on_root, together, warn
-from .._results.folder import refuse_taken
-from .._results.layout import Record
-from .._results.writer import Origin, Writer, writer_for
-from .._time.evolution import Evolution
-from .._time.interruption import answer, cause_of, interruptible, limited
-from .._time.progress import Progress
-from .._time.simulation import evolution_of
-from .._time.state import State
+from .._io.folder import refuse_taken
+from .._io.layout import Record
+from .._io.writer import Origin, Writer, writer_for
+from .._simulation.interruption import answer, cause_of, interruptible, limited
+from .._simulation.loop import TimeLoop
+from .._simulation.progress import Progress
+from .._simulation.simulation import loop_of
+from .._simulation.state import State
+from .._solvers.linear import take_unused
 from . import summary
 from .terminal import say, warnings_shown
 
@@ -37,13 +37,13 @@ class Request(NamedTuple):
 Watcher = Callable[[State], None]
 
 
-def _march(case: Case, evolution: Evolution, writer: Writer, watcher: Watcher | None) -> None:
-    first = evolution.point.step
-    progress = Progress(evolution.point.time, case.end)
+def _march(case: Case, loop: TimeLoop, writer: Writer, watcher: Watcher | None) -> None:
+    first = loop.point.step
+    progress = Progress(loop.point.time, case.end)
     due = time.monotonic() + case.checkpoint_seconds
-    states = evolution.run(case.end, case.times, case.steady, case.stop)
+    states = loop.run(case.end, case.times, case.steady, case.stop)
     try:
-        for state in interruptible(evolution, states):
+        for state in interruptible(loop, states):
             writer.write(state)
             if watcher:
                 watcher(state)
@@ -68,7 +68,7 @@ def solve(case: Case, request: Request, watcher: Watcher | None = None) -> tuple
     comm, folder = case.comm, request.folder
     on_root(comm, lambda: refuse_taken(folder, request.resume or request.overwrite))
     simulation = case.simulation(case.region.domain())
-    evolution = evolution_of(simulation)
+    loop = loop_of(simulation)
     with together(comm):
         files = case.files() if comm.rank == 0 else {}
     origin = Origin(case.name, case.tables, files, request.warnings, request.began, case.end)
@@ -78,9 +78,9 @@ def solve(case: Case, request: Request, watcher: Watcher | None = None) -> tuple
             with writer:
                 for line in () if watcher else summary.opening(case, simulation):
                     say(line)
-                if evolution.point.step and not watcher:
-                    say(f"  resumed at t = {evolution.point.time:g}, step {evolution.point.step}")
-                _march(case, evolution, writer, watcher)
+                if loop.point.step and not watcher:
+                    say(f"  resumed at t = {loop.point.time:g}, step {loop.point.step}")
+                _march(case, loop, writer, watcher)
         except (KeyboardInterrupt, SystemExit) as error:
             if (cause := cause_of(error)) is None:
                 raise

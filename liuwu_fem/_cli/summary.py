@@ -5,13 +5,13 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from .._adapt.settings import USUAL_TOLERANCE
+from .._base.console import duration
 from .._case.case import Case
-from .._console import duration
-from .._results import record
-from .._results.layout import Record
-from .._results.settings import settings_of
-from .._results.trust import TRUSTED_GAP
-from .._time.simulation import Simulation
+from .._io import record
+from .._io.layout import Record
+from .._io.quality_checks import TRUSTED_GAP
+from .._io.settings import settings_of
+from .._simulation.simulation import Simulation
 
 
 def opening(case: Case, simulation: Simulation) -> Iterator[str]:

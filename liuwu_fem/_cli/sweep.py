@@ -12,21 +12,21 @@ from signal import SIGTERM
 
 from mpi4py import MPI
 
+from .._base.console import duration
+from .._base.errors import InputError, RunError, brief
+from .._base.parallel import largest, on_root
+from .._base.text import decode, read_bytes
 from .._case import bundled
 from .._case.document import MAX_BYTES
-from .._case.variations import combinations
-from .._console import duration
-from .._errors import InputError, RunError, brief
-from .._parallel import largest, on_root
-from .._results import sweep_folder
-from .._results.sweep_folder import UNFINISHED, Member
-from .._text import decode, read_bytes
-from .._time.interruption import answer
+from .._io import sweep_folder
+from .._io.sweep_folder import UNFINISHED, Member
+from .._simulation.interruption import answer
+from .._studies.variations import combinations
 from . import sweep_tasks
-from .interruptions import signals_noted
-from .lanes import Lanes, Work, lanes_for
+from .process import signals_noted
 from .sweep_tasks import Outcome, Task
 from .terminal import complain, say, say_here
+from .workers import Lanes, Work, lanes_for
 
 _MOST_SHOWN = 10  # different mistakes, or different warnings
 
@@ -103,7 +103,7 @@ class _Sweep:
             return None
         checked = [(task, outcomes[place]) for place, task in enumerate(tasks)]
         if mistakes := [
-            (t.label, p) for t, o in checked if o.status == "refused" for p in o.problems
+            (t.label, p) for t, o in checked if o.status == "refused" for p in o.mistakes
         ]:
             raise InputError(*_once_each(mistakes, len(tasks)))
         self._warn(tasks, outcomes)
@@ -127,7 +127,7 @@ class _Sweep:
             signals.extend([outcome.signal] * bool(outcome.signal))
             say_here(f"  {task.label}: {_told(outcome)}")
             if outcome.status == "failed":
-                sweep_folder.note_failure(task.folder, " ".join(outcome.problems))
+                sweep_folder.note_failure(task.folder, " ".join(outcome.mistakes))
             self._update_table()
 
         on_root(self._comm, lambda: self._prepare(left))
@@ -157,8 +157,8 @@ def _told(outcome: Outcome) -> str:
         return "left to another job"
     if outcome.status == "waiting":
         return "stopped before its first step"
-    if outcome.problems:
-        return f"failed: {' '.join(outcome.problems)}"
+    if outcome.mistakes:
+        return f"failed: {' '.join(outcome.mistakes)}"
     reached, seconds = outcome.record["time"], outcome.record["timings"]["total"]
     return f"{outcome.status} at t = {reached:g}, in {duration(seconds)}"
 

@@ -11,16 +11,16 @@ from typing import NamedTuple
 
 from mpi4py import MPI
 
-from .._algebra.options import restored
+from .._base.errors import InputError, RunError
+from .._base.parallel import on_root
 from .._case.case import Case
 from .._case.changes import changes_since
-from .._errors import InputError, RunError
-from .._parallel import on_root
-from .._results import layout, sweep_folder
-from .._results.folder import Busy, Folder
-from .._results.layout import Record
-from .._time.interruption import GRACE, cause_of, limited
-from .._time.state import State
+from .._io import layout, sweep_folder
+from .._io.folder import Busy, Folder
+from .._io.layout import Record
+from .._simulation.interruption import GRACE, cause_of, limited
+from .._simulation.state import State
+from .._solvers.linear import restored
 from . import run
 from .terminal import failure_text, say_here, warnings_shown
 
@@ -49,7 +49,7 @@ class Outcome:
     """What came of checking or running a task."""
 
     status: str = "waiting"  # as in sweep.csv, or "refused", or "busy" if another job has the run
-    problems: tuple[str, ...] = ()
+    mistakes: tuple[str, ...] = ()
     warnings: list[str] = field(default_factory=list)
     end: float = 0.0  # the case's time.end
     digest: str = ""
@@ -71,11 +71,11 @@ def _noting(comm: MPI.Comm, if_bad_input: str) -> Iterator[Outcome]:
             outcome.status, outcome.signal = "waiting", cause.number
         except InputError as error:
             outcome.status = "busy" if isinstance(error, Busy) else if_bad_input
-            outcome.problems = error.problems
+            outcome.mistakes = error.problems
         except Exception as error:
             if comm.size > 1 and not isinstance(error, RunError):
                 raise  # it may be this rank's alone, and the others would wait for ever
-            outcome.status, outcome.problems = "failed", (failure_text(error),)
+            outcome.status, outcome.mistakes = "failed", (failure_text(error),)
 
 
 def _digest(case: Case) -> str:

@@ -7,9 +7,9 @@ from contextlib import contextmanager
 
 from mpi4py import MPI
 
-from .._console import print_safely
-from .._errors import InputError, RunError
-from .._parallel import LOG
+from .._base.console import print_safely
+from .._base.errors import InputError, RunError
+from .._base.parallel import LOG
 
 
 def say(text: str, end: str = "\n") -> None:

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array
-from .._formulas.expression import Expression, Operation, Term, expression
-from .._formulas.program import at_points, evaluate
-from .operands import given
+from .._base.arrays import Array
+from .._symbolic.expression import Expression, Operation, Term, expression
+from .._symbolic.program import at_points, evaluate
+from .store import given
 
 
 def literally(operation: Operation, *terms: Term) -> Expression:

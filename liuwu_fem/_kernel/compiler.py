@@ -15,8 +15,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from .._errors import RunError
-from .._space.jit import cache_folder, is_whole
+from .._base.errors import RunError
+from .._fem.compiler import cache_folder, is_whole
 
 # Nothing here lets the compiler reorder a sum or assume that a value is finite.
 _FLAGS = ["-O3", "-fPIC", "-shared", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast"]

@@ -9,8 +9,8 @@ the rows of an unstructured mesh, are then done in slices of eight, entry by ent
 import numpy as np
 from scipy import sparse
 
-from .._arrays import Array, Indices
-from .._formulas.noise import scrambled
+from .._base.arrays import Array, Indices
+from .._symbolic.random import scrambled
 
 CHUNK = 512
 SLICE = 8

@@ -1,17 +1,19 @@
-"""The arrays that loops read and write. PETSc keeps their ghosts up to date."""
+"""The arrays that loops read and write, and the operands by which a formula reads them."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
-from .._arrays import Array, Indices
-from .._space.operators import wrap
-from .packing import SLICE
+from .._base.arrays import Array, Index, Indices
+from .._fem.operators import wrap
+from .._symbolic.expression import Expression
+from .packing import SLICE, Packed
 
 Call = Callable[[], object]
 
@@ -83,3 +85,33 @@ class Store:
     def own(self, buffer: Buffer) -> Array:
         """A view of this rank's own entries."""
         return buffer.array[: self.size]
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Operand(Expression):
+    """A value that a loop reads or writes. By default it is the entry `start + i` of a buffer."""
+
+    operation: str = "operand"
+    buffer: Buffer
+    start: int = 0
+    is_scalar: bool = False  # the entry `start`, whatever i is
+    indices: Indices | None = None  # the entry `indices[i]`
+    matrix: Packed | None = None  # row i of its product with the buffer
+
+
+def entries(buffer: Buffer, index: Index) -> Operand:
+    if isinstance(index, slice):
+        return Operand(buffer=buffer, start=index.start)
+    return Operand(buffer=buffer, indices=index.astype(np.int32))
+
+
+def scalar(buffer: Buffer, place: int) -> Operand:
+    return Operand(buffer=buffer, start=place, is_scalar=True)
+
+
+def product(matrix: Packed, buffer: Buffer) -> Operand:
+    return Operand(buffer=buffer, matrix=matrix)
+
+
+def given(values: Array) -> Operand:
+    return Operand(buffer=Buffer(values))

@@ -7,7 +7,7 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
-from .._errors import RunError
+from .._base.errors import RunError
 from .compiler import compiled
 
 

@@ -1,1 +1,1 @@
-"""Time schemes and the loop over steps. This layer knows no files, and no kind of wall."""
+"""The schemes that take one step in time. This layer knows no files, and no kind of wall."""

@@ -3,14 +3,13 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from .._algebra.solver import Solver, create
-from .._algebra.system import System
+from .._problem.problem import Problem
+from .._solvers.choice import Solver, create
 from .controlled import Controlled
-from .flowing import FlowStepper
+from .flow_steps import FlowStepper
 from .forcing import Forcing
+from .runge_kutta import ESDIRK4, FIXED_STEP_ERROR, ImplicitStepper, Tableau
 from .scheme import Stepper
-from .stepping import FIXED_STEP_ERROR, ImplicitStepper
-from .tableau import ESDIRK4, Tableau
 from .thermal import ThermalStepper
 
 
@@ -30,10 +29,10 @@ class Implicit(Controlled):
     _tableau: ClassVar[Tableau] = ESDIRK4
     order = ESDIRK4.order
 
-    def _stepper(self, system: System, solver: Solver, forcing: Forcing) -> Stepper:
-        linear = create(solver, system, is_nonlinear=True)
-        if system.has_noise:
-            return ThermalStepper(self, FIXED_STEP_ERROR, system, linear, forcing)
-        if advection := system.advection:
-            return FlowStepper(self, self._tableau, system, (linear, solver), forcing, advection)
-        return ImplicitStepper(self, self._tableau, system, linear, forcing)
+    def _stepper(self, problem: Problem, solver: Solver, forcing: Forcing) -> Stepper:
+        linear = create(solver, problem, is_nonlinear=True)
+        if problem.has_noise:
+            return ThermalStepper(self, FIXED_STEP_ERROR, problem, linear, forcing)
+        if advection := problem.advection:
+            return FlowStepper(self, self._tableau, problem, (linear, solver), forcing, advection)
+        return ImplicitStepper(self, self._tableau, problem, linear, forcing)

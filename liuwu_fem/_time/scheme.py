@@ -6,13 +6,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple
 
-from .._algebra.fluid.fluid import Motion
-from .._algebra.linear import LinearSolver
-from .._algebra.solver import Solver
-from .._algebra.system import Energy, System
-from .._arrays import Array
-from .._equations.statement import Statement
-from .._errors import InputError
+from .._base.arrays import Array
+from .._base.errors import InputError
+from .._flow.fluid import Motion
+from .._model.lowered import LoweredModel
+from .._problem.problem import EnergyValue, Problem
+from .._solvers.choice import Solver
+from .._solvers.linear import LinearSolver
 from .forcing import Forcing
 
 
@@ -27,7 +27,7 @@ class Account(NamedTuple):
 
 
 @dataclass(frozen=True, slots=True)
-class Point:
+class IntegratorState:
     """The discrete solution at one time: all that a scheme needs to go on."""
 
     step: int
@@ -35,7 +35,7 @@ class Point:
     dt: float
     x: Array  # the fields and the potentials
     rate: Array  # u_t
-    energy: Energy
+    energy: EnergyValue
     dissipation: float  # d(w, w)
     amounts: Array  # what the conserved quantities should be
     corrections: Array  # the sum of all that was done to restore them
@@ -72,20 +72,20 @@ class Stepper(ABC):
         """Yield warnings about anything that it solves beside the system, such as a flow."""
         yield from ()
 
-    def is_slow(self, point: Point, threshold: float) -> bool:
+    def is_slow(self, point: IntegratorState, threshold: float) -> bool:
         """Whether anything that it evolves beside the fields has a rate below the threshold."""
         return True
 
-    def started(self, point: Point, time: float) -> Point:
+    def started(self, point: IntegratorState, time: float) -> IntegratorState:
         """Add what the scheme needs to a point at which a run begins or a formula switches."""
         return point
 
-    def adopted(self, point: Point, until: float) -> Point:
+    def adopted(self, point: IntegratorState, until: float) -> IntegratorState:
         """Prepare a point from another mesh, whose potentials and rate are only interpolated."""
         return point
 
     @abstractmethod
-    def advance(self, point: Point, until: float) -> Point:
+    def advance(self, point: IntegratorState, until: float) -> IntegratorState:
         """Take one step that ends at `until` or before it. Raise RunError if none can be taken."""
 
 
@@ -101,11 +101,11 @@ class Scheme(ABC):
     def _fixed_dt(self) -> float | None:
         return None if isinstance(self.dt, str) else float(self.dt)
 
-    def _check(self, statement: Statement) -> None:  # noqa: B027
+    def _check(self, lowered: LoweredModel) -> None:  # noqa: B027
         """Refuse, by name, what this scheme cannot solve."""
 
     @abstractmethod
-    def _stepper(self, system: System, solver: Solver, forcing: Forcing) -> Stepper: ...
+    def _stepper(self, problem: Problem, solver: Solver, forcing: Forcing) -> Stepper: ...
 
 
 def fixed_step(scheme: Scheme) -> float | None:
@@ -117,8 +117,12 @@ def is_nonlinear(scheme: Scheme) -> bool:
     return scheme._is_nonlinear
 
 
-def check_scheme(scheme: Scheme, statement: Statement) -> None:
-    scheme._check(statement)
+def check_scheme(scheme: Scheme, lowered: LoweredModel) -> None:
+    scheme._check(lowered)
+
+
+def stepper_for(scheme: Scheme, problem: Problem, solver: Solver, forcing: Forcing) -> Stepper:
+    return scheme._stepper(problem, solver, forcing)
 
 
 def check_adaptable(scheme: Scheme) -> None:

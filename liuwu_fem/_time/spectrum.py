@@ -8,14 +8,14 @@ import math
 
 import numpy as np
 
-from .._algebra.explicit import Stages
-from .._algebra.linear import SolveFailure
-from .._algebra.system import System
-from .._algebra.unknowns import side_of
-from .._arrays import Array
-from .._parallel import largest, total
-from .scheme import Point
-from .stability import probe
+from .._base.arrays import Array
+from .._base.errors import SolveFailure
+from .._base.parallel import largest, total
+from .._explicit.kernel import Stages
+from .._problem.problem import Problem
+from .._problem.space import side_of
+from .._symbolic.random import uniform
+from .scheme import IntegratorState
 
 _AMPLITUDE = 1e-8  # of a field's scale: the root of the rounding error
 _DEGREE, _ROUNDS = 6, 8  # of the search for the stiffest mode
@@ -31,14 +31,14 @@ class Disturbances:
             be.
     """
 
-    def __init__(self, system: System) -> None:
-        unknowns = system.unknowns
-        self.even = 2 * probe(system)
+    def __init__(self, problem: Problem) -> None:
+        unknowns = problem.unknowns
+        self.even = 2 * probe(problem)
         self.rough = self.even.copy()
         for root, block in unknowns.fields.blocks.items():
-            laplacian = unknowns.grid.laplacians[side_of(unknowns.statement[root].on)]
+            laplacian = unknowns.grid.laplacians[side_of(unknowns.lowered[root].on)]
             fineness = laplacian / unknowns.site(root).weights
-            finest = largest(system.comm, fineness.max(initial=0))[0] or 1.0
+            finest = largest(problem.comm, fineness.max(initial=0))[0] or 1.0
             self.rough[block] *= 0.02 + (fineness / finest) ** 8
 
 
@@ -46,19 +46,19 @@ class Linearised:
     """The linearised rate J at one point. Its vectors are in units of a small change of u."""
 
     def __init__(
-        self, system: System, stages: Stages, point: Point, time: float, tau: float
+        self, problem: Problem, stages: Stages, point: IntegratorState, time: float, tau: float
     ) -> None:
         """The step's length τ is used to give a scale to a field that is still 0."""
-        self._comm, self._stages, self._time, self._u = system.comm, stages, time, point.u
-        unknowns, sizes = system.unknowns, point.sizes
+        self._comm, self._stages, self._time, self._u = problem.comm, stages, time, point.u
+        unknowns, sizes = problem.unknowns, point.sizes
         stages.begin(point.x, point.rate, point.u)
         self._x, self._rate = stages.evaluate(point.u, time)
         if not sizes.all():
             sizes = np.where(sizes > 0, sizes, np.maximum(tau * unknowns.norms(self._rate), 1e-100))
-        spans = np.ptp([system.landscape.ranges[root] for root in unknowns.roots], axis=1)
+        spans = np.ptp([problem.energy_analysis.ranges[root] for root in unknowns.roots], axis=1)
         shares = np.clip(np.where(spans > 0, spans / sizes, 1), 1e-6, 1)  # less, if far from 0
         self._units = unknowns.by_unknown(_AMPLITUDE * sizes * np.sqrt(shares))
-        if (room := system.bounds.room(point.u, time, sizes)) is not None:
+        if (room := problem.bounds.room(point.u, time, sizes)) is not None:
             self._units *= np.sqrt(np.maximum(room, 1e-14))
 
     def _norm(self, v: Array) -> float:
@@ -123,3 +123,12 @@ class Linearised:
                 return 1 / (radius * math.sinh(pace / 2) ** 2)
             least = max(least, 2 * size) if before > least else least  # it was a transient
         return math.inf
+
+
+def probe(problem: Problem) -> Array:
+    """A random vector of the same layout as u, which does not depend on the ranks."""
+    layout = problem.unknowns.fields
+    ids, values = problem.unknowns.grid.nodes.ids[layout.node_of], np.zeros(layout.size)
+    for seed, block in enumerate(layout.blocks.values()):
+        values[block] = uniform(ids[block], seed, "probe") - 0.5
+    return values

@@ -6,17 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._algebra.audit import exceeds_tolerance, require_no_leak
-from .._algebra.jacobian import Jacobian
-from .._algebra.linear import Accuracy, SolveFailure
-from .._algebra.solver import Solver, create
-from .._algebra.system import Stage, System
-from .._arrays import Array
-from .._equations.statement import Statement
-from .._errors import InputError, Problems, RunError, number
-from .._parallel import extent, total, warn
+from .._base.arrays import Array
+from .._base.errors import InputError, Mistakes, RunError, SolveFailure, number
+from .._base.parallel import extent, total, warn
+from .._model.lowered import LoweredModel
+from .._problem.audit import exceeds_tolerance, require_no_leak
+from .._problem.jacobian import Jacobian
+from .._problem.problem import Problem, Stage
+from .._solvers.choice import Solver, create
+from .._solvers.linear import Accuracy
 from .forcing import Forcing
-from .scheme import Point, Scheme, Stepper, span
+from .scheme import IntegratorState, Scheme, Stepper, span
 
 _MARGIN = 0.1  # of the range of φ, on each side, that the default stabilisers cover
 _AUDIT_EVERY = 50  # steps, since a small leak can hide within an inexact solver's tolerance
@@ -48,48 +48,48 @@ class Stabilized(Scheme):
     _is_nonlinear = False
 
     def __post_init__(self) -> None:
-        problems = Problems()
-        with problems.noted():
+        mistakes = Mistakes()
+        with mistakes.noted():
             if self.dt == "auto":
                 raise InputError('dt must be a number for the stabilized scheme, not "auto".')
             number("dt", self.dt, above=0)
         for name, value in (("s1", self.s1), ("s2", self.s2)):
-            with problems.noted():
+            with mistakes.noted():
                 number(name, 0 if value is None else value, least=0)
-        problems.raise_any()
+        mistakes.raise_any()
 
-    def _check(self, statement: Statement) -> None:
-        if statement.nonlinear:
+    def _check(self, lowered: LoweredModel) -> None:
+        if lowered.nonlinear:
             raise InputError(
                 "the stabilized scheme is for the Cahn-Hilliard model alone, and cannot take "
-                f"{', '.join(statement.nonlinear)}. Use the implicit scheme."
+                f"{', '.join(lowered.nonlinear)}. Use the implicit scheme."
             )
 
-    def _stepper(self, system: System, solver: Solver, forcing: Forcing) -> Stepper:
-        return _Stepper(self, system, solver, forcing)
+    def _stepper(self, problem: Problem, solver: Solver, forcing: Forcing) -> Stepper:
+        return _StabilizedStepper(self, problem, solver, forcing)
 
 
-class _Stepper(Stepper):
+class _StabilizedStepper(Stepper):
     """Each step is one Newton iteration for backward Euler, with the stabilisers as curvatures."""
 
     keeps_account = True
 
     def __init__(
-        self, scheme: Stabilized, system: System, solver: Solver, forcing: Forcing
+        self, scheme: Stabilized, problem: Problem, solver: Solver, forcing: Forcing
     ) -> None:
-        self._system, self._forcing, self._dt = system, forcing, float(scheme.dt)
+        self._problem, self._forcing, self._dt = problem, forcing, float(scheme.dt)
         given = {"s1": scheme.s1, "s2": scheme.s2}
         self._defaulted = [name for name, value in given.items() if value is None]
         needed = self._needed(0.0) if self._defaulted else {}
         self._first = {name: float(needed[name] if s is None else s) for name, s in given.items()}
         self.settings = {"scheme": {"kind": "stabilized", **self._first}}
         self._breaches = 0
-        self.solver = create(solver, system, is_nonlinear=False)
+        self.solver = create(solver, problem, is_nonlinear=False)
         self._jacobian: tuple[tuple[float, ...], Jacobian] | None = None
         self._earlier: list[Array] = []
         self._next_audit = 0
-        if scheme.s2 is not None and not system.unknowns.grid.domain.has_wall:
-            warn(system.comm, "the domain has no wall, so nothing uses s2.")
+        if scheme.s2 is not None and not problem.unknowns.grid.domain.has_wall:
+            warn(problem.comm, "the domain has no wall, so nothing uses s2.")
 
     @property
     def counts(self) -> dict[str, int]:
@@ -97,67 +97,71 @@ class _Stepper(Stepper):
 
     def _needed(self, time: float, values: Sequence[float] = ()) -> dict[str, float]:
         """The least stabilisers that are safe: half of the greatest curvature on each side."""
-        unknowns, landscape, needed = (
-            self._system.unknowns,
-            self._system.landscape,
+        unknowns, energy_analysis, needed = (
+            self._problem.unknowns,
+            self._problem.energy_analysis,
             {"s1": 0.0, "s2": 0.0},
         )
-        for profile in landscape.profiles:
+        for profile in energy_analysis.profiles:
             name, field = ("s1", "s2")[profile.part.side], unknowns.variables[profile.part.side]
-            own = unknowns.statement[profile.root]
-            curvature = landscape.greatest_curvature(
+            own = unknowns.lowered[profile.root]
+            curvature = energy_analysis.greatest_curvature(
                 profile, 1, time, _MARGIN, [v / own.alpha for v in values]
             )
             needed[name] = max(needed[name], curvature / 2 / field.scale**2)
         return needed
 
-    def _stabilisers(self, point: Point, time: float) -> dict[str, float]:
+    def _stabilisers(self, point: IntegratorState, time: float) -> dict[str, float]:
         """The stabilisers for a step. The defaults rise if a changing potential needs more."""
         stabilisers = self._first | point.memory
-        if self._defaulted and self._system.energy_follows_time:
-            needed = self._needed(time, self._system.unknowns.extents(point.u)[0].tolist())
+        if self._defaulted and self._problem.energy_follows_time:
+            needed = self._needed(time, self._problem.unknowns.extents(point.u)[0].tolist())
             stabilisers |= {
                 s: 1.1 * needed[s] for s in self._defaulted if needed[s] > stabilisers[s]
             }
         return stabilisers
 
-    def _matrix(self, point: Point, stage: Stage, stabilisers: dict[str, float]) -> Jacobian:
-        system, key = self._system, (stage.tau, *stabilisers.values())
-        if self._jacobian is None or self._jacobian[0] != key or not system.has_constant_flow:
+    def _matrix(
+        self, point: IntegratorState, stage: Stage, stabilisers: dict[str, float]
+    ) -> Jacobian:
+        problem, key = self._problem, (stage.tau, *stabilisers.values())
+        if self._jacobian is None or self._jacobian[0] != key or not problem.has_constant_flow:
             curvature = np.zeros(len(point.u))
-            for field, s in zip(system.unknowns.variables, stabilisers.values(), strict=True):
-                weights = system.unknowns.site(field.name).weights
-                curvature[system.unknowns.fields[field.name]] += s * field.scale**2 * weights
-            self._jacobian = key, system.jacobian(point.x, stage.time, stage.tau, curvature)
+            for field, s in zip(problem.unknowns.variables, stabilisers.values(), strict=True):
+                weights = problem.unknowns.site(field.name).weights
+                curvature[problem.unknowns.fields[field.name]] += s * field.scale**2 * weights
+            self._jacobian = key, problem.jacobian(point.x, stage.time, stage.tau, curvature)
         return self._jacobian[1]
 
-    def _solve(self, point: Point, jacobian: Jacobian, right: Array) -> tuple[Array, Array]:
+    def _solve(
+        self, point: IntegratorState, jacobian: Jacobian, right: Array
+    ) -> tuple[Array, Array]:
         """Return the change of u joined with the new w, and a bound on its error for each field."""
         if self.solver.is_exact:
             return self.solver.solve(jacobian, right, Accuracy(point.sizes)), 0 * point.sizes
-        units = np.maximum(self._system.unknowns.variations(point.u), 1e-5 * point.sizes)
-        earlier = self._earlier or [point.x - self._system.padded(point.u)]
+        units = np.maximum(self._problem.unknowns.variations(point.u), 1e-5 * point.sizes)
+        earlier = self._earlier or [point.x - self._problem.padded(point.u)]
         guess = 2 * earlier[-1] - earlier[-2] if len(earlier) > 1 else earlier[-1]
         x = self.solver.solve(jacobian, right, Accuracy(units, _ERROR), guess)
         self._earlier = [*self._earlier[-1:], x]
         return x.copy(), max(_ERROR, self.solver.error) * (units if units.any() else 1.0 + units)
 
-    def advance(self, point: Point, until: float) -> Point:
-        system, unknowns, conservation = (
-            self._system,
-            self._system.unknowns,
-            self._system.conservation,
+    def advance(self, point: IntegratorState, until: float) -> IntegratorState:
+        problem, unknowns, conservation = (
+            self._problem,
+            self._problem.unknowns,
+            self._problem.conservation,
         )
         tau, time = (
             span(point.time, until, self._dt),
             self._forcing.inside(until, point.time, until),
         )
-        stage = Stage(point.u, tau, time, *system.sources(time))
-        before = system.energy(point.u, time) if system.energy_follows_time else point.energy
+        stage = Stage(point.u, tau, time, *problem.sources(time))
+        before = problem.energy(point.u, time) if problem.energy_follows_time else point.energy
         stabilisers = self._stabilisers(point, time)
         jacobian = self._matrix(point, stage, stabilisers)
-        right = system.residual_at_rest(stage, before.gradient)
-        if not system.is_gradient_flow:  # convection, which is linear and so is taken implicitly
+        right = problem.residual_at_rest(stage, before.gradient)
+        if not problem.is_gradient_flow:  # convection, which is linear and so is taken implicitly
             right += tau * jacobian.action(point.x, "diffusion")
         try:
             x, error = self._solve(point, jacobian, right)
@@ -168,18 +172,18 @@ class _Stepper(Stepper):
             ) from None
         u, w = x[unknowns.u], x[unknowns.w]
         rate, amounts, work = u / tau, point.amounts, 0.0
-        if system.is_forced:
+        if problem.is_forced:
             amounts = amounts + tau * conservation.inflow(stage.f)
-            work = total(system.comm, tau * (stage.f @ w - stage.g @ rate))
+            work = total(problem.comm, tau * (stage.f @ w - stage.g @ rate))
         u += point.u
-        sizes = np.maximum(point.sizes, unknowns.norms(u)) if system.is_forced else point.sizes
-        if not system.is_gradient_flow:
-            work -= tau * total(system.comm, w @ jacobian.action(x, "diffusion")[unknowns.w])
-        amounts = system.throughput.due(amounts, tau, u, time, sizes, None)
+        sizes = np.maximum(point.sizes, unknowns.norms(u)) if problem.is_forced else point.sizes
+        if not problem.is_gradient_flow:
+            work -= tau * total(problem.comm, w @ jacobian.action(x, "diffusion")[unknowns.w])
+        amounts = problem.boundary_flux.due(amounts, tau, u, time, sizes, None)
         correction = conservation.restore(u, amounts, sizes)
-        energy = system.energy(u, time)
+        energy = problem.energy(u, time)
         dissipation = max(
-            total(system.comm, w @ jacobian.action(x, "dissipation")[unknowns.w]), 0.0
+            total(problem.comm, w @ jacobian.action(x, "dissipation")[unknowns.w]), 0.0
         )
         if not math.isfinite(energy.total + dissipation):
             raise RunError(
@@ -188,13 +192,13 @@ class _Stepper(Stepper):
                 "Or use the implicit scheme."
             )
         released = before.total - energy.total + work
-        new = Point(
+        new = IntegratorState(
             *(point.step + 1, until, tau, x, rate, energy, dissipation, amounts),
             point.corrections + correction,
             sizes,
             point.account.after(tau * dissipation, released),
             {name: s for name, s in stabilisers.items() if s != self._first[name]},
-            carried=point.carried + tau * system.throughput.rates(u, time),
+            carried=point.carried + tau * problem.boundary_flux.rates(u, time),
         )
         if correction.any():
             self._audit(new, time, jacobian, correction, error)
@@ -203,14 +207,14 @@ class _Stepper(Stepper):
         return new
 
     def _audit(
-        self, new: Point, time: float, jacobian: Jacobian, correction: Array, error: Array
+        self, new: IntegratorState, time: float, jacobian: Jacobian, correction: Array, error: Array
     ) -> None:
-        system = self._system
+        problem = self._problem
         sizes = new.sizes
-        is_excessive = exceeds_tolerance(system, jacobian, new.x, correction, 100 * error, sizes)
+        is_excessive = exceeds_tolerance(problem, jacobian, new.x, correction, 100 * error, sizes)
         if is_excessive or new.step >= self._next_audit:
             self._next_audit = new.step + _AUDIT_EVERY
-            require_no_leak(system, new.x, time, new.dt, sizes)
+            require_no_leak(problem, new.x, time, new.dt, sizes)
         if is_excessive:
             raise RunError(
                 f"the step to t = {new.time:g} lost more mass than the solver's tolerance "
@@ -219,32 +223,34 @@ class _Stepper(Stepper):
 
     def _examine(
         self,
-        old: Point,
-        new: Point,
+        old: IntegratorState,
+        new: IntegratorState,
         jacobian: Jacobian,
         excess: float,
         time: float,
         stabilisers: dict[str, float],
     ) -> None:
         """Warn if Eⁿ⁺¹ − Eⁿ ≤ −τ d(w, w) fails by more than rounding and the solver explain."""
-        system, w = self._system, new.x[self._system.unknowns.w]
+        problem, w = self._problem, new.x[self._problem.unknowns.w]
         slack = excess / (1 if self.solver.is_exact else 1e4)
-        if not system.is_beyond_rounding(slack, new.u, time, new.energy):
+        if not problem.is_beyond_rounding(slack, new.u, time, new.energy):
             return
         diagonals = (operator.diagonal() for operator, _ in jacobian.sparse("dissipation"))
-        slack -= 1e-15 * new.dt * total(system.comm, sum(diagonal @ w**2 for diagonal in diagonals))
-        if system.is_beyond_rounding(slack, new.u, time, new.energy):
+        slack -= (
+            1e-15 * new.dt * total(problem.comm, sum(diagonal @ w**2 for diagonal in diagonals))
+        )
+        if problem.is_beyond_rounding(slack, new.u, time, new.energy):
             if not self._breaches:
-                both = np.concatenate([system.unknowns.extents(p.u)[0] for p in (old, new)])
+                both = np.concatenate([problem.unknowns.extents(p.u)[0] for p in (old, new)])
                 warn(
-                    system.comm,
+                    problem.comm,
                     f"the step to t = {new.time:g} broke the energy law by {excess:.3g}. "
                     + self._cure(both, time, stabilisers),
                 )
             self._breaches += 1
 
     def _cure(self, values: Array, time: float, stabilisers: dict[str, float]) -> str:
-        low, high = extent(self._system.comm, values)
+        low, high = extent(self._problem.comm, values)
         needed = self._needed(time, (low, high))
         raised = [
             f"{name} to {s:.3g}" for name, s in needed.items() if s > stabilisers[name] * 1.001

@@ -1,0 +1,323 @@
+"""The estimate of the error that a mesh causes in a state.
+
+In one dimension, linear elements with lumped masses lower ½∫u′² by (h²/24) ∫u″². The same is found
+here on any mesh, from how far a node's neighbours are from the plane that fits them best.
+"""
+
+import itertools
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.arrays import Array, Indices
+from .._base.parallel import extent, summed, total
+from .._fem.discretisation import Discretisation
+from .._fem.nodes import BULK, WALL
+from .._fem.operators import Operator, global_range
+from .._model.lowered import FieldSpec
+from .._problem.jacobian import Jacobian, Sparse
+from .._problem.problem import Problem
+from .._problem.space import side_of
+from .lengths import STICKS, contact_rates, phase_length
+from .settings import USUAL_TOLERANCE
+
+_CHUNK = 50_000  # nodes
+_MOST_KEPT = 500_000  # nodes, whose stencils are worth their memory
+AIM = 0.65  # of the tolerance, for a new mesh: on irregular cells the estimate reads a third low
+UNRESOLVED = 0.02  # an error above this says only that the mesh cannot tell the feature's width
+# A field counts as uniform if it varies by less than these shares of its start's range or its size.
+_FADED, _ROUNDING = 1e-4, 1e-9
+
+
+class Reading(NamedTuple):
+    errors: Array  # at each node of the side
+    energy: float  # this rank's share of ∫|∇u|²
+
+
+class _Stencils(NamedTuple):
+    """The edges from some nodes. Each array has an entry for each edge."""
+
+    nodes: slice
+    starts: Indices  # counted from the first of those nodes
+    ends: Indices
+    roots: Array  # of the edges' weights
+    planes: list[Array]  # an orthonormal basis of the differences that linear functions have
+
+    def sums(self, values: Array) -> Array:
+        return np.bincount(self.starts, values, self.nodes.stop - self.nodes.start)
+
+    def differences(self, values: Array) -> Array:
+        return values[self.ends] - values[self.nodes][self.starts]
+
+
+class ErrorIndicator:
+    def __init__(self, grid: Discretisation) -> None:
+        self._grid, self._blocks = grid, list(grid.pair.blocks.values())
+        rows = grid.laplacian.rows()
+        self._first = grid.laplacian.matrix.getOwnershipRange()[0]
+        is_own = (rows.indices >= self._first) & (rows.indices < self._first + grid.pair.size)
+        self._ghosts = np.unique(rows.indices[~is_own])
+        shape, places = (len(self._ghosts), grid.pair.size), len(self._ghosts)
+        self._fetch = Operator.from_entries(
+            grid.comm, shape, global_range(grid.comm, places), self._ghosts
+        )
+        self._points = [self._with_ghosts(BULK, row) for row in grid.nodes.points]
+        self._kept = list(self._stencils()) if grid.nodes.size <= _MOST_KEPT else None
+
+    def _paired(self, side: int, values: Array) -> Array:
+        vector = np.zeros(self._grid.pair.size)
+        vector[self._blocks[side]] = values
+        return vector
+
+    def _with_ghosts(self, side: int, values: Array) -> Array:
+        return np.concatenate([vector := self._paired(side, values), self._fetch @ vector])
+
+    def _stencils(self) -> Iterator[_Stencils]:
+        grid, matrix = self._grid, self._grid.laplacian.rows()
+        for start in range(0, grid.nodes.size, _CHUNK):
+            nodes = slice(start, min(start + _CHUNK, grid.nodes.size))
+            rows = matrix[nodes].tocoo()
+            is_edge = -rows.data > 1e-9 * grid.laplacians[BULK][nodes][rows.row]
+            ends = rows.col[is_edge] - self._first
+            is_ghost = (ends < 0) | (ends >= grid.pair.size)
+            ends[is_ghost] = grid.pair.size + self._ghosts.searchsorted(
+                ends[is_ghost] + self._first
+            )
+            stencils = _Stencils(nodes, rows.row[is_edge], ends, np.sqrt(-rows.data[is_edge]), [])
+            sides = [
+                stencils.roots * grid.period.shortest(axis, stencils.differences(coordinate))
+                for axis, coordinate in enumerate(self._points[: grid.domain.mesh.geometry.dim])
+            ]
+            negligible = 1e-12 * stencils.sums(np.square(sides).sum(axis=0))
+            for side in sides:
+                for plane in stencils.planes:
+                    side -= plane * stencils.sums(plane * side)[stencils.starts]
+                squares = stencils.sums(side**2)
+                norms = np.sqrt(np.where(squares > negligible, squares, np.inf))
+                stencils.planes.append(side / norms[stencils.starts])
+            yield stencils
+
+    def read(self, side: int, values: Array) -> Reading:
+        """Estimate the error of the function that has these values at the nodes of one side."""
+        return self._on_wall(values) if side == WALL else self._in_bulk(values)
+
+    def _in_bulk(self, values: Array) -> Reading:
+        errors, energy, values = np.zeros(len(values)), 0.0, self._with_ghosts(BULK, values)
+        chunks: Iterable[_Stencils] = self._stencils() if self._kept is None else self._kept
+        for stencils in chunks:
+            differences = stencils.roots * stencils.differences(values)
+            squares = stencils.sums(differences**2)
+            fitted = sum(stencils.sums(plane * differences) ** 2 for plane in stencils.planes)
+            errors[stencils.nodes] = np.maximum(squares - fitted, 0) / 12
+            energy += squares.sum() / 2
+        return Reading(errors, energy)
+
+    def _on_wall(self, values: Array) -> Reading:
+        """The estimate on the wall, where its Laplacian stands for u″.
+
+        On a curved wall, a plane would fit some of the curvature too.
+        """
+        grid, diagonal = self._grid, self._grid.laplacians[WALL]
+        forces = (grid.laplacian @ self._paired(WALL, values))[self._blocks[WALL]]
+        share = (grid.domain.dimension - 1) / (12 * np.where(diagonal > 0, diagonal, np.inf))
+        return Reading(share * forces**2, float(values @ forces))
+
+    def spacings(self, side: int) -> Array:
+        """The spacing of the grid that has the same weights as each node of a side."""
+        grid, diagonal = self._grid, self._grid.laplacians[side]
+        dimension = grid.domain.dimension - side
+        return np.sqrt(2 * dimension * grid.sides[side].weights / np.maximum(diagonal, 1e-300))
+
+
+class Watched(NamedTuple):
+    """A field, with the greatest coefficients of its terms."""
+
+    field: FieldSpec
+    side: int
+    root: int
+    gradient: float
+    mobility: float
+    relaxation: float
+    diffusion: float  # its own, and that which the mobility makes of a convex energy
+
+    def reach(self, time: float) -> float:
+        """How far its own terms spread a disturbance in this time."""
+        squared = max(self.diffusion, self.relaxation * self.gradient) * time
+        return math.sqrt(max(squared, math.sqrt(self.mobility * self.gradient * time)))
+
+    def dispersion(self, speed: float, width: float, time: float) -> float:
+        """The factor by which a velocity has multiplied the error of a feature that it carries.
+
+        The mesh carries short waves too slowly, so the error grows with each width travelled, until
+        diffusion has made the feature anew.
+        """
+        if not (speed and width):
+            return 1.0
+        peclet = speed * width / self.diffusion if self.diffusion else math.inf
+        return 1 + min(4 * speed * time / width, peclet)
+
+
+class Measured(NamedTuple):
+    """The error of a field that is not uniform. No value here has its `gradient` as a factor."""
+
+    watched: Watched
+    errors: Array  # at each of its nodes
+    error: float
+    energy: float  # ∫|∇u|²
+    range: float
+    speed: float = 0.0  # at which a velocity carries it along its gradient
+    dispersion: float = 1.0  # the factor that this has put on its errors
+
+
+class Estimate(NamedTuple):
+    error: float
+    cure: float | None  # a cell size that would meet the usual tolerance, if this mesh does not
+
+
+def _watched(jacobian: Jacobian, field: FieldSpec) -> Watched:
+    unknowns = jacobian.unknowns
+
+    def greatest(values: Array) -> float:
+        return max(extent(unknowns.comm, values)[1], 0.0)
+
+    gradient = jacobian.greatest("stiffness", field.name)
+    mobility = jacobian.greatest("dissipation", field.name)
+    diffusion = jacobian.greatest("diffusion", field.name)
+    relaxation = greatest(jacobian.relaxation(field))
+    places = unknowns.fields[field.name]
+    diffusion += mobility * greatest(jacobian.curvature[places] / unknowns.mass[places])
+    root = unknowns.roots.index(unknowns.root_of[field.name])
+    return Watched(field, side_of(field.on), root, gradient, mobility, relaxation, diffusion)
+
+
+def _cross_gradient(jacobian: Jacobian, first: Watched, second: Watched) -> float:
+    """The k of a term k ∇u·∇v in the energy, from what the matrices do to one smooth function."""
+    unknowns, grid = jacobian.unknowns, jacobian.unknowns.grid
+    probe = np.sum([row - extent(grid.comm, row)[0] for row in grid.sides[first.side].points], 0)
+    x, paired = np.zeros(unknowns.size), np.zeros(grid.pair.size)
+    x[unknowns.fields[second.field.name]] = paired[grid.pair[second.field.on]] = probe
+    matrices = replace(jacobian, blocks=[b for b in jacobian.blocks if isinstance(b, Sparse)])
+    forces = matrices.action(x, "stiffness")[unknowns.fields[first.field.name]]
+    cross, unit = summed(grid.comm, [probe @ forces, paired @ (grid.laplacian @ paired)])
+    most = 0.999 * math.sqrt(first.gradient * second.gradient)
+    return float(np.clip(cross / unit, -most, most)) if unit else 0.0
+
+
+class ErrorEstimator:
+    """Estimates the error of states on one mesh, with the coefficients of the state x.
+
+    Attributes:
+        gradients: the matrix k of the gradient energy, by pairs of fields.
+    """
+
+    def __init__(self, problem: Problem, x: Array, time: float) -> None:
+        self.problem, unknowns = problem, problem.unknowns
+        self._roughness, jacobian = ErrorIndicator(unknowns.grid), problem.jacobian(x, time, 0.0)
+        has_wall = unknowns.grid.domain.has_wall and unknowns.grid.domain.dimension > 1
+        fields = (field for field in unknowns.variables if field.on == "bulk" or has_wall)
+        self.fields = {field.name: _watched(jacobian, field) for field in fields}
+        # With no gradient energy, a field jumps wherever its energy does. Its potential does not.
+        self._jumping = {
+            n for n in problem.jumping_fields if n in self.fields and not self.fields[n].gradient
+        }
+        self.gradients = {(name, name): w.gradient for name, w in self.fields.items() if w.gradient}
+        matrices = (b for b in jacobian.blocks if isinstance(b, Sparse) and b.role == "stiffness")
+        are_coupled = any(matrix.hints is None for matrix in matrices)
+        for one, other in itertools.combinations([name for name, _ in self.gradients], 2):
+            first, second = self.fields[one], self.fields[other]
+            if first.side == second.side and first.root != second.root:
+                cross = _cross_gradient(jacobian, first, second) if are_coupled else 0.0
+                self.gradients |= {(one, other): cross, (other, one): cross}
+
+    def measure(self, u: Array, time: float) -> list[Measured]:
+        """Measure each field that is not uniform, except a trace with no gradient of its own."""
+        unknowns, found = self.problem.unknowns, []
+        carried = self.problem.convection(u, time) if unknowns.is_plain.any() else None
+        for name, watched in self.fields.items():
+            if watched.field.trace_of and not watched.gradient:
+                continue
+            low, high = extent(unknowns.comm, values := u[unknowns.fields[name]])
+            if name in self._jumping:
+                values = self._without_jumps(name, u, time) + (low + high) / 2
+            first = np.ptp(self.problem.energy_analysis.start[unknowns.roots[watched.root]])
+            rounding = _ROUNDING * max(-low, high, self.problem.energy_analysis.reach[watched.root])
+            if high - low > max(_FADED * first, rounding, 1e-140):
+                errors, energy = self._roughness.read(watched.side, values - (low + high) / 2)
+                error, energy = summed(unknowns.comm, [errors.sum(), energy])
+                if energy > (_ROUNDING * (high - low)) ** 2 * self._stiffness(watched.side):
+                    measured = Measured(watched, errors, error, energy, high - low)
+                    if carried is not None and not watched.field.has_potential:
+                        measured = self._dispersed(measured, carried, time)
+                    found.append(measured)
+        return found
+
+    def _without_jumps(self, name: str, u: Array, time: float) -> Array:
+        """A field's potential, about its mean and in the units of the field."""
+        unknowns, block = self.problem.unknowns, self.problem.unknowns.fields[name]
+        forces, weights = self.problem.gradient(u, time)[block], unknowns.mass[block]
+        bends = np.abs(self.problem.curvature(u, time)[block])
+        force, bend, size = summed(unknowns.comm, [forces.sum(), bends.sum(), weights.sum()])
+        return np.asarray((forces / weights - force / size) * (size / bend if bend else 0.0))
+
+    def _bending(self, measured: Measured) -> float:
+        """∫u″², over 24."""
+        spacings = self._roughness.spacings(measured.watched.side)
+        return total(self.problem.comm, (measured.errors / spacings**2).sum())
+
+    def _dispersed(self, measured: Measured, carried: Array, time: float) -> Measured:
+        """Count what a velocity does to the errors. `carried` is v·∇u."""
+        unknowns, (watched, errors, error, energy, *_) = self.problem.unknowns, measured
+        along = carried[unknowns.fields[watched.field.name]]
+        weights = unknowns.grid.sides[watched.side].weights
+        speed = math.sqrt(total(unknowns.comm, weights @ along**2) / energy)
+        bending = self._bending(measured)
+        factor = watched.dispersion(
+            speed, math.sqrt(energy / (24 * bending)) if bending else 0, time
+        )
+        return Measured(
+            watched, factor * errors, factor * error, energy, measured.range, speed, factor
+        )
+
+    def _stiffness(self, side: int) -> float:
+        """The ∫|∇u|² that rounding gives a uniform field, per square of the size of its noise."""
+        grid = self.problem.unknowns.grid
+        return 1e6 * float(summed(grid.comm, grid.laplacians[side].sum())[0])
+
+    def estimate(self, u: Array, time: float) -> Estimate:
+        """Estimate the relative error in space of the fields u.
+
+        The fields that have a gradient energy are judged together, and each other one by itself.
+        The greatest of those errors is returned.
+        """
+        groups: dict[str, list[Measured]] = {}
+        for measured in self.measure(u, time):
+            watched = measured.watched
+            groups.setdefault("" if watched.gradient else watched.field.name, []).append(measured)
+        estimates = [self._of_group(group) for group in groups.values()]
+        cures = [estimate.cure for estimate in estimates if estimate.cure]
+        if cures:  # an energy that is right would be little use with a contact line that pins
+            rates = contact_rates(self.problem, self.gradients, u, time)
+            if (most := extent(self.problem.comm, rates)[1]) > 0:
+                cures.append(STICKS / math.sqrt(most))
+        return Estimate(max((e.error for e in estimates), default=0.0), min(cures, default=None))
+
+    def _of_group(self, group: list[Measured]) -> Estimate:
+        weights = np.array([measured.watched.gradient or 1.0 for measured in group])
+        error, energy = weights @ [(measured.error, measured.energy) for measured in group]
+        if error <= USUAL_TOLERANCE * energy:
+            return Estimate(float(error / energy), None)
+        width = math.sqrt(energy / (24 * weights @ [*map(self._bending, group)]))
+        if error > UNRESOLVED * energy:
+            lengths = (
+                phase_length(self.problem, m.watched.root, m.watched.gradient) for m in group
+            )
+            width = min(width, *lengths)
+        return Estimate(float(error / energy), fineness(USUAL_TOLERANCE) * width)
+
+
+def fineness(tolerance: float) -> float:
+    """The cell size for a feature of width 1. The width ℓ is given by ℓ² ∫u″² = ∫u′²."""
+    return math.sqrt(24 * AIM * tolerance)

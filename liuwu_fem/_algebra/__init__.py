@@ -1,1 +1,0 @@
-"""A model on a domain as matrices and nodal functions, and the solvers of its block system."""

@@ -1,1 +1,0 @@
-"""The velocity and the pressure of a flow, for given fields."""

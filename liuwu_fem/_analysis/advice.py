@@ -1,0 +1,198 @@
+"""Checks that the mesh resolves the model, and that the fields are where it has a meaning."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from .._base.arrays import Array
+from .._base.errors import InputError, RunError
+from .._base.parallel import anywhere, extent, largest, summed
+from .._model import kinds
+from .._problem.free_energy import DensityProfile
+from .._problem.jacobian import Jacobian
+from .._problem.problem import Problem
+
+# The mesh is too coarse from these multiples of a length on.
+_STICKS = 1.3  # an interface moves in jerks
+_PINS = 0.8  # a contact line stops short of its angle
+_FLIPS = 2.0  # a flip from node to node gains more than its gradients cost
+# The potential's own forces are of order 1, and push a field past an obstacle by that over the
+# penalty. A field may pass it by this force, and by a little more.
+_FORCE, _SLACK = 3.0, 0.01
+
+
+def _spacing(problem: Problem, profile: DensityProfile) -> float:
+    """The distance between nodes where they are sparse, from the volume that each stands for."""
+    grid, part = problem.unknowns.grid, profile.part
+    dimension = grid.domain.dimension - part.side
+    volume = largest(problem.comm, grid.plain_weights(part.side, part.site).max(initial=0))[0]
+    return float(volume ** (1 / dimension))
+
+
+def _on_own_side(
+    problem: Problem, jacobian: Jacobian, profile: DensityProfile, concavity: float, h: float
+) -> Iterator[str]:
+    """Warn if cells of size h cannot resolve a field's interfaces, whose width is usually ε."""
+    name, lowered = profile.root, problem.unknowns.lowered
+    k = jacobian.greatest("stiffness", name)
+    if k and h > _STICKS * (width := math.sqrt(k / concavity)):
+        has_epsilon = not lowered[name].is_named and "delta" in (lowered.constants or {})
+        what, cure = (
+            ("epsilon",) * 2 if has_epsilon else (f"the interfaces of {name}", "its gradient")
+        )
+        yield (
+            f"the mesh is too coarse for {what}: its nodes are up to {h:.3g} apart, and "
+            f"interfaces will stick to them. Refine to h = {width:.3g} or less, or raise {cure}."
+        )
+
+
+def _has_contact_line(problem: Problem, trace: str, u: Array) -> bool:
+    """Whether a contact line may form: the wall's mass can change, or it has both phases."""
+    field = problem.unknowns.lowered[trace]
+    if not any(
+        list(weights) == [field.mass] for _, weights in problem.conservation.report.combinations
+    ):
+        return True
+    low, high = problem.energy_analysis.ranges[field.trace_of or trace]
+    least, most = extent(problem.comm, u[problem.unknowns.fields[trace]])
+    return most - least > 0.8 * (high - low)
+
+
+def _on_trace(
+    problem: Problem,
+    jacobian: Jacobian,
+    profile: DensityProfile,
+    concavity: float,
+    h: float,
+    u: Array,
+) -> Iterator[str]:
+    """Warn if cells of size h cannot resolve the wall's own length.
+
+    For the double well, that length is δ√κ, or εδ if that is more.
+    """
+    own = problem.unknowns.lowered[profile.root]
+    traces = [
+        v.name for v in problem.unknowns.variables if v.bulk and own.name in (v.name, v.trace_of)
+    ]
+    along = sum(jacobian.greatest("stiffness", name) for name in traces)
+    # A coupling that gives way passes on less of the bulk's stiffness, and in the end none.
+    across = (
+        jacobian.greatest("stiffness", own.family)
+        * (own.alpha**2 - own.compliance * concavity)
+        / concavity
+    )
+    length = max(math.sqrt(along / concavity), across)
+    name = (traces or [profile.root])[0]
+    can_pin = profile.wells > 1 and _has_contact_line(problem, name, u)
+    if own.bulk and not length:
+        yield (
+            "kappa is 0, and K is too large for phi to hold psi against the wall_potential, so psi "
+            "may flip from node to node. Raise kappa, or lower K."
+        )
+    elif length and h > (_PINS if can_pin else _FLIPS) * length:
+        effect = (
+            f"{name} may flip from node to node"
+            if h > _FLIPS * length
+            else "a contact line may pin on them"
+        )
+        enough = (_PINS if profile.wells > 1 else 1.0) * length
+        yield (
+            f"the mesh is too coarse for the wall's own length, {length:.3g}: its nodes are up to "
+            f"{h:.3g} apart, so {effect}. Refine to below h = {enough:.3g}"
+            + (", or raise kappa." if traces else ".")
+        )
+
+
+def cautions(problem: Problem, x: Array, spacing: float | None = None) -> Iterator[str]:
+    """Yield the warnings for a start x. For a mesh that adapts, `spacing` is its cell size."""
+    unknowns, energy_analysis = problem.unknowns, problem.energy_analysis
+    jacobian = problem.jacobian(x, 0.0, 0.0)
+    for profile, concavity in zip(
+        energy_analysis.profiles, energy_analysis.concavities, strict=True
+    ):
+        if profile.part.side == unknowns.grid.domain.dimension:
+            continue  # a wall of points has nothing along it to resolve
+        h = _spacing(problem, profile) if concavity and spacing is None else spacing or 0.0
+        if (
+            concavity
+            and energy_analysis.is_own(profile)
+            and not unknowns.lowered[profile.root].bulk
+        ):
+            yield from _on_own_side(problem, jacobian, profile, concavity, h)
+        elif concavity:
+            yield from _on_trace(problem, jacobian, profile, concavity, h, x[unknowns.u])
+    for caution in unknowns.lowered.cautions:
+        if caution.has_wall in (None, unknowns.grid.domain.has_wall):
+            yield caution.message
+
+
+class Validity:
+    """It refuses a start, or stops a run, whose fields are outside that range, on any mesh."""
+
+    def __init__(self, problem: Problem, x: Array) -> None:
+        lowered, energy_analysis = problem.unknowns.lowered, problem.energy_analysis
+        has_form = any(isinstance(term, kinds.GeneralEnergy) for term in lowered.terms)
+        names = {
+            profile.root
+            for profile, concavity in zip(
+                energy_analysis.profiles, energy_analysis.concavities, strict=True
+            )
+            if lowered[profile.root].is_named and (concavity or profile.curvature.uses("t"))
+        }
+        self._without_gradient: list[str] = []
+        if names and not has_form:  # a user's form may be a gradient energy
+            jacobian = problem.jacobian(x, 0.0, 0.0)
+            self._without_gradient = [
+                name
+                for name in sorted(names)
+                if jacobian.greatest("dissipation", name)
+                and not jacobian.greatest("stiffness", name)
+            ]
+
+    def require(self, problem: Problem, x: Array, t: float) -> None:
+        backwards = _diffusing_backwards(problem, self._without_gradient, x, t)
+        for message in (*_past_obstacles(problem, x, t), *backwards):
+            raise (RunError if t else InputError)(message)
+
+
+def _past_obstacles(problem: Problem, x: Array, t: float) -> Iterator[str]:
+    """A start may lie beyond an obstacle in places, and is soon pulled in. Its mean may not."""
+    unknowns = problem.unknowns
+    for term in unknowns.lowered.terms:
+        if not (isinstance(term, kinds.LocalEnergy) and term.penalty):
+            continue
+        (name,), site = term.density.variables, unknowns.site_of(term.place)
+        values, most = unknowns.nodal(name, x)[site.nodes], 1 + _SLACK + _FORCE / term.penalty
+        entry = unknowns.fields.entries[name]
+        at_start = np.abs(entry.weight * np.array(problem.energy_analysis.start[entry.block])).max()
+        peak = largest(problem.comm, np.abs(values).max(initial=0))[0]
+        amount, size = summed(problem.comm, np.array([site.weights @ values, site.weights.sum()]))
+        is_overfull = term.place.on == "bulk" and abs(amount) > most * size
+        if is_overfull or peak > most + max(at_start - 1, 0):
+            yield (
+                f"|{name}| is up to {peak:.3g} at t = {t:g}, but {term.label} is a "
+                "double-obstacle, which confines it to 1. A source, a reaction, a velocity or the "
+                "start brings more than fits. Make that vanish at the obstacles, or use a "
+                "potential that has none."
+            )
+
+
+def _diffusing_backwards(
+    problem: Problem, names: Sequence[str], x: Array, t: float
+) -> Iterator[str]:
+    """With no gradient energy, a field diffuses at the rate D + m f″, which must not be below 0."""
+    unknowns = problem.unknowns
+    for name in names:
+        place, weights = unknowns.fields[name], unknowns.site(name).weights
+        bends = problem.curvature(x[unknowns.u], t)[place] / weights
+        if not anywhere(problem.comm, (bends < 0).any()):
+            continue
+        jacobian = problem.jacobian(x, t, 0.0)
+        m, D = jacobian.coefficient("dissipation", name), jacobian.coefficient("diffusion", name)
+        if anywhere(problem.comm, (D + m * bends < 0).any()):
+            yield (
+                f"the energy of {name} is concave in places at t = {t:g}, and it has a mobility "
+                "but no gradient, so it diffuses backwards and would flip from node to node. "
+                "Give it a gradient."
+            )

@@ -1,0 +1,1 @@
+"""Errors, agreement between ranks, and the process. This layer knows nothing of the subject."""

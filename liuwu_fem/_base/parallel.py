@@ -1,0 +1,78 @@
+"""Agreement between ranks: on numbers, on failures and on what is said."""
+
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TypeVar
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import ArrayLike
+
+from .arrays import Array
+from .errors import InputError, RunError
+
+LOG = logging.getLogger("liuwu_fem")
+T = TypeVar("T")
+
+
+def _reduced(comm: MPI.Comm, values: ArrayLike, operation: MPI.Op) -> Array:
+    result = np.array(values, dtype=float, ndmin=1)
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, result, operation)
+    return result
+
+
+def summed(comm: MPI.Comm, values: ArrayLike) -> Array:
+    """The sum of each value over the ranks."""
+    return _reduced(comm, values, MPI.SUM)
+
+
+def largest(comm: MPI.Comm, values: ArrayLike) -> Array:
+    """The maximum of each value over the ranks."""
+    return _reduced(comm, values, MPI.MAX)
+
+
+def total(comm: MPI.Comm, value: ArrayLike) -> float:
+    return float(summed(comm, value)[0])
+
+
+def anywhere(comm: MPI.Comm, flag: object) -> bool:
+    return total(comm, bool(flag)) > 0
+
+
+def extent(comm: MPI.Comm, values: Array) -> tuple[float, float]:
+    """The least and the greatest value of an array that is spread over the ranks."""
+    low, high = largest(comm, [-values.min(initial=np.inf), values.max(initial=-np.inf)]).tolist()
+    return -low, high
+
+
+def gathered(comm: MPI.Comm, array: np.ndarray) -> np.ndarray:
+    """Join the rows of all ranks on rank 0. The other ranks get an empty array."""
+    return array if comm.size == 1 else np.concatenate(comm.gather(array) or [array[:0]])
+
+
+@contextmanager
+def together(comm: MPI.Comm) -> Iterator[None]:
+    """If the block fails on any rank, raise its error on all. The block must not communicate."""
+    error = None
+    try:
+        yield
+    except (InputError, RunError) as raised:
+        error = raised
+    if anywhere(comm, error is not None):
+        first = next(e for e in comm.allgather(error) if e is not None)
+        raise error if error is not None and str(error) == str(first) else first
+
+
+def on_root(comm: MPI.Comm, action: Callable[[], T]) -> T:
+    """Do something on rank 0, and give every rank its result or its failure."""
+    with together(comm):
+        result = action() if comm.rank == 0 else None
+    return comm.bcast(result)
+
+
+def warn(comm: MPI.Comm, message: str) -> None:
+    """Log a warning on rank 0 alone, so that the user sees it once."""
+    if comm.rank == 0:
+        LOG.warning(message)

@@ -1,0 +1,1 @@
+"""Quick evaluation of the rate u_t from the fields u, for explicit schemes."""

@@ -1,0 +1,197 @@
+"""The stages as a list of compiled loops: first for the potentials, and then for the next stage."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._base.arrays import Array, Indices, listed
+from .._base.errors import RunError
+from .._base.parallel import anywhere
+from .._fem.nodes import WALL
+from .._kernel.store import Call, scalar
+from .._model.lowered import FieldSpec
+from .._problem.problem import Problem
+from .._problem.space import side_of
+from .._problem.terms.base import KernelSpec
+from .._symbolic.expression import expression
+from .edge_flux import EdgeFluxOperator
+from .rows import RowAssembler
+from .stages import Assembled, Stages
+from .wall_schur import WallSchurSolve
+from .workspace import NodeOperands, Workspace
+
+
+def _shared_potentials(problem: Problem) -> list[str]:
+    """The blocks of the balances that evolve some unknown together."""
+    unknowns, rows = problem.unknowns, np.concatenate(problem.unknowns.free_traces())
+    return [
+        name
+        for name, block in unknowns.balances.blocks.items()
+        if anywhere(problem.comm, ((block.start <= rows) & (rows < block.stop)).any())
+    ]
+
+
+def can_compile(problem: Problem, spec: KernelSpec) -> bool:
+    """Whether a kernel can serve. It cannot if a rate uses a potential that the wall shares."""
+    shared = _shared_potentials(problem)
+    return not any(term.block in shared and term.formula.uses(shared) for term in spec.gains)
+
+
+class Kernel(Stages):
+    is_compiled = True
+
+    def __init__(
+        self, problem: Problem, spec: KernelSpec, x: Array, t: float, accuracy: float
+    ) -> None:
+        self._unknowns = unknowns = problem.unknowns
+        self._space = space = Workspace(unknowns)
+        self._before, self._start, self._rate, self._push = (
+            space.fields.store.buffer() for _ in range(4)
+        )
+        force = RowAssembler(space, unknowns.fields, spec.forces)
+        gain = RowAssembler(space, unknowns.balances, spec.gains)
+        for role, total, vector, sign in [
+            ("stiffness", force, space.fields, 1),
+            ("dissipation", gain, space.potentials, -1),
+            ("diffusion", gain, space.fields, -1),
+        ]:
+            total.add_matrices([b.operator for b in spec.matrices if b.role == role], vector, sign)
+        self._edge_fluxes = edge_fluxes = [
+            EdgeFluxOperator(space, term, gain) for term in spec.variable_fluxes
+        ]
+        self._schur = None
+        if _shared_potentials(problem):
+            jacobian = problem.jacobian(x, t, 0.0)
+            self._schur = WallSchurSolve(
+                space, problem, spec, gain, edge_fluxes, jacobian, accuracy
+            )
+
+        first = [*space.fields.exchange(), *self._potentials(force)]
+        first += [call for edge_flux in edge_fluxes for call in edge_flux.update]
+        last = space.potentials.exchange() if unknowns.y.start else []
+        last += [call for edge_flux in edge_fluxes for call in edge_flux.conduct]
+        for root in unknowns.roots:
+            last += self._next_stage(unknowns.lowered[root], gain)
+        last.append(functools.partial(space.fields.buffer.swap, self._before))
+        for store in space.stores:
+            store.allocate()
+        middles = self._schur.calls() if self._schur else ([], [])
+        self._rough, self._exact = ([*first, *middle, *last] for middle in middles)
+        work = 1000 + sum(space.work.get(call, 0) for call in self._rough)
+        self.work = 2 ** (round(4 * math.log2(work)) / 4)  # so that all rank counts agree
+
+    def _divisors(self, balance: str, leads_only: bool = False) -> Array:
+        """The pairing of a block of the balances as a nodal array, which is infinite off it."""
+        unknowns, nodal = self._unknowns, np.full(self._unknowns.grid.nodes.size, np.inf)
+        rows = listed(unknowns.balances.blocks[balance])
+        rows = rows[unknowns.lead[unknowns.partner[rows]] == rows] if leads_only else rows
+        nodal[unknowns.balances.node_of[rows]] = unknowns.lumped_mass[rows]
+        return nodal
+
+    def _potentials(self, force: RowAssembler) -> list[Call]:
+        """The loops that find the potentials: one for each side, and one for each sector."""
+        space, calls, later = self._space, [], []
+        roots = [self._unknowns.lowered[root] for root in self._unknowns.roots]
+        fields = [field for root in roots if root.has_potential for field in root.balances]
+        groups = [[f for f in fields if not f.sector_of and f.on == on] for on in ("bulk", "wall")]
+        for group in filter(None, [*groups, *([f] for f in fields if f.sector_of)]):
+            nodes, assignments = self._nodes_of(group[0]), []
+            view = NodeOperands(space, nodes)
+            for field in group:
+                divisors = self._divisors(field.potential, leads_only=True)
+                target = functools.partial(space.potentials.at, field.potential)
+                assignments.append((target(nodes), force.at(field.whole, view, divisors[nodes])))
+                later += force.on_sites(field.whole, divisors, target)
+            calls += space.loop(len(nodes), assignments)
+        return calls + later
+
+    def _nodes_of(self, field: FieldSpec) -> Indices:
+        if field.sector_of:
+            return np.flatnonzero(np.isfinite(self._divisors(field.potential, leads_only=True)))
+        return self._space.nodes[side_of(field.on)]
+
+    def _next_stage(self, field: FieldSpec, gain: RowAssembler) -> list[Call]:
+        """The loops that write a field's next stage over the one before the present.
+
+        Each field has its own, since a loop that reads dozens of arrays waits for the memory.
+        """
+        space, schur, later = self._space, self._schur, list[Call]()
+        view = NodeOperands(space, space.nodes[side_of(field.on)])
+        a, b, c, d, is_stage = (scalar(space.numbers, place) for place in range(1, 6))
+        target = functools.partial(space.fields.at, field.name, buffer=self._before)
+        divisors = None if field.sectors else self._divisors(field.equation)
+        by_wall = [(sector.potential, self._nodes_of(sector)) for sector in field.sectors]
+        if (
+            divisors is not None
+            and schur
+            and schur.reads_wall
+            and schur.trace.trace_of == field.name
+        ):
+            by_wall, divisors[space.nodes[WALL]] = (
+                [(schur.trace.potential, space.nodes[WALL])],
+                np.inf,
+            )
+        for balance, wall in by_wall:
+            own, total = self._divisors(balance, leads_only=bool(field.sectors)), target(wall)
+            rate = gain.at(balance, NodeOperands(space, wall), own[wall])
+            later += space.loop(len(wall), [(total, total + c * rate)])
+            later += gain.on_sites(balance, own, target, c)
+        rate = expression(0.0)
+        if divisors is not None:
+            later += gain.on_sites(field.equation, divisors, target, c)
+            rate = gain.at(field.equation, view, divisors[view.nodes])
+        before, start, first_rate, push = (
+            space.fields.at(field.name, view.nodes, buffer)
+            for buffer in (self._before, self._start, self._rate, self._push)
+        )
+        move = a * (view[field.name] - start) + b * (before - start) + d * first_rate
+        move += is_stage * (c + d) * push + c * rate
+        return [*space.loop(len(view.nodes), [(before, is_stage * start + move)]), *later]
+
+    def begin(self, x: Array, rate: Array, first: Array, push: Array | None = None) -> None:
+        own, start = self._space.fields.store.own, x[: len(rate)]
+        own(self._start)[:], own(self._before)[:], own(self._rate)[:] = start, start, rate
+        self._space.fields.values[:], own(self._push)[:] = first, 0.0 if push is None else push
+        if self._schur:
+            self._schur.anchor(x)
+
+    def advance(self, rows: Array | Sequence[Sequence[float]]) -> Array:
+        space, calls = self._space, self._rough
+        space.numbers.array[5], numbers = 1.0, space.numbers.array[:5]
+        for edge_flux in self._edge_fluxes:
+            edge_flux.span(rows[0][0], rows[-1][0])
+        for row in rows:
+            numbers[:] = row
+            for call in calls:
+                call()
+        self.evaluations += len(rows)
+        return space.fields.values.copy()
+
+    def evaluate(self, u: Array, t: float) -> tuple[Array, Array]:
+        space, fields, unknowns = self._space, self._space.fields, self._unknowns
+        fields.values[:] = u
+        self._before.array[:] = 0.0
+        space.numbers.array[:] = t, 0, 0, 1, 0, 0
+        for edge_flux in self._edge_fluxes:
+            edge_flux.span(t, t)
+        for call in self._exact:
+            call()
+        self.evaluations += 1
+        w = space.potentials.values
+        x = np.concatenate([u, w[unknowns.w.start - unknowns.y.start :]])
+        return x, fields.values.copy()
+
+
+def stages_for(problem: Problem, x: Array, t: float, accuracy: float) -> Stages:
+    """Make the stages of a system: a compiled kernel, unless some term needs UFL itself.
+
+    `accuracy` is the error that a stage's rate may have, relative to its change within the step.
+    """
+    if constraints := problem.unknowns.lowered.constraints:
+        raise RunError(f"{constraints[0]} leaves the fields with no explicit rate.")
+    spec = problem.spec(x)
+    if spec is None or not can_compile(problem, spec):
+        return Assembled(problem)
+    return Kernel(problem, spec, x, t, accuracy)

@@ -1,0 +1,179 @@
+"""The force or the gain, as expressions that a loop over some of its rows can evaluate."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from .._base.arrays import Array, Indices
+from .._base.parallel import anywhere, largest
+from .._fem.layout import Layout
+from .._fem.nodes import BULK
+from .._fem.operators import Operator, global_range
+from .._kernel.binding import literally
+from .._kernel.packing import Packed
+from .._kernel.store import Buffer, Call, Operand, Store, product
+from .._problem.terms.base import NodalFormula
+from .._symbolic.expression import Expression, Term, expression
+from .workspace import NodeOperands, Vector, Workspace
+
+_ZERO_ROW_SUM = 1e-12  # of a row's entries: a sum below this is 0
+
+
+class _MatrixProduct(NamedTuple):
+    """A matrix whose columns are places in a buffer. `own` has each row's own node, if any."""
+
+    matrix: sparse.csr_array
+    buffer: Buffer
+    own: Indices | None
+
+
+def localised(rows: sparse.csr_array, store: Store) -> sparse.csr_array:
+    """A copy of some rows, with their global columns turned into places in a store's buffers."""
+    columns = store.columns(rows.indices)
+    shape = rows.shape[0], int(columns.max(initial=0)) + 1
+    return sparse.csr_array((rows.data, columns, rows.indptr), shape)
+
+
+def scaled_rows(matrix: sparse.csr_array, rows: Indices, divisors: Array) -> sparse.csr_array:
+    picked = matrix[rows]
+    picked.data /= np.repeat(divisors, np.diff(picked.indptr))
+    picked.eliminate_zeros()
+    return picked
+
+
+def _kept(matrix: sparse.csr_array, values: Array) -> sparse.csr_array:
+    result = sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape, copy=True)
+    result.eliminate_zeros()
+    return result
+
+
+class _Blocks:
+    """Finds the blocks of a layout that some global numbers are in."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout, self.numbers = layout, global_range(layout.comm, layout.size)
+        sizes = [block.stop - block.start for block in layout.blocks.values()]
+        self._names, self._ends = [*layout.blocks], np.cumsum(layout.comm.allgather(sizes))
+
+    def of(self, numbers: Indices) -> Indices:
+        """The position among the blocks of the one that holds each number."""
+        return np.searchsorted(self._ends, numbers, side="right") % len(self._names)
+
+    def met(self, numbers: Indices) -> dict[str, int]:
+        """The name and the position of each block that holds any of some rank's numbers."""
+        counts = largest(self.layout.comm, np.bincount(self.of(numbers), None, len(self._names)))
+        return {self._names[i]: i for i in np.flatnonzero(counts).tolist()}
+
+
+class RowAssembler:
+    """A sum of matrix products and formulas, with a row for each entry of a layout.
+
+    A matrix is kept as differences from the row's own node, and the sum of the row. A constant then
+    gives exactly what it should, however the entries were rounded.
+    """
+
+    def __init__(self, space: Workspace, layout: Layout, formulas: list[NodalFormula]) -> None:
+        self._space, self._layout = space, layout
+        bulk = space.unknowns.grid.sides[BULK]
+        self._everywhere = [term for term in formulas if term.site is bulk]
+        self._on_sites = [term for term in formulas if term.site is not bulk]
+        self._rows = _Blocks(layout)
+        self._products: dict[str, list[_MatrixProduct]] = {}  # by the block of their rows
+        self._sums: dict[str, Array] = {}  # by the block that they multiply
+
+    def add_matrices(self, operators: list[Operator], vector: Vector, sign: float) -> None:
+        parts: dict[tuple[str, bool], list[sparse.csr_array]] = {}
+        columns = _Blocks(vector.layout)
+        for operator in operators:
+            for key, part in self._split(sign * operator.rows(), columns):
+                parts.setdefault(key, []).append(part)
+        for (name, has_own), found in parts.items():
+            own = self._own(vector.layout, name) if has_own else None
+            matrix = localised(sum(found[1:], found[0]), vector.store)
+            self._keep(_MatrixProduct(matrix, vector.buffer, own))
+
+    def add_product(self, operator: Operator, store: Store, buffer: Buffer) -> None:
+        self._keep(_MatrixProduct(localised(operator.rows(), store), buffer, None))
+
+    def _keep(self, found: _MatrixProduct) -> None:
+        for block in self._rows.met(self._rows.numbers[np.diff(found.matrix.indptr) > 0]):
+            self._products.setdefault(block, []).append(found)
+
+    @functools.cached_property
+    def _summed(self) -> dict[str, list[str]]:
+        """For each block of the rows, the blocks whose sums are not 0 there."""
+        found: dict[str, list[str]] = {}
+        for name, sums in self._sums.items():
+            for block in self._rows.met(self._rows.numbers[sums != 0]):
+                found.setdefault(block, []).append(name)
+        return found
+
+    def _own(self, columns: Layout, name: str) -> Indices:
+        """For each row, the unknown of a block at the row's node, or −1 if it has none there."""
+        block, places = columns.blocks[name], np.full(columns.nodes.size, -1)
+        places[columns.node_of[block]] = np.arange(block.start, block.stop)
+        return places[self._layout.node_of]
+
+    def _split(
+        self, matrix: sparse.csr_array, columns: _Blocks
+    ) -> Iterator[tuple[tuple[str, bool], sparse.csr_array]]:
+        """Split a matrix by the block of each column, and by whether the row's node is in it."""
+        comm, size = self._space.comm, matrix.shape[0]
+        row = np.repeat(np.arange(size), np.diff(matrix.indptr))
+        numbers, block_of = np.append(columns.numbers, -1), columns.of(matrix.indices)
+        for name, i in columns.met(matrix.indices[matrix.data != 0]).items():
+            values = matrix.data * (block_of == i)
+            own = numbers[self._own(columns.layout, name)][row]
+            sums, sizes = (np.bincount(row, v * (own >= 0), size) for v in (values, np.abs(values)))
+            self._sums[name] = self._sums.get(name, 0) + sums * (
+                np.abs(sums) > _ZERO_ROW_SUM * sizes
+            )
+            for has_own, mask in ((True, (own >= 0) & (own != matrix.indices)), (False, own < 0)):
+                if anywhere(comm, (kept := values * mask).any()):
+                    yield (name, has_own), _kept(matrix, kept)
+
+    def at(self, block: str, view: NodeOperands, divisors: Array) -> Expression:
+        """An expression for a block's rows at some nodes, divided by `divisors`.
+
+        It lacks the terms on the wall and on parts of the boundary, which `on_sites` adds. Every
+        call of `add_matrices` must come before the first of this.
+        """
+        space, rows = self._space, self._layout.at(block, view.nodes)
+        terms: list[Expression] = []
+        holder = self._layout.entries[block].block
+        for matrix, buffer, own in self._products.get(holder, ()):
+            if anywhere(space.comm, (picked := scaled_rows(matrix, rows, divisors)).nnz):
+                terms.append(product(Packed(picked, None if own is None else own[rows]), buffer))
+        for name in self._summed.get(holder, ()):
+            factor = space.coefficient(self._sums[name][rows] / divisors, view.nodes)
+            if factor.value != 0:
+                terms.append(literally("*", factor, view[name]))
+        for _, site, formula in (term for term in self._everywhere if term.block == block):
+            terms.append(
+                space.coefficient(site.weights[view.nodes] / divisors, view.nodes)
+                * view.value(formula)
+            )
+        return sum(terms, expression(0.0))
+
+    def on_sites(
+        self, block: str, divisors: Array, target: Callable[[Indices], Operand], factor: Term = 1.0
+    ) -> list[Call]:
+        """Loops that add the terms of the wall and of parts of the boundary to a target.
+
+        `divisors` is a nodal array, and nothing is added where it is infinite.
+        """
+        space, calls = self._space, []
+        for _, site, formula in (term for term in self._on_sites if term.block == block):
+            factors = np.zeros(len(divisors))
+            factors[site.nodes] = site.weights / divisors[site.nodes]
+            (nodes,) = np.nonzero(factors)
+            amount = space.coefficient(factors[nodes], nodes) * NodeOperands(space, nodes).value(
+                formula
+            )
+            if amount.value != 0:
+                total = target(nodes)
+                calls += space.loop(len(nodes), [(total, total + factor * amount)])
+        return calls

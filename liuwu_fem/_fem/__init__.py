@@ -1,0 +1,1 @@
+"""Finite element spaces, constraints and assembly. This layer knows nothing of the model."""

@@ -1,0 +1,385 @@
+"""A bulk mesh and its wall.
+
+On several ranks, PETSc destroys a dropped object only at a clean-up of its communicator, and each
+mesh has a communicator of its own. Once the mesh is gone, nothing would ever clean up there.
+"""
+
+from __future__ import annotations
+
+import functools
+import gc
+import os
+import weakref
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, TypedDict, Unpack
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from .._base import abort
+from .._base.arrays import Array, Indices
+from .._base.errors import InputError, brief, number
+from .._base.parallel import anywhere, together, total
+from .._mesh import geometry, shapes
+from .._mesh.boundary import Boundary, Parts, with_parts
+from .._mesh.facets import integration_entities
+from .._mesh.geometry import Geometry, Meshed
+from .._mesh.periodic import Period
+from .._mesh.readers.gmsh_model import extract
+from .._mesh.symmetry import WEIGHTS, Weighting, checked
+from . import assembly
+from .compiler import Compiler
+from .layout import Entry, Layout
+from .nodes import BULK, WALL, Nodes
+from .wall import VERTEX_RULE, WallMeasure, entity_map, trace_of, wall_mesh
+
+if TYPE_CHECKING:
+    import gmsh
+
+_P1 = ("Lagrange", 1)
+
+
+@dataclass
+class _Used:
+    mesh: weakref.ref[Mesh]
+    comm: PETSc.Comm  # PETSc's own copy, which holds the garbage and outlives the mesh's
+
+
+_used: list[_Used] = []
+
+
+def collect(mesh: Mesh) -> None:
+    """Free what was dropped on the earlier meshes of these ranks, and note this one for later.
+
+    All the mesh's ranks must call this.
+    """
+    alike = (MPI.IDENT, MPI.CONGRUENT)
+    earlier = [used for used in _used if mesh.comm.Compare(used.comm.tompi4py()) in alike]
+    if earlier:
+        gc.collect()  # a domain refers to itself, and Python does not see how much it holds
+    for used in earlier:
+        is_alive = anywhere(mesh.comm, used.mesh() is not None)
+        for _ in range(2):  # a matrix with a Python context drops more objects as it goes
+            PETSc.garbage_cleanup(used.comm)
+        if not is_alive:
+            _used[:] = [other for other in _used if other is not used]
+            used.comm.destroy()
+    if not anywhere(mesh.comm, any(used.mesh() is mesh for used in earlier)):
+        _used.append(_Used(weakref.ref(mesh), PETSc.Comm(mesh.comm).duplicate()))
+
+
+class _Options(TypedDict, total=False):
+    walls: Sequence[str | int] | None
+    periodic: Sequence[str]
+    symmetry: str | None
+    comm: MPI.Comm
+
+
+class Domain:
+    """A mesh, the wall on its boundary, and spaces of piecewise linear functions on both.
+
+    The class methods, such as `rectangle` and `from_file`, make the mesh for you. Each of them also
+    takes `walls`, `periodic` and `symmetry`, and an MPI communicator as `comm`. A shape with no
+    `cells` and no `h` gets a coarse mesh, which a `Simulation` then adapts. The mesh's points must
+    stay where they are once the domain is made.
+
+    Args:
+        mesh: a DOLFINx mesh of intervals, or of triangles or tetrahedra with straight sides.
+        boundaries: the parts of its boundary, by name. Give each as an array of local facets, or as
+            a test of points like the one that `dolfinx.mesh.locate_entities_boundary` takes.
+        walls: the names of the parts that are wall. The default is the whole boundary.
+        periodic: the axes, such as ["x"], whose two sides are joined and so are no boundary.
+        symmetry: "axial" in 1D or 2D, or "spherical" in 1D. Then x is the distance from the axis or
+            the centre, which is no boundary, and every integral has the weight 2πx or 4πx².
+
+    Attributes:
+        mesh, wall_mesh: the DOLFINx meshes of the bulk and the wall. If there is no wall, the
+            second has no cells.
+        bulk_space, wall_space: the spaces of piecewise linear functions on those meshes.
+        space: both spaces together, for `ufl.TrialFunctions` and `ufl.TestFunctions`.
+        dx, dx_vertex: the measures of the bulk. The first integrates by Gauss's rule, and the
+            second by the values at the vertices.
+        ds: the measure of the wall, for bulk and wall functions alike. `ds("top")` covers only the
+            part of that name. It integrates by the values at the vertices, and `ds(degree=4)` by
+            the Gauss rule of that degree.
+        x, normal: the position and the outward normal, in UFL.
+        boundaries: the names of the parts of the boundary.
+        comm: the MPI communicator.
+        dimension: the dimension of the mesh's cells, which is 1, 2 or 3.
+        has_wall: whether any of the boundary is wall.
+        symmetry: "axial", "spherical" or None.
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        boundaries: Parts | None = None,
+        *,
+        walls: Sequence[str | int] | None = None,
+        periodic: Sequence[str] = (),
+        symmetry: str | None = None,
+    ) -> None:
+        meshed = mesh if isinstance(mesh, Meshed) else with_parts(mesh, boundaries or {})
+        self.mesh = mesh = meshed.mesh
+        self.comm: MPI.Comm = mesh.comm
+        if self.comm.size == MPI.COMM_WORLD.size:
+            abort.prepare()
+        collect(mesh)
+        self.dimension: int = mesh.topology.dim
+        self._meshed = meshed
+        axes = geometry.periodic_axes(periodic, self.dimension)
+        self.symmetry = symmetry = checked(symmetry, self.dimension, axes)
+        self._on_finer = functools.partial(
+            Domain, walls=walls, periodic=periodic, symmetry=symmetry
+        )
+        self._period = Period(self.comm, mesh.geometry.x, axes)
+        self._outside = Boundary(meshed, self._period, symmetry)
+        self._boundary, self.boundaries = self._outside.facets, self._outside.names
+        self._wall_facets = self._boundary if walls is None else self._facets(walls)
+        self.has_wall = anywhere(self.comm, len(self._wall_facets))
+
+        self.wall_mesh, wall_rows = wall_mesh(mesh, self._wall_facets)
+        self.bulk_space = fem.functionspace(mesh, _P1)
+        is_points = self.dimension == 1
+        self.wall_space = fem.functionspace(self.wall_mesh, ("DG", 0) if is_points else _P1)
+        self.space = ufl.MixedFunctionSpace(self.bulk_space, self.wall_space)
+        self._nodes = Nodes(self.bulk_space, self.wall_space, wall_rows, self._period)
+        self._points = [(own.geometry.x, own.geometry.x.copy()) for own in (mesh, self.wall_mesh)]
+        self._blanks = fem.Function(self.bulk_space), fem.Function(self.wall_space)
+
+        self.x, self.normal = ufl.SpatialCoordinate(mesh), ufl.FacetNormal(mesh)
+        tags = [(1, integration_entities(mesh, self._wall_facets))]
+        self._weighting = Weighting(WEIGHTS[symmetry], mesh, self.wall_mesh, tags)
+        weighted, rule = self._weighting.measure, None if is_points else VERTEX_RULE
+        self.dx = weighted(ufl.Measure("dx", domain=mesh))
+        self.dx_vertex = self.dx(metadata=VERTEX_RULE)
+        self.ds = WallMeasure(
+            weighted(ufl.Measure("ds", mesh, subdomain_id=1, subdomain_data=tags, metadata=rule)),
+            weighted(ufl.Measure("dx", self.wall_mesh, metadata=rule)),
+            self._indicator,
+        )
+        link = functools.partial(entity_map, mesh, self.wall_mesh, self._wall_facets)
+        self._compiler = Compiler(meshed, self.ds, functools.cache(link))
+
+    @classmethod
+    def _of(cls, shape: Geometry, **options: Unpack[_Options]) -> Domain:
+        comm = options.pop("comm", MPI.COMM_WORLD)
+        axes = geometry.periodic_axes(options.get("periodic", ()), shape.dimension)
+        shape = shape.under(checked(options.get("symmetry"), shape.dimension, axes))
+        shape.check_size(comm)
+        meshed = shape.meshed(comm, axes)
+        # A run has no need of numbered facets, but DOLFINx's functions in a user's script do.
+        meshed.mesh.topology.create_connectivity(shape.dimension - 1, shape.dimension)
+        return cls(meshed, **options)  # type: ignore[misc]
+
+    @classmethod
+    def interval(
+        cls,
+        size: Sequence[float] | float = (1,),
+        cells: Sequence[int] | int | None = None,
+        h: float | None = None,
+        **options: Unpack[_Options],
+    ) -> Domain:
+        """An interval that starts at the origin, with the boundaries `left` and `right`.
+
+        Give either the number of equal `cells`, or their greatest size `h`.
+        """
+        return cls._of(shapes.interval(size, cells, h), **options)
+
+    @classmethod
+    def rectangle(
+        cls,
+        size: Sequence[float] = (1, 1),
+        cells: Sequence[int] | None = None,
+        h: float | None = None,
+        **options: Unpack[_Options],
+    ) -> Domain:
+        """A rectangle with a corner at the origin, and the sides `left`, `right`, `bottom`, `top`.
+
+        Give `cells` along each axis for a uniform grid, or a size `h` for an unstructured mesh.
+        """
+        return cls._of(shapes.rectangle(size, cells, h), **options)
+
+    @classmethod
+    def box(
+        cls,
+        size: Sequence[float] = (1, 1, 1),
+        cells: Sequence[int] | None = None,
+        h: float | None = None,
+        **options: Unpack[_Options],
+    ) -> Domain:
+        """A box with a corner at the origin. It takes `cells` or `h` as `rectangle` does.
+
+        Its sides are `left` and `right` in x, `front` and `back` in y, and `bottom` and `top` in z.
+        """
+        return cls._of(shapes.box(size, cells, h), **options)
+
+    @classmethod
+    def disk(
+        cls, radius: float = 1, *, h: float | None = None, **options: Unpack[_Options]
+    ) -> Domain:
+        """A disk about the origin, with the boundary `outer`. Axial symmetry makes it a ball."""
+        return cls._of(shapes.disk(radius, h), **options)
+
+    @classmethod
+    def ball(
+        cls, radius: float = 1, *, h: float | None = None, **options: Unpack[_Options]
+    ) -> Domain:
+        """A ball about the origin, with the boundary `outer`."""
+        return cls._of(shapes.ball(radius, h), **options)
+
+    @classmethod
+    def annulus(
+        cls, radii: Sequence[float], *, h: float | None = None, **options: Unpack[_Options]
+    ) -> Domain:
+        """A ring about the origin, with the boundaries `inner` and `outer`.
+
+        Axial symmetry makes it a spherical shell.
+        """
+        return cls._of(shapes.annulus(radii, h), **options)
+
+    @classmethod
+    def cylinder(
+        cls,
+        radius: float = 1,
+        height: float = 1,
+        *,
+        h: float | None = None,
+        **options: Unpack[_Options],
+    ) -> Domain:
+        """A cylinder along z about the origin, with the boundaries `side`, `bottom` and `top`."""
+        return cls._of(shapes.cylinder(radius, height, h), **options)
+
+    @classmethod
+    def from_file(
+        cls,
+        path: str | os.PathLike[str],
+        h: float | None = None,
+        *,
+        facets: str | os.PathLike[str] | None = None,
+        **options: Unpack[_Options],
+    ) -> Domain:
+        """Read an MSH, MED, XDMF, VTU or Abaqus file, or mesh a .geo with cells of at most `h`.
+
+        Its groups, tags or sets name the parts, unless `facets` gives a second file with those.
+        """
+        size = None if h is None else number("h", h, above=0)
+        comm = options.get("comm", MPI.COMM_WORLD)
+        second = None if facets is None else Path(facets)
+        return cls._of(geometry.from_file(comm, Path(path), size, second), **options)
+
+    @classmethod
+    def from_gmsh(cls, model: type[gmsh.model], **options: Unpack[_Options]) -> Domain:
+        """Take the mesh of `gmsh.model`, which rank 0 has generated."""
+        comm = options.get("comm", MPI.COMM_WORLD)
+        return cls._of(geometry.from_data(comm, lambda: extract(model), "gmsh"), **options)
+
+    def constant(self, value: float) -> fem.Constant:
+        """A number for use in forms, whose `value` you may change.
+
+        That compiles nothing, and a simulation uses the new value from its next step on.
+        """
+        return fem.Constant(self.mesh, float(value))
+
+    def trace(self, function: fem.Function) -> fem.Function:
+        """Make a piecewise linear function on the wall, with a function's values at the nodes.
+
+        The function may be of any degree, and a vector or a tensor. If it jumps at a node, that
+        node gets the mean over the wall's cells that meet there. Every rank must call this.
+        """
+        if not isinstance(function, fem.Function):
+            raise InputError(
+                f"trace takes a DOLFINx function, not {brief(function)}. Interpolate it into one."
+            )
+        if (space := function.function_space) is self.bulk_space:
+            return self._function(WALL, function.x.array[self._nodes.trace])
+        if space.mesh.ufl_domain() != self.mesh.ufl_domain():
+            raise InputError(
+                "trace takes a function on this domain's mesh of the bulk, and this one is on "
+                "another mesh. If the mesh adapts, use state.domain.trace."
+            )
+        return trace_of(function, self.wall_space, self._wall_facets // (self.dimension + 1))
+
+    def integral(self, form: ufl.Form) -> float:
+        """Assemble a form that has no test function, and return its value on every rank."""
+        return total(self.comm, sum(fem.assemble_scalar(p.form) for p in self._checked(form)))
+
+    def vector(self, form: ufl.Form) -> PETSc.Vec:
+        """Assemble a linear form over the unknowns of `space`, with periodic sides joined."""
+        vector = PETSc.Vec().createMPI((self._paired.size, None), comm=self.comm)
+        vector.array[:] = assembly.assemble_vector(self._checked(form), self._paired)
+        return vector
+
+    def matrix(self, form: ufl.Form) -> PETSc.Mat:
+        """Assemble a bilinear form over the unknowns of `space`, with periodic sides joined."""
+        assembler = assembly.MatrixAssembler(self._checked(form), self._paired, self._paired)
+        return assembler.assemble().matrix
+
+    def functions(self, vector: PETSc.Vec) -> tuple[fem.Function, fem.Function]:
+        """Turn a vector over the unknowns of `space` into a bulk function and a wall function."""
+        bulk, wall = (self._paired.local(name, vector.array_r) for name in ("bulk", "wall"))
+        return self._function(0, bulk), self._function(1, wall)
+
+    @functools.cached_property
+    def _paired(self) -> Layout:
+        return Layout(self._nodes, [Entry("bulk", BULK), Entry("wall", WALL)])
+
+    def _function(self, side: int, values: Array | float, name: str = "f") -> fem.Function:
+        """A new function on one side. It is a copy, so a single rank may ask for one."""
+        function = self._blanks[side].copy()
+        function.x.array[:], function.name = values, name
+        return function
+
+    def _checked(self, form: ufl.Form) -> list[assembly.Piece]:
+        with together(self.comm):
+            require_unmoved(self)
+        require_sound_measures(self, form)
+        return self._compiled(form)
+
+    def _compiled(self, form: ufl.Form) -> list[assembly.Piece]:
+        if not self.has_wall:  # nothing to compile for integrals over nothing
+            bulk = self.mesh.ufl_domain()
+            cells = form.integrals_by_type("cell")
+            others = [i for i in form.integrals() if i.integral_type() != "cell"]
+            wall_tags = self.ds._on_facets.subdomain_data()
+            form = ufl.Form(
+                [i for i in cells if i.ufl_domain() == bulk]
+                + [i for i in others if i.subdomain_data() is not wall_tags]
+            )
+        return self._compiler.pieces(self._weighting(form))
+
+    def _facets(self, parts: Iterable[str | int]) -> Indices:
+        return self._outside.of(parts)
+
+    def _indicator(self, parts: Iterable[str | int]) -> fem.Function:
+        """A wall function that is 1 on the parts and 0 elsewhere."""
+        facets = self._facets(parts := list(parts))
+        if anywhere(self.comm, not np.isin(facets, self._wall_facets).all()):
+            names = ", ".join(map(repr, parts))
+            raise InputError(f"{names} is not all part of the wall. Add it to walls.")
+        indicator = fem.Function(fem.functionspace(self.wall_mesh, ("DG", 0)))
+        cells = np.searchsorted(self._wall_facets, facets)
+        indicator.x.array[indicator.function_space.dofmap.list[cells, 0]] = 1.0
+        return indicator
+
+
+def require_sound_measures(domain: Domain, form: ufl.Form) -> None:
+    """Refuse a form that joins the bulk's mesh and the wall's by any measure but `domain.ds`."""
+    domain.ds._require_sound(form)
+
+
+def require_unmoved(domain: Domain) -> None:
+    """Refuse a domain whose points on this rank have moved, since all its tables would be stale."""
+    for points, original in domain._points:
+        if (points != original).any():
+            raise InputError(
+                "the mesh's points have moved since its Domain was made, and a domain keeps its "
+                "shape. Move the points first, and then make a new Domain(mesh) and, for a run, a "
+                "new Simulation."
+            )

@@ -1,0 +1,87 @@
+"""Piecewise linear functions of one mesh, at the nodes of another."""
+
+import numpy as np
+from scipy import sparse
+
+from .._base.arrays import Array, Indices
+from .._mesh.mesh_data import tree_of
+from .operators import Operator
+from .serial_mesh import DistributedMesh
+
+_NEIGHBOURS = (1, 4, 16, 64)  # nearest nodes, among whose cells a point is looked for in turn
+_SAME = 1e-9  # of a cell's size
+_CHUNK = 400_000  # pairs of a point and a cell
+
+
+def _weights(corners: Array, points: Array) -> tuple[Array, Array]:
+    """For pairs of a simplex and a point: the corners' weights, none negative, and the gap left."""
+    sides = corners[:, 1:] - corners[:, :1]
+    unit = np.abs(sides).max(axis=(1, 2), initial=1e-300)[:, None, None]
+    sides, offsets = sides / unit, (points - corners[:, 0])[:, :, None] / unit
+    inner = np.linalg.solve(sides @ sides.transpose(0, 2, 1), sides @ offsets)[..., 0]
+    weights = np.column_stack([1 - inner.sum(axis=1), inner]).clip(min=0)
+    weights /= weights.sum(axis=1, keepdims=True)
+    gaps = np.linalg.norm(offsets[..., 0] - np.einsum("ij,ijk->ik", weights[:, 1:], sides), axis=1)
+    return weights, np.where(gaps > _SAME, gaps, 0.0) * unit.ravel()
+
+
+class Locator:
+    """Finds points among the simplices of a mesh."""
+
+    def __init__(self, nodes: Array, cells: Indices) -> None:
+        self._nodes, self._cells, width = nodes, cells, cells.shape[1]
+        entries = np.ones(cells.size, bool), cells.ravel(), np.arange(0, cells.size + 1, width)
+        self._around = sparse.csr_array(entries, (len(cells), len(nodes))).T.tocsr()
+        (self._used,) = np.nonzero(np.diff(self._around.indptr))
+        self._tree = tree_of(nodes[self._used])
+
+    def __call__(self, points: Array) -> tuple[Indices, Array, Array]:
+        """For each point: the corners of the nearest simplex, their weights, and its distance."""
+        nodes, cells, around, used = self._nodes, self._cells, self._around, self._used
+        tree, width = self._tree, cells.shape[1]
+        gaps, nearest = tree.query(points)
+        corners = np.tile(used[nearest][:, None], width)
+        weights = np.tile(np.eye(width)[0], (len(points), 1))
+        sizes = np.ptp(nodes[cells[around.indices[around.indptr[corners[:, 0]]]]], axis=1).max(
+            axis=1
+        )
+        gaps[gaps <= _SAME * sizes] = 0.0
+        for count in _NEIGHBOURS if width > 1 else ():
+            (lost,) = np.nonzero(gaps)
+            for part in np.array_split(lost, 1 + len(lost) * count * width**2 // _CHUNK):
+                if not len(part):
+                    continue
+                near = used[tree.query(points[part], [*range(1, min(count, len(used)) + 1)])[1]]
+                pointers = np.arange(0, near.size + 1, near.shape[1])
+                choice = np.ones(near.size, dtype=bool), near.ravel(), pointers
+                point, cell = (sparse.csr_array(choice, (len(part), len(nodes))) @ around).nonzero()
+                found, misses = _weights(nodes[cells[cell]], points[part[point]])
+                order = np.lexsort((misses, point))
+                best = order[np.searchsorted(point[order], np.arange(len(part)))]
+                corners[part], weights[part] = cells[cell[best]], found[best]
+                gaps[part] = misses[best]
+        return corners, weights, gaps
+
+
+def located(nodes: Array, cells: Indices, points: Array) -> tuple[Indices, Array, Array]:
+    return Locator(nodes, cells)(points)
+
+
+def interpolation(source: DistributedMesh, target: DistributedMesh) -> Operator:
+    """The matrix that takes nodal arrays to the target. Values on the wall come from the wall."""
+    numbers, wall, new_numbers, new_wall = source.numbers, source.wall, target.numbers, target.wall
+    rows, columns, values = [new_numbers[:0]], [numbers[:0]], [np.empty(0)]
+    points, on_wall = target.whole.points, np.isin(new_numbers, new_numbers[new_wall])
+    # Of a node and its periodic images, one that is in a facet of the wall stands for them all.
+    ranked = np.argsort(~np.isin(np.arange(len(points)), new_wall), kind="stable")
+    own = ranked[np.unique(new_numbers[ranked], return_index=True)[1]]
+    for cells, chosen in ((source.whole.cells, own[~on_wall[own]]), (wall, own[on_wall[own]])):
+        if len(chosen):
+            corners, weights, _ = located(source.whole.points, cells, points[chosen])
+            point, corner = np.nonzero(weights)
+            rows.append(new_numbers[chosen[point]])
+            columns.append(numbers[corners[point, corner]])
+            values.append(weights[point, corner])
+    shape = target.domain._nodes.size, source.domain._nodes.size
+    entries = np.concatenate(rows), np.concatenate(columns), np.concatenate(values)
+    return Operator.from_entries(source.comm, shape, *entries)

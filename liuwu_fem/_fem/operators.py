@@ -1,0 +1,157 @@
+"""PETSc matrices that act on the NumPy arrays of each rank's own entries."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import ArrayLike
+from petsc4py import PETSc
+from scipy import sparse
+
+from .._base.arrays import Array, Indices
+from .._base.parallel import largest
+
+
+class Operator:
+    """A distributed sparse matrix: `operator @ x`, and `y @ operator` for its transpose."""
+
+    __array_ufunc__ = None  # so that NumPy leaves `y @ operator` to this class
+
+    def __init__(self, matrix: PETSc.Mat) -> None:
+        self.matrix = matrix
+        columns, rows = matrix.getLocalSize()[::-1]
+        self._right, self._left = np.zeros(columns), np.zeros(rows)
+        self._right_vector = wrap(self._right, matrix.comm)
+        self._left_vector = wrap(self._left, matrix.comm)
+
+    @classmethod
+    def from_entries(
+        cls,
+        comm: MPI.Comm,
+        shape: tuple[int, int],
+        rows: Indices,
+        columns: Indices,
+        values: ArrayLike = 1.0,
+    ) -> Operator:
+        """Make a matrix from its local shape, and from entries with global indices.
+
+        Repeated entries add up, and one with a negative index is ignored.
+        """
+        matrix = PETSc.Mat().create(comm)
+        matrix.setSizes([(size, None) for size in shape])
+        matrix.setType("aij")
+        # Empty rows would pass for rows of one pattern, and a product would then visit them all.
+        matrix.setOption(PETSc.Mat.Option.USE_INODES, False)
+        matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
+        matrix.setValuesCOO(
+            np.broadcast_to(values, rows.shape).astype(float), PETSc.InsertMode.INSERT
+        )
+        return cls(matrix)
+
+    def __matmul__(self, x: Array) -> Array:
+        self._right[:] = x
+        self.matrix.mult(self._right_vector, self._left_vector)
+        return self._left.copy()
+
+    def __rmatmul__(self, y: Array) -> Array:
+        self._left[:] = y
+        self.matrix.multTranspose(self._left_vector, self._right_vector)
+        return self._right.copy()
+
+    def add_product(self, x: Array, total: Array) -> None:
+        """Add `self @ x` to `total`, with no copies. Both must be contiguous."""
+        self._right_vector.placeArray(x)
+        self._left_vector.placeArray(total)
+        self.matrix.multAdd(self._right_vector, self._left_vector, self._left_vector)
+        self._right_vector.resetArray()
+        self._left_vector.resetArray()
+
+    def rows(self) -> sparse.csr_array:
+        """This rank's rows, with the global numbers of their columns."""
+        pointers, columns, values = self.matrix.getValuesCSR()
+        shape = self.matrix.getLocalSize()[0], self.matrix.getSize()[1]
+        return sparse.csr_array((values, columns, pointers), shape)
+
+    def absolute(self) -> Operator:
+        """The matrix of the absolute values of the entries."""
+        pointers, columns, values = self.matrix.getValuesCSR()
+        csr = pointers, columns, np.abs(values)
+        return Operator(
+            PETSc.Mat().createAIJ(self.matrix.getSizes(), csr=csr, comm=self.matrix.comm)
+        )
+
+    def diagonal(self) -> Array:
+        self.matrix.getDiagonal(self._left_vector)
+        return self._left.copy()
+
+
+def matrix_sum(matrices: Sequence[PETSc.Mat]) -> PETSc.Mat:
+    """A new matrix, whose pattern is the union of theirs."""
+    result = matrices[0].copy()
+    for matrix in matrices[1:]:
+        result.axpy(1.0, matrix, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+    return result
+
+
+def scaled(matrix: PETSc.Mat, rows: ArrayLike, columns: ArrayLike | None = None) -> PETSc.Mat:
+    """Multiply a matrix's rows, and perhaps its columns, by factors in place, and return it."""
+    factors = (
+        None if f is None else wrap(np.array(f, float), matrix.comm) for f in (rows, columns)
+    )
+    matrix.diagonalScale(*factors)
+    return matrix
+
+
+def wrap(array: Array, comm: MPI.Comm) -> PETSc.Vec:
+    """A PETSc vector that shares the memory of `array`."""
+    return PETSc.Vec().createWithArray(array, size=(len(array), None), comm=comm)
+
+
+def global_range(comm: MPI.Comm, size: int) -> Indices:
+    """The global indices of this rank's `size` entries."""
+    return np.arange(size) + sum(comm.allgather(size)[: comm.rank])
+
+
+def _components(count: int, one: Indices, other: Indices) -> tuple[int, Indices]:
+    """For a graph's edges: the number of its components, and that of each of its vertices.
+
+    In each round every tree joins its lowest neighbour, as in the method of Shiloach and Vishkin.
+    SciPy would do it as well, but importing it takes as long as setting up a small case.
+    """
+    roots = np.arange(count, dtype=one.dtype)
+    while len(one):
+        np.minimum.at(roots, np.maximum(one, other), np.minimum(one, other))
+        while ((above := roots[roots]) != roots).any():
+            roots = above
+        one, other = roots[one], roots[other]
+        one, other = one[apart := one != other], other[apart]
+    is_root = roots == np.arange(count)
+    return int(is_root.sum()), (np.cumsum(is_root) - 1)[roots]
+
+
+def connected_pieces(comm: MPI.Comm, matrix: PETSc.Mat, ids: Indices) -> tuple[int, Indices]:
+    """The number of connected pieces of a symmetric matrix's graph, and each local row's piece.
+
+    The pieces come in the order of their rows' least `ids`, whatever the partition.
+    """
+    pointers, columns, _ = matrix.getValuesCSR()
+    start, end = matrix.getOwnershipRange()
+    rows = np.arange(start, end, dtype=columns.dtype).repeat(np.diff(pointers))
+    own = np.flatnonzero((start <= columns) & (columns < rows))
+    count, labels = _components(end - start, rows[own] - start, columns[own] - start)
+    labels = global_range(comm, count)[labels]
+
+    # Only the joins between ranks' pieces are shared.
+    remote = np.flatnonzero((columns < start) | (columns >= end))
+    mine, theirs = labels.astype(float), np.zeros(len(remote))
+    source, target = wrap(mine, comm), wrap(theirs, MPI.COMM_SELF)
+    wanted = PETSc.IS().createGeneral(columns[remote], comm=MPI.COMM_SELF)
+    PETSc.Scatter().create(source, wanted, target, None).scatter(source, target)
+    joins = np.unique(np.stack([labels[rows[remote] - start], theirs.astype(int)]), axis=1)
+    joins, count = np.hstack(comm.allgather(joins)), comm.allreduce(count)
+    count, merged = _components(count, *joins)
+    labels, least = merged[labels], np.full(count, np.inf)
+    np.minimum.at(least, labels, ids.astype(float))
+    return count, np.argsort(np.argsort(-largest(comm, -least)))[labels]

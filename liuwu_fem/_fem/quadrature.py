@@ -1,0 +1,156 @@
+"""Integrals, extremes and errors of a formula of linear fields, over the bulk or the wall."""
+
+import itertools
+from collections.abc import Mapping
+from types import SimpleNamespace
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from .._base.arrays import Array, Indices
+from .._base.parallel import summed, total
+from .._mesh.facets import of_facets
+from .._mesh.mesh_data import sizes
+from .._symbolic.expression import Expression
+from .._symbolic.program import at_points, evaluate
+from .._symbolic.reductions import level, tests
+from .._symbolic.ufl_bridge import to_ufl
+from .discretisation import Discretisation
+from .domain import Domain
+from .nodes import BULK, WALL
+
+Values = Mapping[str, Array | float]
+"""For each variable but x, y and z: a number, or a local array of the bulk."""
+
+
+class Quadrature:
+    """Integrates by the vertex rule, and cuts any cell in which the formula jumps along that jump.
+
+    So the size of a region such as phi > 0 is exact for the linear field, and changes smoothly as
+    the field does.
+
+    Attributes:
+        size: the volume or the area of the side, over all ranks.
+    """
+
+    def __init__(self, grid: Discretisation, side: int) -> None:
+        domain, self._comm, self._weight = grid.domain, grid.comm, grid.weight
+        cells, self.size = grid.spaces[BULK].dofmap.list, grid.sizes[side]
+        owned = domain.mesh.topology.index_map(domain.dimension).size_local
+        cells = of_facets(cells, domain._wall_facets) if side == WALL else cells[:owned]
+        is_used = np.bincount(cells.ravel(), minlength=len(grid.nodes.rows)) > 0
+        self._used: Indices = np.flatnonzero(is_used)
+        self._cells: Indices = (np.cumsum(is_used, dtype=np.int32) - 1)[cells]
+        self._points: Array = domain.mesh.geometry.x[grid.nodes.rows[self._used]]
+        shares = self._shares(self._points, self._cells)
+        self._weights = np.bincount(self._cells.ravel(), shares.ravel(), len(self._used))
+
+    def _shares(self, points: Array, cells: Indices) -> Array:
+        return sizes(points, cells)[:, None] * self._weight.shares(points[cells, 0])
+
+    def _variables(self, formula: Expression, values: Values) -> dict[str, Array | float]:
+        own = {name: values[name] for name in formula.variables - set("xyz")}
+        at_nodes = {n: v[self._used] if isinstance(v, np.ndarray) else v for n, v in own.items()}
+        return {**at_points(self._points.T), **at_nodes}
+
+    def maximum(self, formula: Expression, values: Values) -> float:
+        """The greatest value at any node. It is NaN if any value is."""
+        found = evaluate(formula, len(self._used), self._variables(formula, values))
+        return float(np.max(self._comm.allgather(found.max(initial=-np.inf))))
+
+    def integral(self, formula: Expression, values: Values) -> float:
+        variables, count = self._variables(formula, values), len(self._used)
+        found, jumps = evaluate(formula, count, variables), tests(formula)
+        if not jumps:
+            return total(self._comm, self._weights @ found)
+        is_cut = np.zeros(len(self._cells), dtype=bool)
+        for test in jumps:
+            sides = np.sign(np.nan_to_num(evaluate(level(test), count, variables))).astype(np.int8)
+            first, *others = sides[self._cells.T]
+            for other in others:
+                is_cut |= other != first
+        cut = self._cells[is_cut]
+        shares = self._shares(self._points, cut)
+        weights = self._weights - np.bincount(cut.ravel(), shares.ravel(), count)
+        weights[weights < 1e-12 * self._weights] = 0.0  # all that is left of them is rounding
+        own = weights @ found + self._in_pieces(formula, jumps, variables, cut)
+        return total(self._comm, own)
+
+    def _in_pieces(
+        self, formula: Expression, jumps: list[Expression], variables: Values, cut: Indices
+    ) -> float:
+        """The integral over some cells, by the midpoint rule on the pieces between the jumps."""
+        if not len(cut):
+            return 0.0
+        fields = {name: v for name, v in variables.items() if isinstance(v, np.ndarray)}
+        # In the order of their positions, the corners do not depend on the partition.
+        order = np.lexsort(np.moveaxis(self._points[cut], -1, 0))
+        cut = np.take_along_axis(cut, order, axis=1)
+        pieces = np.stack([field[cut] for field in fields.values()], axis=-1)  # x, y and z lead
+
+        def at(places: Array, wanted: Expression) -> Array:
+            columns = places.reshape(-1, len(fields)).T
+            given = {**variables, **dict(zip(fields, columns, strict=True))}
+            return evaluate(wanted, columns.shape[1], given).reshape(places.shape[:-1])
+
+        for test in jumps:
+            pieces = _split(np.dstack([pieces, at(pieces, level(test))]))[..., :-1]
+        middles = pieces[:, 0] + (pieces - pieces[:, :1]).mean(axis=1)
+        corners = np.arange(pieces[..., 0].size).reshape(pieces.shape[:2])
+        weights = self._shares(pieces[..., :3].reshape(-1, 3), corners).sum(axis=1)
+        return float(weights @ at(middles, formula))
+
+
+def _split(pieces: Array) -> Array:
+    """Cut simplices, edge by edge, until the last of their values has one sign in each.
+
+    `pieces` is indexed by the simplex, the corner and the value. All values are linear.
+    """
+    for i, j in itertools.combinations(range(pieces.shape[1]), 2):
+        a, b = pieces[:, i, -1], pieces[:, j, -1]
+        (crossed,) = np.nonzero((np.sign(a) * np.sign(b) < 0) & np.isfinite(a - b))
+        others, share = pieces[crossed], a[crossed] / (a[crossed] - b[crossed])
+        crossing = others[:, i] + share[:, None] * (others[:, j] - others[:, i])
+        crossing[:, -1] = 0.0
+        pieces[crossed, i] = others[:, j] = crossing
+        pieces = np.concatenate([pieces, others])
+    return pieces
+
+
+class Distance:
+    """The L² and H¹ norms of the difference between a function on one side and a formula."""
+
+    def __init__(self, domain: Domain, side: int, exact: Expression | None = None) -> None:
+        self._comm = domain.comm
+        self._field = fem.Function((domain.bulk_space, domain.wall_space)[side])
+        at_points = side == WALL and domain.dimension == 1
+        mesh = domain.mesh if at_points else self._field.function_space.mesh
+        self._time = fem.Constant(mesh, 0.0)
+        place = SimpleNamespace(
+            mesh=mesh,
+            x=ufl.SpatialCoordinate(mesh),
+            constant=lambda value: fem.Constant(mesh, value),
+        )
+        error = self._field - (0 if exact is None else to_ufl(exact, place, {"t": self._time}))
+        if at_points:
+            forms = [error**2 * domain.ds] * 2
+        else:
+            dx = ufl.Measure("dx", mesh, metadata={"quadrature_degree": 4})
+            # UFL takes the gradient of x for the identity, even on a curve or a surface.
+            gradient = ufl.Jacobian(mesh) * ufl.JacobianInverse(mesh) * ufl.grad(error)
+            forms = [error**2 * dx, (error**2 + gradient**2) * dx]
+        self._forms = [domain._compiled(form) for form in forms]
+
+    def __call__(self, values: Array, time: float = 0.0) -> Array:
+        """The two norms, for a function's local array."""
+        self._field.x.array[:], self._time.value = values, time
+        squares = [sum(fem.assemble_scalar(piece.form) for piece in form) for form in self._forms]
+        return np.sqrt(summed(self._comm, squares))
+
+
+def plain_volume(domain: Domain) -> float:
+    """The length, area or volume of the mesh itself, whatever body it stands for."""
+    mesh = domain.mesh
+    cells = mesh.geometry.dofmaps[0][: mesh.topology.index_map(domain.dimension).size_local]
+    return total(domain.comm, sizes(mesh.geometry.x, cells).sum())

@@ -1,0 +1,140 @@
+"""A mesh in one piece on rank 0, beside the domain that it is on all the ranks."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass, replace
+
+import numpy as np
+from dolfinx.common import IndexMap
+from mpi4py import MPI
+
+from .._base.arrays import Array, Indices, Mask
+from .._base.parallel import extent, gathered
+from .._mesh.facets import cell_sizes, facet_corners, of_facets, outer_facets, plain_sizes
+from .._mesh.geometry import Meshed, Round, distribute, numbered_mesh
+from .._mesh.mesh_data import Group, MeshData, rows_in
+from .domain import Domain
+from .nodes import BULK
+from .operators import global_range
+
+
+@dataclass(frozen=True)
+class SerialMesh:
+    """A whole mesh as plain arrays, which are empty on every rank but the first.
+
+    Attributes:
+        facets: the corners of each facet of the boundary, periodic sides included.
+        members: a row for each named part, which says which of those facets it has.
+    """
+
+    points: Array
+    cells: Indices
+    facets: Indices
+    members: Mask
+
+
+def _sorted_rows(rows: Indices) -> tuple[Indices, Indices]:
+    """The rows in an order that does not depend on the partition, and that order."""
+    rows = np.sort(rows, axis=1)
+    return rows[order := np.lexsort(rows.T[::-1])], order
+
+
+def _divided(comm: MPI.Comm, whole: SerialMesh, names: list[str]) -> Meshed:
+    parts = zip(names, whole.members, strict=True)
+    groups = [Group(name, 0, whole.facets[members]) for name, members in parts]
+    return distribute(comm, MeshData(whole.points, whole.cells, groups) if comm.rank == 0 else None)
+
+
+def _in_place(comm: MPI.Comm, whole: SerialMesh, names: list[str]) -> Meshed:
+    """One rank needs no partition, and a refinement leaves neighbouring cells near each other."""
+    ids = np.argsort(np.unique(whole.cells, return_index=True)[1])
+    cells, numbers = np.argsort(ids)[whole.cells], np.arange(len(whole.cells))
+    mesh = numbered_mesh(comm, IndexMap(comm, len(ids)), whole.points[ids], ids, cells, numbers)
+    keys = outer_facets(whole.cells, np.isin(np.arange(len(ids)), whole.facets))
+    found = rows_in(whole.facets, of_facets(whole.cells, keys))
+    keys, members = keys[found >= 0], whole.members[:, found[found >= 0]]
+    return Meshed(mesh, keys, {name: keys[row] for name, row in zip(names, members, strict=True)})
+
+
+class DistributedMesh:
+    """A domain, and its mesh as a whole."""
+
+    def __init__(self, domain: Domain, whole: SerialMesh | None = None) -> None:
+        self.domain, self.comm, self.period = domain, domain.comm, domain._period
+        self.node_count = domain._nodes.count
+        self._local_ids = domain.mesh.geometry.input_global_indices
+        owned = domain._nodes.rows[: domain.bulk_space.dofmap.index_map.size_local]
+        self._ids, self._order = np.unique(self._gathered_ids(owned), return_index=True)
+        self.whole = whole or self._gathered(owned)
+
+    def _gathered_ids(self, rows: Indices) -> Indices:
+        return gathered(self.comm, self._local_ids[rows])
+
+    def _corners(self, rows: Indices) -> Indices:
+        return np.searchsorted(self._ids, self._gathered_ids(rows))
+
+    def _gathered(self, owned: Indices) -> SerialMesh:
+        mesh, meshed = self.domain.mesh, self.domain._meshed
+        points = gathered(self.comm, mesh.geometry.x[owned, : mesh.geometry.dim])[self._order]
+        cells = mesh.geometry.dofmaps[0][: mesh.topology.index_map(mesh.topology.dim).size_local]
+        facets, order = _sorted_rows(self._corners(facet_corners(mesh, meshed.boundary)))
+        members = np.zeros((len(meshed.parts), len(facets)), dtype=bool)
+        for row, part in zip(members, meshed.parts.values(), strict=True):
+            row[:] = gathered(self.comm, np.isin(meshed.boundary, part))[order]
+        return SerialMesh(points, _sorted_rows(self._corners(cells))[0], facets, members)
+
+    @property
+    def surfaces(self) -> dict[int, Round]:
+        """The true shape of each curved part, by its row in `members`."""
+        names = list(self.domain._meshed.parts)
+        return {names.index(name): shape for name, shape in self.domain._meshed.surfaces.items()}
+
+    @functools.cached_property
+    def numbers(self) -> Indices:
+        """The global number of the node at each point. A periodic image has its original's."""
+        nodes = self.domain._nodes
+        local = nodes.spread(BULK, global_range(self.comm, nodes.size).astype(float))
+        owned = local[: self.domain.bulk_space.dofmap.index_map.size_local].astype(np.int64)
+        return gathered(self.comm, owned)[self._order]
+
+    @functools.cached_property
+    def wall(self) -> Indices:
+        """The corners of each facet of the wall."""
+        return self._corners(facet_corners(self.domain.mesh, self.domain._wall_facets))
+
+    def sizes_at_nodes(self, least: float) -> list[Array]:
+        """The size of the largest cell at each node, and of the largest facet at each wall node."""
+        points, cells = self.whole.points, self.whole.cells
+        is_outer = np.isin(np.arange(len(points)), self.whole.facets)
+        bulk = self._greatest(cells, cell_sizes(points, cells, is_outer, least))
+        wall = np.minimum(self._greatest(self.wall, plain_sizes(points[self.wall])), bulk)
+        return [bulk, wall[self.domain._nodes.on_wall]]
+
+    def _greatest(self, simplices: Indices, values: Array) -> Array:
+        """At each of this rank's nodes, the greatest value of the simplices at it or its images."""
+        count = self.domain._nodes.size
+        by_number = np.zeros(self.node_count if self.comm.rank == 0 else 0)
+        np.maximum.at(by_number, self.numbers[simplices].ravel(), values.repeat(simplices.shape[1]))
+        return self.comm.scatter(np.split(by_number, np.cumsum(self.comm.allgather(count))[:-1]))
+
+    def with_mesh(self, whole: SerialMesh) -> DistributedMesh:
+        """The same domain on another mesh of it, which is divided among the ranks afresh."""
+        meshed = self.domain._meshed
+        new = (_in_place if self.comm.size == 1 else _divided)(self.comm, whole, [*meshed.parts])
+        new = replace(meshed, mesh=new.mesh, boundary=new.boundary, parts=new.parts, spanning=None)
+        return DistributedMesh(self.domain._on_finer(new), whole)
+
+
+def is_meant_to_adapt(domain: Domain) -> bool:
+    """Whether the domain was made with no `cells` and no `h`, so that its mesh should adapt."""
+    return domain._meshed.adapts
+
+
+def bounding_box(domain: Domain) -> tuple[Array, Array]:
+    """The lowest and the highest corner. A round shape counts in full, however coarse its mesh."""
+    low, high = np.transpose([extent(domain.comm, axis) for axis in domain.mesh.geometry.x.T])
+    for radius, axes in domain._meshed.surfaces.values():
+        high[:axes] = np.maximum(high[:axes], radius)
+        low[:axes] = np.where(low[:axes] < -radius / 2, np.minimum(low[:axes], -radius), low[:axes])
+    return low, high

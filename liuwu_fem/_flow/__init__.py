@@ -1,0 +1,1 @@
+"""The fluid: its momentum balance, its solvers, and its coupling to the fields."""

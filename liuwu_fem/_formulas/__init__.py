@@ -1,1 +1,0 @@
-"""Formulas: text that is parsed, differentiated, and evaluated as NumPy or as UFL."""

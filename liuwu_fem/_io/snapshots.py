@@ -1,0 +1,208 @@
+"""Writing the fields at the output times as VTK files, and the .pvd file that lists them.
+
+Blank room lies before the closing tags. An entry goes into it without its "<", which makes it
+plain text however much of it arrives, and that one byte then turns it into an element. When the
+room is used up, the file is replaced by one of twice the size, so the mean cost of an entry does
+not depend on their count.
+"""
+
+import itertools
+import os
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+
+from .._base.arrays import Array, Indices, Mask
+from .._base.parallel import gathered, together
+from .._fem.natural import CACHED, NaturalOrder
+from . import layout, vtk
+
+_LEAST_ROOM = 1024  # bytes
+MOST_GATHERED = 3_000_000  # points; above this each rank writes its own piece
+
+
+class Series:
+    """The list of a run's snapshots. It holds no open file between calls."""
+
+    def __init__(self, path: Path, entries: Sequence[tuple[float, str]]) -> None:
+        """Write the file whole, with the time and the file of each snapshot so far."""
+        self._path = path
+        self._rewrite([vtk.entry(time, file) for time, file in entries])
+
+    def _rewrite(self, lines: list[bytes]) -> None:
+        listed = vtk.COLLECTION_START + b"".join(lines)
+        room = max(len(listed), _LEAST_ROOM)
+        content = listed + b" " * room + b"\n" + vtk.COLLECTION_END
+        layout.replace(self._path, content)
+        self._lines, self._size = lines, len(content)
+        self._place, self._limit = len(listed), len(listed) + room
+
+    def _insert(self, line: bytes) -> bool:
+        """Write the line into the blank room if possible, and return whether that was done.
+
+        A line with an entity such as &amp; cannot go there, since half of an entity is not valid
+        XML.
+        """
+        if self._place + len(line) > self._limit or b"&" in line:
+            return False
+        with layout.writing(self._path), suppress(FileNotFoundError):
+            descriptor = os.open(self._path, os.O_WRONLY)
+            try:
+                if os.fstat(descriptor).st_size == self._size:  # else it is not as it was left
+                    layout.write_at(descriptor, line[1:], self._place + 1)
+                    layout.write_at(descriptor, line[:1], self._place)
+                    return True
+            finally:
+                os.close(descriptor)
+        return False
+
+    def append(self, time: float, file: str) -> None:
+        """List one more snapshot. After a failure, the file lists those before it."""
+        line = vtk.entry(time, file)
+        if self._insert(line):
+            self._lines.append(line)
+            self._place += len(line)
+        else:
+            self._rewrite([*self._lines, line])
+
+
+class SavedMesh(NamedTuple):
+    points: Array
+    cells: Indices
+    sources: Indices  # where each point's value is found
+
+
+def _is_inside_out(coordinates: Array, cells: Indices) -> Mask:
+    """Which cells have a negative orientation. `coordinates` has a row for each axis."""
+    corners = coordinates.take(cells.T, axis=1)
+    x, y, z = corners[:, 1:] - corners[:, :1]
+    turns = x[0] * y[1] - y[0] * x[1]
+    if cells.shape[1] == 4:
+        turns = (
+            (y[0] * z[1] - z[0] * y[1]) * x[2] + (z[0] * x[1] - x[0] * z[1]) * y[2] + turns * z[2]
+        )
+    return np.asarray(turns < 0)
+
+
+def _grid(points: Array, cells: Indices, sources: Indices) -> SavedMesh:
+    """Make a grid without unused points, and with every cell in positive orientation."""
+    used = np.zeros(len(points), dtype=bool)
+    used[cells] = True
+    points, numbers = points[used], np.cumsum(used, dtype=np.int32) - 1
+    coordinates, result = points.T.copy(), np.empty(cells.shape, dtype=np.int32)
+    for start in range(0, len(cells), CACHED):
+        part = numbers.take(cells[start : start + CACHED], out=result[start : start + CACHED])
+        if cells.shape[1] > 2:
+            swap, (first, second) = _is_inside_out(coordinates, part), part.T[:2]
+            part[:, 0], part[:, 1] = np.where(swap, second, first), np.where(swap, first, second)
+    return SavedMesh(points, result, sources[used])
+
+
+def _in_order(cells: Indices) -> Indices:
+    """Sort the corners of each cell, and then the cells."""
+    if cells.shape[1] == 1:
+        return np.sort(cells, axis=0)
+    corners = list(cells.T)
+    for i, j in itertools.combinations(range(len(corners)), 2):
+        corners[i], corners[j] = (
+            np.minimum(corners[i], corners[j]),
+            np.maximum(corners[i], corners[j]),
+        )
+    pairs = [a.astype(np.int64) << 32 | b for a, b in (corners[-2:], corners[:2])]
+    return np.column_stack(corners).take(np.lexsort(pairs), axis=0)
+
+
+def whole_grids(order: NaturalOrder, series: Sequence[str]) -> dict[str, SavedMesh]:
+    """Gather the meshes of the bulk and the wall on rank 0. The other ranks get no cells.
+
+    The result is the same on any number of ranks.
+    """
+    comm, geometry = order.domain.comm, order.domain.mesh.geometry
+    ids = geometry.input_global_indices.astype(np.int32)
+    points = np.zeros((order.count if comm.rank == 0 else 0, 3))
+    points[gathered(comm, ids)] = gathered(comm, geometry.x)
+    grids = {}
+    for name in series:
+        cells = _in_order(gathered(comm, ids.take(order.cells(name == "wall"))))
+        grids[name] = _grid(points, cells, np.arange(len(points)))
+    return grids
+
+
+class Snapshots:
+    def __init__(
+        self, comm: MPI.Comm, folder: Path, saved: list[tuple[float, str]], has_wall: bool
+    ) -> None:
+        """`saved` has the time and the ending of each snapshot that is there already."""
+        self._comm, self._folder, self.saved = comm, folder, saved
+        self._series = layout.SERIES[: 1 + has_wall]
+        self._lists: dict[str, Series] = {}
+        self._mesh: NaturalOrder | None = None
+
+    def _use(self, order: NaturalOrder) -> None:
+        if order is not self._mesh:
+            self._mesh = self._order = order
+            self._gathered = order.count <= MOST_GATHERED
+            self._grids = whole_grids(order, self._series) if self._gathered else self._own_grids()
+
+    def _own_grids(self) -> dict[str, SavedMesh]:
+        points = self._order.domain.mesh.geometry.x
+        dofs = np.zeros(len(points), dtype=int)
+        dofs[self._order.rows] = np.arange(len(self._order.rows))
+        return {
+            name: _grid(points, self._order.cells(name == "wall"), dofs) for name in self._series
+        }
+
+    def _values(self, field: Array) -> Array:
+        if field.ndim > 1:
+            return np.column_stack([self._values(part.copy()) for part in field.T])
+        if self._gathered:
+            return gathered(self._comm, self._order.to_slice(field))
+        return self._order.to_local(field)
+
+    def write(
+        self, time: float, order: NaturalOrder, fields: Mapping[str, Mapping[str, Array]]
+    ) -> None:
+        """Save a snapshot. `fields` has the nodal arrays by their side and then by their name."""
+        self._use(order)
+        comm, folder = self._comm, self._folder / layout.SNAPSHOTS
+        for name in self._series:
+            values = {key: self._values(field) for key, field in fields[name].items()}
+            grid, stem = self._grids[name], f"{name}_{len(self.saved):06d}"
+            own = f"{stem}.vtu" if self._gathered else f"{stem}_{comm.rank}.vtu"
+            with together(comm):
+                if len(grid.cells):
+                    data = {key: field[grid.sources] for key, field in values.items()}
+                    with layout.writing(folder):
+                        folder.mkdir(exist_ok=True)
+                    with layout.replacing(folder / own) as file:
+                        file.writelines(vtk.grid(grid.points, grid.cells, data))
+            if not self._gathered:
+                files = comm.gather(own if len(grid.cells) else None)
+                with together(comm):
+                    if files:
+                        content = vtk.pieces(list(filter(None, files)), values)
+                        layout.replace(folder / f"{stem}.pvtu", content)
+        self.saved.append((time, "vtu" if self._gathered else "pvtu"))
+        self.publish()
+
+    def _entry(self, name: str, index: int) -> tuple[float, str]:
+        time, ending = self.saved[index]
+        return time, f"{layout.SNAPSHOTS}/{name}_{index:06d}.{ending}"
+
+    def publish(self) -> None:
+        """List the new snapshots in the .pvd files.
+
+        The wall's list is written first, so a reader finds in it every time that the bulk's has.
+        """
+        count = len(self.saved)
+        with together(self._comm):
+            for name in reversed(self._series) if self._comm.rank == 0 else ():
+                if name in self._lists:
+                    self._lists[name].append(*self._entry(name, count - 1))
+                else:
+                    entries = [self._entry(name, index) for index in range(count)]
+                    self._lists[name] = Series(self._folder / f"{name}.pvd", entries)

@@ -1,0 +1,1 @@
+"""Shapes and meshes as plain arrays, before they carry any function."""

@@ -1,0 +1,209 @@
+"""What a mesh file holds, whatever its format, and the simplices that are made of that."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._base.arrays import Array, Indices
+from ..._base.errors import InputError
+from ..limits import too_large
+from ..mesh_data import Group, MeshData, mended, rows_in, sides_of, split_quadrilaterals
+
+_MOST_GROUPS = 10_000
+_CELLS_PER_NODE = 16  # twice what tetrahedra have, for a file that lists facets too
+_GROUP_ARRAY = "gmsh:physical"  # as meshio names it. Its other arrays from gmsh are no groups
+_FAMILY_ARRAY = "cell_tags"  # as meshio names the tags of a MED file
+DAMAGED = "it is damaged, or cut short. Copy it or save it again."
+
+
+class Kind(NamedTuple):
+    """A shape of cell. Every format lists the corners before any other nodes."""
+
+    name: str
+    dimension: int
+    corners: int
+
+
+POINT, LINE = Kind("point", 0, 1), Kind("line", 1, 2)
+TRIANGLE, QUADRILATERAL = Kind("triangle", 2, 3), Kind("quadrilateral", 2, 4)
+TETRAHEDRON, HEXAHEDRON = Kind("tetrahedron", 3, 4), Kind("hexahedron", 3, 8)
+PRISM, PYRAMID = Kind("prism", 3, 6), Kind("pyramid", 3, 5)
+
+
+class Block(NamedTuple):
+    """Cells of one kind, as rows of nodes, and any arrays that have a value for each."""
+
+    kind: Kind
+    nodes: Indices
+    arrays: Mapping[str, Array] = {}
+
+
+@dataclass
+class Contents:
+    """The points, if the file has its own, its cells, and any sets of facets that it names."""
+
+    points: Array | None
+    blocks: list[Block]
+    named: dict[str, list[Block]] = field(default_factory=dict)
+    notices: list[str] = field(default_factory=list)
+
+
+def require_room(nodes: int, cells: int, most_nodes: float) -> None:
+    """Refuse a file that declares too large a mesh. A compressed file's own size says little."""
+    if (count := max(nodes, cells / _CELLS_PER_NODE)) > most_nodes:
+        raise too_large(count, most_nodes)
+
+
+def not_tetrahedra(kind: Kind) -> InputError:
+    return InputError(
+        f"it has cells of the kind '{kind.name}', and only tetrahedra will do in 3D: no hexahedra, "
+        "prisms or pyramids. Mesh it again with tetrahedra, which in gmsh means without Recombine."
+    )
+
+
+def simplices(points: Array, block: Block, notices: dict[str, None]) -> Indices:
+    """The simplices for a block of cells. Any notice for the user becomes a key of `notices`."""
+    kind, rows = block.kind, block.nodes[:, : block.kind.corners]
+    if block.nodes.shape[1] > kind.corners:
+        notices["the cells are of higher order. Only their corners are used."] = None
+    if kind.corners == kind.dimension + 1:
+        return rows
+    if (kind.dimension, kind.corners) == (2, 4):
+        notices["each quadrilateral is split into two triangles."] = None
+        return split_quadrilaterals(points, rows)
+    raise not_tetrahedra(kind)
+
+
+def _in_space(points: Array | None) -> Array:
+    if points is None or points.ndim != 2 or not 0 < points.shape[1] <= 3:
+        raise InputError("it holds no nodes. Name the file that has the mesh itself.")
+    if points.dtype.kind not in "iuf":
+        raise InputError(DAMAGED)
+    return np.pad(points.astype(float), [(0, 0), (0, 3 - points.shape[1])])
+
+
+def _checked(block: Block, count: int) -> Block:
+    nodes = block.nodes
+    if nodes.ndim != 2 or nodes.dtype.kind not in "iu" or nodes.shape[1] < block.kind.corners:
+        raise InputError(DAMAGED)
+    if nodes.size and not 0 <= nodes.min() <= nodes.max() < count:
+        raise InputError("its cells name nodes that it lacks. Save the mesh again.")
+    return block._replace(nodes=nodes.astype(np.int64))
+
+
+def _is_tags(name: str, values: Array) -> bool:
+    if name.startswith(("vtk", "gmsh:")) and name != _GROUP_ARRAY:
+        return False
+    is_numbers = values.dtype.kind in "iuf" and values.size == len(values)
+    return is_numbers and bool((np.isfinite(values) & (values == np.round(values))).all())
+
+
+def _tagged(facets: list[Block]) -> Iterator[tuple[str, Block]]:
+    """The facets under each value of an array of whole numbers.
+
+    A −1 marks a facet that has no tag, unless other tags are negative too, as SALOME's all are.
+    """
+    names = {name: None for block in facets for name in block.arrays}
+    arrays = [n for n in names if all(_is_tags(n, b.arrays[n]) for b in facets if n in b.arrays)]
+    for name in arrays:
+        blocks = [block for block in facets if name in block.arrays]
+        is_signed = name == _FAMILY_ARRAY or any((b.arrays[name] < -1).any() for b in blocks)
+        for block in blocks:
+            values = block.arrays[name].ravel()
+            if len(tags := np.unique(values[is_signed | (values >= 0)])) > _MOST_GROUPS:
+                raise InputError(
+                    f"its array {name!r} has over {_MOST_GROUPS:,} different tags for the facets. "
+                    "Save the mesh without that array."
+                )
+            for tag in tags:
+                label = f"{name}_{int(tag)}" if len(arrays) > 1 else str(int(tag))
+                yield label, Block(block.kind, block.nodes[values == tag])
+
+
+def _sets(contents: Contents, dimension: int, count: int) -> dict[str, list[Block]]:
+    facets = [_checked(b, count) for b in contents.blocks if b.kind.dimension == dimension - 1]
+    sets = dict(contents.named)
+    for name, block in _tagged(facets):
+        sets.setdefault(name, []).append(block)
+    return sets
+
+
+def _renumbering(points: Array, own: Array | None) -> Indices:
+    """For each node of a second file, the mesh's node at the same place, or else −1."""
+    if own is None or np.array_equal(own := _in_space(own), points):
+        return np.arange(len(points))
+    from scipy.spatial import KDTree  # slow to load, and few runs need it
+
+    is_single = [np.array_equal(x, x.astype(np.float32)) for x in (points, own)]
+    tolerance = (1e-6 if any(is_single) else 1e-10) * np.abs(points).max()
+    gaps, nearest = KDTree(np.nan_to_num(points)).query(np.nan_to_num(own))
+    return np.where(gaps <= tolerance, nearest, -1)
+
+
+def _sets_apart(points: Array, dimension: int, facets: Contents) -> dict[str, list[Block]]:
+    """The sets of facets in a second file, in the mesh's own numbering."""
+    numbers = _renumbering(points, facets.points)
+    try:
+        sets = _sets(facets, dimension, len(numbers))
+    except InputError as error:
+        raise InputError(f"in the file of its facets, {error}") from None
+    if not sets:
+        raise InputError(
+            f"the file of its facets has no tags on {'lines' if dimension == 2 else 'triangles'}. "
+            "Save a whole number for each facet with them, or remove facets."
+        )
+    sets = {n: [b._replace(nodes=numbers[b.nodes]) for b in blocks] for n, blocks in sets.items()}
+    if any((block.nodes < 0).any() for blocks in sets.values() for block in blocks):
+        raise InputError(
+            "the file of its facets has nodes where the mesh has none. Save both from one mesh."
+        )
+    return sets
+
+
+@np.errstate(all="ignore")  # coordinates that are not finite are refused at the end
+def assembled(contents: Contents, facets: Contents | None = None) -> MeshData:
+    """The cells of the highest dimension, and the groups of facets, perhaps of a second file."""
+    dimension = max((b.kind.dimension for b in contents.blocks if len(b.nodes)), default=0)
+    if dimension < 2:
+        raise InputError(
+            "it holds no triangles or tetrahedra. Name the file that has the cells themselves. One "
+            "that has only the tags of the boundary goes under facets."
+        )
+    points, notices = _in_space(contents.points), dict.fromkeys(contents.notices)
+
+    def joined(blocks: list[Block]) -> Indices:
+        checked = (_checked(block, len(points)) for block in blocks)
+        return np.concatenate([simplices(points, block, notices) for block in checked])
+
+    cells = joined([b for b in contents.blocks if b.kind.dimension == dimension and len(b.nodes)])
+    if facets:
+        sets = _sets_apart(points, dimension, facets)
+    else:
+        sets = _sets(contents, dimension, len(points))
+    groups = [Group(name, name, joined(blocks)) for name, blocks in sets.items()]
+    if facets and (rows_in(sides_of(cells), np.vstack([g.facets for g in groups])) < 0).any():
+        raise InputError(
+            "the file of its facets has some that are no sides of its cells. Save both from one "
+            "mesh, and in one run of the program."
+        )
+    return mended(points, cells, groups, list(notices), np.empty((0, 3)))
+
+
+class Copies:
+    """A set of copies. `files` has their contents, under names that differ by more than case."""
+
+    def __init__(self) -> None:
+        self.files: dict[str, bytes] = {}
+        self._names: dict[Path, str] = {}
+
+    def add(self, path: Path, content: bytes) -> str:
+        """Add a file, and return the name of its copy. A file that is added twice has one copy."""
+        if (key := path.resolve()) not in self._names:
+            name = path.name
+            while name.casefold() in map(str.casefold, self.files):
+                name = f"{len(self.files)}-{name}"
+            self._names[key], self.files[name] = name, content
+        return self._names[key]

@@ -1,0 +1,263 @@
+"""The built-in shapes. All ranks build a uniform grid, and every other mesh comes from gmsh."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from .._base.arrays import Array, Mask
+from .._base.errors import InputError, Mistakes, brief, number, whole
+from .._base.parallel import together
+from .facets import facet_corners
+from .geometry import Geometry, Meshed, Round, distribute
+from .readers.mesh_file import run_gmsh
+from .uniform import uniform_grid
+
+Marker = Callable[[Array], Mask]  # tests facets by their corners, shaped (axis, facet, corner)
+Markers = dict[str, Marker]
+
+_SIDES = {
+    1: [("left", "right")],
+    2: [("left", "right"), ("bottom", "top")],
+    3: [("left", "right"), ("front", "back"), ("bottom", "top")],
+}
+_COARSE_CELLS = {1: 32, 2: 200, 3: 216}  # of a grid that will adapt
+_MOST_COARSE = 1000  # along one axis
+_OPPOSITE_ENTITIES = {  # as OpenCASCADE numbers them
+    2: ["Curve{2} = {4}", "Curve{3} = {1}"],
+    3: ["Surface{2} = {1}", "Surface{4} = {3}", "Surface{6} = {5}"],
+}
+
+
+def _several(name: str, values: Sequence[float], count: int) -> list[float]:
+    if isinstance(values, str) or not hasattr(values, "__len__") or len(values) != count:
+        raise InputError(
+            f"{name} must be a list of {count} number{'s' * (count > 1)}, not {brief(values)}. "
+            "Write decimals with a point, not with a decimal comma."
+        )
+    return list(values)
+
+
+def _lengths(**named: float) -> list[float]:
+    mistakes = Mistakes()
+    for name, value in named.items():
+        with mistakes.noted():
+            number(name, value, above=0)
+            number(name, value, least=1e-30, most=1e30)
+    mistakes.raise_any()
+    return [float(value) for value in named.values()]
+
+
+def _cell_size(h: float | None) -> dict[str, float]:
+    return {} if h is None else {"h": h}
+
+
+def _coarse_grid(size: Sequence[float]) -> list[int]:
+    """Few cells, which are as near to squares or cubes as the sides allow."""
+    dimension = len(size)
+    usual = min((math.prod(size) / _COARSE_CELLS[dimension]) ** (1 / dimension), min(size) / 2)
+    first = round(min(size) / usual)
+    grids = [
+        [min(round(count * length / min(size)), _MOST_COARSE) for length in size]
+        for count in range(first, 2 * first + 1 if dimension < 3 else first + 4)
+    ]
+
+    def distortion(cells: list[int]) -> float:
+        return round(float(np.ptp(np.log(np.divide(size, cells)))), 2)
+
+    return min(grids, key=distortion)
+
+
+def _plane(axis: int, level: float, scale: float) -> Marker:
+    return lambda x: (np.abs(x[axis] - level) < 1e-9 * scale).all(axis=1)
+
+
+def _marked(meshed: Meshed, markers: Markers) -> Meshed:
+    mesh, facets = meshed.mesh, meshed.boundary
+    corners = np.moveaxis(mesh.geometry.x[facet_corners(mesh, facets)], -1, 0)
+    return Meshed(mesh, facets, {name: facets[marker(corners)] for name, marker in markers.items()})
+
+
+def _unstructured(
+    dimension: int,
+    volume: float,
+    h: float,
+    script: Callable[[float, list[int]], str],
+    markers: Markers,
+    surfaces: dict[str, Round],
+) -> Geometry:
+    """A shape that gmsh meshes. It is drawn in units of h, so gmsh's tolerances suit any size."""
+
+    def make(comm: MPI.Comm, axes: list[int]) -> Meshed:
+        text = f'SetFactory("OpenCASCADE");\n{script(1 / h, axes)}\n'
+        text += "Mesh.MeshSizeMax = 1; MeshSize{PointsOf{Surface{:};}} = 1;"
+        with together(comm):
+            data = (
+                run_gmsh({"shape.geo": text.encode()}, None, math.inf) if comm.rank == 0 else None
+            )
+        if data:
+            data.points *= h
+        return replace(_marked(distribute(comm, data), markers), surfaces=surfaces)
+
+    return Geometry(dimension, 1.15 * volume / h**dimension, list(markers), make)
+
+
+def _block(dimension: int, size: Any, cells: Any, h: Any) -> Geometry:
+    """An interval, a rectangle or a box. The arguments are the user's, and not yet checked."""
+    mistakes = Mistakes()
+    with mistakes.noted():
+        size = [_lengths(size=length)[0] for length in _several("size", size, dimension)]
+    with mistakes.noted():
+        if cells is not None and h is not None:
+            raise InputError("give cells or h, and not both: a uniform grid, or a size.")
+        if cells is not None:
+            cells = [whole("cells", count, 1) for count in _several("cells", cells, dimension)]
+        if h is not None:
+            (h,) = _lengths(h=h)
+    mistakes.raise_any()
+    if adapts := cells is None and h is None:
+        cells = _coarse_grid(size)
+    elif dimension == 1 and h is not None:
+        cells, h = [math.ceil(size[0] / h * (1 - 1e-9))], None
+    markers = {
+        name: _plane(axis, level, size[axis])
+        for axis, names in enumerate(_SIDES[dimension])
+        for name, level in zip(names, (0, size[axis]), strict=True)
+    }
+
+    def script(unit: float, axes: list[int]) -> str:
+        lengths = [length * unit for length in size]
+        solid = "Rectangle" if dimension == 2 else "Box"
+        lines = [f"{solid}(1) = {{0, 0, 0, {str(lengths)[1:-1]}}};"]
+        for axis in axes:
+            shift = str([lengths[axis] if i == axis else 0 for i in range(3)])[1:-1]
+            lines.append(f"Periodic {_OPPOSITE_ENTITIES[dimension][axis]} Translate{{{shift}}};")
+        return "\n".join(lines)
+
+    def grid(comm: MPI.Comm, _: list[int]) -> Meshed:
+        return uniform_grid(comm, size, cells, _SIDES[dimension])
+
+    if h is not None:
+        return _unstructured(dimension, math.prod(size), h, script, markers, {})
+    nodes = math.prod(n + 1.0 for n in cells)
+    return Geometry(dimension, nodes, list(markers), grid, adapts=adapts)
+
+
+def interval(
+    size: Sequence[float] | float = (1,),
+    cells: Sequence[int] | int | None = None,
+    h: float | None = None,
+) -> Geometry:
+    lengths, counts = ([given] if isinstance(given, Real) else given for given in (size, cells))
+    return _block(1, lengths, counts, h)
+
+
+def rectangle(
+    size: Sequence[float] = (1, 1), cells: Sequence[int] | None = None, h: float | None = None
+) -> Geometry:
+    return _block(2, size, cells, h)
+
+
+def box(
+    size: Sequence[float] = (1, 1, 1), cells: Sequence[int] | None = None, h: float | None = None
+) -> Geometry:
+    return _block(3, size, cells, h)
+
+
+def _half(whole: Geometry, h: float, radii: dict[str, float], markers: Markers) -> Geometry:
+    """The part of a disk or an annulus with x ≥ 0. Its side on the axis is in no named part."""
+
+    def script(unit: float, _: list[int]) -> str:
+        outer, *inner = sorted((unit * radius for radius in radii.values()), reverse=True)
+        rim = [(0, -outer), (outer, 0), (0, outer)]
+        rim += [point for r in inner for point in ((0, r), (r, 0), (0, -r))]
+        lines = [f"Point({i}) = {{{x}, {y}, 0}};" for i, (x, y) in enumerate([(0, 0), *rim], 1)]
+        for i in range(len(rim)):
+            start, end = i + 2, (i + 1) % len(rim) + 2
+            curve = (
+                f"Line({i + 1}) = {{{start}" if i % 3 == 2 else f"Circle({i + 1}) = {{{start}, 1"
+            )
+            lines.append(f"{curve}, {end}}};")
+        return "\n".join([*lines, f"Curve Loop(1) = {{1:{len(rim)}}}; Plane Surface(1) = {{1}};"])
+
+    def off_axis(marker: Marker) -> Marker:
+        return lambda x: marker(x) & ~_plane(0, 0, max(radii.values()))(x)
+
+    surfaces = {name: Round(radius, 2) for name, radius in radii.items()}
+    shape = _unstructured(2, 0, h, script, {k: off_axis(m) for k, m in markers.items()}, surfaces)
+    return replace(shape, nodes=whole.nodes / 2, adapts=whole.adapts)
+
+
+def _round(dimension: int, solid: str, radius: float, h: float | None) -> Geometry:
+    r, *sizes = _lengths(radius=radius, **_cell_size(h))
+    size = sizes[0] if sizes else r / (6 if dimension == 2 else 3.5)
+    markers: Markers = {"outer": lambda x: np.ones(x.shape[1], dtype=bool)}
+    shape = _unstructured(
+        dimension,
+        math.pi * r**2 * (1 if dimension == 2 else 4 / 3 * r),
+        size,
+        lambda unit, _: f"{solid}(1) = {{0, 0, 0, {r * unit}}};",
+        markers,
+        {"outer": Round(r, dimension)},
+    )
+    shape = replace(shape, adapts=h is None)
+    return replace(
+        shape, half=_half(shape, size, {"outer": r}, markers) if dimension == 2 else None
+    )
+
+
+def disk(radius: float = 1, h: float | None = None) -> Geometry:
+    return _round(2, "Disk", radius, h)
+
+
+def ball(radius: float = 1, h: float | None = None) -> Geometry:
+    return _round(3, "Sphere", radius, h)
+
+
+def annulus(radii: Sequence[float], h: float | None = None) -> Geometry:
+    first, second = _several("radii", radii, 2)
+    named = {"the inner radius": first, "the outer radius": second}
+    inner, outer, *sizes = _lengths(**named, **_cell_size(h))
+    if inner >= outer:
+        raise InputError(f"radii must be [inner, outer], the smaller first, not {brief(radii)}.")
+
+    def script(unit: float, _: list[int]) -> str:
+        return (
+            f"Disk(1) = {{0, 0, 0, {outer * unit}}}; Disk(2) = {{0, 0, 0, {inner * unit}}};\n"
+            "BooleanDifference{Surface{1}; Delete;}{Surface{2}; Delete;}"
+        )
+
+    def is_inner(x: Array) -> Mask:
+        return np.hypot(x[0, :, 0], x[1, :, 0]) < (inner + outer) / 2
+
+    markers = {"inner": is_inner, "outer": lambda x: ~is_inner(x)}
+    size = sizes[0] if sizes else min(outer / 6, (outer - inner) / 2, max(inner / 2, outer / 30))
+    surfaces = {"inner": Round(inner, 2), "outer": Round(outer, 2)}
+    shape = _unstructured(2, math.pi * (outer**2 - inner**2), size, script, markers, surfaces)
+    shape = replace(shape, adapts=h is None)
+    return replace(shape, half=_half(shape, size, {"inner": inner, "outer": outer}, markers))
+
+
+def cylinder(radius: float = 1, height: float = 1, h: float | None = None) -> Geometry:
+    r, length, *sizes = _lengths(radius=radius, height=height, **_cell_size(h))
+    bottom, top = _plane(2, -length / 2, length), _plane(2, length / 2, length)
+    shape = _unstructured(
+        3,
+        math.pi * r**2 * length,
+        sizes[0] if sizes else min(r / 3, length / 2),
+        lambda unit, _: (
+            f"Cylinder(1) = {{0, 0, {-length * unit / 2}, 0, 0, {length * unit}, {r * unit}}};"
+        ),
+        {"side": lambda x: ~(bottom(x) | top(x)), "bottom": bottom, "top": top},
+        {"side": Round(r, 2)},
+    )
+    return replace(shape, adapts=h is None)
+
+
+SHAPES: dict[str, Callable[..., Geometry]] = {
+    make.__name__: make for make in (interval, rectangle, box, disk, annulus, ball, cylinder)
+}

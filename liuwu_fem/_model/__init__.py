@@ -1,0 +1,1 @@
+"""The language of models: fields, terms and conditions, with no mesh."""

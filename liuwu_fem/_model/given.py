@@ -1,0 +1,216 @@
+"""The terms that a user gives. `liuwu_fem.terms` offers them."""
+
+import inspect
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import ClassVar
+
+from .._base.errors import InputError, Mistakes, brief, choose, folded
+from .._presets.cahn_hilliard import POTENTIALS
+from .._symbolic.expression import Expression
+from . import kinds
+from .kinds import Functional, Place, Side, WeakForm
+from .lowered import LoweredModel
+
+
+class GivenTerm(ABC):
+    """A term as a user states it. It reduces itself to the kinds of term that the solver reads."""
+
+    _table: ClassVar[str] = ""  # the table of a case file that states it, if just one does
+    _is_linear: ClassVar[bool] = False  # whether a linear scheme can take it
+
+    @abstractmethod
+    def _lowered(self, lowered: LoweredModel, label: str) -> list[kinds.Term]:
+        """The terms that the solver reads."""
+
+
+@dataclass(frozen=True)
+class Energy(GivenTerm):
+    """Energy densities, which are integrated and added to the energy with no further factor.
+
+    Args:
+        bulk: the density in the bulk, as a formula of the bulk fields, x, y, z and t.
+        wall: the density on the wall, whose formula may use the wall fields as well.
+    """
+
+    bulk: float | str = 0.0
+    wall: float | str = 0.0
+    _table = "energy"
+
+    def _lowered(self, lowered: LoweredModel, label: str) -> list[kinds.Term]:
+        mistakes, terms = Mistakes(), list[kinds.Term]()
+        on: Side
+        for on in ("bulk", "wall"):
+            with mistakes.noted(f"{label}.{on}: "):
+                if (density := _density(lowered, getattr(self, on), on)).value != 0:
+                    terms.append(kinds.LocalEnergy(f"{label}.{on}", Place(on), density))
+        mistakes.raise_any()
+        return terms
+
+
+def _density(lowered: LoweredModel, text: float | str, on: Side) -> Expression:
+    try:
+        return lowered.formula(text, on)
+    except InputError:
+        if (kind := folded(str(getattr(text, "kind", text)))) in POTENTIALS:
+            raise InputError(
+                f"{kind} is a potential of the ready-made model. Write a formula of the fields, "
+                'such as "(b^2 - 1)^2/4".'
+            ) from None
+        raise
+
+
+@dataclass(frozen=True)
+class Reaction(GivenTerm):
+    """A reaction, given by its rate and by how much of each field it makes.
+
+    It adds `changes[name]` times `rate` to the time derivative of each field that `changes` names.
+    If it takes place on the boundary, its change of a bulk field is a flux through that boundary.
+
+    Args:
+        rate: a formula of the fields, their potentials, x, y, z and t.
+        changes: a number for each field that it changes, such as {"b": -1, "a": 1}.
+        on: where it takes place: "bulk", "wall", or a list of named parts of the boundary.
+        name: what messages and records call it.
+    """
+
+    rate: float | str
+    changes: Mapping[str, float | str]
+    on: str | Sequence[str | int] = "bulk"
+    name: str = ""
+
+    def _place(self) -> Place:
+        if isinstance(self.on, str) and folded(self.on) in ("bulk", "wall"):
+            return Place("bulk" if folded(self.on) == "bulk" else "wall")
+        parts = list(self.on) if isinstance(self.on, list | tuple | set) else [self.on]
+        if not parts or any(
+            isinstance(p, bool) or not isinstance(p, str | Integral) for p in parts
+        ):
+            raise InputError(
+                f'it must be "bulk", "wall", or a list of parts of the boundary, not '
+                f"{brief(self.on)}."
+            )
+        return Place("wall", tuple(sorted(set(map(str, parts)))))
+
+    def _changes(self, lowered: LoweredModel) -> dict[str, float]:
+        if not isinstance(self.changes, Mapping) or not self.changes:
+            raise InputError(
+                "it must give a number for some fields, as in { b = -1, a = 1 }, not "
+                f"{brief(self.changes)}."
+            )
+        mistakes, changes = Mistakes(), dict[str, float]()
+        for given, amount in self.changes.items():
+            with mistakes.noted():
+                name = choose(given, lowered.names, "field")
+                lowered.check_changeable(name)
+                if name in changes:
+                    raise InputError(f"{name} is given twice, in two spellings. Keep one.")
+                reason = "a change must be a number. Put what varies in the rate."
+                changes[name] = lowered.given_formula(amount, "", reason).value
+        mistakes.raise_any()
+        return {name: amount for name, amount in changes.items() if amount}
+
+    def _lowered(self, lowered: LoweredModel, label: str) -> list[kinds.Term]:
+        mistakes, place, used = Mistakes(), Place("wall"), set[str]()
+        with mistakes.noted(f"{label}.on: "):
+            place = self._place()
+        with mistakes.noted(f"{label}.rate: "):
+            rate = lowered.formula(self.rate, "wall", potentials=True)
+            used |= rate.variables
+        with mistakes.noted(f"{label}.changes: "):
+            changes = self._changes(lowered)
+            used |= set(changes)
+        for v in lowered.variables if place.on == "bulk" else ():
+            if v.on == "wall" and used & {v.name, v.potential}:
+                mistakes.add(
+                    f"{label}: {v.name!r} is a field on the wall, and this reaction is in the "
+                    'bulk. Give it on = "wall".'
+                )
+                break
+        mistakes.raise_any()
+        return [kinds.LocalRate(label, place, rate, changes)] if changes and rate.value != 0 else []
+
+
+def _require_function(label: str, form: object, *arguments: str) -> None:
+    """Refuse anything but a function that takes these arguments."""
+    if not callable(form) or hasattr(form, "integrals"):
+        raise InputError(
+            f"{label} takes a function that returns a form, not {brief(form)}. The simulation "
+            "calls it with the domain and its own unknowns."
+        )
+    try:
+        inspect.signature(form).bind(*arguments)
+    except TypeError:
+        raise InputError(f"{label}: its function must take ({', '.join(arguments)}).") from None
+    except ValueError:
+        pass  # a compiled function may have no signature
+
+
+@dataclass(frozen=True)
+class EnergyForm(GivenTerm):
+    """An energy in UFL. You give only the energy; its derivatives are computed symbolically.
+
+    Args:
+        form: a function `form(domain, u)` that returns an integral. `u["b"]` is the field b, and
+            `u["t"]` the time.
+    """
+
+    form: Functional
+
+    def _lowered(self, lowered: LoweredModel, label: str) -> list[kinds.Term]:
+        _require_function(label, self.form, "domain", "u")
+        return [kinds.GeneralEnergy(label, self.form)]
+
+
+@dataclass(frozen=True)
+class DissipationForm(GivenTerm):
+    """A dissipation d in UFL, which adds −d(μ, v) to the right side of (∂t u, v) = ...
+
+    Here u stands for the fields, μ for their potentials and v for the test functions. The form must
+    be symmetric in μ and v, and d(μ, μ) must not be negative.
+
+    Args:
+        form: a function `form(domain, u, v)` that returns an integral that is linear in the
+            potentials, such as `u["mu_b"]`, and in the test functions, such as `v["b"]`. It may
+            depend on the fields and on `u["t"]` in any way.
+    """
+
+    form: WeakForm
+
+    def _lowered(self, lowered: LoweredModel, label: str) -> list[kinds.Term]:
+        _require_function(label, self.form, "domain", "u", "v")
+        return [kinds.Dissipation(label, self.form, is_proven=False)]
+
+
+@dataclass(frozen=True)
+class ResidualForm(GivenTerm):
+    """Any other term R in UFL, which is added to the left side: (∂t u, v) + R(u, v) = ...
+
+    Here u stands for the fields, and v for the test functions.
+
+    Args:
+        form: a function `form(domain, u, v)` that returns an integral that is linear in the test
+            functions, such as `v["b"]`. It may depend on the fields, their potentials and `u["t"]`
+            in any way.
+    """
+
+    form: WeakForm
+
+    def _lowered(self, lowered: LoweredModel, label: str) -> list[kinds.Term]:
+        _require_function(label, self.form, "domain", "u", "v")
+        return [kinds.GeneralResidual(label, self.form)]
+
+
+def labelled(terms: Sequence[GivenTerm]) -> dict[str, GivenTerm]:
+    """The terms by the names that messages and records give them."""
+    found: dict[str, GivenTerm] = {}
+    for term in terms:
+        label = term._table or type(term).__name__
+        if isinstance(term, Reaction):
+            label = f"reaction.{str(term.name)[:60] or len(found) + 1}"
+        elif callable(form := getattr(term, "form", None)):
+            label += f"({getattr(form, '__name__', type(form).__name__)})"
+        found[label if label not in found else f"{label} {len(found) + 1}"] = term
+    return found

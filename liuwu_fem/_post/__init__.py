@@ -1,0 +1,1 @@
+"""What is made of a run's results: measures, figures and the report."""

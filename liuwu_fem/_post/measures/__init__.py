@@ -1,0 +1,1 @@
+"""The measures behind `liuwu_fem.measures`, on the plain arrays of a snapshot."""

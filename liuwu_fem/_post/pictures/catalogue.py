@@ -1,0 +1,174 @@
+"""The figures that suit some runs, in the order of the report. Each is drawn on demand."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+from matplotlib.figure import Figure
+
+from ..._base.errors import InputError
+from ..._io.reader import Run, SavedField
+from . import curves, intervals, layers, mixtures, sheets, views
+from .choices import MOVIE, REPORT, Choices
+from .layers import Layer
+from .style import spread
+
+_FLOW_PANELS = 3
+
+# The stem of each figure's file, and what a run needs in order to have that figure.
+NEEDS = {
+    "mixture": "several bulk fields that are phases; name them with --field",
+    "snapshots": "a field",
+    "flow": "[flow], in 2D or 3D",
+    "mesh": "a field",
+    "spacetime": "a bulk field in 1D, and three snapshots",
+    "energy": "an energy that is not always 0",
+    "history": "[history], or --columns",
+    "final": "a sweep",
+    "limits": "a sweep over 0 or inf and three other values, with a saved time in common",
+    "mass": "a field",
+    "steps": "a field",
+    "nodes": "a field",
+    "line": "a field in the bulk",
+    "wall": "a field on the wall, in 1D or 2D",
+}
+
+
+class CatalogueEntry(NamedTuple):
+    stem: str
+    caption: str
+    draw: Callable[[], Figure]
+    is_usual: bool = True  # or else it is drawn only if it is named
+
+
+def _listed(shown: Sequence[SavedField]) -> str:
+    return ", ".join(map(views.symbol, shown))
+
+
+class Catalogue:
+    def __init__(self, runs: Sequence[Run], choices: Choices) -> None:
+        self._runs, self._choices = runs, choices
+        self._fields = views.shared(runs, choices.fields)
+        self._in_bulk = [field for field in self._fields if field.on == "bulk"]
+        if choices.line and not self._in_bulk:
+            raise InputError("--line is for fields in the bulk, and there are none. Leave it out.")
+
+    def _phases(self) -> list[SavedField]:
+        """The fields that the user has named for the mixture, or else those that make one."""
+        if self._choices.fields and "mixture" in self._choices.only:
+            return self._in_bulk
+        return mixtures.found(self._runs[0], self._in_bulk)
+
+    def _remarks(self, has_arrows: bool = False) -> str:
+        runs = self._runs
+        is_mirrored = any(views.is_flat(run) and views.symmetry(run) for run in runs)
+        text = ", mirrored about the axis" * is_mirrored
+        text += "".join(f", mirrored in {plane}" for plane in self._choices.mirrors)
+        if has_arrows and layers.flowing(runs) and (speed := layers.greatest_speed(runs)):
+            text += f". The arrows are the velocity, on one scale for speeds of up to {speed:.3g}"
+        return text
+
+    def movie_layers(self) -> list[Layer]:
+        """The movie's layers. Phases form a mixture, unless the user chose fields or colours."""
+        runs, choices = self._runs, self._choices
+        is_restyled = choices.fields or choices.limits or choices.colours
+        phases = [] if is_restyled else self._phases()
+        others = [field for field in self._fields if field not in phases]
+        mixture = [layers.of_mixture(runs, phases, choices)] if phases else []
+        return layers.with_arrows(runs, mixture + layers.of_fields(runs, others, choices))
+
+    def _of_snapshots(self) -> Iterator[CatalogueEntry]:
+        runs, choices, shown = self._runs, self._choices, self._fields
+
+        def sheet(make: Callable[[], Sequence[Layer]]) -> Callable[[], Figure]:
+            return lambda: sheets.snapshots(runs, make(), choices)
+
+        def painted() -> list[Layer]:
+            return layers.with_arrows(runs, layers.of_fields(runs, shown, choices))
+
+        def flows() -> Figure:
+            later = runs[0].times[1:]  # most flows start at rest
+            usual = later[spread(len(later), _FLOW_PANELS)].tolist() if len(runs) == 1 else []
+            chosen = dataclasses.replace(choices, times=choices.times or usual)
+            return sheets.snapshots(runs, layers.of_flow(runs, chosen), chosen)
+
+        def meshes() -> Figure:
+            layer = layers.of_mesh(runs, shown, choices)
+            is_flat = all(map(views.is_flat, runs))
+            return sheets.meshes(runs, layers.with_close_up(layer) if is_flat else [layer], choices)
+
+        may_mix = choices.asks_for("mixture") or choices.asks_for(REPORT)  # to tell takes a while
+        if may_mix and (phases := self._phases()):
+            caption = f"The mixture of {_listed(phases)}{self._remarks()}"
+            yield CatalogueEntry(
+                "mixture", caption, sheet(lambda: [layers.of_mixture(runs, phases, choices)])
+            )
+        several = sum(not field.bulk for field in shown) > 1
+        caption = "Snapshots, on one colour scale" + " for each field" * several
+        caption += self._remarks(has_arrows=True)
+        yield CatalogueEntry("snapshots", caption, sheet(painted))
+        if layers.flowing(runs):
+            caption = f"The speed with its streamlines, and the pressure{self._remarks()}"
+            yield CatalogueEntry("flow", f"{caption}. The interface is orange", flows)
+        yield CatalogueEntry(
+            "mesh", f"The mesh{self._remarks()}", meshes, any(map(views.adapts, runs))
+        )
+        lines = [run for run in runs if views.dimension(run) == 1 and len(run.times) > 2]
+        if lines and (in_bulk := self._in_bulk):
+            yield CatalogueEntry(
+                "spacetime",
+                f"{_listed(in_bulk)} in space and time",
+                lambda: intervals.space_time(lines, layers.chosen_views(runs, in_bulk, choices)),
+            )
+
+    def _of_history(self) -> Iterator[CatalogueEntry]:
+        runs = self._runs
+        if any(map(curves.has_energy, runs)):
+            yield CatalogueEntry("energy", "Energy", lambda: curves.energy(runs))
+        yield CatalogueEntry(
+            "mass", "Mass, with what is conserved first", lambda: curves.mass(runs)
+        )
+        yield CatalogueEntry("steps", "Step size", lambda: curves.steps(runs))
+        changes = any(map(views.changes_mesh, runs))
+        yield CatalogueEntry("nodes", "Nodes of the mesh", lambda: curves.nodes(runs), changes)
+
+    def _with_wall(self, dimension: int) -> tuple[list[Run], list[SavedField]]:
+        """The runs of one dimension that have any of the fields on the wall, and those fields."""
+        some = [run for run in self._runs if views.dimension(run) == dimension]
+        on_wall = [f for f in self._fields if f.on == "wall" and views.having(some, f)]
+        return [run for run in some if any(views.having([run], f) for f in on_wall)], on_wall
+
+    def _of_sections(self) -> Iterator[CatalogueEntry]:
+        runs, in_bulk = self._runs, self._in_bulk
+        times, line = self._choices.times, self._choices.line
+        if in_bulk:
+            caption = f"{_listed(in_bulk)} along a line"
+            yield CatalogueEntry(
+                "line", caption, lambda: curves.along_line(runs, in_bulk, times, line)
+            )
+        curves_of, points_of = self._with_wall(2), self._with_wall(1)
+        if curves_of[0]:
+            caption = f"{_listed(curves_of[1])} along the wall"
+            yield CatalogueEntry("wall", caption, lambda: curves.along_wall(*curves_of, times))
+        elif points_of[0]:
+            caption = f"{_listed(points_of[1])} on the wall"
+            yield CatalogueEntry("wall", caption, lambda: intervals.at_ends(*points_of))
+
+    def chosen(self, given: Sequence[CatalogueEntry]) -> list[CatalogueEntry]:
+        """The figures to draw. Those that are `given` replace any others of the same stem.
+
+        They come first if runs are compared, and otherwise after the snapshots.
+        """
+        painted, only = [*self._of_snapshots()], self._choices.only
+        first = [*given, *painted] if len(self._runs) > 1 else [*painted, *given]
+        entries: dict[str, CatalogueEntry] = {}
+        for entry in (*first, *self._of_history(), *self._of_sections()):
+            entries.setdefault(entry.stem, entry)
+        named = [stem for stem in only if stem not in (MOVIE, REPORT)]
+        if missing := [stem for stem in named if stem not in entries]:
+            raise InputError(
+                *(f"--only {stem}: that figure needs {NEEDS[stem]}." for stem in missing)
+            )
+        if named or not self._choices.asks_for(REPORT):
+            return [entry for entry in entries.values() if entry.stem in named]
+        return [entry for entry in entries.values() if entry.is_usual]

@@ -1,0 +1,221 @@
+"""Which fields the pictures of some runs show, under what labels and on what colour scales."""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Colormap, Normalize
+
+from ..._base.arrays import Array
+from ..._base.errors import InputError, choose
+from ..._io.reader import Run, SavedField, midway, range_columns
+from .snapshot import VELOCITY, values
+from .style import DIVERGING, SEQUENTIAL, spread
+
+_UNIFORM = 1e-12  # as a share of a field's size
+_MOST_READ = 100  # snapshots, to find a range that the history does not have
+_SYMBOLS = {"mu": "μ", "mu_wall": "μΓ", VELOCITY: "speed"}
+_EXTENTS = WeakKeyDictionary[Run, dict[str, tuple[float, float]]]()
+
+
+class View(NamedTuple):
+    """One field as it is painted, with its trace on the wall if a run has that."""
+
+    field: SavedField
+    scale: tuple[float, float]
+    reached: tuple[float, float]  # the least and the greatest value that is painted
+    colours: str | Colormap
+    level: float | None  # of the interface that stands for a bulk field in 3D
+    is_model_alone: bool  # whether the runs have no field but the Cahn-Hilliard model's
+
+    def mappable(self) -> ScalarMappable:
+        """What gives the colour of a value, and what matplotlib makes a colour bar of."""
+        return ScalarMappable(Normalize(*self.scale), self.colours)
+
+
+def dimension(run: Run) -> int:
+    return int(run.info["mesh"]["dimension"])
+
+
+def is_flat(run: Run) -> bool:
+    return dimension(run) == 2
+
+
+def symmetry(run: Run) -> str | None:
+    return run.info["mesh"].get("symmetry")
+
+
+def is_model(field: SavedField) -> bool:
+    """Whether it is the Cahn-Hilliard model's, and not a field that merely has such a name."""
+    return field.mass in ("mass_bulk", "mass_wall")
+
+
+def is_model_alone(runs: Sequence[Run]) -> bool:
+    return all(is_model(field) for run in runs for field in run.fields.values())
+
+
+def has_flow(run: Run) -> bool:
+    """Whether the snapshots have a velocity and a pressure."""
+    return isinstance(run.info.get("flow"), dict) or bool(run.info["settings"].get("flow"))
+
+
+def adapts(run: Run) -> bool:
+    """Whether the mesh was fitted to the fields, at the start or during the run."""
+    return "adapt" in run.info["settings"] or changes_mesh(run)
+
+
+def changes_mesh(run: Run) -> bool:
+    return "nodes" in run.history and bool(np.ptp(run.history["nodes"]))
+
+
+def node_count(run: Run, time: float) -> int:
+    """The number of nodes that the mesh had at a time."""
+    if "nodes" not in run.history:
+        return int(run.info["mesh"]["nodes"])
+    return int(run.history["nodes"][np.abs(run.history["time"] - time).argmin()])
+
+
+def indices(run: Run, times: Sequence[float], most: int) -> list[int]:
+    """The snapshots nearest to some times; or, with no times, at most so many, spread evenly."""
+    return list(dict.fromkeys(map(run.index, times))) or spread(len(run.times), most)
+
+
+def paintable(run: Run) -> dict[str, SavedField]:
+    """The run's fields, and then its potentials and its flow, which have no column of mass."""
+    listed = run.info.get("fields") or [
+        {"potential": {"bulk": "mu", "wall": "mu_wall"}[field.on], "on": field.on}
+        for field in run.fields.values()
+    ]
+    sides = {entry["potential"]: entry["on"] for entry in listed if entry.get("potential")}
+    sides |= dict.fromkeys([VELOCITY, "pressure"] * has_flow(run), "bulk")
+    return run.fields | {name: SavedField(name, on, "") for name, on in sides.items()}
+
+
+def named(run: Run, name: str | None, on: str | None = None) -> SavedField:
+    """The field that a user means, on the side `on` if that is given. The default is the first."""
+    known = {key: field for key, field in paintable(run).items() if on in (None, field.on)}
+    where = {None: "", "bulk": " in the bulk", "wall": " on the wall"}[on]
+    if not known:
+        raise InputError(f"{run.name} has no field{where}.")
+    chosen = next(iter(known)) if name is None else name
+    return known[choose(chosen, known, f"field{where} of {run.name}")]
+
+
+def symbol(field: SavedField) -> str:
+    names = {"phi": "φ", "psi": "ψ"} if is_model(field) else {} if field.mass else _SYMBOLS
+    return names.get(field.name, field.name)
+
+
+def trace(run: Run, field: SavedField) -> SavedField | None:
+    """The field on the wall that is coupled to this one, as its trace or otherwise."""
+    return next((other for other in run.fields.values() if other.bulk == field.name), None)
+
+
+def _has(run: Run, field: SavedField) -> bool:
+    own = paintable(run).get(field.name)
+    return own is not None and own.on == field.on
+
+
+def shared(runs: Sequence[Run], names: Sequence[str] = ()) -> list[SavedField]:
+    """The fields that all runs have on the same side, and the traces of those that any has.
+
+    `names` are the user's choice among them. The default leaves out potentials and the flow.
+    """
+    if names:
+        found = {field.name: field for field in (named(runs[0], name) for name in names)}
+        for run, field in itertools.product(runs, found.values()):
+            named(run, field.name, field.on)
+    else:
+        found = {f.name: f for f in runs[0].fields.values() if all(_has(run, f) for run in runs)}
+    if not found:
+        lists = (
+            f"{run.name} has {', '.join(f'{f.name} ({f.on})' for f in run.fields.values())}"
+            for run in runs
+        )
+        raise InputError(f"the runs share no field: {'; '.join(lists)}. Plot each by itself.")
+    traces = [f for run in runs for f in run.fields.values() if f.bulk in found]
+    return list((found | {f.name: f for f in traces if f.name not in found}).values())
+
+
+def having(runs: Sequence[Run], field: SavedField) -> list[Run]:
+    return [run for run in runs if _has(run, field)]
+
+
+def _finite_range(numbers: Array) -> tuple[float, float]:
+    finite = numbers[np.isfinite(numbers)]
+    return (float(finite.min()), float(finite.max())) if finite.size else (0.0, 0.0)
+
+
+def _extent_in_snapshots(run: Run, field: SavedField) -> tuple[float, float]:
+    known = _EXTENTS.setdefault(run, {})
+    if field.name not in known:
+        read = run.bulk if field.on == "bulk" else run.wall
+        meshes = map(read, spread(len(run.times), _MOST_READ))
+        ranges = [_finite_range(values(mesh, field.name)) for mesh in meshes]
+        low, high = _finite_range(np.array(ranges))
+        known[field.name] = 0.0 if field.name == VELOCITY else low, high
+    return known[field.name]
+
+
+def extent(run: Run, name: str, saved_only: bool = False) -> tuple[float, float]:
+    """The least and the greatest value of a field, in all steps or at the snapshots."""
+    field = paintable(run)[name]
+    columns = range_columns(field)
+    if name not in run.fields or any(column not in run.history for column in columns):
+        return _extent_in_snapshots(run, field)
+    rows = np.isin(run.history["time"], run.times)
+    table = np.array([run.history[column] for column in columns])
+    table = table[:, rows] if saved_only and rows.any() else table
+    return _finite_range(table / (field.alpha if field.trace_of else 1.0))
+
+
+def size(runs: Sequence[Run], name: str) -> float:
+    """The greatest magnitude of a field, to which its rounding is proportional."""
+    return max(abs(value) for run in runs for value in extent(run, name))
+
+
+def _reached(runs: Sequence[Run], field: SavedField) -> tuple[float, float]:
+    """The range of all that is painted with a field: its snapshots, and those of its trace."""
+    ends = [value for run in runs for value in extent(run, field.name, saved_only=True)]
+    for run, band in ((run, trace(run, field)) for run in runs):
+        ends += [band.alpha * v for v in extent(run, band.name, saved_only=True)] if band else []
+    return min(ends), max(ends)
+
+
+def view(runs: Sequence[Run], field: SavedField, times: Sequence[float] = ()) -> View:
+    """Choose one colour scale for a field in all snapshots.
+
+    The scale is centred between the wells if the field reaches both sides of that centre.
+
+    With `times`, it is the range of a bulk field in the snapshots nearest to those alone.
+    """
+    meshes = (run.bulk(run.index(time)) for run in runs for time in times)
+    ranges = [_finite_range(values(mesh, field.name)) for mesh in meshes]
+    low, high = reached = _finite_range(np.array(ranges)) if ranges else _reached(runs, field)
+    wells = next(filter(None, (paintable(run)[field.name].wells for run in runs)), None)
+    unit = (wells[1] - wells[0]) / 2 if wells else 0.0
+    magnitude, is_model_run = max(-low, high, unit), is_model(field) and is_model_alone(runs)
+    colours = DIVERGING if wells or is_model_run else SEQUENTIAL
+    if high - low <= _UNIFORM * magnitude:
+        reach = unit or magnitude or 1.0
+        scale = 0.0 if field.name == VELOCITY else low - reach, high + reach
+        return View(field, scale, reached, colours, None, is_model_run)
+    if wells and low < (middle := midway(*wells)) < high:
+        reach = max(middle - low, high - middle)
+        return View(field, (middle - reach, middle + reach), reached, colours, middle, is_model_run)
+    level = midway(low, high) if is_model_run else None
+    return View(field, reached, reached, colours, level, is_model_run)
+
+
+def views(runs: Sequence[Run], fields: Sequence[SavedField]) -> list[View]:
+    """A view for each field, except for a trace that is painted with its bulk field."""
+    names = [field.name for field in fields]
+    return [
+        view(runs, field)
+        for field in fields
+        if any(paintable(run)[field.name].bulk not in names for run in having(runs, field))
+        and len(having(runs, field)) == len(runs)
+    ]

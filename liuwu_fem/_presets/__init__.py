@@ -1,0 +1,1 @@
+"""Ready-made models, each written in the language of fields and terms."""

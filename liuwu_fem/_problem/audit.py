@@ -1,0 +1,94 @@
+"""Checks against rounding: whether the terms leak an invariant, and whether a state is at rest."""
+
+import numpy as np
+
+from .._base.arrays import Array
+from .._base.errors import RunError
+from .._base.parallel import anywhere, largest, summed
+from .jacobian import Jacobian, Nodal, Role
+from .problem import Problem
+from .space import MixedSpace
+
+_SUM_ERROR = 1e-13
+_RESTING = 1e-13
+
+
+def block_sizes(unknowns: MixedSpace, x: Array) -> Array:
+    """An array like x, in which each block is filled with its own greatest absolute value."""
+    blocks, result = unknowns.blocks_of_x(), np.zeros(len(x))
+    greatest = largest(unknowns.comm, [np.abs(x[block]).max(initial=0) for block in blocks])
+    for block, size in zip(blocks, greatest, strict=True):
+        result[block] = size
+    return result
+
+
+def term_sizes(jacobian: Jacobian, sizes: Array, *roles: Role) -> Array:
+    """For each row, the size of the terms that the blocks of some roles add up in it."""
+    result = np.zeros(len(sizes))
+    for block in (block for block in jacobian.blocks if block.role in roles):
+        if isinstance(block, Nodal):
+            result[block.rows] += np.abs(block.values) * sizes[block.columns]
+        else:
+            rows, columns = jacobian.spans(block.role)
+            block.operator.absolute().add_product(sizes[columns], result[rows])
+    return result
+
+
+def rounding_in_flow(problem: Problem, jacobian: Jacobian, x: Array) -> Array:
+    """The rate at which rounding alone may change each conserved quantity."""
+    terms = term_sizes(jacobian, block_sizes(problem.unknowns, x), "dissipation", "diffusion")
+    return _SUM_ERROR * problem.conservation.spread(terms[problem.unknowns.y])
+
+
+def require_no_leak(problem: Problem, x: Array, t: float, tau: float, sizes: Array) -> None:
+    """Stop the run if the terms themselves fail to conserve a quantity, whatever the solver."""
+    conservation, flow = problem.conservation, problem.flow(x, t)
+    leak = np.abs(conservation.inflow(flow) - problem.boundary_flux.loss(x, t))
+    allowed = _SUM_ERROR * (conservation.worth(sizes) / tau + conservation.spread(np.abs(flow)))
+    if (leak > allowed).any():
+        allowed += rounding_in_flow(problem, problem.jacobian(x, t, tau), x)
+    if (leak > allowed).any():
+        leaks = conservation.report.by_name(tau * leak * (leak > allowed))
+        name = max(leaks, key=leaks.__getitem__, default="a mass")
+        raise RunError(
+            f"at t = {t:g} the equations no longer conserve {name!r}, as they did at the start. "
+            "Check any wall law or form of your own."
+        )
+
+
+def exceeds_tolerance(
+    problem: Problem, jacobian: Jacobian, x: Array, correction: Array, errors: Array, sizes: Array
+) -> bool:
+    """Whether a correction is more than rounding and these errors of the fields can explain."""
+    allowed = problem.conservation.worth(errors + _SUM_ERROR * sizes)
+    if (correction > allowed).any():
+        allowed += jacobian.tau * rounding_in_flow(problem, jacobian, x)
+    return bool((correction > allowed).any())
+
+
+def is_at_rest(problem: Problem, x: Array, t: float, sizes: Array) -> bool:
+    """Whether the flow is within the rounding of its own terms, node by node and in total.
+
+    The totals show a weak source or reaction, which the rounding of a strong flow hides at a node.
+    """
+    unknowns, jacobian = problem.unknowns, problem.jacobian(x, t, 1.0)
+    scales = block_sizes(unknowns, x)
+    scales[unknowns.u] = np.maximum(scales[unknowns.u], unknowns.by_unknown(sizes))
+    forces = term_sizes(jacobian, scales, "stiffness")[unknowns.partner] / abs(unknowns.lumped_mass)
+    scales[unknowns.w] += forces[unknowns.w.start - unknowns.y.start :]  # w is known no better
+
+    def totals(values: Array) -> Array:
+        return summed(problem.comm, [values[b].sum() for b in unknowns.balances.blocks.values()])
+
+    flow, terms = np.zeros((2, unknowns.balances.size))
+    net, gross = np.zeros((2, len(unknowns.balances.blocks)))
+    for own, derivative in problem.flows_by_term(x, t):
+        own_terms = (
+            np.abs(own) + term_sizes(derivative, scales, "dissipation", "diffusion")[unknowns.y]
+        )
+        flow, terms = flow + own, terms + own_terms
+        total, size = totals(own), totals(own_terms)
+        counts = np.abs(total) > _RESTING * size
+        net, gross = net + counts * total, gross + counts * size
+    moves = anywhere(problem.comm, (np.abs(flow) > _RESTING * terms).any())
+    return not moves and bool((np.abs(net) <= _RESTING * gross).all())

@@ -1,0 +1,260 @@
+"""The amounts of the invariants, the projection that restores them, and their boundary fluxes."""
+
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+from scipy import sparse
+
+from .._base.arrays import Array, Index, compact
+from .._base.parallel import summed
+from .invariants import Combination, Constraint, InvariantReport, Patches, solutions
+from .space import MixedSpace
+from .terms.base import DiscreteTerm
+
+_FEW = 8
+_NEGLIGIBLE_DEFECT = 4e-15
+_Projection = Callable[[Array, Array], None]
+
+
+class Sums:
+    """The products of a vector with the rows of a sparse matrix.
+
+    If there are few rows, each is summed by itself and pairwise, since a running sum would lose
+    1e-12 on a large mesh.
+    """
+
+    def __init__(self, matrix: sparse.csr_array) -> None:
+        matrix.sort_indices()
+        self.matrix, self._count = matrix, matrix.shape[0]
+        self._indices = matrix.indices.astype(np.intp)
+        self._rows: list[tuple[Index, Array | None]] = []  # the weights are None if all are 1
+        for start, end in (
+            zip(matrix.indptr, matrix.indptr[1:], strict=False) if self._count <= _FEW else ()
+        ):
+            weights = matrix.data[start:end]
+            self._rows.append(
+                (compact(self._indices[start:end]), None if (weights == 1).all() else weights)
+            )
+
+    def __matmul__(self, v: Array) -> Array:
+        if self._count <= _FEW:
+            return np.array([(v[at] if w is None else w * v[at]).sum() for at, w in self._rows])
+        result, present = np.zeros(self._count), np.flatnonzero(np.diff(self.matrix.indptr))
+        if len(present):
+            products = self.matrix.data * v[self._indices]
+            result[present] = np.add.reduceat(products, self.matrix.indptr[present])
+        return result
+
+    def add_rows(self, factors: Array, v: Array) -> None:
+        """Add these multiples of the rows to v."""
+        if self._count > _FEW:
+            v += factors @ self.matrix
+        for (at, weights), factor in zip(self._rows, factors, strict=False):
+            v[at] += factor if weights is None else factor * weights
+
+
+class Conservation:
+    """The conserved quantities of a system.
+
+    Each is zᵀB u for a vector z that is orthogonal to every flow, so only sources change it.
+
+    Attributes:
+        count: the number of such quantities.
+        report: their names.
+    """
+
+    def __init__(self, unknowns: MixedSpace, parts: Sequence[DiscreteTerm]) -> None:
+        self._unknowns, self._comm = unknowns, unknowns.comm
+        self._patches = patches = Patches(unknowns)
+        by_part = {part: part.constraints(patches) for part in parts}
+
+        def constraints(counted: Iterable[DiscreteTerm]) -> list[Constraint]:
+            return [constraint for part in counted for constraint in by_part[part]]
+
+        restored = solutions(patches.candidates, constraints(p for p in parts if not p.is_source))
+        self.count, self._null = len(restored), self._vectors([*restored.values()])
+        rows, columns, values = unknowns.pairs()
+        entries = values, (rows, columns)
+        lumped_mass = sparse.csr_array(entries, (unknowns.balances.size, unknowns.fields.size))
+        self._weights = Sums((self._null.matrix @ lumped_mass).tocsr())
+        self._null_sizes = abs(self._null.matrix)
+        fields = map(unknowns.by_unknown, np.eye(len(unknowns.roots)))
+        self._sizes_by_field = summed(
+            self._comm, [abs(self._weights.matrix) @ ones for ones in fields]
+        ).T
+        self._usual: tuple[Array, _Projection] | None = None
+        sizes = self._sizes_by_field.sum(axis=1)
+        self.report = InvariantReport(unknowns, patches, constraints(parts), [*restored], sizes)
+
+        unseen = solutions(patches.candidates, constraints(p for p in parts if p.dissipates))
+        of_potentials = [
+            c for (i, _), c in unseen.items() if patches.names[i] not in unknowns.roots
+        ]
+        self._unseen = self._vectors(of_potentials)
+        self._unseen_squares = summed(self._comm, (self._unseen.matrix**2).sum(axis=1))
+
+    def _vectors(self, combinations: Sequence[Combination]) -> Sums:
+        """The vector z of each combination, as a row that is laid out like the balances."""
+        layout, patches, pieces = (
+            self._unknowns.balances,
+            self._patches,
+            self._patches.piece_count,
+        )
+        candidate_of = np.zeros(layout.size, dtype=int)
+        for block, name in enumerate(patches.names):
+            candidate_of[layout.blocks[name]] = block * pieces + patches.pieces_of(block)
+        count = len(patches.names) * pieces
+        members = sparse.csr_array(
+            (np.ones(layout.size), (candidate_of, np.arange(layout.size))), (count, layout.size)
+        )
+        rows = sparse.dok_array((len(combinations), count))
+        for i, combination in enumerate(combinations):
+            for (block, piece), coefficient in combination.items():
+                rows[i, block * pieces + piece] = coefficient
+        return Sums((rows.tocsr() @ members).tocsr())
+
+    @property
+    def combinations(self) -> sparse.csr_array:
+        """The vector z of each quantity, as a row that is laid out like the balances."""
+        return self._null.matrix
+
+    def amounts(self, u: Array) -> Array:
+        return summed(self._comm, self._weights @ u)
+
+    def inflow(self, rates: Array) -> Array:
+        """How quickly rates in the balances change the quantities."""
+        return summed(self._comm, self._null @ rates)
+
+    def spread(self, sizes: Array) -> Array:
+        """The most that errors of these sizes in the balances can change each quantity."""
+        return summed(self._comm, self._null_sizes @ sizes)
+
+    def worth(self, by_field: Array) -> Array:
+        """The most that changing each field by this much can change each quantity."""
+        return self._sizes_by_field @ by_field
+
+    def _directions(self, freedom: Array) -> sparse.csr_array:
+        """The direction in which u moves to restore each quantity.
+
+        Two values that a coupling holds together move as one, or its energy would jump.
+        """
+        weights, size, found = self._weights.matrix, len(freedom), []
+        for field, wall, bulk in self._unknowns.joints():
+            ends = freedom[bulk], field.alpha**2 * freedom[wall]
+            common = ends[0] * ends[1] / np.maximum(ends[0] + ends[1], 1e-300)
+            where = np.tile(np.arange(len(wall)), 2), np.concatenate([bulk, wall])
+            values = np.repeat([1.0, 1 / field.alpha], len(wall))
+            moves = sparse.csr_array((values, where), (len(wall), size))
+            found.append(((weights @ moves.T) * common).tocsr() @ moves)
+            freedom[wall] = freedom[bulk] = 0.0
+        return sum(found, (weights * freedom).tocsr()).tocsr()
+
+    def _projection(self, sizes: Array, room: Array | float) -> _Projection:
+        """A function that adds to u the least change that makes up a defect of the quantities."""
+        freedom = room * self._unknowns.by_unknown((sizes / sizes.max()) ** 2) / self._unknowns.mass
+        directions = Sums(self._directions(freedom))
+        gram = summed(self._comm, (self._weights.matrix @ directions.matrix.T).toarray())
+        norms = np.sqrt(gram.diagonal())
+        norms[norms == 0] = 1.0
+        inverse = np.linalg.pinv(gram / np.outer(norms, norms), 1e-12, True)
+        return lambda defect, u: directions.add_rows(inverse @ (defect / norms) / norms, u)
+
+    def restore(self, u: Array, amounts: Array, sizes: Array, room: Array | None = None) -> Array:
+        """Undo, in place, what rounding or an inexact solve has leaked, and return how much.
+
+        Each field moves in proportion to its size. With `room`, which is below 1 near a
+        singularity, each unknown moves in proportion to that as well.
+        """
+        defect = amounts - self.amounts(u)
+        if not (np.abs(defect) > _NEGLIGIBLE_DEFECT * self.worth(sizes)).any():
+            return np.zeros(self.count)
+        if not sizes.any():
+            sizes = np.ones(len(sizes))
+        if room is not None:
+            self._projection(sizes, room)(defect, u)
+        else:
+            shares = sizes / sizes.max()
+            if self._usual is None or (np.abs(shares - self._usual[0]) > self._usual[0] / 2).any():
+                self._usual = shares, self._projection(sizes, 1.0)
+            self._usual[1](defect, u)
+        return np.abs(defect)
+
+    def centre(self, y: Array) -> None:
+        """Subtract from the potentials, in place, the constants that D ignores but for rounding."""
+        self._unseen.add_rows(-summed(self._comm, self._unseen @ y) / self._unseen_squares, y)
+
+
+class BoundaryFluxBalance:
+    """Counts what passes through the open parts of the boundary. It is false if none is open.
+
+    An account has a row for what came in and one for what went out, with a column for each field.
+    Where nothing passes, the number 0 stands for it.
+
+    Attributes:
+        fields: the fields that the account has columns for.
+        report: the names of the quantities that are conserved once this account is allowed for.
+    """
+
+    def __init__(
+        self, unknowns: MixedSpace, parts: Sequence[DiscreteTerm], conservation: Conservation
+    ) -> None:
+        self._unknowns, self._conservation = unknowns, conservation
+        self._openings = [part for part in parts if part.is_open]
+        self.fields = [v for v in unknowns.variables if v.on == "bulk" and self._openings]
+        self.report = conservation.report
+        if self._openings:
+            self.report = Conservation(unknowns, [p for p in parts if not p.is_open]).report
+
+    def __bool__(self) -> bool:
+        return bool(self._openings)
+
+    def add_outflow(self, u: Array, t: float, weight: float, outflow: Array) -> None:
+        """Add a multiple of the rate at which each balance's field leaves the domain."""
+        for part in self._openings:
+            part.add_outflow(u, t, weight, outflow)
+
+    def outflow(self, u: Array, t: float) -> Array:
+        outflow = np.zeros(self._unknowns.balances.size)
+        self.add_outflow(u, t, 1.0, outflow)
+        return outflow
+
+    def inflow(self, t: float) -> Array:
+        g, f = np.zeros(self._unknowns.fields.size), np.zeros(self._unknowns.balances.size)
+        for part in self._openings:
+            part.add_sources(t, g, f)
+        return f
+
+    def account(self, inflow: Array, outflow: Array) -> Array:
+        """Make an account from the amounts that entered and left each balance."""
+        rows = [self._unknowns.balances[field.equation] for field in self.fields]
+        own = [[amounts[at].sum() for at in rows] for amounts in (inflow, outflow)]
+        return summed(self._unknowns.comm, own)
+
+    def rates(self, u: Array, t: float) -> Array | float:
+        """The account of a unit of time."""
+        return self.account(self.inflow(t), self.outflow(u, t)) if self else 0.0
+
+    def loss(self, u: Array, t: float) -> Array | float:
+        """The rate at which the outflow lowers each of the conserved quantities."""
+        return self._conservation.inflow(self.outflow(u, t)) if self else 0.0
+
+    def due(
+        self, amounts: Array, tau: float, u: Array, t: float, sizes: Array, room: Array | None
+    ) -> Array:
+        """The amounts that u must be restored to, given `amounts` before the outflow of a time τ.
+
+        Restoring u changes its outflow. If that were ignored, a step in which the domain is flushed
+        several times would magnify each error of the mass.
+        """
+        if not self:
+            return amounts
+        conservation = self._conservation
+        present, response = conservation.amounts(u), np.eye(conservation.count)
+        units = conservation.worth(sizes if sizes.any() else sizes + 1)
+        is_open = conservation.spread(np.abs(self.outflow(np.ones(len(u)), t))) > 0
+        for i in np.flatnonzero(is_open & (units > 0)):
+            change = np.zeros(len(u))
+            conservation.restore(change, units * (np.arange(len(units)) == i), sizes, room)
+            response[:, i] += tau * self.loss(change, t) / units[i]
+        defect = amounts - tau * self.loss(u, t) - present
+        return np.asarray(present + np.linalg.solve(response, defect))

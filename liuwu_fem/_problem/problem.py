@@ -1,0 +1,348 @@
+"""Equations on a domain:  Bᵀw = E′(u) + g,  B u_t = −flow(u, w) + f."""
+
+import functools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.arrays import ULP, Array
+from .._base.errors import InputError, RunError
+from .._base.parallel import summed, total
+from .._fem.discretisation import Discretisation
+from .._fem.nodes import BULK
+from .._model.lowered import LoweredModel
+from .._symbolic.structure import switches
+from . import peclet, terms
+from .bounds import Bounds
+from .conservation import BoundaryFluxBalance, Conservation
+from .free_energy import FreeEnergyAnalysis, Interface, interface_of
+from .jacobian import Block, Jacobian, Nodal
+from .kinetics import Feedback, Kinetics, feedback_of
+from .space import MixedSpace
+from .terms.advection import AdvectionTerm
+from .terms.base import KernelSpec, SampledFormula
+from .terms.convection import ConvectionTerm
+from .terms.forms import with_potentials
+from .terms.local import LocalEnergyTerm
+
+
+class EnergyValue(NamedTuple):
+    bulk: float
+    wall: float
+    gradient: Array
+
+    @property
+    def total(self) -> float:
+        return self.bulk + self.wall
+
+
+class Stage(NamedTuple):
+    """The equations  Bᵀw = E′(u) + g,  B (u − z) = τ (f − flow),  at one time."""
+
+    z: Array
+    tau: float
+    time: float
+    g: Array
+    f: Array
+
+
+def mixed_space(grid: Discretisation, lowered: LoweredModel) -> MixedSpace:
+    """Lay out the unknowns of a statement on a domain, or refuse a domain that does not suit it."""
+    if lowered.on_wall and not grid.domain.has_wall:
+        raise InputError(
+            f"the domain has no wall, so there is no place for {', '.join(lowered.on_wall)}. "
+            "Remove that, or name a wall in domain.walls."
+        )
+    return MixedSpace(grid, with_potentials(grid, lowered))
+
+
+class Problem:
+    """The sum of the terms' parts, with one residual and one Jacobian.
+
+    Attributes:
+        formulas: all the formulas that the parts evaluate at nodes.
+        integrations: how they are integrated in space.
+        inputs: the constants and functions in the user's own forms.
+        advection: the part that holds a computed velocity, if there is one.
+        interface: the interface between the phases of such a flow, if it has two.
+        kinetics: the reactions, taken together.
+        feedback: what they can make of an error.
+        is_gradient_flow: whether, sources aside, the only flow is a dissipation. The Jacobian is
+            then symmetric.
+        is_linear_in_potentials: whether the flow depends on the potentials only through D w.
+        is_forced: whether there is a source, or anything that depends on t.
+        energy_falls: whether E can never rise. That takes a gradient flow with no source and no
+            noise, whose energy does not follow the time.
+        total_energy_falls: the same for λE and a fluid's kinetic energy together.
+        has_constant_flow: whether the flow is a matrix that never changes.
+        has_noise: whether a scheme must add `kick` to the balances.
+        has_kinks: whether the curvature of an energy density may jump.
+    """
+
+    def __init__(
+        self, unknowns: MixedSpace, start: Array, earlier: "Problem | None" = None
+    ) -> None:
+        """`earlier` is the same run's system on another mesh. Its scales are then kept."""
+        self.unknowns, self.comm = unknowns, unknowns.comm
+        self._parts = terms.make(unknowns)
+        self._flows = [part for part in self._parts if part.flows]
+        self._sources = [part for part in self._parts if part.is_source]
+        self._noises = [part for part in self._parts if part.is_random]
+        self._energies = [p for p in self._parts if not (p.flows or p.is_source or p.is_random)]
+        self._densities = [part for part in self._energies if isinstance(part, LocalEnergyTerm)]
+        self._dissipations = [part for part in self._flows if part.dissipates]
+        self.advection = next((p for p in self._flows if isinstance(p, AdvectionTerm)), None)
+        self._no_sources = np.zeros(unknowns.fields.size), np.zeros(unknowns.balances.size)
+
+        self.formulas = [formula for part in self._parts for formula in part.formulas]
+        self.integrations = [own for part in self._parts for own in part.integrations]
+        self.inputs = [given for part in self._parts for given in part.inputs]
+        self.is_gradient_flow = len(self._dissipations) == len(self._flows)
+        self.is_linear_in_potentials = all(
+            p.dissipates or p.ignores_potentials for p in self._flows
+        )
+        self.is_forced = bool(self._sources) or any(f.expression.uses("t") for f in self.formulas)
+        of_energy = (formula for part in self._energies for formula in part.formulas)
+        self.energy_follows_time = any(formula.expression.uses("t") for formula in of_energy)
+        is_closed = not (self._sources or self._noises or self.energy_follows_time)
+        self.energy_falls = self.is_gradient_flow and is_closed
+        self.total_energy_falls = is_closed and all(
+            part.dissipates or (part is self.advection and part.is_left_alone)
+            for part in self._flows
+        )
+        self.has_noise = bool(self._noises)
+        self.has_constant_flow = all(part.is_constant for part in self._flows)
+        self.has_kinks = any(switches(part.density, unknowns.roots) for part in self._densities)
+
+        if earlier is None:
+            for density in self._densities:  # first, since their graphs are drawn from the start
+                density.check(start)
+            self.energy_analysis: FreeEnergyAnalysis = FreeEnergyAnalysis(
+                unknowns, self._densities, start
+            )
+        else:
+            successors = dict(zip(earlier._densities, self._densities, strict=True))
+            self.energy_analysis = earlier.energy_analysis.moved(unknowns, successors)
+            if self.advection and earlier.advection:
+                self.advection.succeed(earlier.advection)
+        self.bounds = Bounds(unknowns, self.formulas)
+        self.kinetics = Kinetics(unknowns, self._parts)
+        self.feedback: Feedback = (
+            earlier.feedback
+            if earlier
+            else feedback_of(unknowns, self._parts, start, self.curvature(start, 0.0))
+        )
+        for part in self._parts:
+            part.begin(start, self.energy_analysis.ranges)
+        for part in (
+            (*self._energies, *self._sources, *self._dissipations) if earlier is None else ()
+        ):
+            part.check(self.padded(start))
+        self.conservation = Conservation(unknowns, self._parts)
+        self.boundary_flux = BoundaryFluxBalance(unknowns, self._parts, self.conservation)
+        self.interface: Interface | None = earlier.interface if earlier else None
+        if self.advection and not earlier:
+            jacobian = self.jacobian(self.padded(start), 0.0, 0.0)
+            self.interface = interface_of(self.advection.term, self.energy_analysis, jacobian)
+
+    def padded(self, u: Array) -> Array:
+        """The vector x of these fields, with potentials of 0."""
+        return np.concatenate([u, np.zeros(self.unknowns.size - len(u))])
+
+    def freedom(self, u: Array, t: float, sizes: Array) -> Array | None:
+        """How freely each unknown may move to restore the conserved sums, or None if all alike.
+
+        A value near a singularity may hardly move. A field with no potential moves in proportion to
+        its value, so that a 0 stays 0, and a small value keeps its sign and its relative accuracy.
+        """
+        unknowns, room = self.unknowns, self.bounds.room(u, t, sizes)
+        if not (unknowns.is_plain.any() and self.conservation.count):
+            return room
+        own = unknowns.proportions(u, sizes)
+        return own if room is None else np.minimum(own, room)
+
+    def check_flows(self, x: Array) -> None:
+        """Refuse a start at which a rate has no value. Rates may need the potentials."""
+        for part in self._flows:
+            if not part.dissipates:
+                part.check(x)
+
+    def check_inputs(self, x: Array) -> None:
+        """Refuse values of the `inputs` with which a term has no meaning."""
+        for part in self._parts:
+            if part.inputs:
+                part.check(x)
+
+    @functools.cached_property
+    def jumping_fields(self) -> set[str]:
+        """The fields in whose energy density something may jump with the position."""
+        return {
+            name for part in self._densities if part.may_jump for name in part.density.variables
+        }
+
+    def points_of(self, formula: SampledFormula) -> Array:
+        """The points at which to follow a formula in time: its nodes, and peaks between them."""
+        more = [own.places for own in self.integrations if own.label == formula.label]
+        return (
+            np.hstack([formula.site.points, *more])
+            if any(map(np.size, more))
+            else formula.site.points
+        )
+
+    def is_outdated_by(self, start: float, end: float) -> bool:
+        """Note that a run will cover a span. Return whether it needs a system that is made anew.
+
+        It does if a formula that is sampled at the nodes will have a feature that falls between.
+        """
+        self.unknowns.spans.append((start, end))
+        return any(own.will_be_rough(start, end) for own in self.integrations)
+
+    def cautions(self, x: Array, t: float) -> Iterator[str]:
+        for part in self._flows:
+            yield from part.cautions(x, t)
+
+    def foresee(self, x: Array, times: Sequence[float], spacing: float | None) -> Iterator[str]:
+        """Check in advance what the terms will do at some times, the first of which is that of x.
+
+        A mesh that adapts has this `spacing` wherever it matters.
+        """
+        for part in self._parts:
+            yield from part.foresee(times)
+            if speeds := part.speeds(times[0]):
+                for t in () if part.is_constant else times[1:]:
+                    speeds = {s: np.fmax(v, speeds[s]) for s, v in part.speeds(t).items()}
+                yield from peclet.cautions(self.jacobian(x, times[0], 0.0), speeds, spacing)
+
+    def convection(self, u: Array, t: float) -> Array | None:
+        """v·∇u for each field with no potential, as an array like u, or None if nothing flows."""
+        if not (
+            carriers := [p for p in self._flows if isinstance(p, ConvectionTerm | AdvectionTerm)]
+        ):
+            return None
+        unknowns, (flow, of_one) = self.unknowns, np.zeros((2, self.unknowns.balances.size))
+        for part in carriers:
+            part.add_flow(self.padded(u), t, flow)
+            part.add_flow(self.padded(np.ones(len(u))), t, of_one)
+        return unknowns.per_mass(flow) - u * unknowns.per_mass(of_one)
+
+    def passing_rate(self, t: float) -> float:
+        """The most cells across which a velocity carries the fields in a unit of time."""
+        found = filter(None, (part.speeds(t) for part in self._flows))
+        return sum(peclet.passing_rate(self.unknowns.grid, speeds) for speeds in found)
+
+    def energy(self, u: Array, t: float, with_gradient: bool = True) -> EnergyValue:
+        """The energy E and its derivative E′, which is an empty array if it is not asked for."""
+        gradient = np.zeros(len(u) * with_gradient)
+        shares = [
+            part.energy(u, t, gradient) if with_gradient else part.energy_alone(u, t)
+            for part in self._energies
+        ]
+        bulk, wall = summed(self.comm, [sum(side) for side in zip((0, 0), *shares, strict=True)])
+        return EnergyValue(float(bulk), float(wall), gradient)
+
+    def is_beyond_rounding(self, change: float, u: Array, t: float, energy: EnergyValue) -> bool:
+        """Whether a change of the energy is more than rounding explains."""
+        noise = 16 * ULP * (abs(energy.bulk) + abs(energy.wall))
+        for part in self._energies:  # the densities cost most, and come last
+            if change <= noise:
+                return False
+            noise += total(self.comm, part.energy_noise(u, t))
+        return change > noise
+
+    def gradient(self, u: Array, t: float) -> Array:
+        gradient = np.zeros(len(u))
+        for part in self._energies:
+            part.add_gradient(u, t, gradient)
+        return gradient
+
+    def sources(self, t: float) -> tuple[Array, Array]:
+        """The sources g of the potentials and f of the balances. Do not change these arrays."""
+        if not self._sources:
+            return self._no_sources
+        g, f = (np.zeros(len(zeros)) for zeros in self._no_sources)
+        for part in self._sources:
+            part.add_sources(t, g, f)
+            if not np.isfinite(total(self.comm, g.sum() + f.sum())):
+                raise RunError(f"{part.label} is not finite at t = {t:g}. Correct its formula.")
+        return g, f
+
+    def kick(self, t: float, stream: str) -> Array:
+        """What noise brings to the balances in a unit of time. Each `stream` gives another draw."""
+        kick = np.zeros(self.unknowns.balances.size)
+        for part in self._noises:
+            part.add_kick(t, stream, kick)
+        return kick
+
+    def dissipative_flow(self, x: Array, t: float) -> tuple[Array, float]:
+        """The flow D w, and this rank's share of the dissipation wᵀD w."""
+        y, flow = self.unknowns.y, np.zeros(self.unknowns.balances.size)
+        if not self._dissipations:
+            return flow, 0.0
+        x = x.copy()
+        self.conservation.centre(x[y])
+        for part in self._dissipations:
+            part.add_flow(x, t, flow)
+        return flow, float(x[y] @ flow)
+
+    def dissipation(self, x: Array, t: float) -> float:
+        return max(total(self.comm, self.dissipative_flow(x, t)[1]), 0.0)
+
+    def flow(self, x: Array, t: float) -> Array:
+        """The rate at which each balance loses its field, sources aside."""
+        flow = self.dissipative_flow(x, t)[0]
+        for part in self._flows:
+            if not part.dissipates:
+                part.add_flow(x, t, flow)
+        return flow
+
+    def flows_by_term(self, x: Array, t: float) -> Iterator[tuple[Array, Jacobian]]:
+        """Each term's share of the flow less f, with its derivative."""
+        for part in (*self._flows, *self._sources):
+            flow, g, f = (np.zeros(len(self._no_sources[i])) for i in (1, 0, 1))
+            if part.is_source:
+                part.add_sources(t, g, f)
+            else:
+                part.add_flow(x, t, flow)
+            yield flow - f, Jacobian(self.unknowns, part.blocks(x, t), 1.0, False)
+
+    def residual(self, stage: Stage, x: Array) -> Array:
+        """The defect of a stage's equations. The Jacobian turns it into Newton's update."""
+        unknowns, u = self.unknowns, x[self.unknowns.u]
+        result = self.residual_at_rest(stage, self.gradient(u, stage.time))
+        result[: unknowns.y.start] += (x[unknowns.y] @ unknowns.B)[: unknowns.y.start]
+        result[unknowns.y] += stage.tau * self.flow(x, stage.time)
+        unknowns.B.add_product(u - stage.z, result[unknowns.y])
+        return result
+
+    def residual_at_rest(self, stage: Stage, gradient: Array) -> Array:
+        """The terms of the residual that are left where u is z, and w and the flow are 0."""
+        first, result = self.unknowns.y.start, np.zeros(self.unknowns.size)
+        np.negative(gradient[:first], out=result[:first])
+        if self._sources or self._noises:
+            result[:first] -= stage.g[:first]
+            result[first:] = -stage.tau * stage.f
+        return result
+
+    def jacobian(self, x: Array, t: float, tau: float, curvature: Array | None = None) -> Jacobian:
+        """The Jacobian at x. A given `curvature` replaces the densities' second derivatives."""
+        own = (
+            self._parts
+            if curvature is None
+            else [p for p in self._parts if p not in self._densities]
+        )
+        blocks: list[Block] = [block for part in own for block in part.blocks(x, t)]
+        if curvature is not None:
+            for root, place in self.unknowns.fields.blocks.items():
+                blocks.append(Nodal("stiffness", root, root, place, place, curvature[place], BULK))
+        return Jacobian(self.unknowns, blocks, tau, self.is_gradient_flow)
+
+    def spec(self, x: Array) -> KernelSpec | None:
+        """The terms in the few kinds that a kernel knows, or None if one is of another kind."""
+        spec = KernelSpec()
+        return spec if all(part.describe(x, spec) for part in self._parts) else None
+
+    def curvature(self, u: Array, t: float) -> Array:
+        """The densities' second derivative by each unknown of u."""
+        blocks = [block for part in self._densities for block in part.blocks(u, t)]
+        return Jacobian(self.unknowns, blocks, 0.0, True).curvature

@@ -1,0 +1,311 @@
+"""Where each field and each potential is in the vector of unknowns, and how vectors are measured.
+
+The vector x holds first the fields that have a potential, then those that have none, and then the
+potentials. So two overlapping stretches of it matter:
+
+    x = ( fields with a potential | fields without | potentials )
+          └──────────── u ───────────────────────┘
+                                    └──────── balances ────────┘
+
+Each field evolves by one balance equation, in the rows of its potential if it has one, and else in
+its own. The remaining rows define the potentials. A field with sectors has a balance on each.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from .._base.arrays import Array, Index, Indices, compact, listed
+from .._base.errors import InputError
+from .._base.parallel import anywhere, largest, summed
+from .._fem.cubature import Simplices
+from .._fem.discretisation import Discretisation, NodalQuadrature
+from .._fem.layout import Entry, Layout
+from .._fem.nodes import BULK, WALL
+from .._fem.operators import Operator, global_range
+from .._model.kinds import Place, Transport
+from .._model.lowered import FieldSpec, LoweredModel, place_of
+from .._symbolic.expression import Expression, variable
+
+
+def side_of(on: str) -> int:
+    return WALL if on == "wall" else BULK
+
+
+def _balance_entry(field: FieldSpec, lowered: LoweredModel) -> Entry:
+    tied = lowered[field.bulk].equation if field.bulk and field.tie != "free" else None
+    return Entry(field.equation, side_of(field.on), tied, field.weight * (field.tie != "zero"))
+
+
+def _require_parts_fit(grid: Discretisation, lowered: LoweredModel) -> None:
+    """The parts that have a law or a mobility of their own must be wall, and must not overlap."""
+    terms = (term for term in lowered.terms if isinstance(term, Transport))
+    for parts in {place_of(c).without for term in terms for c in term.coefficients.values()} - {()}:
+        for part in (part for part in parts if not grid.is_wall([part])):
+            raise InputError(f"{part!r} is not all part of the wall. Add it to walls.")
+        if grid.overlap(parts):
+            raise InputError(
+                f"the parts {', '.join(parts)} overlap. Give each facet one wall and one "
+                "wall_mobility."
+            )
+
+
+class MixedSpace:
+    """The layouts of a statement's fields and balances on a domain, and the pairing between them.
+
+    Attributes:
+        fields, balances: the layouts of x[u] and of x[y].
+        u, y, w: the slices of x that hold the fields, the balances' unknowns, and the potentials.
+        roots: the fields that are unknowns of their own. An array "by field" is in their order.
+        is_plain: by field, whether it has no potential, and so only diffuses, drifts and reacts.
+        names: those of all the fields, each followed by that of its potential if it has one,
+            and then those of the sectors' potentials.
+        root_of: the root behind each name of a field or a potential.
+        partner, lumped_mass: for each balance, the unknown that it evolves and its weight in B.
+        shared: the other entries of B, where a balance holds a second field: rows, columns, values.
+        lead: for each unknown of u, the first balance that has it as its partner, or else −1.
+        is_constrained: whether any unknown has no lead.
+        mass: the weight of each unknown of u, over the bulk and the wall together.
+        spans: the spans of time that runs have covered, or are about to.
+    """
+
+    def __init__(self, grid: Discretisation, lowered: LoweredModel) -> None:
+        self.grid, self.comm, self.lowered = grid, grid.comm, lowered
+        self.spans: list[tuple[float, float]] = []
+        self.variables = variables = lowered.variables
+        ordered = sorted(variables, key=lambda v: not v.has_potential)
+        entries = [Entry(v.name, side_of(v.on), v.trace_of, v.scale) for v in ordered]
+        self.fields = Layout(grid.nodes, entries)
+        _require_parts_fit(grid, lowered)
+        self._sites: dict[str, NodalQuadrature] = {}
+        for v in lowered.balances:
+            if v.extent:
+                site = grid.common_site((v.extent.parts, v.extent.without))
+                self._sites |= {v.name: site, v.potential: site}
+        ordered = sorted(lowered.balances, key=lambda v: v.has_potential)
+        extents = {v.equation: self._sites[v.name].nodes for v in ordered if v.extent}
+        self.balances = Layout(grid.nodes, [_balance_entry(v, lowered) for v in ordered], extents)
+        self.roots = list(self.fields.blocks)
+        self.is_plain = np.array([not lowered[root].has_potential for root in self.roots])
+        self.names = list(dict.fromkeys(n for v in variables for n in (v.name, v.equation)))
+        self.names += extents
+        everything = [*variables, *lowered.balances]
+        self.root_of = {n: v.trace_of or v.whole for v in everything for n in (v.name, v.potential)}
+
+        n = self.fields.size
+        first = sum(
+            len(self.site(root).nodes) for root in self.roots if lowered[root].has_potential
+        )
+        self.size = first + self.balances.size
+        self.u, self.y, self.w = slice(0, n), slice(first, self.size), slice(n, self.size)
+        self._pair()
+        self.mass = np.zeros(n)
+        for v in variables:
+            weights = self.site(v.name).weights
+            # A trace counts in proportion, so that the sum has the units of the field's own side.
+            sizes = [
+                grid.sizes[side_of(lowered[name].on)] for name in (v.trace_of or v.name, v.name)
+            ]
+            self.mass[self.fields[v.name]] += weights * sizes[0] / (sizes[1] or 1.0)
+        self._averages = [
+            (
+                self.fields[v.name],
+                self.site(v.name).weights / size,
+                self.roots.index(self.root_of[v.name]),
+            )
+            for v in variables
+            if (size := grid.sizes[side_of(v.on)])
+        ]
+        self._lengths = [block.stop - block.start for block in self.fields.blocks.values()]
+
+    def _pair(self) -> None:
+        size, count = self.balances.size, self.fields.size
+        self.partner: Indices = np.zeros(size, dtype=int)
+        self.lumped_mass, shared = np.zeros(size), sparse.coo_array((size, count))
+        for v in self.lowered.balances:
+            rows, columns = listed(self.balances[v.equation]), listed(self.places(v))
+            values = self.balances.entries[v.equation].weight * v.scale * self.site(v.name).weights
+            if v.tie == "free" or v.trace_of:
+                self.partner[rows] = columns
+                self.lumped_mass[rows] += values
+            else:
+                shared = (
+                    shared + sparse.coo_array((values, (rows, columns)), shared.shape)
+                ).tocoo()
+        self.shared: tuple[Indices, Indices, Array] = shared.row, shared.col, shared.data
+        self.lead: Indices = np.full(count, -1)
+        for block in reversed(self.balances.blocks.values()):
+            self.lead[self.partner[block]] = listed(block)
+        self.is_constrained = bool(self.lowered.constraints) and anywhere(
+            self.comm, (self.lead < 0).any()
+        )
+        self.B = self.nodal_matrix(self.balances, self.fields, *self.pairs())
+
+    def pairs(self) -> tuple[Indices, Indices, Array]:
+        """The rows, the columns and the values of all this rank's entries of B."""
+        rows, columns, values = self.shared
+        return (
+            np.concatenate([np.arange(self.balances.size), rows]),
+            np.concatenate([self.partner, columns]),
+            np.concatenate([self.lumped_mass, values]),
+        )
+
+    def site(self, name: str) -> NodalQuadrature:
+        """All the nodes at which a field, a sector or a potential exists."""
+        return self._sites.get(name) or self.grid.sides[side_of(self.lowered[name].on)]
+
+    def places(self, field: FieldSpec) -> Index:
+        """Where u holds a field, or the values of one on a sector."""
+        if not field.sector_of:
+            return self.fields[field.name]
+        return compact(self.fields.at(field.sector_of, self.site(field.name).nodes))
+
+    def site_of(self, place: Place, sector: FieldSpec | None = None) -> NodalQuadrature:
+        """The site of a place, or of the part of it that lies in a sector."""
+        if sector and sector.extent:
+            return self.grid.common_site(*((p.parts, p.without) for p in (place, sector.extent)))
+        if place.parts:
+            return self.grid.boundary_site(place.parts)
+        return self.grid.wall_site(place.without) if place.on == "wall" else self.grid.sides[BULK]
+
+    def simplices_of(self, place: Place, sector: FieldSpec | None = None) -> Simplices:
+        """The cells or the facets that make up that site."""
+        places = (place, sector.extent) if sector and sector.extent else (place,)
+        if place.on == "bulk" and not (place.parts or places[1:]):
+            return self.grid.cells(BULK)
+        return self.grid.facets(*((p.parts, p.without) for p in places))
+
+    def nodal_matrix(
+        self, rows: Layout, columns: Layout, i: Index, j: Indices, values: Array | float
+    ) -> Operator:
+        """A matrix with entries that couple unknowns of this rank alone."""
+        row, column = (global_range(self.comm, layout.size) for layout in (rows, columns))
+        return Operator.from_entries(
+            self.comm, (rows.size, columns.size), row[i], column[j], values
+        )
+
+    def diagonal_matrix(self, layout: Layout, values: Array) -> Operator:
+        return self.nodal_matrix(layout, layout, slice(None), np.arange(layout.size), values)
+
+    def free_traces(self) -> tuple[Indices, Indices]:
+        """The balances that evolve an unknown without being its lead, and the lead of each."""
+        leads = self.lead[self.partner]
+        (own,) = np.nonzero(leads != np.arange(len(leads)))
+        return own, leads[own]
+
+    def joints(self) -> list[tuple[FieldSpec, Indices, Indices]]:
+        """Each wall field with a Robin coupling, and where u holds it and its bulk field."""
+        wall, at = self.grid.nodes.on_wall, self.fields.at
+        held = (v for v in self.variables if 0 < v.compliance < np.inf)
+        return [(v, at(v.name, wall), at(str(v.bulk), wall)) for v in held]
+
+    def in_blocks(self, formula: Expression) -> Expression:
+        """The formula in terms of the unknowns themselves, with traces and ties put in."""
+        entries = [*self.fields.entries.values(), *self.balances.entries.values()]
+        return formula.substitute({e.name: e.weight * variable(e.block) for e in entries})
+
+    def at(self, name: str, site: NodalQuadrature) -> Index:
+        """Where x holds a field or a potential at the nodes of a site."""
+        if name in self.fields.entries:
+            return compact(self.fields.at(name, site.nodes))
+        return compact(self.y.start + self.balances.at(name, site.nodes))
+
+    def nodal(self, name: str, x: Array) -> Array:
+        """A field or a potential at all nodes. One on the wall is 0 off it.
+
+        Where sectors meet, the field's potential is the weighted mean of theirs.
+        """
+        if name in self.fields.entries:
+            return self.fields.nodal(name, x)
+        if name in self.balances.entries:
+            return self.balances.nodal(name, x[self.y])
+        mean, whole = np.zeros(self.grid.nodes.size), self.site(name)
+        for sector in self.lowered[name].sectors:
+            nodes, weights, _ = self.site(sector.name)
+            mean[nodes] += weights * self.nodal(sector.potential, x)[nodes]
+        mean[whole.nodes] /= whole.weights
+        return mean
+
+    def local(self, name: str, x: Array) -> Array:
+        """The local array of the DOLFINx function of a field or a potential."""
+        return self.grid.nodes.spread(side_of(self.lowered[name].on), self.nodal(name, x))
+
+    def blocks_of_x(self) -> list[slice]:
+        names = {**self.fields.blocks, **self.balances.blocks}
+        first = (0 if name in self.roots else self.y.start for name in names)
+        blocks = (self.fields.blocks.get(name, names[name]) for name in names)
+        return [
+            slice(start + b.start, start + b.stop) for start, b in zip(first, blocks, strict=True)
+        ]
+
+    def by_unknown(self, by_field: Array) -> Array:
+        """An array like u, which repeats each field's value."""
+        return np.repeat(by_field, self._lengths)
+
+    def masses(self, u: Array) -> Array:
+        """The integral of each variable."""
+        return self._integrals(self.variables, u)
+
+    def sector_masses(self, u: Array) -> dict[str, float]:
+        """The integral over each sector, by its column in the history."""
+        sectors = [sector for v in self.variables for sector in v.sectors]
+        masses = self._integrals(sectors, u).tolist() if sectors else []
+        return {sector.mass: mass for sector, mass in zip(sectors, masses, strict=True)}
+
+    def _integrals(self, fields: Sequence[FieldSpec], u: Array) -> Array:
+        own = [v.scale * (self.site(v.name).weights @ u[self.places(v)]) for v in fields]
+        return summed(self.comm, own)
+
+    def extents(self, u: Array) -> Array:
+        """The least and the greatest value, by field."""
+        lengths = np.asarray(self._lengths)
+        starts, ends = lengths.cumsum() - lengths, np.full((len(lengths), 2), -np.inf)
+        ends[lengths > 0, 0] = -np.minimum.reduceat(u, starts[lengths > 0])
+        ends[lengths > 0, 1] = np.maximum.reduceat(u, starts[lengths > 0])
+        return largest(self.comm, ends) * (-1, 1)
+
+    def norms(self, v: Array) -> Array:
+        """The root mean square of each field.
+
+        With a trace, the larger of the bulk's and the wall's.
+        """
+        result = self._root_mean_squares(v)
+        if (is_tiny := result < 1e-140).any():  # their squares may have underflowed
+            scaled = self._root_mean_squares(v * self.by_unknown(np.where(is_tiny, 1e150, 0.0)))
+            result = np.where(is_tiny, scaled / 1e150, result)
+        return result
+
+    def _root_mean_squares(self, v: Array) -> Array:
+        squares = summed(self.comm, [weights @ v[at] ** 2 for at, weights, _ in self._averages])
+        result = np.zeros(len(self.roots))
+        np.maximum.at(result, [root for *_, root in self._averages], squares)
+        return np.sqrt(result)
+
+    def per_mass(self, by_balance: Array) -> Array:
+        """The rates of the fields, like u, that these rates of their balances would bring."""
+        return np.append(by_balance / self.lumped_mass, 0.0)[self.lead]
+
+    def proportions(self, u: Array, sizes: Array) -> Array:
+        """Each value as a share of its field's size, or 1 if that field has a potential."""
+        shares = np.abs(u) / self.by_unknown(np.where(sizes > 0, sizes, np.inf))
+        shares[: self.y.start] = 1.0
+        return shares
+
+    def from_nearest_to_zero(self, u: Array) -> Array:
+        """Each field less the value in its range that is nearest to 0."""
+        return u - self.by_unknown(np.clip(0.0, *self.extents(u).T))
+
+    def variations(self, u: Array) -> Array:
+        """How much each field varies: its norm about its mean."""
+        own = [self.site(root).weights @ u[block] for root, block in self.fields.blocks.items()]
+        sizes = [self.grid.sizes[side_of(self.lowered[root].on)] for root in self.roots]
+        return self.norms(u - self.by_unknown(summed(self.comm, own) / sizes))
+
+    def metric(self, units: Array) -> Array:
+        """The weights of an inner product that adds the fields' mean squares, each in its unit."""
+        weights = np.zeros(self.fields.size)
+        for at, average, root in self._averages:
+            if units[root] > 1e-150:
+                weights[at] += average / units[root] ** 2
+        return weights

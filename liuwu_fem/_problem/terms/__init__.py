@@ -1,0 +1,45 @@
+"""Terms on a domain. Each kind of term has one kind of part, which `make` chooses."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from ..._model import kinds
+from ..space import MixedSpace
+from .advection import AdvectionTerm
+from .base import DiscreteTerm
+from .convection import ConvectionTerm
+from .general import EnergyFormTerm, ResidualFormTerm
+from .local import LocalEnergyTerm, ReactionTerm
+from .noise import NoiseTerm
+from .transport import QuadraticEnergyTerm, TransportTerm
+
+_PARTS: dict[type[kinds.Term], type[DiscreteTerm]] = {
+    kinds.QuadraticEnergy: QuadraticEnergyTerm,
+    kinds.LocalEnergy: LocalEnergyTerm,
+    kinds.GeneralEnergy: EnergyFormTerm,
+    kinds.Dissipation: TransportTerm,
+    kinds.Diffusion: TransportTerm,
+    kinds.LocalRate: ReactionTerm,
+    kinds.GeneralResidual: ResidualFormTerm,
+    kinds.GivenVelocity: ConvectionTerm,
+    kinds.ComputedVelocity: AdvectionTerm,
+    kinds.ThermalNoise: NoiseTerm,
+}
+
+
+def _merged(terms: tuple[kinds.Term, ...]) -> Iterator[kinds.Term]:
+    """Add up the densities that act in the same place, since only their sum has the true wells."""
+    densities: dict[kinds.Place, kinds.LocalEnergy] = {}
+    for term in terms:
+        if not isinstance(term, kinds.LocalEnergy):
+            yield term
+        elif (first := densities.setdefault(term.place, term)) is not term:
+            label, density = f"{first.label} plus {term.label}", first.density + term.density
+            densities[term.place] = replace(first, label=label, density=density)
+    yield from densities.values()
+
+
+def make(unknowns: MixedSpace) -> list[DiscreteTerm]:
+    """The parts of all the terms that act somewhere on the domain."""
+    parts = (_PARTS[type(term)](unknowns, term) for term in _merged(unknowns.lowered.terms))
+    return [each for part in parts if part.exists for each in (part, *part.attached)]

@@ -1,0 +1,246 @@
+"""Terms with no gradient: energy densities, reactions and sources."""
+
+import functools
+
+import numpy as np
+
+from ..._base.arrays import ULP, Array, compact
+from ..._base.errors import InputError
+from ..._base.parallel import anywhere
+from ..._fem.discretisation import NodalQuadrature
+from ..._model import kinds
+from ..._model.lowered import FieldSpec
+from ..._symbolic.expression import Expression
+from ..._symbolic.intervals import Interval, enclosure
+from ..._symbolic.network import RateLaw
+from ..._symbolic.program import at_points
+from ..._symbolic.structure import continued, degrees, may_jump, roots, spatial_parts
+from ..invariants import Constraint, Patches
+from ..jacobian import Block, Nodal
+from ..space import MixedSpace, side_of
+from .base import DiscreteTerm, KernelSpec, NodalFormula, SampledFormula
+from .sampling import Integration, Sampler, blocks_in, require_finite
+from .singularities import FractionalPower, Thresholds
+
+
+def _integration(
+    part: DiscreteTerm,
+    formula: Expression,
+    place: kinds.Place,
+    site: NodalQuadrature,
+    sector: FieldSpec | None = None,
+) -> Integration:
+    unknowns = part.unknowns
+    simplices = functools.partial(unknowns.simplices_of, place, sector)
+    return Integration(unknowns, part.label, unknowns.in_blocks(formula), site, simplices)
+
+
+class LocalEnergyTerm(DiscreteTerm):
+    """∫ f(u, x, t) as a weighted sum over some nodes."""
+
+    def __init__(self, unknowns: MixedSpace, term: kinds.LocalEnergy) -> None:
+        super().__init__(unknowns, term)
+        if term.place.parts and not unknowns.grid.is_wall(term.place.parts):
+            names = ", ".join(map(repr, term.place.parts))
+            raise InputError(f"{names} is not all part of the wall. Add it to walls.")
+        if unknowns.grid.overlap(term.place.without):
+            names = ", ".join(term.place.without)
+            raise InputError(f"the parts {names} overlap. Give each facet one wall_potential.")
+        self.side, self.site = side_of(term.place.on), unknowns.site_of(term.place)
+        self.exists = anywhere(self.comm, len(self.site.nodes))
+        self.integrations = (own := _integration(self, term.density, term.place, self.site),)
+        self.density, sampler = own.formula, own.sampler
+        self.may_jump = any(may_jump(part, "xyz") for part in spatial_parts(term.density))
+        self.formulas = [SampledFormula(self.label, self.density, self.site, is_energy=True)]
+        self._places = {name: unknowns.at(name, self.site) for name in blocks_in(self.density)}
+        self._first = slopes = {name: self.density.derivative(name) for name in self._places}
+        second = {(i, j): slopes[i].derivative(j) for i in slopes for j in slopes if i <= j}
+        self._pairs = [pair for pair, formula in second.items() if formula.value != 0]
+        self._value_and_slopes = sampler([self.density, *slopes.values()])
+        self._value = sampler([self.density])
+        self._slopes = sampler([*slopes.values()])
+        self._curvatures = sampler([second[pair] for pair in self._pairs])
+
+    def check(self, x: Array) -> None:
+        cure = "Start strictly inside the range of each logarithm, such as from 1e-6 and not 0."
+        if not any(self.unknowns.lowered[name].is_named for name in self._places):
+            cure = "Start from values of phi at which it is, such as |phi| < 1 for flory-huggins."
+        for values in self._value_and_slopes(x, 0.0):
+            require_finite(self.comm, values, self.site.points, f"{self.label} or its slope", cure)
+
+    def _add(self, slopes: list[Array], gradient: Array) -> None:
+        for place, slope in zip(self._places.values(), slopes, strict=True):
+            gradient[place] += self.site.weights * slope
+
+    def energy(self, u: Array, t: float, gradient: Array) -> tuple[float, float]:
+        value, *slopes = self._value_and_slopes(u, t)
+        self._add(slopes, gradient)
+        return self._integral(value)
+
+    def energy_alone(self, u: Array, t: float) -> tuple[float, float]:
+        return self._integral(self._value(u, t)[0])
+
+    def _integral(self, value: Array) -> tuple[float, float]:
+        weights = self.site.weights
+        amount = float(weights @ value if np.ndim(value) else weights.sum() * value)
+        return (0.0, amount) if self.side else (amount, 0.0)
+
+    def energy_noise(self, u: Array, t: float) -> float:
+        exact = at_points(self.site.points) | {"t": t}
+        ranges = {name: Interval.of(values) for name, values in exact.items()}
+        for name, place in self._places.items():
+            step = ULP * np.abs(u[place])
+            ranges[name] = Interval(u[place] - step, u[place] + step)
+        low, high = enclosure(self.density, ranges, rounding=True)
+        doubt = np.nan_to_num(high - low + 16 * ULP * np.abs(high), posinf=0.0)
+        return float((self.site.weights * doubt).sum())
+
+    def add_gradient(self, u: Array, t: float, gradient: Array) -> None:
+        self._add(self._slopes(u, t), gradient)
+
+    def blocks(self, x: Array, t: float) -> list[Block]:
+        found: list[Block] = []
+        for (i, j), curvature in zip(self._pairs, self._curvatures(x, t), strict=True):
+            values = _finite(self.site.weights * curvature)
+            for row, column in dict.fromkeys([(i, j), (j, i)]):
+                places = self._places[row], self._places[column]
+                found.append(Nodal("stiffness", row, column, *places, values, self.side))
+        return found
+
+    def describe(self, x: Array, spec: KernelSpec) -> bool:
+        spec.forces += [NodalFormula(name, self.site, slope) for name, slope in self._first.items()]
+        return self.integrations[0].is_nodal
+
+
+def _finite(derivatives: Array) -> Array:
+    """Replace derivatives that are not finite by 0.
+
+    A square root has a value at 0 but no slope, and Newton's method can do without that entry.
+    """
+    return (
+        derivatives
+        if np.isfinite(derivatives.sum())
+        else np.nan_to_num(derivatives, posinf=0, neginf=0)
+    )
+
+
+class ReactionTerm(DiscreteTerm):
+    """A reaction, or a source, which is a reaction that no field or potential affects.
+
+    Attributes:
+        reaction: its rate as it was given, and its changes by block of the balances.
+        roots, thresholds: the places at which that rate needs care.
+        is_linear: whether its slopes are the same at every state.
+    """
+
+    def __init__(self, unknowns: MixedSpace, term: kinds.LocalRate) -> None:
+        super().__init__(unknowns, term)
+        lowered, balances = unknowns.lowered, unknowns.balances
+        named = [*blocks_in(term.rate), *term.changes]
+        sector = next((lowered[name] for name in named if name in lowered.sectors), None)
+        try:
+            self.site = site = unknowns.site_of(term.place, sector)
+        except InputError as error:
+            raise InputError(*(f"{self.label}.on: {p}" for p in error.problems)) from None
+        needs_wall = [
+            lowered[name].whole if sector else name for name in named if lowered[name].on == "wall"
+        ]
+        if needs_wall and term.place.parts and not unknowns.grid.is_wall(term.place.parts):
+            raise InputError(
+                f"{self.label} involves {needs_wall[0]}, which exists only on the wall, and "
+                f"{', '.join(term.place.parts)} is not all wall. Add it to domain.walls."
+            )
+        self.integrations = (own := _integration(self, term.rate, term.place, site, sector),)
+        rate, self._side = own.formula, side_of(term.place.on)
+        self.exists = anywhere(self.comm, len(site.nodes))
+        if sector and sector.tie == "zero" and sector.name in term.changes:
+            if self.exists and term.is_reaction:
+                raise InputError(
+                    f"{self.label} changes psi where the wall is static, and has no equation for "
+                    "it. Put the reaction on other parts, or choose another wall there."
+                )
+            self.exists = False
+        given, fields = rate, [name for name in blocks_in(rate) if name in unknowns.roots]
+        fields = [name for name in fields if not lowered[name].has_potential]
+        self.roots = [
+            FractionalPower(unknowns, base, power, site)
+            for base, power in roots(given, fields)
+            if set(blocks_in(base)) <= set(unknowns.roots)
+        ]
+        rate, self.thresholds = continued(given, fields), Thresholds(unknowns, given, site)
+        self.is_linear = degrees(rate, blocks_in(rate))[rate] < 2 and not rate.uses("t")
+        self.formulas = [SampledFormula(self.label, rate, site)]
+        self._rate = own.sampler([rate])
+        self._inputs = {name: unknowns.at(name, site) for name in blocks_in(rate)}
+        self._slopes = own.sampler([rate.derivative(name) for name in self._inputs])
+        self.flows, self.is_source = bool(self._inputs), not self._inputs
+        self.is_constant, self._is_reaction = self.is_source, term.is_reaction
+
+        self._shares: dict[str, float] = {}  # by block of the balances
+        self._forces: dict[str, float] = {}  # by block of u, for a source of a potential
+        for name, amount in term.changes.items():
+            if name == lowered[name].name:
+                entry = balances.entries[lowered[name].equation]
+                self._shares[entry.block] = self._shares.get(entry.block, 0) + amount * entry.weight
+            else:
+                block = unknowns.root_of[name]
+                self._forces[block] = self._forces.get(block, 0) + amount * lowered[name].scale
+        self._rows = {block: compact(balances.at(block, site.nodes)) for block in self._shares}
+        self._rows_in_x = {b: unknowns.at(b, site) for b in (*self._shares, *self._forces)}
+        self.reaction = RateLaw(given, self._shares, (term.place, sector))
+
+    def check(self, x: Array) -> None:
+        cure = "Correct the formula, or start from other values."
+        rate = Sampler(self.unknowns, [self.reaction.rate], self.site) if self.roots else self._rate
+        require_finite(self.comm, rate(x, 0.0)[0], self.site.points, self.label, cure)
+
+    def add_size(self, rate: Array, balances: Array) -> None:
+        """Add the size of what a rate at its nodes would do to each balance."""
+        for block, share in self._shares.items():
+            balances[self._rows[block]] += abs(share) * self.site.weights * rate
+
+    def _add(self, x: Array, t: float, sign: float, balances: Array) -> Array:
+        amounts = self.site.weights * self._rate(x, t)[0]
+        for block, share in self._shares.items():
+            balances[self._rows[block]] += sign * share * amounts
+        return amounts
+
+    def add_flow(self, x: Array, t: float, flow: Array) -> None:
+        self._add(x, t, -1.0, flow)
+
+    def add_sources(self, t: float, g: Array, f: Array) -> None:
+        amounts = self._add(np.empty(0), t, 1.0, f)
+        for block, share in self._forces.items():
+            g[self._rows_in_x[block]] += share * amounts
+
+    def blocks(self, x: Array, t: float) -> list[Block]:
+        return [*self.nodal_blocks(x, t)]
+
+    def nodal_blocks(self, x: Array, t: float) -> list[Nodal]:
+        found = []
+        for (name, columns), slope in zip(self._inputs.items(), self._slopes(x, t), strict=True):
+            values, is_field = _finite(self.site.weights * slope), name in self.unknowns.roots
+            for block, share in self._shares.items():
+                where = block, name, self._rows_in_x[block], columns
+                found.append(
+                    Nodal(
+                        "diffusion" if is_field else "dissipation",
+                        *where,
+                        -share * values,
+                        self._side,
+                    )
+                )
+        return found
+
+    def describe(self, x: Array, spec: KernelSpec) -> bool:
+        rate = self.formulas[0].expression
+        spec.gains += [
+            NodalFormula(b, self.site, share * rate) for b, share in self._shares.items()
+        ]
+        spec.forces += [
+            NodalFormula(b, self.site, share * rate) for b, share in self._forces.items()
+        ]
+        return self.integrations[0].is_nodal
+
+    def constraints(self, patches: Patches) -> list[Constraint]:
+        return patches.stoichiometry(self._shares, self.site) if self._is_reaction else []

@@ -1,0 +1,111 @@
+"""The places at which a reaction's rate needs care: fractional powers, poles and narrow peaks."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..._base.arrays import Array, Indices
+from ..._base.parallel import anywhere
+from ..._fem.discretisation import NodalQuadrature
+from ..._symbolic.expression import Expression
+from ..._symbolic.program import Program
+from ..._symbolic.structure import degrees, thresholds
+from ..space import MixedSpace
+from .sampling import Sampler, blocks_in
+
+_HALVINGS = 34
+_BESIDE = 2.0**-_HALVINGS  # of the way: on a threshold itself, a harmless rate may be 0/0
+_Along = Callable[[Program, Array], Array]
+
+
+class FractionalPower:
+    """The base of such a power. The power itself counts as 0 where the base is negative."""
+
+    def __init__(
+        self, unknowns: MixedSpace, base: Expression, power: float, site: NodalQuadrature
+    ) -> None:
+        names, self._comm = blocks_in(base), unknowns.comm
+        self._power, self._places = power, [unknowns.at(name, site) for name in names]
+        self._base = Sampler(unknowns, [base], site)
+        self._slopes = Sampler(unknowns, [base.derivative(name) for name in names], site)
+
+    def slow(self, x: Array, old: Array, t: float) -> None:
+        """Apply Newton's update from `old` to x to the power, in place of its base.
+
+        The slope of a root grows without bound towards 0, so the plain update would leap to and fro
+        across the solution.
+        """
+        if self._power > 1:
+            return
+        before = self._base(old, t)[0]
+        loss = 1 - self._base(x, t)[0] / before
+        is_held = (before > 0) & (loss > 0.2) & (self._power * loss < 1)
+        shares = np.where(is_held, (1 - (1 - self._power * loss) ** (1 / self._power)) / loss, 1)
+        for place in self._places:
+            x[place] = np.where(is_held, old[place] + shares * (x[place] - old[place]), x[place])
+
+    def is_passed(self, x: Array, t: float) -> bool:
+        return anywhere(self._comm, (self._base(x, t)[0] < 0).any())
+
+    def is_driven(self, x: Array, t: float, rate: Array) -> bool:
+        """Whether a rate of the fields lowers the base at some node at which it is negative."""
+        pairs = zip(self._slopes(x, t), self._places, strict=True)
+        change = sum(slope * rate[place] for slope, place in pairs)
+        return anywhere(self._comm, ((self._base(x, t)[0] < 0) & (change < 0)).any())
+
+
+def _crossing(along: _Along, threshold: Program, signs: Array) -> Array:
+    """The share of the way at which an expression loses its first sign, by bisection."""
+    shares = np.full(len(signs), 0.5)
+    for i in range(2, _HALVINGS + 2):
+        shares += np.where(along(threshold, shares) * signs > 0, 1, -1) * 0.5**i
+    return shares
+
+
+class Thresholds:
+    """The poles, the narrow dips and the narrow peaks of a rate, as the fields pass them.
+
+    The rate s/(s + K) is near 1 on both sides of a narrow gap about s = 0. A step can pass over
+    that gap with no sign of it in any stage. Such a feature lies at a zero of some part of the
+    formula, so the rate is evaluated wherever a part changes its sign.
+    """
+
+    def __init__(self, unknowns: MixedSpace, rate: Expression, site: NodalQuadrature) -> None:
+        names = blocks_in(rate)
+        self._points, self._places = site.points, [unknowns.at(name, site) for name in names]
+        found, free = thresholds(rate, names), ["t", *"xyz", *names]
+        self._values = Sampler(unknowns, found, site)
+        self._each = [(Program([f], free), degrees(f, names)[f] < 2) for f in found]
+        self._rate = Program([rate], free)
+
+    def __bool__(self) -> bool:
+        return bool(self._each)
+
+    def hidden(self, old: Array, new: Array, t: float) -> Array:
+        """By how much the rate strays from its two ends, at each node, if that is by far."""
+        result = np.zeros(self._points.shape[1])
+        ends = zip(self._each, self._values(old, t), self._values(new, t), strict=True)
+        for (threshold, is_affine), first, last in ends:
+            if not len(nodes := np.flatnonzero(np.sign(first) * np.sign(last) < 0)):
+                continue
+            along, before, after = self._path(old, new, t, nodes), first[nodes], last[nodes]
+            if is_affine:
+                shares = before / (before - after)
+            else:
+                shares = _crossing(along, threshold, np.sign(before))
+            outer = along(self._rate, np.array([[0.0], [1.0]]))
+            inner = along(self._rate, (shares + np.array([[-_BESIDE], [_BESIDE]])).clip(0, 1))
+            strays = np.maximum(inner - outer.max(axis=0), outer.min(axis=0) - inner)
+            strays = np.nan_to_num(strays - np.abs(outer).max(axis=0) / 2, posinf=0.0)
+            result[nodes] = np.maximum(result[nodes], strays.max(axis=0))
+        return result
+
+    def _path(self, old: Array, new: Array, t: float, nodes: Indices) -> _Along:
+        """A function that evaluates a program at shares of the straight way from old to new."""
+        ends = [(old[place][nodes], new[place][nodes]) for place in self._places]
+
+        def along(program: Program, shares: Array) -> Array:
+            values = (first + shares * (last - first) for first, last in ends)
+            return np.asarray(program(t, *self._points[:, nodes], *values)[0])
+
+        return along

@@ -1,1 +1,0 @@
-"""The run folder: writing it safely, and reading it back."""

@@ -1,0 +1,1 @@
+"""The loop over steps, with its states, columns and changes of mesh."""

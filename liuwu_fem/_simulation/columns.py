@@ -1,0 +1,190 @@
+"""The columns that a user adds to the history."""
+
+import math
+import numbers
+from collections.abc import Callable, Iterable, Mapping
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import ufl
+
+from .._base.arrays import Array
+from .._base.errors import InputError, Mistakes, brief, require_mapping
+from .._base.parallel import together, warn
+from .._fem.discretisation import Discretisation
+from .._fem.nodes import BULK, WALL
+from .._fem.quadrature import Quadrature
+from .._model.flow import FLOW_NAMES, flow_of
+from .._model.lowered import LoweredModel
+from .._symbolic.parser import check_name
+from .._symbolic.program import evaluate
+from .._symbolic.reductions import Reduced, Reduction, Scope, Signature, parse_reduced
+from .state import State, add_column, nodal_of, possible_columns, row_of, unknowns_of
+
+Column: TypeAlias = float | str | Callable[[State], float | ufl.Form]
+_ATTRIBUTES = ("domain", "is_output")  # of a state
+_LONGEST_NAME = 60
+_EXAMPLE = "lambda state: state.phi**2 * state.domain.dx"
+
+
+class Measure(NamedTuple):
+    """A measure that formulas may call. `of` takes a state, a field's name and a level or None."""
+
+    signature: Signature
+    of: Callable[[State, str, float | None], float]
+
+
+def reducible(lowered: LoweredModel) -> dict[str, str]:
+    """The names that a formula may integrate or otherwise reduce, each with its side."""
+    sides = {name: v.on for v in lowered.variables for name in (v.name, v.equation)}
+    return {**sides, **dict.fromkeys(FLOW_NAMES if flow_of(lowered) else (), "bulk")}
+
+
+class Columns:
+    """The user's columns, as formulas or as functions of the state.
+
+    Each may use the columns before it.
+
+    Attributes:
+        given: each column as the user gave it, by its name.
+        measures: the measures that formulas may call, by name. A later layer supplies them.
+    """
+
+    def __init__(
+        self, lowered: LoweredModel, built_in: Iterable[str], has_wall: bool = True
+    ) -> None:
+        """`built_in` names the history's own columns, which the formulas may use."""
+        self._lowered_model, self._has_wall = lowered, has_wall
+        self.given: dict[str, Column] = {}
+        self.measures: Mapping[str, Measure] = {}
+        self._names = list(built_in)
+        self._columns: dict[str, Reduced | Callable[[State], object]] = {}
+        self._rules: tuple[Discretisation, dict[int, Quadrature]] | None = None
+        self._warned: set[str] = set()
+
+    def add(self, given: Mapping[str, Column]) -> None:
+        """Add some columns, or raise one InputError with all of their mistakes."""
+        require_mapping("history", given, '{"average": "mean(phi)"}')
+        self.given |= given
+        mistakes = Mistakes()
+        for name, column in given.items():
+            with mistakes.noted(f"history.{str(name)[:_LONGEST_NAME]}: "):
+                try:
+                    self._check_name(name)
+                    self._columns[name] = self._read(column)
+                finally:  # a later formula is not blamed for using it
+                    self._names.append(str(name))
+        mistakes.raise_any()
+
+    def _check_name(self, name: str) -> None:
+        lowered = self._lowered_model
+        check_name(name, "column", [*reducible(lowered), *(lowered.constants or ())])
+        if name in (*possible_columns(lowered, has_flow=True), *_ATTRIBUTES):
+            raise InputError(f"the history has its own use for {name!r}. Rename the column.")
+        if name.startswith("_") or len(name) > _LONGEST_NAME:
+            raise InputError(
+                f"a column's name starts with a letter and has up to {_LONGEST_NAME} characters."
+            )
+
+    def _read(self, column: Column) -> Reduced | Callable[[State], object]:
+        if isinstance(column, ufl.Form | ufl.core.expr.Expr):
+            raise InputError(
+                "a form holds the fields of one moment. Give a function that returns the form of "
+                f"each state, such as {_EXAMPLE}."
+            )
+        return column if callable(column) else self.parse(column)
+
+    def parse(self, source: float | str) -> Reduced:
+        """Read a formula, which may use the columns so far and reductions such as mean(phi)."""
+        lowered, sides = self._lowered_model, reducible(self._lowered_model)
+        barred = {
+            v.potential: f"{v.name!r} has no potential, since no energy depends on it. Use the "
+            "field itself."
+            for v in lowered.variables
+            if v.potential not in sides
+        }
+        barred |= {
+            name: f"the column {name!r} is not above this one. Put it first."
+            for name in self.given
+            if name not in (*self._names, *sides)
+        }
+        in_bulk, on_wall = ([n for n in sides if sides[n] == on] for on in ("bulk", "wall"))
+        known, calls = [*self._names, "t"], {n: m.signature for n, m in self.measures.items()}
+        scope = Scope(known, in_bulk, on_wall, lowered.constants or {}, barred, calls)
+        reduced = parse_reduced(source, scope)
+        if not self._has_wall and any(reduction.on_wall for reduction in reduced.reductions):
+            raise InputError(
+                f"the domain has no wall, so {brief(source)} has no value. Name one in "
+                "domain.walls."
+            )
+        return reduced
+
+    def _rule(self, state: State, side: int) -> Quadrature:
+        grid = unknowns_of(state).grid
+        if self._rules is None or self._rules[0] is not grid:
+            self._rules = grid, {}
+        if side not in (rules := self._rules[1]):
+            rules[side] = Quadrature(grid, side)
+        return rules[side]
+
+    def _reduce(self, reduction: Reduction, state: State, known: Mapping[str, float]) -> float:
+        _, kind, on_wall, formula, level = reduction
+        if kind in self.measures:
+            (field,), at = formula.variables, None
+            if level is not None and not math.isfinite(at := evaluate(level, 1, known).item()):
+                return math.nan
+            return self.measures[kind].of(state, field, at)
+        rule, nodes = self._rule(state, WALL if on_wall else BULK), unknowns_of(state).grid.nodes
+        values: dict[str, Array | float] = dict(known)
+        for name in sorted(formula.variables.intersection(reducible(self._lowered_model))):
+            values[name] = nodes.spread(BULK, nodal_of(state, name))
+        if kind == "maximum":
+            return rule.maximum(formula, values)
+        if kind == "minimum":
+            return 0.0 - rule.maximum(-formula, values)
+        return rule.integral(formula, values) / (rule.size if kind == "mean" else 1.0)
+
+    def numbers(self, reduced: Reduced, state: State) -> dict[str, float]:
+        """The value of each name and reduction in a formula. Every rank must call this."""
+        known = {**row_of(state), "t": state.time}
+        with np.errstate(all="ignore"):
+            for reduction in reduced.reductions:
+                known[reduction.name] = self._reduce(reduction, state, known)
+        return known
+
+    def add_to(self, state: State) -> State:
+        """Evaluate the columns, and add them to the state."""
+        for name, column in self._columns.items():
+            if isinstance(column, Reduced):
+                with (mistakes := Mistakes()).noted(f"history.{name}: "):  # a measure may refuse
+                    value = evaluate(column.formula, 1, self.numbers(column, state)).item()
+                mistakes.raise_any()
+            else:
+                value = _number(f"history.{name}", column(state._with_ghosts()), state)
+            if not (math.isfinite(value) or name in self._warned):
+                self._warned.add(name)
+                warn(state.domain.comm, f"history.{name} is {value} at t = {state.time:g}.")
+            add_column(state, name, value)
+        return state
+
+
+def _number(label: str, result: object, state: State) -> float:
+    """Turn what a user's function has returned into one number, which all ranks agree on."""
+    comm = state.domain.comm
+    if isinstance(result, ufl.Form) and not result.arguments():
+        return state.domain.integral(result)
+    if isinstance(result, np.ndarray | np.generic) and result.size == 1:
+        result = result.item()
+    with together(comm):
+        if not isinstance(result, numbers.Real):
+            raise InputError(
+                f"{label} must return a number, or a form with no test function, as {_EXAMPLE} "
+                f"does. It returned a {type(result).__name__}."
+            )
+    values = comm.allgather(float(result))
+    if not np.allclose(values, values[0], rtol=1e-9, atol=0, equal_nan=True):
+        raise InputError(
+            f"{label} differs from rank to rank, so it holds only a rank's own share. Return a "
+            "form, or combine the shares with state.domain.comm.allreduce."
+        )
+    return float(values[0])

@@ -1,0 +1,200 @@
+"""The mesh on which an adapting run starts."""
+
+import functools
+import math
+import time
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+from dolfinx import fem
+
+from .._adapt import probe
+from .._adapt.estimator import ErrorEstimator
+from .._adapt.lengths import pattern_length, phase_length
+from .._adapt.mesher import Mesher, SizeField
+from .._adapt.settings import Adapt
+from .._adapt.size_field import Moment, SizeFieldBuilder
+from .._adapt.transfer import Transfer
+from .._adapt.velocity import Bends, relative_bends
+from .._base.arrays import Array
+from .._base.errors import InputError, RunError
+from .._base.parallel import anywhere
+from .._fem.discretisation import Discretisation
+from .._fem.domain import Domain
+from .._fem.serial_mesh import DistributedMesh
+from .._model.lowered import LoweredModel
+from .._problem.consistency import potentials
+from .._problem.problem import Problem, mixed_space
+from .._symbolic.expression import Expression
+from .._symbolic.parser import parse
+from .initial import Initial, NodalValues, draws, initial_fields, is_random
+from .remeshing import Remeshing
+
+_MOST_MESHES = 20
+_DRAWN_AT = 0.82  # of a width, or 1.3 ε: the greatest spacing of random values
+
+
+class Start(NamedTuple):
+    """The initial fields on one mesh."""
+
+    placed: DistributedMesh
+    problem: Problem
+    u: Array
+
+
+def _given_formulas(starts: Mapping[str, Initial], lowered: LoweredModel) -> Iterator[Expression]:
+    """Yield the starts that are formulas, without their random parts."""
+    for start in (start for start in starts.values() if isinstance(start, str)):
+        formula = parse(start, "xyz", lowered.constants, random=True)
+        drawn = (name for name in formula.variables if name[0] == "#")
+        yield formula.substitute(dict.fromkeys(drawn, 0.5))
+
+
+def _given_functions(
+    starts: Mapping[str, Initial], lowered: LoweredModel
+) -> Iterator[probe.Function]:
+    """Yield the initial data that can be evaluated at any point, without their random parts."""
+
+    def guarded(function: probe.Function, points: Array) -> Array:
+        try:
+            return np.asarray(function(points), dtype=float) + np.zeros(points.shape[1])
+        except Exception:  # some of these points lie outside the domain
+            return np.zeros(1)
+
+    yield from map(probe.sampled, _given_formulas(starts, lowered))
+    for start in starts.values():
+        if callable(start) and not isinstance(start, fem.Function):
+            yield functools.partial(guarded, start)  # type: ignore[arg-type]
+
+
+class _Starter:
+    """Puts the initial data on any mesh.
+
+    A formula is evaluated afresh on each mesh. Random values and DOLFINx functions belong to one
+    mesh, and are transferred from there.
+    """
+
+    def __init__(
+        self, mesher: Mesher, lowered: LoweredModel, starts: Mapping[str, Initial], seed: int
+    ) -> None:
+        self._lowered_model, self._starts, self._seed = lowered, starts, seed
+        meshes = [s.placed for s in starts.values() if isinstance(s, NodalValues) and s.placed]
+        self._fixed = [n for n, s in starts.items() if isinstance(s, NodalValues | fem.Function)]
+        self._random = [name for name, start in starts.items() if is_random(start, lowered)]
+        placed = meshes[0] if meshes else mesher.given
+        unknowns = mixed_space(Discretisation(placed.domain), lowered)
+        u = initial_fields(unknowns, starts, draws(unknowns, seed))
+        self.source = self._drawn = Start(placed, Problem(unknowns, u), u)
+        if self._random and math.isfinite(width := self._shortest_width()):
+            on_wall = all(lowered[name].on == "wall" for name in self._random)
+            if (finer := mesher.uniform(_DRAWN_AT * width, on_wall)) is not placed:
+                self._drawn = self.on(finer, draws_afresh=True)
+
+    def _shortest_width(self) -> float:
+        _, problem, u = self.source
+        x = potentials(problem, u, 0.0)
+        return min(
+            min(
+                phase_length(problem, w.root, w.gradient),
+                pattern_length(problem, x, name, w.diffusion),
+            )
+            for name, w in ErrorEstimator(problem, x, 0.0).fields.items()
+            if not w.field.trace_of
+        )
+
+    def on(self, placed: DistributedMesh, draws_afresh: bool = False) -> Start:
+        unknowns = mixed_space(Discretisation(placed.domain), self._lowered_model)
+
+        @functools.cache
+        def transfer(source: int) -> Transfer:
+            old = (self.source, self._drawn)[source]
+            return Transfer(old.placed, old.problem.unknowns, placed, unknowns)
+
+        def draw(variable: str, name: str) -> Array:
+            return transfer(1).nodal(
+                draws(self._drawn.problem.unknowns, self._seed)(variable, name)
+            )
+
+        starts = dict(self._starts)
+        if self._fixed:
+            carried = transfer(0).fields(self.source.u)
+            starts |= {n: NodalValues(unknowns.fields.nodal(n, carried)) for n in self._fixed}
+        u = initial_fields(unknowns, starts, draws(unknowns, self._seed) if draws_afresh else draw)
+        problem = Problem(unknowns, u)
+        if len(self._fixed) == len(starts):
+            _, old, old_u = self.source
+            amounts, sizes = old.conservation.amounts(old_u), old.unknowns.norms(old_u)
+            u = transfer(0).conserving(problem, old_u, amounts, sizes, 0.0)
+        return Start(placed, problem, u)
+
+    def floors(self, mesher: Mesher) -> dict[str, float]:
+        """The smallest useful cell for each field whose start is known only at some nodes."""
+        found: dict[str, float] = {}
+        for names, (placed, problem, u) in (
+            (self._fixed, self.source),
+            (self._random, self._drawn),
+        ):
+            if names:
+                builder = SizeFieldBuilder(
+                    mesher, placed, ErrorEstimator(problem, problem.padded(u), 0.0)
+                )
+                families = {self._lowered_model[name].family for name in names}
+                tied = (v.name for v in self._lowered_model.variables if v.family in families)
+                found |= dict.fromkeys(tied, builder.finest)
+        return found
+
+    @property
+    def first(self) -> Start | None:
+        """The start on a mesh that already shows some of its features, if there is one."""
+        return self._drawn if self._random else self.source if self._fixed else None
+
+
+def first_mesh(
+    domain: Domain, adapt: Adapt, lowered: LoweredModel, starts: Mapping[str, Initial], seed: int
+) -> tuple[Remeshing, Problem, Array]:
+    """Make the first mesh. Return the maker of later meshes, the system and the initial fields."""
+    began = time.monotonic()
+    try:
+        mesher = Mesher(domain, adapt)
+        (placed, problem, u), needs = _settled(mesher, lowered, starts, seed)
+    except RunError as error:  # nothing has run yet
+        raise InputError(str(error)) from None
+    remeshing = Remeshing(mesher, placed, needs)
+    remeshing.record.seconds = time.monotonic() - began
+    return remeshing, problem, u
+
+
+def _settled(
+    mesher: Mesher, lowered: LoweredModel, starts: Mapping[str, Initial], seed: int
+) -> tuple[Start, SizeField]:
+    """Make meshes until one is as fine as the initial data on it demand."""
+    starter, whole = _Starter(mesher, lowered, starts, seed), mesher.given.whole
+    in_bulk, on_boundary = probe.patterns(starter.source.problem)
+    mesher.keep(
+        np.vstack([probe.features(whole, in_bulk), probe.features(whole, on_boundary, True)])
+    )
+    floors = starter.floors(mesher)
+
+    def needs_of(start: Start, earlier: Mapping[str, float]) -> SizeField:
+        estimator = ErrorEstimator(start.problem, start.problem.padded(start.u), 0.0)
+        flow = start.problem.advection
+        bends = Bends(relative_bends(flow.nodes, flow.initial()(0.0).ravel())) if flow else None
+        moment = Moment(start.problem.padded(start.u), 0.0, bends=bends)
+        return SizeFieldBuilder(mesher, start.placed, estimator).needs(moment, earlier, floors)
+
+    seeds = probe.features(whole, _given_functions(starts, lowered))
+    known = [] if starter.first is None else [needs_of(starter.first, {}).seeds]
+    needs = needs_of(starter.on(mesher.mesh(np.vstack([seeds, *known]))), {})
+    in_bulk_alone = {name: start for name, start in starts.items() if lowered[name].on == "bulk"}
+    formulas = [*_given_formulas(in_bulk_alone, lowered)] if mesher.adapt.h is None else []
+    for _ in range(_MOST_MESHES):
+        start = starter.on(mesher.mesh_for([needs]))
+        later = needs_of(start, needs.plateaus)
+        if not (later.is_short or mesher.is_wasteful(needs.count, later.count)):
+            hidden = [probe.hidden_features(start.placed.whole, formula) for formula in formulas]
+            if not anywhere(start.problem.comm, sum(map(len, hidden))):
+                break
+            mesher.keep(np.vstack(hidden))
+        needs = later
+    return start, needs

@@ -1,0 +1,121 @@
+"""Initial data, at the nodes."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from .._base.arrays import Array
+from .._base.errors import InputError
+from .._base.parallel import together
+from .._fem.discretisation import Discretisation
+from .._fem.domain import Domain
+from .._fem.interpolation import interpolation
+from .._fem.nodes import BULK, WALL
+from .._fem.serial_mesh import DistributedMesh
+from .._model import kinds
+from .._model.lowered import LoweredModel
+from .._problem.space import MixedSpace, side_of
+from .._problem.terms.sampling import require_finite
+from .._problem.terms.velocity_bcs import SavedVelocity
+from .._symbolic import random
+from .._symbolic.parser import parse
+from .._symbolic.program import at_points, evaluate
+
+
+@dataclass(frozen=True)
+class NodalValues:
+    """Values at this rank's nodes, from a checkpoint. `placed` is their mesh if it has adapted."""
+
+    values: Array
+    placed: DistributedMesh | None = None
+
+
+Initial: TypeAlias = float | str | Callable[[Array], ArrayLike] | fem.Function | NodalValues
+Draw: TypeAlias = Callable[[str, str], Array]
+"""From the names of a random variable and of a field to values at all this rank's nodes."""
+
+
+def _of_function(unknowns: MixedSpace, name: str, function: fem.Function) -> Array:
+    grid, mesh = unknowns.grid, function.function_space.mesh
+    side = WALL if mesh is grid.domain.wall_mesh else BULK
+    if mesh is not grid.domain.mesh and (side, side_of(unknowns.lowered[name].on)) != (
+        WALL,
+        WALL,
+    ):
+        raise InputError("it is on another mesh. Interpolate it onto this domain.")
+    return grid.nodal(side, function)
+
+
+def _values(unknowns: MixedSpace, name: str, given: Initial, draw: Draw) -> Array:
+    nodes, _, points = unknowns.site(name)
+    if isinstance(given, NodalValues):
+        return given.values[nodes]
+    if isinstance(given, fem.Function):
+        return _of_function(unknowns, name, given)[nodes]
+    if callable(given):
+        with together(unknowns.comm):
+            result = np.asarray(given(points), dtype=float)
+            if result.shape not in ((), nodes.shape):
+                raise InputError("it must return one value for each column of x.")
+        return result + np.zeros(len(nodes))
+    if hasattr(given, "__len__") and not isinstance(given, str) and np.ndim(given):
+        raise InputError(
+            "an array has no meaning, since the nodes have an order of their own. Pass a function "
+            "of the points x, such as lambda x: RegularGridInterpolator(axes, data)(x[:2].T) with "
+            "SciPy, or a DOLFINx function."
+        )
+    formula = parse(given, "xyz", unknowns.lowered.constants, random=True)
+    drawn = {v: draw(v, name)[nodes] for v in sorted(formula.variables) if v[0] == "#"}
+    return evaluate(formula, len(nodes), {**at_points(points), **drawn})
+
+
+def with_velocity(lowered: LoweredModel, saved: SavedVelocity) -> LoweredModel:
+    """The statement whose flow starts from this velocity."""
+    terms = (
+        replace(t, saved=saved) if isinstance(t, kinds.ComputedVelocity) else t
+        for t in lowered.terms
+    )
+    return replace(lowered, terms=tuple(terms))
+
+
+def is_random(given: Initial, lowered: LoweredModel) -> bool:
+    formula = parse(given if isinstance(given, str) else 0, "xyz", lowered.constants, random=True)
+    return any(name[0] == "#" for name in formula.variables)
+
+
+def draws(unknowns: MixedSpace, seed: int) -> Draw:
+    return lambda variable, name: random.draw(variable, unknowns.grid.nodes.ids, seed, name)
+
+
+def draws_from(coarse: Domain, unknowns: MixedSpace, seed: int) -> Draw:
+    """The random values of another mesh's nodes, interpolated to the nodes of these unknowns."""
+    ids = Discretisation(coarse).nodes.ids
+    carry = interpolation(DistributedMesh(coarse), DistributedMesh(unknowns.grid.domain))
+    return lambda variable, name: carry @ random.draw(variable, ids, seed, name)
+
+
+def initial_fields(unknowns: MixedSpace, given: Mapping[str, Initial], draw: Draw) -> Array:
+    """Evaluate the initial data, and return the vector u of all fields.
+
+    A trace comes after its bulk field, and so replaces it at the wall's nodes. If ψ is an unknown
+    of its own and has no initial data, it begins as φ/α.
+    """
+    u = np.zeros(unknowns.fields.size)
+    for field in unknowns.variables:
+        if field.name in given:
+            label = f"field.{field.name}.initial" if field.is_named else f"initial.{field.name}"
+            try:
+                values = _values(unknowns, field.name, given[field.name], draw)
+            except InputError as error:
+                raise InputError(f"{label}: {error}") from None
+            points = unknowns.site(field.name).points
+            require_finite(unknowns.comm, values, points, label, "Correct the formula.")
+            u[unknowns.fields[field.name]] = values / field.scale
+        elif field.bulk and not field.trace_of:
+            in_bulk = unknowns.at(field.bulk, unknowns.site(field.name))
+            u[unknowns.fields[field.name]] = u[in_bulk] / field.alpha
+    return u

@@ -1,0 +1,317 @@
+"""A model on a domain, stepped through time."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from .._adapt.settings import Adapt
+from .._base.arrays import Array
+from .._base.errors import InputError, brief, choose, number, whole
+from .._base.parallel import together, warn
+from .._base.tables import data_frame
+from .._fem.discretisation import Discretisation
+from .._fem.domain import Domain, require_unmoved
+from .._fem.serial_mesh import is_meant_to_adapt
+from .._model.equations import Equations, as_equations, lowered_model
+from .._model.lowered import LoweredModel
+from .._model.surroundings import check_noise
+from .._presets.cahn_hilliard import Model
+from .._problem.problem import Problem, mixed_space
+from .._problem.terms.velocity_bcs import SavedVelocity
+from .._solvers.choice import Solver
+from .._time.auto import Auto
+from .._time.scheme import Scheme, check_adaptable, check_scheme
+from .adapting import AdaptiveLoop
+from .changes import Fixtures, take_up_inputs
+from .clock import snapshot_times
+from .columns import Column
+from .first_mesh import first_mesh
+from .initial import Initial, draws, draws_from, initial_fields, is_random, with_velocity
+from .interruption import interruptible
+from .loop import TimeLoop
+from .progress import Progress
+from .state import Log, State
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+
+class Defaults(NamedTuple):
+    """The values that `run` takes for omitted arguments. `times` is a function of the end."""
+
+    end: float | None = None
+    times: Callable[[float], Sequence[float]] = lambda _: ()
+    steady: float | None = None
+    stop: str | None = None
+
+
+def _starts(
+    equations: Equations, phi: Initial | None, psi: Initial | None, others: Mapping[str, Initial]
+) -> dict[str, Initial]:
+    """Collect the initial data of each field by its name, and refuse any that do not fit."""
+    names = lowered_model(equations).names
+    given = {name: start for name, start in (("phi", phi), ("psi", psi)) if start is not None}
+    if not isinstance(others, Mapping):
+        raise InputError(f'initial must be a mapping such as {{"b": 0.5}}, not {brief(others)}.')
+    if twice := given.keys() & others.keys():
+        raise InputError(f"{min(twice)} is given both by itself and in initial. Keep one.")
+    starts: dict[str, Initial] = {field.name: field.initial for field in equations.fields}
+    for name, start in (*given.items(), *others.items()):
+        try:
+            starts[choose(name, names, "field")] = start
+        except InputError as error:
+            raise InputError(f"initial: {error}") from None
+    if equations.model is not None and "phi" not in starts:
+        raise InputError("the model needs a start. Give phi.")
+    return starts
+
+
+def _is_any_random(starts: Mapping[str, Initial], lowered: LoweredModel) -> bool:
+    return any(is_random(start, lowered) for start in starts.values())
+
+
+class Simulation:
+    """A model on a domain, which `run` advances in time from given initial data.
+
+    The arguments `model`, `scheme`, `solver` and `adapt` are kept as attributes of the same names,
+    with their defaults filled in. They cannot be replaced.
+
+    Between steps you may change the values of a constant or a function that a term in UFL uses, and
+    the next step has the new ones. A change that cannot take effect raises `InputError`. That is
+    one of a parameter, of the mesh's points, or of a function of the present state.
+
+    Args:
+        domain: the mesh and its walls.
+        model: a `Model`, or `Equations`.
+        phi: the initial φ of a `Model`. It may be a number, a formula in x, y and z, a DOLFINx
+            function, or a Python function that takes n points as an array of shape (3, n).
+        psi: the initial ψ on the wall, in any of the same forms. The default follows from `phi`.
+            Unless the coupling is of Robin's kind, it replaces `phi` at the wall's nodes.
+        initial: the initial values of named fields, by name and in any of the same forms. They
+            replace the fields' own `initial`.
+        seed: the seed of the random numbers that `uniform` and `normal` give in those formulas.
+        scheme: the time scheme, which is `Auto()` by default. The others are `Implicit()`,
+            `Chebyshev()` and `Stabilized(dt)`.
+        solver: the linear solver. The default is `Solver()`, which chooses by the problem's size.
+        sources: formulas in x, y, z and t. Each stands under the name of the field or chemical
+            potential to whose equation it is added.
+        adapt: an `Adapt` makes the mesh follow the fields, and the mesh of `domain` is then the
+            coarsest. That is the default for a shape that was given neither `cells` nor `h`.
+        history: further columns of the history, by name. Each is a formula such as "mean(phi)", or
+            a function that takes a state and returns a number or a UFL form.
+    """
+
+    def __init__(
+        self,
+        domain: Domain,
+        model: Model | Equations,
+        phi: Initial | None = None,
+        *,
+        psi: Initial | None = None,
+        initial: Mapping[str, Initial] | None = None,
+        seed: int = 0,
+        scheme: Scheme | None = None,
+        solver: Solver | None = None,
+        sources: Mapping[str, float | str] | None = None,
+        adapt: Adapt | None = None,
+        history: Mapping[str, Column] | None = None,
+        _drawn_on: Domain | None = None,
+        _velocity: SavedVelocity | None = None,
+    ) -> None:
+        if not isinstance(domain, Domain):
+            raise InputError(f"domain must be a Domain, not {brief(domain)}. Use Domain(mesh).")
+        with together(domain.comm):
+            require_unmoved(domain)
+        given = {"psi": psi, "initial": initial, "seed": seed, "sources": sources, "adapt": adapt}
+        self._given: tuple[Domain, Initial | None, dict[str, Any]] = domain, phi, given
+        self.model, self._defaults, self._log = model, Defaults(), Log()
+        self.adapt = adapt or (Adapt() if is_meant_to_adapt(domain) else None)
+        self.scheme, self.solver = scheme or Auto(), solver or Solver()
+        if not isinstance(self.scheme, Scheme):
+            raise InputError(
+                f"scheme must be such as Implicit() or Stabilized(dt), not {brief(scheme)}."
+            )
+        if not isinstance(self.solver, Solver):
+            raise InputError(f'solver must be such as Solver("direct"), not {brief(solver)}.')
+        if not isinstance(self.adapt, Adapt | None):
+            raise InputError(f"adapt must be such as Adapt(tolerance=1e-3), not {brief(adapt)}.")
+        equations, seed = as_equations(model), whole("seed", seed, 0)
+        starts = _starts(equations, phi, psi, initial or {})
+        self._fixtures = Fixtures(domain, equations)
+        self._last: State | None = None
+        lowered = lowered_model(equations).with_sources(sources or {})
+        lowered = with_velocity(lowered, _velocity) if _velocity else lowered
+        check_scheme(self.scheme, lowered)
+        if self.adapt:
+            check_adaptable(self.scheme)
+        check_noise(lowered, bool(self.adapt), domain.symmetry)
+        with np.errstate(all="ignore"):  # what is not finite is looked for, and named
+            if self.adapt:
+                remeshing, problem, u = first_mesh(domain, self.adapt, lowered, starts, seed)
+                self._loop: TimeLoop = AdaptiveLoop(problem, u, self.scheme, self.solver, remeshing)
+            else:
+                unknowns = mixed_space(Discretisation(domain), lowered)
+                draw = draws(unknowns, seed)
+                if _drawn_on and _is_any_random(starts, lowered):
+                    draw = draws_from(_drawn_on, unknowns, seed)
+                u = initial_fields(unknowns, starts, draw)
+                self._loop = TimeLoop(Problem(unknowns, u), u, self.scheme, self.solver)
+        self._loop.columns.add({} if history is None else history)
+        if equations.model is not None and "psi" in starts and not domain.has_wall:
+            warn(domain.comm, "the domain has no wall, so nothing uses initial.psi.")
+        if seed and not _is_any_random(starts, lowered):
+            warn(domain.comm, "no start calls uniform or normal, so nothing uses the seed.")
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if name in ("model", "scheme", "solver", "adapt") and name in vars(self):
+            raise InputError(
+                f"a simulation keeps its {name}. To go on with another, make a new Simulation, and "
+                "give it the fields of this one's state as its start."
+            )
+        super().__setattr__(name, value)
+
+    @property
+    def domain(self) -> Domain:
+        """The domain that was given, or its present refinement if the mesh adapts."""
+        return self._loop.problem.unknowns.grid.domain
+
+    @property
+    def state(self) -> State:
+        """The present state. Under MPI, every rank must read it."""
+        take_up_inputs(self._loop)
+        return self._fixtures.shown(self._loop.state())
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether the last call of `run` ended early because its `steady` threshold was met."""
+        return self._loop.is_steady
+
+    @property
+    def is_stopped(self) -> bool:
+        """Whether the last call of `run` ended early because its `stop` condition held."""
+        return self._loop.met is not None
+
+    @property
+    def space_error(self) -> float:
+        """An estimate of the relative error that the mesh causes.
+
+        It is the error in the energy, divided by twice the gradient energy. The value is the
+        greatest over the output times after the start, or that of the present state if there have
+        been none. Under MPI, every rank must read it.
+        """
+        return (self._loop.estimate or self._loop.present_estimate()).error
+
+    @property
+    def drift(self) -> dict[str, float]:
+        """How far each conserved quantity is from the value that it should have, by its name.
+
+        The values are per unit of volume or of area. What sources have added, and what has crossed
+        the boundary, does not count as drift.
+        """
+        return self._loop.drift
+
+    @property
+    def corrections(self) -> dict[str, float]:
+        """The sum of all corrections to each conserved quantity, in the units of `drift`."""
+        return self._loop.corrections
+
+    @property
+    def history(self) -> dict[str, Array]:
+        """An array for each column of the history, over all the states that `run` has yielded."""
+        return self._log.arrays()
+
+    def to_pandas(self) -> "DataFrame":
+        """Return the history as a pandas table, with a row for each step. This needs pandas."""
+        return data_frame(self.history)
+
+    def run(
+        self,
+        end: float | None = None,
+        times: Iterable[float] | None = None,
+        steady: float | None = None,
+        *,
+        every: float | None = None,
+        stop: str | None = None,
+        progress: bool = False,
+    ) -> Iterator[State]:
+        """Yield the present state, and then the state after each step, up to the time `end`.
+
+        Steps are taken only as you iterate over the result. Call `run` again to go on from where it
+        ended. If the simulation came from `load_case`, an omitted argument is taken from the case.
+
+        Args:
+            end: the time at which the run ends.
+            times: the output times, whose states have `is_output` set. Error-controlled steps land
+                on them exactly. With a fixed step, the nearest state is marked.
+            steady: a threshold for ending early. The run ends, and sets `is_steady`, once the root
+                mean square of each field's rate is below it, no instability is about to grow, and
+                no formula will change with t.
+            every: an interval whose multiples are added to the `times`.
+            stop: a condition on the columns of the history, such as "energy < 0.5". The run ends,
+                and sets `is_stopped`, at the moment at which it first holds. An empty string means
+                that there is no condition.
+            progress: whether to show how far the run has come, and the time that is left.
+        """
+        usual = self._defaults
+        if end is None and usual.end is None:
+            raise InputError("end is missing. Give the last time, as in run(end=1).")
+        end = number("end", usual.end if end is None else end, least=0)
+        if times is None:
+            times = usual.times(end) if every is None else ()
+        if every is not None:
+            times = [*times, *snapshot_times({"every": every}, end)]
+        if callable(stop):
+            raise InputError(
+                'stop is text, such as "own > 0". Give the function as history={"own": function}.'
+            )
+        steady = usual.steady if steady is None else steady
+        states = self._loop.run(end, times, steady, usual.stop if stop is None else stop)
+        return self._watched(interruptible(self._loop, states), end, progress)
+
+    def _take_up_changes(self, end: float) -> None:
+        """Before a step, act on what the script has changed since the last one."""
+        if self._loop.point.time < end * (1 - 1e-12):
+            self._fixtures.require_unchanged(self.domain)
+            take_up_inputs(self._loop)
+
+    def _watched(self, states: Iterator[State], end: float, progress: bool) -> Iterator[State]:
+        bar = Progress(self._loop.point.time, end, self.domain.comm) if progress else None
+        try:
+            self._take_up_changes(end)
+            for state in states:
+                self._last = state
+                self._log.note(state)
+                if bar:
+                    bar.show(state.step, state.time, state.dt, state.energy)
+                yield self._fixtures.shown(state)
+                self._take_up_changes(end)
+            if bar:
+                bar.finish(state.step, state.time, state.dt, state.energy)
+        finally:
+            if bar:
+                bar.close()
+
+
+def loop_of(simulation: Simulation) -> TimeLoop:
+    return simulation._loop
+
+
+def present_state(simulation: Simulation) -> State:
+    """The state that the simulation is at. It is an output only if `run` has yielded it as one."""
+    loop, last = simulation._loop, simulation._last
+    return last if last and last.step == loop.point.step else loop.state(is_output=False)
+
+
+def set_model(simulation: Simulation, model: Model | Equations) -> None:
+    """Begin a simulation anew with another model of the same fields."""
+    domain, phi, given = simulation._given
+    new = Simulation(
+        domain, model, phi, scheme=simulation.scheme, solver=simulation.solver, **given
+    )
+    new._loop.columns = simulation._loop.columns
+    vars(simulation).update(model=model, _loop=new._loop)
+
+
+def set_defaults(simulation: Simulation, defaults: Defaults) -> None:
+    simulation._defaults = defaults

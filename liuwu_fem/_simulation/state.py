@@ -1,0 +1,207 @@
+"""What a user sees of one step, and the history of those states."""
+
+from array import array
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from .._base.arrays import Array
+from .._base.errors import suggestion
+from .._fem.nodes import BULK
+from .._model.flow import FLOW_NAMES
+from .._model.lowered import LoweredModel
+from .._problem.free_energy import FreeEnergyAnalysis
+from .._problem.space import MixedSpace, side_of
+from .._time.scheme import IntegratorState
+
+
+def _row(unknowns: MixedSpace, point: IntegratorState, iterations: float) -> dict[str, float]:
+    """The columns of the history. The ready-made model's come first, in their released order."""
+    energy, masses = point.energy, unknowns.masses(point.u).tolist()
+    extents = dict(zip(unknowns.roots, unknowns.extents(point.u).tolist(), strict=True))
+    row = {"step": point.step, "time": float(point.time), "dt": float(point.dt)}
+    row |= {"energy": energy.total, "energy_bulk": energy.bulk, "energy_wall": energy.wall}
+    ranges: dict[str, float] = {}
+    named: dict[str, float] = {}
+    for field, mass in zip(unknowns.variables, masses, strict=True):
+        (named if field.is_named else row)[field.mass] = mass
+        if field.name in extents:
+            ends = zip((f"{field.name}_min", f"{field.name}_max"), extents[field.name], strict=True)
+            (named if field.is_named else ranges).update(ends)
+    named |= unknowns.sector_masses(point.u)
+    if motion := point.motion:
+        named["energy_kinetic"] = motion.kinetic
+        named["energy_total"] = motion.scale * energy.total + motion.kinetic
+    return row | {"dissipation": point.dissipation} | ranges | {"iterations": iterations} | named
+
+
+def possible_columns(lowered: LoweredModel, has_flow: bool) -> list[str]:
+    """The names of the columns that a run of these equations may have, on some domain."""
+    names = ["step", "time", "dt", "energy", "energy_bulk", "energy_wall", "dissipation"]
+    names += ["iterations", "nodes", "energy_remeshed"]
+    names += ["energy_kinetic", "energy_total"] if has_flow else []
+    for field in lowered.variables:
+        names += [field.mass, *(sector.mass for sector in field.sectors)]
+        names += [] if field.trace_of else [f"{field.name}_min", f"{field.name}_max"]
+        names += [f"inflow_{field.name}", f"outflow_{field.name}"] if field.on == "bulk" else []
+    return names
+
+
+class State:
+    """The solution at one time, as `Simulation.run` yields it.
+
+    A state stays valid when the simulation moves on. Each column of the history is an attribute.
+    `state["b"]` is the DOLFINx function of the field or chemical potential called b, on the mesh of
+    the bulk or of the wall. `state.b` is the same, unless another attribute has that name. The run
+    does not read these functions, and refuses to go on from a state whose values you have changed.
+
+    Attributes:
+        step, time, dt: the number of the step, the time, and the length of the step that led here.
+        energy, energy_bulk, energy_wall: the free energy E, and its parts in the bulk and on the
+            wall.
+        dissipation: the rate at which energy is being dissipated.
+        iterations: the mean number of Krylov iterations for a linear solve in this step, or 0 if
+            there were none.
+        domain, nodes: the domain on whose mesh the state lies, and the number of that mesh's nodes.
+        is_output: whether this is the start, the end, or one of the times that were asked for.
+        phi, mu, psi, mu_wall: the functions φ, μ, ψ and μΓ of a `Model`.
+        mass_bulk, mass_wall, phi_min, phi_max: the integrals of φ and ψ, and the least and the
+            greatest φ, of a `Model`.
+        mass_b, b_min, b_max: the integral, the least and the greatest value of each named field b.
+        energy_remeshed: the total change of the energy that new meshes have caused, if the mesh
+            adapts.
+        inflow_phi, outflow_phi: how much of φ has come in and gone out since t = 0, if fluid
+            crosses the boundary. Each other bulk field has the same pair.
+        velocity, pressure: the velocity, in quadratic elements, and the physical pressure, if there
+            is a flow.
+        energy_kinetic, energy_total: the kinetic energy ½∫ρ|v|², and its sum with the free energy
+            in the same units, if there is a flow.
+    """
+
+    step: int
+    time: float
+    dt: float
+    energy: float
+
+    def __init__(
+        self,
+        unknowns: MixedSpace,
+        energy_analysis: FreeEnergyAnalysis,
+        point: IntegratorState,
+        iterations: float,
+        is_output: bool,
+        more: Mapping[str, float],
+    ) -> None:
+        self._unknowns, self._point, self.domain = unknowns, point, unknowns.grid.domain
+        self._energy_analysis = energy_analysis
+        self._row = _row(unknowns, point, iterations) | {"nodes": unknowns.grid.nodes.count, **more}
+        self._arrays: dict[str, Array] = {}
+        self._functions: dict[str, fem.Function] = {}
+        self.is_output = is_output
+        vars(self).update(self._row)
+
+    def _with_ghosts(self) -> "State":
+        """Fetch the neighbours' values now, so that one rank alone may ask for a function later."""
+        if not self._arrays:
+            unknowns, motion = self._unknowns, self._point.motion
+            self._arrays = {name: unknowns.local(name, self._point.x) for name in unknowns.names}
+            if motion:
+                self._arrays["velocity"] = motion.nodes.spread(motion.velocity)
+                self._arrays["pressure"] = unknowns.grid.nodes.spread(BULK, motion.pressure)
+        return self
+
+    def _function(self, name: str) -> fem.Function:
+        unknowns, motion, values = self._unknowns, self._point.motion, self._arrays[name]
+        if motion and name == "velocity":
+            return motion.nodes.function(values, name)
+        side = side_of(unknowns.lowered[name].on) if name in unknowns.names else BULK
+        return unknowns.grid.function(side, values, name)
+
+    def __getitem__(self, name: str) -> fem.Function:
+        if name not in self._arrays:
+            raise KeyError(f"{name!r} is no field or potential. {suggestion(name, self._arrays)}")
+        if name not in self._functions:
+            self._functions[name] = self._function(name)
+        return self._functions[name]
+
+    def __getattr__(self, name: str) -> Any:
+        if name in (arrays := vars(self).get("_arrays", ())):
+            return self[name]
+        known = [*vars(self).get("_row", ()), *arrays]
+        raise AttributeError(f"a state has no {name!r}. {suggestion(name, known)}")
+
+    def __repr__(self) -> str:
+        return f"State(step={self.step}, time={self.time:g}, energy={self.energy:g})"
+
+
+def row_of(state: State) -> dict[str, float]:
+    """The state's row of the history."""
+    return state._row
+
+
+def add_column(state: State, name: str, value: float) -> None:
+    state._row[name] = vars(state)[name] = value
+
+
+def edited_in(state: State) -> list[str]:
+    """The names of the state's functions whose values on this rank are no longer the state's."""
+    return [
+        name
+        for name, function in state._functions.items()
+        if function.x.array.tobytes() != state._arrays[name].tobytes()
+    ]
+
+
+def nodal_of(state: State, name: str) -> Array:
+    """The values of a field, a potential or one of `FLOW_NAMES` at this rank's nodes.
+
+    Every rank must call this.
+    """
+    if (motion := state._point.motion) and name in FLOW_NAMES:
+        columns = np.column_stack([motion.at_vertices(), motion.pressure])
+        return columns[:, FLOW_NAMES.index(name)].copy()
+    return state._unknowns.nodal(name, state._point.x)
+
+
+def arrays_of(state: State) -> dict[str, dict[str, Array]]:
+    """The arrays that a snapshot holds, at this rank's nodes.
+
+    They are listed first by their side, which is "bulk" or "wall", and then by name. A vector has
+    three columns.
+    """
+    arrays: dict[str, dict[str, Array]] = {"bulk": {}, "wall": {}}
+    for name in state._unknowns.names:
+        arrays[state._unknowns.lowered[name].on][name] = nodal_of(state, name)
+    if motion := state._point.motion:
+        arrays["bulk"] |= {"velocity": motion.at_vertices(), "pressure": motion.pressure}
+    return arrays
+
+
+def wells_of(state: State) -> dict[str, list[float]]:
+    """The two wells of each field, or an empty list for a field that does not have two."""
+    fields = state._unknowns.variables
+    return {field.name: state._energy_analysis.wells(field, state.time) or [] for field in fields}
+
+
+def unknowns_of(state: State) -> MixedSpace:
+    return state._unknowns
+
+
+class Log:
+    """Keeps a row for each step, at eight bytes for each value."""
+
+    def __init__(self) -> None:
+        self._columns: dict[str, array[float]] = {}
+        self._step = -1
+
+    def note(self, state: State) -> None:
+        """Add the state's row, unless it is there already, as when a second run begins."""
+        if state.step != self._step:
+            self._step = state.step
+            for name, value in row_of(state).items():
+                self._columns.setdefault(name, array("d")).append(value)
+
+    def arrays(self) -> dict[str, Array]:
+        return {name: np.array(column) for name, column in self._columns.items()}

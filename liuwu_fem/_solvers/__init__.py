@@ -1,0 +1,1 @@
+"""Linear solvers, their preconditioners, and Newton's method."""

@@ -1,0 +1,146 @@
+"""What saves factorisations: Anderson's acceleration (1965), and a lagged Jacobian."""
+
+import numpy as np
+from mpi4py import MPI
+
+from .._base.arrays import Array, Index
+from .._base.parallel import anywhere, summed
+from .._problem.jacobian import Jacobian
+from .._problem.problem import Problem, Stage
+from .linear import LinearSolver
+
+_DRIFT = 2.5  # the factor by which τ may differ from the Jacobian's
+_MISLEADING = 4.0  # the same for the curvature at a node, where it can change abruptly
+_LEAP = 2.0  # the same for the stiffness of a reaction
+
+
+class Anderson:
+    """Combines the latest iterates so that their combined update f is as small as possible.
+
+    Only the first `measured` entries of f count, in an inner product that `restart` sets.
+    """
+
+    def __init__(self, comm: MPI.Comm, size: int, measured: int, depth: int = 8) -> None:
+        self._comm, self._measured, self._depth = comm, slice(0, measured), depth
+        self._changes = np.empty((depth, measured))
+        self._moves = np.empty((depth, size))
+        self._gram = np.zeros((depth, depth))
+        self._metric = np.empty(0)
+        self.restart()
+
+    def restart(self, metric: Array | None = None) -> None:
+        """Forget the history. A `metric` gives the weights of the inner product from now on."""
+        self._count = 0
+        self.pass_on()
+        if metric is not None:
+            self._metric = metric
+
+    def pass_on(self) -> None:
+        """Begin another iteration but keep the history, which helps if the two are much alike."""
+        self._last: tuple[Array, Array] | None = None
+
+    def _products(self, count: int, v: Array) -> Array:
+        return summed(self._comm, self._changes[:count] @ (self._metric * v))
+
+    def __call__(self, x: Array, f: Array) -> Array:
+        """Return the next iterate, from the present one and its plain update."""
+        image, residual = x + f, f[self._measured]
+        if self._last is not None:
+            i = self._count % self._depth
+            np.subtract(image, self._last[0], out=self._moves[i])
+            np.subtract(residual, self._last[1], out=self._changes[i])
+            self._count += 1
+            k = min(self._count, self._depth)
+            self._gram[i, :k] = self._gram[:k, i] = self._products(k, self._changes[i])
+        self._last = image, residual
+        if not (k := min(self._count, self._depth)):
+            return image.copy()
+        norms = np.sqrt(self._gram.diagonal()[:k]) + 1e-150
+        gram = self._gram[:k, :k] / np.outer(norms, norms) + 1e-10 * np.eye(k)
+        weights = np.linalg.solve(gram, self._products(k, residual) / norms) / norms
+        return image - weights @ self._moves[:k]
+
+
+class Thrift:
+    """Decides when a new factorisation pays.
+
+    It does once the latest stages cost more than the average stage since the last one, where that
+    average includes the price of factorising.
+    """
+
+    def __init__(self) -> None:
+        self.restart(0.0)
+
+    def restart(self, price: float) -> None:
+        self._cost, self._stages, self._recent_cost = price, 0, 0.0  # in solves
+
+    def note(self, iterations: int) -> None:
+        self._cost += iterations
+        self._stages += 1
+        self._recent_cost += (iterations - self._recent_cost) / min(self._stages, 5)
+
+    @property
+    def is_due(self) -> bool:
+        return self._recent_cost * self._stages > self._cost
+
+
+class JacobianLagPolicy:
+    """Keeps the Jacobian, and says when it should be renewed.
+
+    A factorisation costs dozens of solves, so one serves for many stages and steps. An iterative
+    solver has no such cost, and gets the present Jacobian every time.
+    """
+
+    jacobian: Jacobian | None = None
+
+    def __init__(self, problem: Problem, solver: LinearSolver) -> None:
+        self._problem, self._solver = problem, solver
+        self.thrift = Thrift()
+        self._dampings: list[tuple[Index, Array]] = []
+
+    def renew(self, stage: Stage, x: Array) -> Jacobian:
+        self.jacobian = self._problem.jacobian(x, stage.time, stage.tau)
+        self._dampings = self._problem.kinetics.dampings(x, stage.time)
+        self.thrift.restart(self._solver.setup_cost)
+        return self.jacobian
+
+    def is_due(self, stage: Stage, u: Array) -> bool:
+        if self.jacobian is None or not self._solver.holds(self.jacobian):
+            return True
+        is_near = 1 / _DRIFT < stage.tau / self.jacobian.tau < _DRIFT
+        return not is_near or self.thrift.is_due or self.misleads(stage, u)
+
+    def doubts(self, stage: Stage, x: Array, update: Array) -> Array | None:
+        """How large the update to x may really have to be, wherever a reaction's slope has leapt.
+
+        A Jacobian that overstates the slope makes updates look small, however far they are from the
+        solution. The result is like u, or None if no slope has changed much.
+        """
+        problem, result = self._problem, np.zeros(len(update))
+        if not self._dampings:
+            return None
+        pairs = zip(self._dampings, problem.kinetics.dampings(x, stage.time), strict=True)
+        for (places, before), (_, now) in pairs:
+            old, new = 1 + stage.tau * before, 1 + stage.tau * now
+            has_leapt = (old > _LEAP * new) | (new > _LEAP * old)
+            result[places] = np.maximum(result[places], has_leapt * old * np.abs(update[places]))
+        return result if anywhere(problem.comm, result.any()) else None
+
+    def misleads(self, stage: Stage, u: Array) -> bool:
+        """Whether some node has come to a kink, or has left a kink or a singularity.
+
+        A curvature that is far too large makes updates look small that should be large, and one
+        that is far too small makes them overshoot.
+        """
+        problem = self._problem
+        if self.jacobian is None or not (problem.has_kinks or problem.bounds.has_singularity):
+            return False
+        old, new, typical = (
+            self.jacobian.density_curvature,
+            problem.curvature(u, stage.time),
+            problem.energy_analysis.typical,
+        )
+        differs = old > _MISLEADING * (np.abs(new) + typical)
+        if problem.has_kinks:
+            differs |= new > _MISLEADING * (np.abs(old) + typical)
+        return anywhere(problem.comm, differs.any())

@@ -1,1 +1,0 @@
-"""Meshes, and the spaces and measures on them. This layer knows nothing of the model."""

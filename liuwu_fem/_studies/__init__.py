@@ -1,0 +1,1 @@
+"""What takes several simulations: sweeps, and studies of convergence."""

@@ -1,0 +1,1 @@
+"""Formulas: text that is parsed, differentiated, bounded, and evaluated as NumPy or as UFL."""

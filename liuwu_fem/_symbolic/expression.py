@@ -1,0 +1,217 @@
+"""An expression tree, and its derivatives."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from .._base.arrays import Values
+from .patterns import Pattern, Slope
+
+T = TypeVar("T")
+Operation = str | Pattern
+
+
+def _truth(test: Callable[..., Values]) -> Callable[..., Values]:
+    """Make a test return 1.0 or 0.0, so that its result can take part in arithmetic."""
+    return lambda *arguments: test(*arguments) * 1.0
+
+
+ELEMENTARY = ["sqrt", "exp", "log", "abs", "sign", "sin", "cos", "tan", "sinh", "cosh", "tanh"]
+INVERSES = ["asin", "acos", "atan", "asinh", "acosh", "atanh"]
+
+OPERATIONS: dict[str, Callable[..., Values]] = {
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "**": np.power,
+    "%": np.mod,
+    "<": _truth(np.less),
+    "<=": _truth(np.less_equal),
+    "==": _truth(np.equal),
+    "and": _truth(np.logical_and),
+    "or": _truth(np.logical_or),
+    "where": np.where,
+    "min": np.minimum,
+    "max": np.maximum,
+    "atan2": np.arctan2,
+    "floor": np.floor,
+    **{name: getattr(np, name) for name in ELEMENTARY},
+    **{name: getattr(np, "arc" + name[1:]) for name in INVERSES},
+}
+
+
+def function_of(operation: Operation) -> Callable[..., Values]:
+    return OPERATIONS[operation] if isinstance(operation, str) else operation
+
+
+def _operator(symbol: str, reflected: bool = False) -> Callable[[Expression, Term], Expression]:
+    if reflected:
+        return lambda self, other: apply(symbol, other, self)
+    return lambda self, other: apply(symbol, self, other)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Expression:
+    """A node of a formula's tree: a number, a variable, or an operation on other nodes.
+
+    The operation is a `Pattern`, or the name of one of `OPERATIONS`.
+    """
+
+    operation: Operation
+    operands: tuple[Expression, ...] = ()
+    value: float = math.nan
+    name: str = ""
+
+    __add__, __radd__ = _operator("+"), _operator("+", True)
+    __sub__, __rsub__ = _operator("-"), _operator("-", True)
+    __mul__, __rmul__ = _operator("*"), _operator("*", True)
+    __truediv__, __rtruediv__ = _operator("/"), _operator("/", True)
+    __pow__ = _operator("**")
+
+    def __neg__(self) -> Expression:
+        return apply("*", -1.0, self)
+
+    @property
+    def is_number(self) -> bool:
+        return self.operation == "number"
+
+    @property
+    def variables(self) -> set[str]:
+        return {node.name for node in nodes([self]) if node.name}
+
+    def uses(self, names: Iterable[str]) -> bool:
+        return not self.variables.isdisjoint(names)
+
+    def fold(
+        self, rule: Callable[[Expression, list[T]], T], known: dict[Expression, T] | None = None
+    ) -> T:
+        """Combine results from the leaves up. Each node is visited once, with no recursion.
+
+        `known` keeps the results, for other expressions that share nodes with this one.
+        """
+        results = {} if known is None else known
+        for node in nodes([self]):
+            if node not in results:
+                results[node] = rule(node, [results[operand] for operand in node.operands])
+        return results[self]
+
+    def substitute(self, terms: Mapping[str, Term]) -> Expression:
+        def rule(node: Expression, operands: list[Expression]) -> Expression:
+            if operands:
+                return apply(node.operation, *operands)
+            return expression(terms.get(node.name, node))
+
+        return self.fold(rule)
+
+    def derivative(self, name: str) -> Expression:
+        def rule(node: Expression, slopes: list[Expression]) -> Expression:
+            if node.name == name:
+                return expression(1.0)
+            if all(slope.value == 0 for slope in slopes):
+                return expression(0.0)
+            return expression(_chain_rule(node, slopes))
+
+        return self.fold(rule)
+
+
+Term = Expression | float
+
+
+def expression(term: Term) -> Expression:
+    return term if isinstance(term, Expression) else Expression("number", value=float(term))
+
+
+def variable(name: str) -> Expression:
+    return Expression("variable", name=name)
+
+
+def at_position(pattern: Pattern) -> Expression:
+    return apply(pattern, *map(variable, "xyz"))
+
+
+def nodes(roots: Iterable[Expression]) -> list[Expression]:
+    """Every node under the roots, each after its operands."""
+    ordered: dict[Expression, None] = {}
+    stack = list(roots)
+    while stack:
+        waiting = [operand for operand in stack[-1].operands if operand not in ordered]
+        if waiting:
+            stack.extend(waiting)
+        else:
+            ordered[stack.pop()] = None
+    return list(ordered)
+
+
+def apply(operation: Operation, *terms: Term) -> Expression:
+    """Apply an operation to terms, and simplify where they are numbers, as in 2*3 or x + 0."""
+    operands = tuple(map(expression, terms))
+    if all(operand.is_number for operand in operands):
+        with np.errstate(all="ignore"):
+            value = function_of(operation)(*(operand.value for operand in operands))
+        return expression(float(value))
+    a, b = operands[0], operands[-1]
+    match operation, a.value, b.value:
+        case ("+", 0, _) | ("*", 1, _):
+            return b
+        case ("+" | "-", _, 0) | ("*" | "/" | "**", _, 1):
+            return a
+        case ("*" | "/", 0, _) | ("*", _, 0):
+            return expression(0.0)
+        case "**", _, 0:
+            return expression(1.0)
+    return Expression(operation, operands)
+
+
+_SLOPES: dict[str, Callable[[Expression, Expression], Term]] = {  # of f at a, given a and f(a)
+    "sqrt": lambda a, f: 0.5 / f,
+    "exp": lambda a, f: f,
+    "log": lambda a, f: 1 / a,
+    "abs": lambda a, f: apply("sign", a),
+    "sin": lambda a, f: apply("cos", a),
+    "cos": lambda a, f: -apply("sin", a),
+    "tan": lambda a, f: 1 + f**2,
+    "sinh": lambda a, f: apply("cosh", a),
+    "cosh": lambda a, f: apply("sinh", a),
+    "tanh": lambda a, f: 1 - f**2,
+    "asin": lambda a, f: (1 - a**2) ** -0.5,
+    "acos": lambda a, f: -((1 - a**2) ** -0.5),
+    "atan": lambda a, f: 1 / (1 + a**2),
+    "asinh": lambda a, f: (a**2 + 1) ** -0.5,
+    "acosh": lambda a, f: (a**2 - 1) ** -0.5,
+    "atanh": lambda a, f: 1 / (1 - a**2),
+}
+
+
+def _chain_rule(node: Expression, slopes: list[Expression]) -> Term:
+    a, b, da, db = node.operands[0], node.operands[-1], slopes[0], slopes[-1]
+    match node.operation:
+        case "+" | "-":
+            return apply(node.operation, da, db)
+        case "*":
+            return da * b + a * db
+        case "/":
+            return (da - node * db) / b
+        case "**":
+            return b * a ** (b - 1) * da + node * apply("log", a) * db
+        case "%":
+            return da - db * (a - node) / b
+        case "where":
+            return apply("where", a, slopes[1], db)
+        case "min":
+            return apply("where", apply("<=", a, b), da, db)
+        case "max":
+            return apply("where", apply("<=", b, a), da, db)
+        case "atan2":
+            return (b * da - a * db) / (a**2 + b**2)
+        case Pattern() as pattern:
+            along = (apply(Slope(pattern, axis), *node.operands) for axis in range(3))
+            return sum((f * slope for f, slope in zip(along, slopes, strict=True)), expression(0))
+        case str(name) if name in _SLOPES:
+            return _SLOPES[name](a, node) * da
+    return 0.0  # comparisons, logic, sign and floor are constant piece by piece
