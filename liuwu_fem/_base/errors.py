@@ -20,7 +20,7 @@ class InputError(ValueError):
     def __str__(self) -> str:
         if len(self.problems) == 1:
             return self.problems[0]
-        return "\n  - ".join([f"{len(self.problems)} mistakes:", *self.mistakes])
+        return "\n  - ".join([f"{len(self.problems)} mistakes:", *self.problems])
 
 
 class RunError(RuntimeError):
