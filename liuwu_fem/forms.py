@@ -30,8 +30,9 @@ from ._base.errors import InputError
 from ._model import convection as _convection
 from ._model import kinds
 from ._model import navier_stokes as _navier_stokes
+from ._model import weak_forms as _weak_forms
 from ._model.equations import Equations, lowered_model
-from ._model.lowered import LoweredModel
+from ._model.lowered import FieldSpec, LoweredModel
 from ._model.matrices import greatest_value
 from ._model.navier_stokes import friction, kinetic_energy, pressure_gradient, viscous_stress
 from ._model.weak_forms import lumped, share_of_side, surface_gradient, total
@@ -91,7 +92,7 @@ def stiffness(domain: FormDomain, model: Model | Equations, u: _Fields, v: _Fiel
     lowered = lowered_model(model)
     u, v = (_named(domain, given, lowered.names) for given in (u, v))
     terms = (term for term in lowered.terms if isinstance(term, kinds.QuadraticEnergy))
-    return total([term.form(domain, u, v) for term in terms])
+    return total([_weak_forms.stiffness(domain, term, u, v) for term in terms])
 
 
 def _energy(
@@ -99,14 +100,11 @@ def _energy(
 ) -> ufl.Form:
     forms = []
     for term in lowered.terms:
-        if isinstance(term, kinds.QuadraticEnergy) and term.on == on:
-            forms.append(0.5 * term.form(domain, u, u))
+        if isinstance(term, kinds.QuadraticEnergy) and term.place.on == on:
+            forms.append(0.5 * _weak_forms.stiffness(domain, term, u, u))
         elif isinstance(term, kinds.LocalEnergy) and term.place.on == on:
-            measure = lumped(domain, on)
-            if on == "wall":
-                measure = measure(*term.place.parts, without=term.place.without)
             used = {name: u[name] for name in sorted(term.density.variables - set("xyz"))}
-            forms.append(to_ufl(term.density, domain, used) * measure)
+            forms.append(to_ufl(term.density, domain, used) * lumped(domain, term.place))
         elif isinstance(term, kinds.GeneralEnergy):
             forms.append(share_of_side(domain, term.form(domain, u), on))
     return total(forms)
@@ -162,7 +160,7 @@ def convection(
     lowered = lowered_model(model)
     u, v = (_named(domain, given, lowered.names) for given in (u, v))
     in_bulk, *along = velocity
-    on_wall = {name: own for own in along for name in lowered.on_wall}
+    on_wall = {f.name: own for own in along for f in lowered.variables if f.on == "wall"}
     if along and lowered.sectors:
         raise InputError("convection takes no wall with several laws. Leave out its velocity.")
     return _convection.inside(domain, lowered, in_bulk, on_wall, u, v)
@@ -212,33 +210,38 @@ def open_side(
 
 
 def _likely_range(
-    domain: FormDomain, lowered: LoweredModel, u: kinds.Functions
+    domain: FormDomain, lowered: LoweredModel, field: FieldSpec, u: kinds.Functions
 ) -> tuple[float, float]:
-    """The span of the bulk potential's wells and of the present values of φ."""
-    bulk = next(term for term in lowered.terms if isinstance(term, kinds.LocalEnergy))
-    own = u["phi"].x.array if hasattr(u.get("phi"), "x") else []
-    start = [
+    """The span of the wells of a field's family, and of the present values of its bulk field."""
+    name = field.family
+    own = u[name].x.array if hasattr(u.get(name), "x") else []
+    values = [
         v for ends in domain.comm.allgather([min(own), max(own)] if len(own) else []) for v in ends
     ]
-    density = bulk.density.substitute({"phi": variable("u"), **dict.fromkeys("xyzt", 0.0)})
-    values = [*start, *Graph(density, start).wells] or [0.0]
-    return min(values), max(values)
+    for term in lowered.terms:
+        if isinstance(term, kinds.LocalEnergy) and term.density.variables - {*"xyzt"} == {name}:
+            density = term.density.substitute({name: variable("u"), **dict.fromkeys("xyzt", 0.0)})
+            values += Graph(density, values).wells
+    scaled = [value / field.alpha for value in values or [0.0]]
+    return min(scaled), max(scaled)
 
 
 def _coefficient(
-    domain: FormDomain, lowered: LoweredModel, coefficient: kinds.Coefficient, u: kinds.Functions
+    domain: FormDomain,
+    lowered: LoweredModel,
+    term: kinds.Transport,
+    coefficient: kinds.Coefficient,
+    u: kinds.Functions,
 ) -> Function:
     formula = coefficient.formula
     if not formula.variables <= {*u, *"xyz"}:
         raise TypeError("these mobilities depend on the field: pass u=(phi, psi)")
-    is_along_wall = coefficient.on == "wall" and domain.wall_mesh.topology.dim > 0
+    is_along_wall = term.place.on == "wall" and domain.wall_mesh.topology.dim > 0
     value, size = to_ufl(formula, domain, u, domain.wall_mesh if is_along_wall else None), 0.0
     if formula.is_number or coefficient.floor is None:
         return value
-    if coefficient.floor:  # only the ready-made model has one
-        low, high = _likely_range(domain, lowered, u)
-        ends = [low / lowered["psi"].alpha, high / lowered["psi"].alpha]
-        ranges = {"phi": (low, high), "psi": (min(ends), max(ends))}
+    if coefficient.floor:
+        ranges = {v.name: _likely_range(domain, lowered, v, u) for v in lowered.variables}
         time = float(getattr(u["t"], "value", u["t"]))
         size = greatest_value(formula, ranges, domain.mesh.geometry.x.T, time)
     floor = coefficient.floor * max(domain.comm.allgather(size))
@@ -269,7 +272,8 @@ def dissipation(
     for term in lowered.terms:
         if isinstance(term, kinds.Dissipation):
             values = {
-                k: _coefficient(domain, lowered, c, known) for k, c in term.coefficients.items()
+                k: _coefficient(domain, lowered, term, c, known)
+                for k, c in term.coefficients.items()
             }
-            forms.append(term.form(domain, _Given(known | values), tests))
+            forms.append(_weak_forms.transport(domain, term, _Given(known | values), tests))
     return total(forms)

@@ -9,12 +9,12 @@ potential, and its derivatives are computed symbolically.
 import inspect
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from ._base.errors import InputError, folded, number, suggestion
 from ._symbolic import wells
-from ._symbolic.expression import Expression, apply, expression, variable
+from ._symbolic.expression import Expression, apply, expression, symbolic, variable
 from ._symbolic.parser import parse
 
 __all__ = [
@@ -28,16 +28,17 @@ __all__ = [
     "zero",
 ]
 
-_U = variable("u")
+_U = variable("phi")  # on the wall, the model puts psi in its place
 
 
 @dataclass(frozen=True)
 class _Setting:
     """What a potential's definition may refer to."""
 
-    constants: Mapping[str, float | Expression]
+    constants: Mapping[str, Expression]
+    fields: Sequence[str]  # the named fields that a formula may use
     bulk: Expression | None  # F, for a potential on the wall; None for F itself
-    tension_unit: float  # turns ∫√(2F) into the units of G
+    tension_unit: Expression  # turns ∫√(2F) into the units of G
     alpha: float = 1.0  # the ratio of φ to ψ in a phase at rest
 
 
@@ -75,8 +76,8 @@ def double_obstacle(penalty: float = 1e6) -> Potential:
 
     The spring adds (penalty/2) (|u| − 1)² outside, so u passes an obstacle by about 1/penalty.
     """
-    stiffness = number("penalty", penalty, least=10, most=1e8)
-    spring = stiffness / 2 * apply("max", apply("abs", _U) - 1, 0.0) ** 2
+    number("penalty", penalty, least=10, most=1e8)
+    spring = symbolic(penalty) / 2 * apply("max", apply("abs", _U) - 1, 0.0) ** 2
     return Potential("double-obstacle", {"penalty": penalty}, lambda _: (1 - _U**2) / 2 + spring)
 
 
@@ -94,7 +95,9 @@ def contact_line(cos_theta: float, gamma: float = 2 * math.sqrt(2) / 3) -> Poten
         cos_theta: cos θ, from −1 to 1.
         gamma: γ. The default is the tension of an interface of the double well.
     """
-    size = number("gamma", gamma) / 2 * number("cos_theta", cos_theta, least=-1, most=1)
+    number("gamma", gamma)
+    number("cos_theta", cos_theta, least=-1, most=1)
+    size = symbolic(gamma) / 2 * symbolic(cos_theta)
     parameters = {"cos_theta": cos_theta, "gamma": gamma}
     return Potential("contact-line", parameters, lambda _: size * apply("sin", math.pi / 2 * _U))
 
@@ -108,7 +111,9 @@ def flory_huggins(temperature: float, critical: float = 1.0) -> Potential:
         temperature: T, which must be positive.
         critical: Tc, the temperature below which the mixture has two phases.
     """
-    hot, cold = number("temperature", temperature, above=0), number("critical", critical, least=0)
+    number("temperature", temperature, above=0)
+    number("critical", critical, least=0)
+    hot, cold = symbolic(temperature), symbolic(critical)
     entropy = (1 + _U) * apply("log", 1 + _U) + (1 - _U) * apply("log", 1 - _U)
     parameters = {"temperature": temperature, "critical": critical}
     return Potential("flory-huggins", parameters, lambda _: hot / 2 * entropy - cold / 2 * _U**2)
@@ -134,17 +139,19 @@ def wetting(angle: float | str) -> Potential:
         if setting.bulk is None:
             raise InputError("'wetting' is a potential for the wall. Give it as wall_potential.")
         degrees = parse(angle, "xyzt", setting.constants)
-        if degrees.is_number:
-            number("angle", degrees.value, least=0, most=180)
-        if (phases := wells.two_phases(setting.bulk)) is None:
+        if degrees.bound.is_number:
+            number("angle", degrees.bound.value, least=0, most=180)
+        others = {name: variable(f"#{name}") for name in setting.fields}
+        bulk = setting.bulk.bound.substitute(others | {"phi": variable("u")})
+        if (phases := wells.two_phases(bulk)) is None:
             raise InputError(
                 "'wetting' needs a bulk potential with two phases, the same everywhere and at all "
                 "times. Change the bulk potential, or give the wall's as a formula."
             )
         low, high, tension = phases
-        phi = _U if setting.alpha == 1 else setting.alpha * _U
+        phi = _U if setting.alpha == 1 else symbolic(setting.alpha) * _U
         size = -setting.tension_unit * tension * apply("cos", math.pi / 180 * degrees)
-        series, phase = wells.tension_series(setting.bulk, phases), math.pi / (high - low)
+        series, phase = wells.tension_series(bulk, phases), math.pi / (high - low)
         middle = -sum(a for k, a in series.items() if k % 2 == 0)  # the ends are then −1/2 and 1/2
         waves = (a * apply("cos", k * phase * (phi - low)) for k, a in series.items())
         return size * sum(waves, expression(middle))
@@ -179,7 +186,7 @@ def _potential(given: Potential | str | float) -> Potential:
     def define(setting: _Setting) -> Expression:
         fields = ["phi"] if setting.bulk is None else ["psi", "phi"]
         try:
-            formula = parse(given, [*fields, *"xyzt"], setting.constants)
+            formula = parse(given, [*fields, *setting.fields, *"xyzt"], setting.constants)
         except InputError:
             if re.fullmatch(r"[A-Za-z_ -]{1,40}", str(given)):  # a misspelt name, more likely
                 cure = suggestion(str(given), _NAMED)

@@ -13,11 +13,12 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import ClassVar, Literal, TypeAlias
 
 import ufl
 
 from ._base.errors import InputError, number
+from ._model import weak_forms as _forms
 from ._symbolic.form_domain import FormDomain, Function
 
 __all__ = ["GMS", "AllenCahn", "LiuWu", "Reaction", "Robin", "Static", "Wall"]
@@ -62,12 +63,28 @@ class Wall(ABC):
         """
 
 
-def _surface_diffusion(domain: FormDomain, mobility: Function, w: _Pair, v: _Pair) -> ufl.Form:
-    return mobility * ufl.inner(ufl.grad(w[1]), ufl.grad(v[1])) * domain.ds
+class _KeyedWall(Wall):
+    """A law that the keys of a named field can state, and whose form follows from those."""
+
+    _moves_by: ClassVar[str | None] = "mobility"  # the key for the wall's mobility, if it has one
+
+    @property
+    def _exchange(self) -> dict[str, float]:
+        """The key `exchange`, which is empty if the wall trades nothing with the bulk."""
+        return {}
+
+    def dissipation(self, domain: FormDomain, mobility: Function, w: _Pair, v: _Pair) -> ufl.Form:
+        if self._moves_by is None:
+            return ufl.Form([])
+        form = _forms.flux(mobility, w[1], v[1], self._moves_by == "mobility") * domain.ds
+        if 0 < (resistance := self._exchange.get("L", 0)) < math.inf:
+            pairs = (w[1], w[0]), (v[1], v[0])
+            form += _forms.jump(domain, self.beta, 1 / resistance, *pairs) * domain.ds
+        return form
 
 
 @dataclass(frozen=True)
-class LiuWu(Wall):
+class LiuWu(_KeyedWall):
     """The law of Liu and Wu (2019), in which the wall exchanges no mass with the bulk.
 
     The wall has a Cahn-Hilliard equation of its own, ∂t ψ = ∇Γ·(mΓ ∇Γ μΓ). So ∫φ and ∫ψ are each
@@ -76,12 +93,9 @@ class LiuWu(Wall):
 
     conserves = "each"
 
-    def dissipation(self, domain: FormDomain, mobility: Function, w: _Pair, v: _Pair) -> ufl.Form:
-        return _surface_diffusion(domain, mobility, w, v)
-
 
 @dataclass(frozen=True)
-class Reaction(Wall):
+class Reaction(_KeyedWall):
     """The law of Knopf, Lam, Liu and Metzger, in which mass is exchanged at a finite rate.
 
     Mass moves along the wall as under `LiuWu`. It also passes between the bulk and the wall by the
@@ -109,16 +123,13 @@ class Reaction(Wall):
     def conserves(self) -> Literal["each", "sum"]:
         return "each" if math.isinf(self.L) else "sum"
 
-    def dissipation(self, domain: FormDomain, mobility: Function, w: _Pair, v: _Pair) -> ufl.Form:
-        diffusion = _surface_diffusion(domain, mobility, w, v)
-        if self.L in (0, math.inf):
-            return diffusion
-        beta, rate = domain.constant(self.beta), domain.constant(1 / self.L)
-        return diffusion + rate * (beta * w[1] - w[0]) * (beta * v[1] - v[0]) * domain.ds
+    @property
+    def _exchange(self) -> dict[str, float]:
+        return {"L": self.L, "beta": self.beta}
 
 
 @dataclass(frozen=True)
-class GMS(Wall):
+class GMS(_KeyedWall):
     """The law of Goldstein, Miranville and Schimperna, in which mass is exchanged at once.
 
     Mass moves along the wall as under `LiuWu`, and the exchange keeps μ = β μΓ there. So β∫φ + ∫ψ
@@ -135,22 +146,21 @@ class GMS(Wall):
     def __post_init__(self) -> None:
         number("beta", self.beta, above=0)
 
-    def dissipation(self, domain: FormDomain, mobility: Function, w: _Pair, v: _Pair) -> ufl.Form:
-        return _surface_diffusion(domain, mobility, w, v)
+    @property
+    def _exchange(self) -> dict[str, float]:
+        return {"L": 0.0, "beta": self.beta}
 
 
 @dataclass(frozen=True)
-class AllenCahn(Wall):
+class AllenCahn(_KeyedWall):
     """A wall whose field relaxes in place, by ∂t ψ = −mΓ μΓ. Only ∫φ is conserved."""
 
     conserves = "bulk"
-
-    def dissipation(self, domain: FormDomain, mobility: Function, w: _Pair, v: _Pair) -> ufl.Form:
-        return mobility * w[1] * v[1] * domain.ds
+    _moves_by = "relaxation"
 
 
 @dataclass(frozen=True)
-class Static(Wall):
+class Static(_KeyedWall):
     """A wall that is always in equilibrium, so that μΓ = 0.
 
     This is the classical wetting condition. Only ∫φ is conserved.
@@ -158,9 +168,7 @@ class Static(Wall):
 
     mu_wall = "zero"
     conserves = "bulk"
-
-    def dissipation(self, domain: FormDomain, mobility: Function, w: _Pair, v: _Pair) -> ufl.Form:
-        return ufl.Form([])
+    _moves_by = None
 
 
 @dataclass(frozen=True)

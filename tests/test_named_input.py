@@ -133,9 +133,9 @@ def history(liuwu, text, *changes):
         (CROSS, "field.q.mobility=true", "a number, or a formula"),
         (CROSS, "field.q.on=wal", "Did you mean 'wall'?"),
         (CROSS, "field.q.gradient.phi=1", "negative eigenvalue"),
-        (CROSS, "field.q.mobility.phi=0.1", "whose flow the model sets"),
+        (MODEL, "field.q={mobility={q=1, phi=2}}", "negative eigenvalue"),
         (CROSS, "field.phi.diffusion=1", "a field 'phi' already"),
-        (CROSS, "model.potential=phi^4 + p*phi", "[energy]"),
+        (CROSS, "model.potential=phi^4 + p*psi", "'psi' is unknown"),
         (CROSS, "model.kappa=-1", "at least 0"),
         (MODEL, "model.gradient=-1", "greater than 0"),
         (MODEL, "model={gradeint=1}", "Did you mean 'gradient'?"),
@@ -175,7 +175,7 @@ def test_a_mistaken_model_is_not_taken_for_one_with_a_static_wall():
     assert len(mistakes(case_of, MODEL, *changes, "model.wall=alen-cahn")) == 1
 
 
-@pytest.mark.parametrize("change", ["initial.phi=X", "source.phi=X", "model.mobility=1 + X^2"])
+@pytest.mark.parametrize("change", ["initial.phi=X", "source.phi=X"])
 def test_a_field_is_never_taken_for_the_position(change):
     (problem,) = mistakes(case_of, MODEL, "field.X.diffusion=1", change)
     assert "'X' is a" in problem
@@ -314,7 +314,7 @@ def with_terms(*given):
         (lambda: Equations([Field(3)]), "cannot name a field"),
         (lambda: Equations([Field("b"), Field("b")]), "already"),
         (lambda: Equations([Field("b", on=None)]), "not a known place"),
-        (lambda: Equations([Field("b", initial=None)]), "field.b.initial"),
+        (lambda: Equations([Field("b", initial=True)]), "field.b.initial"),
         (lambda: Equations([Field("b", mobility=lambda b: b)]), "field.b.mobility"),
         (lambda: Equations([Field("b", gradient={1: 1})]), "not a known field"),
         (lambda: Equations([Field("X")], model=Model(1, mobility="2 + X")), "named field"),

@@ -37,10 +37,8 @@ def _on_own_side(
     name, lowered = profile.root, problem.unknowns.lowered
     k = jacobian.greatest("stiffness", name)
     if k and h > _STICKS * (width := math.sqrt(k / concavity)):
-        has_epsilon = not lowered[name].is_named and "delta" in (lowered.constants or {})
-        what, cure = (
-            ("epsilon",) * 2 if has_epsilon else (f"the interfaces of {name}", "its gradient")
-        )
+        key = lowered.labels.get(f"field.{name}.gradient")
+        what, cure = key or f"the interfaces of {name}", key or "its gradient"
         yield (
             f"the mesh is too coarse for {what}: its nodes are up to {h:.3g} apart, and "
             f"interfaces will stick to them. Refine to h = {width:.3g} or less, or raise {cure}."
@@ -85,10 +83,11 @@ def _on_trace(
     length = max(math.sqrt(along / concavity), across)
     name = (traces or [profile.root])[0]
     can_pin = profile.wells > 1 and _has_contact_line(problem, name, u)
+    key = problem.unknowns.lowered.label(f"field.{name}.gradient")
     if own.bulk and not length:
         yield (
-            "kappa is 0, and K is too large for phi to hold psi against the wall_potential, so psi "
-            "may flip from node to node. Raise kappa, or lower K."
+            f"{key} is 0, and K is too large for {own.bulk} to hold {name} against the wall's "
+            f"energy, so {name} may flip from node to node. Raise {key}, or lower K."
         )
     elif length and h > (_PINS if can_pin else _FLIPS) * length:
         effect = (
@@ -100,7 +99,7 @@ def _on_trace(
         yield (
             f"the mesh is too coarse for the wall's own length, {length:.3g}: its nodes are up to "
             f"{h:.3g} apart, so {effect}. Refine to below h = {enough:.3g}"
-            + (", or raise kappa." if traces else ".")
+            + (f", or raise {key}." if traces else ".")
         )
 
 
@@ -138,7 +137,7 @@ class Validity:
             for profile, concavity in zip(
                 energy_analysis.profiles, energy_analysis.concavities, strict=True
             )
-            if lowered[profile.root].is_named and (concavity or profile.curvature.uses("t"))
+            if not lowered[profile.root].bulk and (concavity or profile.curvature.uses("t"))
         }
         self._without_gradient: list[str] = []
         if names and not has_form:  # a user's form may be a gradient energy

@@ -76,10 +76,11 @@ def _trace_waves(jacobian: Jacobian, field: FieldSpec, concavities: list[Array])
     c = _greatest(jacobian, bends / whole.weights[np.searchsorted(whole.nodes, site.nodes)])
     k, m = (jacobian.greatest(role, field.name) for role in _K_AND_M)
     epsilon = jacobian.greatest("stiffness", root)
-    waves = min(c * c / (4 * k) if k else np.inf, 4 * c**3 / (27 * epsilon**2))
     mobility = jacobian.greatest("dissipation", root)
-    supply = mobility * c * c / (4 * epsilon)
-    if not field.trace_of:  # only the mesh is certain to limit how short they are
+    if field.trace_of and epsilon:
+        waves = min(c * c / (4 * k) if k else np.inf, 4 * c**3 / (27 * epsilon**2))
+        supply = mobility * c * c / (4 * epsilon)
+    else:  # only the mesh is certain to limit how short they are
         shortest = 2 * _greatest(
             jacobian,
             unknowns.grid.laplacians[BULK][site.nodes] / unknowns.site(root).weights[site.nodes],

@@ -16,6 +16,7 @@ from .._base.text import decode, read_bytes
 from .._fem.domain import Domain
 from .._io import defaults, layout, restart
 from .._mesh.readers import mesh_file
+from .._model.equations import expansion_of
 from .._model.surroundings import check_noise, check_steady
 from .._post.measures.formulas import IN_FORMULAS
 from .._simulation.clock import snapshot_times
@@ -43,6 +44,7 @@ from .document import (
     parse_toml,
     readable,
 )
+from .expansion import write_out
 from .physics import Physics
 from .region import Region
 from .tables import normalised
@@ -97,6 +99,9 @@ class Case:
         inflows = self.tables.get("convection", {}).get("inflow", ())
         passages = self.tables.get("flow", {}).get("boundary", ())
         self.region.check_names("boundary", [*inflows, *passages], mistakes)
+        with_parts = {f"field.{name[:60]}": table for name, table in self.tables["field"].items()}
+        for label, table in (with_parts | {"energy": self.tables["energy"]}).items():
+            self.region.check_names(f"{label}.parts", readable(table).get("parts", ()), mistakes)
         for name, reaction in self.tables["reaction"].items():
             self.region.check_place(f"reaction.{name[:60]}.on", reaction.get("on", []), mistakes)
         self._data = Holdings(
@@ -275,6 +280,19 @@ class Case:
         for message in idle.on_domain(self.tables, self._lowered_model, simulation):
             warn(self.comm, message)
         return simulation
+
+    def expanded(self, has_wall: bool) -> str:
+        """The text of the same case with named fields in place of [model], to run in any folder."""
+        document = copy.deepcopy(self._document)
+        keys: list[tuple[str, ...]] = [("domain", key) for key in self.region.files]
+        keys += [("data", name, "file") for name in self.tables["data"]]
+        keys += [("initial", "from")] if self._earlier else []
+        for *path, key in keys:
+            table = entry(document, *path)
+            table[key_in(table, key)] = str(self._located(*path, key).absolute())
+        if model := self.equations.model:
+            write_out(document, expansion_of(model, self.equations.fields), has_wall)
+        return tomli_w.dumps(document)
 
     def files(self) -> dict[str, bytes]:
         """The files to copy into a run folder: the case as it runs, and all that it reads."""

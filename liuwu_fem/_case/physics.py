@@ -7,18 +7,12 @@ from dataclasses import replace
 from .. import terms
 from .._base.errors import InputError, Mistakes
 from .._io.defaults import model_of
-from .._model.equations import Equations, draft
+from .._model.equations import Equations, lower
 from .._model.fields import Field
 from .._model.flow import BOUNDARY_KEYS
 from .._model.given import GivenTerm
-from .._presets.cahn_hilliard import (
-    COUPLINGS,
-    POTENTIALS,
-    WALLS,
-    Model,
-    refuse_named_fields,
-    reserved_names,
-)
+from .._presets.cahn_hilliard import POTENTIALS, Model, fields_in, reserved_names
+from .._presets.wall_laws import COUPLINGS, WALLS
 from .._symbolic.patterns import Parameter
 from ..walls import LiuWu
 from .document import UNREADABLE, Table, readable
@@ -51,11 +45,10 @@ def surroundings(tables: Tables) -> list[GivenTerm]:
     return found
 
 
-def _argument(key: str, value: object, tables: Tables) -> object:
+def _argument(key: str, value: object) -> object:
     """Convert the value of a key in the case file to the argument that `Model` takes."""
     if isinstance(value, dict):
         return _CHOICES[key][value["kind"]](**{k: v for k, v in value.items() if k != "kind"})
-    refuse_named_fields(value, tables["field"].keys() - tables["parameters"].keys())
     return value
 
 
@@ -70,7 +63,7 @@ def _model(
     given: Table = scale | ({"wall": LiuWu()} if "wall" in table else {})
     for key, value in readable(table).items():
         with mistakes.noted(f"model.{key}: "):
-            given[key] = _argument(key, value, tables)
+            given[key] = _argument(key, value)
     parts: Table = {argument: {} for argument in _BY_PART.values()}
     for name, part in tables["boundary"].items():
         if not part:
@@ -79,9 +72,11 @@ def _model(
         for key, value in readable(part).items():
             if key in _BY_PART:
                 with mistakes.noted(f"boundary.{name[:50]}.{key}: "):
-                    parts[_BY_PART[key]][name] = _argument(key, value, tables)
+                    parts[_BY_PART[key]][name] = _argument(key, value)
+    values = [*given.values(), *(value for part in parts.values() for value in part.values())]
+    named = fields_in(values, tables["field"].keys() - tables["parameters"].keys())
     with mistakes.noted("model."):
-        return model_of(given | parts | {"parameters": parameters}, version)
+        return model_of(given | parts | {"parameters": parameters, "fields": named}, version)
     taken = reserved_names(has_epsilon=not is_physical)
     model = Model(**scale, parameters={k: v for k, v in parameters.items() if k not in taken})
     for key in (key for key in (*scale, "delta", "kappa", "wall") if key in given):
@@ -106,8 +101,8 @@ class Physics:
         self._model = _model(tables, parameters, version, mistakes) if "model" in tables else None
         if self._model is None and tables["boundary"]:
             mistakes.add(
-                "[boundary] gives wall potentials to [model], and there is none. For named "
-                "fields, use energy.wall."
+                "[boundary] gives wall potentials and laws to [model], and there is none. "
+                "For named fields, use energy.wall, energy.parts or field.NAME.parts."
             )
         self._fields = [Field(name, **table) for name, table in tables["field"].items()]
         self._terms: list[GivenTerm] = (
@@ -121,7 +116,7 @@ class Physics:
         # An UNREADABLE value goes in as it is. So it counts as a mistake, from which nothing is
         # concluded, and not as a default.
         found = Mistakes()
-        self.lowered = draft(self._fields, self._terms, self._model, self._parameters, found)
+        self.lowered = lower(self._fields, self._terms, self._model, self._parameters, found)
         for problem in found.found:
             if UNREADABLE not in problem:
                 mistakes.add(problem)

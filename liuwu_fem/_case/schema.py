@@ -5,7 +5,8 @@ from collections.abc import Callable, Mapping, Sequence
 
 from .._base.errors import InputError, Mistakes, brief, choose, folded, suggestion
 from .._mesh.shapes import SHAPES
-from .._presets.cahn_hilliard import COUPLINGS, POTENTIALS, WALLS
+from .._presets.cahn_hilliard import POTENTIALS
+from .._presets.wall_laws import COUPLINGS, WALLS
 from . import values
 from .document import UNREADABLE, Table
 from .values import Constants, Convert, formula, list_of, quantity, text
@@ -80,7 +81,7 @@ TABLES: dict[str, dict[str, Convert]] = {
         "wall_mobility": formula,
         "mobility_floor": quantity,
     },
-    "energy": {"bulk": formula, "wall": formula},
+    "energy": {"bulk": formula, "wall": formula, "parts": values.by_field},
     "convection": dict.fromkeys(["velocity", "wall_velocity"], list_of(formula)),
     "flow": {
         **dict.fromkeys(["density", "viscosity"], list_of(quantity)),
@@ -119,7 +120,7 @@ NAMED_TABLES: dict[str, dict[str, Convert]] = {  # each holds tables under names
         "wall": _wall,
         "wall_mobility": formula,
         "inflow": values.by_field,
-        "slip": values.slip,
+        "slip": values.formula_or_infinity,
         "velocity": list_of(formula),
         "pressure": formula,
     },
@@ -128,8 +129,11 @@ NAMED_TABLES: dict[str, dict[str, Convert]] = {  # each holds tables under names
         "initial": formula,
         "gradient": values.row,
         "mobility": values.row,
-        "relaxation": formula,
+        "relaxation": values.formula_or_infinity,
         "diffusion": formula,
+        "trace_of": text,
+        **dict.fromkeys(["coupling", "exchange", "parts", "names"], values.table),
+        "mobility_floor": formula,
     },
     "reaction": {"on": values.place, "rate": formula, "changes": values.by_field},
     "data": {"file": values.path, "field": text, "time": quantity},

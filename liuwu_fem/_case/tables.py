@@ -5,11 +5,13 @@ from collections.abc import Collection, Iterable, Mapping
 from typing import TypeAlias
 
 from .._base.errors import InputError, Mistakes, folded, number, suggestion
+from .._model.equations import symbol_for
 from .._model.flow import BOUNDARY_KEYS
 from .._presets.cahn_hilliard import reserved_names
+from .._symbolic.expression import quantity
 from .._symbolic.parser import check_name
 from . import values
-from .document import UNREADABLE, Document, Table, readable
+from .document import UNREADABLE, Document, Table, entry, readable
 from .schema import NAMED_TABLES, REQUIRED, TABLES, VERSION, converted
 from .values import Constants, Convert
 
@@ -29,7 +31,9 @@ def _parameters(
             known, constants[name] = dict(constants), 1.0
             if value != UNREADABLE:
                 size = values.quantity(value, known)
-                constants[name] = size if size == math.inf else number("it", size)
+                if size != math.inf:
+                    number("it", size)
+                constants[name] = size
     return constants
 
 
@@ -77,11 +81,17 @@ def _named_tables(
     return tables
 
 
-def _keys_of(name: str, fields: Collection[str], has_model: bool) -> dict[str, Convert]:
+def _potential_of(name: str, field: object) -> str:
+    """The name of a field's potential, from the field's table as it was written."""
+    own = entry(field, "names", "potential") if isinstance(field, dict) else None
+    return own if isinstance(own, str) else f"mu_{name}"
+
+
+def _keys_of(name: str, fields: Mapping[str, object], has_model: bool) -> dict[str, Convert]:
     """The keys that a table may have. Those of [source] and [exact] depend on the fields' names."""
     if name not in ("source", "exact"):
         return TABLES[name]
-    potentials = [f"mu_{field}" for field in fields if name == "source"]
+    potentials = [_potential_of(*field) for field in fields.items() if name == "source"]
     named = dict.fromkeys([*fields, *potentials], values.formula)
     return (TABLES[name] if has_model else {}) | named
 
@@ -98,7 +108,8 @@ def _lengths(model: Mapping[str, object]) -> dict[str, float]:
     """The constants that a model with an epsilon gives to the other tables."""
     epsilon, delta = (model.get(key) for key in ("epsilon", "delta"))
     epsilon = epsilon if isinstance(epsilon, float) else 1.0
-    return {"epsilon": epsilon, "delta": delta if isinstance(delta, float) else epsilon}
+    same = quantity(symbol_for("epsilon", epsilon))
+    return {"epsilon": epsilon, "delta": delta if isinstance(delta, float) else same}
 
 
 def _without_starts(

@@ -4,7 +4,8 @@ import math
 from collections.abc import Callable, Mapping
 
 from .._base.errors import InputError, Mistakes, brief, folded, number
-from .._symbolic.parser import parse
+from .._model.equations import symbol_for
+from .._symbolic.parser import parse_number
 from .document import Table
 
 Constants = Mapping[str, float]
@@ -13,13 +14,9 @@ Convert = Callable[[object, Constants], object]
 
 def quantity(value: object, constants: Constants) -> float:
     """A number; or text, which may be a formula of the parameters."""
-    if isinstance(value, str) and folded(value) in ("inf", "infinity"):
-        return math.inf
     if isinstance(value, float):
         return value
-    if isinstance(value, str) and value.strip() in constants:  # alone, it may be infinite
-        return constants[value.strip()]
-    return parse(value, (), constants).value
+    return parse_number(value, {name: symbol_for(name, own) for name, own in constants.items()})
 
 
 def formula(value: object, _: Constants) -> float | str:
@@ -33,7 +30,7 @@ def formula(value: object, _: Constants) -> float | str:
         return value
 
 
-def slip(value: object, constants: Constants) -> float | str:
+def formula_or_infinity(value: object, constants: Constants) -> float | str:
     """A formula, or infinity in any of its spellings."""
     is_named = isinstance(value, str) and constants.get(value.strip()) == math.inf
     if is_named or folded(str(value)) in ("inf", "infinity"):

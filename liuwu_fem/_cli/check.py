@@ -16,6 +16,9 @@ def execute(options: argparse.Namespace) -> int:
         simulation = case.simulation(case.region.domain())
         loop = loop_of(simulation)
         loop.state()  # the first row of the history
+    if options.expand:
+        say(case.expanded(simulation.domain.has_wall), end="")
+        return 0
     for line in summary.opening(case, simulation):
         say(line)
     volume, area = loop.problem.unknowns.grid.sizes

@@ -87,7 +87,9 @@ def _parser() -> argparse.ArgumentParser:
     sweep.add_argument("--overwrite", action="store_true", help="start all runs anew")
 
     command("cases", "list the bundled cases, or print one", False).add_argument("name", nargs="?")
-    command("check", "validate a case without running it")
+    command("check", "validate a case without running it").add_argument(
+        "--expand", action="store_true", help="print the case with [model] written as named fields"
+    )
 
     converge = command("converge", "measure the order of convergence")
     converge.add_argument(

@@ -112,8 +112,9 @@ class WallSchurSolve:
         self._ratio = ratio = unknowns.lumped_mass[own] / unknowns.lumped_mass[bulk]
         diagonal = np.sum([D.diagonal() for D in jacobian.operators("dissipation")], axis=0)
         stiffness = summed(space.comm, np.sum([diagonal[own], diagonal[bulk] * ratio**2], axis=1))
-        self.reads_wall = bool(stiffness[0] < stiffness[1]) and not self.trace.sector_of
-        if self.trace.sector_of:  # no one side is the softer under all laws, so δ is not rough
+        is_mixed = bool(self.trace.sector_of or self._stretches[1:])
+        self.reads_wall = bool(stiffness[0] < stiffness[1]) and not is_mixed
+        if is_mixed:  # no one side is the softer under all laws, so δ is not rough
             accuracy = min(accuracy, _BY_SECTOR)
 
         self._store = Store(space.comm, len(own))

@@ -33,8 +33,9 @@ def with_train_replaced(
     replace: Callable[[Expression], Expression],
 ) -> Expression:
     """Replace the least part that has all of a formula's gates, if most of them are ever idle."""
-    if gate_count([formula]) <= _MANY_GATES:
+    if gate_count([formula.bound]) <= _MANY_GATES:
         return formula
+    formula = formula.bound
     path = [formula]
     while len(gated := [o for o in path[-1].operands if gate_count([o])]) == 1:
         path += gated

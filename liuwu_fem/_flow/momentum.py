@@ -51,9 +51,7 @@ class Mixture:
         self.fluxes: list[tuple[Function, Function]] = []
         for own in (t for t in lowered.terms if isinstance(t, kinds.Dissipation) and self.slope):
             if keys := {j: key for (i, j), key in own.matrix.items() if i == term.phase}:
-                self._mobilities.append(
-                    m := Coefficients(problem.unknowns, own.coefficients, own.matrix)
-                )
+                self._mobilities.append(m := Coefficients(problem.unknowns, own))
                 m.in_series = [*keys.values()]
                 m.begin(problem.energy_analysis.ranges)
                 potentials = (advection.functions.named[lowered[j].potential] for j in keys)

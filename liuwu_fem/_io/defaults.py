@@ -7,7 +7,7 @@ from typing import Any
 
 from .._base.parallel import on_root
 from .._model.equations import as_equations
-from .._presets.cahn_hilliard import Model, given_arguments, preset, uses_wetting
+from .._presets.cahn_hilliard import Model, checked, given_arguments, uses_wetting
 from .._simulation.simulation import Simulation, set_model
 from .._symbolic.structure import is_positive
 from ..walls import LiuWu, Static
@@ -44,9 +44,11 @@ def model_of(arguments: Mapping[str, Any], version: int) -> Model:
             defaults = {"wall": LiuWu(), "kappa": 1.0, "wall_potential": potential}
     model = Model(**defaults | {k: v for k, v in arguments.items() if v is not None})
     # Each formula had its own floor, or none. One key must serve all, so the bulk's decides.
-    formulas = [m for m in preset(model).mobilities if not m.formula.is_number]
-    deciding = [m for m in formulas if m.on == "bulk"] or formulas
-    if model.mobility_floor is None and not all(is_positive(m.formula) for m in deciding):
+    formulas = {
+        key: m.bound for key, m in checked(model).mobilities.items() if not m.bound.is_number
+    }
+    deciding = [formulas["mobility"]] if "mobility" in formulas else formulas.values()
+    if model.mobility_floor is None and not all(map(is_positive, deciding)):
         return Model(**given_arguments(model), mobility_floor=_FLOOR)
     return model
 
@@ -55,7 +57,7 @@ def adopt(simulation: Simulation, folder: Path) -> int:
     """Give a simulation the defaults of the run that it is to resume, and return their version."""
     version = on_root(simulation.domain.comm, lambda: begun_in(folder))
     equations = as_equations(simulation.model)
-    if version < layout.VERSION and equations.model:
+    if version < layout.VERSION and isinstance(equations.model, Model):
         model = model_of(given_arguments(equations.model), version)
         if model != equations.model:
             is_alone = isinstance(simulation.model, Model)

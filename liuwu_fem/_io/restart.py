@@ -112,7 +112,7 @@ def last_state(
     saved = meta.get("fields", {"phi": "bulk"})
     own = [field for field in lowered.variables if not field.trace_of]
     shared = [field.name for field in own if saved.get(field.name) == field.on]
-    needed = [f.name for f in own if not (f.bulk or (shared and f.is_named))]
+    needed = [f.name for f in own if f.needs_start or not (f.bulk or shared)]
     if lacking := [name for name in needed if name not in shared]:
         raise InputError(
             f"initial.from: {path} has the fields {', '.join(saved)}, not {', '.join(lacking)}. "

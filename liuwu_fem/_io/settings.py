@@ -12,7 +12,8 @@ from .. import terms, walls
 from .._adapt.settings import tolerance_of
 from .._model.equations import Equations, as_equations
 from .._model.given import labelled
-from .._presets.cahn_hilliard import WALLS, Model, preset
+from .._presets.cahn_hilliard import Model, checked
+from .._presets.wall_laws import WALLS
 from .._simulation.simulation import Simulation, loop_of
 from .._symbolic.patterns import Patterned, pattern_of
 from ..potentials import Potential
@@ -53,12 +54,12 @@ def plain(table: Mapping[str, object]) -> Record:
 
 
 def _model_tables(model: Model) -> Record:
-    known = preset(model)
+    known = checked(model)
     potentials = {label: _potential(potential) for label, potential in known.potentials.items()}
     table = {
         "epsilon": model.epsilon,
         "gradient": model.gradient,
-        "delta": None if model.gradient else (known.lowered.constants or {})["delta"],
+        "delta": None if model.gradient else known.symbols["delta"].bound.value,
         "kappa": model.kappa,
         "potential": potentials["potential"],
         "wall_potential": potentials.get("wall_potential", potentials["potential"]),
@@ -85,9 +86,10 @@ def _model_tables(model: Model) -> Record:
 
 
 def _arguments(given: object) -> dict[str, object]:
-    """The arguments that a dataclass was given, apart from its name."""
+    """The arguments that a dataclass was given, apart from its name and any that are None."""
     assert is_dataclass(given)
-    return {key.name: getattr(given, key.name) for key in fields(given) if key.name != "name"}
+    values = {key.name: getattr(given, key.name) for key in fields(given) if key.name != "name"}
+    return {key: value for key, value in values.items() if value is not None}
 
 
 def _equation_tables(equations: Equations) -> Record:
@@ -96,7 +98,7 @@ def _equation_tables(equations: Equations) -> Record:
     data = {name: pattern_of(v).digest for name, v in named.items() if isinstance(v, Patterned)}
     tables: Record = {"parameters": {k: v for k, v in named.items() if k not in data}}
     tables |= {"digests": data} if data else {}
-    tables |= _model_tables(model) if model else {}
+    tables |= _model_tables(model) if isinstance(model, Model) else {}
     found: dict[str, dict[str, object]] = {}
     for given in equations.fields:
         found.setdefault("field", {})[given.name] = _arguments(given)
@@ -114,7 +116,7 @@ def _by_part(settings: Record) -> Record:
     """Move a flow's conditions on each part of the boundary to [boundary], as in a case file."""
     if not (kind := next((name for name in ("convection", "flow") if name in settings), None)):
         return settings
-    table = {key: value for key, value in settings[kind].items() if value is not None}
+    table = dict(settings[kind])
     parts = {name: dict(keys) for name, keys in settings.get("boundary", {}).items()}
     for name, values in table.pop("inflow", {}).items():
         parts.setdefault(name, {})["inflow"] = values
@@ -131,8 +133,7 @@ def settings_of(simulation: Simulation, given: Record) -> Record:
     }
     used["history"] = loop_of(simulation).columns.given
     if adapt := simulation.adapt:
-        values = _arguments(adapt) | {"tolerance": None if adapt.h else tolerance_of(adapt)}
-        used["adapt"] = {key: value for key, value in values.items() if value is not None}
+        used["adapt"] = _arguments(adapt) | ({} if adapt.h else {"tolerance": tolerance_of(adapt)})
     if "coupling" not in used.get("model", {}) and "model" in given:  # "trace" goes without saying
         given = given | {"model": {k: v for k, v in given["model"].items() if k != "coupling"}}
     tables = {table: given.get(table, {}) | used.get(table, {}) for table in given | used}

@@ -7,27 +7,13 @@ function in its place, and the potentials as `v`, the same forms give the work d
 import ufl
 
 from .._symbolic.form_domain import FormDomain, Function
-from .kinds import Dissipation, Functions
+from .kinds import Functions
 from .lowered import FieldSpec, LoweredModel
 from .weak_forms import surface_gradient, total
 
 
-def is_density(lowered: LoweredModel, field: FieldSpec) -> bool:
-    """Whether a flow carries a field as an amount, which gathers where the flow slows down.
-
-    The alternative is to carry its values unchanged. That is done only for ψ on a wall whose law
-    does not conserve its mass, such as Allen-Cahn.
-    """
-    claims = (c for term in lowered.terms if isinstance(term, Dissipation) for c in term.claims)
-    return (
-        field.on == "bulk"
-        or lowered[field.whole].is_named
-        or any(field.name in c.fields for c in claims)
-    )
-
-
 def carried_fields(lowered: LoweredModel) -> list[FieldSpec]:
-    """The fields and sectors that have an equation of motion. ψ on a static wall has none."""
+    """The fields and sectors that have an equation of motion. A trace on a static wall has none."""
     return [field for field in lowered.balances if field.tie != "zero"]
 
 
@@ -84,5 +70,5 @@ def inside(
             forms.append(in_bulk(domain, velocity, u[field.name], v[field.name]))
         elif field.name in wall_velocities:
             functions = wall_velocities[field.name], u[field.whole], v[field.name]
-            forms.append(along_wall(domain, *functions, as_density=is_density(lowered, field)))
+            forms.append(along_wall(domain, *functions, as_density=field.is_density))
     return total(forms)

@@ -1,26 +1,53 @@
-"""A whole model: named fields and terms, alone or beside the ready-made Cahn-Hilliard model."""
+"""A whole model: named fields and terms, alone or beside a preset that is written in them."""
 
-from collections.abc import Mapping, Sequence, Sized
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterator, Mapping, Sequence, Sized
 from dataclasses import KW_ONLY, dataclass, field, replace
 
-from .._base.errors import InputError, Mistakes, brief, require_mapping
-from .._presets.cahn_hilliard import (
-    Model,
-    formulas_of,
-    is_wetted,
-    parameter,
-    preset,
-    refuse_named_fields,
-    reserved_names,
-)
+from .._base.errors import InputError, Mistakes, brief, number, require_mapping
+from .._symbolic.expression import Expression, Quantity, Symbol, at_position, expression
 from .._symbolic.parser import check_name
-from .._symbolic.patterns import Parameter
+from .._symbolic.patterns import Parameter, Patterned, pattern_of
 from . import kinds
-from .fields import Field, FieldTerms, check_field_name, variable_of
+from .field_terms import FieldTerms
+from .fields import Field, check_field_name, spec_of
 from .flow import conflicts
-from .given import GivenTerm, labelled
+from .given import DissipationForm, GivenTerm, labelled
 from .lowered import LoweredModel
 from .roles import Roles
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """A preset, written out as fields and terms.
+
+    Attributes:
+        terms: by their labels.
+        base: its parameters, its wording and its warnings, as a model with no fields.
+        without_start: the fields for which a run must give the initial values.
+        reserved: the names that no further parameter may have.
+    """
+
+    fields: Sequence[Field] = ()
+    terms: Mapping[str, GivenTerm] = field(default_factory=dict)
+    base: LoweredModel = field(default_factory=LoweredModel)
+    without_start: Collection[str] = ()
+    reserved: Collection[str] = ()
+
+
+class Preset(ABC):
+    """A ready-made model, such as `Model`, which is written in terms of fields and terms."""
+
+    parameters: Mapping[str, Parameter]
+
+    @abstractmethod
+    def _expanded(self, others: Sequence[Field], mistakes: Mistakes) -> Expansion:
+        """Its fields and terms, beside the user's own fields."""
+
+    def _conflicts(self, terms: Sequence[kinds.Term]) -> Iterator[str]:
+        """Yield a message for each of the user's terms that would undo what the preset means."""
+        yield from ()
 
 
 @dataclass(frozen=True)
@@ -37,7 +64,7 @@ class Equations:
     fields: Sequence[Field] = ()
     terms: Sequence[GivenTerm] = ()
     _: KW_ONLY
-    model: Model | None = None
+    model: Preset | None = None
     parameters: Mapping[str, Parameter] = field(default_factory=dict)
     _lowered_model: LoweredModel = field(init=False, repr=False, compare=False)
 
@@ -48,98 +75,132 @@ class Equations:
             ("terms", GivenTerm, "terms.Energy(...)"),
         ):
             given = getattr(self, name)
-            is_list = isinstance(given, Sequence) and not isinstance(given, str)
-            if wrong := [g for g in given if not isinstance(g, kind)] if is_list else [given]:
-                found = f"{'one with ' * is_list}{brief(wrong[0])}"
+            if not isinstance(given, Sequence) or isinstance(given, str):
+                mistakes.add(f"{name} must be a list such as [{example}], not {brief(given)}.")
+            elif wrong := [item for item in given if not isinstance(item, kind)]:
+                found = f"one with {brief(wrong[0])}"
                 mistakes.add(f"{name} must be a list such as [{example}], not {found}.")
             else:
                 object.__setattr__(self, name, tuple(given))
-        if not isinstance(self.model, Model | None):
+        if not isinstance(self.model, Preset | None):
             mistakes.add(f"model must be a Model, not {brief(self.model)}.")
         with mistakes.noted():
             require_mapping("parameters", self.parameters, '{"k": 2}')
         mistakes.raise_any()
         if self.model is None and not self.fields:
             raise InputError("there is nothing to solve for. Give a field or a model.")
-        lowered = draft(self.fields, self.terms, self.model, self.parameters, mistakes)
+        lowered = lower(self.fields, self.terms, self.model, self.parameters, mistakes)
         mistakes.raise_any()
         object.__setattr__(self, "_lowered_model", lowered)
 
 
-def as_equations(model: Model | Equations) -> Equations:
-    if not isinstance(model, Model | Equations):
+def as_equations(model: Preset | Equations) -> Equations:
+    if not isinstance(model, Preset | Equations):
         raise InputError(f"model must be a Model or Equations, not {brief(model)}.")
-    return Equations(model=model) if isinstance(model, Model) else model
+    return Equations(model=model) if isinstance(model, Preset) else model
 
 
-def lowered_model(model: Model | Equations) -> LoweredModel:
+def lowered_model(model: Preset | Equations) -> LoweredModel:
     return as_equations(model)._lowered_model
 
 
-def draft(
+def expansion_of(model: Preset, others: Sequence[Field]) -> Expansion:
+    with Mistakes() as mistakes:
+        return model._expanded(others, mistakes)
+
+
+def symbol_for(name: str, value: Parameter) -> Symbol:
+    """Check the value of a parameter, and make its symbol.
+
+    It may be infinite, for a key that allows that, but no formula can then use it.
+    """
+    if isinstance(value, Patterned):
+        return Symbol(symbol=name, definition=at_position(pattern_of(value)))
+    definition: Expression = expression(math.inf if value == math.inf else number(name, value))
+    return Symbol(
+        symbol=name, definition=value.formula if isinstance(value, Quantity) else definition
+    )
+
+
+def lower(
     fields: Sequence[Field],
     terms: Sequence[GivenTerm],
-    model: Model | None,
+    model: Preset | None,
     parameters: Mapping[str, Parameter],
     mistakes: Mistakes,
 ) -> LoweredModel:
-    """Reduce equations to a statement, and note their mistakes in `mistakes`.
+    """Check some equations and reduce them to the basic kinds of term, noting their `mistakes`.
 
     If there are any, the result serves only for further checks.
     """
-    lowered = _with_parameters(model, parameters, mistakes)
-    lowered, fields = _with_fields(lowered, fields, mistakes)
-    named = {f.name for f in fields} - set(lowered.constants or ())
-    for key, text in formulas_of(model).items() if model else ():
-        with mistakes.noted(f"model.{key}: "):
-            refuse_named_fields(text, named)
-    own = FieldTerms(fields, lowered, preset(model).gradient if model else {}, mistakes)
-    found, given_terms = list(own.terms), labelled(terms)
-    for label, given in given_terms.items():
-        with mistakes.noted():
-            found += given._lowered(lowered, label)
+    preset = model._expanded(fields, mistakes) if model else Expansion()
+    lowered = _with_parameters(preset, model.parameters if model else {}, parameters, mistakes)
+    lowered, kept = _with_fields(lowered, [*preset.fields, *fields], preset.without_start, mistakes)
+    has_form = any(isinstance(term, DissipationForm) for term in terms)
+    own = FieldTerms(kept, lowered, has_form, mistakes)
+    lowered, ready_made, given = own.lowered, list[kinds.Term](), list[kinds.Term]()
+    frozen = dict(lowered.frozen)
+    for found, by_label in ((ready_made, preset.terms), (given, labelled(terms))):
+        for label, term in by_label.items():
+            with mistakes.noted():
+                found += term._lowered(lowered, label)
+                frozen |= term._frozen(lowered, label)
     for kind in (kinds.GivenVelocity, kinds.ComputedVelocity, kinds.ThermalNoise):
-        if sum(isinstance(term, kind) for term in found) > 1:
-            mistakes.add(f"terms has more than one {kind.__name__}. Keep one.")
-    mistakes.found += conflicts(found)
-    nonlinear = [f"field.{f.name[:60]}" for f in fields]
-    nonlinear += [label for label, given in given_terms.items() if not given._is_linear]
+        if len(several := [term for term in given if isinstance(term, kind)]) > 1:
+            mistakes.add(f"terms has more than one {several[0].label.capitalize()}. Keep one.")
+    mistakes.found += conflicts(given)
 
-    roles = Roles(lowered, own, found)
+    everything = (*own.terms([*ready_made, *given]), *ready_made, *given)
+    roles = Roles(lowered, own, everything)
     if not mistakes.found:  # a gradient that could not be read would count as missing
-        mistakes.found += roles.mistakes(has_wetting=model is not None and is_wetted(model))
-    on_wall = [f"field.{f.name}" for f in fields if lowered[f.name].on == "wall"]
-    on_wall += [term.label for term in found if getattr(term, "place", None) == kinds.Place("wall")]
+        mistakes.found += [*roles.mistakes(), *(model._conflicts(given) if model else ())]
+    on_wall = [
+        f"field.{f.name}" for f in kept[len(preset.fields) :] if lowered[f.name].on == "wall"
+    ]
+    on_wall += [term.label for term in given if _needs_wall(term)]
     return replace(
-        lowered.needing_potentials(roles.in_energy | roles.driven),
-        terms=(*lowered.terms, *found),
-        cautions=(*lowered.cautions, *roles.cautions()),
-        nonlinear=(*lowered.nonlinear, *nonlinear),
+        lowered.needing_potentials(roles.with_potential),
+        terms=everything,
+        frozen=frozen,
+        cautions=(*lowered.cautions, *roles.cautions(given)),
         on_wall=(*lowered.on_wall, *on_wall),
         idle_potentials=roles.idle_potentials,
     )
 
 
+def _needs_wall(term: kinds.Term) -> bool:
+    if isinstance(term, kinds.LocalRate):
+        return term.place == kinds.Place("wall") and not term.is_dormant
+    if isinstance(term, kinds.LocalEnergy):
+        return term.place.on == "wall" and term.density.value != 0
+    return False
+
+
 def _with_parameters(
-    model: Model | None, parameters: Mapping[str, Parameter], mistakes: Mistakes
+    preset: Expansion,
+    known: Mapping[str, Parameter],
+    parameters: Mapping[str, Parameter],
+    mistakes: Mistakes,
 ) -> LoweredModel:
-    lowered = preset(model).lowered if model else LoweredModel()
-    constants = dict(lowered.constants or {})
+    """The preset's base with some further parameters. `known` has those of the preset."""
+    symbols = dict(preset.base.symbols)
     for name, value in parameters.items():
         with mistakes.noted("parameters: "):
-            check_name(name, "parameter", reserved_names(model.gradient is None) if model else ())
-            known = model.parameters.get(name) if model else None
-            constants[name] = 1.0  # a stand-in, so that the formulas that use it are not blamed
-            constants[name] = parameter(name, value)
-            if known not in (None, value):
+            check_name(name, "parameter", preset.reserved)
+            symbols[name] = symbol_for(name, 1.0)  # so that the formulas that use it are not blamed
+            symbols[name] = symbol_for(name, value)
+            if known.get(name) not in (None, value):
                 raise InputError(f"{name} has another value in the model. Keep one.")
-    return replace(lowered, constants=constants)
+    return replace(preset.base, symbols=symbols)
 
 
 def _with_fields(
-    lowered: LoweredModel, fields: Sequence[Field], mistakes: Mistakes
+    lowered: LoweredModel,
+    fields: Sequence[Field],
+    without_start: Collection[str],
+    mistakes: Mistakes,
 ) -> tuple[LoweredModel, list[Field]]:
-    """Add the fields to a statement, and return it with the fields that it has taken.
+    """Add the fields to a model, and return it with the fields that it has taken.
 
     A field with a bad name is kept if possible, so that no formula is blamed for using it.
     """
@@ -149,14 +210,16 @@ def _with_fields(
             check_field_name(given.name, lowered)
         taken = [name for v in lowered.variables for name in (v.name, v.potential)]
         if isinstance(given.name, str) and given.name not in [*taken, *"xyzt"]:
-            variables = (*lowered.variables, variable_of(given, mistakes))
-            lowered = replace(lowered, variables=variables)
+            spec = replace(
+                spec_of(given, lowered, mistakes), needs_start=given.name in without_start
+            )
+            lowered = replace(lowered, variables=(*lowered.variables, spec))
             kept.append(given)
     for given in kept:
         with mistakes.noted(f"field.{given.name[:60]}.initial: "):
             # A simulation judges functions and arrays, since that takes the domain.
             start = given.initial
-            if isinstance(start, str) or not (callable(start) or isinstance(start, Sized)):
+            if isinstance(start, str) or not (callable(start) or isinstance(start, Sized | None)):
                 reason = "a start may use only x, y and z. Write it out."
                 lowered.given_formula(start, "xyz", reason, random=True)
     return lowered, kept

@@ -26,10 +26,14 @@ def _by_phase(name: str, given: object, **limits: float) -> tuple[float, float]:
     return number(name, values[0], **limits), number(name, values[-1], **limits)
 
 
+def _vector(lowered: LoweredModel, label: str, given: object) -> tuple[Expression, ...]:
+    return tuple(formula.bound for formula in components(lowered, label, given))
+
+
 def _slip(lowered: LoweredModel, phase: str, given: float | str) -> Expression | None:
     if given == math.inf or (isinstance(given, str) and folded(given) in ("inf", "infinity")):
         return None
-    length = lowered.formula(given, "bulk")
+    length = lowered.formula(given, "bulk").bound
     if others := length.variables - {phase, *"xyz"}:
         raise InputError(f"it may use only {phase}, x, y and z. Remove {min(others)}.")
     if length.is_number and not length.value >= 0:
@@ -49,11 +53,11 @@ def _passage(
             found["slip"] = _slip(lowered, phase, given.get("slip", 0))  # type: ignore[arg-type]
         with mistakes.noted():
             if "velocity" in given:
-                found["velocity"] = components(lowered, f"{label}.velocity", given["velocity"])
+                found["velocity"] = _vector(lowered, f"{label}.velocity", given["velocity"])
         with mistakes.noted(f"{label}.pressure: "):
             if "pressure" in given:
                 reason = "a pressure may use only x, y, z and t. Write it out."
-                found["pressure"] = lowered.given_formula(given["pressure"], "xyzt", reason)  # type: ignore[arg-type]
+                found["pressure"] = lowered.given_formula(given["pressure"], "xyzt", reason)
         with mistakes.noted(f"{label}.inflow: "):
             if "inflow" in given:
                 found["inflow"] = inflow_values(lowered, given["inflow"])  # type: ignore[arg-type]
@@ -98,6 +102,7 @@ class Flow(GivenTerm):
     initial: Sequence[float | str] | None = None
     boundary: Mapping[str, Mapping[str, object]] = field(default_factory=dict)
     _table = "flow"
+    _frozen_keys = ("density", "viscosity", "tension", "gravity", "boundary")
 
     def _lowered(self, lowered: LoweredModel, label: str) -> list[kinds.Term]:
         in_bulk = [v.name for v in lowered.variables if v.on == "bulk"]
@@ -124,7 +129,7 @@ class Flow(GivenTerm):
             for key in ("gravity", "initial"):
                 with mistakes.noted():
                     if (given := getattr(self, key)) is not None:
-                        vectors[key] = components(lowered, f"{label}.{key}", given)
+                        vectors[key] = _vector(lowered, f"{label}.{key}", given)
             if (
                 not mistakes.found
                 and not max(density)

@@ -1,16 +1,18 @@
 """The terms that a user gives. `liuwu_fem.terms` offers them."""
 
 import inspect
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from typing import ClassVar
 
-from .._base.errors import InputError, Mistakes, brief, choose, folded
-from .._presets.cahn_hilliard import POTENTIALS
-from .._symbolic.expression import Expression
+from .._base.errors import InputError, Mistakes, brief, choose, folded, require_mapping
+from .._symbolic.expression import Expression, Quantity, quantity, symbolic
+from .._symbolic.parser import names_in, spellings
 from . import kinds
+from .fields import Formula
 from .kinds import Functional, Place, Side, WeakForm
 from .lowered import LoweredModel
 
@@ -19,11 +21,27 @@ class GivenTerm(ABC):
     """A term as a user states it. It reduces itself to the kinds of term that the solver reads."""
 
     _table: ClassVar[str] = ""  # the table of a case file that states it, if just one does
-    _is_linear: ClassVar[bool] = False  # whether a linear scheme can take it
+    _frozen_keys: ClassVar[tuple[str, ...]] = ()  # whose formulas do not keep their parameters
 
     @abstractmethod
     def _lowered(self, lowered: LoweredModel, label: str) -> list[kinds.Term]:
         """The terms that the solver reads."""
+
+    def _frozen(self, lowered: LoweredModel, label: str) -> dict[str, str]:
+        """The key of each parameter whose value it uses in a way that its terms do not show."""
+        keys = self._frozen_keys
+        return {s: f"{label}.{key}" for key in keys for s in _symbols(getattr(self, key), lowered)}
+
+
+def _symbols(given: object, lowered: LoweredModel) -> set[str]:
+    """The parameters on which a number, a formula, or a list or a table of those depends."""
+    if isinstance(given, str):
+        names = {spelling for name in names_in(given) for spelling in spellings(name)}
+        return {s for name in names & lowered.symbols.keys() for s in lowered.symbols[name].symbols}
+    if isinstance(given, Mapping | list | tuple):
+        items = given.values() if isinstance(given, Mapping) else given
+        return {s for item in items for s in _symbols(item, lowered)}
+    return given.formula.symbols if isinstance(given, Quantity) else set()
 
 
 @dataclass(frozen=True)
@@ -33,31 +51,43 @@ class Energy(GivenTerm):
     Args:
         bulk: the density in the bulk, as a formula of the bulk fields, x, y, z and t.
         wall: the density on the wall, whose formula may use the wall fields as well.
+        parts: for named parts of the wall, a density that takes the place of `wall` there.
     """
 
-    bulk: float | str = 0.0
-    wall: float | str = 0.0
+    bulk: Formula = 0.0
+    wall: Formula = 0.0
+    parts: Mapping[str, Formula] | None = None
     _table = "energy"
 
     def _lowered(self, lowered: LoweredModel, label: str) -> list[kinds.Term]:
-        mistakes, terms = Mistakes(), list[kinds.Term]()
-        on: Side
-        for on in ("bulk", "wall"):
-            with mistakes.noted(f"{label}.{on}: "):
-                if (density := _density(lowered, getattr(self, on), on)).value != 0:
-                    terms.append(kinds.LocalEnergy(f"{label}.{on}", Place(on), density))
-        mistakes.raise_any()
+        terms, parts = list[kinds.Term](), dict[str, Formula]()
+        with Mistakes() as mistakes:
+            with mistakes.noted(f"{label}."):
+                require_mapping("parts", {} if self.parts is None else self.parts, "{ top = 0 }")
+                parts = {str(part): given for part, given in (self.parts or {}).items()}
+            densities = {
+                "bulk": (Place("bulk"), self.bulk),
+                "wall": (Place("wall", without=tuple(parts)), self.wall),
+                **{f"parts.{part[:50]}": (Place("wall", (part,)), parts[part]) for part in parts},
+            }
+            for key, (place, given) in densities.items():
+                with mistakes.noted(f"{lowered.label(f'{label}.{key}')}: "):
+                    density = _density(lowered, given, place.on)
+                    # A preset's energy of 0 is kept too, so that its form is never empty.
+                    if density.value != 0 or not place.is_whole or isinstance(given, Expression):
+                        terms.append(kinds.LocalEnergy(f"{label}.{key}", place, density))
         return terms
 
 
-def _density(lowered: LoweredModel, text: float | str, on: Side) -> Expression:
+def _density(lowered: LoweredModel, given: Formula, on: Side) -> Expression:
     try:
-        return lowered.formula(text, on)
+        return lowered.formula(given, on)
     except InputError:
-        if (kind := folded(str(getattr(text, "kind", text)))) in POTENTIALS:
+        kind = folded(str(getattr(given, "kind", given)))
+        if hasattr(given, "kind") or re.fullmatch(r"[a-z]{4,}-[a-z]{4,}", kind):
             raise InputError(
-                f"{kind} is a potential of the ready-made model. Write a formula of the fields, "
-                'such as "(b^2 - 1)^2/4".'
+                f"{kind} is no formula, and only the ready-made model takes a potential by its "
+                'name. Write a formula of the fields, such as "(b^2 - 1)^2/4".'
             ) from None
         raise
 
@@ -108,9 +138,9 @@ class Reaction(GivenTerm):
                 if name in changes:
                     raise InputError(f"{name} is given twice, in two spellings. Keep one.")
                 reason = "a change must be a number. Put what varies in the rate."
-                changes[name] = lowered.given_formula(amount, "", reason).value
+                changes[name] = quantity(lowered.known_formula(amount, "", reason))
         mistakes.raise_any()
-        return {name: amount for name, amount in changes.items() if amount}
+        return {name: c for name, c in changes.items() if c or symbolic(c).symbols}
 
     def _lowered(self, lowered: LoweredModel, label: str) -> list[kinds.Term]:
         mistakes, place, used = Mistakes(), Place("wall"), set[str]()
@@ -181,7 +211,7 @@ class DissipationForm(GivenTerm):
 
     def _lowered(self, lowered: LoweredModel, label: str) -> list[kinds.Term]:
         _require_function(label, self.form, "domain", "u", "v")
-        return [kinds.Dissipation(label, self.form, is_proven=False)]
+        return [kinds.Dissipation(label, Place("bulk"), form=self.form)]
 
 
 @dataclass(frozen=True)

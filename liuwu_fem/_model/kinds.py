@@ -5,13 +5,16 @@ With the fields u and their potentials w, the equations are
     Bᵀw = E′(u) + g        B u_t = −D(u) w − K(u) u − R(u, w) + f(u, w)
 
 Energies add up to E. Dissipations add up to D, and diffusions to K. Local rates give f and g, and
-general residuals give R. Convection and a flow add to K and f, and noise to f. The pairing B
-follows from the fields alone.
+general residuals give R. A velocity adds to K and f, and noise to f. The lumped mass B follows from
+the fields alone.
+
+Terms are plain data. A formula that is called `symbolic` has its parameters as symbols, and each
+number is a `Quantity` if it comes from parameters. Only a user's own term holds a function.
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import Literal, TypeAlias
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Literal, NamedTuple, TypeAlias
 
 import ufl
 
@@ -19,6 +22,7 @@ from .._symbolic.expression import Expression, expression
 from .._symbolic.form_domain import FormDomain, Function
 
 Side: TypeAlias = Literal["bulk", "wall"]
+Pair: TypeAlias = tuple[str, str]
 Functions: TypeAlias = Mapping[str, Function]
 """UFL functions by name: those of fields and potentials, and the time as "t"."""
 Functional: TypeAlias = Callable[[FormDomain, Functions], ufl.Form]
@@ -35,28 +39,56 @@ class Place:
     parts: tuple[str, ...] = ()
     without: tuple[str, ...] = ()
 
+    @property
+    def is_whole(self) -> bool:
+        return not (self.parts or self.without)
+
 
 @dataclass(frozen=True)
 class Term:
     label: str  # as messages name it
 
 
+class Jump(NamedTuple):
+    """The form ∫Γ weight (ratio a − b)(ratio a′ − b′), for a on the wall and b in the bulk.
+
+    Attributes:
+        columns: the names of a and b.
+        rows: the names of the fields whose test functions are a′ and b′.
+    """
+
+    rows: Pair
+    columns: Pair
+    ratio: float
+    weight: float
+
+
 @dataclass(frozen=True)
 class QuadraticEnergy(Term):
-    """Half of a constant symmetric form a(u, u), which depends on gradients alone."""
+    """The energy ½ Σ k_ij ∇u_i·∇u_j with the `gradient` k, plus half of a `jump` of two fields."""
 
-    on: Side
-    form: WeakForm
+    place: Place
+    gradient: Mapping[Pair, float] = field(default_factory=dict)
+    jump: Jump | None = None
 
 
 @dataclass(frozen=True)
 class LocalEnergy(Term):
-    """The integral of a formula of the fields, the position and the time."""
+    """The integral of a formula of the fields, the position and the time.
+
+    Attributes:
+        penalty: the stiffness of the springs that hold its one field within ±1, if it has any.
+        cure: what to do about a start at which it is not finite.
+    """
 
     place: Place
-    density: Expression
+    symbolic: Expression
     penalty: float | None = None
-    """The stiffness of the springs that hold its one field within ±1, if it has such obstacles."""
+    cure: str = "Start strictly inside the range of each logarithm, such as from 1e-6 and not 0."
+
+    @property
+    def density(self) -> Expression:
+        return self.symbolic.bound
 
 
 @dataclass(frozen=True)
@@ -77,22 +109,44 @@ class Coefficient:
     """
 
     label: str
-    on: Side
-    formula: Expression
+    symbolic: Expression
     floor: float | None = 0.0
-    wall_floor: float = field(default=0.0, kw_only=True)
-    is_diffusivity: bool = field(default=False, kw_only=True)
+    _: KW_ONLY
+    wall_floor: float = 0.0
+    is_diffusivity: bool = False
+
+    @property
+    def formula(self) -> Expression:
+        return self.symbolic.bound
+
+
+class Flux(NamedTuple):
+    """The form ∫ m ∇w·∇v if it `follows_gradient`, and else ∫ m w v.
+
+    Attributes:
+        row: the field whose test function is v.
+        column: the potential or the field w.
+        key: that of the coefficient m.
+    """
+
+    row: str
+    column: str
+    key: str
+    follows_gradient: bool = True
 
 
 @dataclass(frozen=True)
 class Transport(Term):
-    """A bilinear form that moves the fields.
+    """A bilinear form that moves the fields: the sum of some fluxes, a jump and a user's `form`.
 
-    The form is given its `coefficients` in the same mapping as the unknowns, under their keys.
+    That form is given the `coefficients` in the same mapping as the unknowns, under their keys.
     """
 
-    form: WeakForm
+    place: Place
     coefficients: Mapping[str, Coefficient] = field(default_factory=dict)
+    fluxes: tuple[Flux, ...] = ()
+    jump: Jump | None = None
+    form: WeakForm | None = None
 
 
 @dataclass(frozen=True)
@@ -105,13 +159,20 @@ class Claim:
 
 @dataclass(frozen=True)
 class Dissipation(Transport):
-    """A symmetric form of the potentials that is never negative."""
+    """A symmetric form of the potentials that is never negative. A run tests a user's for that.
 
-    matrix: Mapping[tuple[str, str], str] = field(default_factory=dict)
-    """If the coefficients are a matrix over fields, the key of each entry."""
+    Attributes:
+        matrix: if the coefficients are a matrix over fields, the key of each entry.
+        claims: what a user's form promises to conserve.
+    """
+
+    matrix: Mapping[Pair, str] = field(default_factory=dict)
     claims: tuple[Claim, ...] = ()
-    is_proven: bool = True
-    """False for a user's form, whose symmetry and sign a run must test."""
+
+    @property
+    def is_general(self) -> bool:
+        """Whether it is a user's form of any potentials, and not the law of one wall field."""
+        return self.form is not None and not self.claims
 
 
 @dataclass(frozen=True)
@@ -121,13 +182,25 @@ class Diffusion(Transport):
 
 @dataclass(frozen=True)
 class LocalRate(Term):
-    """A rate at the nodes. Each equation that `changes` names gets its multiple of that rate."""
+    """A rate at the nodes. Each equation that `changes` names gets its multiple of that rate.
+
+    Attributes:
+        is_reaction: false for a source, which does not count against a sum being called conserved.
+    """
 
     place: Place
-    rate: Expression
+    symbolic: Expression
     changes: Mapping[str, float]
     is_reaction: bool = True
-    """False for a source, which does not count against a quantity being called conserved."""
+
+    @property
+    def rate(self) -> Expression:
+        return self.symbolic.bound
+
+    @property
+    def is_dormant(self) -> bool:
+        """Whether it does nothing at the present values of the parameters."""
+        return self.rate.value == 0 or not any(self.changes.values())
 
 
 @dataclass(frozen=True)
@@ -145,9 +218,18 @@ class GivenVelocity(Term):
         inflow: for some parts of the boundary, the values of bulk fields that enter there.
     """
 
-    velocity: tuple[Expression, ...]
-    wall_velocity: tuple[Expression, ...] | None
+    symbolic: tuple[Expression, ...]
+    symbolic_on_wall: tuple[Expression, ...] | None
     inflow: Mapping[str, Mapping[str, Expression]]
+
+    @property
+    def velocity(self) -> list[Expression]:
+        return [formula.bound for formula in self.symbolic]
+
+    @property
+    def wall_velocity(self) -> list[Expression]:
+        """The velocity of the wall's fields. It is empty if that is the same as the bulk's."""
+        return [formula.bound for formula in self.symbolic_on_wall or ()]
 
 
 @dataclass(frozen=True)

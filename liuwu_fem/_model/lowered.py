@@ -1,14 +1,16 @@
 """A model as the solver reads it, and the names that its formulas may use."""
 
 import functools
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
-from typing import Literal
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Literal, TypeAlias
 
 from .._base.errors import InputError, Mistakes, choose, require_mapping
-from .._symbolic.expression import Expression, variable
+from .._symbolic.expression import Expression, Symbol, variable
 from .._symbolic.parser import parse
-from .kinds import Coefficient, LocalRate, Place, Side, Term, Transport
+from .kinds import LocalRate, Place, Side, Term, Transport
+
+Tie: TypeAlias = Literal["free", "tied", "zero"]
 
 
 @dataclass(frozen=True)
@@ -16,16 +18,21 @@ class FieldSpec:
     """A field as the solver sees it, with its potential and its ties to other fields.
 
     Attributes:
+        on: its support, the bulk or the wall.
         potential: the name of the energy's derivative with respect to this field.
         mass: the name of its integral, as a column of the history.
         has_potential: whether any term needs that derivative.
-        trace_of: the bulk field whose values it takes, if it is no unknown of its own.
-        tie: whether its potential is an unknown, follows that of `bulk`, or is zero.
-        weight: its potential is this multiple of the unknown that stands for it.
-        bulk: for the model's ψ, the field that it meets at the wall, as a trace or not.
+        needs_start: whether it has no initial value of its own, so that a run must give one.
+        bulk: for a wall field, the bulk field that it meets at the wall, as a trace or not.
+        trace_of: that same field, if this one takes its values and is no unknown of its own.
         alpha, compliance: the α and the K of that coupling. A trace is its field divided by α.
-        sectors: if its law differs from place to place, a variable for each law. The field stays
-            one function, and each sector has a potential and a balance of its own.
+        tie: whether its balance is its own, is added to that of `bulk`, or is absent. Its
+            potential is then an unknown, a multiple of the bulk's, or zero.
+        weight: its potential, and its balance, are this multiple of those that stand for them.
+        is_density: whether a velocity carries it as an amount, which gathers where the fluid slows
+            down. If not, its values are carried unchanged.
+        sectors: if its law differs from place to place, a field for each law. The field stays one
+            function, and each sector has a potential and a balance of its own.
         sector_of, extent: for such a sector, the field and the place.
     """
 
@@ -34,12 +41,14 @@ class FieldSpec:
     potential: str
     mass: str
     has_potential: bool = False
-    trace_of: str | None = None
-    tie: Literal["free", "tied", "zero"] = "free"
-    weight: float = 1.0
+    needs_start: bool = False
     bulk: str | None = None
+    trace_of: str | None = None
     alpha: float = 1.0
     compliance: float = 0.0
+    tie: Tie = "free"
+    weight: float = 1.0
+    is_density: bool = True
     sectors: tuple["FieldSpec", ...] = ()
     sector_of: str | None = None
     extent: Place | None = None
@@ -56,7 +65,7 @@ class FieldSpec:
 
     @property
     def family(self) -> str:
-        """The name of the group of fields that it belongs to. Only φ and ψ share a group."""
+        """The name that a bulk field shares with the wall field that is coupled to it."""
         return self.bulk or self.name
 
     @property
@@ -65,25 +74,14 @@ class FieldSpec:
         return 1 / self.alpha if self.trace_of else 1.0
 
     @property
-    def is_named(self) -> bool:
-        """Whether it is a field of the user's, and not one of the ready-made model."""
-        return self.mass == f"mass_{self.name}"
+    def has_side_mass(self) -> bool:
+        """Whether its mass is called that of its side, as mass_bulk is."""
+        return self.mass.partition(".")[0] == f"mass_{self.on}"
 
     @property
     def equation(self) -> str:
         """The unknown whose test function tests this field's evolution."""
         return self.potential if self.has_potential else self.name
-
-
-@dataclass(frozen=True)
-class PartCoefficient(Coefficient):
-    """A coefficient that is needed, and so evaluated, only on some of the wall."""
-
-    place: Place = Place("wall")  # noqa: RUF009
-
-
-def place_of(coefficient: Coefficient) -> Place:
-    return coefficient.place if isinstance(coefficient, PartCoefficient) else Place(coefficient.on)
 
 
 @dataclass(frozen=True)
@@ -97,23 +95,39 @@ class Caution:
 
 @dataclass(frozen=True)
 class LoweredModel:
-    """Equations that have been checked, and reduced to variables and the basic kinds of term.
+    """Equations that have been checked, and reduced to fields and the basic kinds of term.
 
     Attributes:
-        nonlinear: the names of the features that a linear scheme cannot take.
+        symbols: the parameters, by name.
+        frozen: for each parameter whose value was used where no formula shows it, that place.
+        labels: what the user calls some keys, if a preset has written them.
         on_wall: the names of the features that have no meaning without a wall.
         idle_potentials: the potentials that move nothing.
-        constraints: the names of the features that leave the fields with no explicit rate.
     """
 
     variables: tuple[FieldSpec, ...] = ()
     terms: tuple[Term, ...] = ()
-    constants: Mapping[str, float | Expression] | None = None
+    symbols: Mapping[str, Symbol] = field(default_factory=dict)
+    frozen: Mapping[str, str] = field(default_factory=dict)
+    labels: Mapping[str, str] = field(default_factory=dict)
     cautions: tuple[Caution, ...] = ()
-    nonlinear: tuple[str, ...] = ()
     on_wall: tuple[str, ...] = ()
     idle_potentials: tuple[str, ...] = ()
-    constraints: tuple[str, ...] = ()
+
+    @functools.cached_property
+    def constants(self) -> dict[str, Expression]:
+        """The present value of each parameter."""
+        return {name: symbol.bound for name, symbol in self.symbols.items()}
+
+    @property
+    def constraints(self) -> tuple[str, ...]:
+        """The names of the features that leave the fields with no explicit rate."""
+        if any(v.compliance and v.tie == "tied" for v in self.balances):
+            return ("a coupling with K > 0 on a wall that is gms or has L = 0",)
+        return ()
+
+    def label(self, key: str) -> str:
+        return self.labels.get(key, key)
 
     @functools.cached_property
     def _by_name(self) -> dict[str, FieldSpec]:
@@ -136,18 +150,14 @@ class LoweredModel:
     def with_rates_by_sector(self) -> "LoweredModel":
         """A copy in which a rate that involves a field with sectors is stated once for each."""
 
-        def copies(term: Term) -> Iterator[Term]:
-            for v in self.variables if isinstance(term, LocalRate) else ():
-                assert isinstance(term, LocalRate)
-                if v.sectors and (v.name in term.changes or term.rate.uses([v.potential])):
-                    for s in v.sectors:
-                        rate = term.rate.substitute({v.potential: variable(s.potential)})
-                        changes = {s.name if n == v.name else n: c for n, c in term.changes.items()}
-                        yield replace(term, rate=rate, changes=changes)
-                    return
-            yield term
+        def copies(term: LocalRate) -> list[LocalRate]:
+            for v in self.variables:
+                if v.sectors and (v.name in term.changes or term.symbolic.uses([v.potential])):
+                    return [copy for s in v.sectors for copy in copies(_on_sector(term, v, s))]
+            return [term]
 
-        return replace(self, terms=tuple(copy for term in self.terms for copy in copies(term)))
+        groups = (copies(term) if isinstance(term, LocalRate) else [term] for term in self.terms)
+        return replace(self, terms=tuple(term for group in groups for term in group))
 
     @property
     def names(self) -> list[str]:
@@ -162,18 +172,20 @@ class LoweredModel:
         return any(coefficient.formula.variables - set("xyz") for coefficient in coefficients)
 
     def needing_potentials(self, names: Iterable[str]) -> "LoweredModel":
-        """A copy in which each of these fields has a potential. Other names are ignored."""
-        wanted = set(names)
-        variables = (
-            replace(v, has_potential=True) if wanted & {v.name, v.potential} else v
-            for v in self.variables
-        )
+        """A copy in which these fields, and any that are coupled to them, have potentials.
+
+        Other names are ignored.
+        """
+        families = {self[name].family for name in names if name in self._by_name}
+
+        def marked(v: FieldSpec) -> FieldSpec:
+            return replace(v, has_potential=True, sectors=tuple(map(marked, v.sectors)))
+
+        variables = (marked(v) if v.family in families else v for v in self.variables)
         return replace(self, variables=tuple(variables))
 
-    def formula(self, text: float | str, on: Side, potentials: bool = False) -> Expression:
-        """Parse a formula of the fields that exist on one side, the position and the time."""
-        if not isinstance(text, str):
-            return parse(text)
+    def _scope(self, on: Side, potentials: bool) -> tuple[list[str], dict[str, str]]:
+        """The variables of a formula on one side, and the reason why each other name is barred."""
         names, barred = [*"xyzt"], dict[str, str]()
         for v in self.variables:
             if on == "bulk" and v.on == "wall":
@@ -190,14 +202,32 @@ class LoweredModel:
                     f"{v.potential!r} is a potential, which only a reaction's rate may use. "
                     "Write this in terms of the fields."
                 )
-        return parse(text, names, self.constants, barred=barred)
+        return names, barred
 
-    def given_formula(
-        self, text: float | str, variables: str, reason: str, random: bool = False
+    def formula(self, given: object, on: Side, potentials: bool = False) -> Expression:
+        """Parse a formula of the fields that exist on one side, the position and the time.
+
+        Its parameters stay symbols. A preset may give an expression in place of the text.
+        """
+        names, barred = self._scope(on, potentials)
+        if not isinstance(given, Expression):
+            return parse(given, names, self.symbols, barred=barred)
+        if wrong := given.variables & barred.keys():
+            raise InputError(barred[min(wrong)])
+        return given
+
+    def known_formula(
+        self, given: object, variables: str, reason: str, random: bool = False
     ) -> Expression:
         """Parse a formula that is known in advance. `reason` says why it may use no field."""
         barred = {name: f"{name!r} is an unknown, and {reason}" for name in self._by_name}
-        return parse(text, variables, self.constants, random, barred)
+        return parse(given, variables, self.symbols, random, barred)
+
+    def given_formula(
+        self, given: object, variables: str, reason: str, random: bool = False
+    ) -> Expression:
+        """The same as `known_formula`, at the present values of the parameters."""
+        return self.known_formula(given, variables, reason, random).bound
 
     def check_changeable(self, name: str) -> None:
         if self[name].tie == "zero" and name == self[name].name:
@@ -217,13 +247,14 @@ class LoweredModel:
                 if name in formulas:
                     raise InputError(f"{name} is given twice, in two spellings. Keep one.")
                 reason = "a source may use only x, y, z and t. State it as a reaction."
-                formulas[name] = self.given_formula(text, "xyzt", reason)
+                formulas[name] = self.known_formula(text, "xyzt", reason)
         mistakes.raise_any()
-        terms = {
+        added = {
             name: LocalRate(f"source.{name}", Place(self[name].on), formula, {name: 1.0}, False)
             for name, formula in formulas.items()
             if formula.value != 0
         }
+        terms = {name: term for name, term in added.items() if not term.is_dormant}
         cautions = [caution for caution in self.cautions if caution.unless_source not in terms]
         for name, term in terms.items():
             if term.place.on == "wall":
@@ -234,5 +265,11 @@ class LoweredModel:
                 cautions.append(Caution(message))
             if name in self.idle_potentials:
                 cautions.append(Caution(f"nothing follows {name}, so {term.label} moves nothing."))
-        result = replace(self, terms=(*self.terms, *terms.values()), cautions=tuple(cautions))
-        return result.needing_potentials(name for name in terms if name not in self.names)
+        result = replace(self, terms=(*self.terms, *added.values()), cautions=tuple(cautions))
+        return result.needing_potentials(name for name in added if name not in self.names)
+
+
+def _on_sector(term: LocalRate, field: FieldSpec, sector: FieldSpec) -> LocalRate:
+    rate = term.symbolic.substitute({field.potential: variable(sector.potential)})
+    changes = {sector.name if name == field.name else name: c for name, c in term.changes.items()}
+    return replace(term, symbolic=rate, changes=changes)

@@ -8,7 +8,7 @@ from .._base.arrays import Array
 from .._base.errors import InputError
 from .._symbolic.expression import Expression
 from .._symbolic.program import Program, at_points, evaluate
-from .weak_forms import Pair
+from .kinds import Pair
 
 _FEW, _MANY = 33, 1025  # values of the fields, if each must be tried at every point, and if not
 
@@ -52,13 +52,31 @@ def check_symmetric(key: str, entries: Mapping[Pair, Expression]) -> None:
             )
 
 
+def _roots(matrices: Array, diagonal: Array) -> Array:
+    return np.sqrt(np.maximum(diagonal, 1e-100 * np.abs(matrices).max(initial=0)) + 1e-300)
+
+
 def least_eigenvalues(matrices: Array, diagonal: Array) -> Array:
     """The least eigenvalue of each symmetric matrix, in a form that has no units.
 
     Each matrix is first scaled on both sides by the inverse square root of `diagonal`.
     """
-    roots = np.sqrt(np.maximum(diagonal, 1e-100 * np.abs(matrices).max(initial=0)) + 1e-300)
+    roots = _roots(matrices, diagonal)
     return np.asarray(np.linalg.eigvalsh(matrices / roots[..., None] / roots[..., None, :])[..., 0])
+
+
+def least_eigenvalue_slopes(matrices: Array, slopes: Array) -> Array:
+    """The derivative of `least_eigenvalues` with the matrices' own diagonals, for their slopes.
+
+    By the Hellmann-Feynman theorem it is vᵀ(A′ − λ D′) v, where A v = λ D v and vᵀD v = 1.
+    """
+    diagonal, rises = (own.diagonal(axis1=1, axis2=2) for own in (matrices, slopes))
+    roots = _roots(matrices, diagonal)
+    values, vectors = np.linalg.eigh(matrices / roots[..., None] / roots[..., None, :])
+    v = vectors[..., 0] / roots
+    return np.asarray(
+        np.einsum("ni,nij,nj->n", v, slopes, v) - values[:, 0] * (rises * v * v).sum(1)
+    )
 
 
 def check_not_negative(key: str, entries: Mapping[Pair, float]) -> None:

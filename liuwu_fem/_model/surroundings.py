@@ -11,7 +11,7 @@ from .lowered import LoweredModel
 
 
 def components(lowered: LoweredModel, label: str, given: object) -> tuple[Expression, ...]:
-    """Parse a vector that is given as a formula for each axis."""
+    """Parse a vector that is given as a formula for each axis. Its parameters stay symbols."""
     is_list = isinstance(given, list | tuple) or getattr(given, "ndim", 0) == 1
     if not is_list or not 1 <= len(texts := [*given]) <= 3:  # type: ignore[misc]
         raise InputError(
@@ -22,7 +22,7 @@ def components(lowered: LoweredModel, label: str, given: object) -> tuple[Expres
     reason = "a given velocity may use only x, y, z and t. Write it out."
     for text in texts:
         with mistakes.noted(f"{label}: "):
-            found.append(lowered.given_formula(text, "xyzt", reason))
+            found.append(lowered.known_formula(text, "xyzt", reason))
     mistakes.raise_any()
     return tuple(found)
 
@@ -60,7 +60,7 @@ class Convection(GivenTerm):
     wall_velocity: Sequence[float | str] | None = None
     inflow: Mapping[str, Mapping[str, float | str]] = field(default_factory=dict)
     _table = "convection"
-    _is_linear = True
+    _frozen_keys = ("inflow",)
 
     def _lowered(self, lowered: LoweredModel, label: str) -> list[kinds.Term]:
         mistakes, on_wall, inflow = Mistakes(), None, {}

@@ -1,14 +1,12 @@
-"""The usual terms of a field, in UFL: its gradient energy, and the ways in which it moves."""
+"""The weak forms of gradient energies, fluxes and jumps, in UFL."""
 
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Sequence
+from typing import cast
 
 import ufl
 
 from .._symbolic.form_domain import FormDomain, Function
-from .kinds import Coefficient, Diffusion, Dissipation, Functions, QuadraticEnergy, Side
-
-Pair = tuple[str, str]
+from .kinds import Functions, Place, QuadraticEnergy, Side, Transport
 
 
 def surface_gradient(domain: FormDomain, f: Function) -> Function:
@@ -25,21 +23,11 @@ def surface_gradient(domain: FormDomain, f: Function) -> Function:
     return gradient - ufl.dot(gradient, domain.normal) * domain.normal
 
 
-def lumped(domain: FormDomain, on: Side) -> ufl.Measure:
-    """The measure of one side, with vertex quadrature."""
-    return domain.dx_vertex if on == "bulk" else domain.ds
-
-
-def along_gradients(
-    domain: FormDomain, on: Side, m: Function, w: Function, v: Function
-) -> ufl.Form:
-    """∫ m ∇w·∇v."""
-    return m * ufl.inner(ufl.grad(w), ufl.grad(v)) * lumped(domain, on)
-
-
-def node_by_node(domain: FormDomain, on: Side, m: Function, w: Function, v: Function) -> ufl.Form:
-    """∫ m w v."""
-    return m * w * v * lumped(domain, on)
+def lumped(domain: FormDomain, place: Place) -> ufl.Measure:
+    """The measure of a place, with vertex quadrature."""
+    return (
+        domain.dx_vertex if place.on == "bulk" else domain.ds(*place.parts, without=place.without)
+    )
 
 
 def total(forms: list[ufl.Form]) -> ufl.Form:
@@ -59,55 +47,61 @@ def share_of_side(domain: FormDomain, form: ufl.Form, on: Side) -> ufl.Form:
     )
 
 
-def gradient_energy(label: str, on: Side, k: Mapping[Pair, float]) -> QuadraticEnergy:
-    """The term for the energy density ½ Σ k_ij ∇u_i·∇u_j."""
-
-    def form(domain: FormDomain, u: Functions, v: Functions) -> ufl.Form:
-        def gradient(f: Function) -> Function:
-            return ufl.grad(f) if on == "bulk" else surface_gradient(domain, f)
-
-        measure = domain.dx if on == "bulk" else domain.ds
-        return total(
-            [
-                domain.constant(value) * ufl.inner(gradient(u[j]), gradient(v[i])) * measure
-                for (i, j), value in k.items()
-            ]
-        )
-
-    return QuadraticEnergy(label, on, form)
+def flux(m: Function, w: Function, v: Function, follows_gradient: bool) -> Function:
+    """The integrand m ∇w·∇v, or else m w v."""
+    return m * ufl.inner(ufl.grad(w), ufl.grad(v)) if follows_gradient else m * w * v
 
 
-def conserved_flow(
-    label: str, on: Side, m: Mapping[Pair, Coefficient], potentials: Mapping[str, str]
-) -> Dissipation:
-    """The term for ∂t u_i = Σ ∇·(m_ij ∇μ_j), with a symmetric matrix m of mobilities."""
-    keys = {pair: f"#{min(pair)} {max(pair)}" for pair in m}
-
-    def form(domain: FormDomain, u: Functions, v: Functions) -> ufl.Form:
-        return total(
-            [
-                along_gradients(domain, on, u[key], u[potentials[j]], v[i])
-                for (i, j), key in keys.items()
-            ]
-        )
-
-    return Dissipation(label, form, {key: m[pair] for pair, key in keys.items()}, keys)
+def jump(
+    domain: FormDomain, ratio: float, weight: float, w: Sequence[Function], v: Sequence[Function]
+) -> Function:
+    """The integrand weight (ratio w₀ − w₁)(ratio v₀ − v₁), for pairs of wall and bulk functions."""
+    factor = domain.constant(ratio)
+    return domain.constant(weight) * (factor * w[0] - w[1]) * (factor * v[0] - v[1])
 
 
-def relaxation(name: str, potential: str, rate: Coefficient) -> Dissipation:
-    """The term for ∂t u = −L μ, where L is `rate`."""
+def _jumps(
+    domain: FormDomain, term: QuadraticEnergy | Transport, u: Functions, v: Functions
+) -> list[ufl.Form]:
+    if term.jump is None:
+        return []
+    rows, columns, ratio, weight = term.jump
+    functions = [u[name] for name in columns], [v[name] for name in rows]
+    return [jump(domain, ratio, weight, *functions) * lumped(domain, term.place)]
 
-    def form(domain: FormDomain, u: Functions, v: Functions) -> ufl.Form:
-        return node_by_node(domain, rate.on, u["#rate"], u[potential], v[name])
 
-    return Dissipation(rate.label, form, {"#rate": rate})
+def stiffness(domain: FormDomain, term: QuadraticEnergy, u: Functions, v: Functions) -> ufl.Form:
+    """The second derivative of a quadratic energy, which is twice that energy for v = u."""
+    in_bulk = term.place.on == "bulk"
+
+    def gradient(f: Function) -> Function:
+        return ufl.grad(f) if in_bulk else surface_gradient(domain, f)
+
+    measure = domain.dx if in_bulk else lumped(domain, term.place)
+    forms = [
+        domain.constant(value) * ufl.inner(gradient(u[j]), gradient(v[i])) * measure
+        for (i, j), value in term.gradient.items()
+    ]
+    return total(forms + _jumps(domain, term, u, v))
 
 
-def diffusion(name: str, diffusivity: Coefficient) -> Diffusion:
-    """The term for ∂t u = ∇·(D ∇u), where D is `diffusivity`."""
+class _Restricted:
+    """A domain whose wall measure covers one place alone."""
 
-    def form(domain: FormDomain, u: Functions, v: Functions) -> ufl.Form:
-        return along_gradients(domain, diffusivity.on, u["#diffusivity"], u[name], v[name])
+    def __init__(self, domain: FormDomain, place: Place) -> None:
+        self._domain, self.ds = domain, lumped(domain, place)
 
-    coefficient = replace(diffusivity, is_diffusivity=True)
-    return Diffusion(diffusivity.label, form, {"#diffusivity": coefficient})
+    def __getattr__(self, name: str) -> object:
+        return getattr(self._domain, name)
+
+
+def transport(domain: FormDomain, term: Transport, u: Functions, v: Functions) -> ufl.Form:
+    """The form of a dissipation or a diffusion. `u` has its coefficients too, under their keys."""
+    if term.form is not None:
+        here = domain if term.place.is_whole else cast(FormDomain, _Restricted(domain, term.place))
+        return term.form(here, u, v)
+    forms = [
+        flux(u[key], u[column], v[row], follows_gradient) * lumped(domain, term.place)
+        for row, column, key, follows_gradient in term.fluxes
+    ]
+    return total(forms + _jumps(domain, term, u, v))

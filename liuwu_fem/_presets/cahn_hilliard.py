@@ -1,37 +1,32 @@
-"""The ready-made model: Cahn-Hilliard with a wall, as fields and terms."""
+"""The ready-made model: Cahn-Hilliard with a wall, written as two named fields and an energy."""
 
-import math
-from collections.abc import Collection, Iterable, Iterator, Mapping
-from dataclasses import KW_ONLY, dataclass, field, fields, replace
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
+from dataclasses import fields as arguments_of
 from typing import Any
 
-import numpy as np
-
-from .. import potentials, walls
-from .._base.errors import InputError, Mistakes, folded, number, require_mapping
-from .._model import weak_forms
-from .._model.kinds import Coefficient, LocalEnergy, Place, Side, Term
-from .._model.lowered import Caution, FieldSpec, LoweredModel, PartCoefficient
-from .._symbolic.expression import Expression, at_position, expression, variable
-from .._symbolic.intervals import Interval
+from .. import potentials
+from .._base.errors import InputError, Mistakes, brief, folded, number, require_mapping
+from .._model import kinds
+from .._model.equations import Expansion, Preset, symbol_for
+from .._model.fields import Field
+from .._model.given import Energy
+from .._model.lowered import Caution, LoweredModel
+from .._symbolic.expression import Expression, Symbol, apply, expression, symbolic, variable
 from .._symbolic.parser import check_name, names_in, parse
-from .._symbolic.patterns import Parameter, Patterned, pattern_of
-from .._symbolic.structure import curved_part, is_positive
-from .._symbolic.wells import Graph
+from .._symbolic.patterns import Parameter
+from .._symbolic.structure import curved_part
 from ..potentials import Potential
 from ..walls import LiuWu, Robin, Static, Wall
 from .wall_laws import WallLaws, checked_coupling, checked_law
 
-POTENTIALS, WALLS = potentials._NAMED, walls._NAMED
-COUPLINGS = {"robin": Robin}
-# Where a mobility vanishes at a node of the wall, nothing divides the force there between μ and μΓ.
-# So at those nodes alone it keeps this share of its size. With less, Newton's method fails.
-_LEAST_AT_WALL = 1e-6
+POTENTIALS = potentials._NAMED
 _UNSET: Any = None  # a default that is filled in, and that depends on the other arguments
+_START_CURE = "Start from values of phi at which it is, such as |phi| < 1 for flory-huggins."
 
 
 @dataclass(frozen=True)
-class Model:
+class Model(Preset):
     """The energy and the dynamics of a mixture and its wall.
 
         E = ∫Ω ε/2 |∇φ|² + F(φ)/ε  +  ∫Γ δκ/2 |∇Γ ψ|² + G(ψ)/δ
@@ -64,6 +59,7 @@ class Model:
         mobility_floor: the least value of a mobility's formula, as a share of its greatest.
             By default there is no floor, and a formula counts as 0 where it is negative.
         parameters: numbers or `Data` that formulas may use, beside epsilon and delta.
+        fields: the names of any fields of `Equations` that these formulas use.
     """
 
     epsilon: float | None = None
@@ -82,7 +78,8 @@ class Model:
     part_mobilities: Mapping[str, float | str] = field(default_factory=dict)
     mobility_floor: float | None = None
     parameters: Mapping[str, Parameter] = field(default_factory=dict)
-    _preset: "Preset" = field(init=False, repr=False, compare=False)
+    fields: Sequence[str] = ()
+    _checked: "CheckedModel" = field(init=False, repr=False, compare=False)
     _omitted: frozenset[str] = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
@@ -90,25 +87,49 @@ class Model:
         require_mapping("part_potentials", self.part_potentials, '{"top": "zero"}')
         require_mapping("part_walls", self.part_walls, '{"top": walls.AllenCahn()}')
         require_mapping("part_mobilities", self.part_mobilities, '{"top": 50}')
+        if isinstance(self.fields, str) or not isinstance(self.fields, Sequence):
+            raise InputError(f'fields must be a list such as ["c"], not {brief(self.fields)}.')
         defaults = _wall_defaults(self)
         omitted = frozenset(name for name in defaults if getattr(self, name) is None)
         object.__setattr__(self, "_omitted", omitted)
         for name in omitted:
             object.__setattr__(self, name, defaults[name])
-        object.__setattr__(self, "_preset", Preset(self))
+        object.__setattr__(self, "_checked", CheckedModel(self))
+
+    def _expanded(self, others: Sequence[Field], mistakes: Mistakes) -> Expansion:
+        named = [other.name for other in others if isinstance(other.name, str)]
+        for name in (name for name in self.fields if name not in named):
+            mistakes.add(f"the model uses the field {name!r}. Give that to Equations, beside it.")
+        for key, text in _formulas_of(self).items():
+            for name in fields_in([text], {*named} - {*self.fields, *self._checked.symbols}):
+                mistakes.add(
+                    f"model.{key}: {name!r} is a named field, which the model does not know of. "
+                    f'Give it fields=["{name}"].'
+                )
+        return self._checked.expansion(others)
+
+    def _conflicts(self, terms: Sequence[kinds.Term]) -> Iterator[str]:
+        for term in terms:
+            if isinstance(term, kinds.LocalEnergy) and term.place.on == "bulk" and _is_wetted(self):
+                curved = curved_part(term.density, "phi")
+                if curved.variables - set("xyzt") == {"phi"}:
+                    yield (
+                        f"{term.label} changes the phases of phi or their tension, but wetting "
+                        "takes those from model.potential alone. Move the terms in phi alone there."
+                    )
 
 
 def uses_wetting(wall_potentials: Iterable[object]) -> bool:
     return any(isinstance(g, Potential) and g.kind == "wetting" for g in wall_potentials)
 
 
-def is_wetted(model: Model) -> bool:
+def _is_wetted(model: Model) -> bool:
     return uses_wetting([model.wall_potential, *model.part_potentials.values()])
 
 
 def _has_plain_wall(model: Model) -> bool:
     """Whether by default the wall has no energy and no dynamics, beyond a `wetting` potential."""
-    return model.gradient is not None or is_wetted(model)
+    return model.gradient is not None or _is_wetted(model)
 
 
 def _wall_defaults(model: Model) -> dict[str, object]:
@@ -125,17 +146,12 @@ def _wall_defaults(model: Model) -> dict[str, object]:
 
 def given_arguments(model: Model) -> dict[str, Any]:
     """The arguments of a model, without the defaults that it has filled in."""
-    names = (key.name for key in fields(model) if key.init and key.name not in model._omitted)
+    names = (key.name for key in arguments_of(model) if key.init and key.name not in model._omitted)
     return {name: value for name in names if (value := getattr(model, name)) is not None}
 
 
-def preset(model: Model) -> "Preset":
-    return model._preset
-
-
-def moving_parts(model: Model) -> tuple[str, ...]:
-    """The parts of the wall that have a law or a mobility of their own."""
-    return tuple(dict.fromkeys(map(str, (*model.part_walls, *model.part_mobilities))))
+def checked(model: Model) -> "CheckedModel":
+    return model._checked
 
 
 def reserved_names(has_epsilon: bool) -> list[str]:
@@ -143,17 +159,7 @@ def reserved_names(has_epsilon: bool) -> list[str]:
     return ["phi", "psi", *(["epsilon", "delta"] if has_epsilon else [])]
 
 
-def parameter(name: str, value: Parameter) -> float | Expression:
-    """Check the value of a parameter.
-
-    It may be infinite, for a key that allows that, but no formula can then use it.
-    """
-    if isinstance(value, Patterned):
-        return at_position(pattern_of(value))
-    return math.inf if value == math.inf else number(name, value)
-
-
-def formulas_of(model: Model) -> dict[str, object]:
+def _formulas_of(model: Model) -> dict[str, object]:
     """The arguments that may be formulas."""
     keys = "potential", "wall_potential", "mobility", "wall_mobility"
     parts = {f"wall_potential on {name}": given for name, given in model.part_potentials.items()}
@@ -161,79 +167,83 @@ def formulas_of(model: Model) -> dict[str, object]:
     return {key: getattr(model, key) for key in keys} | parts | moving
 
 
-def refuse_named_fields(text: object, named: Collection[str]) -> None:
-    """Refuse a formula of the model that uses a named field.
-
-    The model does not know those fields, and would take one called X for the position x.
-    """
-    if isinstance(text, str) and folded(text) not in POTENTIALS:
-        for name in sorted(names_in(text).intersection(named) - {"phi", "psi", *"xyzt"}):
-            raise InputError(
-                f"{name!r} is a named field, which the model's own formulas cannot use. Put a "
-                "coupling in [energy], or state phi as a named field too."
-            )
+def fields_in(values: Iterable[object], named: Collection[str]) -> list[str]:
+    """The named fields that some values of a model's keys use, as far as those are formulas."""
+    texts = (text for text in values if isinstance(text, str) and folded(text) not in POTENTIALS)
+    used = {name for text in texts for name in names_in(text) if name in named}
+    return sorted(used - {"phi", "psi", *"xyzt"})
 
 
-class Preset:
-    """A model's arguments, checked and turned into terms. It raises all their mistakes at once.
+@dataclass(frozen=True)
+class _Potentials(Energy):
+    """The energies F and G, under the model's own names for them and with their obstacles."""
+
+    penalties: Mapping[str, float | None] = field(default_factory=dict)  # by the key of each
+
+    def _lowered(self, lowered: LoweredModel, label: str) -> list[kinds.Term]:
+        terms = list[kinds.Term]()
+        for term in super()._lowered(lowered, label):
+            assert isinstance(term, kinds.LocalEnergy)
+            name = "the potential" if term.place.on == "bulk" else "the wall_potential"
+            penalty = self.penalties["".join(term.place.parts) or f"#{term.place.on}"]
+            terms.append(replace(term, label=name, penalty=penalty, cure=_START_CURE))
+        return terms
+
+
+class CheckedModel:
+    """A model's arguments, checked and parsed. It raises all their mistakes at once.
 
     Attributes:
-        lowered: its fields and terms.
-        gradient: the coefficients of the gradient energy, by pair of fields.
+        symbols: its parameters, with epsilon and delta if it has those.
         potentials: those in use, by the name of the argument or of the part of the wall.
-        mobilities: those of the bulk, of the wall and of its parts.
+        mobilities: the formulas of the bulk, of the wall and of its parts, by such names.
     """
 
     def __init__(self, model: Model) -> None:
         self._model, self._mistakes = model, Mistakes()
+        self.symbols: dict[str, Symbol] = {}
         self.potentials: dict[str, Potential] = {}
-        self._constants: dict[str, float | Expression] = {}
         self._read_numbers()
-        self.mobilities: list[Coefficient] = []
-        self._laws = laws = self._checked_laws()
-        terms = (*self._energies(), *laws.coupling_energy(), *self._dissipations())
+        self._laws = self._checked_laws()
+        self._energy = self._read_potentials()
+        given = {"mobility": model.mobility, "wall_mobility": model.wall_mobility}
+        given |= {f"wall_mobility on {part}": m for part, m in model.part_mobilities.items()}
+        self.mobilities = {label: self._mobility(label, m) for label, m in given.items()}
         self._mistakes.raise_any()
-        variables = FieldSpec("phi", "bulk", "mu", "mass_bulk", True), laws.psi
-        kinds = {potential.kind for potential in self.potentials.values()}
-        nonlinear = ("the double-obstacle potential",) * ("double-obstacle" in kinds)
-        parts = dict.fromkeys([*map(str, model.part_potentials), *moving_parts(model)])
-        on_wall = [f"boundary.{name}" for name in parts]
-        on_wall += [] if laws.psi.trace_of else ["model.coupling"]
-        self.lowered = LoweredModel(
-            *(variables, terms, self._constants, tuple(self._cautions()), nonlinear),
-            on_wall=tuple(on_wall),
-            constraints=laws.constraints,
-        )
 
-    def _number(self, name: str, **bounds: float) -> float:
+    def _number(self, name: str, **bounds: float) -> Expression:
         with self._mistakes.noted():
-            return number(name, getattr(self._model, name), **bounds)
-        return 1.0  # a stand-in, so that checking can go on
+            number(name, given := getattr(self._model, name), **bounds)
+            return symbolic(given)
+        return expression(1.0)  # a stand-in, so that checking can go on
 
     def _read_numbers(self) -> None:
         model, mistakes = self._model, self._mistakes
-        kappa = self._number("kappa", least=0)
+        kappa, one = self._number("kappa", least=0), expression(1.0)
         if model.gradient is None:
             if model.epsilon is None:
                 mistakes.add("epsilon is missing. Give it, or gradient for physical units.")
-            epsilon = 1.0 if model.epsilon is None else self._number("epsilon", above=0)
-            delta = epsilon if model.delta is None else self._number("delta", above=0)
-            self._constants |= {"epsilon": epsilon, "delta": delta}
-            stiffness, self._divisors, self._tension_unit = epsilon, (epsilon, delta), delta
+            width = one if model.epsilon is None else self._number("epsilon", above=0)
+            epsilon = Symbol(symbol="epsilon", definition=width)
+            width = epsilon if model.delta is None else self._number("delta", above=0)
+            delta = Symbol(symbol="delta", definition=width)
+            self.symbols |= {"epsilon": epsilon, "delta": delta}
+            self._gradients: tuple[Expression, Expression] = epsilon, delta * kappa
+            self._divisors: tuple[Expression, Expression] = epsilon, delta
+            self._tension_unit: Expression = delta
         else:
             for name in ("epsilon", "delta"):
                 if getattr(model, name) is not None:
                     mistakes.add(f"{name} has no meaning beside gradient. Give one or the other.")
-            stiffness, delta = self._number("gradient", above=0), 1.0
-            self._divisors, self._tension_unit = (1.0, 1.0), math.sqrt(stiffness)
-        self.gradient = {("phi", "phi"): stiffness, ("psi", "psi"): delta * kappa}
+            self._gradients, self._divisors = (self._number("gradient", above=0), kappa), (one, one)
+            self._tension_unit = apply("sqrt", self._gradients[0])
         if model.mobility_floor is not None:
             self._number("mobility_floor", above=0, most=1)
         for name, value in model.parameters.items():
             with mistakes.noted("parameters: "):
                 check_name(name, "parameter", reserved_names(model.gradient is None))
-                self._constants[name] = 1.0  # a stand-in, if its value is refused
-                self._constants[name] = parameter(name, value)
+                self.symbols[name] = symbol_for(name, 1.0)  # a stand-in, if its value is refused
+                self.symbols[name] = symbol_for(name, value)
 
     def _checked_laws(self) -> WallLaws:
         model, mistakes = self._model, self._mistakes
@@ -253,7 +263,7 @@ class Preset:
     def _require_law(self, coupling: Robin) -> None:
         """Refuse what only a wall that moves can use, if `wetting` has left the wall static."""
         model = self._model
-        if not (is_wetted(model) and "wall" in model._omitted):
+        if not (_is_wetted(model) and "wall" in model._omitted):
             return
         has_law, has_mobility = set(model.part_walls), set(model.part_mobilities)
         needs = {
@@ -268,98 +278,115 @@ class Preset:
             )
 
     def _density(self, label: str, given: Potential | str, bulk: Expression | None) -> Expression:
+        """A potential as a formula of phi. For one on the wall, `bulk` is that of the bulk."""
         setting = potentials._Setting(
-            self._constants, bulk, self._tension_unit, self._laws.psi.alpha
+            self.symbols, self._model.fields, bulk, self._tension_unit, self._laws.coupling.alpha
         )
         with self._mistakes.noted(f"{label}: "):
             self.potentials[label] = potential = potentials._potential(given)
             return potential._define(setting)
         return potentials.double_well()._define(setting)
 
-    def _energies(self) -> list[Term]:
+    def _penalty(self, label: str) -> float | None:
+        """The penalty of a potential, if that is the double obstacle. G is F by default."""
+        potential = self.potentials.get(label, self.potentials.get("potential"))
+        penalty = potential.parameters.get("penalty") if potential else None
+        return None if penalty is None else float(penalty)
+
+    def _read_potentials(self) -> _Potentials:
         model = self._model
         self._bulk = bulk = wall = self._density("potential", model.potential, None)
         if model.wall_potential is not None or _has_plain_wall(model):
             given = "zero" if model.wall_potential is None else model.wall_potential
             wall = self._density("wall_potential", given, bulk)
-        densities = {
-            Place("bulk"): bulk,
-            Place("wall", without=tuple(model.part_potentials)): wall,
+        labels = {str(part): f"wall_potential on {part}" for part in model.part_potentials}
+        parts = {
+            part: self._density(label, given, bulk)
+            for (part, label), given in zip(
+                labels.items(), model.part_potentials.values(), strict=True
+            )
         }
-        for name, given in model.part_potentials.items():
-            label = f"wall_potential on {name}"
-            densities[Place("wall", (name,))] = self._density(label, given, bulk)
-        sides: dict[Side, str] = {"bulk": "phi", "wall": "psi"}
-        terms: list[Term] = [
-            weak_forms.gradient_energy("gradient", on, {(name, name): self.gradient[name, name]})
-            for on, name in sides.items()
-        ]
-        for place, density in densities.items():
-            scaled = density / self._divisors[place.on == "wall"]
-            label = "the potential" if place.on == "bulk" else "the wall_potential"
-            scaled = scaled.substitute({"u": variable(sides[place.on])})
-            terms.append(LocalEnergy(label, place, scaled, self._penalty(place)))
-        return terms
 
-    def _penalty(self, place: Place) -> float | None:
-        """The penalty of the potential in a place, if that is the double obstacle."""
-        own = f"wall_potential on {place.parts[0]}" if place.parts else "wall_potential"
-        in_bulk = self.potentials.get("potential")
-        potential = in_bulk if place.on == "bulk" else self.potentials.get(own, in_bulk)
-        penalty = potential.parameters.get("penalty") if potential else None
-        return None if penalty is None else float(penalty)
+        def on_wall(density: Expression) -> Expression:
+            return (density / self._divisors[1]).substitute({"phi": variable("psi")})
 
-    def _mobility(self, label: str, given: float | str, place: Place) -> PartCoefficient:
-        formula, names = expression(1.0), ["phi"] if place.on == "bulk" else ["psi", "phi"]
+        labels |= {"#bulk": "potential", "#wall": "wall_potential"}
+        return _Potentials(
+            bulk / self._divisors[0],
+            on_wall(wall),
+            {part: on_wall(density) for part, density in parts.items()},
+            {key: self._penalty(label) for key, label in labels.items()},
+        )
+
+    def _mobility(self, label: str, given: float | str) -> Expression:
+        formula, names = expression(1.0), ["phi"] if label == "mobility" else ["psi", "phi"]
         with self._mistakes.noted(f"{label}: "):
-            formula = parse(given, [*names, *"xyzt"], self._constants)
-        if formula.is_number:
+            formula = parse(given, [*names, *self._model.fields, *"xyzt"], self.symbols)
+        if formula.bound.is_number:
             with self._mistakes.noted():
-                number(label, formula.value, above=0)
-        formula = formula.substitute(dict.fromkeys(names, variable(names[0])))
-        floor = self._model.mobility_floor or 0.0
-        least = _LEAST_AT_WALL if self._may_vanish_at_wall(formula) else 0.0
-        result = PartCoefficient(label, place.on, formula, floor, place, wall_floor=least)
-        self.mobilities.append(result)
-        return result
+                number(label, formula.bound.value, above=0)
+        return formula.substitute(dict.fromkeys(names, variable(names[0])))
 
-    def _may_vanish_at_wall(self, mobility: Expression) -> bool:
-        """Whether it can be 0 where F is defined, and μΓ is an unknown of its own."""
-        if mobility.is_number or all(law.mu_wall != "free" for law in self._laws.laws):
-            return False
-        bulk = curved_part(self._bulk, "u").substitute(dict.fromkeys("xyzt", 0.0))
-        with np.errstate(all="ignore"):
-            low, high = Graph(bulk).defined
-            margin = 1e-15 * (high - low) if high - low < math.inf else 0.0
-            inside = np.array([low + margin, high - margin])
-            ranges = {"phi": inside, "psi": np.sort(inside / self._laws.psi.alpha)}
-            return not is_positive(mobility, {n: Interval.of(*ends) for n, ends in ranges.items()})
-
-    def _dissipations(self) -> list[Term]:
-        """The dissipations. Each part with its own law or mobility gets a separate term."""
-        model, parts = self._model, moving_parts(self._model)
-        bulk, rest = Place("bulk"), Place("wall", without=parts)
-        m = self._mobility("mobility", model.mobility, bulk)
-        usual = self._mobility("wall_mobility", model.wall_mobility, rest)
-        terms: list[Term] = [
-            weak_forms.conserved_flow("mobility", "bulk", {("phi", "phi"): m}, {"phi": "mu"}),
-            self._laws.dissipation(None, rest, usual),
+    def expansion(self, others: Sequence[Field]) -> Expansion:
+        """The fields phi and psi with their energy, in a model that has these other fields."""
+        model, laws, usual = self._model, self._laws, self.mobilities["wall_mobility"]
+        labels = {"field.phi.mobility": "mobility", "field.psi.coupling": "the coupling"}
+        labels |= {f"field.{name}.initial": f"initial.{name}" for name in ("phi", "psi")}
+        labels |= {"field.psi.gradient": "kappa", "model.bulk": "model.potential"}
+        labels |= {"field.phi.gradient": "epsilon"} if model.gradient is None else {}
+        moving, parts = dict.fromkeys(map(str, (*model.part_walls, *model.part_mobilities))), {}
+        for part in (None, *moving):
+            key, where = (f"field.psi.parts.{part}", f" on {part}") if part else ("field.psi", "")
+            own = (
+                f"wall_mobility{where}"
+                if f"wall_mobility{where}" in self.mobilities
+                else "wall_mobility"
+            )
+            labels |= {f"{key}.mobility": own, f"{key}.relaxation": own}
+            labels[key] = f"the wall's dissipation{where}"
+            parts[part] = laws.keys(part, self.mobilities.get(own, usual))
+        on_rest, is_robin = parts.pop(None), isinstance(model.coupling, Robin)
+        phi = Field(
+            "phi",
+            gradient=_row("phi", self._gradients[0], "gradient", others),
+            mobility=_row("phi", self.mobilities["mobility"], "mobility", others),
+            mobility_floor=model.mobility_floor,
+            names={"potential": "mu", "mass": "mass_bulk"},
+        )
+        psi = Field(
+            "psi",
+            on="wall",
+            trace_of="phi",
+            coupling=vars(laws.coupling) if is_robin else None,
+            gradient=_row("psi", self._gradients[1], "gradient", others),
+            mobility=_row("psi", on_rest.pop("mobility"), "mobility", others),
+            **on_rest,
+            parts={str(part): keys for part, keys in parts.items()} or None,
+            mobility_floor=model.mobility_floor,
+            names={"potential": "mu_wall", "mass": "mass_wall"},
+        )
+        on_wall = [
+            f"boundary.{part}"
+            for part in {**dict.fromkeys(map(str, model.part_potentials)), **moving}
         ]
-        own = {str(part): given for part, given in model.part_mobilities.items()}
-        for part in parts:
-            place = Place("wall", (part,))
-            m = replace(usual, place=place)
-            if part in own:
-                m = self._mobility(f"wall_mobility on {part}", own[part], place)
-            terms.append(self._laws.dissipation(part, place, m))
-        return terms
+        on_wall += ["model.coupling"] if laws.coupling.K else []
+        frozen = dict.fromkeys(self._bulk.symbols if _is_wetted(model) else (), "wetting")
+        base = LoweredModel(
+            symbols=self.symbols,
+            frozen=frozen,
+            labels=labels,
+            cautions=tuple(self._cautions()),
+            on_wall=tuple(on_wall),
+        )
+        reserved = reserved_names(model.gradient is None)
+        return Expansion([phi, psi], {"model": self._energy}, base, ["phi"], reserved)
 
     def _cautions(self) -> list[Caution]:
         model, found = self._model, []
         if idle := [k for k, usual in _wall_defaults(model).items() if getattr(model, k) != usual]:
             message = f"the domain has no wall, so nothing uses the model's {', '.join(idle)}."
             found.append(Caution(message, has_wall=False))
-        if model.mobility_floor and all(m.formula.is_number for m in self.mobilities):
+        if model.mobility_floor and all(m.bound.is_number for m in self.mobilities.values()):
             message = "the model's mobilities are numbers, so nothing uses mobility_floor."
             found.append(Caution(message))
         on_wall = [given.kind for label, given in self.potentials.items() if label != "potential"]
@@ -379,3 +406,16 @@ class Preset:
         }
         wetted = [part for part, g in given.items() if g and g.kind == "wetting"]
         return self._laws.against_wetting(wetted, model.kappa)
+
+
+def _row(name: str, own: Expression, key: str, others: Sequence[Field]) -> Any:
+    """A field's row of a symmetric matrix: its own entry, and those that others have for it."""
+    rows = {other.name: getattr(other, key) for other in others if isinstance(other.name, str)}
+    cross = {
+        other: entry
+        for other, row in rows.items()
+        if isinstance(row, Mapping)
+        for spelt, entry in row.items()
+        if folded(str(spelt)) == name
+    }
+    return {name: own} | cross if cross else own

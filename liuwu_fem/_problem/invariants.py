@@ -248,7 +248,7 @@ def _described(
         )
         found |= {v: weight for v, weight in own.items() if weight}
     fields, first = list(found), next(iter(found.values()))
-    if not any(field.is_named for field in fields):
+    if all(field.has_side_mass for field in fields):
         name = "total mass" if fields[1:] else f"{fields[0].on} mass"
         if parts := " and ".join(_where(field) for field in fields if field.extent):
             name += f" {'with' if fields[1:] else 'on'} {parts}"

@@ -52,16 +52,18 @@ Block: TypeAlias = Sparse | Nodal
 class Jacobian:
     """The matrix of one stage of length τ, for a change (d, w) of the fields and the potentials:
 
-        [ stiffness          −Bᵀ            ] [ d ]
-        [ −B − τ diffusion   −τ dissipation ] [ w ]
+        [ stiffness            −Bᵀ            ] [ d ]
+        [ −σ B − τ diffusion   −τ dissipation ] [ w ]
 
-    The first row is there only for fields that have a potential.
+    The first row is there only for fields that have a potential. A stage has the `shift` σ = 1.
+    With τ = 1, the matrix is ∂F/∂x − σ M.
     """
 
     unknowns: MixedSpace = field(repr=False)
     blocks: Sequence[Block]
     tau: float
     is_symmetric: bool
+    shift: float = 1.0
 
     def spans(self, role: Role) -> tuple[slice, slice]:
         """The stretches of x that are the rows and the columns of a sparse block."""
@@ -107,7 +109,7 @@ class Jacobian:
         result = self.action(x, "stiffness", "dissipation", "diffusion")
         result[: y.start] -= (x[y] @ B)[: y.start]
         result[y] *= self.tau
-        B.add_product(x[u], result[y])
+        B.add_product(x[u] if self.shift == 1 else self.shift * x[u], result[y])
         np.negative(result[y], out=result[y])
         return result
 

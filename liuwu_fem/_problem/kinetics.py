@@ -136,7 +136,7 @@ def feedback_of(
     Any field that a term in UFL makes or destroys is taken for a seed.
     """
     start = dict(zip(unknowns.roots, map(tuple, unknowns.extents(u)), strict=True))
-    plain = {v.name: start[v.name] for v in unknowns.variables if not v.has_potential}
+    plain = {root: start[root] for root in start if not unknowns.lowered[root].has_potential}
     if any(part.is_open for part in parts):
         plain |= {n: (start[n][0], math.inf) for n in plain if unknowns.lowered[n].on == "bulk"}
     unread = {name for part in parts if isinstance(part, ResidualFormTerm) for name in part.changed}

@@ -1,4 +1,9 @@
-"""Equations on a domain:  Bᵀw = E′(u) + g,  B u_t = −flow(u, w) + f."""
+"""A model on a domain, as the differential-algebraic problem M(x) ẋ = F(x, t; p).
+
+With the fields u and their potentials w in x, and the lumped mass B, its two kinds of row are
+
+    0 = E′(u) + g − Bᵀw        B u_t = f − loss(u, w)
+"""
 
 import functools
 from collections.abc import Iterator, Sequence
@@ -7,10 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.arrays import ULP, Array
-from .._base.errors import InputError, RunError
+from .._base.errors import InputError, RunError, choose
 from .._base.parallel import summed, total
 from .._fem.discretisation import Discretisation
 from .._fem.nodes import BULK
+from .._fem.operators import Operator, global_range
 from .._model.lowered import LoweredModel
 from .._symbolic.structure import switches
 from . import peclet, terms
@@ -25,6 +31,7 @@ from .terms.base import KernelSpec, SampledFormula
 from .terms.convection import ConvectionTerm
 from .terms.forms import with_potentials
 from .terms.local import LocalEnergyTerm
+from .terms.sampling import no_derivative
 
 
 class EnergyValue(NamedTuple):
@@ -85,7 +92,8 @@ class Problem:
     ) -> None:
         """`earlier` is the same run's system on another mesh. Its scales are then kept."""
         self.unknowns, self.comm = unknowns, unknowns.comm
-        self._parts = terms.make(unknowns)
+        self._stated = terms.make(unknowns)
+        self._parts = [part for part in self._stated if not part.is_dormant]
         self._flows = [part for part in self._parts if part.flows]
         self._sources = [part for part in self._parts if part.is_source]
         self._noises = [part for part in self._parts if part.is_random]
@@ -306,13 +314,45 @@ class Problem:
                 part.add_flow(x, t, flow)
             yield flow - f, Jacobian(self.unknowns, part.blocks(x, t), 1.0, False)
 
+    def mass(self, x: Array, t: float) -> Operator:
+        """The matrix M. It is singular if there are potentials, and is the same at every state."""
+        return self._mass
+
+    @functools.cached_property
+    def _mass(self) -> Operator:
+        size, (rows, columns, values) = self.unknowns.size, self.unknowns.pairs()
+        numbers = global_range(self.comm, size)
+        places = numbers[self.unknowns.y][rows], numbers[columns]
+        return Operator.from_entries(self.comm, (size, size), *places, values)
+
+    def rhs(self, x: Array, t: float, sources: tuple[Array, Array] | None = None) -> Array:
+        """The right side F. The `sources` g and f may be given, if they are known already."""
+        unknowns, (g, f) = self.unknowns, sources or self.sources(t)
+        force = self.gradient(x[unknowns.u], t) + g - x[unknowns.y] @ unknowns.B
+        return np.concatenate([force[: unknowns.y.start], f - self.flow(x, t)])
+
+    def exact_jacobian(self, x: Array, t: float) -> Jacobian:
+        """The exact derivative of F by x."""
+        blocks = [b for part in self._parts for b in part.blocks(x, t)]
+        more = [b for part in self._parts for b in part.coefficient_blocks(x, t)]
+        return Jacobian(self.unknowns, blocks + more, 1.0, self.is_gradient_flow and not more, 0.0)
+
+    def parameter_derivative(self, x: Array, t: float, name: str) -> Array:
+        """The exact derivative of F by a parameter, through all that is computed from that one."""
+        unknowns, lowered = self.unknowns, self.unknowns.lowered
+        if (name := choose(name, lowered.symbols, "parameter")) in lowered.frozen:
+            raise no_derivative(name, lowered.frozen[name])
+        force, gain = np.zeros(unknowns.fields.size), np.zeros(unknowns.balances.size)
+        for part in self._stated:
+            part.add_parameter_slope(x, t, name, force, gain)
+        return np.concatenate([force[: unknowns.y.start], gain])
+
     def residual(self, stage: Stage, x: Array) -> Array:
-        """The defect of a stage's equations. The Jacobian turns it into Newton's update."""
-        unknowns, u = self.unknowns, x[self.unknowns.u]
-        result = self.residual_at_rest(stage, self.gradient(u, stage.time))
-        result[: unknowns.y.start] += (x[unknowns.y] @ unknowns.B)[: unknowns.y.start]
-        result[unknowns.y] += stage.tau * self.flow(x, stage.time)
-        unknowns.B.add_product(u - stage.z, result[unknowns.y])
+        """The defect M (x − z) − τ F of a stage, in which the rows with no rate have no τ."""
+        result = self.rhs(x, stage.time, (stage.g, stage.f))
+        result[: self.unknowns.y.start] *= -1
+        result[self.unknowns.y] *= -stage.tau
+        self.mass(x, stage.time).add_product(x - self.padded(stage.z), result)
         return result
 
     def residual_at_rest(self, stage: Stage, gradient: Array) -> Array:
@@ -340,7 +380,7 @@ class Problem:
     def spec(self, x: Array) -> KernelSpec | None:
         """The terms in the few kinds that a kernel knows, or None if one is of another kind."""
         spec = KernelSpec()
-        return spec if all(part.describe(x, spec) for part in self._parts) else None
+        return spec if all(part.describe(x, spec) for part in self._stated) else None
 
     def curvature(self, u: Array, t: float) -> Array:
         """The densities' second derivative by each unknown of u."""

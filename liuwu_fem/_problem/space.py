@@ -24,8 +24,8 @@ from .._fem.discretisation import Discretisation, NodalQuadrature
 from .._fem.layout import Entry, Layout
 from .._fem.nodes import BULK, WALL
 from .._fem.operators import Operator, global_range
-from .._model.kinds import Place, Transport
-from .._model.lowered import FieldSpec, LoweredModel, place_of
+from .._model.kinds import Place, QuadraticEnergy, Transport
+from .._model.lowered import FieldSpec, LoweredModel
 from .._symbolic.expression import Expression, variable
 
 
@@ -40,14 +40,14 @@ def _balance_entry(field: FieldSpec, lowered: LoweredModel) -> Entry:
 
 def _require_parts_fit(grid: Discretisation, lowered: LoweredModel) -> None:
     """The parts that have a law or a mobility of their own must be wall, and must not overlap."""
-    terms = (term for term in lowered.terms if isinstance(term, Transport))
-    for parts in {place_of(c).without for term in terms for c in term.coefficients.values()} - {()}:
+    terms = (term for term in lowered.terms if isinstance(term, Transport | QuadraticEnergy))
+    for parts in {term.place.without for term in terms} - {()}:
         for part in (part for part in parts if not grid.is_wall([part])):
             raise InputError(f"{part!r} is not all part of the wall. Add it to walls.")
         if grid.overlap(parts):
             raise InputError(
-                f"the parts {', '.join(parts)} overlap. Give each facet one wall and one "
-                "wall_mobility."
+                f"the parts {', '.join(parts)} overlap. Give each facet one law and one "
+                "value of each coefficient."
             )
 
 
@@ -202,7 +202,7 @@ class MixedSpace:
 
     def in_blocks(self, formula: Expression) -> Expression:
         """The formula in terms of the unknowns themselves, with traces and ties put in."""
-        entries = [*self.fields.entries.values(), *self.balances.entries.values()]
+        entries = [*self.balances.entries.values(), *self.fields.entries.values()]
         return formula.substitute({e.name: e.weight * variable(e.block) for e in entries})
 
     def at(self, name: str, site: NodalQuadrature) -> Index:

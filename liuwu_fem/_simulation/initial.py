@@ -101,13 +101,13 @@ def draws_from(coarse: Domain, unknowns: MixedSpace, seed: int) -> Draw:
 def initial_fields(unknowns: MixedSpace, given: Mapping[str, Initial], draw: Draw) -> Array:
     """Evaluate the initial data, and return the vector u of all fields.
 
-    A trace comes after its bulk field, and so replaces it at the wall's nodes. If ψ is an unknown
-    of its own and has no initial data, it begins as φ/α.
+    A trace comes after its bulk field, and so replaces it at the wall's nodes. A coupled field
+    that is an unknown of its own, and has no initial data, begins as its bulk field divided by α.
     """
     u = np.zeros(unknowns.fields.size)
     for field in unknowns.variables:
         if field.name in given:
-            label = f"field.{field.name}.initial" if field.is_named else f"initial.{field.name}"
+            label = unknowns.lowered.label(f"field.{field.name}.initial")
             try:
                 values = _values(unknowns, field.name, given[field.name], draw)
             except InputError as error:

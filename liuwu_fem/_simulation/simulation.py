@@ -13,10 +13,9 @@ from .._base.tables import data_frame
 from .._fem.discretisation import Discretisation
 from .._fem.domain import Domain, require_unmoved
 from .._fem.serial_mesh import is_meant_to_adapt
-from .._model.equations import Equations, as_equations, lowered_model
+from .._model.equations import Equations, Preset, as_equations, lowered_model
 from .._model.lowered import LoweredModel
 from .._model.surroundings import check_noise
-from .._presets.cahn_hilliard import Model
 from .._problem.problem import Problem, mixed_space
 from .._problem.terms.velocity_bcs import SavedVelocity
 from .._solvers.choice import Solver
@@ -50,20 +49,22 @@ def _starts(
     equations: Equations, phi: Initial | None, psi: Initial | None, others: Mapping[str, Initial]
 ) -> dict[str, Initial]:
     """Collect the initial data of each field by its name, and refuse any that do not fit."""
-    names = lowered_model(equations).names
+    lowered = lowered_model(equations)
     given = {name: start for name, start in (("phi", phi), ("psi", psi)) if start is not None}
     if not isinstance(others, Mapping):
         raise InputError(f'initial must be a mapping such as {{"b": 0.5}}, not {brief(others)}.')
     if twice := given.keys() & others.keys():
         raise InputError(f"{min(twice)} is given both by itself and in initial. Keep one.")
-    starts: dict[str, Initial] = {field.name: field.initial for field in equations.fields}
+    starts: dict[str, Initial] = {
+        f.name: f.initial for f in equations.fields if f.initial is not None
+    }
     for name, start in (*given.items(), *others.items()):
         try:
-            starts[choose(name, names, "field")] = start
+            starts[choose(name, lowered.names, "field")] = start
         except InputError as error:
             raise InputError(f"initial: {error}") from None
-    if equations.model is not None and "phi" not in starts:
-        raise InputError("the model needs a start. Give phi.")
+    for name in (v.name for v in lowered.variables if v.needs_start and v.name not in starts):
+        raise InputError(f"the model needs a start. Give {name}.")
     return starts
 
 
@@ -105,7 +106,7 @@ class Simulation:
     def __init__(
         self,
         domain: Domain,
-        model: Model | Equations,
+        model: Preset | Equations,
         phi: Initial | None = None,
         *,
         psi: Initial | None = None,
@@ -158,8 +159,8 @@ class Simulation:
                 u = initial_fields(unknowns, starts, draw)
                 self._loop = TimeLoop(Problem(unknowns, u), u, self.scheme, self.solver)
         self._loop.columns.add({} if history is None else history)
-        if equations.model is not None and "psi" in starts and not domain.has_wall:
-            warn(domain.comm, "the domain has no wall, so nothing uses initial.psi.")
+        for name in (n for n in starts if lowered[n].on == "wall" and not domain.has_wall):
+            warn(domain.comm, f"the domain has no wall, so nothing uses initial.{name}.")
         if seed and not _is_any_random(starts, lowered):
             warn(domain.comm, "no start calls uniform or normal, so nothing uses the seed.")
 
@@ -303,7 +304,7 @@ def present_state(simulation: Simulation) -> State:
     return last if last and last.step == loop.point.step else loop.state(is_output=False)
 
 
-def set_model(simulation: Simulation, model: Model | Equations) -> None:
+def set_model(simulation: Simulation, model: Preset | Equations) -> None:
     """Begin a simulation anew with another model of the same fields."""
     domain, phi, given = simulation._given
     new = Simulation(

@@ -9,16 +9,22 @@ from dolfinx import fem
 
 from .._base.arrays import Array
 from .._base.errors import suggestion
+from .._base.parallel import extent
 from .._fem.nodes import BULK
 from .._model.flow import FLOW_NAMES
-from .._model.lowered import LoweredModel
+from .._model.lowered import FieldSpec, LoweredModel
 from .._problem.free_energy import FreeEnergyAnalysis
 from .._problem.space import MixedSpace, side_of
 from .._time.scheme import IntegratorState
 
 
+def _range_columns(field: FieldSpec) -> list[str]:
+    is_left_out = field.trace_of and field.has_side_mass
+    return [] if is_left_out else [f"{field.name}_min", f"{field.name}_max"]
+
+
 def _row(unknowns: MixedSpace, point: IntegratorState, iterations: float) -> dict[str, float]:
-    """The columns of the history. The ready-made model's come first, in their released order."""
+    """The columns of the history. Those of a field whose mass is its side's come first."""
     energy, masses = point.energy, unknowns.masses(point.u).tolist()
     extents = dict(zip(unknowns.roots, unknowns.extents(point.u).tolist(), strict=True))
     row = {"step": point.step, "time": float(point.time), "dt": float(point.dt)}
@@ -26,10 +32,12 @@ def _row(unknowns: MixedSpace, point: IntegratorState, iterations: float) -> dic
     ranges: dict[str, float] = {}
     named: dict[str, float] = {}
     for field, mass in zip(unknowns.variables, masses, strict=True):
-        (named if field.is_named else row)[field.mass] = mass
-        if field.name in extents:
-            ends = zip((f"{field.name}_min", f"{field.name}_max"), extents[field.name], strict=True)
-            (named if field.is_named else ranges).update(ends)
+        (row if field.has_side_mass else named)[field.mass] = mass
+        if columns := _range_columns(field):
+            ends = extents.get(field.name) or extent(
+                unknowns.comm, field.scale * point.u[unknowns.fields[field.name]]
+            )
+            (ranges if field.has_side_mass else named).update(zip(columns, ends, strict=True))
     named |= unknowns.sector_masses(point.u)
     if motion := point.motion:
         named["energy_kinetic"] = motion.kinetic
@@ -44,7 +52,7 @@ def possible_columns(lowered: LoweredModel, has_flow: bool) -> list[str]:
     names += ["energy_kinetic", "energy_total"] if has_flow else []
     for field in lowered.variables:
         names += [field.mass, *(sector.mass for sector in field.sectors)]
-        names += [] if field.trace_of else [f"{field.name}_min", f"{field.name}_max"]
+        names += _range_columns(field)
         names += [f"inflow_{field.name}", f"outflow_{field.name}"] if field.on == "bulk" else []
     return names
 

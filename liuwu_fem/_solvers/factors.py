@@ -65,7 +65,11 @@ class AssembledJacobian:
 
     def load(self, jacobian: Jacobian) -> None:
         unknowns, (_, fields, b) = self._unknowns, self._unknowns.pairs()
-        parts: list[Array] = [-b, -b[fields < unknowns.y.start], np.zeros(unknowns.size)]
+        parts: list[Array] = [
+            -jacobian.shift * b,
+            -b[fields < unknowns.y.start],
+            np.zeros(unknowns.size),
+        ]
         for block in jacobian.blocks:
             own = (
                 block.values

@@ -112,18 +112,20 @@ class Shear:
         self._factors, self.matrix = np.empty(0), matrix
         if not anywhere(unknowns.comm, any(len(layout.nodes_of(v.potential)) for v in free)):
             return
-        names, mu = [v.potential for v in free], lowered[free[0].family].potential
         operator, everything = Operator(matrix), np.arange(layout.size)
-        carriers = _carriers(unknowns, names, diagonal := operator.diagonal())
-        self.faced = layout.at(mu, np.flatnonzero(carriers >= 0))
-        for name in (mu, *names):
-            nodes, marked = layout.nodes_of(name), np.zeros(layout.size)
-            own, other = carriers[nodes], layout.at(name, nodes)
-            own, other = own[kept := (own >= 0) & (own != other)], other[kept]
-            marked[layout.blocks[name]] = 1.0
-            factors = -np.maximum(0, (operator @ marked)[own] / diagonal[own])
-            self._own, self._other = np.append(self._own, own), np.append(self._other, other)
-            self._factors = np.append(self._factors, factors)
+        diagonal = operator.diagonal()
+        for family in dict.fromkeys(v.family for v in free):
+            names, mu = [v.potential for v in free if v.family == family], lowered[family].potential
+            carriers = _carriers(unknowns, names, diagonal)
+            self.faced = np.append(self.faced, layout.at(mu, np.flatnonzero(carriers >= 0)))
+            for name in (mu, *names):
+                nodes, marked = layout.nodes_of(name), np.zeros(layout.size)
+                own, other = carriers[nodes], layout.at(name, nodes)
+                own, other = own[kept := (own >= 0) & (own != other)], other[kept]
+                marked[layout.blocks[name]] = 1.0
+                factors = -np.maximum(0, (operator @ marked)[own] / diagonal[own])
+                self._own, self._other = np.append(self._own, own), np.append(self._other, other)
+                self._factors = np.append(self._factors, factors)
         rows, columns = np.append(everything, self._own), np.append(everything, self._other)
         values = np.append(np.ones(layout.size), self._factors)
         Q = unknowns.nodal_matrix(layout, layout, rows, columns, values)
@@ -145,12 +147,14 @@ def _mobility(jacobian: Jacobian, name: str) -> Array:
 
 
 def flowing(jacobian: Jacobian) -> Mask:
-    """Whether each unknown of u belongs to a family whose bulk field has a mobility."""
-    unknowns = jacobian.unknowns
-    fields = [unknowns.lowered[root] for root in unknowns.roots]
-    found = [anywhere(unknowns.comm, _mobility(jacobian, field.family).any()) for field in fields]
-    has_potential = [field.has_potential for field in fields]
-    return unknowns.by_unknown(np.multiply(found, has_potential, dtype=float)) > 0
+    """Whether each unknown of u is in a family that has a mobility, or two potentials at a node."""
+    unknowns, families = jacobian.unknowns, set()
+    for field in (v for v in unknowns.lowered.balances if v.has_potential):
+        is_apart = field.bulk and field.tie == "free"
+        if anywhere(unknowns.comm, is_apart or _mobility(jacobian, field.name).any()):
+            families.add(field.family)
+    found = [unknowns.lowered[root].family in families for root in unknowns.roots]
+    return unknowns.by_unknown(np.array(found, dtype=float)) > 0
 
 
 def _supply(jacobian: Jacobian, field: FieldSpec) -> Array:
@@ -208,8 +212,9 @@ class FourthOrder:
             self._inertia[place] += weights * _inertia(jacobian, field)
             if not field.bulk:
                 diffusivity = jacobian.coefficient("diffusion", field.name)
+                mobility = _mobility(jacobian, field.name)
                 self._shift[place] = np.where(
-                    own[place], diffusivity / _mobility(jacobian, field.name), 0
+                    own[place] & (mobility > 0), diffusivity / mobility, 0
                 )
                 self._inertia[place] += weights * self._shift[place]
         self._has_shift = bool(self._shift.any())

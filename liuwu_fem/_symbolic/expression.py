@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
@@ -85,6 +86,23 @@ class Expression:
     def variables(self) -> set[str]:
         return {node.name for node in nodes([self]) if node.name}
 
+    @property
+    def symbols(self) -> set[str]:
+        """The names of the parameters on which it depends, directly or through other parameters."""
+        own = [node for node in nodes([self]) if isinstance(node, Symbol)]
+        return {node.symbol for node in own}.union(*(node.definition.symbols for node in own))
+
+    @functools.cached_property
+    def bound(self) -> Expression:
+        """The same formula, simplified at the present values of its parameters."""
+
+        def rule(node: Expression, operands: list[Expression]) -> Expression:
+            if isinstance(node, Symbol):
+                return node.definition.bound
+            return node if tuple(operands) == node.operands else apply(node.operation, *operands)
+
+        return self.fold(rule)
+
     def uses(self, names: Iterable[str]) -> bool:
         return not self.variables.isdisjoint(names)
 
@@ -110,7 +128,11 @@ class Expression:
         return self.fold(rule)
 
     def derivative(self, name: str) -> Expression:
+        """The partial derivative by a variable or by a parameter."""
+
         def rule(node: Expression, slopes: list[Expression]) -> Expression:
+            if isinstance(node, Symbol):
+                return expression(1.0) if node.symbol == name else node.definition.derivative(name)
             if node.name == name:
                 return expression(1.0)
             if all(slope.value == 0 for slope in slopes):
@@ -120,7 +142,38 @@ class Expression:
         return self.fold(rule)
 
 
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Symbol(Expression):
+    """A parameter. It keeps its name in a formula, so k*c is still a product where k is 0.
+
+    Its `definition` is a number, data, or a formula of other parameters. Only a formula that is
+    `bound`, and so has no symbols, can be evaluated.
+    """
+
+    operation: Operation = "symbol"
+    symbol: str
+    definition: Expression
+
+
+class Quantity(float):
+    """A number that remembers the formula of the parameters from which it was computed."""
+
+    formula: Expression
+
+
 Term = Expression | float
+
+
+def quantity(formula: Expression) -> Quantity:
+    """The present value of a formula that has parameters but no variables."""
+    result = Quantity(formula.bound.value)
+    result.formula = formula
+    return result
+
+
+def symbolic(term: Term) -> Expression:
+    """The expression of a term. For a `Quantity`, that is its formula and not its value."""
+    return term.formula if isinstance(term, Quantity) else expression(term)
 
 
 def expression(term: Term) -> Expression:

@@ -9,8 +9,19 @@ import unicodedata
 import warnings
 from collections.abc import Iterable, Mapping
 
-from .._base.errors import InputError, brief, number, suggestion
-from .expression import ELEMENTARY, INVERSES, Expression, Term, apply, expression, nodes, variable
+from .._base.errors import InputError, brief, folded, number, suggestion
+from .expression import (
+    ELEMENTARY,
+    INVERSES,
+    Expression,
+    Quantity,
+    Term,
+    apply,
+    expression,
+    nodes,
+    quantity,
+    variable,
+)
 
 MAX_LENGTH = 100_000
 MAX_NESTING = 100
@@ -57,6 +68,20 @@ def parse(
     return Reader(names_of(variables, constants or {}), random, barred or {}).parse(source)
 
 
+def parse_number(source: object, constants: Mapping[str, Term]) -> float:
+    """A number, or the value of a formula of the parameters. It may be infinite.
+
+    Infinity is written "inf", or as the name of an infinite parameter with nothing beside it.
+    """
+    if source == math.inf or (isinstance(source, str) and folded(source) in ("inf", "infinity")):
+        return math.inf
+    if isinstance(source, str) and source.strip() in constants:
+        alone = expression(constants[source.strip()])
+        if alone.bound.value == math.inf:
+            return quantity(alone)
+    return quantity(parse(source, (), constants))
+
+
 def names_of(variables: Iterable[str], constants: Mapping[str, Term]) -> dict[str, Term]:
     return {**{name: variable(name) for name in variables}, "pi": math.pi, **constants}
 
@@ -83,7 +108,7 @@ def spellings(name: str) -> tuple[str, ...]:
 
 def _not_finite(text: str, names: Mapping[str, Term]) -> InputError:
     for name in sorted(s for spelt in names_in(text) for s in spellings(spelt)):
-        if math.isinf(expression(names.get(name, 0)).value):
+        if math.isinf(expression(names.get(name, 0)).bound.value):
             return InputError(
                 f"{name} is infinite, and this must be finite. An infinite parameter may only "
                 "stand alone, for a key that allows inf."
@@ -133,7 +158,8 @@ class Reader:
 
     def parse(self, source: object) -> Expression:
         if not isinstance(source, str):
-            return expression(number("the value", source))
+            value = number("the value", source)
+            return source.formula if isinstance(source, Quantity) else expression(value)
         if len(source) > MAX_LENGTH:
             raise InputError(
                 f"the formula is over the limit of {MAX_LENGTH} characters. Shorten it."
@@ -145,7 +171,7 @@ class Reader:
             raise InputError(f"in {brief(source)}, {error}") from None
 
     def finite(self, formula: Expression) -> Expression:
-        if any(node.is_number and not math.isfinite(node.value) for node in nodes([formula])):
+        if not all(math.isfinite(node.value) for node in nodes([formula.bound]) if node.is_number):
             raise _not_finite(self.text, self._names)
         return formula
 
@@ -192,7 +218,7 @@ class Reader:
         for spelling in spellings(name):
             if spelling in self._names:
                 term = expression(self._names[spelling])
-                if term.operands and "x" not in self._names:
+                if term.bound.operands and "x" not in self._names:
                     raise InputError(
                         f"{name!r} is data, which varies from place to place, and this must be a "
                         "number. Remove it."
@@ -227,7 +253,7 @@ def _reduce(operation: str, terms: Iterable[Expression]) -> Expression:
 
 
 def _arithmetic(symbol: str, a: Expression, b: Expression) -> Expression:
-    if symbol == "**" and abs(b.value) > MAX_EXPONENT:
+    if symbol == "**" and abs(b.bound.value) > MAX_EXPONENT:
         raise InputError(f"a power is over the limit of {MAX_EXPONENT}. Use exp and log.")
     return apply(symbol, a, b)
 

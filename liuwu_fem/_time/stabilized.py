@@ -1,7 +1,7 @@
 """The linear, first-order, energy-stable scheme of Bao and Zhang."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from .._base.arrays import Array
 from .._base.errors import InputError, Mistakes, RunError, SolveFailure, number
 from .._base.parallel import extent, total, warn
+from .._model import kinds
 from .._model.lowered import LoweredModel
 from .._problem.audit import exceeds_tolerance, require_no_leak
 from .._problem.jacobian import Jacobian
@@ -32,7 +33,8 @@ class Stabilized(Scheme):
     then falls at any `dt`, provided that s1 ≥ max F″/(2ε) and s2 ≥ max G″/(2δ).
 
     A stable step need not be accurate: the added terms slow the dynamics down unless `dt` is small.
-    The scheme solves a `Model`, but no named fields or further energies.
+    The scheme solves one phase field with its field on the wall, as a `Model` has them. It takes no
+    further fields, reactions or terms in UFL.
 
     Args:
         dt: the length of each step.
@@ -59,14 +61,41 @@ class Stabilized(Scheme):
         mistakes.raise_any()
 
     def _check(self, lowered: LoweredModel) -> None:
-        if lowered.nonlinear:
+        if beyond := [*dict.fromkeys(_beyond_the_scheme(lowered))]:
             raise InputError(
                 "the stabilized scheme is for the Cahn-Hilliard model alone, and cannot take "
-                f"{', '.join(lowered.nonlinear)}. Use the implicit scheme."
+                f"{', '.join(beyond)}. Use the implicit scheme."
             )
 
     def _stepper(self, problem: Problem, solver: Solver, forcing: Forcing) -> Stepper:
         return _StabilizedStepper(self, problem, solver, forcing)
+
+
+def _beyond_the_scheme(lowered: LoweredModel) -> Iterator[str]:
+    """Yield the name of each field and term that is outside the structure that the scheme needs."""
+    first = lowered.variables[0]
+    pair = {v.on: v for v in lowered.variables if v.family == first.name and v.has_potential}
+    pair = pair if first.on == "bulk" else {}
+    yield from (f"field.{v.name}" for v in lowered.variables if v not in pair.values())
+    for term in lowered.terms:
+        if isinstance(term, kinds.LocalEnergy):
+            own = pair.get(term.place.on)  # only this field has a stabiliser on that side
+            held = {own.name, own.trace_of} if own else set()
+            if term.penalty:
+                yield "the double-obstacle potential"
+            elif term.density.variables - {*"xyzt"} - held:
+                yield term.label
+        elif isinstance(term, kinds.LocalRate):
+            if term.is_reaction and not term.is_dormant:
+                yield term.label
+        elif isinstance(term, kinds.Dissipation):
+            if term.is_general:
+                yield term.label
+        elif isinstance(term, kinds.Diffusion):
+            if lowered[term.fluxes[0].row] in pair.values():
+                yield term.label
+        elif not isinstance(term, kinds.QuadraticEnergy | kinds.GivenVelocity):
+            yield term.label
 
 
 class _StabilizedStepper(Stepper):
@@ -127,7 +156,7 @@ class _StabilizedStepper(Stepper):
         problem, key = self._problem, (stage.tau, *stabilisers.values())
         if self._jacobian is None or self._jacobian[0] != key or not problem.has_constant_flow:
             curvature = np.zeros(len(point.u))
-            for field, s in zip(problem.unknowns.variables, stabilisers.values(), strict=True):
+            for field, s in zip(problem.unknowns.variables, stabilisers.values(), strict=False):
                 weights = problem.unknowns.site(field.name).weights
                 curvature[problem.unknowns.fields[field.name]] += s * field.scale**2 * weights
             self._jacobian = key, problem.jacobian(point.x, stage.time, stage.tau, curvature)

@@ -1,10 +1,12 @@
 """The model that a run solved, as a few lines of text, from the settings in its record."""
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import TypeAlias
 
 from ..._io.layout import Record
 from ..._io.reader import Run
+from ..._presets.wall_laws import WALLS, keys_of
 
 _Rows: TypeAlias = Iterator[tuple[str, str]]
 
@@ -18,13 +20,6 @@ _SYMBOLS = {
     "wall_mobility": "mΓ",
 }
 _OF_THE_WALL = ("delta", "kappa", "wall_mobility")
-_LAWS = {
-    "liu-wu": "∂ψ/∂t = ∇Γ·(mΓ ∇Γ μΓ),  ∂ₙμ = 0",
-    "reaction": "∂ψ/∂t = ∇Γ·(mΓ ∇Γ μΓ) − β m ∂ₙμ,  L m ∂ₙμ = β μΓ − μ",
-    "gms": "∂ψ/∂t = ∇Γ·(mΓ ∇Γ μΓ) − β m ∂ₙμ,  μ = β μΓ",
-    "allen-cahn": "∂ψ/∂t = −mΓ μΓ,  ∂ₙμ = 0",
-    "static": "μΓ = 0,  ∂ₙμ = 0",
-}
 _POTENTIALS = {"double-well": "({}² − 1)²/4", "zero": "0"}
 _FLOW_NUMBERS = {"reynolds": "Reynolds", "capillary": "capillary", "cahn": "Cahn"}
 
@@ -75,10 +70,26 @@ def _is_carried(settings: Record) -> bool:
     return bool(settings.keys() & {"convection", "flow"})
 
 
+def _wall_equations(keys: Record) -> str:
+    """The equation of ψ and the boundary condition of φ, from the keys that a law gives to ψ."""
+    if keys["relaxation"] == math.inf:
+        return "μΓ = 0,  ∂ₙμ = 0"
+    terms = {"mobility": "∇Γ·(mΓ ∇Γ μΓ)", "relaxation": "−mΓ μΓ"}
+    rate = [text for key, text in terms.items() if keys.get(key)]
+    condition = "∂ₙμ = 0"
+    if (exchange := keys["exchange"]) and exchange["L"] < math.inf:
+        rate.append("− β m ∂ₙμ")
+        condition = "L m ∂ₙμ = β μΓ − μ" if exchange["L"] else "μ = β μΓ"
+    return f"∂ψ/∂t = {' '.join(rate)},  {condition}"
+
+
 def _law(settings: Record) -> str:
     """The model's law for the wall, and what other tables do to it."""
     wall = settings["model"]["wall"]
-    parts = [":  ".join(filter(None, [_text(wall), _LAWS.get(wall["kind"])]))]
+    parts = [_text(wall)]
+    if wall["kind"] in WALLS:
+        law = WALLS[wall["kind"]](**{key: float(v) for key, v in wall.items() if key != "kind"})
+        parts[0] += f":  {_wall_equations(keys_of(law, 'mΓ') or {})}"
     if _is_carried(settings) and wall["kind"] != "static":
         parts.append("with ψ carried along the wall")
     on_wall = (r for r in settings.get("reaction", {}).values() if r.get("on", "bulk") != "bulk")
@@ -116,8 +127,14 @@ def _named_fields(settings: Record) -> _Rows:
     for name, field in settings.get("field", {}).items():
         coefficients = {k: v for k, v in field.items() if v and k not in ("on", "initial")}
         where = "on the wall" if field.get("on") == "wall" else "in the bulk"
+        if bulk := field.get("trace_of"):
+            moves = settings["field"].get(bulk, {})
+            if not (moves.get("mobility") or moves.get("relaxation") or "model" in settings):
+                where += f", where it gains what {bulk} loses"
         yield f"field {name}", ";  ".join(filter(None, [where, _assignments(coefficients)]))
-    for side, density in settings.get("energy", {}).items():
+    densities = dict(settings.get("energy", {}))
+    densities |= densities.pop("parts", {})
+    for side, density in densities.items():
         if density:
             yield f"{side} energy" + ", added" * ("model" in settings), _text(density)
     for name, reaction in settings.get("reaction", {}).items():

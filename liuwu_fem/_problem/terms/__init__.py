@@ -34,8 +34,9 @@ def _merged(terms: tuple[kinds.Term, ...]) -> Iterator[kinds.Term]:
         if not isinstance(term, kinds.LocalEnergy):
             yield term
         elif (first := densities.setdefault(term.place, term)) is not term:
-            label, density = f"{first.label} plus {term.label}", first.density + term.density
-            densities[term.place] = replace(first, label=label, density=density)
+            labels = [own.label for own in (first, term) if own.density.value != 0] or [term.label]
+            total = first.symbolic + term.symbolic
+            densities[term.place] = replace(first, label=" plus ".join(labels), symbolic=total)
     yield from densities.values()
 
 

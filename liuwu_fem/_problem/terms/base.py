@@ -107,6 +107,7 @@ class DiscreteTerm:
 
     Attributes:
         exists: false if the term acts nowhere on this domain.
+        is_dormant: whether it is 0 at the present parameters. It then only shapes the kernel.
         flows: whether it has a share in `add_flow`.
         dissipates: whether that share is D w, for a symmetric D that is not negative.
         ignores_potentials: whether that share is known not to depend on them.
@@ -121,7 +122,7 @@ class DiscreteTerm:
     """
 
     exists, flows, dissipates, is_source, is_constant = True, False, False, False, False
-    ignores_potentials, is_open, is_random = False, False, False
+    ignores_potentials, is_open, is_random, is_dormant = False, False, False, False
     attached: Sequence["DiscreteTerm"] = ()
     inputs: Sequence[Input] = ()
     integrations: Sequence[Integration] = ()
@@ -175,8 +176,15 @@ class DiscreteTerm:
         """Add what noise brings to each balance in a unit of time. `stream` names the draw."""
 
     def blocks(self, x: Array, t: float) -> list[Block]:
-        """The derivatives of what it adds to E′ and to the flow."""
+        """The derivatives of what it adds to E′ and to the loss, with its coefficients held."""
         return []
+
+    def coefficient_blocks(self, x: Array, t: float) -> list[Block]:
+        """The rest of those derivatives, which comes from coefficients that follow the fields."""
+        return []
+
+    def add_parameter_slope(self, x: Array, t: float, name: str, force: Array, gain: Array) -> None:
+        """Add the derivatives, by a parameter, of its shares of E′ + g and of f − loss."""
 
     def describe(self, x: Array, spec: KernelSpec) -> bool:
         """Add the term to the recipe of a kernel. Return False if it needs UFL instead."""

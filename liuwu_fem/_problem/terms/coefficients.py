@@ -10,11 +10,11 @@ from ..._base.arrays import Array
 from ..._base.errors import InputError, RunError
 from ..._base.parallel import anywhere, extent, largest
 from ..._model import kinds
-from ..._model.lowered import place_of
-from ..._model.matrices import greatest_value, least_eigenvalues
+from ..._model.matrices import greatest_value, least_eigenvalue_slopes, least_eigenvalues
+from ..._symbolic.expression import Expression
 from ..space import MixedSpace, side_of
 from .base import Ranges, SampledFormula
-from .sampling import Integration, Sampler, require_finite
+from .sampling import Integration, Sampler, no_derivative, parameter_slope, require_finite
 
 _SOME_TIMES = [0.0, *10.0 ** np.arange(-30, 30.1, 0.5)]
 _NEGATIVE = -0.1  # of its own size: an overshoot of the field explains less than this
@@ -32,39 +32,33 @@ class Coefficients:
     """
 
     def __init__(
-        self,
-        unknowns: MixedSpace,
-        given: Mapping[str, kinds.Coefficient],
-        matrix: Mapping[tuple[str, str], str],
+        self, unknowns: MixedSpace, term: kinds.Transport, as_functions: bool = False
     ) -> None:
-        self._unknowns, self._comm, self._given, grid = (
-            unknowns,
-            unknowns.comm,
-            given,
-            unknowns.grid,
-        )
+        """Coefficients that are all numbers are constants, unless wanted `as_functions`."""
+        self._unknowns, self._comm, self._side = unknowns, unknowns.comm, side_of(term.place.on)
+        self._given = given = term.coefficients
+        matrix = term.matrix if isinstance(term, kinds.Dissipation) else {}
         names = sorted({name for name, _ in matrix})
         self._diagonal = [matrix[name, name] for name in names]
         self._cross = {
             (names.index(i), names.index(j)): key for (i, j), key in matrix.items() if i != j
         }
         self.has_cross_terms = bool(self._cross)
-        self.varies = not all(c.formula.is_number for c in given.values())
-        sites = {key: unknowns.site_of(place_of(c)) for key, c in given.items()}
-        self.exist = all(anywhere(self._comm, len(site.nodes)) for site in sites.values())
+        self.varies = as_functions or not all(c.formula.is_number for c in given.values())
+        site = unknowns.site_of(term.place)
+        self._on_wall = np.isin(site.nodes, unknowns.grid.nodes.on_wall, kind="table")
+        self.exist = anywhere(self._comm, len(site.nodes))
         self.formulas = {
-            key: SampledFormula(c.label, unknowns.in_blocks(c.formula), sites[key])
+            key: SampledFormula(c.label, unknowns.in_blocks(c.formula), site)
             for key, c in given.items()
             if self.varies
         }
         self._samplers = {
             k: Sampler(unknowns, [f.expression], f.site) for k, f in self.formulas.items()
         }
+        cells = functools.partial(unknowns.grid.cells, self._side)
         self.integrations = {
-            key: Integration(
-                unknowns, *f[:3], functools.partial(grid.cells, side_of(given[key].on)), False
-            )
-            for key, f in self.formulas.items()
+            key: Integration(unknowns, *f[:3], cells, False) for key, f in self.formulas.items()
         }
         self.functions = {key: self._function(key) for key in given}
         self.in_series: Collection[str] = ()
@@ -76,8 +70,8 @@ class Coefficients:
         if not self.varies:
             return grid.domain.constant(own.formula.value)
         if self.integrations[key].is_nodal:
-            return grid.function(side_of(own.on), 1.0)
-        return grid.broken_function(side_of(own.on))
+            return grid.function(self._side, 1.0)
+        return grid.broken_function(self._side)
 
     def _greatest(self, key: str, t: float) -> float:
         _, formula, site, _ = self.formulas[key]
@@ -176,47 +170,81 @@ class Coefficients:
             elif 1e-14 * size < extent(self._comm, values)[1] < share * size:
                 yield (
                     f"{label} is below its floor everywhere, so the floor sets the pace. Lower "
-                    "model.mobility_floor."
+                    "mobility_floor."
                 )
 
-    def assign(self, x: Array, t: float) -> None:
-        values, nodes = self._raw(x, t), self._unknowns.grid.nodes
-        for key in values:
-            values[key] = np.maximum(values[key], self._floor_at(key, t))
-        if self._cross and values:
-            matrices = self._matrices(values)
-            lowest = least_eigenvalues(matrices, matrices.diagonal(axis1=1, axis2=2))
-            for key in set(self._cross.values()):  # just enough that no eigenvalue is negative
-                values[key] /= 1 - np.minimum(lowest, 0)
-        for key, at_site in values.items():
-            nodal = np.zeros(nodes.size)
-            nodal[self.formulas[key].site.nodes] = at_site
-            if least := self.wall_floor(key):
-                nodal[nodes.on_wall] = np.maximum(nodal[nodes.on_wall], least)
-            local = nodes.spread(side_of(self._given[key].on), nodal)
-            if self.integrations[key].is_nodal:
-                self.functions[key].x.array[:] = local
-            else:
-                self._assign_by_cell(key, local, x, t)
+    def _scales(self, values: Mapping[str, Array]) -> Array:
+        """The least divisor of the cross terms with which no eigenvalue is negative."""
+        matrices = self._matrices(values)
+        return 1 - np.minimum(least_eigenvalues(matrices, matrices.diagonal(axis1=1, axis2=2)), 0)
 
-    def _assign_by_cell(self, key: str, local: Array, x: Array, t: float) -> None:
-        """Give a rough coefficient its means in some cells, and its nodal values in the others."""
-        grid, function, side = (
-            self._unknowns.grid,
-            self.functions[key],
-            side_of(self._given[key].on),
-        )
-        dofs, is_in_series = (
-            grid.spaces[side].dofmap.list,
-            key in self.in_series and not self._cross,
-        )
-        chosen, means = self.integrations[key].cell_means(
-            x, t, self._floor_at(key, t), is_in_series
-        )
-        if least := self.wall_floor(key):
-            floors = np.zeros(grid.nodes.size)
-            floors[grid.nodes.on_wall] = least
-            means = np.maximum(means, grid.nodes.spread(side, floors)[dofs[chosen]])
-        by_corner = local[dofs]
-        by_corner[chosen] = means
+    def _floors(self, key: str, t: float) -> Array | float:
+        """A coefficient's least value at each node of its site."""
+        if not (least := self.wall_floor(key)):
+            return self._floor_at(key, t)
+        return np.maximum(self._floor_at(key, t), np.where(self._on_wall, least, -np.inf))
+
+    def _floored(self, x: Array, t: float) -> dict[str, Array]:
+        return {key: np.maximum(raw, self._floors(key, t)) for key, raw in self._raw(x, t).items()}
+
+    def assign(self, x: Array, t: float) -> None:
+        values = self._floored(x, t)
+        if self._cross and values:
+            scales = self._scales(values)
+            values |= {key: values[key] / scales for key in self._cross.values()}
+        for key, at_site in values.items():
+            self._fill(self.functions[key], key, at_site, x, t)
+
+    def slopes(self, x: Array, t: float, name: str) -> dict[str, fem.Function]:
+        """The derivative of each of the `functions`, by a block of x or by a parameter."""
+        values, slopes, formulas = self._floored(x, t), {}, {}
+        for key, (label, formula, site, _) in self.formulas.items():
+            formulas[key], given = formula.derivative(name), self._given[key]
+            if name in given.symbolic.symbols:
+                if given.floor or not self.integrations[key].is_nodal:
+                    raise no_derivative(name, f"{label}, which has a floor or a fine pattern")
+                formulas[key] = self._unknowns.in_blocks(
+                    parameter_slope(given.symbolic, name, label)
+                )
+            slope = Sampler(self._unknowns, [formulas[key]], site)(x, t)[0]
+            slopes[key] = np.where(values[key] > self._floors(key, t), slope, 0.0)
+        if self._cross:
+            scales = self._scales(values)
+            changes = least_eigenvalue_slopes(self._matrices(values), self._matrices(slopes))
+            growth = np.where(scales > 1, -changes / scales, 0.0)
+            slopes |= {k: (slopes[k] - values[k] * growth) / scales for k in self._cross.values()}
+        functions = {key: self._function(key) for key in slopes}
+        for key, function in functions.items():
+            self._fill(function, key, slopes[key], x, t, formulas[key])
+        return functions
+
+    def _fill(
+        self,
+        function: fem.Function,
+        key: str,
+        at_site: Array,
+        x: Array,
+        t: float,
+        slope: Expression | None = None,
+    ) -> None:
+        """Give a function some nodal values, but a rough coefficient's means in some cells.
+
+        With the `slope` of the coefficient's formula, those are the derivatives of the means.
+        """
+        grid, integration = self._unknowns.grid, self.integrations[key]
+        nodal = np.zeros(grid.nodes.size)
+        nodal[self.formulas[key].site.nodes] = at_site
+        local = grid.nodes.spread(self._side, nodal)
+        if integration.is_nodal:
+            function.x.array[:] = local
+            return
+        dofs = grid.spaces[self._side].dofmap.list
+        arguments = x, t, self._floor_at(key, t), key in self.in_series and not self._cross
+        chosen, means = integration.cell_means(*arguments)
+        floors = np.full(grid.nodes.size, -np.inf)
+        floors[grid.nodes.on_wall] = self.wall_floor(key) or -np.inf
+        least, by_corner = grid.nodes.spread(self._side, floors)[dofs[chosen]], local[dofs]
+        by_corner[chosen] = np.maximum(means, least)
+        if slope is not None:
+            by_corner[chosen] = (means > least) * integration.cell_means(*arguments, slope)[1]
         function.x.array[function.function_space.dofmap.list] = by_corner

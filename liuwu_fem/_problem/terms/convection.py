@@ -22,7 +22,7 @@ from ..space import MixedSpace
 from .base import DiscreteTerm, KernelSpec, NodalFormula, SampledFormula
 from .forms import compiled, tested_by_value, tests_by_field
 from .projection import DivergenceProjection
-from .sampling import Evaluate, inflow_on, require_finite
+from .sampling import Evaluate, inflow_on, no_derivative, parameter_slope, require_finite
 from .velocity import BoundaryVelocity, OpenFacets, Sampled, Velocity
 
 _DIVERGES = {
@@ -85,7 +85,7 @@ class ConvectionTerm(DiscreteTerm):
         self._sectors = {
             f.name: grid.indicator((f.extent.parts, f.extent.without)) for f in on_wall if f.extent
         }
-        densities = [f.name for f in on_wall if convection.is_density(lowered, f)]
+        densities = [f.name for f in on_wall if f.is_density]
         sectors = [self._sectors[name] for name in densities if name in self._sectors]
         mended = self._velocities[: 1 + bool(densities)]
         self._projection = DivergenceProjection(unknowns, outline, mended, self._measures, sectors)
@@ -189,6 +189,22 @@ class ConvectionTerm(DiscreteTerm):
         factor, stream = self.at(t)
         matrix = stream.matrix if factor == 1 else Operator(stream.matrix.matrix * factor)
         return [Sparse("diffusion", matrix, Hints({}, np.zeros(self.unknowns.balances.size), []))]
+
+    def add_parameter_slope(self, x: Array, t: float, name: str, force: Array, gain: Array) -> None:
+        """In a closed vessel the term is linear in the velocity."""
+        term = self._term
+        given = term.symbolic, term.symbolic_on_wall or ()
+        if any(name in formula.symbols for vector in given for formula in vector):
+            in_bulk, on_wall = (
+                (*(parameter_slope(f, name, self.label) for f in v),) for v in given
+            )
+            slope = ConvectionTerm(
+                self.unknowns, kinds.GivenVelocity(self.label, in_bulk, on_wall, {})
+            )
+            if self.attached or slope.attached:
+                raise no_derivative(name, "a velocity that crosses the boundary")
+            slope.add_flow(x, t, loss := np.zeros(len(gain)))
+            gain -= loss
 
     def describe(self, x: Array, spec: KernelSpec) -> bool:
         if self.is_constant:

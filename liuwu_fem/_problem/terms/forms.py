@@ -17,6 +17,7 @@ from ..._fem.domain import Domain, require_sound_measures
 from ..._fem.operators import Operator
 from ..._model import kinds
 from ..._model.lowered import FieldSpec, LoweredModel
+from ..._model.weak_forms import total
 from ..._symbolic.form_domain import Function
 from ..._symbolic.ufl_bridge import outline
 from ..jacobian import Hints, Role, Sparse
@@ -92,6 +93,11 @@ class FormFunctions:
     def unknown(self) -> dict[str, fem.Function]:
         """The fields and the potentials that a form has asked for."""
         return {name: f for name, f in self.named.made.items() if isinstance(f, fem.Function)}
+
+    def derivative(self, form: ufl.Form, directions: Mapping[str, ufl.Argument]) -> ufl.Form:
+        """The derivative of a form by those of these functions that have a direction."""
+        known = self.unknown
+        return derivative(form, ((known[n], directions[n]) for n in known if n in directions))
 
     def assign(self, unknowns: MixedSpace, x: Array, t: float, potentials: bool = True) -> None:
         if "t" in self.named.made:
@@ -171,6 +177,20 @@ def form_of(
     return form
 
 
+def derivative(form: ufl.Form, directions: Iterable[tuple[fem.Function, Function]]) -> ufl.Form:
+    """The Gateaux derivative of a form, when each of some functions moves in its own direction."""
+    # Integral by integral, since an argument on one mesh must not enter those of another.
+    integrals = [ufl.Form([integral]) for integral in form.integrals()]
+    return total(
+        [
+            ufl.algorithms.expand_derivatives(ufl.derivative(integral, function, direction))
+            for function, direction in directions
+            for integral in integrals
+            if function in integral.coefficients()
+        ]
+    )
+
+
 def tested_by_value(form: ufl.Form) -> set[int]:
     """The parts whose test function occurs outside a gradient. The others' masses are conserved."""
     found, seen = set(), set()
@@ -194,7 +214,7 @@ def with_potentials(grid: Discretisation, lowered: LoweredModel) -> LoweredModel
             form_of(term.label, 0, term.form, grid.domain, u.named)
             needed |= set(u.unknown)
         elif isinstance(term, kinds.GeneralResidual) or (
-            isinstance(term, kinds.Dissipation) and not (term.is_proven or term.coefficients)
+            isinstance(term, kinds.Dissipation) and term.is_general
         ):
             u = FormFunctions(grid, lowered, potentials=True)
             v = LazyFunctions(
@@ -203,6 +223,7 @@ def with_potentials(grid: Discretisation, lowered: LoweredModel) -> LoweredModel
                     grid.spaces[side_of(lowered[name].on)], 0, lowered.names.index(name)
                 ),
             )
+            assert term.form is not None
             form = form_of(term.label, 1, term.form, grid.domain, u.named, v)
             needed |= set(u.unknown) - set(lowered.names)
             needed |= set(v.made) if isinstance(term, kinds.Dissipation) else set()

@@ -1,6 +1,6 @@
 """Terms that are any UFL at all. They are assembled whenever they are needed."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import ufl
@@ -13,7 +13,7 @@ from ..._base.parallel import anywhere, summed
 from ..._fem.assembly import assemble_vector
 from ..._fem.operators import Operator, matrix_sum, wrap
 from ..._model import kinds
-from ..._model.weak_forms import share_of_side, total
+from ..._model.weak_forms import share_of_side
 from ..._symbolic import random
 from ..invariants import Constraint, Patches
 from ..jacobian import Block, Role, Sparse
@@ -33,23 +33,6 @@ class _FormTerm(DiscreteTerm):
         self._matrices: list[FormMatrix] = []
         self._kept: list[Sparse] | None = None
         self.is_constant = True
-
-    def _derivative(self, form: ufl.Form, directions: Mapping[str, ufl.Argument]) -> ufl.Form:
-        pairs = (
-            (f, directions[name])
-            for name, f in self._functions.unknown.items()
-            if name in directions
-        )
-        # Integral by integral, since an argument on one mesh must not enter those of another.
-        forms = [
-            ufl.algorithms.expand_derivatives(
-                ufl.derivative(ufl.Form([integral]), function, direction)
-            )
-            for function, direction in pairs
-            for integral in form.integrals()
-            if function in ufl.Form([integral]).coefficients()
-        ]
-        return total(forms)
 
     def _add_matrix(self, role: Role, form: ufl.Form) -> None:
         self._matrices.append(FormMatrix(self.unknowns, self.label, role, form))
@@ -82,9 +65,9 @@ class EnergyFormTerm(_FormTerm):
         )
         self._values = [compiled(unknowns, self.label, form) for form in sides]
         v, u = (grid.arguments(unknowns.fields, number) for number in (0, 1))
-        gradient = self._derivative(energy, v)
+        gradient = self._functions.derivative(energy, v)
         self._gradient = compiled(unknowns, self.label, gradient)
-        self._add_matrix("stiffness", self._derivative(gradient, u))
+        self._add_matrix("stiffness", self._functions.derivative(gradient, u))
         self.formulas = self._functions.formulas(self.label, energy)
 
     def check(self, x: Array) -> None:
@@ -123,8 +106,8 @@ class ResidualFormTerm(_FormTerm):
             grid.arguments(side, 1) for side in (unknowns.fields, unknowns.balances)
         )
         potentials = {name: trial for name, trial in balances.items() if name not in fields}
-        self._add_matrix("diffusion", self._derivative(self._form, fields))
-        self._add_matrix("dissipation", self._derivative(self._form, potentials))
+        self._add_matrix("diffusion", self._functions.derivative(self._form, fields))
+        self._add_matrix("dissipation", self._functions.derivative(self._form, potentials))
         self.formulas = self._functions.formulas(self.label, self._form)
         names = [*unknowns.balances.entries]
         self.changed = {names[part] for part in tested_by_value(self._form)}

@@ -1,6 +1,8 @@
 """Terms with no gradient: energy densities, reactions and sources."""
 
 import functools
+from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,7 +12,7 @@ from ..._base.parallel import anywhere
 from ..._fem.discretisation import NodalQuadrature
 from ..._model import kinds
 from ..._model.lowered import FieldSpec
-from ..._symbolic.expression import Expression
+from ..._symbolic.expression import Expression, symbolic
 from ..._symbolic.intervals import Interval, enclosure
 from ..._symbolic.network import RateLaw
 from ..._symbolic.program import at_points
@@ -19,7 +21,7 @@ from ..invariants import Constraint, Patches
 from ..jacobian import Block, Nodal
 from ..space import MixedSpace, side_of
 from .base import DiscreteTerm, KernelSpec, NodalFormula, SampledFormula
-from .sampling import Integration, Sampler, blocks_in, require_finite
+from .sampling import Integration, Sampler, blocks_in, parameter_slope, require_finite
 from .singularities import FractionalPower, Thresholds
 
 
@@ -35,6 +37,14 @@ def _integration(
     return Integration(unknowns, part.label, unknowns.in_blocks(formula), site, simplices)
 
 
+def _for_kernel(term: DiscreteTerm, symbolic: Expression, used: Expression) -> Expression:
+    """A formula with its parameters as symbols, so that their values do not shape the kernel.
+
+    It is the formula that is `used` instead, if averages over cells have been put into that.
+    """
+    return used if term.integrations[0].is_averaged else term.unknowns.in_blocks(symbolic)
+
+
 class LocalEnergyTerm(DiscreteTerm):
     """∫ f(u, x, t) as a weighted sum over some nodes."""
 
@@ -45,15 +55,15 @@ class LocalEnergyTerm(DiscreteTerm):
             raise InputError(f"{names} is not all part of the wall. Add it to walls.")
         if unknowns.grid.overlap(term.place.without):
             names = ", ".join(term.place.without)
-            raise InputError(f"the parts {names} overlap. Give each facet one wall_potential.")
+            raise InputError(f"the parts {names} overlap. Give each facet one energy.")
         self.side, self.site = side_of(term.place.on), unknowns.site_of(term.place)
         self.exists = anywhere(self.comm, len(self.site.nodes))
         self.integrations = (own := _integration(self, term.density, term.place, self.site),)
-        self.density, sampler = own.formula, own.sampler
+        self.density, sampler, self._term = own.formula, own.sampler, term
         self.may_jump = any(may_jump(part, "xyz") for part in spatial_parts(term.density))
         self.formulas = [SampledFormula(self.label, self.density, self.site, is_energy=True)]
         self._places = {name: unknowns.at(name, self.site) for name in blocks_in(self.density)}
-        self._first = slopes = {name: self.density.derivative(name) for name in self._places}
+        slopes = {name: self.density.derivative(name) for name in self._places}
         second = {(i, j): slopes[i].derivative(j) for i in slopes for j in slopes if i <= j}
         self._pairs = [pair for pair, formula in second.items() if formula.value != 0]
         self._value_and_slopes = sampler([self.density, *slopes.values()])
@@ -62,9 +72,7 @@ class LocalEnergyTerm(DiscreteTerm):
         self._curvatures = sampler([second[pair] for pair in self._pairs])
 
     def check(self, x: Array) -> None:
-        cure = "Start strictly inside the range of each logarithm, such as from 1e-6 and not 0."
-        if not any(self.unknowns.lowered[name].is_named for name in self._places):
-            cure = "Start from values of phi at which it is, such as |phi| < 1 for flory-huggins."
+        cure = self._term.cure
         for values in self._value_and_slopes(x, 0.0):
             require_finite(self.comm, values, self.site.points, f"{self.label} or its slope", cure)
 
@@ -107,8 +115,17 @@ class LocalEnergyTerm(DiscreteTerm):
                 found.append(Nodal("stiffness", row, column, *places, values, self.side))
         return found
 
+    def add_parameter_slope(self, x: Array, t: float, name: str, force: Array, gain: Array) -> None:
+        slope = parameter_slope(self._term.symbolic, name, self.label)
+        LocalEnergyTerm(self.unknowns, replace(self._term, symbolic=slope)).add_gradient(
+            x, t, force
+        )
+
     def describe(self, x: Array, spec: KernelSpec) -> bool:
-        spec.forces += [NodalFormula(name, self.site, slope) for name, slope in self._first.items()]
+        density = _for_kernel(self, self._term.symbolic, self.density)
+        spec.forces += [
+            NodalFormula(n, self.site, density.derivative(n)) for n in blocks_in(density)
+        ]
         return self.integrations[0].is_nodal
 
 
@@ -124,6 +141,21 @@ def _finite(derivatives: Array) -> Array:
     )
 
 
+def _by_block(
+    unknowns: MixedSpace, changes: Mapping[str, float]
+) -> tuple[dict[str, float], dict[str, float]]:
+    """A rate's multiples by block: of the balances, and of u for the sources of potentials."""
+    shares, forces = dict[str, float](), dict[str, float]()
+    for name, amount in changes.items():
+        if name == (field := unknowns.lowered[name]).name:
+            entry = unknowns.balances.entries[field.equation]
+            shares[entry.block] = shares.get(entry.block, 0) + amount * entry.weight
+        else:
+            block = unknowns.root_of[name]
+            forces[block] = forces.get(block, 0) + amount * field.scale
+    return shares, forces
+
+
 class ReactionTerm(DiscreteTerm):
     """A reaction, or a source, which is a reaction that no field or potential affects.
 
@@ -136,7 +168,7 @@ class ReactionTerm(DiscreteTerm):
     def __init__(self, unknowns: MixedSpace, term: kinds.LocalRate) -> None:
         super().__init__(unknowns, term)
         lowered, balances = unknowns.lowered, unknowns.balances
-        named = [*blocks_in(term.rate), *term.changes]
+        named = [*blocks_in(term.symbolic), *term.changes]
         sector = next((lowered[name] for name in named if name in lowered.sectors), None)
         try:
             self.site = site = unknowns.site_of(term.place, sector)
@@ -152,16 +184,18 @@ class ReactionTerm(DiscreteTerm):
             )
         self.integrations = (own := _integration(self, term.rate, term.place, site, sector),)
         rate, self._side = own.formula, side_of(term.place.on)
-        self.exists = anywhere(self.comm, len(site.nodes))
+        self.exists, self._term, self._sector = anywhere(self.comm, len(site.nodes)), term, sector
+        self.is_dormant = term.is_dormant
         if sector and sector.tie == "zero" and sector.name in term.changes:
-            if self.exists and term.is_reaction:
+            if self.exists and term.is_reaction and not term.is_dormant:
                 raise InputError(
-                    f"{self.label} changes psi where the wall is static, and has no equation for "
-                    "it. Put the reaction on other parts, or choose another wall there."
+                    f"{self.label} changes {sector.whole} where the wall is static, and "
+                    "has no equation for it. Put the reaction on other parts, or choose "
+                    "another wall there."
                 )
             self.exists = False
-        given, fields = rate, [name for name in blocks_in(rate) if name in unknowns.roots]
-        fields = [name for name in fields if not lowered[name].has_potential]
+        given, fields = rate, [root for root in unknowns.roots if not lowered[root].has_potential]
+        self._plain = fields
         self.roots = [
             FractionalPower(unknowns, base, power, site)
             for base, power in roots(given, fields)
@@ -176,15 +210,7 @@ class ReactionTerm(DiscreteTerm):
         self.flows, self.is_source = bool(self._inputs), not self._inputs
         self.is_constant, self._is_reaction = self.is_source, term.is_reaction
 
-        self._shares: dict[str, float] = {}  # by block of the balances
-        self._forces: dict[str, float] = {}  # by block of u, for a source of a potential
-        for name, amount in term.changes.items():
-            if name == lowered[name].name:
-                entry = balances.entries[lowered[name].equation]
-                self._shares[entry.block] = self._shares.get(entry.block, 0) + amount * entry.weight
-            else:
-                block = unknowns.root_of[name]
-                self._forces[block] = self._forces.get(block, 0) + amount * lowered[name].scale
+        self._shares, self._forces = _by_block(unknowns, term.changes)
         self._rows = {block: compact(balances.at(block, site.nodes)) for block in self._shares}
         self._rows_in_x = {b: unknowns.at(b, site) for b in (*self._shares, *self._forces)}
         self.reaction = RateLaw(given, self._shares, (term.place, sector))
@@ -213,6 +239,23 @@ class ReactionTerm(DiscreteTerm):
         for block, share in self._forces.items():
             g[self._rows_in_x[block]] += share * amounts
 
+    def add_parameter_slope(self, x: Array, t: float, name: str, force: Array, gain: Array) -> None:
+        term, plain = self._term, self._plain
+        slopes = {
+            field: symbolic(c).derivative(name).bound.value for field, c in term.changes.items()
+        }
+        for rate, changes in (
+            (parameter_slope(term.symbolic, name, self.label), term.changes),
+            (term.rate, slopes),
+        ):
+            own = _integration(self, rate, term.place, self.site, self._sector)
+            amounts = self.site.weights * own.sampler([continued(own.formula, plain)])(x, t)[0]
+            shares, forces = _by_block(self.unknowns, changes)
+            for block, share in shares.items():
+                gain[self._rows[block]] += share * amounts
+            for block, share in forces.items():
+                force[self._rows_in_x[block]] += share * amounts
+
     def blocks(self, x: Array, t: float) -> list[Block]:
         return [*self.nodal_blocks(x, t)]
 
@@ -234,6 +277,7 @@ class ReactionTerm(DiscreteTerm):
 
     def describe(self, x: Array, spec: KernelSpec) -> bool:
         rate = self.formulas[0].expression
+        rate = rate if self.roots else _for_kernel(self, self._term.symbolic, rate)
         spec.gains += [
             NodalFormula(b, self.site, share * rate) for b, share in self._shares.items()
         ]

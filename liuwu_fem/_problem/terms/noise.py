@@ -207,7 +207,7 @@ class NoiseTerm(DiscreteTerm):
             term.label
             for term in self.unknowns.lowered.terms
             if isinstance(term, kinds.Diffusion | kinds.GeneralResidual)
-            or (isinstance(term, kinds.LocalRate) and term.is_reaction)
+            or (isinstance(term, kinds.LocalRate) and term.is_reaction and not term.is_dormant)
         ]
         if not self._dissipations:
             yield "no field has a mobility or a relaxation, so the noise moves nothing."

@@ -16,10 +16,11 @@ from ..._base.parallel import extent, together
 from ..._fem.cubature import Cubature, Rule, Simplices
 from ..._fem.discretisation import NodalQuadrature
 from ..._mesh.mesh_data import tree_of
-from ..._symbolic.expression import Expression, apply, at_position, variable
+from ..._symbolic.expression import Expression, apply, at_position, nodes, variable
 from ..._symbolic.form_domain import Function, Mesh
 from ..._symbolic.patterns import Pattern
 from ..._symbolic.program import Program, at_points, evaluate
+from ..._symbolic.structure import _JUMPS as JUMPS
 from ..._symbolic.structure import degrees, moving_parts, separated, spatial_parts
 from ..._symbolic.timeline import TimedProgram
 from ..space import MixedSpace
@@ -34,6 +35,21 @@ def require_finite(comm: MPI.Comm, values: Array, points: Array, what: str, cure
         if not (finite := np.isfinite(values + np.zeros(points.shape[1]))).all():
             where = ", ".join(f"{x:.4g}" for x in points[:, np.argmin(finite)])
             raise InputError(f"{what} is not finite at ({where}). {cure}")
+
+
+def no_derivative(name: str, place: str) -> InputError:
+    return InputError(
+        f"the equations have no derivative by {name}, since it enters {place}. Give that a number "
+        "or a parameter of its own."
+    )
+
+
+def parameter_slope(formula: Expression, name: str, label: str) -> Expression:
+    """The derivative of a formula by a parameter, which must not move a jump through space."""
+    for node in nodes([formula]):
+        if node.operation in JUMPS and name in node.symbols and node.bound.uses("xyz"):
+            raise no_derivative(name, f"the place of a jump in {label}")
+    return formula.derivative(name).bound
 
 
 def blocks_in(formula: Expression) -> list[str]:
@@ -81,6 +97,7 @@ class Integration:
 
     Attributes:
         formula: the same, with its local averages put in if it is linear in all that is rough.
+        is_averaged: whether it has such averages.
         is_nodal: whether the values of that at the nodes are then all that is needed.
         moves: whether it needs a new rule at each time.
         places: some points between the nodes at which its course in time should be followed.
@@ -98,6 +115,7 @@ class Integration:
         self._unknowns, self.label, self._site, self._given = unknowns, label, site, formula
         self._simplices, self.formula = functools.cache(simplices), formula
         self.is_nodal, self.moves, self.places = True, False, np.empty((3, 0))
+        self.is_averaged = False
         if not formula.uses("xyz") or self._simplices().corners.shape[1] < 2:
             return
         degree = degrees(formula, "xyz")
@@ -110,7 +128,7 @@ class Integration:
             and not times
             and (mean := separated(formula, rough, self._average))
         ):
-            self.formula = mean
+            self.formula, self.is_averaged = mean, True
         elif rough or times:
             self._prepare_rules(times, with_inverse=not may_average)
 
@@ -217,25 +235,38 @@ class Integration:
         return self._at_points([self._given])
 
     def cell_means(
-        self, x: Array, t: float, floor: float, is_in_series: bool
+        self, x: Array, t: float, floor: float, is_in_series: bool, slope: Expression | None = None
     ) -> tuple[Indices, Array]:
         """The cells in which the formula is rough, and its value there for each corner.
+
+        With the `slope` of the formula by some variable, it is the derivative of that value.
 
         A conductance `is_in_series`. On a line that takes its harmonic mean H. In more dimensions
         it takes A H / G, with the arithmetic and geometric means A and G. That is near H for a thin
         barrier and near A for a thin channel, so neither is lost.
         """
         rule = self._rule(t)[0]
-        values = np.maximum(self._own_values(x, t)[0], floor) + np.zeros(rule.weights.shape)
+        raw = self._own_values(x, t)[0] + np.zeros(rule.weights.shape)
+        values, slopes = np.maximum(raw, floor), None
+        if slope is not None:
+            slopes = np.where(raw > floor, self._at_points([slope])(x, t)[0], 0.0)
         if not is_in_series:
-            return rule.chosen, rule.integrals(values) / rule.hats
+            return rule.chosen, rule.integrals(values if slopes is None else slopes) / rule.hats
         whole = rule._replace(weights=rule.weights.sum(axis=1, keepdims=True) + 0 * values)
         values, sizes = np.maximum(values, 1e-280), rule.hats.sum(axis=1, keepdims=True)
-        harmonic = sizes / whole.integrals(1 / values)
-        if values.shape[1] == 2:
-            return rule.chosen, harmonic
-        geometric = np.exp(whole.integrals(np.log(values)) / sizes)
-        return rule.chosen, whole.integrals(values) / sizes * (harmonic / geometric)
+
+        def mean(of: Array) -> Array:
+            return np.asarray(whole.integrals(of) / sizes)
+
+        result = harmonic = 1 / mean(1 / values)
+        if is_wide := values.shape[1] > 2:
+            result = mean(values) * (harmonic / np.exp(mean(np.log(values))))
+        if slopes is None:
+            return rule.chosen, result
+        growth = harmonic * mean(slopes / values / values)
+        if is_wide:
+            growth += mean(slopes) / mean(values) - mean(slopes / values)
+        return rule.chosen, result * growth
 
 
 def inflow_on(

@@ -2,22 +2,41 @@
 
 import functools
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import ufl
 
 from ..._base.arrays import ULP, Array
 from ..._base.errors import InputError
-from ..._fem.assembly import Piece, assemble_vector
-from ..._model import kinds
-from ..._model.weak_forms import along_gradients, node_by_node
+from ..._fem.assembly import MatrixAssembler, Piece, assemble_vector
+from ..._fem.layout import Entry, Layout
+from ..._fem.operators import Operator
+from ..._model import kinds, weak_forms
+from ..._symbolic.expression import symbolic
 from ..invariants import Constraint, Patches
 from ..jacobian import Block, Role, Sparse
-from ..space import MixedSpace
+from ..space import MixedSpace, side_of
 from .base import DiscreteTerm, KernelSpec, Ranges, VariableFlux
 from .coefficients import Coefficients
-from .forms import FormFunctions, FormMatrix, compiled, form_of, tested_by_value, tests_by_field
+from .forms import (
+    FormFunctions,
+    FormMatrix,
+    compiled,
+    derivative,
+    form_of,
+    tested_by_value,
+    tests_by_field,
+)
 from .general import require_symmetric_and_not_negative
+
+
+def _slope(value: float, name: str) -> float:
+    return symbolic(value).derivative(name).bound.value
+
+
+def _jump_slope(jump: kinds.Jump | None, name: str) -> kinds.Jump | None:
+    return jump._replace(weight=_slope(jump.weight, name)) if jump else None
 
 
 class QuadraticEnergyTerm(DiscreteTerm):
@@ -28,11 +47,11 @@ class QuadraticEnergyTerm(DiscreteTerm):
     def __init__(self, unknowns: MixedSpace, term: kinds.QuadraticEnergy) -> None:
         super().__init__(unknowns, term)
         v, u = (unknowns.grid.arguments(unknowns.fields, number) for number in (0, 1))
-        form = term.form(unknowns.grid.domain, u, v)
+        form = weak_forms.stiffness(unknowns.grid.domain, term, u, v)
         self._of_gradients = not tested_by_value(form)
         matrix = FormMatrix(unknowns, self.label, "stiffness", form, self._of_gradients)
         self._blocks = matrix.assemble()
-        self._on_wall = term.on == "wall"
+        self._term, self._on_wall = term, term.place.on == "wall"
         self.exists = any(b.operator.matrix.getInfo()["nz_used"] for b in self._blocks)
         self._origin: Array | None = None
 
@@ -75,6 +94,11 @@ class QuadraticEnergyTerm(DiscreteTerm):
     def blocks(self, x: Array, t: float) -> list[Block]:
         return [*self._blocks]
 
+    def add_parameter_slope(self, x: Array, t: float, name: str, force: Array, gain: Array) -> None:
+        slopes = {pair: _slope(value, name) for pair, value in self._term.gradient.items()}
+        term = replace(self._term, gradient=slopes, jump=_jump_slope(self._term.jump, name))
+        QuadraticEnergyTerm(self.unknowns, term).add_gradient(x[self.unknowns.u], t, force)
+
     def describe(self, x: Array, spec: KernelSpec) -> bool:
         spec.matrices += self._blocks
         return True
@@ -83,7 +107,7 @@ class QuadraticEnergyTerm(DiscreteTerm):
 class TransportTerm(DiscreteTerm):
     """D(u, t) w or K(u, t) u. The matrix is assembled as seldom as its coefficients allow.
 
-    Its blocks leave out the derivatives of those coefficients, which keeps D symmetric.
+    Its `blocks` leave out the derivatives of those coefficients, which keeps D symmetric.
     """
 
     flows = True
@@ -95,15 +119,14 @@ class TransportTerm(DiscreteTerm):
         self.dissipates = self._dissipation is not None
         self._layout = unknowns.balances if self.dissipates else unknowns.fields
         self._span = unknowns.y if self.dissipates else unknowns.u
-        matrix = self._dissipation.matrix if self._dissipation else {}
-        self._coefficients = Coefficients(unknowns, term.coefficients, matrix)
+        self._coefficients = Coefficients(unknowns, term)
         self._functions = FormFunctions(grid, unknowns.lowered, potentials=False)
         trials = grid.arguments(self._layout, 1)
         self._trials = {
             n: f for n, f in trials.items() if self.dissipates != (n in unknowns.fields.entries)
         }
         self._form = self._form_of(2, self._trials)
-        if self._dissipation and not self._dissipation.is_proven:
+        if term.form:
             sampled = self._coefficients.functions.values()
             self.inputs = self._functions.inputs(self.label, self._form, sampled)
         self.integrations = [*self._coefficients.integrations.values()]
@@ -133,17 +156,20 @@ class TransportTerm(DiscreteTerm):
         if self.is_constant and not self._coefficients.varies:
             self._matrix = None
 
-    def _form_of(self, rank: int, acted_on: dict[str, ufl.core.expr.Expr]) -> ufl.Form:
-        u = self._functions.beside(self._coefficients.functions | acted_on)
-        arguments = self.unknowns.grid.domain, u, tests_by_field(self.unknowns)
-        return form_of(self.label, rank, self._term.form, *arguments)
+    def _form_of(
+        self, rank: int, acted_on: kinds.Functions, term: kinds.Transport | None = None
+    ) -> ufl.Form:
+        u = self._functions.beside({**self._coefficients.functions, **acted_on})
+        arguments = self.unknowns.grid.domain, term or self._term, u, tests_by_field(self.unknowns)
+        return form_of(self.label, rank, weak_forms.transport, *arguments)
 
     def begin(self, u: Array, ranges: Ranges) -> None:
+        self._ranges = ranges
         self._coefficients.begin(ranges)
 
     def check(self, x: Array) -> None:
         self._coefficients.check(x)
-        if self._structure and self._dissipation and not self._dissipation.is_proven:
+        if self._structure and self._term.form:
             operators = [block.operator for block in self._at(x, 0.0)]
             require_symmetric_and_not_negative(self.unknowns, self.label, operators)
 
@@ -166,20 +192,76 @@ class TransportTerm(DiscreteTerm):
         return [*self._at(x, t)]
 
     @functools.cached_property
-    def _action(self) -> tuple[FormFunctions, list[Piece]]:
-        """The form of known functions, whose vector is much cheaper than the matrix."""
+    def _known(self) -> tuple[FormFunctions, kinds.Functions]:
+        """Functions that take the place of the trial functions, and the holder that fills them."""
         known = FormFunctions(self.unknowns.grid, self.unknowns.lowered, potentials=True)
         used = {argument.part() for argument in self._form.arguments() if argument.number()}
         functions = {n: known.named[n] if f.part() in used else f for n, f in self._trials.items()}
-        return known, compiled(self.unknowns, self.label, self._form_of(1, functions))
+        return known, functions
+
+    @functools.cached_property
+    def _action(self) -> list[Piece]:
+        """The form of known functions, whose vector is much cheaper than the matrix."""
+        return compiled(self.unknowns, self.label, self._form_of(1, self._known[1]))
+
+    def _by_coefficients(self, x: Array, t: float, name: str) -> tuple[Operator, Layout]:
+        """The derivative of the loss by a block of x or a parameter, through the coefficients.
+
+        It has a column for the value at each node of the term's side, in the layout beside it.
+        """
+        unknowns, own = self.unknowns, Coefficients(self.unknowns, self._term, as_functions=True)
+        own.in_series = self._coefficients.in_series
+        own.begin(self._ranges)
+        own.assign(x, t)
+        layout = Layout(unknowns.grid.nodes, [Entry("own", side_of(self._term.place.on))])
+        trial = unknowns.grid.arguments(layout, 1)["own"]
+        directions = [
+            (own.functions[k], slope * trial) for k, slope in own.slopes(x, t, name).items()
+        ]
+        form = derivative(self._form_of(1, {**self._known[1], **own.functions}), directions)
+        self._assign_all(x, t)
+        pieces = compiled(unknowns, self.label, form)
+        return MatrixAssembler(pieces, unknowns.balances, layout).assemble(), layout
+
+    def _assign_all(self, x: Array, t: float) -> None:
+        self._assign(x, t)
+        self._known[0].assign(self.unknowns, x, t)
+
+    def coefficient_blocks(self, x: Array, t: float) -> list[Block]:
+        unknowns, fields, found = self.unknowns, self.unknowns.fields, list[Block]()
+        formulas = self._coefficients.formulas.values()
+        for root in (r for r in unknowns.roots if any(f.expression.uses([r]) for f in formulas)):
+            matrix, layout = self._by_coefficients(x, t, root)
+            places = fields.at(root, layout.node_of)
+            select = unknowns.nodal_matrix(layout, fields, slice(None), places, 1.0)
+            found.append(Sparse("diffusion", Operator(matrix.matrix.matMult(select.matrix)), None))
+        if self._functions.unknown:
+            action = self._form_of(1, self._known[1])
+            self._assign_all(x, t)
+            form = self._functions.derivative(action, unknowns.grid.arguments(fields, 1))
+            found += FormMatrix(unknowns, self.label, "diffusion", form, False).assemble()
+        return found
+
+    def add_parameter_slope(self, x: Array, t: float, name: str, force: Array, gain: Array) -> None:
+        term = self._term
+        if any(name in own.symbolic.symbols for own in term.coefficients.values()):
+            matrix, layout = self._by_coefficients(x, t, name)
+            gain -= matrix @ np.ones(layout.size)
+        if (jump := _jump_slope(term.jump, name)) and jump.weight:
+            for block in self._matrices_of(jump):
+                gain -= block.operator @ x[self._span]
+
+    def _matrices_of(self, jump: kinds.Jump | None) -> list[Sparse]:
+        form = self._form_of(2, self._trials, replace(self._term, fluxes=(), jump=jump))
+        return FormMatrix(self.unknowns, self.label, self._role, form).assemble()
 
     def add_flow(self, x: Array, t: float, flow: Array) -> None:
         # Diffusion sees a constant only through rounding, which a long step would magnify.
         acted_on = x if self.dissipates else self.unknowns.from_nearest_to_zero(x[self._span])
         if self._follows_field:
-            known, pieces = self._action
+            pieces = self._action
             self._assign(x, t)
-            known.assign(self.unknowns, acted_on, t)
+            self._known[0].assign(self.unknowns, acted_on, t)
             flow += assemble_vector(pieces, self.unknowns.balances)
             return
         for block in self._at(x, t):
@@ -201,38 +283,22 @@ class TransportTerm(DiscreteTerm):
         result[np.abs(result) <= self._noise[1] * np.abs(u[unknowns.partner])] = 0.0
         return result
 
-    def _conduction(self, form: ufl.Form, key: str) -> VariableFlux | None:
-        """Recognise an integral as ∫ m ∇w·∇v or ∫ m w v, or else return None."""
-        domain, coefficients = self.unknowns.grid.domain, self._coefficients
-        (test, trial), on = form.arguments(), self._term.coefficients[key].on
-        row = [*self.unknowns.balances.entries][test.part()]
-        column = [*self._layout.entries][trial.part()]
-        if {self.unknowns.lowered[name].on for name in (row, column)} == {on}:
-            for kind in (along_gradients, node_by_node):
-                if form.equals(kind(domain, on, coefficients.functions[key], trial, test)):
-                    formula, floor = coefficients.formulas[key].expression, coefficients.floor(key)
-                    least = coefficients.wall_floor(key)
-                    return VariableFlux(row, column, kind is along_gradients, formula, floor, least)
-        return None
-
     def describe(self, x: Array, spec: KernelSpec) -> bool:
         if self.is_constant:
             spec.matrices += self._at(x, 0.0)
             return True
+        term, coefficients = self._term, self._coefficients
         is_nodal = all(own.is_nodal for own in self.integrations)
-        if self._functions.named.made or self._coefficients.has_cross_terms or not is_nodal:
+        if term.form or coefficients.has_cross_terms or not (is_nodal and term.place.is_whole):
             return False
-        constant, functions = [], self._coefficients.functions
-        for integral in self._form.integrals():
-            form = ufl.Form([integral])
-            if not (keys := [key for key, f in functions.items() if f in form.coefficients()]):
-                constant.append(integral)
-            elif conduction := self._conduction(form, keys[0]):
-                spec.variable_fluxes.append(conduction)
-            else:
-                return False
-        rest = FormMatrix(self.unknowns, self.label, self._role, ufl.Form(constant))
-        spec.matrices += rest.assemble()
+        has_gradients = term.place.on == "bulk" or self.unknowns.grid.domain.dimension > 1
+        for row, column, key, follows_gradient in term.fluxes:
+            if has_gradients or not follows_gradient:
+                ends = self.unknowns.lowered[row].equation, column
+                limits = coefficients.floor(key), coefficients.wall_floor(key)
+                formula = coefficients.formulas[key].expression
+                spec.variable_fluxes.append(VariableFlux(*ends, follows_gradient, formula, *limits))
+        spec.matrices += self._matrices_of(term.jump)
         return True
 
     def constraints(self, patches: Patches) -> list[Constraint]:
