@@ -4,13 +4,10 @@ FFCx keeps a module as a source, a library and a ".cached" file, which says that
 """
 
 import atexit
-import fcntl
 import functools
 import os
 import re
 import shutil
-import struct
-import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -20,7 +17,7 @@ from pathlib import Path
 
 import cffi
 import ufl
-from dolfinx import fem, jit
+from dolfinx import fem
 from dolfinx.mesh import EntityMap
 from mpi4py import MPI
 from ufl.algorithms import estimate_total_polynomial_degree
@@ -32,41 +29,15 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from .._base.arrays import Indices
 from .._base.errors import InputError, RunError
+from .._base.files import cache_folder, is_whole, locked
 from .._base.parallel import on_root
 from .._mesh.geometry import Meshed
 from .local_matrix import LocalMatrix
 from .wall import VERTEX_RULE, WallMeasure
 
-_OWN = "job-"
-_OF_THE_TOOLS = r"CompileError|LinkError|\[Errno|cache load|shared object"
+_JOB_PREFIX = "job-"
+_TOOLCHAIN_ERRORS = r"CompileError|LinkError|\[Errno|cache load|shared object"
 _ABANDONED = 86400  # seconds after which a job's own folder is taken for that of a killed job
-
-
-def cache_folder() -> Path:
-    """The folder for compiled code. It is our own, since we delete unfinished files in it."""
-    usual = jit.get_options()["cache_dir"] / "liuwu"
-    for folder in (usual, Path(tempfile.gettempdir(), f"liuwu-cache-{os.getuid()}")):
-        with suppress(OSError):
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            if folder.stat().st_uid == os.getuid() and os.access(folder, os.W_OK):
-                return folder
-    raise RunError(f"{usual} cannot be written. Set XDG_CACHE_HOME to a folder that can.")
-
-
-def is_whole(library: Path) -> bool:
-    """Whether a library has all its bytes. Loading one that is cut short would kill the process.
-
-    The table of its sections comes last, and its header says where that ends.
-    """
-    if sys.platform != "linux":
-        return library.exists()
-    try:
-        with library.open("rb", buffering=0) as file:
-            magic, start, size, count = struct.unpack("=4s36xQ10xHH", file.read(62))
-            file.seek(start + size * (count - 1))
-            return magic == b"\x7fELF" and len(last := file.read(size)) == size and any(last)
-    except (OSError, OverflowError, struct.error):
-        return False
 
 
 @functools.cache
@@ -103,7 +74,7 @@ def _own_folder(shared: Path) -> Path:
         with suppress(OSError):
             if time.time() - old.stat().st_mtime > _ABANDONED:
                 shutil.rmtree(old)
-    own = Path(tempfile.mkdtemp(prefix=_OWN, dir=shared))
+    own = Path(tempfile.mkdtemp(prefix=_JOB_PREFIX, dir=shared))
     atexit.register(shutil.rmtree, own, ignore_errors=True)
     for parts in _modules(shared).values():
         with suppress(OSError):  # with no links, the module is compiled again
@@ -117,19 +88,18 @@ def _publish(own: Path, shared: Path) -> None:
     known = _modules(shared)
     with suppress(OSError):
         for stem, parts in _modules(own).items():
-            for name in parts if stem not in known else ():
-                shutil.copy(own / name, own / "part")
-                (own / "part").replace(shared / name)
+            if stem not in known:
+                for name in parts:
+                    shutil.copy(own / name, own / "part")
+                    (own / "part").replace(shared / name)
 
 
 @contextmanager
-def _sole_use(shared: Path) -> Iterator[Path]:
+def _exclusive_folder(shared: Path) -> Iterator[Path]:
     """A cache in which no other job compiles, so that anything unfinished there is abandoned."""
-    with (shared / "lock").open("w") as lock:
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX)
-            folder = shared
-        except OSError:  # some cluster file systems have no locks
+    with locked(shared / "lock") as is_held:
+        folder = shared
+        if not is_held:
             _clear_damaged(shared)
             folder = _own_folder(shared)
             folder.mkdir(exist_ok=True)
@@ -150,7 +120,7 @@ def _not_compiled(error: Exception | str, folder: Path) -> RunError:
 
 def compile_form(comm: MPI.Comm, form: ufl.Form, entity_maps: list[EntityMap]) -> fem.Form:
     with ExitStack() as held:
-        folder = on_root(comm, lambda: held.enter_context(_sole_use(cache_folder())))
+        folder = on_root(comm, lambda: held.enter_context(_exclusive_folder(cache_folder())))
         try:
             return fem.form(form, entity_maps=entity_maps, jit_options={"cache_dir": folder})
         except (cffi.VerificationError, ImportError, OSError) as error:  # on one rank
@@ -159,7 +129,7 @@ def compile_form(comm: MPI.Comm, form: ufl.Form, entity_maps: list[EntityMap]) -
             if "JIT" not in str(error):
                 raise
             # On several ranks, DOLFINx raises this on all, and only the first has the reason.
-            if not re.search(_OF_THE_TOOLS, reason := comm.bcast(str(error))):
+            if not re.search(_TOOLCHAIN_ERRORS, reason := comm.bcast(str(error))):
                 raise
             raise _not_compiled(reason, folder) from None
 
@@ -176,7 +146,7 @@ class Piece:
     factor: fem.Constant | None = None
 
 
-def _twin(constant: fem.Constant, mesh: ufl.Mesh) -> fem.Constant:
+def _rebound(constant: fem.Constant, mesh: ufl.Mesh) -> fem.Constant:
     """The same constant on another mesh: FFCx cannot mix meshes in a cell integral."""
     twin = fem.Constant(mesh, constant.value)
     twin._cpp_object = constant._cpp_object
@@ -222,8 +192,8 @@ def _require_linear(block: ufl.Form) -> None:
 def _as_multiple(block: ufl.Form) -> tuple[fem.Constant | None, ufl.Form] | None:
     """A factor and a form, if the block is a multiple of a matrix such as ∫∇u·∇v."""
     (integral, *others), factor = block.integrals(), None
-    is_whole = (integral.integral_type(), integral.subdomain_id()) == ("cell", "everywhere")
-    if others or not is_whole or len(block.arguments()) != 2:
+    is_everywhere = (integral.integral_type(), integral.subdomain_id()) == ("cell", "everywhere")
+    if others or not is_everywhere or len(block.arguments()) != 2:
         return None
     rest = integral.integrand()
     if isinstance(rest, Product):
@@ -275,7 +245,7 @@ class Compiler:
         ]
         # Without their parts, the like terms of several fields are compiled only once.
         plain = {a: ufl.Argument(a.ufl_function_space(), a.number()) for a in arguments}
-        twins = {constant: _twin(constant, mesh) for constant in block.constants()}
+        twins = {constant: _rebound(constant, mesh) for constant in block.constants()}
         block = remove_complex_nodes(ufl.replace(block, twins | plain))
         _require_linear(block)
         kinds = {integral.integral_type() for integral in block.integrals()}

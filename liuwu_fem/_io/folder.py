@@ -1,13 +1,13 @@
-"""Taking possession of a run folder. Only rank 0 does."""
+"""Locking a run folder, and clearing an earlier run from it. Only rank 0 does this."""
 
-import fcntl
 import json
 import os
 from collections.abc import Mapping
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from .._base.errors import InputError
+from .._base.files import locked
 from .._base.parallel import LOG
 from . import layout, sweep_folder, vtk
 from .layout import Record
@@ -56,38 +56,24 @@ def refuse_taken(path: Path, may_reuse: bool) -> None:
 
 
 class Folder:
-    """A locked folder. It removes and replaces only files that a run wrote."""
+    """A folder that is locked until `release`. It removes and replaces only a run's own files."""
 
     def __init__(self, path: Path, may_reuse: bool) -> None:
         self.path = path
-        try:
-            path.mkdir(parents=True, exist_ok=True)
-            self._lock = os.open(path / layout.LOCK, os.O_CREAT | os.O_RDWR, 0o666)
-        except (OSError, ValueError) as error:
-            reason = getattr(error, "strerror", error)
-            raise InputError(f"{path} cannot be written ({reason}). Choose another -o.") from None
-        try:
-            self._claim(may_reuse)
-        except InputError:
-            self.release()
-            raise
-
-    def _claim(self, may_reuse: bool) -> None:
-        try:
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise Busy(
-                f"another run is writing to {self.path}. Wait for it, or choose another -o."
-            ) from None
-        except OSError:
-            pass  # this file system has no locks
-        refuse_taken(self.path, may_reuse)
-        self.record = _record(self.path)
-        if self.record is None:
-            for name in [layout.RECORD, *_RESULTS]:
-                self._refuse_foreign(name, self.path / name)
-            for file in self._snapshots(0):
-                self._refuse_foreign(file.name, file)
+        with ExitStack() as held:
+            with layout.claiming(path):
+                try:
+                    held.enter_context(locked(path / layout.LOCK, wait=False))
+                except BlockingIOError:
+                    raise Busy(
+                        f"another run is writing to {path}. Wait for it, or choose another -o."
+                    ) from None
+            refuse_taken(path, may_reuse)
+            self.record = _record(path)
+            if self.record is None:
+                for file in [*(path / n for n in (layout.RECORD, *_RESULTS)), *self._snapshots(0)]:
+                    self._refuse_foreign(file.name, file)
+            self.release = held.pop_all().close
 
     def _refuse_foreign(self, name: str, file: Path) -> None:
         if file.exists():
@@ -146,6 +132,3 @@ class Folder:
         for file in self._snapshots(first):
             with suppress(OSError):
                 file.unlink()
-
-    def release(self) -> None:
-        os.close(self._lock)

@@ -53,6 +53,19 @@ def writing(path: Path, cure: str = _RESUME) -> Iterator[None]:
 
 
 @contextmanager
+def claiming(folder: Path) -> Iterator[None]:
+    """Create an output folder. If that or the block cannot write, raise an InputError."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        yield
+    except InputError:
+        raise
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", error)
+        raise InputError(f"{folder} cannot be written ({reason}). Choose another -o.") from None
+
+
+@contextmanager
 def replacing(path: Path, durable: bool = False, cure: str = _RESUME) -> Iterator[IO[bytes]]:
     """Open a temporary file, which takes the place of `path` only once it is complete."""
     part = path.with_name(path.name + ".part")

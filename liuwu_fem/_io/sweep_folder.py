@@ -5,19 +5,19 @@ and a kill at any moment leaves nothing that disagrees.
 """
 
 import csv
-import fcntl
 import io
 import json
 import math
 import os
 import re
 import uuid
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
 from .._base.errors import InputError
+from .._base.files import locked
 from . import layout
 
 FORMAT, VERSION = "liuwu-sweep", 1
@@ -102,7 +102,8 @@ def rows(folder: Path, members: Sequence[Member]) -> list[dict[str, Value]]:
     for name, values, end in members:
         row = values | {"folder": name, "status": status(folder / name, end)}
         last = _last_row(folder / name)
-        found.append(row | {"history." * (key in row) + key: cell for key, cell in last.items()})
+        last = {f"history.{key}" if key in row else key: cell for key, cell in last.items()}
+        found.append(row | last)
     return found
 
 
@@ -122,24 +123,13 @@ def _publish(path: Path, text: str) -> None:
         own.replace(path)
 
 
-@contextmanager
-def _in_turn(folder: Path) -> Iterator[None]:
-    """Lock the folder, so that no job writes an older table over a newer one."""
-    with layout.writing(folder, _CURE), (folder / layout.LOCK).open("w") as lock:
-        with suppress(OSError):  # this file system has no locks
-            fcntl.flock(lock, fcntl.LOCK_EX)
-        yield
-
-
 def write_table(folder: Path, members: Sequence[Member]) -> list[str]:
     """Write sweep.csv, and return the status of each run."""
-    with _in_turn(folder):
+    # The lock keeps a job from writing an older table over a newer one.
+    with layout.writing(folder, _CURE), locked(folder / layout.LOCK):
         table, text = rows(folder, members), io.StringIO()
         names = columns(table)
-        lines: list[Sequence[Value]] = [
-            names,
-            *([row.get(name, "") for name in names] for row in table),
-        ]
+        lines = [names, *([row.get(name, "") for name in names] for row in table)]
         csv.writer(text, lineterminator="\n").writerows(map(_cell, line) for line in lines)
         _publish(folder / TABLE, text.getvalue())
     return [str(row["status"]) for row in table]
@@ -151,11 +141,8 @@ def write_record(folder: Path, name: str, members: Sequence[Member]) -> None:
     for run in runs:  # strict JSON has no infinity
         run["values"] = {k: "inf" if v == math.inf else v for k, v in run["values"].items()}
     record = {"format": FORMAT, "version": VERSION, "name": name, "runs": runs}
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except (OSError, ValueError) as error:
-        reason = getattr(error, "strerror", error)
-        raise InputError(f"{folder} cannot be written ({reason}). Choose another -o.") from None
+    with layout.claiming(folder):
+        pass
     _publish(folder / RECORD, json.dumps(record, indent=2))
 
 
@@ -170,11 +157,8 @@ def _member(run: Mapping[str, object]) -> Member:
     folder, values, end = run["folder"], run["values"], run["end"]
     if not (isinstance(folder, str) and isinstance(values, dict) and isinstance(end, int | float)):
         raise TypeError
-    if (
-        Path(folder).name != folder
-        or folder == ".."
-        or not all(isinstance(v, Value) for v in values.values())
-    ):
+    is_inside = Path(folder).name == folder != ".."
+    if not (is_inside and all(isinstance(value, Value) for value in values.values())):
         raise ValueError
     return Member(folder, {k: math.inf if v == "inf" else v for k, v in values.items()}, end)
 

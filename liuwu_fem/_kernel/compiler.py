@@ -1,7 +1,6 @@
 """From the C source of a loop to a function, through a cache that many machines may share."""
 
 import ctypes
-import fcntl
 import functools
 import hashlib
 import os
@@ -16,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from .._base.errors import RunError
-from .._fem.compiler import cache_folder, is_whole
+from .._base.files import cache_folder, is_whole, locked
 
 # Nothing here lets the compiler reorder a sum or assume that a value is finite.
 _FLAGS = ["-O3", "-fPIC", "-shared", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast"]
@@ -58,9 +57,7 @@ def _build(source: str, library: Path) -> None:
 def _loaded(source: str, library: Path) -> Callable[[int], None]:
     with suppress(OSError, AttributeError):
         return _function(library)
-    with library.with_suffix(".lock").open("w") as lock:
-        with suppress(OSError):  # with no locks, each rank builds its own
-            fcntl.flock(lock, fcntl.LOCK_EX)
+    with locked(library.with_suffix(".lock")):  # with no locks, each rank builds its own
         with suppress(OSError, AttributeError):
             return _function(library)
         _build(source, library)
