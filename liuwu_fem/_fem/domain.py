@@ -32,12 +32,13 @@ from .._mesh.facets import integration_entities
 from .._mesh.geometry import Geometry, Meshed
 from .._mesh.periodic import Period
 from .._mesh.readers.gmsh_model import extract
-from .._mesh.symmetry import WEIGHTS, Weighting, checked
+from .._mesh.symmetry import WEIGHTS, checked
 from . import assembly
 from .compiler import Compiler
 from .layout import Entry, Layout
 from .nodes import BULK, WALL, Nodes
 from .wall import VERTEX_RULE, WallMeasure, entity_map, trace_of, wall_mesh
+from .weighting import Weighting
 
 if TYPE_CHECKING:
     import gmsh
