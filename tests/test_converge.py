@@ -13,7 +13,8 @@ from support import ROOT, last, launch, sets, succeeds
 
 from liuwu_fem import Domain
 from liuwu_fem._case.case import Case
-from liuwu_fem._studies.convergence import Gradients, Prolongation
+from liuwu_fem._fem.interpolation import Prolongation
+from liuwu_fem._studies.convergence import Gradients
 
 NESTED = sets(
     'domain={shape="rectangle", cells=[12, 12], periodic=["x"]}',
@@ -97,7 +98,8 @@ def test_a_coarse_field_reaches_the_finer_wall_beyond_its_chords():
     fields = [fem.Function(domain.bulk_space) for domain in (coarse, fine)]
     for field in fields:
         field.interpolate(lambda x: 1 + x[0] * x[1])
-    errors = Prolongation(coarse, fine, h).traced(fields[0]) - fine.trace(fields[1]).x.array
+    prolong = Prolongation(coarse.bulk_space, fine.wall_space)
+    errors = prolong(fields[0].x.array) - fine.trace(fields[1]).x.array
     assert np.abs(errors).max() == pytest.approx(h**2 / 8, rel=0.1)
 
 

@@ -70,7 +70,7 @@ def _clear_unfinished(folder: Path) -> None:
 @functools.cache
 def _own_folder(shared: Path) -> Path:
     """A cache for this process alone, which starts with links to the finished modules."""
-    for old in shared.glob(f"{_OWN}*"):
+    for old in shared.glob(f"{_JOB_PREFIX}*"):
         with suppress(OSError):
             if time.time() - old.stat().st_mtime > _ABANDONED:
                 shutil.rmtree(old)

@@ -10,6 +10,7 @@ from dolfinx import fem
 from scipy import sparse
 
 from .._base.arrays import Array, Indices
+from .._mesh.facets import owned_cells
 from .._mesh.symmetry import Weight
 from .discretisation import Discretisation
 from .nodes import geometry_rows
@@ -34,9 +35,8 @@ class ElementMatrices:
         arguments = {a: ufl.Argument(apart, a.number(), a.part()) for a in form.arguments()}
         self.parts: list[int] = sorted({argument.part() for argument in arguments})
         self._pieces = grid.compiled(ufl.replace(form, arguments))
-        count = mesh.topology.index_map(mesh.topology.dim).size_local
-        ids = mesh.geometry.input_global_indices[mesh.geometry.dofmaps[0][:count]]
-        order = ids.argsort(axis=1)
+        ids = mesh.geometry.input_global_indices[owned_cells(mesh)]
+        order, count = ids.argsort(axis=1), len(ids)
         self.ids: Indices = np.take_along_axis(ids, order, axis=1)
         self.dofs: Indices = np.take_along_axis(grid.spaces[side].dofmap.list[:count], order, 1)
         self._rows = np.take_along_axis(apart.dofmap.list[:count], order, axis=1)
@@ -64,11 +64,6 @@ class Edges(NamedTuple):
     conductances: sparse.csr_array
 
 
-def _own_cells(space: fem.FunctionSpace) -> Indices:
-    topology = space.mesh.topology
-    return space.dofmap.list[: topology.index_map(topology.dim).size_local]
-
-
 def _couplings(corners: Array, pairs: tuple[Indices, ...]) -> Array:
     """For each cell, −∫∇λi·∇λj for some pairs of its corners. A right angle gives exactly 0."""
     sides, dimension = corners[:, 1:] - corners[:, :1], corners.shape[1] - 1
@@ -82,7 +77,8 @@ def _couplings(corners: Array, pairs: tuple[Indices, ...]) -> Array:
 
 def edges_of(space: fem.FunctionSpace, is_grid: bool, weight: Weight) -> Edges:
     """Find the edges. On a grid they are sorted by direction and place, for quick access."""
-    cells, points = _own_cells(space), space.mesh.geometry.x[geometry_rows(space)]
+    cells = owned_cells(space.mesh, space.dofmap.list)
+    points = space.mesh.geometry.x[geometry_rows(space)]
     count, width = len(points), cells.shape[1]
     pairs = np.triu_indices(width, 1)
     chunks = np.array_split(cells, 1 + len(cells) // _CHUNK)

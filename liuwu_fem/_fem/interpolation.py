@@ -1,10 +1,13 @@
-"""Piecewise linear functions of one mesh, at the nodes of another."""
+"""Point location, and linear interpolation from one mesh to another."""
 
 import numpy as np
+from dolfinx import fem
 from scipy import sparse
 
 from .._base.arrays import Array, Indices
-from .._mesh.mesh_data import tree_of
+from .._mesh.facets import owned_cells
+from .._mesh.mesh_data import cells_around, tree_of
+from .nodes import geometry_rows
 from .operators import Operator
 from .serial_mesh import DistributedMesh
 
@@ -29,9 +32,7 @@ class Locator:
     """Finds points among the simplices of a mesh."""
 
     def __init__(self, nodes: Array, cells: Indices) -> None:
-        self._nodes, self._cells, width = nodes, cells, cells.shape[1]
-        entries = np.ones(cells.size, bool), cells.ravel(), np.arange(0, cells.size + 1, width)
-        self._around = sparse.csr_array(entries, (len(cells), len(nodes))).T.tocsr()
+        self._nodes, self._cells, self._around = nodes, cells, cells_around(cells, len(nodes))
         (self._used,) = np.nonzero(np.diff(self._around.indptr))
         self._tree = tree_of(nodes[self._used])
 
@@ -42,11 +43,11 @@ class Locator:
         gaps, nearest = tree.query(points)
         corners = np.tile(used[nearest][:, None], width)
         weights = np.tile(np.eye(width)[0], (len(points), 1))
-        sizes = np.ptp(nodes[cells[around.indices[around.indptr[corners[:, 0]]]]], axis=1).max(
-            axis=1
-        )
-        gaps[gaps <= _SAME * sizes] = 0.0
-        for count in _NEIGHBOURS if width > 1 else ():
+        beside = cells[around.indices[around.indptr[corners[:, 0]]]]
+        gaps[gaps <= _SAME * np.ptp(nodes[beside], axis=1).max(axis=1)] = 0.0
+        if width == 1:
+            return corners, weights, gaps
+        for count in _NEIGHBOURS:
             (lost,) = np.nonzero(gaps)
             for part in np.array_split(lost, 1 + len(lost) * count * width**2 // _CHUNK):
                 if not len(part):
@@ -65,6 +66,46 @@ class Locator:
 
 def located(nodes: Array, cells: Indices, points: Array) -> tuple[Indices, Array, Array]:
     return Locator(nodes, cells)(points)
+
+
+class GatheredSpace:
+    """A space of linear functions, whose whole mesh every rank holds.
+
+    Attributes:
+        nodes, cells: the mesh, in the order of the nodes' input numbers.
+    """
+
+    def __init__(self, space: fem.FunctionSpace) -> None:
+        mesh, rows = space.mesh, owned_cells(space.mesh)
+        self._comm, self._dofs = mesh.comm, owned_cells(mesh, space.dofmap.list)
+        ids = self._joined(np.asarray(mesh.geometry.input_global_indices)[rows])
+        _, self._firsts, cells = np.unique(ids, return_index=True, return_inverse=True)
+        self.cells = cells.reshape(ids.shape)
+        self.nodes = self._joined(mesh.geometry.x[rows]).reshape(-1, 3)[self._firsts]
+
+    def _joined(self, own: np.ndarray) -> np.ndarray:
+        return np.concatenate(self._comm.allgather(own))
+
+    def values(self, local: Array) -> Array:
+        """The values at all the nodes, from a function's local array."""
+        return self._joined(local[self._dofs]).ravel()[self._firsts]
+
+
+class Prolongation:
+    """Linear interpolation into a space on another mesh, which extrapolates beyond the first."""
+
+    def __init__(self, source: fem.FunctionSpace, target: fem.FunctionSpace) -> None:
+        self._source = whole = GatheredSpace(source)
+        points = target.mesh.geometry.x[geometry_rows(target)]
+        self._corners = located(whole.nodes, whole.cells, points)[0]
+        corners = whole.nodes[self._corners]
+        inverses = np.linalg.pinv(corners[:, 1:] - corners[:, :1])
+        self._shares = np.einsum("pi,pij->pj", points - corners[:, 0], inverses)
+
+    def __call__(self, local: Array) -> Array:
+        """The target's local array, from the source's."""
+        values = self._source.values(local)[self._corners]
+        return values[:, 0] + (self._shares * (values[:, 1:] - values[:, :1])).sum(axis=1)
 
 
 def interpolation(source: DistributedMesh, target: DistributedMesh) -> Operator:

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from .._base.arrays import Array, Indices
-from .._mesh.facets import facet_corners
+from .._mesh.facets import facet_corners, owned_cells
 from .._symbolic.random import scrambled
 from .domain import Domain
 from .nodes import BULK
@@ -29,10 +29,7 @@ class NaturalOrder:
     def _outward(self) -> Operator:
         nodes = self.domain._nodes
         shape = (self.sizes[nodes.comm.rank], nodes.size)
-        owners = nodes.spread(BULK, global_range(nodes.comm, nodes.size).astype(float)).astype(
-            np.int64
-        )
-        return Operator.from_entries(nodes.comm, shape, self.ids, owners[: self._owned])
+        return Operator.from_entries(nodes.comm, shape, self.ids, nodes.owned_numbers())
 
     def to_slice(self, field: Array) -> Array:
         return self._outward @ field
@@ -44,16 +41,13 @@ class NaturalOrder:
     def from_slice(self, values: Array) -> Array:
         nodes = self.domain._nodes
         rows = global_range(nodes.comm, nodes.size)
-        return (
-            Operator.from_entries(nodes.comm, (nodes.size, len(values)), rows, nodes.ids) @ values
-        )
+        inward = Operator.from_entries(nodes.comm, (nodes.size, len(values)), rows, nodes.ids)
+        return inward @ values
 
     def cells(self, wall: bool) -> Indices:
         """This rank's own cells, or wall facets, as rows of the mesh's coordinates."""
         mesh = self.domain.mesh
-        if wall:
-            return facet_corners(mesh, self.domain._wall_facets)
-        return mesh.geometry.dofmaps[0][: mesh.topology.index_map(mesh.topology.dim).size_local]
+        return facet_corners(mesh, self.domain._wall_facets) if wall else owned_cells(mesh)
 
     @functools.cached_property
     def fingerprint(self) -> str:

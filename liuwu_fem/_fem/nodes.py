@@ -25,7 +25,7 @@ def geometry_rows(space: fem.FunctionSpace) -> Indices:
 def _looks_like_grid(geometry: dmesh.Geometry) -> bool:
     """Whether each of this rank's cells has two corners with one x, as do those of a grid.
 
-    fem.FunctionSpace mesh of intervals counts as one, since its nodes can be put in a row.
+    A mesh of intervals counts as one, since its nodes can be put in a row.
     """
     if geometry.dim == 1:
         return True
@@ -74,11 +74,16 @@ class Nodes:
             )
             for owners in (numbers.array, numbers.array[self.trace])
         ]
-        self.local_sizes = len(rows), len(self.trace)
+        self.local_sizes, self._owned = (len(rows), len(self.trace)), index_map.size_local
         self.on_wall: Indices = np.flatnonzero(self.collect(WALL, np.ones(len(self.trace))))
 
     def on(self, side: int) -> Indices:
         return self.on_wall if side == WALL else np.arange(self.size)
+
+    def owned_numbers(self) -> Indices:
+        """The node's global number at each owned degree of freedom. All ranks must call this."""
+        local = self.spread(BULK, global_range(self.comm, self.size).astype(float))
+        return local[: self._owned].astype(np.int64)
 
     def spread(self, side: int, nodal: Array) -> Array:
         """The local array of the function with these values at the nodes."""

@@ -1,5 +1,6 @@
 """Integrals, extremes and errors of a formula of linear fields, over the bulk or the wall."""
 
+import functools
 import itertools
 from collections.abc import Mapping
 from types import SimpleNamespace
@@ -10,7 +11,7 @@ from dolfinx import fem
 
 from .._base.arrays import Array, Indices
 from .._base.parallel import summed, total
-from .._mesh.facets import of_facets
+from .._mesh.facets import of_facets, owned_cells
 from .._mesh.mesh_data import sizes
 from .._symbolic.expression import Expression
 from .._symbolic.program import at_points, evaluate
@@ -37,8 +38,10 @@ class Quadrature:
     def __init__(self, grid: Discretisation, side: int) -> None:
         domain, self._comm, self._weight = grid.domain, grid.comm, grid.weight
         cells, self.size = grid.spaces[BULK].dofmap.list, grid.sizes[side]
-        owned = domain.mesh.topology.index_map(domain.dimension).size_local
-        cells = of_facets(cells, domain._wall_facets) if side == WALL else cells[:owned]
+        if side == WALL:
+            cells = of_facets(cells, domain._wall_facets)
+        else:
+            cells = owned_cells(domain.mesh, cells)
         is_used = np.bincount(cells.ravel(), minlength=len(grid.nodes.rows)) > 0
         self._used: Indices = np.flatnonzero(is_used)
         self._cells: Indices = (np.cumsum(is_used, dtype=np.int32) - 1)[cells]
@@ -127,11 +130,8 @@ class Distance:
         at_points = side == WALL and domain.dimension == 1
         mesh = domain.mesh if at_points else self._field.function_space.mesh
         self._time = fem.Constant(mesh, 0.0)
-        place = SimpleNamespace(
-            mesh=mesh,
-            x=ufl.SpatialCoordinate(mesh),
-            constant=lambda value: fem.Constant(mesh, value),
-        )
+        constant = functools.partial(fem.Constant, mesh)
+        place = SimpleNamespace(mesh=mesh, x=ufl.SpatialCoordinate(mesh), constant=constant)
         error = self._field - (0 if exact is None else to_ufl(exact, place, {"t": self._time}))
         if at_points:
             forms = [error**2 * domain.ds] * 2
@@ -147,10 +147,3 @@ class Distance:
         self._field.x.array[:], self._time.value = values, time
         squares = [sum(fem.assemble_scalar(piece.form) for piece in form) for form in self._forms]
         return np.sqrt(summed(self._comm, squares))
-
-
-def plain_volume(domain: Domain) -> float:
-    """The length, area or volume of the mesh itself, whatever body it stands for."""
-    mesh = domain.mesh
-    cells = mesh.geometry.dofmaps[0][: mesh.topology.index_map(domain.dimension).size_local]
-    return total(domain.comm, sizes(mesh.geometry.x, cells).sum())

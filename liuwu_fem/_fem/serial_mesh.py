@@ -1,4 +1,4 @@
-"""A mesh in one piece on rank 0, beside the domain that it is on all the ranks."""
+"""A whole mesh on rank 0, and its link to the domain that is distributed over the ranks."""
 
 from __future__ import annotations
 
@@ -11,12 +11,17 @@ from mpi4py import MPI
 
 from .._base.arrays import Array, Indices, Mask
 from .._base.parallel import extent, gathered
-from .._mesh.facets import cell_sizes, facet_corners, of_facets, outer_facets, plain_sizes
+from .._mesh.facets import (
+    cell_sizes,
+    facet_corners,
+    of_facets,
+    outer_facets,
+    owned_cells,
+    plain_sizes,
+)
 from .._mesh.geometry import Meshed, Round, distribute, numbered_mesh
 from .._mesh.mesh_data import Group, MeshData, rows_in
 from .domain import Domain
-from .nodes import BULK
-from .operators import global_range
 
 
 @dataclass(frozen=True)
@@ -58,7 +63,7 @@ def _in_place(comm: MPI.Comm, whole: SerialMesh, names: list[str]) -> Meshed:
 
 
 class DistributedMesh:
-    """A domain, and its mesh as a whole."""
+    """A distributed domain, together with its whole mesh on rank 0."""
 
     def __init__(self, domain: Domain, whole: SerialMesh | None = None) -> None:
         self.domain, self.comm, self.period = domain, domain.comm, domain._period
@@ -77,12 +82,13 @@ class DistributedMesh:
     def _gathered(self, owned: Indices) -> SerialMesh:
         mesh, meshed = self.domain.mesh, self.domain._meshed
         points = gathered(self.comm, mesh.geometry.x[owned, : mesh.geometry.dim])[self._order]
-        cells = mesh.geometry.dofmaps[0][: mesh.topology.index_map(mesh.topology.dim).size_local]
         facets, order = _sorted_rows(self._corners(facet_corners(mesh, meshed.boundary)))
         members = np.zeros((len(meshed.parts), len(facets)), dtype=bool)
         for row, part in zip(members, meshed.parts.values(), strict=True):
             row[:] = gathered(self.comm, np.isin(meshed.boundary, part))[order]
-        return SerialMesh(points, _sorted_rows(self._corners(cells))[0], facets, members)
+        return SerialMesh(
+            points, _sorted_rows(self._corners(owned_cells(mesh)))[0], facets, members
+        )
 
     @property
     def surfaces(self) -> dict[int, Round]:
@@ -93,10 +99,7 @@ class DistributedMesh:
     @functools.cached_property
     def numbers(self) -> Indices:
         """The global number of the node at each point. A periodic image has its original's."""
-        nodes = self.domain._nodes
-        local = nodes.spread(BULK, global_range(self.comm, nodes.size).astype(float))
-        owned = local[: self.domain.bulk_space.dofmap.index_map.size_local].astype(np.int64)
-        return gathered(self.comm, owned)[self._order]
+        return gathered(self.comm, self.domain._nodes.owned_numbers())[self._order]
 
     @functools.cached_property
     def wall(self) -> Indices:

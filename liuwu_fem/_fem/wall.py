@@ -14,7 +14,7 @@ from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversa
 
 from .._base.arrays import Indices
 from .._base.errors import InputError, number, whole
-from .._mesh.facets import facet_corners, numbers_by_key, of_facets
+from .._mesh.facets import facet_corners, numbers_by_key, of_facets, owned_cells
 from .._mesh.geometry import numbered_mesh
 from .._symbolic.form_domain import Function
 from .operators import global_range
@@ -153,9 +153,8 @@ class WallMeasure:
         bulk, wall = self._on_facets.ufl_domain(), self._on_cells.ufl_domain()
         for integral in form.integrals():
             other = bulk if integral.ufl_domain() == wall else wall
-            if integral.subdomain_data() is not self._on_facets.subdomain_data() and _uses(
-                other, integral.integrand()
-            ):
+            is_ours = integral.subdomain_data() is self._on_facets.subdomain_data()
+            if not is_ours and _uses(other, integral.integrand()):
                 raise InputError(
                     "an integral has a function of the wall with a measure of the bulk's mesh, or "
                     "the other way round, which DOLFINx may integrate wrongly. Use domain.ds."
@@ -179,8 +178,7 @@ def trace_of(function: fem.Function, wall_space: fem.FunctionSpace, cells: Indic
     """
     wall, shape = wall_space.mesh, function.ufl_shape
     corners = wall.topology.dim + 1
-    rows = wall.geometry.dofmaps[0].reshape(-1, corners)[: len(cells)].ravel()
-    dofs = wall_space.dofmap.list.reshape(-1, corners)[: len(cells)].ravel()
+    rows, dofs = owned_cells(wall).ravel(), owned_cells(wall, wall_space.dofmap.list).ravel()
     element, size = function.function_space.ufl_element(), int(np.prod(shape))
     if element.is_mixed or element.is_quadrature:
         raise InputError(

@@ -6,7 +6,6 @@ room is used up, the file is replaced by one of twice the size, so the mean cost
 not depend on their count.
 """
 
-import itertools
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -19,6 +18,7 @@ from mpi4py import MPI
 from .._base.arrays import Array, Indices, Mask
 from .._base.parallel import gathered, together
 from .._fem.natural import CACHED, NaturalOrder
+from .._mesh.mesh_data import sorted_corners
 from . import layout, vtk
 
 _LEAST_ROOM = 1024  # bytes
@@ -106,12 +106,7 @@ def _in_order(cells: Indices) -> Indices:
     """Sort the corners of each cell, and then the cells."""
     if cells.shape[1] == 1:
         return np.sort(cells, axis=0)
-    corners = list(cells.T)
-    for i, j in itertools.combinations(range(len(corners)), 2):
-        corners[i], corners[j] = (
-            np.minimum(corners[i], corners[j]),
-            np.maximum(corners[i], corners[j]),
-        )
+    corners = sorted_corners(cells.T)
     pairs = [a.astype(np.int64) << 32 | b for a, b in (corners[-2:], corners[:2])]
     return np.column_stack(corners).take(np.lexsort(pairs), axis=0)
 

@@ -142,8 +142,7 @@ def write_record(folder: Path, name: str, members: Sequence[Member]) -> None:
         run["values"] = {k: "inf" if v == math.inf else v for k, v in run["values"].items()}
     record = {"format": FORMAT, "version": VERSION, "name": name, "runs": runs}
     with layout.claiming(folder):
-        pass
-    _publish(folder / RECORD, json.dumps(record, indent=2))
+        _publish(folder / RECORD, json.dumps(record, indent=2))
 
 
 def is_sweep(folder: Path) -> bool:

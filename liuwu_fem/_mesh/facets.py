@@ -19,6 +19,12 @@ SLACK = 1.01  # a cell may be this multiple of the size that was asked for
 _STRETCHED = 1.8  # a longest edge beyond this multiple of a cell's size counts in place of it
 
 
+def owned_cells(mesh: dmesh.Mesh, by_cell: Indices | None = None) -> Indices:
+    """The rows of this rank's own cells in a dofmap, which by default is the geometry's."""
+    rows, dim = mesh.geometry.dofmaps[0] if by_cell is None else by_cell, mesh.topology.dim
+    return rows.reshape(-1, dim + 1)[: mesh.topology.index_map(dim).size_local]
+
+
 def numbers_by_key(mesh: dmesh.Mesh) -> Indices:
     """DOLFINx's number of the facet behind each key. All the mesh's ranks must call this."""
     topology, dim = mesh.topology, mesh.topology.dim
@@ -86,10 +92,9 @@ def signed_volumes(corners: Array) -> Array:
 
 def plain_sizes(corners: Array) -> Array:
     """(d! × volume)^(1/d), which is the spacing of a grid. A point has the size 0."""
-    dimension = corners.shape[1] - 1
-    return (
-        np.abs(signed_volumes(corners)) ** (1 / dimension) if dimension else np.zeros(len(corners))
-    )
+    if not (dimension := corners.shape[1] - 1):
+        return np.zeros(len(corners))
+    return np.abs(signed_volumes(corners)) ** (1 / dimension)
 
 
 def cell_sizes(points: Array, cells: Indices, is_outer: Mask, least: float) -> Array:

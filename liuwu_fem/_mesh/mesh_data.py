@@ -1,5 +1,7 @@
 """A mesh as plain arrays, and the mending of what mesh files really hold."""
 
+import itertools
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -11,6 +13,7 @@ from .._base.errors import InputError
 # The share of a coordinate's size that arithmetic and a file's sixteen digits may have changed.
 POSITION_ERROR = 16 * float(np.finfo(float).eps)
 if TYPE_CHECKING:
+    from scipy.sparse import csr_array
     from scipy.spatial import KDTree
 
 
@@ -60,6 +63,23 @@ def without_repeats(rows: Indices) -> Indices:
 def sides_of(cells: Indices) -> Indices:
     """All the facets of some simplices, each as often as it has cells."""
     return np.concatenate([np.delete(cells, i, axis=1) for i in range(cells.shape[1])])
+
+
+def sorted_corners(corners: Iterable[Indices]) -> list[Indices]:
+    """Sort each cell's corners, given an array for each corner. This is quicker than `np.sort`."""
+    result = list(corners)
+    for i, j in itertools.combinations(range(len(result)), 2):
+        result[i], result[j] = np.minimum(result[i], result[j]), np.maximum(result[i], result[j])
+    return result
+
+
+def cells_around(cells: Indices, node_count: int) -> "csr_array":
+    """The incidence matrix that has a row for each node, and a column for each cell."""
+    from scipy.sparse import csr_array  # slow to load, and gmsh's process does not need it
+
+    starts = np.arange(0, cells.size + 1, cells.shape[1])
+    entries = np.ones(cells.size, dtype=bool), cells.ravel(), starts
+    return csr_array(entries, (len(cells), node_count)).T.tocsr()
 
 
 def sizes(points: Array, cells: Indices) -> Array:

@@ -5,12 +5,11 @@ from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
-from scipy import sparse
 
 from ..._base.arrays import Array, Indices
 from ..._base.errors import InputError, brief, choose, number, whole
 from ..._io.cells import CUT_EDGES, frame_of
-from ..._mesh.mesh_data import sizes, tree_of
+from ..._mesh.mesh_data import cells_around, sizes, sorted_corners, tree_of
 from ..._mesh.symmetry import WEIGHTS
 from .snapshot import (
     SAME_VALUE,
@@ -86,9 +85,7 @@ def _to_facets(points: Array, corners: Sequence[Array]) -> Array:
 
 def _from_facets(points: Array, wall: Array, facets: Indices) -> Array:
     """The distance from the nearest of the facets that meet at the wall's nearest node."""
-    width = facets.shape[1]
-    entries = np.ones(facets.size, dtype=bool), facets.ravel(), np.arange(0, facets.size + 1, width)
-    around = sparse.csr_array(entries, (len(facets), len(wall))).T.tocsr()
+    width, around = facets.shape[1], cells_around(facets, len(wall))
     (used,) = np.nonzero(np.diff(around.indptr))
     distances, nearest = tree_of(wall[used]).query(points)
     corners = [wall[nodes].T.copy() for nodes in facets.T]
@@ -155,10 +152,7 @@ class _Layers:
         # The nodes are numbered by depth, so a cell's sorted corners are in order of depth too.
         numbers = np.empty(len(order), dtype=np.int32)
         numbers[order] = np.arange(len(order))
-        self.corners = corners = [numbers.take(nodes) for nodes in sample.cells.T]
-        for i, j in itertools.combinations(range(len(corners)), 2):
-            pair = corners[i], corners[j]
-            corners[i], corners[j] = np.minimum(*pair), np.maximum(*pair)
+        self.corners = sorted_corners(numbers.take(nodes) for nodes in sample.cells.T)
 
     def _cuts(self, positions: Array) -> Iterator[tuple[int, Indices, Indices]]:
         """Yield the cells that the layers cut, in batches.
@@ -172,11 +166,8 @@ class _Layers:
             layers, last = first.take(cells), last.take(cells)
             while len(cells):
                 for start in range(0, len(cells), _CUTS_AT_ONCE):
-                    yield (
-                        below,
-                        cells[start : start + _CUTS_AT_ONCE],
-                        layers[start : start + _CUTS_AT_ONCE],
-                    )
+                    batch = slice(start, start + _CUTS_AT_ONCE)
+                    yield below, cells[batch], layers[batch]
                 (more,) = np.nonzero(layers + 1 < last)
                 cells, layers, last = cells.take(more), layers.take(more) + 1, last.take(more)
 
