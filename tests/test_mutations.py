@@ -126,7 +126,7 @@ def test_a_mutated_msh_file():
         return kind, kind + 1
 
     def prepare(text):
-        content = gmsh_formats.untangled(gmsh_formats.checked(text.encode()), element)
+        content = gmsh_formats.one_group_per_entity(gmsh_formats.checked(text.encode()), element)
         return gmsh_formats.without_fields(gmsh_formats.split_periodic(content)[0])
 
     outcomes(prepare, mutants(MSH))

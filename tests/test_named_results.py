@@ -11,7 +11,7 @@ from support import python, refused, succeeds
 
 import liuwu_fem
 from liuwu_fem import InputError, measures
-from liuwu_fem._post.pictures.convergence import convergence_figure
+from liuwu_fem._post.pictures.curves import convergence_figure
 
 
 def ramp(x, y, z, t):

@@ -1,4 +1,4 @@
-"""Agreement between ranks: on numbers, on failures and on what is said."""
+"""Collective operations: reductions over the ranks, and errors that every rank raises."""
 
 import logging
 from collections.abc import Callable, Iterator
@@ -65,11 +65,15 @@ def together(comm: MPI.Comm) -> Iterator[None]:
         raise error if error is not None and str(error) == str(first) else first
 
 
+def only_on_root(comm: MPI.Comm, action: Callable[[], T]) -> T | None:
+    """Do something on rank 0, which keeps the result. Every rank raises its failure."""
+    with together(comm):
+        return action() if comm.rank == 0 else None
+
+
 def on_root(comm: MPI.Comm, action: Callable[[], T]) -> T:
     """Do something on rank 0, and give every rank its result or its failure."""
-    with together(comm):
-        result = action() if comm.rank == 0 else None
-    return comm.bcast(result)
+    return comm.bcast(only_on_root(comm, action))
 
 
 def warn(comm: MPI.Comm, message: str) -> None:

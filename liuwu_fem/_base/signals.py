@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import TypeVar
 
 T = TypeVar("T")
-_MOST_SIGNALS = 3  # that one ordering outlasts
+_MOST_SIGNALS = 3  # after which an interrupted ordering is not tried again
 
 
 def hold_ignored_hangup() -> None:
@@ -20,7 +20,7 @@ def hold_ignored_hangup() -> None:
 
 
 def take_back() -> None:
-    """Remove the handlers of UCX and PETSc, which treat SIGTERM and SIGHUP as crashes.
+    """Restore our signal handlers, since UCX and PETSc treat SIGTERM and SIGHUP as crashes.
 
     Python does not know of them, so it still has the program's own handlers on record.
     """

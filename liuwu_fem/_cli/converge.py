@@ -20,7 +20,8 @@ from .._time.scheme import fixed_step
 from .terminal import say, warnings_shown
 
 _FIRST_STEPS = 8  # of the coarsest level, if the case gives no dt
-_FINER = {1: 4, 2: 4, 3: 2}  # the reference mesh beside the last level, by dimension
+_FINER = {1: 4, 2: 4, 3: 2}  # by dimension: the refinement from the last level to the reference
+_STALLED = 0.8  # a ratio of successive errors above this is less than a third of an order
 
 
 def _study(
@@ -29,9 +30,9 @@ def _study(
     """The step or cell size of each level, and its errors against `exact` or else a finer run."""
     count = whole("--levels", number("--levels", options.levels, most=12), 2)
     end, in_time = number("time.end", case.end, above=0), options.refine == "time"
-    usual = (
-        (16 if case.scheme.order == 1 else 4) if in_time else _FINER[case.region.geometry.dimension]
-    )
+    usual = _FINER[case.region.geometry.dimension]
+    if in_time:
+        usual = 16 if case.scheme.order == 1 else 4
     finer = number("--finer", usual if options.finer is None else options.finer, above=1, most=1e4)
     factors = [2.0**level for level in range(count)]
     factors += [] if exact else [factors[-1] * finer]
@@ -63,26 +64,21 @@ def _norms(fields: list[str]) -> list[str]:
 def _save(
     folder: Path, label: str, sizes: list[float], errors: dict[str, Array], fields: list[str]
 ) -> None:
-    from .._post.pictures.convergence import convergence_figure
+    from .._post.pictures.curves import convergence_figure
 
     columns = {label: np.array(sizes)}
     for when, table in errors.items():
-        for norm, error, order in zip(
-            _norms(fields), table.T, convergence.orders(sizes, table).T, strict=True
-        ):
+        orders = convergence.orders(sizes, table)
+        for norm, error, order in zip(_norms(fields), table.T, orders.T, strict=True):
             columns |= {f"{norm}_{when}": error, f"{norm}_{when}_order": order}
-    rows = [
-        ",".join(map(repr, row)).replace("nan", "")
-        for row in np.transpose([*columns.values()]).tolist()
-    ]
+    rows = np.transpose([*columns.values()]).tolist()
+    lines = [",".join(columns), *(",".join(map(repr, row)).replace("nan", "") for row in rows), ""]
     letters, cure = {"phi": "φ", "psi": "ψ"}, "Make room, or choose another -o."
     names = [f"{letters.get(f, f)} in {norm}" for f in fields for norm in ("L²", "H¹")]
     with layout.writing(folder, cure):
         folder.mkdir(parents=True, exist_ok=True)
         convergence_figure(label, sizes, errors, names).savefig(folder / "convergence.png")
-    layout.replace(
-        folder / "convergence.csv", "\n".join([",".join(columns), *rows, ""]).encode(), cure
-    )
+    layout.replace(folder / "convergence.csv", "\n".join(lines).encode(), cure)
 
 
 def execute(options: argparse.Namespace) -> int:
@@ -99,8 +95,9 @@ def execute(options: argparse.Namespace) -> int:
                 "Set noise.temperature = 0, or remove [noise]."
             )
         exact = case.exact if options.finer is None else {}
-        for key in (key for key in ("steady", "stop") if case.tables["time"].get(key)):
-            warn(case.comm, f"a study runs to time.end, so it does not use time.{key}.")
+        for key in ("steady", "stop"):
+            if case.tables["time"].get(key):
+                warn(case.comm, f"a study runs to time.end, so it does not use time.{key}.")
         sizes, levels = _study(case, options, exact)
     label, fields = "dt" if options.refine == "time" else "h", levels[0].fields
     errors = {
@@ -113,7 +110,7 @@ def execute(options: argparse.Namespace) -> int:
             cells = (f"{e:12.3e} {order:5.2f}" for e, order in zip(row, orders, strict=True))
             say(f"{size:10.4g}" + "".join(cells).replace("nan", "   "))
     coarser, finest = errors["end"][-2:, 0]
-    if exact and finest > 0.8 * coarser:
+    if exact and finest > _STALLED * coarser:
         say(
             f"\nThe error has stopped falling with {label}: it comes from "
             f"{'the mesh' if label == 'dt' else 'the time step'}, or [exact] is no solution.\n"

@@ -24,7 +24,7 @@ from .terminal import complain, say
 
 
 def _span(text: str) -> tuple[float, float]:
-    """Either end may be left out."""
+    """Read the range of --fit, of which either end may be left out."""
     with suppress(ValueError):
         low, high = (part.strip() for part in text.split(":"))
         span = float(low or 0), float(high or math.inf)
@@ -33,19 +33,12 @@ def _span(text: str) -> tuple[float, float]:
     raise InputError(f"--fit {brief(text)} must read LOW:HIGH with 0 <= LOW < HIGH, as in 0.1:10.")
 
 
-def study_of(options: argparse.Namespace, fields: Sequence[str]) -> Study:
+def _study(options: argparse.Namespace, fields: Sequence[str]) -> Study:
     """Load the folders as a study. Its measures are taken of the first of the chosen fields."""
-    columns = [name.strip() for name in (options.columns or "").split(",") if name.strip()]
+    columns = [name for name in _names([options.columns or ""]) if name]
     span = _span(options.fit) if options.fit else None
     request = SweepChoices(columns, options.against, span, next(iter(fields), None))
     return Study([load(folder) for folder in options.folders], request)
-
-
-def tell_findings(study: Study) -> None:
-    for remark in study.remarks():
-        complain(f"warning: {remark}")
-    for finding in study.findings:
-        say(finding)
 
 
 def _no_line(text: str) -> InputError:
@@ -53,12 +46,10 @@ def _no_line(text: str) -> InputError:
 
 
 def _line(text: str) -> Line:
-    try:
+    with suppress(ValueError):
         start, end = (np.array([float(x) for x in part.split(",")]) for part in text.split(":"))
         if len(start) == len(end) <= 3 and 0 < np.abs(end - start).max() < np.inf:
             return np.append(start, [0.0, 0.0])[:3], np.append(end, [0.0, 0.0])[:3]
-    except ValueError:
-        pass
     raise _no_line(text)
 
 
@@ -129,12 +120,15 @@ def execute(options: argparse.Namespace) -> int:
     choices = _choices(options)
 
     def write() -> list[str]:
-        study = study_of(options, choices.fields)
+        study = _study(options, choices.fields)
         runs = study.runs
         if choices.line and "," not in options.line and any(dimension(run) > 1 for run in runs):
             raise _no_line(options.line)
         names = export.write(study, folder, choices)
-        tell_findings(study)
+        for remark in study.remarks():
+            complain(f"warning: {remark}")
+        for finding in study.findings:
+            say(finding)
         return names
 
     names = on_root(MPI.COMM_WORLD, write)

@@ -58,13 +58,6 @@ def take_back_signals() -> None:
     signals.take_back()
 
 
-def signals_noted() -> AbstractContextManager[list[int]]:
-    """Collect signals, for the caller to act on. A second Ctrl-C ends the program at once."""
-    from .._simulation import interruption  # commands that solve nothing do not load it
-
-    return interruption.signals_noted()
-
-
 def ending_at_once() -> AbstractContextManager[list[int]]:
     """Raise a signal as soon as it comes, and end the process if compiled code prevents that."""
     from .._simulation import interruption

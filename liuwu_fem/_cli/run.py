@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from mpi4py import MPI
 
-from .._base.parallel import anywhere, on_root, together, warn
+from .._base.parallel import anywhere, on_root, only_on_root, warn
 from .._case import bundled
 from .._case.case import Case
 from .._io.folder import refuse_taken
@@ -37,7 +37,7 @@ class Request(NamedTuple):
 Watcher = Callable[[State], None]
 
 
-def _march(case: Case, loop: TimeLoop, writer: Writer, watcher: Watcher | None) -> None:
+def _step_to_end(case: Case, loop: TimeLoop, writer: Writer, watcher: Watcher | None) -> None:
     first = loop.point.step
     progress = Progress(loop.point.time, case.end)
     due = time.monotonic() + case.checkpoint_seconds
@@ -69,18 +69,18 @@ def solve(case: Case, request: Request, watcher: Watcher | None = None) -> tuple
     on_root(comm, lambda: refuse_taken(folder, request.resume or request.overwrite))
     simulation = case.simulation(case.region.domain())
     loop = loop_of(simulation)
-    with together(comm):
-        files = case.files() if comm.rank == 0 else {}
+    files = only_on_root(comm, case.files) or {}
     origin = Origin(case.name, case.tables, files, request.warnings, request.began, case.end)
     with limited():  # a signal waits until the folder is ready for a checkpoint
         writer = writer_for(origin, simulation, folder, request.overwrite, request.resume)
         try:
             with writer:
-                for line in () if watcher else summary.opening(case, simulation):
-                    say(line)
-                if loop.point.step and not watcher:
-                    say(f"  resumed at t = {loop.point.time:g}, step {loop.point.step}")
-                _march(case, loop, writer, watcher)
+                if not watcher:
+                    for line in summary.opening(case, simulation):
+                        say(line)
+                    if loop.point.step:
+                        say(f"  resumed at t = {loop.point.time:g}, step {loop.point.step}")
+                _step_to_end(case, loop, writer, watcher)
         except (KeyboardInterrupt, SystemExit) as error:
             if (cause := cause_of(error)) is None:
                 raise
@@ -97,6 +97,6 @@ def execute(options: argparse.Namespace) -> int:
         case = Case(comm, options.case, options.set, resumed=folder if options.resume else None)
         request = Request(folder, options.overwrite, options.resume, warnings, began)
         record, signal = solve(case, request)
-    for line in summary.closing(record, folder) if comm.rank == 0 else ():
-        say(line)
+    if comm.rank == 0:
+        say("\n".join(summary.closing(record, folder)))
     return 128 + signal if signal else 0

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from .._adapt.settings import USUAL_TOLERANCE
-from .._base.console import duration
+from .._base.console import counted, duration
 from .._case.case import Case
 from .._io import record
 from .._io.layout import Record
@@ -25,10 +25,10 @@ def opening(case: Case, simulation: Simulation) -> Iterator[str]:
         if "coupling" in model:
             contents.append(f"coupling K = {float(model['coupling']['K']):g}")
     if fields := settings.get("field"):
-        contents.append(f"field{'s' * (len(fields) > 1)} {', '.join(fields)}")
+        contents.append(f"{'fields' if len(fields) > 1 else 'field'} {', '.join(fields)}")
     yield (
         f"{case.name}: {mesh['dimension']}D, {mesh['nodes']:,} nodes, {', '.join(contents)}, "
-        f"on {ranks} rank{'s' * (ranks > 1)}"
+        f"on {counted(ranks, 'rank')}"
     )
     details = [f"{name} = {value:.4g}" for name, value in time["scheme"].items() if name != "kind"]
     step = f"tolerance = {time['tolerance']:g}" if time["dt"] == "auto" else f"dt = {time['dt']:g}"
@@ -52,15 +52,14 @@ def opening(case: Case, simulation: Simulation) -> Iterator[str]:
 
 def _in_space(result: Record) -> Iterator[str]:
     error, cure, meshes = result["space_error"], result["space_error_cure"], result.get("remeshing")
-    subject = "the interfaces' energy" + ", or of the velocity" * bool(result.get("flow"))
-    yield f"  space   the mesh's error is about {100 * error:.2g}% of {subject}"
+    also = ", or of the velocity" if result.get("flow") else ""
+    yield f"  space   the mesh's error is about {100 * error:.2g}% of the interfaces' energy{also}"
     if cure and "tolerance" not in result["settings"].get("adapt", ()):
         instead = "" if meshes else ", as does [adapt]"
         yield f"          cells of h = {cure:.2g} bring it below {USUAL_TOLERANCE:.1%}{instead}"
     if meshes:
-        count, change = meshes["count"], meshes["energy_change"]
+        times, change = counted(meshes["count"], "time"), meshes["energy_change"]
         effect = f", which changed the energy by {change:.1e}" if change else ""
-        times = f"{count} time{'s' * (count != 1)}"
         yield f"  mesh    up to {meshes['most_nodes']:,} nodes, remade {times}{effect}"
 
 

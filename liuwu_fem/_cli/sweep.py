@@ -12,7 +12,7 @@ from signal import SIGTERM
 
 from mpi4py import MPI
 
-from .._base.console import duration
+from .._base.console import counted, duration
 from .._base.errors import InputError, RunError, brief
 from .._base.parallel import largest, on_root
 from .._base.text import decode, read_bytes
@@ -20,18 +20,17 @@ from .._case import bundled
 from .._case.document import MAX_BYTES
 from .._io import sweep_folder
 from .._io.sweep_folder import UNFINISHED, Member
-from .._simulation.interruption import answer
+from .._simulation.interruption import answer, signals_noted
 from .._studies.variations import combinations
 from . import sweep_tasks
-from .process import signals_noted
 from .sweep_tasks import Outcome, Task
 from .terminal import complain, say, say_here
-from .workers import Lanes, Work, lanes_for
+from .workers import Work, Workers, workers_for
 
 _MOST_SHOWN = 10  # different mistakes, or different warnings
 
 
-def _places(part: str, count: int) -> range:
+def _indices_of_part(part: str, count: int) -> range:
     """The runs that `--part` stands for."""
     match = re.fullmatch(r"\s*(\d{1,9})\s*/\s*(\d{1,9})\s*", part)
     if not match or not 1 <= int(match[1]) <= int(match[2]):
@@ -39,13 +38,13 @@ def _places(part: str, count: int) -> range:
     return range(int(match[1]) - 1, count, int(match[2]))
 
 
-def _once_each(remarks: Iterable[tuple[str, str]], count: int) -> Iterator[str]:
+def _merged_remarks(remarks: Iterable[tuple[str, str]], count: int) -> Iterator[str]:
     """Merge pairs of a run's label and a remark, so that each remark is said only once."""
     labels: dict[str, list[str]] = {}
     for label, remark in remarks:
         labels.setdefault(remark, []).append(label)
     for remark, (first, *others) in list(labels.items())[:_MOST_SHOWN]:
-        more = f" and {len(others)} more" * bool(others)
+        more = f" and {len(others)} more" if others else ""
         yield remark if len(others) + 1 == count else f"with {first}{more}: {remark}"
     if len(labels) > _MOST_SHOWN:
         yield f"there are {len(labels) - _MOST_SHOWN} more of these."
@@ -62,7 +61,7 @@ class _Sweep:
         self.folder: Path = options.output or Path("runs", f"{self._name}-sweep")
         planned = combinations(options.vary)
         self._members: list[Member] = [member for member, _ in planned]
-        mine = _places(options.part, len(planned))
+        mine = _indices_of_part(options.part, len(planned))
         if options.overwrite and len(mine) < len(planned):
             raise InputError(
                 "--overwrite with --part would leave old runs among new ones. Remove the folder "
@@ -91,21 +90,21 @@ class _Sweep:
             if text not in self._warned
         ]
         self._warned.update(text for _, text in remarks)
-        for line in _once_each(remarks, len(self._tasks)) if self._comm.rank == 0 else ():
-            complain(f"warning: {line}")
+        if self._comm.rank == 0:
+            for line in _merged_remarks(remarks, len(self._tasks)):
+                complain(f"warning: {line}")
 
-    def check(self, lanes: Lanes) -> list[Task] | None:
+    def check(self, workers: Workers) -> list[Task] | None:
         """Check every run, and write nothing. Return those left to do, or None after a signal."""
         tasks = self._tasks
-        say(f"{self._name}: checking {len(tasks)} case{'s' * (len(tasks) > 1)}")
-        outcomes = lanes.each(Work(sweep_tasks.check, sweep_tasks.lost), tasks)
+        say(f"{self._name}: checking {counted(len(tasks), 'case')}")
+        outcomes = workers.each(Work(sweep_tasks.check, sweep_tasks.lost), tasks)
         if len(outcomes) < len(tasks) or any(outcome.signal for outcome in outcomes.values()):
             return None
         checked = [(task, outcomes[place]) for place, task in enumerate(tasks)]
-        if mistakes := [
-            (t.label, p) for t, o in checked if o.status == "refused" for p in o.mistakes
-        ]:
-            raise InputError(*_once_each(mistakes, len(tasks)))
+        mistakes = [(t.label, p) for t, o in checked if o.status == "refused" for p in o.mistakes]
+        if mistakes:
+            raise InputError(*_merged_remarks(mistakes, len(tasks)))
         self._warn(tasks, outcomes)
         self._members = [m._replace(end=outcomes[k].end) for k, m in enumerate(self._members)]
         return [
@@ -122,21 +121,22 @@ class _Sweep:
         sweep_folder.write_record(self.folder, self._name, self._members)
         sweep_folder.write_table(self.folder, self._members)
 
-    def run(self, lanes: Lanes, left: Sequence[Task], signals: list[int]) -> None:
+    def run(self, workers: Workers, left: Sequence[Task], signals: list[int]) -> None:
         def report(task: Task, outcome: Outcome) -> None:
-            signals.extend([outcome.signal] * bool(outcome.signal))
-            say_here(f"  {task.label}: {_told(outcome)}")
+            if outcome.signal:
+                signals.append(outcome.signal)
+            say_here(f"  {task.label}: {_described(outcome)}")
             if outcome.status == "failed":
                 sweep_folder.note_failure(task.folder, " ".join(outcome.mistakes))
             self._update_table()
 
         on_root(self._comm, lambda: self._prepare(left))
-        at_once, ranks = min(lanes.most, len(left)), self._comm.size
+        at_once, ranks = min(workers.most, len(left)), self._comm.size
         if left:
-            shared = f", on {ranks} ranks in all" * (ranks > 1)
+            shared = f", on {ranks} ranks in all" if ranks > 1 else ""
             say(f"Running {len(left)} of {len(self._tasks)}, {at_once} at a time{shared}")
         work = Work(sweep_tasks.perform, sweep_tasks.lost, report)
-        self._warn(left, lanes.each(work, left, self.folder))
+        self._warn(left, workers.each(work, left, self.folder))
 
     def _update_table(self) -> None:
         """Rewrite sweep.csv if that is due. It reads every run, so a large sweep does it seldom."""
@@ -152,7 +152,7 @@ class _Sweep:
         return Counter(states), [task for task, s in pairs if task.is_mine and s == "failed"]
 
 
-def _told(outcome: Outcome) -> str:
+def _described(outcome: Outcome) -> str:
     if outcome.status == "busy":
         return "left to another job"
     if outcome.status == "waiting":
@@ -168,9 +168,9 @@ def execute(options: argparse.Namespace) -> int:
     if options.jobs is not None and options.jobs < 1:
         raise InputError(f"-j must be at least 1, not {options.jobs}.")
     sweep = _Sweep(comm, options)
-    with signals_noted() as signals, closing(lanes_for(comm, options.jobs, signals)) as lanes:
-        if (left := sweep.check(lanes)) is not None:
-            sweep.run(lanes, left, signals)
+    with signals_noted() as signals, closing(workers_for(comm, options.jobs, signals)) as workers:
+        if (left := sweep.check(workers)) is not None:
+            sweep.run(workers, left, signals)
         answer()
         signal = int(largest(comm, signals[0] if signals else 0)[0])
         if left is None:

@@ -1,4 +1,4 @@
-"""What a sweep does with one of its runs, on the ranks of one lane: check it, and then run it."""
+"""What a sweep does with one of its runs, on the ranks of one worker: check it, and then run it."""
 
 import hashlib
 import math
@@ -24,11 +24,11 @@ from .._solvers.linear import restored
 from . import run
 from .terminal import failure_text, say_here, warnings_shown
 
-_PULSE = 60.0  # seconds between the lines that show a long run to be alive
+_HEARTBEAT = 60.0  # seconds between the lines that show a long run to be alive
 
 
 class Task(NamedTuple):
-    """One run of a sweep, as it is handed to a lane."""
+    """One run of a sweep, as it is handed to a worker."""
 
     label: str
     source: str
@@ -58,7 +58,7 @@ class Outcome:
 
 
 @contextmanager
-def _noting(comm: MPI.Comm, if_bad_input: str) -> Iterator[Outcome]:
+def _recording_outcome(comm: MPI.Comm, if_bad_input: str) -> Iterator[Outcome]:
     """Catch failures and warnings in an outcome, and restore PETSc's options for the next task."""
     with warnings_shown(at_once=False) as warnings, restored():
         outcome = Outcome(warnings=warnings)
@@ -100,7 +100,7 @@ def _refuse_changes(case: Case, folder: Path) -> None:
 
 def check(comm: MPI.Comm, task: Task) -> Outcome:
     """Check a task's case. One that is yet to start in this job is checked on its mesh too."""
-    with _noting(comm, "refused") as outcome:
+    with _recording_outcome(comm, "refused") as outcome:
         case = task.case(comm)
         outcome.end, outcome.digest = case.end, _digest(case)
         if not task.overwrite:
@@ -124,22 +124,22 @@ def clear(folder: Path) -> None:
             taken.release()
 
 
-class _Pulse:
+class _Heartbeat:
     """Prints a line now and then, since several runs cannot share one progress bar."""
 
     def __init__(self, case: Case, label: str) -> None:
-        self._case, self._label, self._due = case, label, time.monotonic() + _PULSE
+        self._case, self._label, self._due = case, label, time.monotonic() + _HEARTBEAT
 
     def __call__(self, state: State) -> None:
         if self._case.comm.rank == 0 and time.monotonic() > self._due:
-            self._due = time.monotonic() + _PULSE
+            self._due = time.monotonic() + _HEARTBEAT
             say_here(f"  {self._label}: at t = {state.time:.4g} of {self._case.end:g}")
 
 
 def perform(comm: MPI.Comm, task: Task) -> Outcome:
     """Start the run, or go on with it."""
     began = time.monotonic()
-    with _noting(comm, "failed") as outcome:
+    with _recording_outcome(comm, "failed") as outcome:
         case = task.case(comm)
         status = on_root(comm, lambda: sweep_folder.status(task.folder, case.end))
         if status not in sweep_folder.UNFINISHED:
@@ -151,7 +151,7 @@ def perform(comm: MPI.Comm, task: Task) -> Outcome:
             )
         on_root(comm, lambda: sweep_folder.note_failure(task.folder, None))
         request = run.Request(task.folder, False, True, outcome.warnings, began)
-        outcome.record, outcome.signal = run.solve(case, request, _Pulse(case, task.label))
+        outcome.record, outcome.signal = run.solve(case, request, _Heartbeat(case, task.label))
         outcome.status = comm.bcast(outcome.record.get("status"))
     return outcome
 

@@ -33,9 +33,8 @@ def failure_text(error: Exception) -> str:
 
 
 def complain(text: str) -> None:
-    print_safely(
-        ("\r\033[K" if sys.stdout.isatty() and sys.stderr.isatty() else "") + text, sys.stderr
-    )
+    erase_progress = "\r\033[K" if sys.stdout.isatty() and sys.stderr.isatty() else ""
+    print_safely(erase_progress + text, sys.stderr)
 
 
 class _Warnings(logging.Handler):

@@ -1,6 +1,6 @@
-"""Doing a sweep's tasks side by side: in processes of our own, or on groups of MPI's ranks.
+"""A sweep's tasks in parallel: in a pool of processes, or on groups of MPI's ranks.
 
-A lane does one task after another, so it imports the libraries only once.
+A worker does one task after another, so it imports the libraries only once.
 """
 
 import ctypes
@@ -24,28 +24,28 @@ from mpi4py import MPI
 
 from .._base.parallel import anywhere, on_root
 from .._io import layout
+from .._simulation.interruption import signals_noted
 from . import process
-from .process import signals_noted, take_back_signals
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
 # With these variables, a new process would try to join the job that launched its parent.
-_OF_THE_LAUNCHER = ("PMI_", "PMIX_", "OMPI_", "ORTE_", "MPI_LOCAL", "HYDRA_", "SLURM_")
+_LAUNCHER_PREFIXES = ("PMI_", "PMIX_", "OMPI_", "ORTE_", "MPI_LOCAL", "HYDRA_", "SLURM_")
 _STOPPING = (signal.SIGINT, signal.SIGTERM)
-_for_life = ExitStack()
+_until_exit = ExitStack()
 
 
 class Work(NamedTuple, Generic[Task, Result]):
     """What to do with each task."""
 
-    do: Callable[[MPI.Comm, Task], Result]  # on all the ranks of a lane, which it must not fail
+    do: Callable[[MPI.Comm, Task], Result]  # on all the ranks of a worker, which it must not fail
     lost: Callable[[Task], Result]  # the result of a task whose process has died
     report: Callable[[Task, Result], None] = lambda task, result: None  # on one rank, at once
 
 
 class RankGroups:
-    """Lanes that are groups of MPI's ranks, of about equal size. A lone process is one group."""
+    """Workers that are groups of MPI's ranks, of about equal size. A lone process is one group."""
 
     def __init__(self, comm: MPI.Comm, most: int, signals: list[int]) -> None:
         self._comm, self._signals = comm, signals
@@ -66,7 +66,7 @@ class RankGroups:
             for place, task in enumerate(tasks):
                 if anywhere(group, self._signals):
                     break
-                if _takes(group, tickets / str(place)) if tickets else place % count == number:
+                if _claims(group, tickets / str(place)) if tickets else place % count == number:
                     result = work.do(group, task)
                     if group.rank == 0:
                         work.report(task, result)
@@ -96,7 +96,7 @@ class RankGroups:
         pass
 
 
-def _takes(group: MPI.Comm, ticket: Path) -> bool:
+def _claims(group: MPI.Comm, ticket: Path) -> bool:
     def claim() -> bool:
         with layout.writing(ticket), suppress(FileExistsError):
             ticket.touch(exist_ok=False)
@@ -119,8 +119,8 @@ def _start_worker() -> None:
 @functools.cache
 def _listen() -> None:
     """Start to collect signals. This waits until PETSc is loaded, which would take them over."""
-    take_back_signals()
-    _for_life.enter_context(signals_noted())
+    process.take_back_signals()
+    _until_exit.enter_context(signals_noted())
     signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOPPING)
 
 
@@ -130,11 +130,11 @@ def _do_alone(do: Callable[[MPI.Comm, Task], Result], task: Task) -> Result:
 
 
 def _launchers_variables() -> dict[str, str]:
-    """Read them as C sees them, since os.environ lacks those that Open MPI set as it started."""
+    """The launcher's variables as C sees them.  os.environ lacks those that Open MPI sets."""
     entries = ctypes.POINTER(ctypes.c_char_p).in_dll(ctypes.CDLL(None), "environ")
     lines = itertools.takewhile(bool, map(entries.__getitem__, itertools.count()))
     pairs = (os.fsdecode(line).partition("=") for line in lines)
-    return {name: value for name, _, value in pairs if name.startswith(_OF_THE_LAUNCHER)}
+    return {name: value for name, _, value in pairs if name.startswith(_LAUNCHER_PREFIXES)}
 
 
 @contextmanager
@@ -154,14 +154,14 @@ def _for_new_worker() -> Iterator[None]:
 
 
 class Processes:
-    """Lanes that are pools of one process each, so a process that dies loses only its own task."""
+    """Workers that are pools of one process each, so one that dies loses only its own task."""
 
     def __init__(self, most: int, signals: list[int]) -> None:
         self.most, self._signals = most, signals
         self._idle: list[ProcessPoolExecutor] = []
-        self._strangers = set(multiprocessing.active_children())
+        self._other_children = set(multiprocessing.active_children())
 
-    def _lane(self) -> ProcessPoolExecutor:
+    def _worker(self) -> ProcessPoolExecutor:
         if self._idle:
             return self._idle.pop()
         # A process that has started MPI must not be forked.
@@ -175,17 +175,17 @@ class Processes:
         busy: dict[Future[Result], tuple[int, ProcessPoolExecutor]] = {}
         while busy or (left and not self._signals):
             while left and len(busy) < self.most and not self._signals:
-                lane = self._lane()
+                worker = self._worker()
                 with _for_new_worker(), suppress(BrokenProcessPool):  # it died while idle
-                    future = lane.submit(_do_alone, work.do, tasks[left[0]])
-                    busy[future] = left.popleft(), lane
+                    future = worker.submit(_do_alone, work.do, tasks[left[0]])
+                    busy[future] = left.popleft(), worker
             if self._signals:
                 self._pass_on_signal()
             for future in wait(busy, 0.2, FIRST_COMPLETED).done:
-                place, lane = busy.pop(future)
+                place, worker = busy.pop(future)
                 if not isinstance(future.exception(), BrokenProcessPool):
                     results[place] = future.result()
-                    self._idle.append(lane)
+                    self._idle.append(worker)
                 elif self._signals:
                     continue
                 else:
@@ -195,19 +195,19 @@ class Processes:
 
     def _pass_on_signal(self) -> None:
         """Send each worker SIGTERM, which asks it to save its run and stop."""
-        for worker in set(multiprocessing.active_children()) - self._strangers:
+        for worker in set(multiprocessing.active_children()) - self._other_children:
             worker.terminate()
 
     def close(self) -> None:
-        for lane in self._idle:
-            lane.shutdown()
+        for worker in self._idle:
+            worker.shutdown()
 
 
-Lanes: TypeAlias = RankGroups | Processes
+Workers: TypeAlias = RankGroups | Processes
 
 
-def lanes_for(comm: MPI.Comm, jobs: int | None, signals: list[int]) -> Lanes:
-    """Make at most `jobs` lanes, or else one for each rank. They stop once `signals` has any."""
+def workers_for(comm: MPI.Comm, jobs: int | None, signals: list[int]) -> Workers:
+    """Make at most `jobs` workers, or else one for each rank. They stop at the first signal."""
     if comm.size == 1 and jobs and jobs > 1:
         return Processes(jobs, signals)
     return RankGroups(comm, jobs or comm.size, signals)

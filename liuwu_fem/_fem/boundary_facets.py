@@ -1,4 +1,4 @@
-"""The whole boundary facet by facet, wall or not, as a flow meets it."""
+"""The facets of the whole boundary, with the normals and smooth stretches that a flow needs."""
 
 import itertools
 from collections.abc import Sequence

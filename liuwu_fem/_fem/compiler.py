@@ -31,7 +31,7 @@ from .._base.arrays import Indices
 from .._base.errors import InputError, RunError
 from .._base.files import cache_folder, is_whole, locked
 from .._base.parallel import on_root
-from .._mesh.geometry import Meshed
+from .._mesh.geometry import TaggedMesh
 from .local_matrix import LocalMatrix
 from .wall import VERTEX_RULE, WallMeasure
 
@@ -212,7 +212,7 @@ class Compiler:
     """Compiles the forms of one domain. It calls `entity_map` only if a piece spans both meshes."""
 
     def __init__(
-        self, meshed: Meshed, ds: WallMeasure, entity_map: Callable[[], EntityMap]
+        self, meshed: TaggedMesh, ds: WallMeasure, entity_map: Callable[[], EntityMap]
     ) -> None:
         self._bulk, self._spanning = meshed.mesh, meshed.spanning
         self._ds, self._entity_map = ds, entity_map

@@ -1,4 +1,4 @@
-"""Finding the cells in which the nodes misrepresent a formula, and making a rule for them."""
+"""Adaptive cubature, for the cells in which the vertex rule misrepresents a formula."""
 
 import functools
 from collections.abc import Sequence
@@ -28,9 +28,8 @@ _TOUCH = 1e-9  # of a cell: a jump that is this near it may spoil the value at a
 _POINTS, _FEWEST, _MOST = 6e6, 8, 60_000  # in all, and the bounds on the pieces of one cell
 _CHUNK = 20_000  # cells
 _TIME_SHARES = np.arange(1, 14) * (5**0.5 - 1) / 2 % 1  # of a span. No period divides their gaps
-_TIME_SPLITS, _TIME_PARTS = 8, 16
-_DOUBT = 0.2  # of the integral: the most that a rule's estimated error may be
-__all__ = ["Cubature", "Rule", "Simplices"]
+_TIME_SPLITS, _TIME_PARTS = 8, 16  # rounds and parts, which narrow a span to 16⁻⁸ of its length
+_MOST_ERROR = 0.2  # of the integral: the most that a rule's estimated error may be
 
 
 class Simplices(NamedTuple):
@@ -109,17 +108,14 @@ class Cubature:
         is_used[simplices.corners] = True
         at = integrand.coordinates(simplices.points)
         self._at_vertices = at[:, is_used]
-        # The least and greatest coordinates and the greatest spans, of cells and of ever more.
+        # A hierarchy of bounding boxes, coarsest first: lows, highs and the cells' greatest spans.
         by_corner = [at[:, corner] for corner in simplices.corners.T]
         low, high = np.minimum.reduce(by_corner), np.maximum.reduce(by_corner)
-        self._tiers = [(low - _TOUCH * (high - low), high + _TOUCH * (high - low), high - low)]
-        while (count := self._tiers[0][0].shape[1]) > _GROUP**2:
-            joins = np.minimum, np.maximum, np.maximum
-            pairs = zip(joins, self._tiers[0], strict=True)
-            low, high, spans = (
-                f.reduceat(a, np.arange(0, count, _GROUP), axis=1) for f, a in pairs
-            )
-            self._tiers.insert(0, (low, high, spans))
+        self._boxes = [(low - _TOUCH * (high - low), high + _TOUCH * (high - low), high - low)]
+        while (count := self._boxes[0][0].shape[1]) > _GROUP**2:
+            starts, (low, high, spans) = np.arange(0, count, _GROUP), self._boxes[0]
+            high, spans = (np.maximum.reduceat(a, starts, axis=1) for a in (high, spans))
+            self._boxes.insert(0, (np.minimum.reduceat(low, starts, axis=1), high, spans))
         self._ranges = self._sizes = np.zeros(len(formulas))
         self._coarse = np.zeros(0, dtype=int)  # the simplices that hold several values of some data
         if integrand.spacing < np.inf:
@@ -163,15 +159,15 @@ class Cubature:
         strays &= is_bent | jumps | is_crossed(integrand.kinks.bounds(ranges, count)).any(axis=0)
         return strays.any(axis=0), jumps
 
-    def _suspects(self, t: float, share: float) -> tuple[Indices, Mask]:
+    def _candidates(self, t: float, share: float) -> tuple[Indices, Mask]:
         """The simplices in which a formula may stray by a share of its scale, and may jump."""
-        found, jumps = np.arange(self._tiers[0][0].shape[1]), np.zeros(0, dtype=bool)
-        for i, tier in enumerate(self._tiers):
+        found, jumps = np.arange(self._boxes[0][0].shape[1]), np.zeros(0, dtype=bool)
+        for i, boxes in enumerate(self._boxes):
             if i:
                 found = (found[:, None] * _GROUP + np.arange(_GROUP)).ravel()
-                found = found[found < tier[0].shape[1]]
+                found = found[found < boxes[0].shape[1]]
             if len(found):
-                low, high, spans = (array[:, found] for array in tier)
+                low, high, spans = (array[:, found] for array in boxes)
                 strays, jumps = self._may_stray(low, high, spans, t, share)
                 found, jumps = found[strays], jumps[strays]
         if self._has_fine_data:
@@ -198,12 +194,8 @@ class Cubature:
         corners = points[np.take_along_axis(rows, order, 1)]
         cells, barycentric, shares, values, errors = self._samples(corners, t, budget)
         where = positions(corners[cells], barycentric)
-        own = (
-            shares
-            * sizes(points, rows)[cells, None]
-            * weight.factor
-            * where[..., 0] ** weight.power
-        )
+        own = shares * sizes(points, rows)[cells, None] * weight.factor
+        own = own * where[..., 0] ** weight.power
         nodal = np.moveaxis(self._values(integrand.coordinates(corners), t), 0, -1)
         strays = np.abs(np.nan_to_num(values - barycentric @ nodal[cells])).max(axis=(0, 1))
         values = np.nan_to_num(values).reshape(own.size, -1).T
@@ -227,13 +219,12 @@ class Cubature:
         hats = sizes(points, rows)[:, None] * weight.shares(points[rows, 0])
         chunks = [_Chunk.empty(rows.shape[1], count)]
         for first in range(0, len(chosen), _CHUNK):
-            found = self._chunk(
-                rows[first : first + _CHUNK], hats[first : first + _CHUNK], t, budget
-            )
+            part = slice(first, first + _CHUNK)
+            found = self._chunk(rows[part], hats[part], t, budget)
             chunks.append(found._replace(owners=first + found.owners))
         owners, weights, values, strays, sums, peaks, places = zip(*chunks, strict=True)
         gains, amounts, errors = summed(comm, sum(sums))
-        if errors.any() and (errors > _DOUBT * (amounts + self._nodal_amounts(t))).any():
+        if errors.any() and (errors > _MOST_ERROR * (amounts + self._nodal_amounts(t))).any():
             raise (RunError if t else InputError)(
                 f"{self._label} has features that are too fine or too many to be integrated on "
                 "this mesh. Refine the mesh, or replace them by their mean."
@@ -269,7 +260,7 @@ class Cubature:
         """
         with np.errstate(all="ignore"):
             self.note(t)
-            chosen = self._suspects(t, share)[0]
+            chosen = self._candidates(t, share)[0]
             return self._rule_on(chosen if also is None else np.union1d(chosen, also), t, effort)
 
     def rough_times(self, start: float, end: float) -> list[float]:
@@ -278,9 +269,8 @@ class Cubature:
         A brief visit of a feature is found by halving the spans in which the formulas range most.
         """
         at = self._at_vertices
-        ends = largest(
-            self._comm, [-at.min(axis=1, initial=np.inf), at.max(axis=1, initial=-np.inf)]
-        )
+        own = [-at.min(axis=1, initial=np.inf), at.max(axis=1, initial=-np.inf)]
+        ends = largest(self._comm, own)
         starts, length = np.array([start]), end - start
         for _ in range(_TIME_SPLITS):
             length /= _TIME_PARTS
@@ -297,7 +287,7 @@ class Cubature:
         with np.errstate(all="ignore"):
             if not self.note(t):  # which the formula's term refuses
                 return False
-            chosen, jumps = self._suspects(t, _SMOOTH)
+            chosen, jumps = self._candidates(t, _SMOOTH)
             if anywhere(self._comm, jumps.any()):
                 strays = self._rule_on(chosen[jumps], t, 0.05).strays
                 if (strays > _SMOOTH * self._ranges + _TOUCH * self._sizes).any():
@@ -305,8 +295,8 @@ class Cubature:
             if not anywhere(self._comm, not jumps.all()):
                 return False
             strays = self._rule_on(chosen[~jumps], t, 1.0).strays
-            if (is_narrow := (strays > _NARROW * self._scales).any()) or (
-                strays <= _SMOOTH * self._scales
-            ).all():
-                return bool(is_narrow)
+            if (strays > _NARROW * self._scales).any():
+                return True
+            if (strays <= _SMOOTH * self._scales).all():
+                return False
             return bool((np.abs(self.rule(t).gains) > _AMOUNT * self._nodal_amounts(t)).any())

@@ -27,9 +27,8 @@ class Pieces(NamedTuple):
         return cls(np.arange(count), vertices, np.ones(count), np.zeros((count, switches)))
 
     def taken(self, which: Mask | Indices) -> "Pieces":
-        return Pieces(
-            self.cells[which], self.vertices[which], self.shares[which], self.states[which]
-        )
+        cells, vertices, shares, states = self
+        return Pieces(cells[which], vertices[which], shares[which], states[which])
 
     def split(self, first: Indices, second: Indices, shares: Array) -> "Pieces":
         """Split an edge of each piece, at a share of the way from one vertex to another.
@@ -38,14 +37,10 @@ class Pieces(NamedTuple):
         """
         rows, vertices = np.arange(len(shares)), np.stack([self.vertices] * 2)
         start, end = self.vertices[rows, first], self.vertices[rows, second]
-        vertices[0, rows, first] = vertices[1, rows, second] = start + shares[:, None] * (
-            end - start
-        )
-        halves = (
-            self._replace(vertices=v, shares=self.shares * s)
-            for v, s in zip(vertices, (1 - shares, shares), strict=True)
-        )
-        return joined([*halves])
+        between = start + shares[:, None] * (end - start)
+        vertices[0, rows, first] = vertices[1, rows, second] = between
+        halves = zip(vertices, (1 - shares, shares), strict=True)
+        return joined([self._replace(vertices=v, shares=self.shares * s) for v, s in halves])
 
 
 def joined(groups: list[Pieces]) -> Pieces:
@@ -126,9 +121,8 @@ class Cutter:
             is_due = lengths.max(axis=1) > 2 * self._integrand.spacing
             for switch in curved:
                 is_due[~is_due] = self._is_curved(pieces.taken(~is_due), switch)
-            is_due &= (counts[pieces.cells] < self._most) & (
-                pieces.shares > _SMALLEST ** (corners - 1)
-            )
+            is_due &= counts[pieces.cells] < self._most
+            is_due &= pieces.shares > _SMALLEST ** (corners - 1)
             counts += np.bincount(pieces.cells[is_due], minlength=len(counts))
             done.append(pieces.taken(~is_due))
             first, second = (end[lengths[is_due].argmax(axis=1)] for end in ends)
@@ -181,6 +175,5 @@ class Cutter:
             else:
                 pieces = self._cut(pieces, number, self._levels(pieces, switch))
         own, vertices, shares, states = pieces.taken(pieces.shares > 0)
-        return Pieces(
-            flat.cells[own], vertices @ flat.vertices[own], shares * flat.shares[own], states
-        )
+        outer = flat.taken(own)
+        return Pieces(outer.cells, vertices @ outer.vertices, shares * outer.shares, states)

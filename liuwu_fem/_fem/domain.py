@@ -1,8 +1,4 @@
-"""A bulk mesh and its wall.
-
-On several ranks, PETSc destroys a dropped object only at a clean-up of its communicator, and each
-mesh has a communicator of its own. Once the mesh is gone, nothing would ever clean up there.
-"""
+"""A bulk mesh and its wall."""
 
 from __future__ import annotations
 
@@ -29,7 +25,7 @@ from .._base.parallel import anywhere, together, total
 from .._mesh import geometry, shapes
 from .._mesh.boundary import Boundary, Parts, with_parts
 from .._mesh.facets import integration_entities
-from .._mesh.geometry import Geometry, Meshed
+from .._mesh.geometry import Geometry, TaggedMesh
 from .._mesh.periodic import Period
 from .._mesh.readers.gmsh_model import extract
 from .._mesh.symmetry import WEIGHTS, checked
@@ -55,10 +51,12 @@ class _Used:
 _used: list[_Used] = []
 
 
-def collect(mesh: Mesh) -> None:
+def _collect_garbage(mesh: Mesh) -> None:
     """Free what was dropped on the earlier meshes of these ranks, and note this one for later.
 
-    All the mesh's ranks must call this.
+    On several ranks, PETSc destroys a dropped object only at a clean-up of its communicator, and
+    each mesh has its own. Once the mesh is gone, nothing else would clean up there. All the mesh's
+    ranks must call this.
     """
     alike = (MPI.IDENT, MPI.CONGRUENT)
     earlier = [used for used in _used if mesh.comm.Compare(used.comm.tompi4py()) in alike]
@@ -126,12 +124,12 @@ class Domain:
         periodic: Sequence[str] = (),
         symmetry: str | None = None,
     ) -> None:
-        meshed = mesh if isinstance(mesh, Meshed) else with_parts(mesh, boundaries or {})
+        meshed = mesh if isinstance(mesh, TaggedMesh) else with_parts(mesh, boundaries or {})
         self.mesh = mesh = meshed.mesh
         self.comm: MPI.Comm = mesh.comm
         if self.comm.size == MPI.COMM_WORLD.size:
             abort.prepare()
-        collect(mesh)
+        _collect_garbage(mesh)
         self.dimension: int = mesh.topology.dim
         self._meshed = meshed
         axes = geometry.periodic_axes(periodic, self.dimension)
@@ -325,7 +323,7 @@ class Domain:
     def functions(self, vector: PETSc.Vec) -> tuple[fem.Function, fem.Function]:
         """Turn a vector over the unknowns of `space` into a bulk function and a wall function."""
         bulk, wall = (self._paired.local(name, vector.array_r) for name in ("bulk", "wall"))
-        return self._function(0, bulk), self._function(1, wall)
+        return self._function(BULK, bulk), self._function(WALL, wall)
 
     @functools.cached_property
     def _paired(self) -> Layout:

@@ -151,9 +151,8 @@ class Gauss:
         steepness = self._steepness(self._pieces.taken(boxes.pieces), ends)
         grid = ends.reshape(*ends.shape[:2], *[2] * self._dimension)
         edges = (np.abs(np.diff(grid, axis=2 + i)) for i in range(self._dimension))
-        rises = [
-            (steepness * e.reshape(*steepness.shape, -1).max(axis=2)).sum(axis=0) for e in edges
-        ]
+        longest = (edge.reshape(*steepness.shape, -1).max(axis=2) for edge in edges)
+        rises = [(steepness * length).sum(axis=0) for length in longest]
         step = np.eye(self._dimension)[np.argmax(rises, axis=0)] * boxes.sides / 2
         origins = np.vstack([boxes.origins, boxes.origins + step])
         return _Boxes(np.tile(boxes.pieces, 2), origins, np.vstack([boxes.sides - step] * 2))

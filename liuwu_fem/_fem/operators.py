@@ -21,7 +21,7 @@ class Operator:
 
     def __init__(self, matrix: PETSc.Mat) -> None:
         self.matrix = matrix
-        columns, rows = matrix.getLocalSize()[::-1]
+        rows, columns = matrix.getLocalSize()
         self._right, self._left = np.zeros(columns), np.zeros(rows)
         self._right_vector = wrap(self._right, matrix.comm)
         self._left_vector = wrap(self._left, matrix.comm)
@@ -45,9 +45,8 @@ class Operator:
         # Empty rows would pass for rows of one pattern, and a product would then visit them all.
         matrix.setOption(PETSc.Mat.Option.USE_INODES, False)
         matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
-        matrix.setValuesCOO(
-            np.broadcast_to(values, rows.shape).astype(float), PETSc.InsertMode.INSERT
-        )
+        entries = np.broadcast_to(values, rows.shape).astype(float)
+        matrix.setValuesCOO(entries, PETSc.InsertMode.INSERT)
         return cls(matrix)
 
     def __matmul__(self, x: Array) -> Array:
@@ -77,10 +76,8 @@ class Operator:
     def absolute(self) -> Operator:
         """The matrix of the absolute values of the entries."""
         pointers, columns, values = self.matrix.getValuesCSR()
-        csr = pointers, columns, np.abs(values)
-        return Operator(
-            PETSc.Mat().createAIJ(self.matrix.getSizes(), csr=csr, comm=self.matrix.comm)
-        )
+        csr, comm = (pointers, columns, np.abs(values)), self.matrix.comm
+        return Operator(PETSc.Mat().createAIJ(self.matrix.getSizes(), csr=csr, comm=comm))
 
     def diagonal(self) -> Array:
         self.matrix.getDiagonal(self._left_vector)
@@ -97,10 +94,8 @@ def matrix_sum(matrices: Sequence[PETSc.Mat]) -> PETSc.Mat:
 
 def scaled(matrix: PETSc.Mat, rows: ArrayLike, columns: ArrayLike | None = None) -> PETSc.Mat:
     """Multiply a matrix's rows, and perhaps its columns, by factors in place, and return it."""
-    factors = (
-        None if f is None else wrap(np.array(f, float), matrix.comm) for f in (rows, columns)
-    )
-    matrix.diagonalScale(*factors)
+    right = None if columns is None else wrap(np.array(columns, float), matrix.comm)
+    matrix.diagonalScale(wrap(np.array(rows, float), matrix.comm), right)
     return matrix
 
 

@@ -19,7 +19,7 @@ from .._mesh.facets import (
     owned_cells,
     plain_sizes,
 )
-from .._mesh.geometry import Meshed, Round, distribute, numbered_mesh
+from .._mesh.geometry import Round, TaggedMesh, distribute, numbered_mesh
 from .._mesh.mesh_data import Group, MeshData, rows_in
 from .domain import Domain
 
@@ -45,13 +45,13 @@ def _sorted_rows(rows: Indices) -> tuple[Indices, Indices]:
     return rows[order := np.lexsort(rows.T[::-1])], order
 
 
-def _divided(comm: MPI.Comm, whole: SerialMesh, names: list[str]) -> Meshed:
+def _divided(comm: MPI.Comm, whole: SerialMesh, names: list[str]) -> TaggedMesh:
     parts = zip(names, whole.members, strict=True)
     groups = [Group(name, 0, whole.facets[members]) for name, members in parts]
     return distribute(comm, MeshData(whole.points, whole.cells, groups) if comm.rank == 0 else None)
 
 
-def _in_place(comm: MPI.Comm, whole: SerialMesh, names: list[str]) -> Meshed:
+def _in_place(comm: MPI.Comm, whole: SerialMesh, names: list[str]) -> TaggedMesh:
     """One rank needs no partition, and a refinement leaves neighbouring cells near each other."""
     ids = np.argsort(np.unique(whole.cells, return_index=True)[1])
     cells, numbers = np.argsort(ids)[whole.cells], np.arange(len(whole.cells))
@@ -59,7 +59,9 @@ def _in_place(comm: MPI.Comm, whole: SerialMesh, names: list[str]) -> Meshed:
     keys = outer_facets(whole.cells, np.isin(np.arange(len(ids)), whole.facets))
     found = rows_in(whole.facets, of_facets(whole.cells, keys))
     keys, members = keys[found >= 0], whole.members[:, found[found >= 0]]
-    return Meshed(mesh, keys, {name: keys[row] for name, row in zip(names, members, strict=True)})
+    return TaggedMesh(
+        mesh, keys, {name: keys[row] for name, row in zip(names, members, strict=True)}
+    )
 
 
 class DistributedMesh:

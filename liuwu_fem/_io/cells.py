@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -33,9 +33,8 @@ def as_grid(points: Array, cells: Indices) -> Mesh:
 
 def edges(cells: Indices) -> Indices:
     """Each edge of some simplices once, as a sorted pair of nodes."""
-    first, second = np.sort(cells, axis=1).T.astype(np.int64)[
-        [*np.triu_indices(cells.shape[1], 1)],
-    ]
+    corners = np.sort(cells, axis=1).T.astype(np.int64)
+    first, second = (corners[ends] for ends in np.triu_indices(cells.shape[1], 1))
     count = int(cells.max(initial=0)) + 1
     return np.column_stack(np.divmod(np.unique(first * count + second), count))
 
@@ -60,13 +59,8 @@ class Frame(NamedTuple):
         return result
 
 
-class HasPoints(Protocol):
-    @property
-    def points(self) -> Array: ...
-
-
-def frame_of(mesh: Mesh | HasPoints) -> Frame:
-    rows = np.array(mesh.points.T, dtype=float, order="C")
+def frame_of(points: Array) -> Frame:
+    rows = np.array(points.T, dtype=float, order="C")
     low, high = rows.min(axis=1), rows.max(axis=1)
     return Frame((low + high) / 2, float(np.linalg.norm(high - low)))
 
@@ -91,9 +85,8 @@ class Section(NamedTuple):
     def at_corners(self, values: Array) -> Array:
         """Interpolate values at the mesh's nodes to the corners of each simplex."""
         below, above = values[self.edges[..., 0]], values[self.edges[..., 1]]
-        return below + (above - below) * self.shares.reshape(
-            self.shares.shape + (1,) * (values.ndim - 1)
-        )
+        shares = self.shares.reshape(self.shares.shape + (1,) * (values.ndim - 1))
+        return below + (above - below) * shares
 
     def in_faces(self, points: Array) -> Array:
         """The ends of the lines in which a section of tetrahedra meets their faces."""

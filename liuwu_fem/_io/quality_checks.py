@@ -1,4 +1,4 @@
-"""How far a run can be trusted, judged from what it has recorded about itself."""
+"""Checks on the quality of a run, from what it has recorded about itself."""
 
 import math
 from enum import IntEnum
@@ -55,7 +55,9 @@ def _in_time(info: Record) -> Check:
         return Check(Grade.POOR, physical, advice + "--set time.scheme=auto --set time.dt=auto.")
     if time.get("dt") == "auto":
         tolerance = float(time["tolerance"])
-        advice = "A lower time.tolerance makes the steps more accurate." * (tolerance > _SMALL)
+        advice = (
+            "A lower time.tolerance makes the steps more accurate." if tolerance > _SMALL else ""
+        )
         return Check(_by_size(tolerance), f"held under {tolerance:g} in each step", advice)
     advice = "The error of fixed steps is not estimated. Halve time.dt, and compare."
     return Check(Grade.DOUBTFUL, "; ".join(filter(None, ["fixed steps", physical])), advice)

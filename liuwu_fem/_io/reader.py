@@ -20,12 +20,13 @@ from . import layout, sweep_folder
 from .cells import PERIODIC, SYMMETRY
 from .layout import Record
 
-WELLS = ".wells"  # after a field's name, in a snapshot's field data; empty if it has not two
-
-_FLORY_HUGGINS = "temperature*((1+phi)*log(1+phi) + (1-phi)*log(1-phi)) - critical*phi^2"
 if TYPE_CHECKING:
     import pyvista
     from pandas import DataFrame
+
+WELLS = ".wells"  # after a field's name, in a snapshot's field data; empty if it has not two
+
+_FLORY_HUGGINS = "temperature*((1+phi)*log(1+phi) + (1-phi)*log(1-phi)) - critical*phi^2"
 
 RESTORE = "Restore it, or run again with --overwrite."
 

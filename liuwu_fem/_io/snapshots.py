@@ -1,10 +1,4 @@
-"""Writing the fields at the output times as VTK files, and the .pvd file that lists them.
-
-Blank room lies before the closing tags. An entry goes into it without its "<", which makes it
-plain text however much of it arrives, and that one byte then turns it into an element. When the
-room is used up, the file is replaced by one of twice the size, so the mean cost of an entry does
-not depend on their count.
-"""
+"""Writing the fields at the output times as VTK files, and the .pvd file that lists them."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -16,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 
 from .._base.arrays import Array, Indices, Mask
-from .._base.parallel import gathered, together
+from .._base.parallel import gathered, only_on_root, together
 from .._fem.natural import CACHED, NaturalOrder
 from .._mesh.mesh_data import sorted_corners
 from . import layout, vtk
@@ -26,7 +20,12 @@ MOST_GATHERED = 3_000_000  # points; above this each rank writes its own piece
 
 
 class Series:
-    """The list of a run's snapshots. It holds no open file between calls."""
+    """The .pvd file that lists a run's snapshots, which is valid XML at every moment.
+
+    Blank room lies before the closing tags. An entry goes into it without its "<", which makes it
+    plain text however much of it arrives, and that one byte then turns it into an element. When the
+    room is used up, the file doubles in size, so the mean cost of an entry is constant.
+    """
 
     def __init__(self, path: Path, entries: Sequence[tuple[float, str]]) -> None:
         """Write the file whole, with the time and the file of each snapshot so far."""
@@ -82,9 +81,8 @@ def _is_inside_out(coordinates: Array, cells: Indices) -> Mask:
     x, y, z = corners[:, 1:] - corners[:, :1]
     turns = x[0] * y[1] - y[0] * x[1]
     if cells.shape[1] == 4:
-        turns = (
-            (y[0] * z[1] - z[0] * y[1]) * x[2] + (z[0] * x[1] - x[0] * z[1]) * y[2] + turns * z[2]
-        )
+        across = (y[0] * z[1] - z[0] * y[1]) * x[2] + (z[0] * x[1] - x[0] * z[1]) * y[2]
+        turns = across + turns * z[2]
     return np.asarray(turns < 0)
 
 
@@ -135,28 +133,27 @@ class Snapshots:
         self._comm, self._folder, self.saved = comm, folder, saved
         self._series = layout.SERIES[: 1 + has_wall]
         self._lists: dict[str, Series] = {}
-        self._mesh: NaturalOrder | None = None
+        self._order: NaturalOrder | None = None
 
     def _use(self, order: NaturalOrder) -> None:
-        if order is not self._mesh:
-            self._mesh = self._order = order
-            self._gathered = order.count <= MOST_GATHERED
-            self._grids = whole_grids(order, self._series) if self._gathered else self._own_grids()
-
-    def _own_grids(self) -> dict[str, SavedMesh]:
-        points = self._order.domain.mesh.geometry.x
-        dofs = np.zeros(len(points), dtype=int)
-        dofs[self._order.rows] = np.arange(len(self._order.rows))
-        return {
-            name: _grid(points, self._order.cells(name == "wall"), dofs) for name in self._series
-        }
-
-    def _values(self, field: Array) -> Array:
-        if field.ndim > 1:
-            return np.column_stack([self._values(part.copy()) for part in field.T])
+        """Prepare the meshes to save, if the order is new."""
+        if order is self._order:
+            return
+        self._order, self._gathered = order, order.count <= MOST_GATHERED
         if self._gathered:
-            return gathered(self._comm, self._order.to_slice(field))
-        return self._order.to_local(field)
+            self._grids = whole_grids(order, self._series)
+            return
+        points = order.domain.mesh.geometry.x
+        dofs = np.zeros(len(points), dtype=int)
+        dofs[order.rows] = np.arange(len(order.rows))
+        self._grids = {s: _grid(points, order.cells(s == "wall"), dofs) for s in self._series}
+
+    def _values(self, order: NaturalOrder, field: Array) -> Array:
+        if field.ndim > 1:
+            return np.column_stack([self._values(order, part.copy()) for part in field.T])
+        if self._gathered:
+            return gathered(self._comm, order.to_slice(field))
+        return order.to_local(field)
 
     def write(
         self, time: float, order: NaturalOrder, fields: Mapping[str, Mapping[str, Array]]
@@ -165,7 +162,7 @@ class Snapshots:
         self._use(order)
         comm, folder = self._comm, self._folder / layout.SNAPSHOTS
         for name in self._series:
-            values = {key: self._values(field) for key, field in fields[name].items()}
+            values = {key: self._values(order, field) for key, field in fields[name].items()}
             grid, stem = self._grids[name], f"{name}_{len(self.saved):06d}"
             own = f"{stem}.vtu" if self._gathered else f"{stem}_{comm.rank}.vtu"
             with together(comm):
@@ -194,10 +191,13 @@ class Snapshots:
         The wall's list is written first, so a reader finds in it every time that the bulk's has.
         """
         count = len(self.saved)
-        with together(self._comm):
-            for name in reversed(self._series) if self._comm.rank == 0 else ():
+
+        def update() -> None:
+            for name in reversed(self._series):
                 if name in self._lists:
                     self._lists[name].append(*self._entry(name, count - 1))
                 else:
                     entries = [self._entry(name, index) for index in range(count)]
                     self._lists[name] = Series(self._folder / f"{name}.pvd", entries)
+
+        only_on_root(self._comm, update)

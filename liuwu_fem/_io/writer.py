@@ -8,14 +8,14 @@ import os
 import signal
 import time
 import weakref
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from types import TracebackType
 
 from .._base.errors import InputError, RunError
-from .._base.parallel import on_root, together, warn
+from .._base.parallel import on_root, only_on_root, warn
 from .._fem.domain import Domain
 from .._fem.natural import NaturalOrder
 from .._simulation import interruption
@@ -98,18 +98,13 @@ class Writer:
         def claim() -> None:
             self._folder = Folder(self._path, overwrite or resume)
 
-        self._on_root(claim)
+        only_on_root(self._comm, claim)
         try:
             self._open(resume)
         except BaseException:
             if self._comm.rank == 0:
                 self._folder.release()
             raise
-
-    def _on_root(self, action: Callable[[], object]) -> None:
-        with together(self._comm):
-            if self._comm.rank == 0:
-                action()
 
     def _order(self, domain: Domain) -> NaturalOrder:
         if self._known_order.domain is not domain:
@@ -150,10 +145,10 @@ class Writer:
             if not resumed:
                 self._history = History(self._path / layout.HISTORY, columns, None)
 
-        self._on_root(prepare)
+        only_on_root(self._comm, prepare)
         if resumed:
             self._snapshots.publish()
-            self._on_root(lambda: self._folder.drop_snapshots(len(saved)))
+            only_on_root(self._comm, lambda: self._folder.drop_snapshots(len(saved)))
 
     def _has_wall_fields(self) -> bool:
         fields = self._loop.problem.unknowns.variables
@@ -192,7 +187,7 @@ class Writer:
         if state.step <= self._written:
             return
         with interruption.limited():
-            self._on_root(lambda: self._history.write(row_of(state)))
+            only_on_root(self._comm, lambda: self._history.write(row_of(state)))
             if state.is_output:
                 self._snapshot(state)
             is_first, self._written = self._written < 0, state.step
@@ -208,7 +203,7 @@ class Writer:
         if not self._checkpointed < self._written == self._loop.point.step:
             return
         with interruption.limited():
-            self._on_root(lambda: self._history.sync())
+            only_on_root(self._comm, lambda: self._history.sync())
             notes = {
                 "snapshots": self._snapshots.saved,
                 "inputs": self._inputs,
@@ -232,7 +227,7 @@ class Writer:
             raise
         finally:
             outcome = record.outcome(self._simulation, self._past, is_final=True)
-            self._on_root(lambda: self._write_record(status, message, outcome))
+            only_on_root(self._comm, lambda: self._write_record(status, message, outcome))
 
     def __enter__(self) -> Writer:
         self._is_outermost = not interruption.is_noting()

@@ -28,8 +28,8 @@ _TEMPLATES = {
     "max": "({0} > {1}) | ({0} != {0}) ? {0} : {1}",
     "atan2": "atan2({0}, {1})",
 }
-_DEAR = 10  # operations that a division or a function of the library is worth
-_FRAME = """
+_FUNCTION_COST = 10  # operations that a division or a function of the library is worth
+_LOOP_SOURCE = """
 #include <math.h>
 #include <stdint.h>
 
@@ -100,7 +100,7 @@ class Statements:
         if (text := template.format(*map(self._name, parts))) not in self._names:
             self._names[text] = f"v{len(self._names)}"
             self.lines.append(f"const double {self._names[text]} = {text};")
-            self.operations += _DEAR if "/" in template or template[:3].isalpha() else 1
+            self.operations += _FUNCTION_COST if "/" in template or template[:3].isalpha() else 1
         return self._names[text]
 
     def _power(self, base: str | float, exponent: int) -> str | float:
@@ -145,7 +145,7 @@ class Loop:
         self._arguments[1] = self._numbers.ctypes.data
         self._table = np.array(self._arguments, dtype=np.int64)
         self.operations = size * code.operations
-        source = _FRAME.format(
+        source = _LOOP_SOURCE.format(
             chunk=CHUNK,
             room=CHUNK + SLICE,
             declarations="\n    ".join(self._declarations),

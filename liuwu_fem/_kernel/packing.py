@@ -1,4 +1,4 @@
-"""A sparse matrix in the form that vector instructions multiply most quickly. See product.c.
+"""A sparse matrix as stencil runs and sliced ELLPACK, for vector instructions. See product.c.
 
 The rows are taken in chunks. On a grid whose nodes are sorted by coordinate, most of a chunk is
 runs of rows that share one stencil, which read consecutive entries of the vector and almost nothing
@@ -12,10 +12,9 @@ from scipy import sparse
 from .._base.arrays import Array, Indices
 from .._symbolic.random import scrambled
 
-CHUNK = 512
-SLICE = 8
-_SHORTEST_RUN = 6
-_LONGEST_GAP = 4
+CHUNK = 512  # rows, whose products stay in the processor's first cache
+SLICE = 8  # rows, as many as the widest vector register has doubles
+_SHORTEST_RUN, _LONGEST_GAP = 6, 4  # rows: the fewest in a run, and the most that it passes over
 _NOISE_BITS = 19  # in which the equal entries of a uniform grid differ
 
 
@@ -48,10 +47,8 @@ def _runs(stencils: Indices) -> tuple[Indices, Indices, Indices]:
     starts, ends = starts[is_long], (starts + counts)[is_long]
     goes_on = (np.diff(stencils[starts]) == 0) & (np.diff(starts // CHUNK) == 0)
     goes_on &= starts[1:] - ends[:-1] <= _LONGEST_GAP
-    starts, ends = (
-        np.append(starts[:1], starts[1:][~goes_on]),
-        np.append(ends[:-1][~goes_on], ends[-1:]),
-    )
+    starts = np.append(starts[:1], starts[1:][~goes_on])
+    ends = np.append(ends[:-1][~goes_on], ends[-1:])
     return starts, ends - starts, odd
 
 
@@ -98,9 +95,8 @@ class Packed:
         """Pack rows into slices. Rows of like length share one, so that few zeros are added."""
         rows = rows[np.lexsort([self._lengths[rows], rows // CHUNK])]
         chunk, lengths, matrix = rows // CHUNK, self._lengths[rows], self._matrix
-        place = (
-            SLICE * _starts(counts)[chunk] + np.arange(len(rows)) - np.searchsorted(chunk, chunk)
-        )
+        in_chunk = np.arange(len(rows)) - np.searchsorted(chunk, chunk)
+        place = SLICE * _starts(counts)[chunk] + in_chunk
         targets, own, widths = np.zeros((3, counts.sum(), SLICE), dtype=int)
         targets[:] = CHUNK  # where a lane with no row leaves its result
         targets.flat[place], widths.flat[place] = rows % CHUNK, lengths
@@ -108,10 +104,8 @@ class Packed:
         widths = widths.max(axis=1)
 
         lines = _ranges(_starts(widths)[place // SLICE], lengths)
-        where, entries = (
-            (lines, np.repeat(place % SLICE, lengths)),
-            _ranges(matrix.indptr[rows], lengths),
-        )
+        where = lines, np.repeat(place % SLICE, lengths)
+        entries = _ranges(matrix.indptr[rows], lengths)
         columns, values = np.repeat(own, widths, axis=0), np.zeros((widths.sum(), SLICE))
         columns[where], values[where] = matrix.indices[entries], matrix.data[entries]
         return np.column_stack([widths, _starts(widths), targets, own]), columns, values

@@ -58,9 +58,8 @@ class Store:
         others = numbers[is_ghost]
         self._ghosts = np.append(self._ghosts, np.setdiff1d(others, self._ghosts))
         ranking = np.argsort(self._ghosts)
-        places[is_ghost] = (
-            self.size + ranking[np.searchsorted(self._ghosts, others, sorter=ranking)]
-        )
+        found = np.searchsorted(self._ghosts, others, sorter=ranking)
+        places[is_ghost] = self.size + ranking[found]
         return places
 
     def buffer(self) -> Buffer:

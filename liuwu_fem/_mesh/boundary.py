@@ -9,14 +9,14 @@ from .._base.arrays import Array, Indices, Mask
 from .._base.errors import InputError, Mistakes
 from .._base.parallel import anywhere, extent
 from .facets import boundary_facets, facet_corners, numbers_by_key
-from .geometry import Meshed, part_name
+from .geometry import TaggedMesh, part_name
 from .periodic import Period
 from .symmetry import ON_AXIS, axis_name
 
 Parts = Mapping[str, Indices | Callable[[Array], Mask]]
 
 
-def with_parts(mesh: dmesh.Mesh, boundaries: Parts) -> Meshed:
+def with_parts(mesh: dmesh.Mesh, boundaries: Parts) -> TaggedMesh:
     """Check a user's DOLFINx mesh, and find its parts from local facets or from tests of points."""
     kind, geometry = mesh.topology.cell_name(), mesh.geometry
     simplices = kind in ("triangle", "tetrahedron") or (kind, geometry.dim) == ("interval", 1)
@@ -25,7 +25,7 @@ def with_parts(mesh: dmesh.Mesh, boundaries: Parts) -> Meshed:
             "the mesh must be of straight triangles or tetrahedra, or of intervals with one "
             "coordinate, in float64."
         )
-    result = Meshed(mesh, boundary_facets(mesh), {})
+    result = TaggedMesh(mesh, boundary_facets(mesh), {})
     outer = numbers_by_key(mesh)[result.boundary]
     owned = mesh.topology.index_map(mesh.topology.dim - 1).size_local
     for name, part in boundaries.items():
@@ -63,7 +63,7 @@ class Boundary:
         names: the names of the parts that hold any of them.
     """
 
-    def __init__(self, meshed: Meshed, period: Period, symmetry: str | None) -> None:
+    def __init__(self, meshed: TaggedMesh, period: Period, symmetry: str | None) -> None:
         mesh, facets, comm = meshed.mesh, meshed.boundary, meshed.mesh.comm
         self._meshed, self._symmetry = meshed, symmetry
         axis = _on_axis(mesh, facets, symmetry) if symmetry else facets[:0]

@@ -1,4 +1,4 @@
-"""A geometry that is known but not yet spread over the ranks, and the DOLFINx mesh made of it."""
+"""Geometries that are not meshed yet, and the distributed DOLFINx meshes made of them."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -16,7 +16,7 @@ from mpi4py import MPI
 
 from .._base.arrays import Array, Indices
 from .._base.errors import InputError, choose
-from .._base.parallel import on_root, summed, together, total, warn
+from .._base.parallel import on_root, only_on_root, summed, total, warn
 from . import limits
 from .facets import boundary_facets, facet_corners
 from .mesh_data import MeshData, row_labels
@@ -70,7 +70,7 @@ class Round(NamedTuple):
 
 
 @dataclass
-class Meshed:
+class TaggedMesh:
     """A distributed mesh, and the keys of the local facets of its boundary and its named parts."""
 
     mesh: dmesh.Mesh
@@ -90,7 +90,7 @@ class Geometry:
     dimension: int
     nodes: float  # an estimate
     names: list[str]
-    make: Callable[[MPI.Comm, list[int]], Meshed]  # given the periodic axes
+    make: Callable[[MPI.Comm, list[int]], TaggedMesh]  # given the periodic axes
     numbers: dict[str, str] = field(default_factory=dict)
     adapts: bool = False  # whether nobody has chosen the size of its cells
     half: "Geometry | None" = None  # the part with x ≥ 0, of a shape that is centred on the axis
@@ -99,7 +99,7 @@ class Geometry:
         """The geometry to mesh under a symmetry: the half with x ≥ 0, if it has one."""
         return self.half if symmetry and self.half else self
 
-    def meshed(self, comm: MPI.Comm, periodic_axes: list[int]) -> Meshed:
+    def meshed(self, comm: MPI.Comm, periodic_axes: list[int]) -> TaggedMesh:
         return replace(self.make(comm, periodic_axes), adapts=self.adapts)
 
     def check_size(self, comm: MPI.Comm) -> None:
@@ -128,16 +128,16 @@ def most_nodes(comm: MPI.Comm, dimension: int) -> float:
     return min(memory_of(comm) / limits.BYTES_PER_NODE[dimension], limits.MOST_NODES[dimension])
 
 
-def distribute(comm: MPI.Comm, data: MeshData | None) -> Meshed:
+def distribute(comm: MPI.Comm, data: MeshData | None) -> TaggedMesh:
     """Spread rank 0's mesh over the ranks."""
-    outline = data and (data.points.shape[1], data.cells.shape[1], len(data.cells), data.groups)
-    width, corners, count, groups = comm.bcast(outline)
+    header = data and (data.points.shape[1], data.cells.shape[1], len(data.cells), data.groups)
+    width, corners, count, groups = comm.bcast(header)
     if count < comm.size:
         raise InputError(f"{count} cells are too few for {comm.size} ranks. Use fewer ranks.")
     points = data.points if data else np.empty((0, width))
     cells = data.cells if data else np.empty((0, corners), dtype=np.int64)
     mesh = dmesh.create_mesh(comm, cells, ufl_mesh(corners, width), points)
-    result = Meshed(mesh, facets := boundary_facets(mesh), {})
+    result = TaggedMesh(mesh, facets := boundary_facets(mesh), {})
 
     local = mesh.geometry.input_global_indices[facet_corners(mesh, facets)]
     for group in groups:
@@ -152,15 +152,14 @@ def distribute(comm: MPI.Comm, data: MeshData | None) -> Meshed:
 
 def from_data(comm: MPI.Comm, load: Callable[[], MeshData], label: str) -> Geometry:
     """The geometry of a mesh that rank 0 loads."""
-    with together(comm):
-        data = load() if comm.rank == 0 else None
-    for notice in data.notices if data else []:
-        warn(comm, f"{label}: {notice}")
+    if data := only_on_root(comm, load):
+        for notice in data.notices:
+            warn(comm, f"{label}: {notice}")
     numbers = on_root(comm, lambda: {str(g.number): g.name for g in data.groups} if data else {})
     corners, nodes = summed(comm, [data.cells.shape[1], len(data.points)] if data else [0, 0])
     names = list(dict.fromkeys(numbers.values()))
 
-    def make(comm: MPI.Comm, axes: list[int]) -> Meshed:
+    def make(comm: MPI.Comm, axes: list[int]) -> TaggedMesh:
         if data and not set(data.periodic) <= set(axes):
             inert = " and ".join("xyz"[axis] for axis in data.periodic if axis not in axes)
             listed = ", ".join(f'"{"xyz"[axis]}"' for axis in sorted({*axes, *data.periodic}))

@@ -1,4 +1,4 @@
-"""A mesh as plain arrays, and the mending of what mesh files really hold."""
+"""A mesh as plain arrays, and the checks and repairs that a mesh from a file needs."""
 
 import itertools
 from collections.abc import Iterable
@@ -10,11 +10,12 @@ import numpy as np
 from .._base.arrays import Array, Indices
 from .._base.errors import InputError
 
-# The share of a coordinate's size that arithmetic and a file's sixteen digits may have changed.
-POSITION_ERROR = 16 * float(np.finfo(float).eps)
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
     from scipy.spatial import KDTree
+
+# The share of a coordinate's size that arithmetic and a file's sixteen digits may have changed.
+POSITION_ERROR = 16 * float(np.finfo(float).eps)
 
 
 @dataclass
@@ -54,6 +55,12 @@ def rows_in(table: Indices, rows: Indices) -> Indices:
     numbers = np.full(len(labels), -1)
     numbers[labels[: len(table)]] = np.arange(len(table))
     return numbers[labels[len(table) :]]
+
+
+def multiplicities(rows: Indices) -> Indices:
+    """For each row, the number of rows that hold the same set of nodes."""
+    labels = row_labels(rows)
+    return np.bincount(labels)[labels]
 
 
 def without_repeats(rows: Indices) -> Indices:
@@ -101,15 +108,14 @@ def split_quadrilaterals(points: Array, quads: Indices) -> Indices:
     """Two triangles for each, along the diagonal that lies inside and makes the fatter halves."""
     ways = quads[:, [[[0, 1, 2], [0, 2, 3]], [[1, 2, 3], [1, 3, 0]]]]
     corners = points[ways]
-    normals = np.cross(
-        corners[..., 1, :] - corners[..., 0, :], corners[..., 2, :] - corners[..., 0, :]
-    )
+    sides = corners[..., 1:, :] - corners[..., :1, :]
+    normals = np.cross(sides[..., 0, :], sides[..., 1, :])
     quality = np.einsum("qwi,qwi->qw", normals[:, :, 0], normals[:, :, 1])
     second = quality[:, 1] > quality[:, 0] * (1 + 1e-9)
     return ways[np.arange(len(quads)), second.astype(int)].reshape(-1, 3)
 
 
-def mended(
+def validated(
     points: Array, cells: Indices, groups: list[Group], notices: list[str], shifts: Array
 ) -> MeshData:
     """Drop repeated cells and unused nodes, and refuse what no solver could use.

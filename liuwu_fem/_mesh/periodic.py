@@ -1,12 +1,11 @@
-"""Which nodes and facets of opposite sides are the same."""
+"""Periodic boundaries: the matching of nodes and facets on opposite sides."""
 
 from contextlib import suppress
 
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import NDArray
 
-from .._base.arrays import Array, Indices
+from .._base.arrays import Array, Indices, Mask
 from .._base.errors import InputError
 from .._base.parallel import anywhere, extent, summed
 from .mesh_data import POSITION_ERROR, tree_of
@@ -32,10 +31,10 @@ class Period:
         self._tolerance = 1e-9 * (self._high - self._low).max(initial=0) + rounding
         self._mismatch = 1e-7 * np.ptp(bounds, axis=1).max() + rounding  # of a node and its image
 
-    def _on(self, points: Array, side: Array) -> NDArray[np.bool_]:
+    def _on(self, points: Array, side: Array) -> Mask:
         return np.abs(points[..., self.axes] - side) <= self._tolerance
 
-    def is_image(self, points: Array) -> NDArray[np.bool_]:
+    def is_image(self, points: Array) -> Mask:
         """Whether each point repeats one on an opposite side."""
         return np.asarray(self._on(points, self._high).any(axis=-1))
 
@@ -52,19 +51,23 @@ class Period:
         lengths[self.axes] = self._high - self._low
         return lengths
 
+    def _wrapped(self, points: Array) -> Array:
+        """A copy of the points, with those on an upper side moved to the opposite one."""
+        result, is_high = points.copy(), self._on(points, self._high)
+        result[:, self.axes] = np.where(is_high, self._low, points[:, self.axes])
+        return result
+
     def twins(self, points: Array) -> Indices:
         """A label for each point, which it shares with its periodic images alone."""
         labels = np.arange(len(points))
         if (is_image := self.is_image(points)).any():
-            images, others = points[is_image], labels[~is_image]
-            high = self._on(images, self._high)
-            images[:, self.axes] = np.where(high, self._low, images[:, self.axes])
-            distances, nearest = _nearest(points[others], images)
+            others = labels[~is_image]
+            distances, nearest = _nearest(points[others], self._wrapped(points[is_image]))
             is_twin = distances <= self._mismatch
             labels[labels[is_image][is_twin]] = others[nearest[is_twin]]
         return labels
 
-    def holds(self, corners: Array) -> NDArray[np.bool_]:
+    def holds(self, corners: Array) -> Mask:
         """Whether each facet, given by its corners, lies in a periodic side."""
         on = self._on(corners, self._low).all(axis=1) | self._on(corners, self._high).all(axis=1)
         return np.asarray(on.any(axis=-1))
@@ -77,9 +80,7 @@ class Period:
         offered = low.any(axis=1) & ~high.any(axis=1)
         places = np.concatenate(self._comm.allgather(points[offered]))
         offers = np.concatenate(self._comm.allgather(labels[offered]))
-        wrapped = points[is_image := high.any(axis=1)]
-        wrapped[:, self.axes] = np.where(high[is_image], self._low, wrapped[:, self.axes])
-        distance, nearest = _nearest(places, wrapped)
+        distance, nearest = _nearest(places, self._wrapped(points[high.any(axis=1)]))
         unmatched = anywhere(self._comm, (distance > self._mismatch).any())
         if unmatched or summed(self._comm, low.sum(axis=0) - high.sum(axis=0)).any():
             raise InputError(

@@ -10,10 +10,11 @@ import numpy as np
 from mpi4py import MPI
 
 from .._base.arrays import Array, Mask
+from .._base.console import counted
 from .._base.errors import InputError, Mistakes, brief, number, whole
-from .._base.parallel import together
+from .._base.parallel import only_on_root
 from .facets import facet_corners
-from .geometry import Geometry, Meshed, Round, distribute
+from .geometry import Geometry, Round, TaggedMesh, distribute
 from .readers.mesh_file import run_gmsh
 from .uniform import uniform_grid
 
@@ -36,19 +37,18 @@ _OPPOSITE_ENTITIES = {  # as OpenCASCADE numbers them
 def _several(name: str, values: Sequence[float], count: int) -> list[float]:
     if isinstance(values, str) or not hasattr(values, "__len__") or len(values) != count:
         raise InputError(
-            f"{name} must be a list of {count} number{'s' * (count > 1)}, not {brief(values)}. "
+            f"{name} must be a list of {counted(count, 'number')}, not {brief(values)}. "
             "Write decimals with a point, not with a decimal comma."
         )
     return list(values)
 
 
 def _lengths(**named: float) -> list[float]:
-    mistakes = Mistakes()
-    for name, value in named.items():
-        with mistakes.noted():
-            number(name, value, above=0)
-            number(name, value, least=1e-30, most=1e30)
-    mistakes.raise_any()
+    with Mistakes() as mistakes:
+        for name, value in named.items():
+            with mistakes.noted():
+                number(name, value, above=0)
+                number(name, value, least=1e-30, most=1e30)
     return [float(value) for value in named.values()]
 
 
@@ -76,10 +76,12 @@ def _plane(axis: int, level: float, scale: float) -> Marker:
     return lambda x: (np.abs(x[axis] - level) < 1e-9 * scale).all(axis=1)
 
 
-def _marked(meshed: Meshed, markers: Markers) -> Meshed:
+def _marked(meshed: TaggedMesh, markers: Markers) -> TaggedMesh:
     mesh, facets = meshed.mesh, meshed.boundary
     corners = np.moveaxis(mesh.geometry.x[facet_corners(mesh, facets)], -1, 0)
-    return Meshed(mesh, facets, {name: facets[marker(corners)] for name, marker in markers.items()})
+    return TaggedMesh(
+        mesh, facets, {name: facets[marker(corners)] for name, marker in markers.items()}
+    )
 
 
 def _unstructured(
@@ -92,18 +94,16 @@ def _unstructured(
 ) -> Geometry:
     """A shape that gmsh meshes. It is drawn in units of h, so gmsh's tolerances suit any size."""
 
-    def make(comm: MPI.Comm, axes: list[int]) -> Meshed:
+    def make(comm: MPI.Comm, axes: list[int]) -> TaggedMesh:
         text = f'SetFactory("OpenCASCADE");\n{script(1 / h, axes)}\n'
         text += "Mesh.MeshSizeMax = 1; MeshSize{PointsOf{Surface{:};}} = 1;"
-        with together(comm):
-            data = (
-                run_gmsh({"shape.geo": text.encode()}, None, math.inf) if comm.rank == 0 else None
-            )
-        if data:
+        files = {"shape.geo": text.encode()}
+        if data := only_on_root(comm, lambda: run_gmsh(files, None, math.inf)):
             data.points *= h
         return replace(_marked(distribute(comm, data), markers), surfaces=surfaces)
 
-    return Geometry(dimension, 1.15 * volume / h**dimension, list(markers), make)
+    nodes = 1.15 * volume / h**dimension  # 2/√3, as for equilateral triangles
+    return Geometry(dimension, nodes, list(markers), make)
 
 
 def _block(dimension: int, size: Any, cells: Any, h: Any) -> Geometry:
@@ -138,7 +138,7 @@ def _block(dimension: int, size: Any, cells: Any, h: Any) -> Geometry:
             lines.append(f"Periodic {_OPPOSITE_ENTITIES[dimension][axis]} Translate{{{shift}}};")
         return "\n".join(lines)
 
-    def grid(comm: MPI.Comm, _: list[int]) -> Meshed:
+    def grid(comm: MPI.Comm, _: list[int]) -> TaggedMesh:
         return uniform_grid(comm, size, cells, _SIDES[dimension])
 
     if h is not None:
@@ -178,10 +178,10 @@ def _half(whole: Geometry, h: float, radii: dict[str, float], markers: Markers) 
         lines = [f"Point({i}) = {{{x}, {y}, 0}};" for i, (x, y) in enumerate([(0, 0), *rim], 1)]
         for i in range(len(rim)):
             start, end = i + 2, (i + 1) % len(rim) + 2
-            curve = (
-                f"Line({i + 1}) = {{{start}" if i % 3 == 2 else f"Circle({i + 1}) = {{{start}, 1"
-            )
-            lines.append(f"{curve}, {end}}};")
+            if i % 3 == 2:
+                lines.append(f"Line({i + 1}) = {{{start}, {end}}};")
+            else:
+                lines.append(f"Circle({i + 1}) = {{{start}, 1, {end}}};")
         return "\n".join([*lines, f"Curve Loop(1) = {{1:{len(rim)}}}; Plane Surface(1) = {{1}};"])
 
     def off_axis(marker: Marker) -> Marker:
@@ -205,9 +205,8 @@ def _round(dimension: int, solid: str, radius: float, h: float | None) -> Geomet
         {"outer": Round(r, dimension)},
     )
     shape = replace(shape, adapts=h is None)
-    return replace(
-        shape, half=_half(shape, size, {"outer": r}, markers) if dimension == 2 else None
-    )
+    half = _half(shape, size, {"outer": r}, markers) if dimension == 2 else None
+    return replace(shape, half=half)
 
 
 def disk(radius: float = 1, h: float | None = None) -> Geometry:

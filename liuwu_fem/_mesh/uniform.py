@@ -13,7 +13,7 @@ from dolfinx.common import IndexMap
 from mpi4py import MPI
 
 from .._base.arrays import Array, Indices
-from .geometry import Meshed, numbered_mesh
+from .geometry import TaggedMesh, numbered_mesh
 
 Block: TypeAlias = tuple[range, ...]  # of cells or nodes, along x, y and perhaps z
 # The simplices of a square or a cube. Bit i of a corner's number says if it is up along axis i.
@@ -132,7 +132,7 @@ def _points(ids: Indices, size: Sequence[float], cells: Sequence[int]) -> Array:
 
 def uniform_grid(
     comm: MPI.Comm, size: Sequence[float], cells: Sequence[int], names: Sequence[Sequence[str]]
-) -> Meshed:
+) -> TaggedMesh:
     """Build the grid. `names` has the names of the lower and the upper side along each axis."""
     blocks = partition(cells, comm.size)
     block = blocks[comm.rank]
@@ -148,6 +148,5 @@ def uniform_grid(
         for axis, pair in enumerate(names)
         for is_upper, name in enumerate(pair)
     }
-    return Meshed(
-        mesh, np.sort(np.concatenate([*parts.values()])), parts, spanning=_spanning(block)
-    )
+    boundary = np.sort(np.concatenate([*parts.values()]))
+    return TaggedMesh(mesh, boundary, parts, spanning=_spanning(block))

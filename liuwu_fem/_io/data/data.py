@@ -18,9 +18,8 @@ from ..._fem.domain import Domain
 from ..._symbolic.patterns import Patterned, pattern_of
 from ..reader import Run
 from . import snapshots
-from . import source as arrays
 from .snapshots import MeshField
-from .source import MAX_BYTES, Source
+from .source import MAX_BYTES, NPY_MAGIC, Source, of_array, of_npy
 
 _KINDS = "Give a PNG, JPEG or TIFF image, a .npy array, a .vtu file or a run's folder."
 _TABLES = (".csv", ".tsv", ".txt", ".dat", ".xls", ".xlsx", ".ods")
@@ -40,9 +39,10 @@ def _about(label: str) -> Iterator[None]:
 
 
 def _refuse_keys(**given: object) -> None:
-    for key in (key for key, value in given.items() if value is not None):
-        holders = "a run" if key == "time" else "a run or a VTK file"
-        raise InputError(f"only {holders} has a {key} to choose. Remove {key}.")
+    for key, value in given.items():
+        if value is not None:
+            holders = "a run" if key == "time" else "a run or a VTK file"
+            raise InputError(f"only {holders} has a {key} to choose. Remove {key}.")
 
 
 def _of_file(path: Path, content: bytes, field: str | None) -> Source:
@@ -50,8 +50,8 @@ def _of_file(path: Path, content: bytes, field: str | None) -> Source:
         return snapshots.of_file(path, content, field)
     from . import images, tiff  # their libraries are loaded only for an image
 
-    reader = next((r for r in (arrays, tiff) if content.startswith(r.MAGIC)), images)
-    source: Source | None = reader.read(content)
+    reader = tiff.read if content.startswith(tiff.MAGIC) else images.read
+    source = of_npy(content) if content.startswith(NPY_MAGIC) else reader(content)
     if source is None:
         if path.suffix.lower() in _TABLES:
             raise InputError(
@@ -141,7 +141,7 @@ class Data(Patterned):
         else:
             with _about(label := "data"):
                 _refuse_keys(field=field, time=time)
-                values = on_root(domain.comm, lambda: arrays.of_array(given))
+                values = on_root(domain.comm, lambda: of_array(given))
         place(values, domain, label)
         super().__init__(values)
 

@@ -38,7 +38,7 @@ def luma(colours: NDArray[np.generic], white: float) -> Array:
     return np.asarray(weighted / (1000 * white))
 
 
-def on_paper(levels: Array, alpha: Array) -> Array:
+def on_white(levels: Array, alpha: Array) -> Array:
     """Lay an image on white, so that what is transparent counts as white."""
     return levels * alpha + (1 - alpha)
 
@@ -94,7 +94,7 @@ def levels(image: ImageFile, content: bytes) -> Array:
         found = shares(stored, 1 if image.mode == "F" else 65535)
         return np.where(stored == image.info.get("transparency"), 1.0, found)
     channels, white = _channels(image, content)
-    return on_paper(luma(channels, white), channels[..., 3] / white)
+    return on_white(luma(channels, white), channels[..., 3] / white)
 
 
 def read(content: bytes) -> Lattice | None:

@@ -118,10 +118,8 @@ def _at_nodes(mesh: Mesh, array: str) -> Mesh:
     mesh = mesh.cast_to_unstructured_grid()
     if mesh.min_cell_dimensionality < (top := mesh.max_cell_dimensionality):
         kinds, first = np.unique(mesh.celltypes, return_index=True)
-        kept = [
-            kind for kind, i in zip(kinds, first, strict=True) if mesh.get_cell(i).dimension == top
-        ]
-        mesh = mesh.extract_cells(np.isin(mesh.celltypes, kept))
+        dimensions = np.array([mesh.get_cell(i).dimension for i in first])
+        mesh = mesh.extract_cells(np.isin(mesh.celltypes, kinds[dimensions == top]))
     if (values := np.array(mesh.cell_data[array])).dtype.kind != "f":
         values = real_values(values)  # VTK would round the mean of whole numbers
     mesh.clear_data()

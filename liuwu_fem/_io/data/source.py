@@ -1,4 +1,4 @@
-"""What all kinds of data share, and values on a regular lattice, such as NumPy's arrays."""
+"""The base class of data, and data on a regular lattice, such as a NumPy array."""
 
 import hashlib
 import io
@@ -21,7 +21,7 @@ MAX_BYTES = 1e9
 MAX_VALUES = 40_000_000
 MAX_POINTS = 3_000_000
 MAX_CELLS = 20_000_000
-MAGIC = npy.MAGIC_PREFIX
+NPY_MAGIC = npy.MAGIC_PREFIX
 
 
 def require_within(count: float, limit: int, what: str) -> None:
@@ -128,7 +128,7 @@ def of_array(given: ArrayLike) -> Lattice:
     return Lattice(real_values(array), is_image=False)
 
 
-def read(content: bytes) -> Lattice:
+def of_npy(content: bytes) -> Lattice:
     """Read a .npy file. Its header is checked first, so nothing huge or pickled is loaded."""
     stream = io.BytesIO(content)
     try:

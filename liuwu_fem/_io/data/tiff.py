@@ -22,8 +22,8 @@ from .source import MAX_VALUES, Lattice, require_within
 MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _COLOURS = {PHOTOMETRIC.MINISBLACK: 1, PHOTOMETRIC.MINISWHITE: 1, PHOTOMETRIC.RGB: 3}
 # By the tag Orientation: the steps down the rows and along them, and whether the two then swap.
-_TURNS = {2: (1, -1, 0), 3: (-1, -1, 0), 4: (-1, 1, 0), 5: (1, 1, 1), 6: (-1, 1, 1)}
-_TURNS |= {7: (-1, -1, 1), 8: (1, -1, 1)}
+_ORIENTATIONS = {2: (1, -1, 0), 3: (-1, -1, 0), 4: (-1, 1, 0), 5: (1, 1, 1), 6: (-1, 1, 1)}
+_ORIENTATIONS |= {7: (-1, -1, 1), 8: (1, -1, 1)}
 
 
 @contextmanager
@@ -83,10 +83,8 @@ def _slices(file: TiffFile) -> list[TiffPage]:
 def _white(page: TiffPage, samples: NDArray[np.generic]) -> float:
     if page.sampleformat == SAMPLEFORMAT.IEEEFP:
         return 1.0
-    if (
-        page.bitspersample > 16 and int(samples.max().item()) <= 65535
-    ):  # as Pillow saves a 16-bit image
-        return 65535.0
+    if page.bitspersample > 16 and int(samples.max().item()) <= 65535:
+        return 65535.0  # as Pillow saves a 16-bit image
     return float(2 ** (page.bitspersample - (page.sampleformat == SAMPLEFORMAT.INT)) - 1)
 
 
@@ -104,9 +102,8 @@ def _of_samples(page: TiffPage, samples: NDArray[np.generic]) -> Array:
     alpha = shares[..., count + extras.index(alphas[0])] if alphas else np.ones(1)
     if alphas[:1] == [EXTRASAMPLE.ASSOCALPHA]:  # the samples are multiplied by alpha already
         levels = np.minimum(levels / np.where(alpha > 0, alpha, 1), 1)
-    return images.on_paper(
-        1 - levels if page.photometric == PHOTOMETRIC.MINISWHITE else levels, alpha
-    )
+    is_negative = page.photometric == PHOTOMETRIC.MINISWHITE
+    return images.on_white(1 - levels if is_negative else levels, alpha)
 
 
 def _unpacked(page: TiffPage) -> NDArray[np.generic] | None:
@@ -157,7 +154,7 @@ def _levels(page: TiffPage, content: bytes) -> Array:
     is_plain = page.photometric in _COLOURS and not is_negative
     if not is_plain or (samples := _unpacked(page)) is None:
         return _by_pillow(page, content)
-    down, along, swaps = _TURNS.get(page.tags.valueof("Orientation", 1), (1, 1, 0))
+    down, along, swaps = _ORIENTATIONS.get(page.tags.valueof("Orientation", 1), (1, 1, 0))
     levels = _of_samples(page, samples)[:, ::down, ::along]
     return levels.swapaxes(1, 2) if swaps else levels
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._base.arrays import Array, Indices
 from ..._base.errors import InputError, brief
-from ..mesh_data import row_labels, rows_in
+from ..mesh_data import multiplicities, rows_in
 from . import cell_blocks as kinds
 from .abaqus_deck import (
     REWRITE,
@@ -92,7 +92,9 @@ class AbaqusPart:
         placed = list(self._placed(deck))
         self._read_mesh(placed)
         for keyword in ("elset", "nset", "surface"):  # each may use those before, wherever they are
-            for card, scope, key in (entry for entry in placed if entry[0].keyword == keyword):
+            for card, scope, key in placed:
+                if card.keyword != keyword:
+                    continue
                 within = self.prefix if "instance" in card.options else scope or ""
                 if keyword == "surface":
                     self.surfaces.setdefault(key, []).extend(self._surface(card, within))
@@ -132,7 +134,9 @@ class AbaqusPart:
             if key:
                 self._add(_NAMED_BY[card.keyword], key, numbers)
         self.nodes: Indices = np.concatenate([numbers for numbers, _ in nodes])
-        self.points = _moved(np.concatenate([points for _, points in nodes]), self._instance)
+        self.points: Array = np.concatenate([points for _, points in nodes])
+        if self._instance:
+            self.points = _moved(self.points, self._instance)
         self._numbers = np.sort(np.concatenate([NONE, *(e.numbers for e in self.elements)]))
         if any(len(np.unique(n)) < len(n) for n in (self.nodes, self._numbers)):
             raise InputError(f"two of its nodes or its elements have one number. {REWRITE}")
@@ -157,7 +161,8 @@ class AbaqusPart:
         for word in given:
             name = (scope + word).upper()
             if (number := name.removeprefix(prefix)).isdecimal() and len(number) < 19:
-                numbers += [int(number)] * name.startswith(prefix)
+                if name.startswith(prefix):
+                    numbers.append(int(number))
             elif name in self.sets[of]:
                 found.append(self.sets[of][name])
             else:
@@ -205,9 +210,9 @@ class AbaqusPart:
             raise InputError(f"a surface of the type {brief(kind.upper())} is not read. Remove it.")
 
 
-def _moved(points: Array, instance: Card | None) -> Array:
+def _moved(points: Array, instance: Card) -> Array:
     """Move the points as their instance says: by a shift, and then by a turn about a line."""
-    for line, given in rows(instance) if instance else ():
+    for line, given in rows(instance):
         numbers = np.array([*given, *[0.0] * 7])
         start, axis = numbers[:3], numbers[3:6] - numbers[:3]
         is_known = len(given) <= 3 or (len(given) <= 7 and np.linalg.norm(axis) > 0)
@@ -241,9 +246,8 @@ def _block(model: AbaqusPart, order: Indices, elements: Elements) -> Block:
         raise InputError(
             f"an element names the node {number}, which it lacks. Save the mesh again."
         )
-    return Block(
-        elements.kind, _ends(model.points, nodes) if elements.kind == kinds.LINE else nodes
-    )
+    is_line = elements.kind == kinds.LINE
+    return Block(elements.kind, _ends(model.points, nodes) if is_line else nodes)
 
 
 def _combined(operation: str, first: Surface, second: Surface) -> Surface:
@@ -265,8 +269,7 @@ class _Facets:
         self._skins = [(n, b) for n, b in pairs if b.kind.dimension == dimension - 1]
         sides = [(n, b.nodes[:, face]) for n, b in self._cells for face in _FACES[b.kind]]
         owners, rows = (np.concatenate(column) for column in zip(*sides, strict=True))
-        labels = row_labels(rows)
-        is_outer = np.bincount(labels)[labels] == 1
+        is_outer = multiplicities(rows) == 1
         self._owners, self._outer = owners[is_outer], rows[is_outer]
         self._is_inner = np.zeros(len(model.nodes), dtype=bool)
         self._is_inner[rows], self._is_inner[self._outer] = True, False
@@ -291,7 +294,9 @@ class _Facets:
         found = [self._of_elements(numbers)]
         if face in _FREE:
             found.append(self._outer[np.isin(self._owners, numbers)])
-        for own, block in self._cells if face not in (*_FREE, *_OF_SHELLS) else ():
+        if face in (*_FREE, *_OF_SHELLS):
+            return np.vstack(found)
+        for own, block in self._cells:
             if len(rows := block.nodes[np.isin(own, numbers)]):
                 if not re.fullmatch(f"[SE][1-{len(_FACES[block.kind])}]", face):
                     raise InputError(
@@ -306,9 +311,10 @@ class _Facets:
             if entry.of == "nset":
                 return entry.numbers[:, None], self._none
             return NONE[:, None], self._of_faces(entry.numbers, entry.face)
-        for key in (key for key in entry.surfaces or [""] if key not in self._surfaces):
+        if missing := [key for key in entry.surfaces or [""] if key not in self._surfaces]:
+            name = brief(missing[0])
             raise InputError(
-                f"it combines the surface {brief(key)}, and has not defined it before. {REWRITE}"
+                f"it combines the surface {name}, and has not defined it before. {REWRITE}"
             )
         parts = (self._surfaces[key] for key in entry.surfaces)
         return functools.reduce(functools.partial(_combined, entry.operation), parts)
@@ -324,14 +330,12 @@ class _Facets:
 
 
 def _named(model: AbaqusPart, blocks: list[Block], dimension: int) -> dict[str, list[Block]]:
-    facets, kind = (
-        _Facets(model, blocks, dimension),
-        kinds.TRIANGLE if dimension == 3 else kinds.LINE,
-    )
+    facets = _Facets(model, blocks, dimension)
+    kind = kinds.TRIANGLE if dimension == 3 else kinds.LINE
     found = {key: rows for key in model.shown if len(rows := facets.under(key))}
     names = {key: model.shown[key] for key in found}
-    for key in (key for key in found if key.startswith(model.prefix.upper())):
-        if key[len(model.prefix) :] not in found:
+    for key in found:
+        if key.startswith(model.prefix.upper()) and key[len(model.prefix) :] not in found:
             names[key] = names[key][len(model.prefix) :]
     return {names[key]: [Block(kind, rows)] for key, rows in found.items()}
 

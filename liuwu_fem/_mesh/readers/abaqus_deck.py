@@ -16,7 +16,7 @@ from . import cell_blocks as kinds
 from .cell_blocks import Kind
 
 REWRITE = "Have Abaqus/CAE write the mesh out, as one part."
-_MOST_FILES = 1000
+_MOST_FILES = 1000  # included ones, so that repeated includes cannot grow exponentially
 _COMMENT = re.compile(r"(?m)^[ \t]*\*\*.*\n?")
 _KEYWORD = re.compile(
     r"(?m)^[ \t]*\*((?:[^\n]*,[ \t]*\n(?=[^\n*]*=|[ \t]*(?i:gen)\w*[ \t]*$))*[^\n]*)\n?"
@@ -81,9 +81,7 @@ def words(line: str) -> list[str]:
 
 def _card(line: str, data: str) -> Card:
     first, *rest = words(line) or [""]
-    keyword = in_full(
-        first, [*_OPTIONS, *_REFUSED, "parameter", "end"]
-    )  # those two are whole names
+    keyword = in_full(first, [*_OPTIONS, *_REFUSED, "parameter", "end"])  # two whole names
     known = _OPTIONS.get(keyword, "").split()
     pairs = (word.partition("=") for word in rest)
     return Card(keyword, {in_full(name, known): value.strip() for name, _, value in pairs}, data)

@@ -1,6 +1,6 @@
 """What a mesh file holds, whatever its format, and the simplices that are made of that."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
@@ -10,7 +10,7 @@ import numpy as np
 from ..._base.arrays import Array, Indices
 from ..._base.errors import InputError
 from ..limits import too_large
-from ..mesh_data import Group, MeshData, mended, rows_in, sides_of, split_quadrilaterals
+from ..mesh_data import Group, MeshData, rows_in, sides_of, split_quadrilaterals, tree_of, validated
 
 _MOST_GROUPS = 10_000
 _CELLS_PER_NODE = 16  # twice what tetrahedra have, for a file that lists facets too
@@ -135,11 +135,10 @@ def _renumbering(points: Array, own: Array | None) -> Indices:
     """For each node of a second file, the mesh's node at the same place, or else −1."""
     if own is None or np.array_equal(own := _in_space(own), points):
         return np.arange(len(points))
-    from scipy.spatial import KDTree  # slow to load, and few runs need it
 
     is_single = [np.array_equal(x, x.astype(np.float32)) for x in (points, own)]
     tolerance = (1e-6 if any(is_single) else 1e-10) * np.abs(points).max()
-    gaps, nearest = KDTree(np.nan_to_num(points)).query(np.nan_to_num(own))
+    gaps, nearest = tree_of(np.nan_to_num(points)).query(np.nan_to_num(own))
     return np.where(gaps <= tolerance, nearest, -1)
 
 
@@ -189,7 +188,14 @@ def assembled(contents: Contents, facets: Contents | None = None) -> MeshData:
             "the file of its facets has some that are no sides of its cells. Save both from one "
             "mesh, and in one run of the program."
         )
-    return mended(points, cells, groups, list(notices), np.empty((0, 3)))
+    return validated(points, cells, groups, list(notices), np.empty((0, 3)))
+
+
+def unused_name(name: str, taken: Collection[str]) -> str:
+    """A file's name, with a prefix if it differs from one that is taken by no more than case."""
+    while name.casefold() in map(str.casefold, taken):
+        name = f"{len(taken)}-{name}"
+    return name
 
 
 class Copies:
@@ -202,8 +208,6 @@ class Copies:
     def add(self, path: Path, content: bytes) -> str:
         """Add a file, and return the name of its copy. A file that is added twice has one copy."""
         if (key := path.resolve()) not in self._names:
-            name = path.name
-            while name.casefold() in map(str.casefold, self.files):
-                name = f"{len(self.files)}-{name}"
+            name = unused_name(path.name, self.files)
             self._names[key], self.files[name] = name, content
         return self._names[key]

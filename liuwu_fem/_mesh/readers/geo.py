@@ -10,6 +10,7 @@ from ..._base.errors import InputError
 from ..._base.text import decode, read_bytes
 from ..limits import most_bytes
 from . import gmsh_formats, gmsh_process
+from .cell_blocks import unused_name
 
 # Through these ONELAB parameters, a prepared script and the worker tell each other things.
 SIZE, MESHED, REFINED, ASKED = "liuwu/size", "liuwu/meshed", "liuwu/refined", "liuwu/asked"
@@ -33,7 +34,7 @@ _BEFORE_MESHING = (
     f"Mesh.MeshSizeMin = Min(Mesh.MeshSizeMin, {_LIMIT}); EndIf "
 )
 Place = tuple[Path, int]  # of a computed name: the script, and where in it
-_MOST_TRACES = 50
+_MOST_TRACES = 50  # each finds the files one level deeper, and no sound script nests so far
 
 
 @dataclass(frozen=True)
@@ -141,12 +142,10 @@ def _gather(
         return add(target, keyword == "Include")
 
     def add(file: Path, is_script: bool) -> str:
-        name = file.name + ".geo" * (is_script and file.suffix.lower() != ".geo")
+        name = f"{file.name}.geo" if is_script and file.suffix.lower() != ".geo" else file.name
         if (key := (file.resolve(), name.lower().endswith(".geo"))) in names:
             return names[key]
-        while name.casefold() in map(str.casefold, files):
-            name = f"{len(files)}-{name}"
-        names[key] = name
+        names[key] = name = unused_name(name, files)
         files[name] = read_bytes(file, most_bytes())
         if name.lower().endswith(".geo"):
             files[name] = rewritten(file, name, decode(files[name])).encode()

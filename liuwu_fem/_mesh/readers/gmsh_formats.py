@@ -126,7 +126,7 @@ def _own_entities(dimension: Indices, group: Indices, entity: Indices) -> Indice
     return np.repeat([numbers[key] for key in runs], np.diff(starts, append=len(keys)))
 
 
-def untangled(content: bytes, element: Element) -> bytes:
+def one_group_per_entity(content: bytes, element: Element) -> bytes:
     """Rewrite an MSH 2 file so that no entity has elements of several groups.
 
     The format gives each element its group, but gmsh gives that group to the element's whole
@@ -165,10 +165,10 @@ def untangled(content: bytes, element: Element) -> bytes:
             new.write(np.append([kind, len(rows), 2], table).astype(integer).tobytes())
         else:
             np.savetxt(new, np.insert(table, [1, 1], [kind, 2], axis=1), fmt="%d")
-    return content[: head.end()] + new.getvalue() + b"\n" * is_binary + content[end:]
+    return content[: head.end()] + new.getvalue() + (b"\n" if is_binary else b"") + content[end:]
 
 
-def check(path: Path) -> None:
+def check_med(path: Path) -> None:
     """Refuse a file of which gmsh would read only some meshes, or only some cells."""
     import h5py  # slow to load, and few runs need it
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._base.arrays import Array, Indices
 from ..._base.errors import InputError
-from ..mesh_data import Group, MeshData, mended
+from ..mesh_data import Group, MeshData, validated
 from .cell_blocks import Block, Kind, simplices
 
 if TYPE_CHECKING:
@@ -23,9 +23,8 @@ def shifts_between(model: "type[gmsh.model]", pairs: Indices) -> Array:
     """The vector from the second node of each pair to the first, if the model has both nodes."""
     tags, coordinates, _ = model.mesh.getNodes()
     tags, first = np.unique(tags.astype(np.int64), return_index=True)
-    ends = coordinates.reshape(-1, 3)[
-        first[np.searchsorted(tags, pairs[np.isin(pairs, tags).all(1)])]
-    ]
+    present = pairs[np.isin(pairs, tags).all(axis=1)]
+    ends = coordinates.reshape(-1, 3)[first[np.searchsorted(tags, present)]]
     return ends[:, 0] - ends[:, 1]
 
 
@@ -73,4 +72,4 @@ def extract(
     links = [model.mesh.getPeriodicNodes(*entity) for entity in model.getEntities(dimension - 1)]
     if pairs := [np.column_stack(link[1:3]) for link in links if len(link[1])]:
         shifts.append(shifts_between(model, np.concatenate(pairs).astype(np.int64)))
-    return mended(points, cells, groups, list(notices), scale * np.concatenate(shifts))
+    return validated(points, cells, groups, list(notices), scale * np.concatenate(shifts))

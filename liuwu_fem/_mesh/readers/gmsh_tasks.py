@@ -31,7 +31,7 @@ def _element(kind: int) -> tuple[int, int]:
     return dimension, size
 
 
-def _told(name: str) -> float:
+def _onelab_number(name: str) -> float:
     return float(next(iter(gmsh.onelab.getNumber(name)), 0))
 
 
@@ -68,7 +68,7 @@ def _complete(path: Path, h: float | None, most_nodes: float) -> None:
     if dimension < 2:
         raise InputError("it defines no surface and no volume. Add a Plane Surface or a Volume.")
     filled = [len(mesh.getElementTypes(*e)) > 0 for e in gmsh.model.getEntities(dimension)]
-    meshed = _told(geo.MESHED)  # 1 by the script, and -1 if it asks for a new mesh
+    meshed = _onelab_number(geo.MESHED)  # 1 by the script, and -1 if it asks for a new mesh
     whole = any(filled) if meshed > 0 else all(filled) and not meshed
     discrete = [gmsh.model.getType(*e).startswith("Discrete") for e in gmsh.model.getEntities()]
     if whole and (h is None or (all(discrete) and not meshed)):
@@ -77,7 +77,7 @@ def _complete(path: Path, h: float | None, most_nodes: float) -> None:
         raise too_large(count, most_nodes)
     if h is not None and meshed > 0:
         # The script runs again, so that all that it does to its mesh is done to the new one.
-        size = h * 2 ** _told(geo.REFINED)
+        size = h * 2 ** _onelab_number(geo.REFINED)
         start()
         gmsh.onelab.setNumber(geo.SIZE, [size])
         gmsh.open(str(path))
@@ -113,11 +113,10 @@ def _open_msh(path: Path) -> None:
         ) from None
 
 
-def _mend(file: Path, is_main: bool) -> dict[int, Array]:
+def _repair_msh(file: Path, is_main: bool) -> dict[int, Array]:
     """Rewrite an MSH file for gmsh. Returns the shifts between its periodic nodes, by dimension."""
-    content, pairs = gmsh_formats.split_periodic(
-        gmsh_formats.untangled(file.read_bytes(), _element)
-    )
+    content = gmsh_formats.one_group_per_entity(file.read_bytes(), _element)
+    content, pairs = gmsh_formats.split_periodic(content)
     file.write_bytes(gmsh_formats.without_fields(content) if is_main else content)
     del content
     if is_main or pairs:
@@ -130,13 +129,16 @@ def _mend(file: Path, is_main: bool) -> dict[int, Array]:
 
 def mesh(path: Path, h: float | None, most_nodes: float) -> MeshData:
     if path.suffix == ".msh":
-        return extract(gmsh.model, joined=[_mend(path, True)])
-    for file in (f for f in path.parent.iterdir() if f.suffix.lower() == ".med"):
-        gmsh_formats.check(file)
+        return extract(gmsh.model, joined=[_repair_msh(path, True)])
+    for file in path.parent.iterdir():
+        if file.suffix.lower() == ".med":
+            gmsh_formats.check_med(file)
     if path.suffix == ".med":
         gmsh.open(str(path))
         return extract(gmsh.model)
-    joined = [_mend(f, False) for f in sorted(path.parent.iterdir()) if f.suffix.lower() == ".msh"]
+    joined = [
+        _repair_msh(f, False) for f in sorted(path.parent.iterdir()) if f.suffix.lower() == ".msh"
+    ]
     gmsh.open(str(path))
     if (scale := gmsh.option.getNumber("Mesh.ScalingFactor")) == 0:
         raise InputError("its Mesh.ScalingFactor is 0, which leaves no mesh. Correct it.")

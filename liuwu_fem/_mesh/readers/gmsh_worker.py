@@ -44,8 +44,10 @@ def main(answer: str, task: str, path: str, *numbers: str) -> None:
 
         gmsh_tasks.start()  # where its library is missing, the module imports and fails here
     except Exception as error:
-        lost = "its shared library libgmsh is not found: " * isinstance(error, AttributeError)
-        reply(unloadable(f"{lost}{type(error).__name__}: {error}"))
+        reason = f"{type(error).__name__}: {error}"
+        if isinstance(error, AttributeError):
+            reason = f"its shared library libgmsh is not found: {reason}"
+        reply(unloadable(reason))
         return
     reply(InputError(_CRASH))  # this stands unless the task returns
     try:

@@ -4,14 +4,14 @@ import numpy as np
 from scipy import sparse
 
 from ..._base.arrays import Array, Indices, Mask
-from ..mesh_data import row_labels, sides_of, without_repeats
+from ..mesh_data import multiplicities, row_labels, sides_of, without_repeats
 
 _FEW_FACETS = {2: 6, 3: 12}  # around a hole of a few cells. gmsh gives a circle at least 7
 _FLAT = np.cos(np.radians(170))
 _SHARP = np.cos(np.radians(80))  # every simplex has a sharper angle between two of its facets
 
 
-def _pieces(rows: Indices) -> Indices:
+def _components(rows: Indices) -> Indices:
     """A label for each row, the same for rows that shared nodes connect."""
     from scipy.sparse.csgraph import connected_components  # slow to load, and few runs need it
 
@@ -22,8 +22,8 @@ def _pieces(rows: Indices) -> Indices:
 
 def _around_cavities(points: Array, cells: Indices, facets: Indices, most: float) -> Mask:
     """Which facets surround a cavity that has at most so many of them."""
-    shells, body = _pieces(facets), np.zeros(len(points), dtype=np.int64)
-    body[cells] = _pieces(cells)[:, None]
+    shells, body = _components(facets), np.zeros(len(points), dtype=np.int64)
+    body[cells] = _components(cells)[:, None]
     # The facet that reaches farthest from any point is on the outside of its piece of the body.
     order = np.argsort(-np.linalg.norm(points[facets] - points[facets[0, 0]], axis=2).max(axis=1))
     outermost = order[np.unique(body[facets[order, 0]], return_index=True)[1]]
@@ -69,14 +69,12 @@ def gaps(points: Array, cells: Indices, is_suspect: bool) -> Array:
     """
     cells = without_repeats(cells)
     sides = sides_of(cells)
-    labels = row_labels(sides)
-    is_outer = np.bincount(labels)[labels] == 1
+    is_outer = multiplicities(sides) == 1
     if not len(facets := sides[is_outer]):
         return np.empty((0, 3))
     most = np.inf if is_suspect else _FEW_FACETS[facets.shape[1]]
     is_found = _around_cavities(points, cells, facets, most)
-    ridges = row_labels(sides_of(facets))
-    is_found[np.flatnonzero(np.bincount(ridges)[ridges] > 2) % len(facets)] = True
+    is_found[np.flatnonzero(multiplicities(sides_of(facets)) > 2) % len(facets)] = True
     if is_suspect:
         is_found[_at_notches(points, facets, cells.T.ravel()[is_outer])] = True
     return np.asarray(points[facets[is_found]].mean(axis=1))

@@ -20,7 +20,7 @@ from . import cell_blocks as kinds
 from .cell_blocks import DAMAGED, Block, Contents, Copies, Kind, require_room
 
 _LETTERS = {"float": "f", "int": "i", "uint": "u", "char": "i", "uchar": "u"}
-_DEEPEST = 20
+_DEEPEST = 20  # references in a chain, beyond which it is taken for a circle
 RESAVE = "Save the mesh again with meshio or DOLFINx."
 _NAMED = {
     "polyvertex": kinds.POINT,
@@ -107,8 +107,9 @@ class Items:
 
     def leaves(self, element: Element, depth: int = 0) -> Iterator[Element]:
         """The items that hold the values of an element, in themselves or in a file."""
-        for item in self.within(element) if depth < 3 else ():
-            yield from self.leaves(item, depth + 1) if len(item) else [item]
+        if depth < 3:
+            for item in self.within(element):
+                yield from self.leaves(item, depth + 1) if len(item) else [item]
 
     def file_of(self, item: Element) -> tuple[Path, str]:
         """The file that has an item's values, and their place in it."""
@@ -300,8 +301,10 @@ def _cells(items: Items, topology: Element) -> list[tuple[Kind, Indices]]:
 
 def _blocks(items: Items, grid: Element) -> Iterator[Block]:
     runs = [run for t in grid.findall("Topology") for run in _cells(items, items.resolved(t))]
+    if not runs:
+        return
     ends, arrays = np.cumsum([len(rows) for _, rows in runs], dtype=int), {}
-    for attribute in _tags(grid) if runs else ():
+    for attribute in _tags(grid):
         for values in map(items.values, items.within(attribute)[:1]):
             if values.size == ends[-1]:
                 arrays[attribute.get("Name", "")] = np.split(values.ravel(), ends[:-1])
