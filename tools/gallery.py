@@ -106,7 +106,7 @@ def _picture(name: str, entry: Entry) -> Image.Image:
 
 def _draw(axes: Axes, tile: Tile, run: Run) -> None:
     if views.dimension(run) == 3:
-        image = offscreen.photograph(
+        image = offscreen.rendered(
             snapshot.at(run, 0), lambda to: plot.field(to, run, tile.field, time=tile.time), 600
         )
         rows, columns = np.nonzero(image.min(axis=2) < 255)  # all that is not background

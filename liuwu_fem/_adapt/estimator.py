@@ -1,4 +1,4 @@
-"""The estimate of the error that a mesh causes in a state.
+"""A recovery-based estimate of the error in space.
 
 In one dimension, linear elements with lumped masses lower ½∫u′² by (h²/24) ∫u″². The same is found
 here on any mesh, from how far a node's neighbours are from the plane that fits them best.
@@ -21,7 +21,7 @@ from .._model.lowered import FieldSpec
 from .._problem.jacobian import Jacobian, Sparse
 from .._problem.problem import Problem
 from .._problem.space import side_of
-from .lengths import STICKS, contact_rates, phase_length
+from .lengths import PINNING_SIZE, contact_rates, laplacian, paired, phase_length
 from .settings import USUAL_TOLERANCE
 
 _CHUNK = 50_000  # nodes
@@ -32,7 +32,7 @@ UNRESOLVED = 0.02  # an error above this says only that the mesh cannot tell the
 _FADED, _ROUNDING = 1e-4, 1e-9
 
 
-class Reading(NamedTuple):
+class LocalErrors(NamedTuple):
     errors: Array  # at each node of the side
     energy: float  # this rank's share of ∫|∇u|²
 
@@ -54,9 +54,10 @@ class _Stencils(NamedTuple):
 
 
 class ErrorIndicator:
+    """The error at each node, from a least-squares fit of a plane to its neighbours."""
+
     def __init__(self, grid: Discretisation) -> None:
-        self._grid, self._blocks = grid, list(grid.pair.blocks.values())
-        rows = grid.laplacian.rows()
+        self._grid, rows = grid, grid.laplacian.rows()
         self._first = grid.laplacian.matrix.getOwnershipRange()[0]
         is_own = (rows.indices >= self._first) & (rows.indices < self._first + grid.pair.size)
         self._ghosts = np.unique(rows.indices[~is_own])
@@ -64,16 +65,12 @@ class ErrorIndicator:
         self._fetch = Operator.from_entries(
             grid.comm, shape, global_range(grid.comm, places), self._ghosts
         )
-        self._points = [self._with_ghosts(BULK, row) for row in grid.nodes.points]
+        self._points = [self._with_ghosts(row) for row in grid.nodes.points]
         self._kept = list(self._stencils()) if grid.nodes.size <= _MOST_KEPT else None
 
-    def _paired(self, side: int, values: Array) -> Array:
-        vector = np.zeros(self._grid.pair.size)
-        vector[self._blocks[side]] = values
-        return vector
-
-    def _with_ghosts(self, side: int, values: Array) -> Array:
-        return np.concatenate([vector := self._paired(side, values), self._fetch @ vector])
+    def _with_ghosts(self, values: Array) -> Array:
+        vector = paired(self._grid, BULK, values)
+        return np.concatenate([vector, self._fetch @ vector])
 
     def _stencils(self) -> Iterator[_Stencils]:
         grid, matrix = self._grid, self._grid.laplacian.rows()
@@ -83,9 +80,8 @@ class ErrorIndicator:
             is_edge = -rows.data > 1e-9 * grid.laplacians[BULK][nodes][rows.row]
             ends = rows.col[is_edge] - self._first
             is_ghost = (ends < 0) | (ends >= grid.pair.size)
-            ends[is_ghost] = grid.pair.size + self._ghosts.searchsorted(
-                ends[is_ghost] + self._first
-            )
+            ghosts = self._ghosts.searchsorted(ends[is_ghost] + self._first)
+            ends[is_ghost] = grid.pair.size + ghosts
             stencils = _Stencils(nodes, rows.row[is_edge], ends, np.sqrt(-rows.data[is_edge]), [])
             sides = [
                 stencils.roots * grid.period.shortest(axis, stencils.differences(coordinate))
@@ -100,12 +96,12 @@ class ErrorIndicator:
                 stencils.planes.append(side / norms[stencils.starts])
             yield stencils
 
-    def read(self, side: int, values: Array) -> Reading:
+    def read(self, side: int, values: Array) -> LocalErrors:
         """Estimate the error of the function that has these values at the nodes of one side."""
         return self._on_wall(values) if side == WALL else self._in_bulk(values)
 
-    def _in_bulk(self, values: Array) -> Reading:
-        errors, energy, values = np.zeros(len(values)), 0.0, self._with_ghosts(BULK, values)
+    def _in_bulk(self, values: Array) -> LocalErrors:
+        errors, energy, values = np.zeros(len(values)), 0.0, self._with_ghosts(values)
         chunks: Iterable[_Stencils] = self._stencils() if self._kept is None else self._kept
         for stencils in chunks:
             differences = stencils.roots * stencils.differences(values)
@@ -113,17 +109,17 @@ class ErrorIndicator:
             fitted = sum(stencils.sums(plane * differences) ** 2 for plane in stencils.planes)
             errors[stencils.nodes] = np.maximum(squares - fitted, 0) / 12
             energy += squares.sum() / 2
-        return Reading(errors, energy)
+        return LocalErrors(errors, energy)
 
-    def _on_wall(self, values: Array) -> Reading:
+    def _on_wall(self, values: Array) -> LocalErrors:
         """The estimate on the wall, where its Laplacian stands for u″.
 
         On a curved wall, a plane would fit some of the curvature too.
         """
         grid, diagonal = self._grid, self._grid.laplacians[WALL]
-        forces = (grid.laplacian @ self._paired(WALL, values))[self._blocks[WALL]]
+        forces = laplacian(grid, WALL, values)
         share = (grid.domain.dimension - 1) / (12 * np.where(diagonal > 0, diagonal, np.inf))
-        return Reading(share * forces**2, float(values @ forces))
+        return LocalErrors(share * forces**2, float(values @ forces))
 
     def spacings(self, side: int) -> Array:
         """The spacing of the grid that has the same weights as each node of a side."""
@@ -132,7 +128,7 @@ class ErrorIndicator:
         return np.sqrt(2 * dimension * grid.sides[side].weights / np.maximum(diagonal, 1e-300))
 
 
-class Watched(NamedTuple):
+class FieldCoefficients(NamedTuple):
     """A field, with the greatest coefficients of its terms."""
 
     field: FieldSpec
@@ -160,10 +156,10 @@ class Watched(NamedTuple):
         return 1 + min(4 * speed * time / width, peclet)
 
 
-class Measured(NamedTuple):
+class FieldError(NamedTuple):
     """The error of a field that is not uniform. No value here has its `gradient` as a factor."""
 
-    watched: Watched
+    coeffs: FieldCoefficients
     errors: Array  # at each of its nodes
     error: float
     energy: float  # ∫|∇u|²
@@ -177,7 +173,7 @@ class Estimate(NamedTuple):
     cure: float | None  # a cell size that would meet the usual tolerance, if this mesh does not
 
 
-def _watched(jacobian: Jacobian, field: FieldSpec) -> Watched:
+def _coefficients(jacobian: Jacobian, field: FieldSpec) -> FieldCoefficients:
     unknowns = jacobian.unknowns
 
     def greatest(values: Array) -> float:
@@ -190,18 +186,23 @@ def _watched(jacobian: Jacobian, field: FieldSpec) -> Watched:
     places = unknowns.fields[field.name]
     diffusion += mobility * greatest(jacobian.curvature[places] / unknowns.mass[places])
     root = unknowns.roots.index(unknowns.root_of[field.name])
-    return Watched(field, side_of(field.on), root, gradient, mobility, relaxation, diffusion)
+    return FieldCoefficients(
+        field, side_of(field.on), root, gradient, mobility, relaxation, diffusion
+    )
 
 
-def _cross_gradient(jacobian: Jacobian, first: Watched, second: Watched) -> float:
+def _cross_gradient(
+    jacobian: Jacobian, first: FieldCoefficients, second: FieldCoefficients
+) -> float:
     """The k of a term k ∇u·∇v in the energy, from what the matrices do to one smooth function."""
     unknowns, grid = jacobian.unknowns, jacobian.unknowns.grid
     probe = np.sum([row - extent(grid.comm, row)[0] for row in grid.sides[first.side].points], 0)
-    x, paired = np.zeros(unknowns.size), np.zeros(grid.pair.size)
-    x[unknowns.fields[second.field.name]] = paired[grid.pair[second.field.on]] = probe
+    x = np.zeros(unknowns.size)
+    x[unknowns.fields[second.field.name]] = probe
     matrices = replace(jacobian, blocks=[b for b in jacobian.blocks if isinstance(b, Sparse)])
     forces = matrices.action(x, "stiffness")[unknowns.fields[first.field.name]]
-    cross, unit = summed(grid.comm, [probe @ forces, paired @ (grid.laplacian @ paired)])
+    both = paired(grid, second.side, probe)
+    cross, unit = summed(grid.comm, [probe @ forces, both @ (grid.laplacian @ both)])
     most = 0.999 * math.sqrt(first.gradient * second.gradient)
     return float(np.clip(cross / unit, -most, most)) if unit else 0.0
 
@@ -215,10 +216,10 @@ class ErrorEstimator:
 
     def __init__(self, problem: Problem, x: Array, time: float) -> None:
         self.problem, unknowns = problem, problem.unknowns
-        self._roughness, jacobian = ErrorIndicator(unknowns.grid), problem.jacobian(x, time, 0.0)
+        self._indicator, jacobian = ErrorIndicator(unknowns.grid), problem.jacobian(x, time, 0.0)
         has_wall = unknowns.grid.domain.has_wall and unknowns.grid.domain.dimension > 1
         fields = (field for field in unknowns.variables if field.on == "bulk" or has_wall)
-        self.fields = {field.name: _watched(jacobian, field) for field in fields}
+        self.fields = {field.name: _coefficients(jacobian, field) for field in fields}
         # With no gradient energy, a field jumps wherever its energy does. Its potential does not.
         self._jumping = {
             n for n in problem.jumping_fields if n in self.fields and not self.fields[n].gradient
@@ -232,24 +233,24 @@ class ErrorEstimator:
                 cross = _cross_gradient(jacobian, first, second) if are_coupled else 0.0
                 self.gradients |= {(one, other): cross, (other, one): cross}
 
-    def measure(self, u: Array, time: float) -> list[Measured]:
+    def measure(self, u: Array, time: float) -> list[FieldError]:
         """Measure each field that is not uniform, except a trace with no gradient of its own."""
         unknowns, found = self.problem.unknowns, []
         carried = self.problem.convection(u, time) if unknowns.is_plain.any() else None
-        for name, watched in self.fields.items():
-            if watched.field.trace_of and not watched.gradient:
+        for name, coeffs in self.fields.items():
+            if coeffs.field.trace_of and not coeffs.gradient:
                 continue
             low, high = extent(unknowns.comm, values := u[unknowns.fields[name]])
             if name in self._jumping:
                 values = self._without_jumps(name, u, time) + (low + high) / 2
-            first = np.ptp(self.problem.energy_analysis.start[unknowns.roots[watched.root]])
-            rounding = _ROUNDING * max(-low, high, self.problem.energy_analysis.reach[watched.root])
+            first = np.ptp(self.problem.energy_analysis.start[unknowns.roots[coeffs.root]])
+            rounding = _ROUNDING * max(-low, high, self.problem.energy_analysis.reach[coeffs.root])
             if high - low > max(_FADED * first, rounding, 1e-140):
-                errors, energy = self._roughness.read(watched.side, values - (low + high) / 2)
+                errors, energy = self._indicator.read(coeffs.side, values - (low + high) / 2)
                 error, energy = summed(unknowns.comm, [errors.sum(), energy])
-                if energy > (_ROUNDING * (high - low)) ** 2 * self._stiffness(watched.side):
-                    measured = Measured(watched, errors, error, energy, high - low)
-                    if carried is not None and not watched.field.has_potential:
+                if energy > (_ROUNDING * (high - low)) ** 2 * self._stiffness(coeffs.side):
+                    measured = FieldError(coeffs, errors, error, energy, high - low)
+                    if carried is not None and not coeffs.field.has_potential:
                         measured = self._dispersed(measured, carried, time)
                     found.append(measured)
         return found
@@ -262,23 +263,22 @@ class ErrorEstimator:
         force, bend, size = summed(unknowns.comm, [forces.sum(), bends.sum(), weights.sum()])
         return np.asarray((forces / weights - force / size) * (size / bend if bend else 0.0))
 
-    def _bending(self, measured: Measured) -> float:
+    def _bending(self, measured: FieldError) -> float:
         """∫u″², over 24."""
-        spacings = self._roughness.spacings(measured.watched.side)
+        spacings = self._indicator.spacings(measured.coeffs.side)
         return total(self.problem.comm, (measured.errors / spacings**2).sum())
 
-    def _dispersed(self, measured: Measured, carried: Array, time: float) -> Measured:
+    def _dispersed(self, measured: FieldError, carried: Array, time: float) -> FieldError:
         """Count what a velocity does to the errors. `carried` is v·∇u."""
-        unknowns, (watched, errors, error, energy, *_) = self.problem.unknowns, measured
-        along = carried[unknowns.fields[watched.field.name]]
-        weights = unknowns.grid.sides[watched.side].weights
+        unknowns, (coeffs, errors, error, energy, *_) = self.problem.unknowns, measured
+        along = carried[unknowns.fields[coeffs.field.name]]
+        weights = unknowns.grid.sides[coeffs.side].weights
         speed = math.sqrt(total(unknowns.comm, weights @ along**2) / energy)
         bending = self._bending(measured)
-        factor = watched.dispersion(
-            speed, math.sqrt(energy / (24 * bending)) if bending else 0, time
-        )
-        return Measured(
-            watched, factor * errors, factor * error, energy, measured.range, speed, factor
+        width = math.sqrt(energy / (24 * bending)) if bending else 0
+        factor = coeffs.dispersion(speed, width, time)
+        return FieldError(
+            coeffs, factor * errors, factor * error, energy, measured.range, speed, factor
         )
 
     def _stiffness(self, side: int) -> float:
@@ -292,28 +292,26 @@ class ErrorEstimator:
         The fields that have a gradient energy are judged together, and each other one by itself.
         The greatest of those errors is returned.
         """
-        groups: dict[str, list[Measured]] = {}
+        groups: dict[str, list[FieldError]] = {}
         for measured in self.measure(u, time):
-            watched = measured.watched
-            groups.setdefault("" if watched.gradient else watched.field.name, []).append(measured)
+            coeffs = measured.coeffs
+            groups.setdefault("" if coeffs.gradient else coeffs.field.name, []).append(measured)
         estimates = [self._of_group(group) for group in groups.values()]
         cures = [estimate.cure for estimate in estimates if estimate.cure]
         if cures:  # an energy that is right would be little use with a contact line that pins
             rates = contact_rates(self.problem, self.gradients, u, time)
             if (most := extent(self.problem.comm, rates)[1]) > 0:
-                cures.append(STICKS / math.sqrt(most))
+                cures.append(PINNING_SIZE / math.sqrt(most))
         return Estimate(max((e.error for e in estimates), default=0.0), min(cures, default=None))
 
-    def _of_group(self, group: list[Measured]) -> Estimate:
-        weights = np.array([measured.watched.gradient or 1.0 for measured in group])
+    def _of_group(self, group: list[FieldError]) -> Estimate:
+        weights = np.array([measured.coeffs.gradient or 1.0 for measured in group])
         error, energy = weights @ [(measured.error, measured.energy) for measured in group]
         if error <= USUAL_TOLERANCE * energy:
             return Estimate(float(error / energy), None)
         width = math.sqrt(energy / (24 * weights @ [*map(self._bending, group)]))
         if error > UNRESOLVED * energy:
-            lengths = (
-                phase_length(self.problem, m.watched.root, m.watched.gradient) for m in group
-            )
+            lengths = (phase_length(self.problem, m.coeffs.root, m.coeffs.gradient) for m in group)
             width = min(width, *lengths)
         return Estimate(float(error / energy), fineness(USUAL_TOLERANCE) * width)
 

@@ -12,23 +12,34 @@ import numpy as np
 
 from .._base.arrays import Array
 from .._base.parallel import extent
+from .._fem.discretisation import Discretisation
 from .._fem.nodes import BULK, WALL
 from .._problem.jacobian import Block, Nodal
 from .._problem.problem import Problem
 from .._problem.space import side_of
 
 _WIDTH = math.sqrt(2.5)  # of an interface, in units of √(k / −f″)
-STICKS = 0.5  # of a width: larger cells could pin an interface
+PINNING_SIZE = 0.5  # of a width: larger cells could pin an interface
 Gradients: TypeAlias = Mapping[tuple[str, str], float]
+
+
+def paired(grid: Discretisation, side: int, values: Array) -> Array:
+    """A vector over the nodes of the bulk and the wall, which is 0 except on one side."""
+    vector = np.zeros(grid.pair.size)
+    vector[[*grid.pair.blocks.values()][side]] = values
+    return vector
+
+
+def laplacian(grid: Discretisation, side: int, values: Array) -> Array:
+    """The stiffness matrix of one side, times some values at its nodes."""
+    return (grid.laplacian @ paired(grid, side, values))[[*grid.pair.blocks.values()][side]]
 
 
 def phase_length(problem: Problem, root: int, gradient: float) -> float:
     """The width of a field's interfaces, or infinity if its energy is convex."""
-    energy_analysis, name = problem.energy_analysis, problem.unknowns.roots[root]
-    pairs = zip(energy_analysis.profiles, energy_analysis.concavities, strict=True)
-    concavity = max(
-        (c for p, c in pairs if p.root == name and energy_analysis.is_own(p)), default=0
-    )
+    analysis, name = problem.energy_analysis, problem.unknowns.roots[root]
+    pairs = zip(analysis.profiles, analysis.concavities, strict=True)
+    concavity = max((c for p, c in pairs if p.root == name and analysis.is_own(p)), default=0)
     return _WIDTH * math.sqrt(gradient / concavity) if gradient and concavity else math.inf
 
 
@@ -36,7 +47,9 @@ def _per_size(problem: Problem, blocks: Iterable[Block], side: int, row: str, co
     """The sum of some nodal blocks, divided by the weights, at all the nodes of a side."""
     unknowns, site = problem.unknowns, problem.unknowns.grid.sides[side]
     total = np.zeros(unknowns.fields.size)
-    for block in (block for block in blocks if isinstance(block, Nodal)):
+    for block in blocks:
+        if not isinstance(block, Nodal):
+            continue
         if (block.side, block.row_block, block.column_block) == (side, row, column):
             total[block.columns] += block.values
     return total[unknowns.at(column, site)] / site.weights
@@ -47,13 +60,12 @@ def _own_rates(problem: Problem, gradients: Gradients, side: int, u: Array, time
 
     It comes from the least eigenvalue of their curvature, relative to the matrix of gradients.
     """
-    energy_analysis = problem.energy_analysis
-    own = [p for p in energy_analysis.profiles if energy_analysis.is_own(p) and p.part.side == side]
+    analysis = problem.energy_analysis
+    own = [p for p in analysis.profiles if analysis.is_own(p) and p.part.side == side]
     if not (roots := list(dict.fromkeys(p.root for p in own if (p.root, p.root) in gradients))):
         return np.zeros(len(problem.unknowns.grid.sides[side].nodes))
-    blocks = [
-        block for part in dict.fromkeys(p.part for p in own) for block in part.blocks(u, time)
-    ]
+    parts = dict.fromkeys(p.part for p in own)
+    blocks = [block for part in parts for block in part.blocks(u, time)]
     bends = np.array([[_per_size(problem, blocks, side, i, j) for j in roots] for i in roots])
     matrix = np.array([[gradients.get((i, j), 0.0) for j in roots] for i in roots])
     scales = np.sqrt(matrix.diagonal())
@@ -70,9 +82,8 @@ def _between_neighbours(problem: Problem, root: str, u: Array) -> Array:
     A pinned jump has no node inside it, and these values stand for one.
     """
     grid, result = problem.unknowns.grid, u.copy()
-    places, paired = problem.unknowns.at(root, grid.sides[WALL]), np.zeros(grid.pair.size)
-    paired[grid.pair["wall"]] = u[places]
-    result[places] -= (grid.laplacian @ paired)[grid.pair["wall"]] / grid.laplacians[WALL]
+    places = problem.unknowns.at(root, grid.sides[WALL])
+    result[places] -= laplacian(grid, WALL, u[places]) / grid.laplacians[WALL]
     return result
 
 
@@ -81,15 +92,16 @@ def contact_rates(problem: Problem, gradients: Gradients, u: Array, time: float)
 
     For the double well, the wall's own length is δ√κ, or εδ if that is more.
     """
-    unknowns, energy_analysis = problem.unknowns, problem.energy_analysis
+    unknowns, analysis = problem.unknowns, problem.energy_analysis
     found = np.zeros(len(unknowns.grid.sides[WALL].nodes))
-    for profile in energy_analysis.profiles if unknowns.grid.domain.dimension > 1 else ():
+    if unknowns.grid.domain.dimension == 1:
+        return found
+    for profile in analysis.profiles:
         root = profile.root
-        if profile.wells > 1 and not energy_analysis.is_own(profile) and (root, root) in gradients:
+        if profile.wells > 1 and not analysis.is_own(profile) and (root, root) in gradients:
             states = u, _between_neighbours(problem, root, u)
-            bends = [
-                _per_size(problem, profile.part.blocks(v, time), WALL, root, root) for v in states
-            ]
+            blocks = (profile.part.blocks(state, time) for state in states)
+            bends = [_per_size(problem, own, WALL, root, root) for own in blocks]
             bend = np.maximum(-np.minimum(*bends), 0)
             traces = (v.name for v in unknowns.variables if v.trace_of == root)
             along = sum(gradients.get((name, name), 0.0) for name in traces)
@@ -118,7 +130,6 @@ def pattern_length(problem: Problem, x: Array, name: str, diffusion: float) -> f
     if field.trace_of or not diffusion:
         return math.inf
     blocks = problem.jacobian(x, 0.0, 0.0).nodal("diffusion")
-    growth = -extent(
-        unknowns.comm, _per_size(problem, blocks, side_of(field.on), field.equation, name)
-    )[0]
+    rates = _per_size(problem, blocks, side_of(field.on), field.equation, name)
+    growth = -extent(unknowns.comm, rates)[0]
     return _WIDTH * math.sqrt(diffusion / growth) if growth > 0 else math.inf

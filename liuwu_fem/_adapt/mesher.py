@@ -9,7 +9,7 @@ import numpy as np
 
 from .._base.arrays import Array
 from .._base.errors import InputError, RunError
-from .._base.parallel import extent, gathered, on_root, together
+from .._base.parallel import extent, gathered, on_root, only_on_root
 from .._fem.domain import Domain
 from .._fem.interpolation import located
 from .._fem.serial_mesh import DistributedMesh, SerialMesh
@@ -22,19 +22,19 @@ if TYPE_CHECKING:
     from scipy.spatial import KDTree
 _MEMORY_SHARE = 1 / 3  # two meshes exist at once, and the first rank holds a whole one besides
 _WASTE = 0.6  # a mesh is replaced when this share of its nodes would do
-_DOUBT = 30.0  # the factor by which a coarse mesh may overrate the nodes that are needed
+_OVERESTIMATE = 30.0  # the factor by which a coarse mesh may overrate the nodes that are needed
 _FINEST = 1e-9  # of the greatest coordinate: smaller cells would lose too many digits
 _STEEP = 0.6  # the slope of the sizes away from a curved boundary, or from a formula's feature
 _ANGLES = {2: 0.5, 3: 2.0}  # that a facet of a round shape may span, over √tolerance
 
 
-def stepped(factors: Array) -> Array:
-    """Round factors towards 1, to a power of √2. A `Sizing` is quicker with few distinct sizes."""
+def quantised(factors: Array) -> Array:
+    """Round factors towards 1, to a power of √2. Few distinct sizes are quicker to look up."""
     return np.asarray(2 ** (np.trunc(2 * np.log2(factors)) / 2))
 
 
-class Sizing:
-    """The size of cell that some seeds ask for at any point.
+class SizeFunction:
+    """The graded size function of some seeds, which gives a size of cell at any point.
 
     A seed asks for its own size within its margin. Beyond that, the size grows at `slope`.
 
@@ -123,21 +123,16 @@ class Mesher:
     def _refined(
         self, base: SerialMesh, size_at: Callable[[Array], Array], least: float | None = None
     ) -> SerialMesh:
-        given, least = self.given, max(least or self.adapt.h or 0.0, self.finest)
-        with together(self._comm):
-            if self._comm.rank != 0:
-                return base
+        surfaces, period = self.given.surfaces, self.given.period
+        least = max(least or self.adapt.h or 0.0, self.finest)
+
+        def refine() -> SerialMesh:
             try:
-                return refined(
-                    base,
-                    lambda points: np.maximum(size_at(points), least),
-                    given.surfaces,
-                    given.period,
-                    least,
-                    self._most,
-                )
+                return refined(base, size_at, surfaces, period, least, self._most)
             except TooManyNodes:
                 raise self._too_large() from None
+
+        return only_on_root(self._comm, refine) or base
 
     def _too_large(self) -> RunError:
         key = "tolerance" if self.adapt.h is None else "h"
@@ -149,9 +144,9 @@ class Mesher:
             f"Raise adapt.{key}, or {cure}."
         )
 
-    def _sizing(self, seeds: Array, slope: float) -> Sizing:
+    def _size_function(self, seeds: Array, slope: float) -> SizeFunction:
         periods = self.given.period.lengths(self.bounds.shape[1])
-        return Sizing(gathered(self._comm, seeds), slope, periods, self.bounds)
+        return SizeFunction(gathered(self._comm, seeds), slope, periods, self.bounds)
 
     def keep(self, seeds: Array) -> None:
         """Refine the coarsest mesh for these seeds, and along round shapes.
@@ -159,11 +154,11 @@ class Mesher:
         A polygon gains area as its corners move out to the circle, and the fields must make up for
         that to keep their masses. So most of it is gained before the start.
         """
-        sizing, tolerance = self._sizing(seeds, _STEEP), tolerance_of(self.adapt)
+        size_function, tolerance = self._size_function(seeds, _STEEP), tolerance_of(self.adapt)
         angle = _ANGLES.get(self.given.domain.dimension, 1) * math.sqrt(tolerance)
 
         def size_at(points: Array) -> Array:
-            sizes = sizing(points)
+            sizes = size_function(points)
             for radius, axes in self.given.surfaces.values():
                 gaps = np.abs(np.linalg.norm(points[:, :axes], axis=1) - radius)
                 sizes = np.minimum(sizes, angle * radius + _STEEP * gaps)
@@ -177,12 +172,9 @@ class Mesher:
         given = self.given.whole
 
         def size_at(points: Array) -> Array:
-            gaps = (
-                located(given.points, given.facets, points)[2]
-                if near_boundary
-                else 0 * points[:, 0]
-            )
-            return size + np.maximum(gaps - size, 0)
+            if not near_boundary:
+                return np.full(len(points), size)
+            return size + np.maximum(located(given.points, given.facets, points)[2] - size, 0)
 
         whole = self._refined(given, size_at, size)
         is_same = on_root(self._comm, lambda: len(whole.points) == len(given.points))
@@ -193,20 +185,20 @@ class Mesher:
         return needed + self._fewest < _WASTE * (made_for + self._fewest)
 
     def mesh(self, seeds: Array, slope: float = _STEEP) -> DistributedMesh:
-        whole = self._refined(self._base, self._sizing(seeds, slope))
+        whole = self._refined(self._base, self._size_function(seeds, slope))
         cells = with_even_diagonals(whole.points, whole.cells, len(self.given.whole.points))
         return self.given.with_mesh(replace(whole, cells=cells))
 
-    def mesh_for(self, needs: Sequence[SizeField]) -> DistributedMesh:
-        """Make a mesh that meets all of these needs."""
+    def mesh_for(self, fields: Sequence[SizeField]) -> DistributedMesh:
+        """Make a mesh that meets all of these size fields."""
         try:
-            if needs[-1].count > _DOUBT * self._most:
+            if fields[-1].count > _OVERESTIMATE * self._most:
                 raise self._too_large()
-            return self.mesh(np.vstack([n.seeds for n in needs]), min(n.slope for n in needs))
+            return self.mesh(np.vstack([f.seeds for f in fields]), min(f.slope for f in fields))
         except RunError as error:
-            if not needs[-1].swift:
+            if not fields[-1].swift:
                 raise
             raise RunError(
-                f"{error} The cause is the high Péclet number of {', '.join(needs[-1].swift)}, so "
-                "a greater diffusion would also do."
+                f"{error} The cause is the high Péclet number of {', '.join(fields[-1].swift)}, "
+                "so a greater diffusion would also do."
             ) from None

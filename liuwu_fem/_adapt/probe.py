@@ -1,4 +1,4 @@
-"""Looking between the nodes of a coarse mesh for features of given functions.
+"""Sampling given functions between the nodes of a coarse mesh, to find their narrow features.
 
 A droplet or a source that lies inside one coarse cell shows at no node, so no estimate sees it.
 """
@@ -21,9 +21,9 @@ from .._problem.problem import Problem
 from .._symbolic.expression import Expression, nodes
 from .._symbolic.program import at_points, evaluate
 from .._symbolic.structure import dependents
-from .mesher import stepped
+from .mesher import quantised
 
-_POINTS = {1: 20_000, 2: 250_000, 3: 500_000}
+_POINTS = {1: 20_000, 2: 250_000, 3: 500_000}  # of the lattice, so that sampling stays quick
 _BEND = 0.2  # the greatest second derivative of tanh(x / √2), over its range
 _HIDDEN = 0.25  # of a formula's range
 Function = Callable[[Array], Array]
@@ -69,13 +69,13 @@ def features(whole: SerialMesh, functions: Iterable[Function], on_boundary: bool
         values = (function(points) + np.zeros(points.shape[1])).reshape(bends.shape)
         finite = values[np.isfinite(values)]
         if finite.size and (span := np.ptp(finite)) > 1e-9 * np.abs(finite).max():
-            for axis in (axis for axis in range(3) if bends.shape[axis] > 2):
+            for axis in np.flatnonzero(np.array(bends.shape) > 2).tolist():
                 inner = np.moveaxis(bends, axis, 0)[1:-1]
                 second = np.moveaxis(np.abs(np.diff(values, 2, axis)), axis, 0) / span
                 np.maximum(inner, np.nan_to_num(second, posinf=0.0), out=inner)
     coarsest = np.ptp(whole.points[whole.cells], axis=1).max()
     (sharp,) = np.nonzero(bends.ravel() > _BEND * (2 * spacing / coarsest) ** 2)
-    sizes = 2 * spacing * stepped(np.sqrt(_BEND / bends.ravel()[sharp] / 4).clip(min=1))
+    sizes = 2 * spacing * quantised(np.sqrt(_BEND / bends.ravel()[sharp] / 4).clip(min=1))
     seeds = np.column_stack([*points[:, sharp], sizes, 0 * sizes])
     if on_boundary and len(seeds):
         seeds = seeds[located(whole.points, whole.facets, seeds[:, : len(low)])[2] < spacing]
@@ -101,10 +101,8 @@ def hidden_features(whole: SerialMesh, formula: Expression) -> Array:
         around = np.full(len(points), -np.inf)
         np.maximum.at(around, cells, (sign * nodal)[cells].max(axis=1, keepdims=True))
         found |= sign * rule.values[0] > around[cells[owners]].max(axis=1) + _HIDDEN * span
-    corners = (
-        points[cells[np.unique(owners[found])]]
-        if span > 1e-9 * np.abs(nodal).max()
-        else points[cells[:0]]
-    )
+    if not span > 1e-9 * np.abs(nodal).max():  # the formula varies only by rounding
+        return np.empty((0, 5))
+    corners = points[cells[np.unique(owners[found])]]
     sizes = np.ptp(corners, axis=1).max(axis=1)
     return np.column_stack([corners.mean(axis=1), sizes / 4, sizes])

@@ -1,9 +1,4 @@
-"""Refinement by bisection, in DOLFINx, until each cell is as small as it should be.
-
-Bisection leaves nodes with four triangles beside nodes with eight, and those have twice the lumped
-mass. An interface then feels a grain that is √2 times as coarse as the cells, and may stick to it.
-Either diagonal of a rectangle gives the same stiffness, so the choice changes only the masses.
-"""
+"""Refinement by longest-edge bisection, in DOLFINx, until each cell is as small as it should be."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -31,7 +26,10 @@ _NONE = -1
 def with_even_diagonals(points: Array, cells: Indices, first_new: int) -> Indices:
     """Split each rectangle of two triangles along the diagonal that is nearer to one direction.
 
-    Those that have no node from `first_new` on stay as they are, and so does any mesh but a 2D one.
+    Bisection leaves nodes with four triangles beside nodes with eight, of twice the lumped mass,
+    and an interface may stick to that grain. Either diagonal gives the same stiffness, so the flip
+    changes only the masses. Rectangles with no node from `first_new` on stay as they are, and so
+    does any mesh but a 2D one.
     """
     if cells.shape[1] != 3:
         return cells
@@ -175,7 +173,7 @@ def refined(
         least: cells of this size are small enough, whatever their shape.
     """
     refiner = _Refiner(base, surfaces, period)
-    targets, level = size_at(base.points), 2 ** (1 / (base.cells.shape[1] - 1))
+    targets, level = np.maximum(size_at(base.points), least), 2 ** (1 / (base.cells.shape[1] - 1))
     levels_to_go = math.inf
     while True:
         sizes = cell_sizes(refiner.points, refiner.cells, refiner.is_outer, least) / SLACK
@@ -191,4 +189,4 @@ def refined(
         refiner.split(is_marked)
         if len(refiner.points) > most_nodes:
             raise TooManyNodes
-        targets = np.concatenate([targets, size_at(refiner.points[len(targets) :])])
+        targets = np.append(targets, np.maximum(size_at(refiner.points[len(targets) :]), least))

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from .._base.errors import InputError, Mistakes, number, whole
+from .._base.errors import Mistakes, number, whole
 
 USUAL_TOLERANCE = 2e-3
 
@@ -25,20 +25,18 @@ class Adapt:
     max_nodes: int | None = None
 
     def __post_init__(self) -> None:
-        mistakes = Mistakes()
-        with mistakes.noted():
-            if self.tolerance is not None:
-                number("tolerance", self.tolerance, least=1e-8, most=0.1)
-        with mistakes.noted():
-            if self.h is not None:
-                number("h", self.h, above=0)
-        with mistakes.noted():
-            if self.max_nodes is not None:
-                whole("max_nodes", self.max_nodes, 1)
-        with mistakes.noted():
+        with Mistakes() as mistakes:
+            with mistakes.noted():
+                if self.tolerance is not None:
+                    number("tolerance", self.tolerance, least=1e-8, most=0.1)
+            with mistakes.noted():
+                if self.h is not None:
+                    number("h", self.h, above=0)
+            with mistakes.noted():
+                if self.max_nodes is not None:
+                    whole("max_nodes", self.max_nodes, 1)
             if self.tolerance is not None and self.h is not None:
-                raise InputError("h takes the place of tolerance. Give only one of them.")
-        mistakes.raise_any()
+                mistakes.add("h takes the place of tolerance. Give only one of them.")
 
 
 def tolerance_of(adapt: Adapt) -> float:

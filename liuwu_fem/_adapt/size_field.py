@@ -1,8 +1,4 @@
-"""From a state to the size field that it needs, and to whether the present mesh meets that.
-
-Such a front takes its speed from values that are far too small to show in any estimate of the
-error. What the mesh must resolve there is their logarithm, down to the length √(D/λ) on which
-diffusion balances growth at the rate λ.
+"""The size field that a state needs, and whether the present mesh meets it.
 
 An interface is drawn towards coarse cells, on which its energy is lower. So each feature gets a
 plateau: one size over its whole width, which changes from mesh to mesh only when it must.
@@ -22,9 +18,9 @@ from .._fem.discretisation import Discretisation
 from .._fem.nodes import BULK, WALL
 from .._fem.serial_mesh import DistributedMesh
 from .._problem.problem import Problem
-from .estimator import AIM, UNRESOLVED, ErrorEstimator, Measured, fineness
-from .lengths import STICKS, instabilities, phase_length
-from .mesher import Mesher, SizeField, stepped
+from .estimator import AIM, UNRESOLVED, ErrorEstimator, FieldError, fineness
+from .lengths import PINNING_SIZE, instabilities, laplacian, phase_length
+from .mesher import Mesher, SizeField, quantised
 from .settings import USUAL_TOLERANCE, tolerance_of
 from .velocity import Bends
 
@@ -39,18 +35,18 @@ _LENIENT = 1.2  # on the size that a concavity asks for, so that a field at rest
 _ALIKE = 1.5  # plateaus whose sizes are within this factor take the smaller
 _STEADY = 1.45  # a plateau keeps its size while the ideal one is within this factor
 _SHORT, _OUTRUN = 1.35, 2.1  # multiples of the needed size at which a mesh is replaced
-_STEPS_AHEAD = 6
+_STEPS_AHEAD = 6  # for which a new mesh should serve a moving interface
 # How far the fine cells reach beyond a node, in widths, by how far it is about to move.
 _MOVES, _MARGINS = (0.5, 2.0), np.array([0.6, 2.9, 4.2])
-_FIRST_MARGIN = 1.3
+_FIRST_MARGIN = 1.3  # in widths, at the start, when no motion is known yet
 _SOLID_SHARE = 0.75  # of those margins in 3D, where steps cost more beside a new mesh
 _CONTACT_MARGIN = {2: 8.0, 3: 3.0}  # the most for a contact line that is much thinner than the rest
 _THIN = 0.25  # the share of the domain that the plateau of a jump stays under
 _FLOW_BEND = 0.7  # what a velocity may bend across a cell, over its size and √tolerance
 _FLOW_LAYER = 3.0  # the cells in a thin layer of it, as a multiple of those for a field
 _FLOW_SLACK = 1.4  # on _SHORT and _OUTRUN, since a velocity is of second degree
-_CARRIED = 20  # cells, after which a layer at an inlet is no longer new
-_SWIFT = 10.0  # a dispersion above this is what makes a mesh large
+_MOST_CELLS_CARRIED = 20  # cells, after which a layer at an inlet is no longer new
+_HIGH_DISPERSION = 10.0  # a dispersion above this is what makes a mesh large
 _ACROSS = {1: 4096, 2: 256, 3: 64}  # cells across the domain, for a jump at the default tolerance
 
 
@@ -63,16 +59,19 @@ class Tails(NamedTuple):
 
 def _slopes(grid: Discretisation, side: int, values: Array) -> Array:
     """The size of the gradient at each node of a side, from |∇g|² = Δ(g²)/2 − g Δg."""
-    block, paired = [*grid.pair.blocks.values()][side], np.zeros(grid.pair.size)
-    paired[block] = values
-    squares = paired * (grid.laplacian @ paired) - (grid.laplacian @ paired**2) / 2
-    return np.sqrt(np.maximum(squares[block], 0) / grid.sides[side].weights)
+    squares = values * laplacian(grid, side, values) - laplacian(grid, side, values**2) / 2
+    return np.sqrt(np.maximum(squares, 0) / grid.sides[side].weights)
 
 
 def tails(
     problem: Problem, side: int, diffusions: Mapping[str, float], x: Array, time: float
 ) -> Tails:
-    """`diffusions` has the fields of that side that diffuse, and that are not uniform."""
+    """The leading edges of pulled fronts, such as Fisher's, on one side.
+
+    Such a front takes its speed from values too small to show in any estimate of the error. The
+    mesh must resolve their logarithm, down to the length √(D/λ) on which diffusion balances growth
+    at the rate λ. `diffusions` has the side's fields that diffuse, and that are not uniform.
+    """
     unknowns, grid = problem.unknowns, problem.unknowns.grid
     growth, reacting = problem.kinetics.growth_rates(side, x, time)
     lengths, falls = np.full(len(growth), np.inf), np.zeros(len(growth))
@@ -90,7 +89,7 @@ def tails(
             own = np.maximum(shortest, 1 / np.maximum(_slopes(grid, side, logarithms), 1e-300))
             fall = (extent(grid.comm, logarithms)[1] - logarithms) * (own <= shortest)
             lengths, falls = np.fmin(lengths, own), np.maximum(falls, fall)
-    return Tails(lengths, stepped(np.maximum(falls / _FALL, _LEAST_MARGIN)))
+    return Tails(lengths, quantised(np.maximum(falls / _FALL, _LEAST_MARGIN)))
 
 
 class Moment(NamedTuple):
@@ -110,7 +109,7 @@ class _Feature:
     shape: Array  # at each node of the side: the size that it needs, as a multiple of `size`
     size: float
     width: float
-    measured: Measured | None = None
+    measured: FieldError | None = None
     energy: float = 0.0  # that against which its error is measured
     margins: Array | None = None  # of a tail, in widths. All of its nodes must have their size
 
@@ -125,46 +124,40 @@ class SizeFieldBuilder:
     def __init__(self, mesher: Mesher, placed: DistributedMesh, estimator: ErrorEstimator) -> None:
         adapt, self._coarsest = mesher.adapt, mesher.coarsest
         self._h, self._tolerance = adapt.h, tolerance_of(adapt)
-        self._least = 2 * mesher.finest
-        self._fineness, self._estimator, self._problem = (
-            fineness(self._tolerance),
-            estimator,
-            estimator.problem,
-        )
-        self._grid, self._sizes = (
-            estimator.problem.unknowns.grid,
-            placed.sizes_at_nodes(adapt.h or 0.0),
-        )
+        self._least, self._fineness = 2 * mesher.finest, fineness(self._tolerance)
+        self._estimator, self._problem = estimator, estimator.problem
+        self._grid = estimator.problem.unknowns.grid
+        self._sizes = placed.sizes_at_nodes(adapt.h or 0.0)
         self.finest = extent(self._grid.comm, self._sizes[0])[0]
         spacing = np.ptp(mesher.bounds, axis=0).max() / _ACROSS[placed.domain.dimension]
         self._jump_width = float(spacing) / fineness(USUAL_TOLERANCE)
 
-    def _of_field(self, measured: Measured, fields: Mapping[str, Measured]) -> _Feature:
+    def _of_field(self, measured: FieldError, fields: Mapping[str, FieldError]) -> _Feature:
         """The feature of a field. Beyond its plateau, sizes grow so that the error is even."""
-        watched, comm = measured.watched, self._grid.comm
-        weights, energy = self._grid.sides[watched.side].weights, measured.energy
-        if watched.gradient and (root := fields.get(watched.field.bulk or "")) is not None:
-            energy += 0.1 * root.energy * root.watched.gradient / watched.gradient
-        bends = measured.errors / energy / (weights * self._sizes[watched.side] ** 2)
-        bends = np.maximum(bends, 1e-40 / (self._grid.sizes[watched.side] * self._coarsest**2))
+        coeffs, comm = measured.coeffs, self._grid.comm
+        weights, energy = self._grid.sides[coeffs.side].weights, measured.energy
+        if coeffs.gradient and (root := fields.get(coeffs.field.bulk or "")) is not None:
+            energy += 0.1 * root.energy * root.coeffs.gradient / coeffs.gradient
+        bends = measured.errors / energy / (weights * self._sizes[coeffs.side] ** 2)
+        bends = np.maximum(bends, 1e-40 / (self._grid.sizes[coeffs.side] * self._coarsest**2))
         shares = weights * np.sqrt(bends)
         logarithms, whole = summed(comm, np.array([shares @ np.log(bends), shares.sum()]))
         ratios = bends / math.exp(logarithms / whole)
         shape = (ratios.clip(*_PLATEAU) / ratios) ** 0.25
         size = math.sqrt(AIM * self._tolerance / total(comm, weights @ (bends * shape**2)))
         width = size * math.sqrt(measured.dispersion) / self._fineness
-        return _Feature(watched.side, shape, size, width, measured, energy)
+        return _Feature(coeffs.side, shape, size, width, measured, energy)
 
     def _of_instability(self, side: int, rates: Array) -> _Feature | None:
-        share = min(_LENIENT * self._fineness, STICKS)
+        share = min(_LENIENT * self._fineness, PINNING_SIZE)
         if not (most := extent(self._grid.comm, rates)[1]) * self._coarsest**2 > share**2 / 4:
             return None
         shape = np.sqrt(np.maximum(_UNSTABLE * most / np.maximum(rates, 1e-30 * most), 1))
         return _Feature(side, shape, share * most**-0.5, most**-0.5)
 
-    def _of_tails(self, side: int, fields: Iterable[Measured], moment: Moment) -> _Feature | None:
-        watched = (measured.watched for measured in fields)
-        diffusions = {w.field.name: w.diffusion for w in watched if w.side == side and w.diffusion}
+    def _of_tails(self, side: int, fields: Iterable[FieldError], moment: Moment) -> _Feature | None:
+        coeffs = (measured.coeffs for measured in fields)
+        diffusions = {w.field.name: w.diffusion for w in coeffs if w.side == side and w.diffusion}
         if not (diffusions and self._problem.feedback.exists):
             return None
         lengths, margins = tails(self._problem, side, diffusions, moment.x, moment.time)
@@ -174,39 +167,43 @@ class SizeFieldBuilder:
         return _Feature(side, shape, self._fineness * width, width, margins=margins)
 
     def _floor(
-        self, feature: _Feature, measured: Measured, moment: Moment, earlier: float
+        self, feature: _Feature, measured: FieldError, moment: Moment, earlier: float
     ) -> float:
         """The size below which it would not pay to follow a field.
 
         A jump is never resolved. Nor is a layer that has only begun to spread, such as from a flux
         into a uniform field: it needs no more than it will at the next saved time.
         """
-        watched = measured.watched
-        family = [watched, self._estimator.fields[watched.field.trace_of or watched.field.name]]
+        coeffs = measured.coeffs
+        family = [coeffs, self._estimator.fields[coeffs.field.trace_of or coeffs.field.name]]
         if feature.width < max(member.reach(moment.age) for member in family) / 2:
             return 0.0  # something keeps it this thin
-        interface = _LENIENT * phase_length(self._problem, watched.root, family[1].gradient)
+        interface = _LENIENT * phase_length(self._problem, coeffs.root, family[1].gradient)
         width = min(interface, max(member.reach(moment.due) for member in family))
         if feature.error > min(max(UNRESOLVED, 2 * self._tolerance), 3 * UNRESOLVED):
-            weights, whole = self._grid.sides[watched.side].weights, self._grid.sizes[watched.side]
+            weights, whole = self._grid.sides[coeffs.side].weights, self._grid.sizes[coeffs.side]
             if total(self._grid.comm, weights[feature.shape <= 1].sum()) < _THIN * whole:
                 width = max(width, min(interface, self._jump_width))
             else:  # noise, or a jump on the coarsest mesh
                 width = max(width, interface if interface < math.inf else self._jump_width)
-        if measured.speed and not watched.diffusion:
+        if measured.speed and not coeffs.diffusion:
             self._require_smooth(feature, measured, moment, self._fineness * width)
         else:
-            width /= math.sqrt(watched.dispersion(measured.speed, width, moment.due))
+            width /= math.sqrt(coeffs.dispersion(measured.speed, width, moment.due))
         return min(earlier, self._fineness * width)
 
     def _require_smooth(
-        self, feature: _Feature, measured: Measured, moment: Moment, floor: float
+        self, feature: _Feature, measured: FieldError, moment: Moment, floor: float
     ) -> None:
         """Stop if a velocity has carried a jump for some way, and nothing has smoothed it."""
         is_steep = feature.error > UNRESOLVED * measured.dispersion
-        if is_steep and self._h is None and measured.speed * moment.age > _CARRIED * floor > 0:
+        if (
+            is_steep
+            and self._h is None
+            and measured.speed * moment.age > _MOST_CELLS_CARRIED * floor > 0
+        ):
             raise RunError(
-                f"the velocity carries a jump of {measured.watched.field.name}, and nothing "
+                f"the velocity carries a jump of {measured.coeffs.field.name}, and nothing "
                 "smooths it, so it would oscillate on any mesh. Give it a diffusion, or smooth its "
                 "start and its inflow."
             )
@@ -215,7 +212,7 @@ class SizeFieldBuilder:
         self, moment: Moment, earlier: Mapping[str, float], floors: Mapping[str, float]
     ) -> dict[str, _Feature]:
         u = moment.x[self._problem.unknowns.u]
-        fields = {m.watched.field.name: m for m in self._estimator.measure(u, moment.time)}
+        fields = {m.coeffs.field.name: m for m in self._estimator.measure(u, moment.time)}
         found = {name: self._of_field(measured, fields) for name, measured in fields.items()}
         least = {
             name: self._floor(found[name], measured, moment, earlier.get(name, math.inf))
@@ -264,14 +261,13 @@ class SizeFieldBuilder:
         widths = np.full(len(feature.shape), _MARGINS[0])
         if feature.side == WALL and feature.measured is None:
             most = _CONTACT_MARGIN.get(self._grid.domain.dimension, 0.0)
-            return np.maximum(
-                widths * feature.width, min(_MARGINS[0] * interface, most * feature.width)
-            )
+            least = min(_MARGINS[0] * interface, most * feature.width)
+            return np.maximum(widths * feature.width, least)
         if moment.change is None:
             widths[feature.shape <= 1] = _FIRST_MARGIN
         elif feature.measured is not None:
             change = moment.change[
-                self._problem.unknowns.fields[feature.measured.watched.field.name]
+                self._problem.unknowns.fields[feature.measured.coeffs.field.name]
             ]
             moves = 2 * _STEPS_AHEAD * np.abs(change) / feature.measured.range
             widths = _MARGINS[np.digitize(moves * (feature.shape <= _CORE), _MOVES)]
@@ -280,17 +276,16 @@ class SizeFieldBuilder:
     def _for_flow(self, bends: Bends, plateaus: Mapping[str, float]) -> Array:
         """The sizes that a velocity needs. At a corner or a contact line it is never smooth."""
         allowed = _FLOW_BEND * math.sqrt(self._tolerance)
-        at_jump = min(
-            2 * self._fineness * self._jump_width, _FLOW_LAYER * self._fineness * bends.layer
-        )
-        least = self._h or min([*plateaus.values(), at_jump])
+        at_jump = 2 * self._fineness * self._jump_width
+        at_layer = _FLOW_LAYER * self._fineness * bends.layer
+        least = self._h or min([*plateaus.values(), at_jump, at_layer])
         sizes = self._sizes[BULK] * np.sqrt(allowed / np.maximum(bends.shares, 1e-12))
-        return least * stepped(np.maximum(sizes / least, 1))
+        return least * quantised(np.maximum(sizes / least, 1))
 
     def needs(
         self, moment: Moment, earlier: Mapping[str, float], floors: Mapping[str, float]
     ) -> SizeField:
-        """Find what a state needs.
+        """Build the size field of a state.
 
         `earlier` has the sizes on the plateaus of the present mesh, and `floors` has any lower
         limits for the new ones.
@@ -301,14 +296,13 @@ class SizeFieldBuilder:
         interface = min((f.width for f in features.values() if f.side == BULK), default=0.0)
         for name, feature in features.items():
             site, sizes = grid.sides[feature.side], self._sizes[feature.side]
-            wanted = np.maximum(plateaus[name] * stepped(feature.shape), self._h or self._least)
+            wanted = np.maximum(plateaus[name] * quantised(feature.shape), self._h or self._least)
             counted = (feature.shape <= _CORE) | (feature.margins is not None)
             worst = max(worst, (excess := sizes / wanted)[counted].max(initial=0))
             shares = excess ** (grid.domain.dimension - feature.side)
             counts[site.nodes] = np.maximum(counts[site.nodes], shares)
-            rows = np.column_stack(
-                [*site.points, wanted, self._margins(feature, moment, interface)]
-            )
+            margins = self._margins(feature, moment, interface)
+            rows = np.column_stack([*site.points, wanted, margins])
             seeds.append(rows[wanted < self._coarsest])
             if self._h is None and (measured := feature.measured):
                 left = total(grid.comm, measured.errors @ np.minimum(wanted / sizes, 1) ** 2)
@@ -319,9 +313,8 @@ class SizeFieldBuilder:
             wanted = self._for_flow(moment.bends, plateaus)
             rows = np.column_stack([*grid.nodes.points, wanted, wanted])
             seeds.append(rows[wanted < self._coarsest])
-            counts = np.maximum(
-                counts, (excess := self._sizes[BULK] / wanted) ** grid.domain.dimension
-            )
+            excess = self._sizes[BULK] / wanted
+            counts = np.maximum(counts, excess**grid.domain.dimension)
             worst = max(worst, excess.max(initial=0) / _FLOW_SLACK)
         worst = largest(grid.comm, worst)[0]
         steepness = min((plateaus[name] / f.width for name, f in features.items()), default=1.0)
@@ -332,5 +325,9 @@ class SizeFieldBuilder:
             total(grid.comm, counts.sum()),
             bool(is_short or worst > _SHORT),
             bool(is_outrun or worst > _OUTRUN),
-            [n for n, f in features.items() if f.measured and f.measured.dispersion > _SWIFT],
+            [
+                n
+                for n, f in features.items()
+                if f.measured and f.measured.dispersion > _HIGH_DISPERSION
+            ],
         )

@@ -1,4 +1,4 @@
-"""Carrying fields from one mesh to another."""
+"""Conservative transfer of fields from one mesh to another."""
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from .._problem.problem import Problem
 from .._problem.space import MixedSpace, side_of
 
 _LEAST_FREEDOM = 1e-9  # of a value at the end of its range, beside one in the middle
-_TRIFLE = 0.05  # of a field's range
+_MOST_SHIFT = 0.05  # of a field's range
 
 
 class Transfer:
@@ -38,7 +38,9 @@ class Transfer:
         """A vector x for the new mesh, of the fields u and the interpolated potentials of x."""
         old, new = self._old, self._new
         result = np.concatenate([u, np.zeros(new.size - len(u))])
-        for name in (name for name in new.balances.blocks if name not in new.roots):
+        for name in new.balances.blocks:
+            if name in new.roots:
+                continue
             site, weight = new.site(name), new.balances.entries[name].weight
             result[new.at(name, site)] = self.nodal(old.nodal(name, x))[site.nodes] / weight
         return result
@@ -86,7 +88,7 @@ class Transfer:
 
         result = restored(np.full(len(ranges), _LEAST_FREEDOM))
         moves = np.abs(new.extents(result - inside)).max(axis=1)
-        if (is_flat := moves > _TRIFLE * ranges).any():  # it has no interface to take so much
+        if (is_flat := moves > _MOST_SHIFT * ranges).any():  # it has no interface to take so much
             result = restored(np.where(is_flat, 1.0, _LEAST_FREEDOM))
         result = admissible(problem, result, time)
         after = problem.bounds.room(result, time, sizes)

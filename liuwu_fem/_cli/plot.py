@@ -14,12 +14,10 @@ from .._base.parallel import on_root
 from .._io.sweep import load
 from .._post.pictures import export
 from .._post.pictures.catalogue import NEEDS
-from .._post.pictures.choices import MOVIE, REPORT, Choices
 from .._post.pictures.drawing import checked_colours
-from .._post.pictures.graphs import Line
-from .._post.pictures.snapshot import Plane
+from .._post.pictures.snapshot import Line, Plane
 from .._post.pictures.sweeps import Study, SweepChoices
-from .._post.pictures.views import dimension
+from .._post.pictures.views import MOVIE, REPORT, Choices, dimension
 from .terminal import complain, say
 
 

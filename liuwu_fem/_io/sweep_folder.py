@@ -129,8 +129,9 @@ def write_table(folder: Path, members: Sequence[Member]) -> list[str]:
     with layout.writing(folder, _CURE), locked(folder / layout.LOCK):
         table, text = rows(folder, members), io.StringIO()
         names = columns(table)
-        lines = [names, *([row.get(name, "") for name in names] for row in table)]
-        csv.writer(text, lineterminator="\n").writerows(map(_cell, line) for line in lines)
+        writer = csv.writer(text, lineterminator="\n")
+        writer.writerow(map(_cell, names))
+        writer.writerows([_cell(row.get(name, "")) for name in names] for row in table)
         _publish(folder / TABLE, text.getvalue())
     return [str(row["status"]) for row in table]
 

@@ -35,9 +35,8 @@ class Formulas:
 
     def values(self, lookup: Lookup, shape: tuple[int, ...]) -> Array:
         found = self._program(*map(lookup, self.names))
-        return np.array([np.broadcast_to(v, shape) for v in found], float).reshape(
-            len(found), *shape
-        )
+        rows = [np.broadcast_to(values, shape) for values in found]
+        return np.array(rows, float).reshape(len(rows), *shape)
 
     def bounds(self, lookup: Callable[[str], Interval], count: int) -> Interval:
         """Bounds on each expression, in a row. They are 0 where it is not defined."""
@@ -97,9 +96,8 @@ def _in_state(node: Expression, operands: Sequence[Expression], state: Expressio
         case "abs":
             return apply("sign", state) * a
         case "min" | "max":
-            return apply(
-                "where", apply("<", state, 0.0), *((a, b) if node.operation == "min" else (b, a))
-            )
+            below, above = (a, b) if node.operation == "min" else (b, a)
+            return apply("where", apply("<", state, 0.0), below, above)
     return apply(node.operation, *operands)
 
 
@@ -114,8 +112,8 @@ def _coordinates(formulas: Sequence[Expression]) -> dict[Expression, Expression]
     is_linear[whole] = False
     keys = dict[Expression, object]()
     for node in degree:
-        for part in () if is_linear[node] else node.operands:
-            if is_linear[part] and len(part.variables) > 1:
+        for part in node.operands:
+            if is_linear[part] and not is_linear[node] and len(part.variables) > 1:
                 origin = part.substitute(dict.fromkeys("xyz", 0.0))
                 keys[part] = origin.value, *(part.derivative(axis).value for axis in "xyz")
     keys = keys if len({*keys.values()}) <= _MOST_OBLIQUE else {}
@@ -139,9 +137,8 @@ class Integrand:
 
     def __init__(self, formulas: Sequence[Expression]) -> None:
         coordinates = _coordinates(formulas)
-        named = {
-            node: variable(f"q{i}") for i, node in enumerate(dict.fromkeys(coordinates.values()))
-        }
+        distinct = dict.fromkeys(coordinates.values())
+        named = {node: variable(f"q{i}") for i, node in enumerate(distinct)}
 
         def rule(node: Expression, operands: list[Expression]) -> Expression:
             if node in coordinates:

@@ -15,6 +15,7 @@ _RISING |= {"asin", "atan", "asinh", "acosh", "atanh"}
 _DOMAINS = {"sqrt": (0, np.inf), "log": (0, np.inf), "acosh": (1, np.inf)}
 _DOMAINS |= dict.fromkeys(["asin", "acos", "atanh"], (-1, 1))
 _EXACT = {"<", "<=", "==", "and", "or", "where", "min", "max", "abs", "sign", "floor"}
+_ALL = (-np.inf, np.inf)
 _ON_ARRAYS = cast(Mapping[str, Callable[..., Array]], OPERATIONS)
 
 
@@ -67,9 +68,6 @@ def _power(a: Interval, b: Interval) -> Interval:
         return _corners(np.power, Interval(np.where(a.high < 0, np.nan, a.low.clip(0)), a.high), b)
     base = a if b.low % 2 else _size(a)
     return _corners(np.power, base, b).unless((b.low % 2 > 0) & (b.low < 0) & a.holds(0), *_ALL)
-
-
-_ALL = (-np.inf, np.inf)
 
 
 def _bounds(operation: str, operands: list[Interval]) -> Interval:

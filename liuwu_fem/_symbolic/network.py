@@ -1,8 +1,8 @@
-"""Whether a network of reactions can multiply an error, and which fields can grow from a trace.
+"""The graph of a reaction network: whether it has feedback, and which fields are autocatalytic.
 
-Such a field is called a seed. An error that is negligible beside its usual size may grow until it
-decides the result, so its small values need a relative accuracy. The formulas alone are read, by
-interval arithmetic, and a doubt counts as a yes.
+One that grows from a trace is a seed. An error that is negligible beside its usual size may grow
+until it decides the result, so its small values need a relative accuracy. The formulas alone are
+read, by interval arithmetic, and a doubt counts as a yes.
 """
 
 import math
@@ -91,7 +91,7 @@ class Network:
     def _signs(self, formula: Expression, absent: Collection[str]) -> list[int]:
         """The signs that a formula may have while some fields are 0."""
         low, high = enclosure(formula.substitute(dict.fromkeys(absent, 0.0)), self._ranges)
-        return [1] * (not high <= 0) + [-1] * (not low >= 0)
+        return [sign for sign, is_barred in ((1, high <= 0), (-1, low >= 0)) if not is_barred]
 
     def has_feedback(self) -> bool:
         """Whether the reactions may keep or multiply a disturbance, as in a front or a cycle.
@@ -147,8 +147,8 @@ def _cycles(effects: Sequence[_Effect], fields: Sequence[str]) -> Iterator[list[
     """Yield each group of several fields in which every one makes every other, in some steps."""
     number, makes = {name: i for i, name in enumerate(fields)}, np.zeros((len(fields),) * 2)
     for field, gains, _ in effects:
-        for name in (name for name, gain in gains.items() if gain > 0):
-            if field in number and name in number:
+        for name, gain in gains.items():
+            if gain > 0 and field in number and name in number:
                 makes[number[field], number[name]] = 1
     count, labels = _components(makes, "strong")
     groups = ([name for name in fields if labels[number[name]] == i] for i in range(count))
@@ -160,7 +160,9 @@ def _has_gain(effects: Sequence[_Effect], group: Sequence[str]) -> bool:
     offspring = dict.fromkeys(group, 1.0)
     for _ in range(_MOST_GENERATIONS):
         has_grown = False
-        for field, gains, _ in (effect for effect in effects if effect.field in offspring):
+        for field, gains, _ in effects:
+            if field not in offspring:
+                continue
             made = sum(max(gains.get(name, 0), 0) * count for name, count in offspring.items())
             if (spent := -gains.get(field, 0)) <= 0 < made:
                 return True

@@ -102,12 +102,10 @@ def evaluate(formula: Expression, size: int, variables: Mapping[str, Values]) ->
             return function_of(node.operation)(*operands)
         return piece[node.name] if node.name else node.value
 
-    result, chunk = np.empty(size), 16384
+    result, chunk = np.empty(size), 16384  # values, which then stay in the processor's cache
     with np.errstate(all="ignore"):
         for start in range(0, size, chunk):
             part = slice(start, start + chunk)
-            piece = {
-                name: np.asarray(v)[part] if np.ndim(v) else v for name, v in variables.items()
-            }
+            piece = {k: np.asarray(v)[part] if np.ndim(v) else v for k, v in variables.items()}
             result[part] = formula.fold(rule)
     return result

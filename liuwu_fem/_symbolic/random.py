@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from .._base.arrays import Array, Indices
 
-_STRIDE = np.uint64(0x9E3779B97F4A7C15)
+_STRIDE = np.uint64(0x9E3779B97F4A7C15)  # the increment of SplitMix64
 _CHUNK = 16384  # values, which then stay in the processor's cache
 
 
@@ -26,9 +26,8 @@ def _fractions(bits: NDArray[np.uint64]) -> Array:
 
 def uniform(nodes: Indices, seed: int, stream: str) -> Array:
     """A value in (0, 1) for each node. Streams of different names are independent."""
-    start = scrambled(
-        scrambled(np.array([seed], np.uint64)) + np.uint64(zlib.crc32(stream.encode()))
-    )
+    name = np.uint64(zlib.crc32(stream.encode()))
+    start = scrambled(scrambled(np.array([seed], np.uint64)) + name)
     return _fractions(scrambled(start + nodes.astype(np.uint64) * _STRIDE))
 
 

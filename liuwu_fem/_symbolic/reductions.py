@@ -107,11 +107,10 @@ class _ReducingReader(Reader):
             case _:
                 field = None
         if field is None:
-            raise InputError(
-                f"{kind} takes the name of a field{' in the bulk' * signature.needs_bulk}"
-                f"{', and perhaps a level after it' * signature.has_level}. "
-                + (f"Write it as in {kind}({fields[0]})." if fields else "There is none.")
-            )
+            where = " in the bulk" if signature.needs_bulk else ""
+            rest_of_call = ", and perhaps a level after it" if signature.has_level else ""
+            cure = f"Write it as in {kind}({fields[0]})." if fields else "There is none."
+            raise InputError(f"{kind} takes the name of a field{where}{rest_of_call}. {cure}")
         level = self._inner(None, rest[0], depth) if rest else None
         return self._noted(kind, signature.needs_wall, variable(field), level)
 

@@ -1,4 +1,4 @@
-"""The course of a formula in time: where it switches, and how to sample it without a miss.
+"""Adaptive quadrature of a formula in time, and the search for its jumps and kinks.
 
 Samples alone can step over a narrow pulse. Interval arithmetic bounds a formula between its
 samples, and so shows where more of them are needed.
@@ -22,20 +22,19 @@ from .timeline import Cuts, Timeline, Window
 
 _GAUSS_PLACES = (1 + np.array([-1, 0, 1]) * math.sqrt(0.6)) / 2
 _GAUSS_WEIGHTS = np.array([5, 8, 5]) / 18
-_SPLIT = 8
+_SPLIT = 8  # parts of a cell. Many at once make few rounds, each of which has a fixed cost
 _MOST_CELLS = 4096  # that are split in one round, beside one for each point
-
-Greatest = Callable[[float], float]
-"""Turns a number from some of the points into the greatest such number from all of them."""
-_MOST_SEARCHES = 400
-_SHARES = np.linspace(0, 1, 257)
+_MOST_SEARCHES = 400  # cells that are examined for a switch, before the search is given up
+_SHARES = np.linspace(0, 1, 257)  # of an interval: the edges of its cells, in that search
+_MARGIN = 1e-8  # of t: a switch at either end of the active time lies well within it
 
 Place = tuple[float, ...]
-_MARGIN = 1e-8  # of t: a switch at either end of the active time lies well within it
+Greatest = Callable[[float], float]
+"""Turns a number from some of the points into the greatest such number from all of them."""
 
 
 class Survey(NamedTuple):
-    """What a formula does over an interval of time. The arrays have a value for each point."""
+    """The integrals and extremes of a formula over a time. Arrays have a value for each point."""
 
     integral: Array
     moment: Array  # the integral of the formula times the time that has passed in the interval
@@ -49,9 +48,8 @@ class Survey(NamedTuple):
     def of_constant(cls, values: Array, start: float, end: float, first: Array) -> "Survey":
         integral, farthest = (end - start) * values, np.abs(values - first).max(initial=0)
         moment = integral * (end - start) / 2
-        return cls(
-            integral, moment, np.abs(integral), values, values, farthest, start / 2 + end / 2
-        )
+        middle = start / 2 + end / 2
+        return cls(integral, moment, np.abs(integral), values, values, farthest, middle)
 
     def then(self, later: "Survey", delay: float) -> "Survey":
         """Join it to the survey of the next interval, which starts `delay` after its own."""
@@ -93,7 +91,7 @@ def _hoisted(formula: Expression) -> tuple[Expression, dict[str, Expression]]:
     return result if formula in timed else named(result), parts
 
 
-class Course:
+class SampledFormula:
     """A formula of t, and perhaps of the position, at some points."""
 
     def __init__(self, formula: Expression, points: Array, cells: int, greatest: Greatest) -> None:
@@ -172,18 +170,11 @@ def kinds_of_point(formula: Expression, points: Array, most: int) -> dict[Place,
     for test in switches(formula, "t"):
         timed = dependents(test, "t")
         placed = dependents(test, "xyz") - timed
-        parts += [
-            o for node in nodes([test]) if node in timed for o in node.operands if o in placed
-        ]
+        parts += [o for n in nodes([test]) if n in timed for o in n.operands if o in placed]
     values = np.array([evaluate(part, points.shape[1], at_points(points)) for part in parts])
     kinds, firsts = np.unique(values.T, axis=0, return_index=True)
-    return dict(
-        zip(
-            map(tuple, kinds[:most].tolist()),
-            map(tuple, points.T[firsts[:most]].tolist()),
-            strict=True,
-        )
-    )
+    pairs = zip(kinds[:most].tolist(), points.T[firsts[:most]].tolist(), strict=True)
+    return {tuple(kind): tuple(point) for kind, point in pairs}
 
 
 class Switches:
@@ -275,8 +266,8 @@ class Signal:
         self._course = functools.lru_cache(4)(lambda window: self._course_of(window.formulas[0]))
         self._switches = functools.lru_cache(4)(self._switches_in)
 
-    def _course_of(self, formula: Expression) -> Course:
-        return Course(formula, self._points, 4 if self.moves else 64, self._greatest)
+    def _course_of(self, formula: Expression) -> SampledFormula:
+        return SampledFormula(formula, self._points, 4 if self.moves else 64, self._greatest)
 
     def _switches_in(self, window: Window) -> Switches:
         return Switches(window.formulas[0], self._box, self._places)
@@ -312,7 +303,7 @@ class Signal:
                 return False
         return True
 
-    def course(self, start: float, end: float) -> Course:
+    def course(self, start: float, end: float) -> SampledFormula:
         """Its course between two times in one window, without the branches that are not taken."""
         window = self.timeline.at(start)
         if not self.has_switches:
@@ -325,7 +316,7 @@ class Signal:
     ) -> Iterator[Survey]:
         """Yield surveys from the start to later and later times, the last of which is the end.
 
-        `Course.survey` says what the accuracy means.
+        `SampledFormula.survey` says what the accuracy means.
         """
         first, found = self(start), None
         for window, a, b in self.timeline.over(start, end):

@@ -137,14 +137,17 @@ def thresholds(formula: Expression, names: Collection[str]) -> list[Expression]:
     in the argument of a function. A polynomial has none.
     """
     varying, inner = dependents(formula, names), list[Expression]()
-    for node in (node for node in nodes([formula]) if node in varying and node.operands):
+    for node in nodes([formula]):
+        if node not in varying or not node.operands:
+            continue
         first, last = node.operands[0], node.operands[-1]
         if node.operation in ("<", "<=", "==", "min", "max"):
             inner.append(first - last)
         elif node.operation == "/":
             inner.append(last)
         elif node.operation == "**":
-            inner += [] if last.value > 0 and last.value.is_integer() else node.operands
+            if not (last.value > 0 and last.value.is_integer()):
+                inner += node.operands
         elif node.operation not in ("+", "-", "*", "where", "and", "or"):
             inner += node.operands
     found = (node for node in nodes(inner) if node.operation in ("+", "-", "variable"))
@@ -243,14 +246,12 @@ def separated(
             return _Product(_ONE, node)
         a, b, marked = parts[0], parts[-1], [p.is_rough or p.is_averaged for p in parts]
         is_rough, is_averaged = a.is_rough or b.is_rough, a.is_averaged or b.is_averaged
-        is_linear = (node.operation == "*" and not all(marked)) or (
-            node.operation == "/" and not marked[1]
-        )
+        is_linear = node.operation == "*" and not all(marked)
+        is_linear |= node.operation == "/" and not marked[1]
         match node.operation:
             case "*" | "/" | "and" if is_linear or not is_averaged:
-                factor, rest = (
-                    apply(node.operation, p, q) for p, q in zip(a[:2], b[:2], strict=True)
-                )
+                factor = apply(node.operation, a.factor, b.factor)
+                rest = apply(node.operation, a.rest, b.rest)
                 return _Product(factor, rest, is_rough, is_averaged)
             case _ if not any(marked):
                 return _Product(_ONE, node)

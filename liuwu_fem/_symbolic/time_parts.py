@@ -1,4 +1,4 @@
-"""Taking a formula apart into the pieces whose course in time a step must follow."""
+"""The time-dependent factors of a formula, which the control of the step must resolve."""
 
 import functools
 import math

@@ -1,4 +1,4 @@
-"""Long formulas of t, cut down for each window of time to the terms that change in it.
+"""Constant folding of long formulas of t, for each window in a tree of time intervals.
 
 Of a sum of many pulses only a few are alive at any time. Interval arithmetic shows which parts are
 constant in a window, and those are replaced by their values. Each window is cut from a larger one,
@@ -25,7 +25,7 @@ from .program import Program
 _GATES = {"<", "<=", "==", "sign", "min", "max", "exp", "tanh", "cosh"}
 _FEW_GATES = 8  # a window with no more than this is not divided
 _FIRST_EDGES = [-math.inf, 0.0, *(16.0**power for power in range(-20, 21)), math.inf]
-_CHILDREN = 4
+_CHILDREN = 4  # of a window that is divided
 _OVERLAP = 1e-8  # of t: the formulas of a window also hold this far beyond its ends
 _NARROWEST = 1e-7  # of t
 _ZERO = expression(0.0)

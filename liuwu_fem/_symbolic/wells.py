@@ -1,4 +1,4 @@
-"""What a potential's graph shows: where it is defined, its wells, and its two phases.
+"""The domain of a potential, its wells, and its two phases by the common tangent construction.
 
 Nothing here assumes a scale or an origin for the field. The graph is sampled at every order of
 magnitude, about each value that the formula or the caller singles out.
@@ -15,8 +15,8 @@ from .intervals import Interval, enclosure
 from .program import Program
 from .structure import curved_part, degrees
 
-_OFFSETS = 10.0 ** np.linspace(-60, 60, 120 * 16 + 1)
-_MOST_CENTRES = 12
+_OFFSETS = 10.0 ** np.linspace(-60, 60, 120 * 16 + 1)  # from a centre, with 16 in each decade
+_MOST_CENTRES = 12  # each costs about 4,000 samples
 _BEYOND = 2  # wells that count on each side of the start, since a periodic potential has no last
 _MOST_TERMS = 64  # of the series for the tension
 _SERIES_ERROR = 5e-4  # of the tension. It moves a contact angle of 10° by less than 0.2°

@@ -1,6 +1,6 @@
-"""The angle at which an interface meets the wall, from a shape that is fitted to it.
+"""The contact angle, from a least-squares fit of a circle, a conic or a Young-Laplace shape.
 
-The wall is the axis n = 0, and the curve leaves it near s = 0.
+In each fit the wall is the axis n = 0, and the curve leaves it near s = 0.
 """
 
 from __future__ import annotations
@@ -16,10 +16,10 @@ from ..._base.errors import InputError
 from ..._io.cells import Section, edges, frame_of, plane_axes, section
 from ..._mesh.mesh_data import sizes, tree_of
 from .phases import interface
-from .snapshot import Sample, Sides, Snapshot, Source, level_of, sample_of, snapshot_of
+from .snapshot import MeshArrays, Sample, Sides, Source, arrays_in, level_of, sample_of
 from .states import on_states
 
-_LEAST_POINTS, _LEAST_CELLS = 8, 4
+_LEAST_POINTS, _LEAST_CELLS = 8, 4  # of a part of a curve. A circle would fit any shorter one
 _MISFIT = 2e-3  # of the curve's height: the angle is then good to two or three degrees
 _SMOOTH, _ROUGH = 0.03, 0.15  # of a cell: how far a level line strays, as a rule and at worst
 # A more general shape is preferred if its misfit is under this share of the best so far. The bar is
@@ -28,7 +28,7 @@ _BETTER, _FAR_BETTER = 0.85, 0.5
 # The level line of a diffuse interface at rest strays from its law by this share of its height, or
 # by this share of a cell. A circle that fits so closely is kept.
 _DIFFUSE, _EXACT = 2e-4, 0.01
-_SHORTER = 0.85
+_SHORTER = 0.85  # the share of a curve that is kept for the next fit
 _MISS = 0.02  # of the curve's height: how far from the contact point a hyperbola may pass
 _STATIONS = 32  # places along the contact lines at which the angle is taken, in 3D
 _SMOOTHING = 2.0  # cells to either side of a station, over which the line's direction is averaged
@@ -164,9 +164,8 @@ def angle(
     axes = [axis and axis._replace(outward=[along, across] @ axis.outward) for axis in axes]
     count = len(curve)
     while count >= _LEAST_POINTS:
-        if (
-            found := _fitted(s[:count], n[:count], cell, axes, count == len(curve), flows)
-        ) is not None:
+        found = _fitted(s[:count], n[:count], cell, axes, count == len(curve), flows)
+        if found is not None:
             return found
         count = int(_SHORTER * count)
     return None
@@ -210,7 +209,7 @@ def _joined(cut: Section) -> _Joined:
     return _Joined(crossed, shares, cells.reshape(cut.shares.shape))
 
 
-def _facets(sample: Sample, wall: Snapshot) -> Indices:
+def _facets(sample: Sample, wall: MeshArrays) -> Indices:
     """The wall's cells, with their corners numbered as nodes of the bulk."""
     width = wall.cells.shape[1]
     if width not in (2, 3) or sample.cells.shape[1] < 3:
@@ -218,7 +217,7 @@ def _facets(sample: Sample, wall: Snapshot) -> Indices:
             "this measure is for 2D runs, whose wall is a curve, and for 3D runs. Give the bulk() "
             "and then the wall() of such a run."
         )
-    frame = frame_of(sample)
+    frame = frame_of(sample.points)
     gaps, nodes = tree_of(frame.points(sample.points)).query(frame.points(wall.points))
     facets = nodes[wall.cells]
     beside = sample.cells[np.isin(sample.cells, nodes).sum(axis=1) >= width]
@@ -328,7 +327,7 @@ def contact_angle(
     if wall is None and not isinstance(bulk, Sides):
         raise InputError("a snapshot's contact angle needs its wall. Give bulk() and wall().")
     sample = sample_of(bulk, field)
-    facets = _facets(sample, snapshot_of(bulk if wall is None else wall, on_wall=True))
+    facets = _facets(sample, arrays_in(bulk if wall is None else wall, on_wall=True))
     level = level_of(sample, level)
     contacts = interface(sample._replace(cells=facets), level)
     if not len(contacts.edges):
@@ -338,8 +337,8 @@ def contact_angle(
             f"angle. The field spans {sample.values.min():g} to {sample.values.max():g}: check "
             "the level and the snapshot.",
         )
-    frame, whole = frame_of(sample), _joined(interface(sample, level))
-    points, flows = frame.points(sample.points), "velocity" in snapshot_of(bulk, field).arrays
+    frame, whole = frame_of(sample.points), _joined(interface(sample, level))
+    points, flows = frame.points(sample.points), "velocity" in arrays_in(bulk, field).arrays
     if facets.shape[1] == 2:
         axis = frame.points(np.zeros(3))[0] if sample.symmetry == "axial" else None
         found = _in_plane(points, whole, contacts, axis, flows)

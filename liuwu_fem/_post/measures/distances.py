@@ -18,11 +18,10 @@ _COARSER = 1.5  # the ratio of volumes from which a cell is cut to suit the othe
 _SAME_TIME = 1e-9  # as a share of the time
 
 
-def _different_domains() -> InputError:
-    return InputError(
-        "the two meshes cover different domains, so they have no distance. Compare two bulks, or "
-        "two walls, of one shape, size and symmetry."
-    )
+_DIFFERENT_DOMAINS = (
+    "the two meshes cover different domains, so they have no distance. Compare two bulks, or "
+    "two walls, of one shape, size and symmetry."
+)
 
 
 def _is_box(sample: Sample) -> bool:
@@ -32,14 +31,14 @@ def _is_box(sample: Sample) -> bool:
 
 def _located(source: Sample, points: Array) -> tuple[Indices, Array]:
     """Find each point's cell and barycentric coordinates, even just outside a curved boundary."""
-    frame = frame_of(source)
+    frame = frame_of(source.points)
     grid, points = as_grid(frame.points(source.points), source.cells), frame.points(points)
     holders, nearest = grid.find_closest_cell(points, return_closest_point=True)
     corners = np.asarray(grid.points)[source.cells[holders]]
     edges = corners[:, 1:] - corners[:, :1]
     allowed = _OVERHANG * np.linalg.norm(edges, axis=2).max(axis=1)
     if (np.linalg.norm(points - nearest, axis=1) > allowed).any():
-        raise _different_domains()
+        raise InputError(_DIFFERENT_DOMAINS)
     shares = np.einsum("pi,pij->pj", points - corners[:, 0], np.linalg.pinv(edges))
     return holders, np.column_stack([1 - shares.sum(axis=1), shares])
 
@@ -87,17 +86,17 @@ def difference(first: Sample, second: Sample) -> Sample:
     """The difference of two fields, up to its sign. Either mesh may be the finer one in places."""
     coarse, fine = sorted((first, second), key=lambda sample: len(sample.points))
     if (coarse.cells.shape[1], coarse.symmetry) != (fine.cells.shape[1], fine.symmetry):
-        raise _different_domains()
+        raise InputError(_DIFFERENT_DOMAINS)
     if np.array_equal(coarse.points, fine.points):
         return fine._replace(values=fine.values - coarse.values)
     if fine.cells.shape[1] == 1:
         orders = [np.argsort(sample.points[:, 0]) for sample in (coarse, fine)]
         if not np.array_equal(coarse.points[orders[0]], fine.points[orders[1]]):
-            raise _different_domains()
+            raise InputError(_DIFFERENT_DOMAINS)
         return fine._replace(values=fine.values - coarse.values[orders[0]][np.argsort(orders[1])])
     gap = max(np.abs(end(coarse.points, 0) - end(fine.points, 0)).max() for end in (np.min, np.max))
-    if gap > 1e-6 * frame_of(fine).size and _is_box(coarse) and _is_box(fine):
-        raise _different_domains()  # straight sides leave no room for doubt
+    if gap > 1e-6 * frame_of(fine.points).size and _is_box(coarse) and _is_box(fine):
+        raise InputError(_DIFFERENT_DOMAINS)  # straight sides leave no room for doubt
     _located(fine, coarse.points)  # each must cover the other
     fine = _resolving(fine, coarse)
     return fine._replace(values=fine.values - _interpolated(coarse, fine.points))

@@ -13,15 +13,15 @@ from ..._mesh.mesh_data import cells_around, sizes, sorted_corners, tree_of
 from ..._mesh.symmetry import WEIGHTS
 from .snapshot import (
     SAME_VALUE,
+    MeshArrays,
     Sample,
     Sides,
-    Snapshot,
     Source,
+    arrays_in,
     level_of,
     noise_of,
     require_extent,
     sample_of,
-    snapshot_of,
 )
 from .states import on_states
 
@@ -36,7 +36,7 @@ Normal: TypeAlias = "str | Sequence[float] | pyvista.DataSet | State"
 _FLAT = 1e-10  # of the mesh's size
 _POINTS_AT_ONCE = 20_000  # points whose candidates are weighed at once
 _CUTS_AT_ONCE = 4096  # cuts through cells, whose corners then fit in a processor's cache
-_MOST_LAYERS = 1_000_000
+_MOST_LAYERS = 1_000_000  # far more than any mesh resolves
 _SEARCHED = 32  # layers that are looked at together, in the search for a crossing
 
 
@@ -98,10 +98,10 @@ def _from_facets(points: Array, wall: Array, facets: Indices) -> Array:
     return np.asarray(distances)
 
 
-def _from_wall(sample: Sample, wall: Snapshot) -> Array:
+def _from_wall(sample: Sample, wall: MeshArrays) -> Array:
     if wall.cells.shape[1] == 4:
         raise InputError("that is a bulk, and no wall. Give an axis, a vector or a wall().")
-    frame = frame_of(sample)
+    frame = frame_of(sample.points)
     arrays = frame.points(sample.points), frame.points(wall.points), wall.cells
     distances = _from_box_sides(*arrays)
     return frame.size * (_from_facets(*arrays) if distances is None else distances)
@@ -114,7 +114,7 @@ def is_wall(normal: Normal) -> bool:
 def depths_of(sample: Sample, normal: Normal) -> Array:
     """For each node, its distance from a wall or its coordinate along a direction."""
     if is_wall(normal):
-        return _from_wall(sample, snapshot_of(normal, on_wall=True))
+        return _from_wall(sample, arrays_in(normal, on_wall=True))
     if isinstance(normal, str):
         axis = choose(normal, ("x", "y", "z", "-x", "-y", "-z"), "axis")
         return sample.points[:, "xyz".index(axis[-1])] * (-1 if axis[0] == "-" else 1)

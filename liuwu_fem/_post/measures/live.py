@@ -12,7 +12,7 @@ from ..._fem.natural import NaturalOrder
 from ..._fem.nodes import BULK
 from ..._io.snapshots import SavedMesh, whole_grids
 from ..._simulation.state import State, arrays_of, unknowns_of, wells_of
-from .snapshot import Sides, Snapshot
+from .snapshot import MeshArrays, Sides
 
 
 class _Meshes(NamedTuple):
@@ -55,10 +55,10 @@ def gather(state: State) -> Sides:
         for on, named in arrays_of(state).items()
     }
 
-    def side(on: str) -> Snapshot:
+    def side(on: str) -> MeshArrays:
         points, cells, sources = grids[on]
         data = {n: values[places[sources]] for n, values in (arrays["bulk"] | arrays[on]).items()}
         fields = [name for name in arrays[on] if name in wells] or [n for n in data if n in wells]
-        return Snapshot(points, cells, data, wells, fields, domain.symmetry, periods)
+        return MeshArrays(points, cells, data, wells, fields, domain.symmetry, periods)
 
     return Sides(side("bulk"), side("wall") if domain.has_wall else None)

@@ -15,13 +15,13 @@ from .snapshot import (
     Sample,
     Sides,
     Source,
+    arrays_in,
     finite,
     level_of,
     noise_of,
     require_extent,
     sample_in,
     sample_of,
-    snapshot_of,
 )
 from .states import on_states
 
@@ -182,7 +182,7 @@ def phase_mean(
     array with a value for each of the snapshot's points. For a vector, the result has the mean of
     each component.
     """
-    snapshot = snapshot_of(bulk, field)
+    snapshot = arrays_in(bulk, field)
     if isinstance(of, str):
         values = finite(of, snapshot.arrays[choose(of, snapshot.arrays, "array of this mesh")])
     elif np.shape(of)[:1] == (len(snapshot.points),) and not isinstance(bulk, Sides):

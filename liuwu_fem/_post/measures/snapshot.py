@@ -34,7 +34,7 @@ class Sample(NamedTuple):
     periods: Mapping[int, float]  # the length of the domain along each periodic axis
 
 
-class Snapshot(NamedTuple):
+class MeshArrays(NamedTuple):
     """The bulk or the wall at one time.
 
     Attributes:
@@ -56,8 +56,8 @@ class Snapshot(NamedTuple):
 class Sides(NamedTuple):
     """A state, gathered on one rank."""
 
-    bulk: Snapshot
-    wall: Snapshot | None
+    bulk: MeshArrays
+    wall: MeshArrays | None
 
 
 def _is_of_simplices(grid: Mesh) -> bool:
@@ -67,21 +67,21 @@ def _is_of_simplices(grid: Mesh) -> bool:
     return kinds[0] in CELL_TYPES.values() and bool((kinds == kinds[0]).all())
 
 
-def _of_mesh(mesh: Mesh) -> Snapshot:
+def _of_mesh(mesh: Mesh) -> MeshArrays:
     if not hasattr(mesh, "cast_to_unstructured_grid"):
         raise InputError(
             f"{brief(mesh)} is no snapshot. Give a run's bulk() or wall(), or a state."
         )
     grid = mesh if hasattr(mesh, "cell_connectivity") else mesh.cast_to_unstructured_grid()
-    if not _is_of_simplices(grid) and not (
-        grid.n_cells and _is_of_simplices(grid := grid.triangulate())
-    ):
+    if grid.n_cells and not _is_of_simplices(grid):
+        grid = grid.triangulate()
+    if not _is_of_simplices(grid):
         raise InputError("the mesh has no cells of one dimension. Give a run's bulk() or wall().")
     arrays = {name: np.asarray(values) for name, values in grid.point_data.items()}
     notes = {name: np.asarray(values).tolist() for name, values in mesh.field_data.items()}
     wells = {name: notes[name + WELLS] for name in arrays if name + WELLS in notes}
     scalars = [name for name, values in arrays.items() if values.ndim == 1 and name != "pressure"]
-    return Snapshot(
+    return MeshArrays(
         np.asarray(grid.points, dtype=float),
         simplices(grid),
         arrays,
@@ -92,7 +92,7 @@ def _of_mesh(mesh: Mesh) -> Snapshot:
     )
 
 
-def snapshot_of(given: Source, field: str | None = None, on_wall: bool = False) -> Snapshot:
+def arrays_in(given: Source, field: str | None = None, on_wall: bool = False) -> MeshArrays:
     """Turn a source into arrays. A state gives its wall if that is asked for or has the field."""
     if not isinstance(given, Sides):
         return _of_mesh(given)
@@ -108,7 +108,9 @@ def snapshot_of(given: Source, field: str | None = None, on_wall: bool = False) 
 
 
 def default_field(names: Sequence[str]) -> str:
-    if found := [name for name in ("phi", "psi") if name in names] or names[: len(names) == 1]:
+    if len(names) == 1:
+        return names[0]
+    if found := [name for name in ("phi", "psi") if name in names]:
         return found[0]
     if not names:
         raise InputError("the mesh has no field. If the run's are on the wall, give its wall().")
@@ -121,7 +123,7 @@ def finite(name: str, values: Array) -> Array:
     return values
 
 
-def sample_in(snapshot: Snapshot, field: str | None) -> Sample:
+def sample_in(snapshot: MeshArrays, field: str | None) -> Sample:
     """One scalar field of a snapshot."""
     points, cells, arrays, wells, fields, symmetry, periods = snapshot
     if field is None:
@@ -136,7 +138,7 @@ def sample_in(snapshot: Snapshot, field: str | None) -> Sample:
 
 
 def sample_of(given: Source, field: str | None, on_wall: bool = False) -> Sample:
-    return sample_in(snapshot_of(given, field, on_wall), field)
+    return sample_in(arrays_in(given, field, on_wall), field)
 
 
 def level_of(sample: Sample, level: float | None) -> float:
@@ -151,9 +153,8 @@ def level_of(sample: Sample, level: float | None) -> float:
 
 def noise_of(sample: Sample) -> float:
     """The size of the differences in the field that are only rounding."""
-    return SAME_VALUE * float(
-        np.abs([sample.values.min(), sample.values.max(), *sample.wells]).max()
-    )
+    ends = [sample.values.min(), sample.values.max(), *sample.wells]
+    return SAME_VALUE * float(np.abs(ends).max())
 
 
 def require_extent(sample: Sample) -> None:

@@ -9,11 +9,11 @@ from matplotlib.figure import Figure
 from ..._base.errors import InputError
 from ..._io.reader import Run, SavedField
 from . import curves, intervals, layers, mixtures, sheets, views
-from .choices import MOVIE, REPORT, Choices
 from .layers import Layer
 from .style import spread
+from .views import MOVIE, REPORT, Choices
 
-_FLOW_PANELS = 3
+_FLOW_PANELS = 3  # in a row, so that streamlines stay legible
 
 # The stem of each figure's file, and what a run needs in order to have that figure.
 NEEDS = {
@@ -34,7 +34,7 @@ NEEDS = {
 }
 
 
-class CatalogueEntry(NamedTuple):
+class FigureEntry(NamedTuple):
     stem: str
     caption: str
     draw: Callable[[], Figure]
@@ -62,7 +62,7 @@ class Catalogue:
     def _remarks(self, has_arrows: bool = False) -> str:
         runs = self._runs
         is_mirrored = any(views.is_flat(run) and views.symmetry(run) for run in runs)
-        text = ", mirrored about the axis" * is_mirrored
+        text = ", mirrored about the axis" if is_mirrored else ""
         text += "".join(f", mirrored in {plane}" for plane in self._choices.mirrors)
         if has_arrows and layers.flowing(runs) and (speed := layers.greatest_speed(runs)):
             text += f". The arrows are the velocity, on one scale for speeds of up to {speed:.3g}"
@@ -77,14 +77,15 @@ class Catalogue:
         mixture = [layers.of_mixture(runs, phases, choices)] if phases else []
         return layers.with_arrows(runs, mixture + layers.of_fields(runs, others, choices))
 
-    def _of_snapshots(self) -> Iterator[CatalogueEntry]:
+    def _of_snapshots(self) -> Iterator[FigureEntry]:
         runs, choices, shown = self._runs, self._choices, self._fields
 
-        def sheet(make: Callable[[], Sequence[Layer]]) -> Callable[[], Figure]:
-            return lambda: sheets.snapshots(runs, make(), choices)
+        def mixture() -> Figure:
+            return sheets.snapshots(runs, [layers.of_mixture(runs, phases, choices)], choices)
 
-        def painted() -> list[Layer]:
-            return layers.with_arrows(runs, layers.of_fields(runs, shown, choices))
+        def painted() -> Figure:
+            fields = layers.with_arrows(runs, layers.of_fields(runs, shown, choices))
+            return sheets.snapshots(runs, fields, choices)
 
         def flows() -> Figure:
             later = runs[0].times[1:]  # most flows start at rest
@@ -100,37 +101,33 @@ class Catalogue:
         may_mix = choices.asks_for("mixture") or choices.asks_for(REPORT)  # to tell takes a while
         if may_mix and (phases := self._phases()):
             caption = f"The mixture of {_listed(phases)}{self._remarks()}"
-            yield CatalogueEntry(
-                "mixture", caption, sheet(lambda: [layers.of_mixture(runs, phases, choices)])
-            )
-        several = sum(not field.bulk for field in shown) > 1
-        caption = "Snapshots, on one colour scale" + " for each field" * several
-        caption += self._remarks(has_arrows=True)
-        yield CatalogueEntry("snapshots", caption, sheet(painted))
+            yield FigureEntry("mixture", caption, mixture)
+        caption = "Snapshots, on one colour scale"
+        if sum(not field.bulk for field in shown) > 1:
+            caption += " for each field"
+        yield FigureEntry("snapshots", caption + self._remarks(has_arrows=True), painted)
         if layers.flowing(runs):
             caption = f"The speed with its streamlines, and the pressure{self._remarks()}"
-            yield CatalogueEntry("flow", f"{caption}. The interface is orange", flows)
-        yield CatalogueEntry(
+            yield FigureEntry("flow", f"{caption}. The interface is orange", flows)
+        yield FigureEntry(
             "mesh", f"The mesh{self._remarks()}", meshes, any(map(views.adapts, runs))
         )
         lines = [run for run in runs if views.dimension(run) == 1 and len(run.times) > 2]
         if lines and (in_bulk := self._in_bulk):
-            yield CatalogueEntry(
+            yield FigureEntry(
                 "spacetime",
                 f"{_listed(in_bulk)} in space and time",
                 lambda: intervals.space_time(lines, layers.chosen_views(runs, in_bulk, choices)),
             )
 
-    def _of_history(self) -> Iterator[CatalogueEntry]:
+    def _of_history(self) -> Iterator[FigureEntry]:
         runs = self._runs
         if any(map(curves.has_energy, runs)):
-            yield CatalogueEntry("energy", "Energy", lambda: curves.energy(runs))
-        yield CatalogueEntry(
-            "mass", "Mass, with what is conserved first", lambda: curves.mass(runs)
-        )
-        yield CatalogueEntry("steps", "Step size", lambda: curves.steps(runs))
+            yield FigureEntry("energy", "Energy", lambda: curves.energy(runs))
+        yield FigureEntry("mass", "Mass, with what is conserved first", lambda: curves.mass(runs))
+        yield FigureEntry("steps", "Step size", lambda: curves.steps(runs))
         changes = any(map(views.changes_mesh, runs))
-        yield CatalogueEntry("nodes", "Nodes of the mesh", lambda: curves.nodes(runs), changes)
+        yield FigureEntry("nodes", "Nodes of the mesh", lambda: curves.nodes(runs), changes)
 
     def _with_wall(self, dimension: int) -> tuple[list[Run], list[SavedField]]:
         """The runs of one dimension that have any of the fields on the wall, and those fields."""
@@ -138,37 +135,35 @@ class Catalogue:
         on_wall = [f for f in self._fields if f.on == "wall" and views.having(some, f)]
         return [run for run in some if any(views.having([run], f) for f in on_wall)], on_wall
 
-    def _of_sections(self) -> Iterator[CatalogueEntry]:
+    def _of_sections(self) -> Iterator[FigureEntry]:
         runs, in_bulk = self._runs, self._in_bulk
         times, line = self._choices.times, self._choices.line
         if in_bulk:
             caption = f"{_listed(in_bulk)} along a line"
-            yield CatalogueEntry(
+            yield FigureEntry(
                 "line", caption, lambda: curves.along_line(runs, in_bulk, times, line)
             )
         curves_of, points_of = self._with_wall(2), self._with_wall(1)
         if curves_of[0]:
             caption = f"{_listed(curves_of[1])} along the wall"
-            yield CatalogueEntry("wall", caption, lambda: curves.along_wall(*curves_of, times))
+            yield FigureEntry("wall", caption, lambda: curves.along_wall(*curves_of, times))
         elif points_of[0]:
             caption = f"{_listed(points_of[1])} on the wall"
-            yield CatalogueEntry("wall", caption, lambda: intervals.at_ends(*points_of))
+            yield FigureEntry("wall", caption, lambda: intervals.at_ends(*points_of))
 
-    def chosen(self, given: Sequence[CatalogueEntry]) -> list[CatalogueEntry]:
+    def chosen(self, given: Sequence[FigureEntry]) -> list[FigureEntry]:
         """The figures to draw. Those that are `given` replace any others of the same stem.
 
         They come first if runs are compared, and otherwise after the snapshots.
         """
         painted, only = [*self._of_snapshots()], self._choices.only
         first = [*given, *painted] if len(self._runs) > 1 else [*painted, *given]
-        entries: dict[str, CatalogueEntry] = {}
+        entries: dict[str, FigureEntry] = {}
         for entry in (*first, *self._of_history(), *self._of_sections()):
             entries.setdefault(entry.stem, entry)
         named = [stem for stem in only if stem not in (MOVIE, REPORT)]
         if missing := [stem for stem in named if stem not in entries]:
-            raise InputError(
-                *(f"--only {stem}: that figure needs {NEEDS[stem]}." for stem in missing)
-            )
+            raise InputError(*(f"--only {s}: that figure needs {NEEDS[s]}." for s in missing))
         if named or not self._choices.asks_for(REPORT):
             return [entry for entry in entries.values() if entry.stem in named]
         return [entry for entry in entries.values() if entry.is_usual]

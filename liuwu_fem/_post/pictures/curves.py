@@ -1,4 +1,4 @@
-"""The figures made of curves: the history against time, and fields along a line or the wall."""
+"""The figures made of curves: histories, fields along a line or the wall, and convergence."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -7,16 +7,26 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
 
 from ..._base.arrays import Array
 from ..._base.errors import InputError
 from ..._io import reader
 from ..._io.reader import Run, SavedField
 from . import graphs, views
-from .graphs import Line
-from .style import Style, figure, flatten_rounding, literal, stack, tidy, wide_panels
+from .snapshot import Line
+from .style import (
+    Style,
+    add_legend,
+    figure,
+    flatten_rounding,
+    literal,
+    panel_grid,
+    tidy,
+    wide_panels,
+)
 
-_MOST_TIMES = 7
+_MOST_TIMES = 7  # curves of one run, whose colours can be told apart
 
 
 class _Curve(NamedTuple):
@@ -62,17 +72,13 @@ def starts_quickly(run: Run) -> bool:
 
 def _against_time(runs: Sequence[Run], panels: _Panels, log: bool = False) -> Figure:
     """Draw each panel's curves against time. A run has the same colour in all figures."""
-    columns = 2 if len(panels) == 4 else min(len(panels), 3)
-    height = 0.4 + 2.8 * math.ceil(len(panels) / columns)
-    result, log_time = figure(max(3.9 * columns, 6), height), any(map(starts_quickly, runs))
-    lines = {}
-    for axes, (title, curves) in zip(
-        stack(result, len(panels), columns), panels.items(), strict=True
-    ):
+    result, grid = panel_grid(len(panels))
+    log_time, lines = any(map(starts_quickly, runs)), {}
+    for axes, (title, curves) in zip(grid, panels.items(), strict=True):
         for run, curve in curves.items():
             rows = slice(int(log or log_time), None)  # 0 has no place on a log scale
             time = run.history["time"][rows]
-            style: Style = {"marker": "o" * (len(time) == 1), "color": f"C{runs.index(run)}"}
+            style: Style = {"marker": "o" if len(time) == 1 else "", "color": f"C{runs.index(run)}"}
             if isinstance(curve.values, str):
                 lines[run] = graphs.history(axes, run, curve.values, **style)
                 lines[run].set_data(time, run.history[curve.values][rows])
@@ -90,8 +96,7 @@ def _against_time(runs: Sequence[Run], panels: _Panels, log: bool = False) -> Fi
         axes.set_xscale("log" if log_time else "linear")
         tidy(axes, "time", literal(title))
     if len(runs) > 1:
-        handles = [lines[run] for run in runs if run in lines]
-        result.legend(handles=handles, loc="outside right center", frameon=False)
+        add_legend(result, (lines[run] for run in runs if run in lines))
     return result
 
 
@@ -185,9 +190,9 @@ def _shown(runs: Sequence[Run], times: Sequence[float]) -> list[tuple[Run, Style
 def _finish(result: Figure, runs: Sequence[Run], fields: Sequence[SavedField]) -> Figure:
     for axes, field in zip(result.axes, fields, strict=True):
         flatten_rounding(axes, views.size(views.having(runs, field), field.name))
-        tidy(axes, axes.get_xlabel() * (axes is result.axes[-1]), axes.get_ylabel())
+        tidy(axes, axes.get_xlabel() if axes is result.axes[-1] else "", axes.get_ylabel())
     lines = {line.get_gid(): line for axes in result.axes for line in axes.lines if line.get_gid()}
-    result.legend(handles=list(lines.values()), loc="outside right center", frameon=False)
+    add_legend(result, lines.values())
     return result
 
 
@@ -206,11 +211,8 @@ def along_wall(runs: Sequence[Run], fields: Sequence[SavedField], times: Sequenc
 def along_line(
     runs: Sequence[Run], fields: Sequence[SavedField], times: Sequence[float], line: Line | None
 ) -> Figure:
-    (result, grid), (start, end), found = (
-        wide_panels(len(fields)),
-        line or graphs.across(runs[0]),
-        False,
-    )
+    result, grid = wide_panels(len(fields))
+    (start, end), found = line or graphs.across(runs[0]), False
     for number, (run, style) in enumerate(_shown(runs, times)):
         for axes, field in zip(grid, fields, strict=True):
             curve = graphs.along_line(
@@ -220,3 +222,24 @@ def along_line(
     if line and not found:
         raise InputError("--line misses the domain. Give two points within it.")
     return _finish(result, runs, fields)
+
+
+def convergence_figure(
+    label: str, sizes: Sequence[float], errors: Mapping[str, Array], names: Sequence[str]
+) -> Figure:
+    """Draw the errors against the sizes. `names` label the columns of each table of errors."""
+    result = figure(9, 4 + 0.22 * max(math.ceil(len(names) / 2) - 2, 0))
+    titles = "at the end", "maximum over time"
+    for axes, title, table in zip(result.subplots(1, 2), titles, errors.values(), strict=True):
+        for place, (name, column) in enumerate(zip(names, table.T, strict=True)):
+            if (column > 0).all():
+                slope = np.polyfit(np.log(sizes), np.log(column), 1)[0]
+                style = "osD^v"[place // 10 % 5] + "-"  # there are ten colours
+                axes.loglog(sizes, column, style, label=f"{literal(name)}: slope {slope:.2f}")
+        tidy(axes, label, f"error, {title}")
+        axes.set_xticks(sizes, [f"{size:.3g}" for size in sizes])
+        axes.xaxis.set_minor_formatter(NullFormatter())
+        if axes.lines:
+            above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1)}
+            axes.legend(handles=list(axes.lines), frameon=False, ncols=2, **above)
+    return result

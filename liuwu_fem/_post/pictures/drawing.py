@@ -39,13 +39,13 @@ def require_run(run: object) -> None:
         raise InputError(f"run must be a Run, as liuwu_fem.load gives it, not {brief(run)}.")
 
 
-def checked_limits(name: str, limits: Sequence[float]) -> tuple[float, float]:
+def _checked_limits(limits: Sequence[float]) -> tuple[float, float]:
     if np.shape(limits) != (2,):
-        raise InputError(f"{name} must be a pair such as (-1, 1), not {brief(limits)}.")
-    low, high = (number(name, end) for end in limits)
+        raise InputError(f"limits must be a pair such as (-1, 1), not {brief(limits)}.")
+    low, high = (number("limits", end) for end in limits)
     if not low < high:
         raise InputError(
-            f"{name} must go from a low value to a higher one, not {low:g} to {high:g}."
+            f"limits must go from a low value to a higher one, not {low:g} to {high:g}."
         )
     return low, high
 
@@ -100,7 +100,7 @@ def field(
     shown = _snapshot(target, run, time)
     usual = views.view([run], painted := views.named(run, name))
     view = usual._replace(
-        scale=usual.scale if limits is None else checked_limits("limits", limits),
+        scale=usual.scale if limits is None else _checked_limits(limits),
         colours=usual.colours if colours is None else checked_colours(colours),
         level=usual.level if level is None else number("level", level),
     )
@@ -119,9 +119,11 @@ def field(
         low, high = view.scale
         room = flat.LONE_BAND if in_bulk is None else flat.BAND
         if in_bulk is None:
-            flat.fill(target, shown, behind := np.tile(_BLANK, (len(shown.points), 1)))
+            behind = np.tile(_BLANK, (len(shown.points), 1))
+            flat.add_triangles(target, shown.places, shown.cells, behind)
         else:
-            flat.paint(target, shown, shares := (in_bulk - low) / (high - low), scale.cmap)
+            shares = (in_bulk - low) / (high - low)
+            flat.add_shaded(target, shown.places, shown.cells, shares, scale.cmap)
             behind = scale.cmap(shares)
         if on_wall is not None:
             flat.paint_band(target, shown, (on_wall - low) / (high - low), scale.cmap, room)
@@ -167,7 +169,7 @@ def mixture(
     elif shown.dimension == 1:
         intervals.draw_stacked(target, shown, shares, [phase.colour for phase in phases], mesh)
     else:
-        flat.fill(target, shown, colours)
+        flat.add_triangles(target, shown.places, shown.cells, colours)
         if mesh:
             flat.draw_mesh(target, shown, colours)
         flat.fit(target, shown)

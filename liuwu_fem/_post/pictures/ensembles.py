@@ -17,6 +17,7 @@ from .style import spread
 
 _MOST_TIMES = 4000  # on a mean curve
 _SAMPLES = 200  # of a curve, for a fit
+XY = tuple[Array, Array]  # a curve
 
 
 class Quantities:
@@ -112,7 +113,7 @@ class Fit(NamedTuple):
     high: float
 
     def __str__(self) -> str:
-        return f"{self.exponent:.3f}" + f" ± {self.error:.3f}" * bool(self.error)
+        return f"{self.exponent:.3f} ± {self.error:.3f}" if self.error else f"{self.exponent:.3f}"
 
 
 def is_seed(key: str) -> bool:
@@ -123,7 +124,9 @@ def points_of(sources: Sequence[Run | Sweep]) -> list[SweepPoint]:
     """List the runs. A sweep gives its finished ones, with the keys that take several values."""
     points, are_distinct = [], len({source.name for source in sources}) == len(sources)
     for source in sources:
-        name = (source.name if are_distinct else str(source.folder)) * (len(sources) > 1)
+        name = ""
+        if len(sources) > 1:
+            name = source.name if are_distinct else str(source.folder)
         if isinstance(source, Run):
             points.append(SweepPoint(name, {}, source))
             continue
@@ -138,8 +141,8 @@ def points_of(sources: Sequence[Run | Sweep]) -> list[SweepPoint]:
 
 
 def omissions(sources: Sequence[Run | Sweep]) -> Iterator[str]:
-    for sweep in (source for source in sources if isinstance(source, Sweep)):
-        if missing := len(sweep.table["status"]) - len(sweep):
+    for sweep in sources:
+        if isinstance(sweep, Sweep) and (missing := len(sweep.table["status"]) - len(sweep)):
             total = missing + len(sweep)
             yield f"Left out as unfinished: {missing} of the {total} runs of {sweep.name}."
 
@@ -155,7 +158,7 @@ def grouped(
     return groups
 
 
-def at_shared_times(curves: Sequence[tuple[Array, Array]]) -> Array:
+def at_shared_times(curves: Sequence[XY]) -> Array:
     """Interpolate curves of times and values to shared times, as a row for each curve."""
     if len(curves) == 1:
         return curves[0][1][None]
@@ -170,16 +173,7 @@ def deviation(rows: Array) -> Array:
     return rows.std(axis=0, ddof=int(len(rows) > 1))
 
 
-def _averaged(lines: Sequence[Array], low: float, high: float) -> Fit:
-    """Average the slopes and the intercepts of the seeds' lines on logarithmic axes."""
-    slope, intercept = np.mean(lines, axis=0)
-    error = deviation(np.array(lines))[0] / np.sqrt(len(lines))
-    return Fit(float(slope), float(error), float(np.exp(intercept)), low, high)
-
-
-def power_law(
-    curves: Sequence[tuple[Array, Array]], low: float, high: float, are_continuous: bool
-) -> Fit:
+def power_law(curves: Sequence[XY], low: float, high: float, are_continuous: bool) -> Fit:
     """Fit a power law to each curve of x and y by least squares, and return their mean.
 
     Continuous curves are sampled evenly in log x, so that the size of the steps has no weight.
@@ -206,4 +200,6 @@ def power_law(
         if not np.isfinite(logs).all():
             raise InputError("a power law needs values above 0. Choose another range or column.")
         lines.append(np.polyfit(np.log(at), logs, 1))
-    return _averaged(lines, float(low), float(high))
+    slope, intercept = np.mean(lines, axis=0)
+    error = deviation(np.array(lines))[0] / np.sqrt(len(lines))
+    return Fit(float(slope), float(error), float(np.exp(intercept)), float(low), float(high))

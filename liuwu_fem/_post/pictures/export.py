@@ -14,11 +14,11 @@ from ..._io import layout, reader
 from ..._io.cells import Mesh, simplices
 from ..._io.reader import RESTORE, Run
 from . import movies, report, style, views
-from .catalogue import Catalogue, CatalogueEntry
-from .choices import MOVIE, REPORT, Choices
+from .catalogue import Catalogue, FigureEntry
 from .report import Picture
 from .snapshot import Plane, is_in, mirrored
 from .sweeps import Study
+from .views import MOVIE, REPORT, Choices
 
 _COLUMNS = ("step", "time", "dt", "energy", "energy_bulk", "energy_wall")
 _CURE = "Make room or mend the permissions, or name another folder with -o."
@@ -88,13 +88,13 @@ def _check_free(folder: Path, names: Collection[str]) -> None:
 
 def _files(runs: Sequence[Run], choices: Choices, study: Study) -> dict[str, bytes]:
     catalogue = Catalogue(runs, choices)
-    entries = catalogue.chosen(
-        [CatalogueEntry(stem, *drawing) for stem, drawing in study.drawings().items()]
-    )
+    entries = catalogue.chosen([FigureEntry(stem, *d) for stem, d in study.drawings().items()])
     files, pictures = dict[str, bytes](), list[Picture]()
     for entry in entries:
         figure, is_filed = entry.draw(), choices.asks_for(entry.stem)
-        endings = {*[choices.format] * is_filed, *["png"] * choices.asks_for(REPORT)}
+        endings = {choices.format} if is_filed else set()
+        if choices.asks_for(REPORT):
+            endings.add("png")
         images = {ending: style.saved(figure, ending) for ending in sorted(endings)}
         if is_filed:
             files[f"{entry.stem}.{choices.format}"] = images[choices.format]

@@ -20,7 +20,7 @@ _OF_A_HOLE = 0.3  # the share of its radius that a band may take
 BAND, LONE_BAND = (0.008, 0.035), (0.008, 0.08)
 _LUMINANCE = np.array([0.3, 0.59, 0.11])  # of red, green and blue
 _STEEP, _MOST_STEEP = 0.15, 20_000  # a share of the colour scale, and a number of cells
-_MOST_AS_VECTORS, _EDGES_IN_A_LINE = 20_000, 10_000
+_MOST_AS_VECTORS, _EDGES_IN_A_LINE = 20_000, 10_000  # edges, beyond which viewers or Agg are slow
 _ARROWS, _STREAM_GRID, _CELLS_IN_A_WINDOW = 16, 120, 40  # across a square of the same area
 
 
@@ -76,7 +76,10 @@ def _outward(snapshot: Snapshot, points: Array, segments: Indices) -> Array:
 def band_steps(snapshot: Snapshot, points: Array, segments: Indices, width: float) -> Array:
     """For each point of the wall, the vector across its band. It is shorter in a small hole."""
     steps = _outward(snapshot, points, segments)
-    for loop in (chain[1:] for chain in chains(segments, points) if chain[0] == chain[-1]):
+    for chain in chains(segments, points):
+        if chain[0] != chain[-1]:
+            continue
+        loop = chain[1:]
         radius = ((points[loop].mean(axis=0) - points[loop]) * steps[loop]).sum(axis=1).mean()
         if radius > 0:  # the steps lead towards the loop's middle
             steps[loop] *= min(1, _OF_A_HOLE * radius / width)
@@ -95,7 +98,7 @@ def _add_line(axes: Axes, line: Line2D) -> Line2D:
     return line
 
 
-def _add_triangles(axes: Axes, places: Array, cells: Indices, colours: Array) -> None:
+def add_triangles(axes: Axes, places: Array, cells: Indices, colours: Array) -> None:
     """Add coloured triangles. A PDF or an SVG gets an image, as viewers shade them slowly."""
     triangles = TriMesh(Triangulation(places[:, 0], places[:, 1], cells), facecolors=colours)
     triangles.set(rasterized=True, in_layout=False)
@@ -117,14 +120,14 @@ def _quartered(nodes: Array, cells: Indices) -> tuple[Array, Indices]:
     return np.vstack([nodes, middles.reshape(-1, 3)]), np.vstack([cells[~is_steep], corners, new])
 
 
-def _add_shaded(
+def add_shaded(
     axes: Axes, places: Array, cells: Indices, shares: Array, colour: Callable[[Array], Array]
 ) -> None:
     """Add shaded triangles. Steep ones are split, as matplotlib blends only near colours well."""
     nodes = np.column_stack([places, shares])
     for _ in range(3):
         nodes, cells = _quartered(nodes, cells)
-    _add_triangles(axes, nodes, cells, colour(nodes[:, 2]))
+    add_triangles(axes, nodes, cells, colour(nodes[:, 2]))
 
 
 def margin(band: tuple[float, float] = BAND) -> float:
@@ -142,16 +145,6 @@ def fit(axes: Axes, snapshot: Snapshot, band: tuple[float, float] = BAND) -> Non
         _add_line(axes, Line2D(*axis, color=GREY, linewidth=0.5, linestyle="-."))
 
 
-def paint(axes: Axes, snapshot: Snapshot, shares: Array, colour: Callable[[Array], Array]) -> None:
-    """Paint the bulk. `shares` are the nodes' places on the colour scale, from 0 to 1."""
-    _add_shaded(axes, snapshot.places, snapshot.cells, shares, colour)
-
-
-def fill(axes: Axes, snapshot: Snapshot, colours: Array) -> None:
-    """Paint the bulk, given a colour for each node."""
-    _add_triangles(axes, snapshot.places, snapshot.cells, colours)
-
-
 def paint_band(
     axes: Axes,
     snapshot: Snapshot,
@@ -165,7 +158,7 @@ def paint_band(
     inner, outer = points + band[0] / band[1] * steps, points + steps
     (p, q), n = cells.T, len(points)
     triangles = np.vstack([np.c_[p, q, q + n], np.c_[p, q + n, p + n]])
-    _add_shaded(axes, np.vstack([inner, outer]), triangles, np.tile(shares, 2), colour)
+    add_shaded(axes, np.vstack([inner, outer]), triangles, np.tile(shares, 2), colour)
     rims = _broken(np.concatenate([inner[cells], outer[cells]]))
     _add_line(axes, Line2D(*rims, color="#333333", linewidth=0.4))
 
@@ -239,15 +232,11 @@ def draw_arrows(axes: Axes, snapshot: Snapshot, speed: float, style: Style) -> N
     is_seen = np.linalg.norm(arrows, axis=2) > 0.05 * spacing
     places = (grid[is_seen] for grid in np.meshgrid(x, y))
     usual: Style = {"color": "white", "edgecolor": EDGES, "linewidth": 0.25, "pivot": "middle"}
-    sizes: Style = {
-        "units": "xy",
-        "angles": "xy",
-        "scale_units": "xy",
-        "scale": 1,
-        "width": spacing / 13,
-    }
+    sizes: Style = {"units": "xy", "angles": "xy", "scale_units": "xy", "scale": 1}
     if is_seen.any():
-        axes.quiver(*places, *arrows[is_seen].T, **{**usual, **sizes, **style})
+        axes.quiver(
+            *places, *arrows[is_seen].T, **{**usual, **sizes, "width": spacing / 13, **style}
+        )
 
 
 def draw_streamlines(axes: Axes, snapshot: Snapshot, speed: float, style: Style) -> None:

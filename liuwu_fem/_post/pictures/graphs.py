@@ -12,12 +12,10 @@ from ..._io.cells import Mesh, frame_of, plane_axes, simplices
 from ..._io.reader import Run
 from . import flat, intervals, snapshot, views
 from .drawing import index_at, require_run
-from .snapshot import values
+from .snapshot import Line, values
 from .style import Style, literal
 
-Line = tuple[Array, Array]
-
-_SAMPLES, _MOST_SAMPLES = 601, 20_001
+_SAMPLES, _MOST_SAMPLES = 601, 20_001  # along a line. They are odd, so that one is its middle
 
 
 def _curve(axes: Axes, x: Array, y: Array, labels: tuple[str, str], style: Style) -> Line2D:
@@ -78,15 +76,17 @@ def along_wall(
     pieces, at_nodes = _pieces(wall), values(wall, field.name)
     x = np.concatenate([[*lengths, np.nan] for _, lengths in pieces])
     y = np.concatenate([[*at_nodes[chain], np.nan] for chain, _ in pieces])
-    (origin,) = _points([wall.points[pieces[0][0][0]]], frame_of(wall).size)
-    label = f"length along the wall from {origin}" + ", piece after piece" * (len(pieces) > 1)
+    (origin,) = _points([wall.points[pieces[0][0][0]]], frame_of(wall.points).size)
+    label = f"length along the wall from {origin}"
+    if len(pieces) > 1:
+        label += ", piece after piece"
     return _curve(axes, x[:-1], y[:-1], (label, views.symbol(field)), style)
 
 
 def across(run: Run) -> Line:
     """The horizontal line through the middle."""
     mesh = run.bulk(0)
-    points, centre = np.asarray(mesh.points), frame_of(mesh).centre
+    points, centre = np.asarray(mesh.points), frame_of(mesh.points).centre
     direction = plane_axes(points)[0] if views.is_flat(run) else np.eye(3)[0]
     reach = (points - centre) @ direction
     return centre + reach.min() * direction, centre + reach.max() * direction
@@ -147,7 +147,6 @@ def along_line(
         x, label = np.linspace(first[0], last[0], len(y)), intervals.position(run)
     else:
         x = np.linspace(0, np.linalg.norm(last - first), len(y))
-        label = "length along the line from {} to {}".format(
-            *_points([first, last], shown.frame.size)
-        )
+        origin, target = _points([first, last], shown.frame.size)
+        label = f"length along the line from {origin} to {target}"
     return _curve(axes, x, y, (label, views.symbol(field)), style)

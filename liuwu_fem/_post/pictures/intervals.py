@@ -14,10 +14,20 @@ from ..._io.reader import Run, SavedField
 from . import views
 from .mixtures import REST
 from .snapshot import Snapshot, values
-from .style import EDGES, Style, figure, flatten_rounding, literal, spread, tidy, wide_panels
+from .style import (
+    EDGES,
+    Style,
+    add_legend,
+    figure,
+    flatten_rounding,
+    literal,
+    spread,
+    tidy,
+    wide_panels,
+)
 from .views import View
 
-_MOST_TIMES, _SAMPLES = 300, 1200
+_MOST_TIMES, _SAMPLES = 300, 1200  # along t and x, about as many as a panel has pixels
 
 
 def position(run: Run) -> str:
@@ -65,7 +75,7 @@ def draw(
         y = in_bulk[order]
         heights = [np.minimum(y, floor), y]
         axes.pcolormesh([x, x], heights, [y, y], shading="gouraud", rasterized=True, **colours)
-        axes.plot(x, y, color=EDGES, linewidth=1, marker="." * shows_mesh, markersize=3)
+        axes.plot(x, y, color=EDGES, linewidth=1, marker="." if shows_mesh else "", markersize=3)
     if on_wall is not None:
         ends = snapshot.wall.points[:, 0]
         axes.scatter(ends, on_wall, 60, on_wall, edgecolors=EDGES, zorder=3, **colours)
@@ -106,9 +116,8 @@ def space_time(runs: Sequence[Run], shown: Sequence[View]) -> Figure:
     for run, column in zip(runs, grid.T, strict=True):
         indices, scale = _saved(run)
         meshes, times = [run.bulk(index) for index in indices], run.times[indices]
-        middles = (
-            np.sqrt(times[1:] * times[:-1]) if scale == "log" else times[1:] / 2 + times[:-1] / 2
-        )
+        before, after = times[:-1], times[1:]
+        middles = np.sqrt(after * before) if scale == "log" else after / 2 + before / 2
         x = np.linspace(meshes[0].bounds[0], meshes[0].bounds[1], _SAMPLES + 1)
         for axes, view in zip(column, shown, strict=True):
             rows = [values_at(mesh, view.field.name, (x[1:] + x[:-1]) / 2) for mesh in meshes]
@@ -134,13 +143,15 @@ def at_ends(runs: Sequence[Run], fields: Sequence[SavedField]) -> Figure:
                 continue
             places, table = np.swapaxes([_in_order(wall, field.name) for wall in walls], 0, 1)
             for end, (place, curve) in enumerate(zip(places[0], table.T, strict=True)):
-                label = f"{literal(run.name)}, " * (len(runs) > 1) + f"x = {place:.4g}"
+                label = f"x = {place:.4g}"
+                if len(runs) > 1:
+                    label = f"{literal(run.name)}, {label}"
                 style: Style = {"color": f"C{number if len(runs) > 1 else end}", "label": label}
                 line = ("." if len(indices) < 40 else "") + ("-", "--")[end % 2]
                 (lines[number, end],) = axes.plot(run.times[indices], curve, line, **style)
     for axes, field in zip(grid, fields, strict=True):
         axes.set_xscale("log" if all(scale == "log" for _, scale in saved) else "linear")
         flatten_rounding(axes, views.size(views.having(runs, field), field.name))
-        tidy(axes, "time" * (axes is grid[-1]), literal(views.symbol(field)))
-    result.legend(handles=list(lines.values()), loc="outside right center", frameon=False)
+        tidy(axes, "time" if axes is grid[-1] else "", literal(views.symbol(field)))
+    add_legend(result, lines.values())
     return result

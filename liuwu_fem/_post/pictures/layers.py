@@ -12,11 +12,10 @@ from matplotlib.patches import Patch, Rectangle
 
 from ..._io.reader import Run, SavedField
 from . import drawing, flat, mixtures, snapshot, views
-from .choices import Choices
 from .snapshot import VELOCITY
 from .solid import Plotter
 from .style import Style, literal
-from .views import View
+from .views import Choices, View
 
 Target: TypeAlias = "Axes | Plotter"
 
@@ -31,9 +30,8 @@ class Layer(NamedTuple):
 
 
 def _restyled(view: View, choices: Choices) -> View:
-    return view._replace(
-        scale=choices.limits or view.scale, colours=choices.colours or view.colours
-    )
+    colours = choices.colours or view.colours
+    return view._replace(scale=choices.limits or view.scale, colours=colours)
 
 
 def chosen_views(runs: Sequence[Run], fields: Sequence[SavedField], choices: Choices) -> list[View]:
@@ -62,7 +60,9 @@ def _beyond(view: View) -> str:
     """The ends of a colour bar that the field goes past, in matplotlib's words."""
     (low, high), (least, most) = view.scale, view.reached
     slack = (high - low) / 50
-    return ("neither", "min", "max", "both")[(least < low - slack) + 2 * (most > high + slack)]
+    if least < low - slack:
+        return "both" if most > high + slack else "min"
+    return "max" if most > high + slack else "neither"
 
 
 def _painted(runs: Sequence[Run], view: View, shows_mesh: bool) -> Layer:
@@ -125,7 +125,7 @@ def of_mixture(runs: Sequence[Run], members: Sequence[SavedField], choices: Choi
 
     def add_key(figure: Figure, grid: list[Axes], is_short: bool) -> None:
         has_rest = any(mixtures.has_rest(run, mixtures.phases(run, members)) for run in runs)
-        handles = patches + [Patch(color=mixtures.REST, label="the rest")] * has_rest
+        handles = [*patches, Patch(color=mixtures.REST, label="the rest")] if has_rest else patches
         # A hidden colour bar gives the legend the same room as any other key.
         room = figure.colorbar(ScalarMappable(), ax=grid, pad=0.02).ax
         room.clear()
@@ -140,9 +140,7 @@ def of_mixture(runs: Sequence[Run], members: Sequence[SavedField], choices: Choi
 
 def of_flow(runs: Sequence[Run], choices: Choices) -> list[Layer]:
     """The speed with its streamlines, and the pressure. Each has the interface drawn over it."""
-    first = next(
-        (field for field in views.shared(runs) if field.on == "bulk" and field.wells), None
-    )
+    first = next((f for f in views.shared(runs) if f.on == "bulk" and f.wells), None)
 
     def layer(name: str) -> Layer:
         field = views.named(runs[0], name)
@@ -170,10 +168,8 @@ def with_close_up(layer: Layer) -> list[Layer]:
 
     def whole(target: Axes, run: Run, time: float) -> None:
         layer.draw(target, run, time)
-        corner, sizes = flat.finest_window(snapshot.at(run, run.index(time)))
-        target.add_artist(
-            Rectangle((corner[0], corner[1]), *sizes, fill=False, color="#ffd400", zorder=3)
-        )
+        (x, y), sizes = flat.finest_window(snapshot.at(run, run.index(time)))
+        target.add_artist(Rectangle((x, y), *sizes, fill=False, color="#ffd400", zorder=3))
 
     def close(target: Axes, run: Run, time: float) -> None:
         layer.draw(target, run, time)

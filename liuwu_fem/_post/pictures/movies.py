@@ -19,8 +19,7 @@ from .layers import Layer
 from .sheets import Grid, Panel, Sheet, aspect, size
 from .style import settle, spread
 
-_MOST_FRAMES = {"gif": 100, "mp4": 600}
-_GIF_DPI = 100
+_MOST_FRAMES, _GIF_DPI = {"gif": 100, "mp4": 600}, 100  # which keep a report's size small
 _SLIDE, _RATE = (1920, 1080), 25  # pixels, and frames in a second
 
 
@@ -30,7 +29,7 @@ def require_ffmpeg() -> str:
     return program
 
 
-def _script(runs: Sequence[Run], most: int) -> list[list[Panel]]:
+def _frame_panels(runs: Sequence[Run], most: int) -> list[list[Panel]]:
     """For each frame, a snapshot of the first run and those nearest in time of any others."""
     parting = ", " if len(runs) == 1 and aspect(runs[0]) < 1.4 else "\n"
     return [
@@ -45,12 +44,8 @@ def _script(runs: Sequence[Run], most: int) -> list[list[Panel]]:
 def _grid(panels: Sequence[Panel], layer_count: int) -> Grid:
     """The arrangement whose panels are largest on a slide."""
     width = (5.0 if len(panels) == layer_count == 1 else 3.2) / max(aspect(panels[0].run), 1)
-    grids = [
-        Grid(columns, width, abreast)
-        for columns, abreast in itertools.product(
-            range(len(panels), 0, -1), range(layer_count, 0, -1)
-        )
-    ]
+    shapes = itertools.product(range(len(panels), 0, -1), range(layer_count, 0, -1))
+    grids = [Grid(columns, width, abreast) for columns, abreast in shapes]
     return max(grids, key=lambda grid: _slide_dpi(panels, layer_count, grid))
 
 
@@ -59,21 +54,19 @@ def _slide_dpi(panels: Sequence[Panel], layer_count: int, grid: Grid) -> float:
 
 
 def _frames(
-    layers: Sequence[Layer], script: Sequence[Sequence[Panel]], grid: Grid, dpi: float
+    layers: Sequence[Layer], sequence: Sequence[Sequence[Panel]], grid: Grid, dpi: float
 ) -> Iterator[Image.Image]:
     """Yield the frames. The layout and the keys are drawn once, and after that only the panels."""
-    sheet = Sheet(layers, script[0], grid, dpi)
+    sheet = Sheet(layers, sequence[0], grid, dpi)
     sheet.figure.set_dpi(dpi)
-    canvas, panels = (
-        FigureCanvasAgg(sheet.figure),
-        [axes for block in sheet.blocks for axes in block],
-    )
+    canvas = FigureCanvasAgg(sheet.figure)
+    panels = [axes for block in sheet.blocks for axes in block]
     settle(sheet.figure)
     for axes in panels:
         axes.set_animated(True)
     canvas.draw()
     background = canvas.copy_from_bbox(sheet.figure.bbox)
-    for number, shown in enumerate(script):
+    for number, shown in enumerate(sequence):
         if number:
             sheet.show(shown)
         canvas.restore_region(background)
@@ -83,10 +76,10 @@ def _frames(
 
 
 def gif(runs: Sequence[Run], layers: Sequence[Layer]) -> bytes:
-    script = _script(runs, _MOST_FRAMES["gif"])
-    frames = _frames(layers, script, _grid(script[0], len(layers)), _GIF_DPI)
+    sequence = _frame_panels(runs, _MOST_FRAMES["gif"])
+    frames = _frames(layers, sequence, _grid(sequence[0], len(layers)), _GIF_DPI)
     first, *rest = (frame.quantize(dither=Image.Dither.NONE) for frame in frames)
-    result, pause = io.BytesIO(), int(np.clip(5000 / len(script), 60, 700))
+    result, pause = io.BytesIO(), int(np.clip(5000 / len(sequence), 60, 700))
     first.save(result, "GIF", save_all=True, append_images=rest, duration=pause, loop=0)
     return result.getvalue()
 
@@ -101,10 +94,10 @@ def _encoding(repeats: int, path: Path) -> list[str]:
 
 
 def mp4(runs: Sequence[Run], layers: Sequence[Layer]) -> bytes:
-    script = _script(runs, _MOST_FRAMES["mp4"])
-    grid = _grid(script[0], len(layers))
-    dpi = 0.96 * _slide_dpi(script[0], len(layers), grid)
-    repeats = int(np.clip(8 * _RATE / len(script), 1, 0.7 * _RATE))  # for about eight seconds
+    sequence = _frame_panels(runs, _MOST_FRAMES["mp4"])
+    grid = _grid(sequence[0], len(layers))
+    dpi = 0.96 * _slide_dpi(sequence[0], len(layers), grid)
+    repeats = int(np.clip(8 * _RATE / len(sequence), 1, 0.7 * _RATE))  # for about eight seconds
     with tempfile.TemporaryDirectory() as folder, open(Path(folder, "log"), "w+") as log:
         path = Path(folder, "movie.mp4")
         command = [require_ffmpeg(), *_encoding(repeats, path)]
@@ -113,11 +106,10 @@ def mp4(runs: Sequence[Run], layers: Sequence[Layer]) -> bytes:
             subprocess.Popen(command, stdin=subprocess.PIPE, stdout=log, stderr=log) as encoder,
         ):
             assert encoder.stdin
-            for frame in _frames(layers, script, grid, dpi):
+            for frame in _frames(layers, sequence, grid, dpi):
                 slide = Image.new("RGB", _SLIDE, "white")
-                slide.paste(
-                    frame, ((_SLIDE[0] - frame.width) // 2, (_SLIDE[1] - frame.height) // 2)
-                )
+                corner = (_SLIDE[0] - frame.width) // 2, (_SLIDE[1] - frame.height) // 2
+                slide.paste(frame, corner)
                 encoder.stdin.write(slide.tobytes())
         if encoder.wait():
             log.seek(0)

@@ -1,4 +1,4 @@
-"""Turning a 3D scene into an image, with no display."""
+"""Off-screen rendering of a 3D scene into an image."""
 
 import functools
 import os
@@ -46,7 +46,7 @@ def _plotter() -> Plotter:
     return plotter
 
 
-def photograph(
+def rendered(
     snapshot: Snapshot, draw: Callable[[Plotter], object], pixels: int
 ) -> NDArray[np.uint8]:
     """The image of what `draw` adds to a plotter, from the same side for every snapshot."""

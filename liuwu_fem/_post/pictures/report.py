@@ -66,9 +66,8 @@ def _in_space(run: Run) -> dict[str, str]:
     info, counts = run.info, run.history.get("nodes", np.empty(0))
     rows = {"nodes": str(info["mesh"]["nodes"])}
     if views.changes_mesh(run):
-        rows["nodes"] = (
-            f"{counts[-1]:.0f} at the end; from {counts.min():.0f} to {counts.max():.0f}"
-        )
+        least, most = counts.min(), counts.max()
+        rows["nodes"] = f"{counts[-1]:.0f} at the end; from {least:.0f} to {most:.0f}"
     if remeshing := info.get("remeshing"):
         rows["new meshes"] = f"{remeshing['count']}, in {remeshing['seconds']:.3g} seconds"
         rows["change of the energy by new meshes"] = f"{float(remeshing['energy_change']):.2g}"
@@ -98,9 +97,8 @@ def _invariants(run: Run) -> dict[str, object]:
         }
     for name, field in run.fields.items():
         if not field.trace_of:
-            rows[f"range of {views.symbol(field)}"] = "{:.5g} to {:.5g}".format(
-                *views.extent(run, name)
-            )
+            low, high = views.extent(run, name)
+            rows[f"range of {views.symbol(field)}"] = f"{low:.5g} to {high:.5g}"
     for name, field in run.fields.items():
         masses, mass = history[field.mass], f"the mass of {name}"
         mass = f"the {field.on}'s mass" if views.is_model(field) else mass
@@ -122,7 +120,7 @@ def _section(title: str, rows: Sequence[str], after: str = "") -> str:
 
 
 def _row(head: str, cells: str, differs: bool = False) -> str:
-    mark = ' class="differs"' * differs
+    mark = ' class="differs"' if differs else ""
     return f'<tr{mark}><th scope="row">{escape(head)}</th>{cells}</tr>'
 
 
@@ -133,7 +131,7 @@ def _heads(names: Iterable[str]) -> str:
 def _table(title: str, runs: Sequence[Run], facts: Iterable[Mapping[str, object]]) -> str:
     """A section of the page that holds a table of facts, with a column for each run."""
     columns = [dict(_flat(table)) for table in facts]
-    rows = [_heads(run.name for run in runs)] * (len(runs) > 1)
+    rows = [_heads(run.name for run in runs)] if len(runs) > 1 else []
     for key in dict.fromkeys(key for column in columns for key in column):
         values = [column.get(key, "") for column in columns]
         cells = "".join(f"<td>{escape(value)}</td>" for value in values)
@@ -146,8 +144,10 @@ def _attributed(runs: Sequence[Run], texts: Sequence[str]) -> list[str]:
     owners: dict[str, list[str]] = {}
     for run, text in zip(runs, texts, strict=True):
         owners.setdefault(text, []).append(run.name)
+    if len(owners) == 1:
+        return [escape(text) for text in owners if text]
     return [
-        f"<strong>{escape(', '.join(names))}</strong>  " * (len(owners) > 1) + escape(text)
+        f"<strong>{escape(', '.join(names))}</strong>  {escape(text)}"
         for text, names in owners.items()
         if text
     ]
@@ -163,17 +163,15 @@ def _model(runs: Sequence[Run]) -> str:
 
 
 def _cell(check: Check, with_advice: bool) -> str:
-    advice = f"<small>{escape(check.advice)}</small>" * bool(with_advice and check.advice)
+    advice = f"<small>{escape(check.advice)}</small>" if with_advice and check.advice else ""
     text = f"{_MARKS[check.grade]} {escape(check.finding)}{advice}"
     return f'<td class="{check.grade.name.lower()}">{text}</td>'
 
 
-def _trust(shown: Sequence[Run], all_runs: Sequence[Run]) -> str:
+def _quality_checks(shown: Sequence[Run], all_runs: Sequence[Run]) -> str:
     """The table of checks, for the runs that are shown and for the worst of the others."""
     if len(all_runs) == 1:
-        rows = [
-            _row(key, _cell(check, True)) for key, check in quality_checks.checks(shown[0]).items()
-        ]
+        rows = [_row(key, _cell(c, True)) for key, c in quality_checks.checks(shown[0]).items()]
         return _section("How far it can be trusted", rows)
     folders = {run.folder for run in shown}
     others = [run for run in all_runs if run.folder not in folders and quality_checks.grade(run)]
@@ -209,9 +207,8 @@ def _verdict(runs: Sequence[Run], omissions: Sequence[str]) -> str:
 def _figure(picture: Picture) -> str:
     caption, data = escape(picture.caption), base64.b64encode(picture.content).decode()
     if picture.ending == "mp4":
-        media = (
-            f'<video class="movie" controls loop muted src="data:video/mp4;base64,{data}"></video>'
-        )
+        source = f"data:video/mp4;base64,{data}"
+        media = f'<video class="movie" controls loop muted src="{source}"></video>'
     else:
         size = f'width="{_PIXELS * picture.width:.0f}"' if picture.width else 'class="movie"'
         media = f'<img {size} alt="{caption}" src="data:image/{picture.ending};base64,{data}">'
@@ -238,7 +235,7 @@ def page(
         _verdict(all_runs, omissions),
         '<header class="several">' if len(runs) > 1 else "<header>",
         _model(runs),
-        _trust(runs, all_runs),
+        _quality_checks(runs, all_runs),
         "</header>\n<h2>Figures</h2>",
         *map(_figure, pictures),
         _table("Invariants", runs, map(_invariants, runs)),

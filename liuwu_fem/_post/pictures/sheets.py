@@ -10,13 +10,13 @@ from matplotlib.figure import Figure
 
 from ..._io.reader import Run
 from . import flat, snapshot, views
-from .choices import Choices
 from .layers import Layer
-from .offscreen import photograph
+from .offscreen import rendered
 from .style import DPI, figure, literal, spread
+from .views import Choices
 
 _KEY, _TITLE, _LINE = 1.0, 0.45, 0.2  # inches: for a colour bar, a title, and each further line
-_MOST_PANELS, _MOST_IN_A_ROW = 8, 5
+_MOST_PANELS, _MOST_IN_A_ROW = 8, 5  # that are still legible across a page
 _WIDE, _TALL = 0.4, 1.4  # a panel's height over its width
 
 
@@ -32,6 +32,9 @@ class Grid(NamedTuple):
     columns: int  # of a block
     width: float  # of a panel, in inches
     abreast: int = 1  # how many blocks stand side by side
+
+
+_Arrangement = tuple[list[Panel], Grid]
 
 
 def aspect(run: Run) -> float:
@@ -69,7 +72,8 @@ class Sheet:
         tiers = math.ceil(len(layers) / grid.abreast)
         places = self.figure.add_gridspec(tiers * rows, grid.abreast * columns)
         self.blocks: list[list[Axes]] = []
-        for tier, place in (divmod(number, grid.abreast) for number in range(len(layers))):
+        for index in range(len(layers)):
+            tier, place = divmod(index, grid.abreast)
             cells = (divmod(number, columns) for number in range(len(panels)))
             spots = (places[tier * rows + row, place * columns + column] for row, column in cells)
             self.blocks.append([self.figure.add_subplot(spot) for spot in spots])
@@ -90,9 +94,7 @@ class Sheet:
         axes.set_title(literal(title), fontsize="medium", y=1)
         if views.dimension(run) == 3:
             shown = snapshot.at(run, run.index(time))
-            axes.imshow(
-                photograph(shown, lambda plotter: layer.draw(plotter, run, time), self._pixels)
-            )
+            axes.imshow(rendered(shown, lambda to: layer.draw(to, run, time), self._pixels))
         else:
             layer.draw(axes, run, time)
         if views.dimension(run) == 1:
@@ -102,9 +104,7 @@ class Sheet:
             axes.set_axis_off()
 
 
-def _of_one_run(
-    run: Run, layer_count: int, times: Sequence[float], most: int
-) -> tuple[list[Panel], Grid]:
+def _of_one_run(run: Run, layer_count: int, times: Sequence[float], most: int) -> _Arrangement:
     """Arrange one run's times in a grid, or in a row for each layer if there are several."""
     shape = aspect(run)
     if layer_count > 1:
@@ -120,14 +120,13 @@ def _of_one_run(
     return panels, Grid(columns, min(widest, 11 / columns, 1.2 * widest / shape))
 
 
-def _of_several(
-    runs: Sequence[Run], layer_count: int, times: Sequence[float]
-) -> tuple[list[Panel], Grid]:
+def _of_several(runs: Sequence[Run], layer_count: int, times: Sequence[float]) -> _Arrangement:
     """Arrange a column for each run. The rows are a few times, or several layers at the end."""
     later = runs[0].times[1:-1]
     early = later[spread(len(later) + 1, 3)[:-1]].tolist() if layer_count == 1 else []
     rows = [[run.times[run.index(time)] for run in runs] for time in times or early]
-    rows += [] if times else [[run.times[-1] for run in runs]]
+    if not times:
+        rows.append([run.times[-1] for run in runs])
     panels = [
         Panel(run, time, f"{run.name}\nt = {time:.4g}")
         for row in rows
@@ -139,7 +138,7 @@ def _of_several(
 
 def _arranged(
     runs: Sequence[Run], layer_count: int, times: Sequence[float], most: int = _MOST_PANELS
-) -> tuple[list[Panel], Grid]:
+) -> _Arrangement:
     if len(runs) == 1:
         return _of_one_run(runs[0], layer_count, times, most)
     return _of_several(runs, layer_count, times)

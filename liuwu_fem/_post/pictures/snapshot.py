@@ -15,6 +15,7 @@ from ..._io.reader import Run
 from ..._mesh.symmetry import ON_AXIS
 
 VELOCITY = "velocity"
+Line = tuple[Array, Array]  # the two ends
 
 
 class Plane(NamedTuple):
@@ -81,7 +82,7 @@ class Snapshot:
 
     @functools.cached_property
     def frame(self) -> Frame:
-        return frame_of(self.bulk)
+        return frame_of(self.bulk.points)
 
     @functools.cached_property
     def basis(self) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._base.arrays import Array
 from ..._io.cells import Mesh, edges, section, simplices
+from ..._mesh.mesh_data import tree_of
 from .snapshot import VELOCITY, Snapshot
 from .style import DIVERGING, EDGES, GREY, PALE, Style
 from .views import View
@@ -35,19 +36,18 @@ def _skin(mesh: Mesh) -> Mesh:
 
 def _far_side(bulk: Mesh, wall: Mesh) -> Mesh:
     """The facets of the wall that do not stand between the eye and the inside."""
-    from scipy.spatial import KDTree
 
     skin = _skin(bulk).compute_normals(point_normals=False, consistent_normals=False)
-    facets = KDTree(skin.cell_centers().points).query(wall.cell_centers().points)[1]
+    facets = tree_of(skin.cell_centers().points).query(wall.cell_centers().points)[1]
     return wall.extract_cells(skin.cell_data["Normals"][facets] @ TOWARDS_EYE < 0.1)
 
 
 def _lines(ends: Array) -> Mesh:
     import pyvista
 
-    return (
-        pyvista.line_segments_from_points(ends.reshape(-1, 3)) if len(ends) else pyvista.PolyData()
-    )
+    if not len(ends):
+        return pyvista.PolyData()
+    return pyvista.line_segments_from_points(ends.reshape(-1, 3))
 
 
 def _wire(surface: Mesh) -> Mesh:
@@ -123,22 +123,16 @@ class Scene:
         """Paint a flat domain whole, or a solid one cut open."""
         bulk = self._with(self._snapshot.bulk, values)
         points = np.asarray(bulk.points)
+        if edge_colour and self._is_flat:
+            self._outline(_wire(bulk), edge_colour)
+        elif edge_colour:
+            skin = _wire(_skin(bulk))
+            for wire in _cut_open(skin, lambda n, at: _cut_wire(bulk, points @ n, float(at @ n))):
+                self._outline(wire, edge_colour)
         if self._is_flat:
-            faces, wires = [bulk], [_wire(bulk)] if edge_colour else []
-            paint = {**paint, "lighting": False}
+            faces, paint = [bulk], {**paint, "lighting": False}
         else:
             faces = [*_cut_open(_skin(bulk), lambda n, at: bulk.slice(n, origin=at))]
-            wires = (
-                []
-                if not edge_colour
-                else [
-                    *_cut_open(
-                        _wire(_skin(bulk)), lambda n, at: _cut_wire(bulk, points @ n, float(at @ n))
-                    )
-                ]
-            )
-        for wire in wires:
-            self._outline(wire, edge_colour or GREY)
         for face in faces:
             self._add(face, **paint, **_MATT, **_SMOOTH)
 

@@ -2,11 +2,12 @@
 
 import io
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, TypeAlias
 
 import matplotlib
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -24,6 +25,7 @@ _VECTOR_SETTINGS: dict[Any, Any] = {
     "svg.fonttype": "none",
     "svg.hashsalt": "liuwu",
 }
+_NO_LAYOUT: dict[Any, Any] = {"figure.autolayout": False, "figure.constrained_layout.use": False}
 _UNDATED = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}
 
 
@@ -35,9 +37,7 @@ def settle(result: Figure) -> None:
     """Fix the layout as it is now, so that no later drawing works it out again."""
     if engine := result.get_layout_engine():
         engine.execute(result)
-        with matplotlib.rc_context(
-            {"figure.autolayout": False, "figure.constrained_layout.use": False}
-        ):
+        with matplotlib.rc_context(_NO_LAYOUT):
             result.set_layout_engine(None)
 
 
@@ -66,16 +66,22 @@ def tidy(axes: Axes, x: str, y: str) -> None:
     axes.spines[["top", "right"]].set_visible(False)
 
 
-def stack(result: Figure, count: int, columns: int = 1) -> list[Axes]:
-    """Add `count` axes to a figure, row by row."""
+def panel_grid(count: int, row_height: float = 2.8) -> tuple[Figure, list[Axes]]:
+    """Make a figure with `count` axes, in up to three columns."""
+    columns = 2 if count == 4 else min(count, 3)
     rows = math.ceil(count / columns)
-    return [result.add_subplot(rows, columns, place + 1) for place in range(count)]
+    result = figure(max(3.9 * columns, 6), 0.4 + row_height * rows)
+    return result, [result.add_subplot(rows, columns, place + 1) for place in range(count)]
 
 
 def wide_panels(count: int) -> tuple[Figure, list[Axes]]:
     """Make a figure with `count` wide axes, one above another."""
     result = figure(8, max(3.4, 2.0 * count + 0.6))
-    return result, stack(result, count)
+    return result, [result.add_subplot(count, 1, place + 1) for place in range(count)]
+
+
+def add_legend(result: Figure, handles: Iterable[Artist]) -> None:
+    result.legend(handles=list(handles), loc="outside right center", frameon=False)
 
 
 def flatten_rounding(axes: Axes, size: float = 0.0) -> None:

@@ -12,19 +12,28 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.typing import ColorType
 
-from ..._base.arrays import Array
 from ..._base.errors import InputError, choose
 from ..._io.reader import Run
 from ..._io.sweep import Sweep
 from ..._io.sweep_folder import Value, short_names, spellings
 from ..measures.distances import distance_over_time
 from . import curves, ensembles, views
-from .ensembles import Fit, Quantities, SweepPoint
-from .style import EDGES, Style, figure, flatten_rounding, literal, spread, stack, tidy
+from .ensembles import XY, Fit, Quantities, SweepPoint
+from .style import (
+    EDGES,
+    Style,
+    add_legend,
+    flatten_rounding,
+    literal,
+    panel_grid,
+    spread,
+    tidy,
+)
 
 _MOST_RUNS, _MOST_SEEDS = 6, 3  # whose fields are drawn
 _COLOURS = 10  # that can be told apart, and so the most entries in a legend
 _ENERGIES = ("energy", "energy_bulk", "energy_wall")
+_OVER_SEEDS = ": the mean over seeds, and one standard deviation either side"
 _MOST_MARKS = 30  # the points of a curve are marked if it has no more
 _NEAREST = 3  # values, from which the order towards a limit is fitted
 
@@ -38,6 +47,7 @@ class SweepChoices(NamedTuple):
     field: str | None = None  # that measures and distances are of
 
 
+_Span = tuple[float, float]
 Drawing = tuple[str, Callable[[], Figure]]  # a caption, and how to make the figure
 
 
@@ -52,9 +62,8 @@ def _short(text: object) -> str:
 @contextmanager
 def _panels(count: int) -> Iterator[tuple[Figure, list[Axes]]]:
     """Make a figure with so many axes. They share one legend if they all have the same entries."""
-    columns = 2 if count == 4 else min(count, 3)
-    result = figure(max(3.9 * columns, 6), 0.4 + (2.8 + (count == 1)) * math.ceil(count / columns))
-    yield result, stack(result, count, columns)
+    result, grid = panel_grid(count, 3.8 if count == 1 else 2.8)
+    yield result, grid
     entries = [axes.get_legend_handles_labels() for axes in result.axes]
     entries = [([h[k] for k in spread(len(h), _COLOURS + 4)], names) for h, names in entries]
     if any(names != entries[0][1] for _, names in entries):
@@ -62,7 +71,7 @@ def _panels(count: int) -> Iterator[tuple[Figure, list[Axes]]]:
             if handles:
                 axes.legend(handles=handles, frameon=False, fontsize="small")
     elif entries[0][0]:
-        result.legend(handles=entries[0][0], loc="outside right center", frameon=False)
+        add_legend(result, entries[0][0])
         result.set_figwidth(result.get_figwidth() + 0.07 * max(map(len, entries[0][1])))
 
 
@@ -74,11 +83,11 @@ def _draw_fit(axes: Axes, fit: Fit) -> None:
 def _legend_entry(*parts: str) -> str:
     """Join the parts of a legend's entry. matplotlib would skip one that starts with "_"."""
     text = ", ".join(filter(None, parts))
-    return " " * text.startswith("_") + text
+    return f" {text}" if text.startswith("_") else text
 
 
-def _seeds(count: int) -> str:
-    return f"{count} seeds" * (count > 1)
+def _with_label(text: str, label: str) -> str:
+    return f"{text} with {label}" if label else text
 
 
 class Study:
@@ -149,9 +158,8 @@ class Study:
                 if not self._is_sweep:
                     return {}  # the usual figures say what the run lacks
                 raise InputError(f"{run.folder} has no whole history. Remove it, and sweep again.")
-        has_seeds = any(len(group) > 1 for group in self._groups.values())
-        note = ": the mean over seeds, and one standard deviation either side" * has_seeds
-        energies = ["energy"] * any(map(curves.has_energy, runs))
+        note = _OVER_SEEDS if any(len(group) > 1 for group in self._groups.values()) else ""
+        energies = ["energy"] if any(map(curves.has_energy, runs)) else []
         own = [name for name in self._columns if name != self._x]
         if self._x != "time" and not self._is_chosen:
             own = own or energies
@@ -160,17 +168,16 @@ class Study:
             draw = functools.partial(self._histories, own, self._x, fit)
             found["history"] = f"{', '.join(own)} against {self._x}{note}", draw
         if energies and self._is_sweep:
-            parts = ["energy_bulk", "energy_wall"] * any(
-                r.history["energy_wall"].any() for r in runs
-            )
-            draw = functools.partial(self._histories, energies + parts, "time", None)
+            has_parts = any(run.history["energy_wall"].any() for run in runs)
+            parts = _ENERGIES if has_parts else energies
+            draw = functools.partial(self._histories, parts, "time", None)
             found["energy"] = f"Energy{note}", draw
         last = self._columns if self._is_chosen else self._columns + energies
         if not self._is_chosen and np.ptp([run.history["time"][-1] for run in runs]):
             last = [*last, "time"]
         if self._key and last:
             draw = functools.partial(self._last_values, last, self._key)
-            note *= not ensembles.is_seed(self._key)
+            note = "" if ensembles.is_seed(self._key) else note
             found["final"] = f"The last values against {self._keys[self._key]}{note}", draw
         if self._key and self._limits(self._key):
             caption = "The distance to the run at each limit: the greatest over the saved times"
@@ -179,13 +186,7 @@ class Study:
             stem: (". ".join([text, *self.omissions]), draw) for stem, (text, draw) in found.items()
         }
 
-    def _fitted(
-        self,
-        what: str,
-        lines: Sequence[tuple[Array, Array]],
-        span: tuple[float, float],
-        dense: bool,
-    ) -> Fit:
+    def _fitted(self, what: str, lines: Sequence[XY], span: _Span, dense: bool) -> Fit:
         try:
             fit = ensembles.power_law(lines, *span, dense)
         except InputError as error:
@@ -193,9 +194,7 @@ class Study:
         self.findings.append(f"{what}: exponent {fit}, from {fit.low:g} to {fit.high:g}")
         return fit
 
-    def _histories(
-        self, columns: Sequence[str], x: str, span: tuple[float, float] | None
-    ) -> Figure:
+    def _histories(self, columns: Sequence[str], x: str, span: _Span | None) -> Figure:
         """Draw columns against x, as means over the seeds. Fit power laws over `span`, if given."""
         runs = {label: [p.run for p in group] for label, group in self._groups.items()}
         is_log = bool(span) or (x == "time" and any(map(curves.starts_quickly, self.runs)))
@@ -207,9 +206,11 @@ class Study:
                 }
                 self._quantities.refuse_absent()
                 for place, (label, seeds) in enumerate(runs.items()):
-                    parts, found = [_short(label), _seeds(len(seeds))], lines[label]
+                    parts, found = [_short(label)], lines[label]
+                    if len(seeds) > 1:
+                        parts.append(f"{len(seeds)} seeds")
                     if span:
-                        what = f"{column} against {x}" + f" with {label}" * bool(label)
+                        what = _with_label(f"{column} against {x}", label)
                         pairs = [curve[1:] for curve in found]
                         _draw_fit(axes, fit := self._fitted(what, pairs, span, True))
                         parts.append(f"exponent {fit}")
@@ -219,11 +220,10 @@ class Study:
                     if is_log:
                         across = np.where((across > 0) & ((mean > 0) | (not span)), across, np.nan)
                     colour = _colour(place, len(runs))
-                    style: Style = {
-                        "marker": "." * (len(mean) <= _MOST_MARKS),
-                        "label": _legend_entry(*parts),
-                    }
-                    axes.plot(across, mean, color=colour, **style)
+                    marker = "." if len(mean) <= _MOST_MARKS else ""
+                    axes.plot(
+                        across, mean, color=colour, marker=marker, label=_legend_entry(*parts)
+                    )
                     if len(seeds) > 1:
                         ends = mean - band, mean + band
                         axes.fill_between(across, *ends, color=colour, alpha=0.25, linewidth=0)
@@ -258,7 +258,7 @@ class Study:
                 for place, (label, points) in enumerate(groups.items()):
                     entry = _short(label)
                     if span:
-                        what = f"the last {column} against {name}" + f" with {label}" * bool(label)
+                        what = _with_label(f"the last {column} against {name}", label)
                         lines = _by_seed(points, key, ends)
                         _draw_fit(axes, fit := self._fitted(what, lines, span, False))
                         entry = _legend_entry(entry, f"exponent {fit}")
@@ -278,16 +278,17 @@ class Study:
                         capsize=3,
                         label=_legend_entry(entry),
                     )
-                    for value in (value for value in lasts if value not in places):
+                    for value in lasts:
+                        if value in places:
+                            continue
                         level = f"{name} = {value}" if place == 0 else ""
                         dashes = "--" if value == math.inf else ":"
                         axes.axhline(np.mean(lasts[value]), color=colour, ls=dashes, label=level)
                 axes.set(xscale="log" if is_log else "linear", yscale="log" if span else "linear")
                 if not self._is_numeric(key):
                     ticks = [_short(value) for value in places]
-                    slant: Style = (
-                        {"rotation": 25, "ha": "right"} if len("".join(ticks)) > 30 else {}
-                    )
+                    is_long = len("".join(ticks)) > 30
+                    slant: Style = {"rotation": 25, "ha": "right"} if is_long else {}
                     axes.set_xticks(list(places.values()), ticks, **slant)
                     axes.margins(x=0.2)
                 elif not is_log and len(places) <= _COLOURS:
@@ -336,24 +337,21 @@ class Study:
                         reach = max(x[_NEAREST - 1] for x, _ in lines)
                         _draw_fit(axes, fit := ensembles.power_law(lines, 0, reach, False))
                         entry = _legend_entry(entry, f"order {fit}")
-                        towards = f"towards {name} = {limit}" + f" with {label}" * bool(label)
+                        towards = _with_label(f"towards {name} = {limit}", label)
                         self.findings.append(f"{towards}: order {fit}")
                     for seed, (x, y) in enumerate(lines):
                         colour = _colour(place, len(groups))
-                        axes.plot(x, y, "o-", color=colour, label=entry * (seed == 0))
+                        axes.plot(x, y, "o-", color=colour, label="" if seed else entry)
                 axes.set(xscale="log", yscale="log" if axes.dataLim.ymax > 0 else "linear")
                 what = f"L² distance of {views.symbol(field)} to {name} = {limit}"
                 tidy(axes, literal(f"1 / {name}" if limit else name), literal(what))
         return result
 
 
-def _by_seed(
-    points: Sequence[SweepPoint], key: str, measure: Mapping[Run, float]
-) -> list[tuple[Array, Array]]:
+def _by_seed(points: Sequence[SweepPoint], key: str, measure: Mapping[Run, float]) -> list[XY]:
     """For each seed: the values of the key in rising order, and a measure of each one's run."""
     pairs: dict[str, list[tuple[float, float]]] = {}
     for point in points:
-        pairs.setdefault(point.label([key]), []).append(
-            (float(point.values[key]), measure[point.run])
-        )
+        pair = float(point.values[key]), measure[point.run]
+        pairs.setdefault(point.label([key]), []).append(pair)
     return [(x, y) for x, y in (np.array(sorted(line)).T for line in pairs.values())]

@@ -1,7 +1,8 @@
-"""Which fields the pictures of some runs show, under what labels and on what colour scales."""
+"""What the pictures show: the user's choices, and each field's label and colour scale."""
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -12,13 +13,14 @@ from matplotlib.colors import Colormap, Normalize
 from ..._base.arrays import Array
 from ..._base.errors import InputError, choose
 from ..._io.reader import Run, SavedField, midway, range_columns
-from .snapshot import VELOCITY, values
+from .snapshot import VELOCITY, Line, Plane, values
 from .style import DIVERGING, SEQUENTIAL, spread
 
 _UNIFORM = 1e-12  # as a share of a field's size
 _MOST_READ = 100  # snapshots, to find a range that the history does not have
 _SYMBOLS = {"mu": "μ", "mu_wall": "μΓ", VELOCITY: "speed"}
 _EXTENTS = WeakKeyDictionary[Run, dict[str, tuple[float, float]]]()
+MOVIE, REPORT = "animation", "report"  # the stems of the two files that are no figures
 
 
 class View(NamedTuple):
@@ -90,7 +92,8 @@ def paintable(run: Run) -> dict[str, SavedField]:
         for field in run.fields.values()
     ]
     sides = {entry["potential"]: entry["on"] for entry in listed if entry.get("potential")}
-    sides |= dict.fromkeys([VELOCITY, "pressure"] * has_flow(run), "bulk")
+    if has_flow(run):
+        sides |= {VELOCITY: "bulk", "pressure": "bulk"}
     return run.fields | {name: SavedField(name, on, "") for name, on in sides.items()}
 
 
@@ -180,8 +183,9 @@ def size(runs: Sequence[Run], name: str) -> float:
 def _reached(runs: Sequence[Run], field: SavedField) -> tuple[float, float]:
     """The range of all that is painted with a field: its snapshots, and those of its trace."""
     ends = [value for run in runs for value in extent(run, field.name, saved_only=True)]
-    for run, band in ((run, trace(run, field)) for run in runs):
-        ends += [band.alpha * v for v in extent(run, band.name, saved_only=True)] if band else []
+    for run in runs:
+        if band := trace(run, field):
+            ends += [band.alpha * value for value in extent(run, band.name, saved_only=True)]
     return min(ends), max(ends)
 
 
@@ -219,3 +223,28 @@ def views(runs: Sequence[Run], fields: Sequence[SavedField]) -> list[View]:
         if any(paintable(run)[field.name].bulk not in names for run in having(runs, field))
         and len(having(runs, field)) == len(runs)
     ]
+
+
+@dataclass(frozen=True)
+class Choices:
+    """The options of `liuwu plot`. An empty sequence or None stands for the default."""
+
+    only: Sequence[str] = ()  # the stems of the files to write
+    format: str = "png"
+    movie: str | None = None  # "gif", "mp4" or "none"
+    fields: Sequence[str] = ()
+    times: Sequence[float] = ()
+    limits: tuple[float, float] | None = None  # of the colour scales
+    colours: str | Colormap | None = None
+    line: Line | None = None
+    mesh: bool = False
+    mirrors: Sequence[Plane] = ()  # the sides in which the snapshots are mirrored
+
+    def asks_for(self, stem: str) -> bool:
+        return not self.only or stem in self.only
+
+    def movie_kind(self) -> str | None:
+        """The ending of the movie's file, if there is to be one."""
+        if self.movie is None:
+            return "gif" if self.asks_for(MOVIE) else None
+        return None if self.movie == "none" else self.movie
