@@ -20,7 +20,7 @@ _RIGHT = 1e-6  # the cosine of an angle that counts as a right one
 # DOLFINx settles a tie between two longest edges by their numbers, which differ on opposite
 # periodic sides. It sees the points through this map, which leaves no ties.
 _SKEW = np.eye(3) + 1e-5 * np.array([[1.0, 0.31, 0.17], [0.0, 2.3, 0.43], [0.0, 0.0, 3.9]])
-_NONE = -1
+_NONE = -1  # no node, as `rows_in` marks it
 
 
 def with_even_diagonals(points: Array, cells: Indices, first_new: int) -> Indices:

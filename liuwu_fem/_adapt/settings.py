@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from .._base.errors import Mistakes, number, whole
 
-USUAL_TOLERANCE = 2e-3
+USUAL_TOLERANCE = 2e-3  # the default, against which a fixed mesh is judged too
 
 
 @dataclass(frozen=True)

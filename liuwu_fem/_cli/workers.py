@@ -97,6 +97,8 @@ class RankGroups:
 
 
 def _claims(group: MPI.Comm, ticket: Path) -> bool:
+    """Whether this group is the first to create a task's file."""
+
     def claim() -> bool:
         with layout.writing(ticket), suppress(FileExistsError):
             ticket.touch(exist_ok=False)
@@ -130,7 +132,7 @@ def _do_alone(do: Callable[[MPI.Comm, Task], Result], task: Task) -> Result:
 
 
 def _launchers_variables() -> dict[str, str]:
-    """The launcher's variables as C sees them.  os.environ lacks those that Open MPI sets."""
+    """The launcher's variables as C sees them. os.environ lacks those that Open MPI sets."""
     entries = ctypes.POINTER(ctypes.c_char_p).in_dll(ctypes.CDLL(None), "environ")
     lines = itertools.takewhile(bool, map(entries.__getitem__, itertools.count()))
     pairs = (os.fsdecode(line).partition("=") for line in lines)

@@ -20,7 +20,7 @@ from .._symbolic.form_domain import Function
 from .operators import global_range
 
 VERTEX_RULE = {"quadrature_rule": "vertex", "quadrature_degree": 1}
-_HIGHEST_DEGREE = 30
+_HIGHEST_DEGREE = 30  # of a Gauss rule. Linear functions gain nothing from more
 
 
 def wall_mesh(mesh: dmesh.Mesh, facets: Indices) -> tuple[dmesh.Mesh, Indices]:

@@ -11,7 +11,7 @@ from .._base.errors import InputError, Mistakes, brief, folded
 from .._case.document import read_value
 from .._io.sweep_folder import Member, Value, short_names
 
-MAX_RUNS = 10_000
+MAX_RUNS = 10_000  # more is likely a mistyped range
 _LONGEST_VALUE, _LONGEST_NAME = 24, 120  # characters, in a folder's name
 _TOKEN = re.compile(r"""["“„][^"“”]*["“”]|['‘][^'’]*['’]|.""", re.S)
 _RANGE = re.compile(r"([+-]?\d{1,15})\s*:\s*([+-]?\d{1,15})(?:\s*:\s*([+-]?\d{1,15}))?")

@@ -7,6 +7,7 @@ samples, and so shows where more of them are needed.
 import functools
 import itertools
 import math
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
@@ -161,22 +162,6 @@ class SampledFormula:
         return Survey(sums[0], sums[1], sums[2], least, most, farthest, peak)
 
 
-def kinds_of_point(formula: Expression, points: Array, most: int) -> dict[Place, Place]:
-    """Group the points at which the formula's tests are the same function of time.
-
-    The result has one point of each group, for at most `most` groups.
-    """
-    parts = []
-    for test in switches(formula, "t"):
-        timed = dependents(test, "t")
-        placed = dependents(test, "xyz") - timed
-        parts += [o for n in nodes([test]) if n in timed for o in n.operands if o in placed]
-    values = np.array([evaluate(part, points.shape[1], at_points(points)) for part in parts])
-    kinds, firsts = np.unique(values.T, axis=0, return_index=True)
-    pairs = zip(kinds[:most].tolist(), points.T[firsts[:most]].tolist(), strict=True)
-    return {tuple(kind): tuple(point) for kind, point in pairs}
-
-
 class Switches:
     """The switches of a formula whose position is within `box`.
 
@@ -273,8 +258,16 @@ class Signal:
         return Switches(window.formulas[0], self._box, self._places)
 
     def kinds_of_point(self, most: int) -> dict[Place, Place]:
-        """One point of each group that switches together, for at most `most` groups."""
-        return kinds_of_point(self.formula, self._points, most)
+        """One point of each of at most `most` groups, whose tests are one function of time."""
+        parts, points = list[Expression](), self._points
+        for test in switches(self.formula, "t"):
+            timed = dependents(test, "t")
+            placed = dependents(test, "xyz") - timed
+            parts += [o for n in nodes([test]) if n in timed for o in n.operands if o in placed]
+        values = np.array([evaluate(part, points.shape[1], at_points(points)) for part in parts])
+        kinds, firsts = np.unique(values.T, axis=0, return_index=True)
+        pairs = zip(kinds[:most].tolist(), points.T[firsts[:most]].tolist(), strict=True)
+        return {tuple(kind): tuple(point) for kind, point in pairs}
 
     def switch_as_at(self, points: Iterable[Place]) -> None:
         """Take these points to stand for all, so that `first_switch` finds every switch."""
@@ -324,7 +317,7 @@ class Signal:
             yield (found := new if found is None else found.then(new, a - start))
 
     def survey(self, start: float, end: float, accuracy: float, negligible: float = 0.0) -> Survey:
-        return functools.reduce(lambda _, b: b, self.surveys(start, end, accuracy, negligible))
+        return deque(self.surveys(start, end, accuracy, negligible), maxlen=1).pop()
 
     def switches_between(self, start: float, end: float) -> bool:
         """Whether some test of t alone comes out differently at two times that are close."""

@@ -80,8 +80,7 @@ def curved_part(formula: Expression, name: str) -> Expression:
 
 def is_positive(formula: Expression, known: Mapping[str, Interval] | None = None) -> bool:
     """Whether the formula is certainly above 0, whatever the variables that are not `known`."""
-    ranges = {name: Interval.of(-math.inf, math.inf) for name in formula.variables}
-    ranges |= known or {}
+    ranges = {**_unbounded(formula), **(known or {})}
     least = expression(1e-150)  # an exponential is positive, though its bound underflows
 
     def rule(node: Expression, operands: list[Expression]) -> Expression:
@@ -177,9 +176,12 @@ def limits(formula: Expression, names: Collection[str]) -> list[Expression]:
     return found
 
 
+def _unbounded(formula: Expression) -> dict[str, Interval]:
+    return dict.fromkeys(formula.variables, Interval.of(-math.inf, math.inf))
+
+
 def _is_never_negative(formula: Expression) -> bool:
-    everything = {name: Interval.of(-math.inf, math.inf) for name in formula.variables}
-    return bool(enclosure(formula, everything).low >= 0)
+    return bool(enclosure(formula, _unbounded(formula)).low >= 0)
 
 
 def _greatest(formula: Expression, chosen: Collection[Expression]) -> list[Expression]:

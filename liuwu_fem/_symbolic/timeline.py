@@ -21,6 +21,7 @@ from .._base.arrays import Array
 from .expression import Expression, apply, expression, nodes
 from .intervals import Interval, enclosure
 from .program import Program
+from .structure import dependents
 
 _GATES = {"<", "<=", "==", "sign", "min", "max", "exp", "tanh", "cosh"}
 _FEW_GATES = 8  # a window with no more than this is not divided
@@ -32,11 +33,8 @@ _ZERO = expression(0.0)
 
 
 def _timed(formulas: Sequence[Expression]) -> set[Expression]:
-    found: set[Expression] = set()
-    for node in nodes(formulas):
-        if node.name == "t" or not found.isdisjoint(node.operands):
-            found.add(node)
-    return found
+    whole = Expression("+", tuple(formulas))
+    return dependents(whole, "t") - {whole}
 
 
 def gate_count(formulas: Sequence[Expression]) -> int:

@@ -17,6 +17,7 @@ from ..._fem.domain import Domain
 from ..._fem.serial_mesh import bounding_box
 from ..._symbolic.patterns import Pattern
 
+# Every rank holds all the data, so its size is limited.
 MAX_BYTES = 1e9
 MAX_VALUES = 40_000_000
 MAX_POINTS = 3_000_000

@@ -12,7 +12,7 @@ from ..._base.errors import InputError
 from ..limits import too_large
 from ..mesh_data import Group, MeshData, rows_in, sides_of, split_quadrilaterals, tree_of, validated
 
-_MOST_GROUPS = 10_000
+_MOST_GROUPS = 10_000  # an array with more values than this numbers the facets, and tags nothing
 _CELLS_PER_NODE = 16  # twice what tetrahedra have, for a file that lists facets too
 _GROUP_ARRAY = "gmsh:physical"  # as meshio names it. Its other arrays from gmsh are no groups
 _FAMILY_ARRAY = "cell_tags"  # as meshio names the tags of a MED file

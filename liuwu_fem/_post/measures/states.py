@@ -2,18 +2,10 @@
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, ParamSpec, TypeGuard, TypeVar
-
-if TYPE_CHECKING:
-    from ..._simulation.state import State
+from typing import Any, ParamSpec, TypeVar
 
 P = ParamSpec("P")
 T = TypeVar("T")
-
-
-def _is_state(given: object) -> TypeGuard["State"]:
-    """Tell a state by its attributes, since importing its class would start MPI."""
-    return hasattr(given, "is_output")
 
 
 def on_states(measure: Callable[P, T]) -> Callable[P, T]:
@@ -21,7 +13,8 @@ def on_states(measure: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(measure)
     def measured(*args: P.args, **kwargs: P.kwargs) -> T:
-        states = [given for given in (*args, *kwargs.values()) if _is_state(given)]
+        # A state is told by its attributes, since importing its class would start MPI.
+        states: list[Any] = [a for a in (*args, *kwargs.values()) if hasattr(a, "is_output")]
         if not states:
             return measure(*args, **kwargs)
         from ..._base.parallel import on_root  # a snapshot is measured without starting MPI

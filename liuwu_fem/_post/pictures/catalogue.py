@@ -94,7 +94,7 @@ class Catalogue:
             return sheets.snapshots(runs, layers.of_flow(runs, chosen), chosen)
 
         def meshes() -> Figure:
-            layer = layers.of_mesh(runs, shown, choices)
+            layer = layers.of_fields(runs, shown, dataclasses.replace(choices, mesh=True))[0]
             is_flat = all(map(views.is_flat, runs))
             return sheets.meshes(runs, layers.with_close_up(layer) if is_flat else [layer], choices)
 

@@ -111,11 +111,6 @@ def of_fields(runs: Sequence[Run], fields: Sequence[SavedField], choices: Choice
     return [_painted(runs, view, choices.mesh) for view in chosen_views(runs, fields, choices)]
 
 
-def of_mesh(runs: Sequence[Run], fields: Sequence[SavedField], choices: Choices) -> Layer:
-    """The mesh, over the first field."""
-    return _painted(runs, chosen_views(runs, fields, choices)[0], shows_mesh=True)
-
-
 def of_mixture(runs: Sequence[Run], members: Sequence[SavedField], choices: Choices) -> Layer:
     patches: list[Patch] = []
 
