@@ -1,5 +1,7 @@
-"""A mesh as plain arrays, and the mending of what mesh files really hold."""
+"""A mesh as plain arrays, and the checks and repairs that a mesh from a file needs."""
 
+import itertools
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -8,10 +10,12 @@ import numpy as np
 from .._base.arrays import Array, Indices
 from .._base.errors import InputError
 
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+    from scipy.spatial import KDTree
+
 # The share of a coordinate's size that arithmetic and a file's sixteen digits may have changed.
 POSITION_ERROR = 16 * float(np.finfo(float).eps)
-if TYPE_CHECKING:
-    from scipy.spatial import KDTree
 
 
 @dataclass
@@ -53,6 +57,12 @@ def rows_in(table: Indices, rows: Indices) -> Indices:
     return numbers[labels[len(table) :]]
 
 
+def multiplicities(rows: Indices) -> Indices:
+    """For each row, the number of rows that hold the same set of nodes."""
+    labels = row_labels(rows)
+    return np.bincount(labels)[labels]
+
+
 def without_repeats(rows: Indices) -> Indices:
     return rows[np.sort(np.unique(row_labels(rows), return_index=True)[1])]
 
@@ -60,6 +70,23 @@ def without_repeats(rows: Indices) -> Indices:
 def sides_of(cells: Indices) -> Indices:
     """All the facets of some simplices, each as often as it has cells."""
     return np.concatenate([np.delete(cells, i, axis=1) for i in range(cells.shape[1])])
+
+
+def sorted_corners(corners: Iterable[Indices]) -> list[Indices]:
+    """Sort each cell's corners, given an array for each corner. This is quicker than `np.sort`."""
+    result = list(corners)
+    for i, j in itertools.combinations(range(len(result)), 2):
+        result[i], result[j] = np.minimum(result[i], result[j]), np.maximum(result[i], result[j])
+    return result
+
+
+def cells_around(cells: Indices, node_count: int) -> "csr_array":
+    """The incidence matrix that has a row for each node, and a column for each cell."""
+    from scipy.sparse import csr_array  # slow to load, and gmsh's process does not need it
+
+    starts = np.arange(0, cells.size + 1, cells.shape[1])
+    entries = np.ones(cells.size, dtype=bool), cells.ravel(), starts
+    return csr_array(entries, (len(cells), node_count)).T.tocsr()
 
 
 def sizes(points: Array, cells: Indices) -> Array:
@@ -81,15 +108,14 @@ def split_quadrilaterals(points: Array, quads: Indices) -> Indices:
     """Two triangles for each, along the diagonal that lies inside and makes the fatter halves."""
     ways = quads[:, [[[0, 1, 2], [0, 2, 3]], [[1, 2, 3], [1, 3, 0]]]]
     corners = points[ways]
-    normals = np.cross(
-        corners[..., 1, :] - corners[..., 0, :], corners[..., 2, :] - corners[..., 0, :]
-    )
+    sides = corners[..., 1:, :] - corners[..., :1, :]
+    normals = np.cross(sides[..., 0, :], sides[..., 1, :])
     quality = np.einsum("qwi,qwi->qw", normals[:, :, 0], normals[:, :, 1])
     second = quality[:, 1] > quality[:, 0] * (1 + 1e-9)
     return ways[np.arange(len(quads)), second.astype(int)].reshape(-1, 3)
 
 
-def mended(
+def validated(
     points: Array, cells: Indices, groups: list[Group], notices: list[str], shifts: Array
 ) -> MeshData:
     """Drop repeated cells and unused nodes, and refuse what no solver could use.
