@@ -65,7 +65,11 @@ def petsc(**options: object) -> tuple[int, int, list[float]]:
     """u_t + M⁻¹D M⁻¹E′(u) = 0 by Newton-GMRES, on our own factorisation, lagged."""
     evolution = loop_of(case.simulation(domain))
     system, solver, start = evolution.problem, evolution.stepper.solver, evolution.point
-    n, mass, lagged = len(start.u), system.unknowns.mass, [system.jacobian(start.x, 0, 1e-30)]
+    n, mass, lagged = (
+        len(start.u),
+        system.unknowns.mass,
+        [system.lagged_jacobian(start.x, 0, 1e-30)],
+    )
     (A, _), (D, _) = lagged[0].sparse("stiffness")[0], lagged[0].sparse("dissipation")[0]
 
     class Jacobian:
@@ -97,7 +101,7 @@ def petsc(**options: object) -> tuple[int, int, list[float]]:
         if shift > 1e9:  # how TS asks for the mass matrix, to find the first rate
             return
         if not 0.4 < shift * lagged[0].tau < 2.5 or ts.getSNES().getKSP().getIterationNumber() > 8:
-            lagged[0] = system.jacobian(start.x, t, 1 / shift, jacobian.curvature)
+            lagged[0] = system.lagged_jacobian(start.x, t, 1 / shift, jacobian.curvature)
 
     jacobian, u = Jacobian(), PETSc.Vec().createWithArray(start.u.copy())
     ts = PETSc.TS().create()

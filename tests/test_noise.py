@@ -49,7 +49,7 @@ def covariance_gap(simulation, monkeypatch, t=0.7):
     for chosen in range(sum(sizes)):  # noqa: B007
         kicks.append(system.kick(t, ""))
     unknowns = system.unknowns
-    D = np.array([system.dissipative_flow(x, t)[0] for x in np.eye(unknowns.size)[unknowns.y]])
+    D = np.array([system.dissipative_loss(x, t)[0] for x in np.eye(unknowns.size)[unknowns.y]])
     return np.abs(np.transpose(kicks) @ kicks - 2 * KT * D).max() / (2 * KT * np.abs(D).max())
 
 

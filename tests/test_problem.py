@@ -119,7 +119,7 @@ def jacobian_gap(name):
     for _ in range(3):
         x, v, h = *chance.uniform(-0.6, 0.6, (2, space.size)), 1e-6
         differences = (problem.rhs(x + h * v, 0.3) - problem.rhs(x - h * v, 0.3)) / (2 * h)
-        (assembled := AssembledJacobian(space)).load(jacobian := problem.exact_jacobian(x, 0.3))
+        (assembled := AssembledJacobian(space)).load(jacobian := problem.jacobian(x, 0.3))
         for product in (jacobian @ v, assembled.matrix @ v):
             for block in space.blocks_of_x():
                 sizes = (
@@ -134,6 +134,13 @@ def jacobian_gap(name):
 @pytest.mark.parametrize("name", MODELS)
 def test_the_jacobian_is_exact(name):
     assert jacobian_gap(name) < 1e-6
+
+
+def test_the_lagged_jacobian_differs_where_a_mobility_follows_the_field():
+    problem = loop_of(Simulation(Domain.rectangle(cells=(5, 4)), MODELS["mobilities"], 0)).problem
+    x, v = np.random.default_rng(1).uniform(-0.6, 0.6, (2, problem.unknowns.size))
+    exact, lagged = problem.jacobian(x, 0.0) @ v, problem.lagged_jacobian(x, 0.0, 1.0) @ v
+    assert np.abs(lagged + problem.mass(x, 0.0) @ v - exact).max() > 0.05 * np.abs(exact).max()
 
 
 def test_the_jacobian_is_exact_on_three_ranks():

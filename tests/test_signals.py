@@ -12,17 +12,18 @@ from support import TIMEOUT, command, sets, small_case, succeeds
 
 import liuwu_fem
 from liuwu_fem import Domain, Model, Simulation, Stabilized, Writer
-from liuwu_fem._base.signals import despite_metis
+from liuwu_fem._base.signals import retry_after_sigterm
 
 # Each program notes its process once it is where the signal should find it. Its waits are short.
 PREAMBLE = """
 import ctypes, os, sys, time
 from mpi4py import MPI
 from liuwu_fem import Domain, Model, Simulation, Stabilized, Writer
-from liuwu_fem._cli import interruptions, main
-from liuwu_fem._time import interruption, remeshing, simulation, stabilized
+from liuwu_fem._cli import main, process
+from liuwu_fem._simulation import interruption, remeshing, simulation
+from liuwu_fem._time import stabilized
 
-interruption.PATIENCE, interruptions._GRACE = 0.3, 1.0
+interruption.PATIENCE, process._GRACE = 0.3, 1.0
 
 def ready():
     with open("ready", "a") as file:
@@ -100,7 +101,9 @@ def small_simulation():
 
 @pytest.mark.parametrize(("ranks", "action"), [(1, "in_python"), (2, "ready")])
 def test_sigterm_to_a_script_leaves_a_checkpoint(ranks, action):
-    status, text = signalled(ranks, f"after(stabilized._Stepper, 'advance', 5, {action})" + SCRIPT)
+    status, text = signalled(
+        ranks, f"after(stabilized._StabilizedStepper, 'advance', 5, {action})" + SCRIPT
+    )
     assert status == 143 and text.count("SIGTERM stopped the run") == 1, text
     assert "went on" not in text and "Traceback" not in text and "PETSC" not in text
     assert liuwu_fem.load("out").info["status"] == "interrupted"
@@ -128,7 +131,9 @@ def test_a_remeshing_that_never_ends_is_given_up_for_the_last_step(liuwu):
 
 def test_a_step_that_hangs_on_two_ranks_ends_with_whole_files(liuwu):
     case = ["run", small_case()]
-    program = "interruption.GRACE = 0.5; after(stabilized._Stepper, 'advance', 5, on_one_rank)"
+    program = (
+        "interruption.GRACE = 0.5; after(stabilized._StabilizedStepper, 'advance', 5, on_one_rank)"
+    )
     status, text = signalled(2, program + from_the_command_line(*case))
     assert status and text.count("did not come to a stop") == 1, text
     succeeds(liuwu(*case, "-o", "out", "--resume"))
@@ -188,6 +193,6 @@ def test_a_sigterm_that_metis_takes_for_an_error_still_arrives():
 
     before = signal.signal(signal.SIGTERM, lambda number, _: caught.append(number))
     try:
-        assert despite_metis(order) == "ordered" and caught == [signal.SIGTERM]
+        assert retry_after_sigterm(order) == "ordered" and caught == [signal.SIGTERM]
     finally:
         signal.signal(signal.SIGTERM, before)

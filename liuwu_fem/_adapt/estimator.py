@@ -216,7 +216,10 @@ class ErrorEstimator:
 
     def __init__(self, problem: Problem, x: Array, time: float) -> None:
         self.problem, unknowns = problem, problem.unknowns
-        self._indicator, jacobian = ErrorIndicator(unknowns.grid), problem.jacobian(x, time, 0.0)
+        self._indicator, jacobian = (
+            ErrorIndicator(unknowns.grid),
+            problem.lagged_jacobian(x, time, 0.0),
+        )
         has_wall = unknowns.grid.domain.has_wall and unknowns.grid.domain.dimension > 1
         fields = (field for field in unknowns.variables if field.on == "bulk" or has_wall)
         self.fields = {field.name: _coefficients(jacobian, field) for field in fields}

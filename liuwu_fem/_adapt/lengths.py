@@ -61,11 +61,11 @@ def _own_rates(problem: Problem, gradients: Gradients, side: int, u: Array, time
     It comes from the least eigenvalue of their curvature, relative to the matrix of gradients.
     """
     analysis = problem.energy_analysis
-    own = [p for p in analysis.profiles if analysis.is_own(p) and p.part.side == side]
+    own = [p for p in analysis.profiles if analysis.is_own(p) and p.term.side == side]
     if not (roots := list(dict.fromkeys(p.root for p in own if (p.root, p.root) in gradients))):
         return np.zeros(len(problem.unknowns.grid.sides[side].nodes))
-    parts = dict.fromkeys(p.part for p in own)
-    blocks = [block for part in parts for block in part.blocks(u, time)]
+    terms = dict.fromkeys(p.term for p in own)
+    blocks = [block for term in terms for block in term.blocks(u, time)]
     bends = np.array([[_per_size(problem, blocks, side, i, j) for j in roots] for i in roots])
     matrix = np.array([[gradients.get((i, j), 0.0) for j in roots] for i in roots])
     scales = np.sqrt(matrix.diagonal())
@@ -100,7 +100,7 @@ def contact_rates(problem: Problem, gradients: Gradients, u: Array, time: float)
         root = profile.root
         if profile.wells > 1 and not analysis.is_own(profile) and (root, root) in gradients:
             states = u, _between_neighbours(problem, root, u)
-            blocks = (profile.part.blocks(state, time) for state in states)
+            blocks = (profile.term.blocks(state, time) for state in states)
             bends = [_per_size(problem, own, WALL, root, root) for own in blocks]
             bend = np.maximum(-np.minimum(*bends), 0)
             traces = (v.name for v in unknowns.variables if v.trace_of == root)
@@ -129,7 +129,7 @@ def pattern_length(problem: Problem, x: Array, name: str, diffusion: float) -> f
     unknowns, field = problem.unknowns, problem.unknowns.lowered[name]
     if field.trace_of or not diffusion:
         return math.inf
-    blocks = problem.jacobian(x, 0.0, 0.0).nodal("diffusion")
+    blocks = problem.lagged_jacobian(x, 0.0, 0.0).nodal("diffusion")
     rates = _per_size(problem, blocks, side_of(field.on), field.equation, name)
     growth = -extent(unknowns.comm, rates)[0]
     return _WIDTH * math.sqrt(diffusion / growth) if growth > 0 else math.inf

@@ -81,18 +81,18 @@ class SizeField:
         slope: how quickly the size may grow with the distance beyond a margin.
         plateaus: the size of the cells across each feature, such as an interface, by its name.
         count: about how many nodes that takes, with no margins.
-        is_short: whether the present mesh should be replaced before the next step.
-        is_outrun: whether the step that led here should be taken again, on a better mesh.
-        swift: the fields whose cells must be small because of their Péclet number.
+        is_too_coarse: whether the present mesh should be replaced before the next step.
+        must_repeat_step: whether the last step should be taken again, on a better mesh.
+        high_peclet: the fields whose cells must be small because of their Péclet number.
     """
 
     seeds: Array
     slope: float
     plateaus: dict[str, float]
     count: float
-    is_short: bool
-    is_outrun: bool
-    swift: list[str]
+    is_too_coarse: bool
+    must_repeat_step: bool
+    high_peclet: list[str]
 
 
 class Mesher:
@@ -196,9 +196,9 @@ class Mesher:
                 raise self._too_large()
             return self.mesh(np.vstack([f.seeds for f in fields]), min(f.slope for f in fields))
         except RunError as error:
-            if not fields[-1].swift:
+            if not fields[-1].high_peclet:
                 raise
             raise RunError(
-                f"{error} The cause is the high Péclet number of {', '.join(fields[-1].swift)}, "
+                f"{error} The cause is the high Péclet number of {', '.join(fields[-1].high_peclet)}, "
                 "so a greater diffusion would also do."
             ) from None

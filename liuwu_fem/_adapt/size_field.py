@@ -22,7 +22,7 @@ from .estimator import AIM, UNRESOLVED, ErrorEstimator, FieldError, fineness
 from .lengths import PINNING_SIZE, instabilities, laplacian, phase_length
 from .mesher import Mesher, SizeField, quantised
 from .settings import USUAL_TOLERANCE, tolerance_of
-from .velocity import Bends
+from .velocity import VelocityCurvature
 
 _LEAST = 5e-324  # stands for 0 under a logarithm
 # Fine cells reach ahead by one length for so many factors of e by which a tail has fallen. So the
@@ -92,7 +92,7 @@ def tails(
     return Tails(lengths, quantised(np.maximum(falls / _FALL, _LEAST_MARGIN)))
 
 
-class Moment(NamedTuple):
+class SizingState(NamedTuple):
     """A state, and its place in time."""
 
     x: Array
@@ -100,7 +100,7 @@ class Moment(NamedTuple):
     change: Array | None = None  # what the next step will add to u; None at the start
     age: float = 0.0  # the time since the start, or since a formula last switched
     due: float = 0.0  # the time from then to the next saved state
-    bends: Bends | None = None  # of a computed velocity
+    bends: VelocityCurvature | None = None  # of a computed velocity
 
 
 @dataclass(frozen=True)
@@ -155,7 +155,9 @@ class SizeFieldBuilder:
         shape = np.sqrt(np.maximum(_UNSTABLE * most / np.maximum(rates, 1e-30 * most), 1))
         return _Feature(side, shape, share * most**-0.5, most**-0.5)
 
-    def _of_tails(self, side: int, fields: Iterable[FieldError], moment: Moment) -> _Feature | None:
+    def _of_tails(
+        self, side: int, fields: Iterable[FieldError], moment: SizingState
+    ) -> _Feature | None:
         coeffs = (measured.coeffs for measured in fields)
         diffusions = {w.field.name: w.diffusion for w in coeffs if w.side == side and w.diffusion}
         if not (diffusions and self._problem.feedback.exists):
@@ -167,7 +169,7 @@ class SizeFieldBuilder:
         return _Feature(side, shape, self._fineness * width, width, margins=margins)
 
     def _floor(
-        self, feature: _Feature, measured: FieldError, moment: Moment, earlier: float
+        self, feature: _Feature, measured: FieldError, moment: SizingState, earlier: float
     ) -> float:
         """The size below which it would not pay to follow a field.
 
@@ -193,7 +195,7 @@ class SizeFieldBuilder:
         return min(earlier, self._fineness * width)
 
     def _require_smooth(
-        self, feature: _Feature, measured: FieldError, moment: Moment, floor: float
+        self, feature: _Feature, measured: FieldError, moment: SizingState, floor: float
     ) -> None:
         """Stop if a velocity has carried a jump for some way, and nothing has smoothed it."""
         is_steep = feature.error > UNRESOLVED * measured.dispersion
@@ -209,7 +211,7 @@ class SizeFieldBuilder:
             )
 
     def _features(
-        self, moment: Moment, earlier: Mapping[str, float], floors: Mapping[str, float]
+        self, moment: SizingState, earlier: Mapping[str, float], floors: Mapping[str, float]
     ) -> dict[str, _Feature]:
         u = moment.x[self._problem.unknowns.u]
         fields = {m.coeffs.field.name: m for m in self._estimator.measure(u, moment.time)}
@@ -251,7 +253,7 @@ class SizeFieldBuilder:
             sizes[name] = leaders[side]
         return sizes
 
-    def _margins(self, feature: _Feature, moment: Moment, interface: float) -> Array:
+    def _margins(self, feature: _Feature, moment: SizingState, interface: float) -> Array:
         """How far beyond each node its size must hold.
 
         `interface` is the least width in the bulk.
@@ -273,7 +275,7 @@ class SizeFieldBuilder:
             widths = _MARGINS[np.digitize(moves * (feature.shape <= _CORE), _MOVES)]
         return widths * feature.width * (_SOLID_SHARE if self._grid.domain.dimension == 3 else 1)
 
-    def _for_flow(self, bends: Bends, plateaus: Mapping[str, float]) -> Array:
+    def _for_flow(self, bends: VelocityCurvature, plateaus: Mapping[str, float]) -> Array:
         """The sizes that a velocity needs. At a corner or a contact line it is never smooth."""
         allowed = _FLOW_BEND * math.sqrt(self._tolerance)
         at_jump = 2 * self._fineness * self._jump_width
@@ -283,7 +285,7 @@ class SizeFieldBuilder:
         return least * quantised(np.maximum(sizes / least, 1))
 
     def needs(
-        self, moment: Moment, earlier: Mapping[str, float], floors: Mapping[str, float]
+        self, moment: SizingState, earlier: Mapping[str, float], floors: Mapping[str, float]
     ) -> SizeField:
         """Build the size field of a state.
 
@@ -292,7 +294,12 @@ class SizeFieldBuilder:
         """
         features, grid = self._features(moment, earlier, floors), self._grid
         plateaus, seeds = self._settled(features, earlier), [np.empty((0, 5))]
-        counts, worst, is_short, is_outrun = np.zeros(grid.nodes.size), 0.0, False, False
+        counts, worst, is_too_coarse, must_repeat_step = (
+            np.zeros(grid.nodes.size),
+            0.0,
+            False,
+            False,
+        )
         interface = min((f.width for f in features.values() if f.side == BULK), default=0.0)
         for name, feature in features.items():
             site, sizes = grid.sides[feature.side], self._sizes[feature.side]
@@ -307,8 +314,8 @@ class SizeFieldBuilder:
             if self._h is None and (measured := feature.measured):
                 left = total(grid.comm, measured.errors @ np.minimum(wanted / sizes, 1) ** 2)
                 share = feature.error / self._tolerance
-                is_short |= share > 0.9 and left < 0.9 * measured.error
-                is_outrun |= share > 1 and left < 0.9 * measured.error
+                is_too_coarse |= share > 0.9 and left < 0.9 * measured.error
+                must_repeat_step |= share > 1 and left < 0.9 * measured.error
         if moment.bends is not None:
             wanted = self._for_flow(moment.bends, plateaus)
             rows = np.column_stack([*grid.nodes.points, wanted, wanted])
@@ -323,8 +330,8 @@ class SizeFieldBuilder:
             min(1.58 * min(steepness, self._fineness), 0.5),
             plateaus,
             total(grid.comm, counts.sum()),
-            bool(is_short or worst > _SHORT),
-            bool(is_outrun or worst > _OUTRUN),
+            bool(is_too_coarse or worst > _SHORT),
+            bool(must_repeat_step or worst > _OUTRUN),
             [
                 n
                 for n, f in features.items()

@@ -18,7 +18,7 @@ _FAINT = 0.3  # of a flow's natural speed: the mesh follows a slower one less cl
 _AT_REST = 0.1  # likewise, the least speed against which an error is measured
 
 
-class Bends(NamedTuple):
+class VelocityCurvature(NamedTuple):
     """How a velocity bends.
 
     Attributes:
@@ -40,7 +40,7 @@ def relative_bends(nodes: QuadraticNodes, velocity: Array, usual: float = 0.0) -
     return np.asarray(nodes.bends(velocity) / (size or 1.0))
 
 
-def bends_of(problem: Problem, motion: Motion, due: float) -> Bends:
+def bends_of(problem: Problem, motion: Motion, due: float) -> VelocityCurvature:
     """`due` is the time for which a layer will have spread, unless the flow renews it sooner."""
     assert problem.advection is not None
     term, grid = problem.advection.term, problem.unknowns.grid
@@ -49,7 +49,7 @@ def bends_of(problem: Problem, motion: Motion, due: float) -> Bends:
     length = max(np.ptp(extent(grid.comm, axis)) for axis in grid.nodes.points)
     time = min(due, length / _usual_speed(motion)) if _usual_speed(motion) else due
     shares = relative_bends(motion.nodes, motion.velocity, _usual_speed(motion))
-    return Bends(shares, math.sqrt(spread * time) if time else math.inf)
+    return VelocityCurvature(shares, math.sqrt(spread * time) if time else math.inf)
 
 
 def velocity_estimate(problem: Problem, motion: Motion, time: float) -> Estimate:

@@ -24,7 +24,7 @@ _FORCE, _SLACK = 3.0, 0.01
 
 def _spacing(problem: Problem, profile: DensityProfile) -> float:
     """The distance between nodes where they are sparse, from the volume that each stands for."""
-    grid, part = problem.unknowns.grid, profile.part
+    grid, part = problem.unknowns.grid, profile.term
     dimension = grid.domain.dimension - part.side
     volume = largest(problem.comm, grid.plain_weights(part.side, part.site).max(initial=0))[0]
     return float(volume ** (1 / dimension))
@@ -106,11 +106,11 @@ def _on_trace(
 def cautions(problem: Problem, x: Array, spacing: float | None = None) -> Iterator[str]:
     """Yield the warnings for a start x. For a mesh that adapts, `spacing` is its cell size."""
     unknowns, energy_analysis = problem.unknowns, problem.energy_analysis
-    jacobian = problem.jacobian(x, 0.0, 0.0)
+    jacobian = problem.lagged_jacobian(x, 0.0, 0.0)
     for profile, concavity in zip(
         energy_analysis.profiles, energy_analysis.concavities, strict=True
     ):
-        if profile.part.side == unknowns.grid.domain.dimension:
+        if profile.term.side == unknowns.grid.domain.dimension:
             continue  # a wall of points has nothing along it to resolve
         h = _spacing(problem, profile) if concavity and spacing is None else spacing or 0.0
         if (
@@ -141,7 +141,7 @@ class Validity:
         }
         self._without_gradient: list[str] = []
         if names and not has_form:  # a user's form may be a gradient energy
-            jacobian = problem.jacobian(x, 0.0, 0.0)
+            jacobian = problem.lagged_jacobian(x, 0.0, 0.0)
             self._without_gradient = [
                 name
                 for name in sorted(names)
@@ -187,7 +187,7 @@ def _diffusing_backwards(
         bends = problem.curvature(x[unknowns.u], t)[place] / weights
         if not anywhere(problem.comm, (bends < 0).any()):
             continue
-        jacobian = problem.jacobian(x, t, 0.0)
+        jacobian = problem.lagged_jacobian(x, t, 0.0)
         m, D = jacobian.coefficient("dissipation", name), jacobian.coefficient("diffusion", name)
         if anywhere(problem.comm, (D + m * bends < 0).any()):
             yield (

@@ -42,7 +42,7 @@ def renew_sigterm_handler() -> None:
             signal.signal(signal.SIGTERM, handler)
 
 
-def despite_metis(order: Callable[[], T]) -> T:
+def retry_after_sigterm(order: Callable[[], T]) -> T:
     """Have PETSc call METIS, which takes a SIGTERM for an error of its own.
 
     The signal is then sent again, and the call is repeated if the program is still there.

@@ -1,4 +1,4 @@
-"""A flow whose coefficient changes, as the fluxes through the edges of the mesh."""
+"""A flux whose coefficient changes, as the fluxes through the edges of the mesh."""
 
 import numpy as np
 from scipy import sparse
@@ -24,9 +24,9 @@ def _one_a_row(values: Array, columns: Indices) -> sparse.csr_array:
 
 
 class EdgeFluxOperator:
-    """The flow is Gᵀ (c ∘ G w), where G takes differences along edges and c is linear in m.
+    """The loss is Gᵀ (c ∘ G w), where G takes differences along edges and c is linear in m.
 
-    A flow with no gradient is the case in which each edge is a single node.
+    A flux with no gradient is the case in which each edge is a single node.
 
     Attributes:
         update: the calls that find m from the fields.

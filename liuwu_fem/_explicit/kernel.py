@@ -63,7 +63,7 @@ class Kernel(Stages):
         ]
         self._schur = None
         if _shared_potentials(problem):
-            jacobian = problem.jacobian(x, t, 0.0)
+            jacobian = problem.lagged_jacobian(x, t, 0.0)
             self._schur = WallSchurSolve(
                 space, problem, spec, gain, edge_fluxes, jacobian, accuracy
             )

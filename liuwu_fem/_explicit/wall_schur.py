@@ -1,6 +1,6 @@
 """Dividing the force on a trace between μ and μΓ, so that bulk and wall give it one rate.
 
-With the null space N of Bᵀ, the potentials change by N δ, where NᵀD N δ = Nᵀ(f − flow). One of the
+With the null space N of Bᵀ, the potentials change by N δ, where NᵀD N δ = Nᵀ(f − loss). One of the
 two sides is stiffer. Its potential is first guessed not to have changed within the step, and the
 rate is read from the other side. A rough δ then does least harm. Where sectors meet, their
 potentials share the force on ψ in the same way, whether or not ψ is a trace.
@@ -155,7 +155,7 @@ class WallSchurSolve:
             ]
 
     def _defect(self, gain: RowAssembler, stretch: _Stretch) -> list[Call]:
-        """The calls that put Nᵀ(f − flow) into the right side."""
+        """The calls that put Nᵀ(f − loss) into the right side."""
         space, (names, nodes, own) = self._space, stretch
         view, divisors = NodeOperands(space, nodes), (np.ones(len(nodes)), -1 / self._ratio[own])
         wall, bulk = (gain.at(name, view, d) for name, d in zip(names, divisors, strict=True))

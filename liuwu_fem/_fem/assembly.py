@@ -8,13 +8,13 @@ from petsc4py import PETSc
 
 from .._base.arrays import Array, Indices
 from .._base.parallel import anywhere
-from .compiler import Piece as Piece
+from .compiler import CompiledBlock as CompiledBlock
 from .layout import Entry, Layout
 from .local_matrix import LocalMatrix
 from .operators import Operator
 
 
-def assemble_vector(compiled: Sequence[Piece], layout: Layout) -> Array:
+def assemble_vector(compiled: Sequence[CompiledBlock], layout: Layout) -> Array:
     entries, vector = list(layout.entries.values()), np.zeros(layout.size)
     for piece in compiled:
         (part,) = piece.parts
@@ -27,7 +27,7 @@ def assemble_vector(compiled: Sequence[Piece], layout: Layout) -> Array:
 class _Placed:
     """One piece's matrix, and the functions of its rows and its columns."""
 
-    def __init__(self, piece: Piece, row: Entry, column: Entry) -> None:
+    def __init__(self, piece: CompiledBlock, row: Entry, column: Entry) -> None:
         self.matrix = piece.shared or LocalMatrix(piece.form, piece.spanning)
         self.row, self.column, self._factor = row, column, piece.factor
 
@@ -47,7 +47,7 @@ def _joined(arrays: list[np.ndarray]) -> np.ndarray:
 class MatrixAssembler:
     """A bilinear form between two layouts, as a matrix with no stored zeros."""
 
-    def __init__(self, compiled: Sequence[Piece], rows: Layout, columns: Layout) -> None:
+    def __init__(self, compiled: Sequence[CompiledBlock], rows: Layout, columns: Layout) -> None:
         self._rows, self._columns = rows, columns
         tests, trials = list(rows.entries.values()), list(columns.entries.values())
         ends = ((piece, tests[piece.parts[0]], trials[piece.parts[1]]) for piece in compiled)

@@ -135,7 +135,7 @@ def compile_form(comm: MPI.Comm, form: ufl.Form, entity_maps: list[EntityMap]) -
 
 
 @dataclass(frozen=True)
-class Piece:
+class CompiledBlock:
     """A compiled form over one mesh, with one function for each of its arguments."""
 
     parts: list[int]  # the positions of those functions in their layouts
@@ -218,7 +218,7 @@ class Compiler:
         self._ds, self._entity_map = ds, entity_map
         self._shared: dict[str, LocalMatrix] = {}
 
-    def pieces(self, form: ufl.Form) -> list[Piece]:
+    def pieces(self, form: ufl.Form) -> list[CompiledBlock]:
         """Split a form into pieces, and compile each.
 
         An argument that is not part of a mixed space counts as part 0 if it is on the bulk, and as
@@ -237,7 +237,7 @@ class Compiler:
             groups.setdefault((integral.ufl_domain(), rule), []).append(integral)
         return map(ufl.Form, groups.values())
 
-    def _piece(self, block: ufl.Form) -> Piece:
+    def _piece(self, block: ufl.Form) -> CompiledBlock:
         arguments, mesh = block.arguments(), block.integrals()[0].ufl_domain()
         parts = [
             int(a.ufl_function_space().mesh is not self._bulk) if a.part() is None else a.part()
@@ -251,11 +251,11 @@ class Compiler:
         kinds = {integral.integral_type() for integral in block.integrals()}
         spanning = self._spanning if (mesh, kinds) == (self._bulk.ufl_domain(), {"cell"}) else None
         if (multiple := _as_multiple(block)) is None:
-            return Piece(parts, self._compiled(block, mesh), spanning)
+            return CompiledBlock(parts, self._compiled(block, mesh), spanning)
         factor, unit = multiple
         if (key := unit.signature()) not in self._shared:
             self._shared[key] = LocalMatrix(self._compiled(unit, mesh), spanning, is_fixed=True)
-        return Piece(parts, self._shared[key].form, spanning, self._shared[key], factor)
+        return CompiledBlock(parts, self._shared[key].form, spanning, self._shared[key], factor)
 
     def _compiled(self, block: ufl.Form, mesh: ufl.Mesh) -> fem.Form:
         functions = *block.arguments(), *block.coefficients()

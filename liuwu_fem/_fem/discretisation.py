@@ -14,7 +14,7 @@ from .._base.parallel import anywhere, total
 from .._mesh.facets import facet_corners, of_facets
 from .._mesh.mesh_data import sizes
 from .._mesh.symmetry import WEIGHTS, Weight
-from .assembly import MatrixAssembler, Piece, assemble_vector
+from .assembly import CompiledBlock, MatrixAssembler, assemble_vector
 from .cubature import Simplices
 from .domain import Domain
 from .layout import Entry, Layout
@@ -175,7 +175,7 @@ class Discretisation:
         counts = [len(self.domain._facets([part])) for part in parts]
         return anywhere(self.comm, sum(counts) > len(self.domain._facets(parts)))
 
-    def compiled(self, form: ufl.Form) -> list[Piece]:
+    def compiled(self, form: ufl.Form) -> list[CompiledBlock]:
         return self.domain._compiled(form)
 
     def arguments(self, layout: Layout, number: int) -> dict[str, ufl.Argument]:

@@ -335,13 +335,13 @@ class Domain:
         function.x.array[:], function.name = values, name
         return function
 
-    def _checked(self, form: ufl.Form) -> list[assembly.Piece]:
+    def _checked(self, form: ufl.Form) -> list[assembly.CompiledBlock]:
         with together(self.comm):
             require_unmoved(self)
         require_sound_measures(self, form)
         return self._compiled(form)
 
-    def _compiled(self, form: ufl.Form) -> list[assembly.Piece]:
+    def _compiled(self, form: ufl.Form) -> list[assembly.CompiledBlock]:
         if not self.has_wall:  # nothing to compile for integrals over nothing
             bulk = self.mesh.ufl_domain()
             cells = form.integrals_by_type("cell")

@@ -78,7 +78,7 @@ class Response:
         assembled, factor = self._assembled, self._scale / tau
         carrying = self._carrying()
         carrying.scale(self._scale)
-        assembled.load(self._problem.jacobian(x, t, tau))
+        assembled.load(self._problem.lagged_jacobian(x, t, tau))
         scales = np.ones(len(x))
         for _ in range(_SWEEPS):
             scales /= np.sqrt(factor * scales * (assembled.sizes @ scales))

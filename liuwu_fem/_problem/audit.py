@@ -34,7 +34,7 @@ def term_sizes(jacobian: Jacobian, sizes: Array, *roles: Role) -> Array:
     return result
 
 
-def rounding_in_flow(problem: Problem, jacobian: Jacobian, x: Array) -> Array:
+def rounding_in_loss(problem: Problem, jacobian: Jacobian, x: Array) -> Array:
     """The rate at which rounding alone may change each conserved quantity."""
     terms = term_sizes(jacobian, block_sizes(problem.unknowns, x), "dissipation", "diffusion")
     return _SUM_ERROR * problem.conservation.spread(terms[problem.unknowns.y])
@@ -42,11 +42,11 @@ def rounding_in_flow(problem: Problem, jacobian: Jacobian, x: Array) -> Array:
 
 def require_no_leak(problem: Problem, x: Array, t: float, tau: float, sizes: Array) -> None:
     """Stop the run if the terms themselves fail to conserve a quantity, whatever the solver."""
-    conservation, flow = problem.conservation, problem.flow(x, t)
-    leak = np.abs(conservation.inflow(flow) - problem.boundary_flux.loss(x, t))
-    allowed = _SUM_ERROR * (conservation.worth(sizes) / tau + conservation.spread(np.abs(flow)))
+    conservation, loss = problem.conservation, problem.loss(x, t)
+    leak = np.abs(conservation.inflow(loss) - problem.boundary_flux.loss(x, t))
+    allowed = _SUM_ERROR * (conservation.worth(sizes) / tau + conservation.spread(np.abs(loss)))
     if (leak > allowed).any():
-        allowed += rounding_in_flow(problem, problem.jacobian(x, t, tau), x)
+        allowed += rounding_in_loss(problem, problem.lagged_jacobian(x, t, tau), x)
     if (leak > allowed).any():
         leaks = conservation.report.by_name(tau * leak * (leak > allowed))
         name = max(leaks, key=leaks.__getitem__, default="a mass")
@@ -62,16 +62,16 @@ def exceeds_tolerance(
     """Whether a correction is more than rounding and these errors of the fields can explain."""
     allowed = problem.conservation.worth(errors + _SUM_ERROR * sizes)
     if (correction > allowed).any():
-        allowed += jacobian.tau * rounding_in_flow(problem, jacobian, x)
+        allowed += jacobian.tau * rounding_in_loss(problem, jacobian, x)
     return bool((correction > allowed).any())
 
 
 def is_at_rest(problem: Problem, x: Array, t: float, sizes: Array) -> bool:
-    """Whether the flow is within the rounding of its own terms, node by node and in total.
+    """Whether the loss is within the rounding of its own terms, node by node and in total.
 
-    The totals show a weak source or reaction, which the rounding of a strong flow hides at a node.
+    The totals show a weak source or reaction, which the rounding of a strong loss hides at a node.
     """
-    unknowns, jacobian = problem.unknowns, problem.jacobian(x, t, 1.0)
+    unknowns, jacobian = problem.unknowns, problem.lagged_jacobian(x, t, 1.0)
     scales = block_sizes(unknowns, x)
     scales[unknowns.u] = np.maximum(scales[unknowns.u], unknowns.by_unknown(sizes))
     forces = term_sizes(jacobian, scales, "stiffness")[unknowns.partner] / abs(unknowns.lumped_mass)
@@ -80,15 +80,15 @@ def is_at_rest(problem: Problem, x: Array, t: float, sizes: Array) -> bool:
     def totals(values: Array) -> Array:
         return summed(problem.comm, [values[b].sum() for b in unknowns.balances.blocks.values()])
 
-    flow, terms = np.zeros((2, unknowns.balances.size))
+    loss, terms = np.zeros((2, unknowns.balances.size))
     net, gross = np.zeros((2, len(unknowns.balances.blocks)))
-    for own, derivative in problem.flows_by_term(x, t):
+    for own, derivative in problem.losses_by_term(x, t):
         own_terms = (
             np.abs(own) + term_sizes(derivative, scales, "dissipation", "diffusion")[unknowns.y]
         )
-        flow, terms = flow + own, terms + own_terms
+        loss, terms = loss + own, terms + own_terms
         total, size = totals(own), totals(own_terms)
         counts = np.abs(total) > _RESTING * size
         net, gross = net + counts * total, gross + counts * size
-    moves = anywhere(problem.comm, (np.abs(flow) > _RESTING * terms).any())
+    moves = anywhere(problem.comm, (np.abs(loss) > _RESTING * terms).any())
     return not moves and bool((np.abs(net) <= _RESTING * gross).all())

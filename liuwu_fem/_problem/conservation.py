@@ -56,22 +56,22 @@ class Sums:
 class Conservation:
     """The conserved quantities of a system.
 
-    Each is zᵀB u for a vector z that is orthogonal to every flow, so only sources change it.
+    Each is zᵀB u for a vector z that is orthogonal to every loss, so only sources change it.
 
     Attributes:
         count: the number of such quantities.
         report: their names.
     """
 
-    def __init__(self, unknowns: MixedSpace, parts: Sequence[DiscreteTerm]) -> None:
+    def __init__(self, unknowns: MixedSpace, terms: Sequence[DiscreteTerm]) -> None:
         self._unknowns, self._comm = unknowns, unknowns.comm
         self._patches = patches = Patches(unknowns)
-        by_part = {part: part.constraints(patches) for part in parts}
+        by_term = {term: term.constraints(patches) for term in terms}
 
         def constraints(counted: Iterable[DiscreteTerm]) -> list[Constraint]:
-            return [constraint for part in counted for constraint in by_part[part]]
+            return [constraint for term in counted for constraint in by_term[term]]
 
-        restored = solutions(patches.candidates, constraints(p for p in parts if not p.is_source))
+        restored = solutions(patches.candidates, constraints(p for p in terms if not p.is_source))
         self.count, self._null = len(restored), self._vectors([*restored.values()])
         rows, columns, values = unknowns.pairs()
         entries = values, (rows, columns)
@@ -84,9 +84,9 @@ class Conservation:
         ).T
         self._usual: tuple[Array, _Projection] | None = None
         sizes = self._sizes_by_field.sum(axis=1)
-        self.report = InvariantReport(unknowns, patches, constraints(parts), [*restored], sizes)
+        self.report = InvariantReport(unknowns, patches, constraints(terms), [*restored], sizes)
 
-        unseen = solutions(patches.candidates, constraints(p for p in parts if p.dissipates))
+        unseen = solutions(patches.candidates, constraints(p for p in terms if p.dissipates))
         of_potentials = [
             c for (i, _), c in unseen.items() if patches.names[i] not in unknowns.roots
         ]
@@ -196,22 +196,22 @@ class BoundaryFluxBalance:
     """
 
     def __init__(
-        self, unknowns: MixedSpace, parts: Sequence[DiscreteTerm], conservation: Conservation
+        self, unknowns: MixedSpace, terms: Sequence[DiscreteTerm], conservation: Conservation
     ) -> None:
         self._unknowns, self._conservation = unknowns, conservation
-        self._openings = [part for part in parts if part.is_open]
+        self._openings = [term for term in terms if term.is_open]
         self.fields = [v for v in unknowns.variables if v.on == "bulk" and self._openings]
         self.report = conservation.report
         if self._openings:
-            self.report = Conservation(unknowns, [p for p in parts if not p.is_open]).report
+            self.report = Conservation(unknowns, [p for p in terms if not p.is_open]).report
 
     def __bool__(self) -> bool:
         return bool(self._openings)
 
     def add_outflow(self, u: Array, t: float, weight: float, outflow: Array) -> None:
         """Add a multiple of the rate at which each balance's field leaves the domain."""
-        for part in self._openings:
-            part.add_outflow(u, t, weight, outflow)
+        for term in self._openings:
+            term.add_outflow(u, t, weight, outflow)
 
     def outflow(self, u: Array, t: float) -> Array:
         outflow = np.zeros(self._unknowns.balances.size)
@@ -220,8 +220,8 @@ class BoundaryFluxBalance:
 
     def inflow(self, t: float) -> Array:
         g, f = np.zeros(self._unknowns.fields.size), np.zeros(self._unknowns.balances.size)
-        for part in self._openings:
-            part.add_sources(t, g, f)
+        for term in self._openings:
+            term.add_sources(t, g, f)
         return f
 
     def account(self, inflow: Array, outflow: Array) -> Array:

@@ -73,7 +73,7 @@ def admissible(problem: Problem, u: Array, t: float) -> Array:
 
     size = defect(u)
     for _ in range(_MOST_EXCHANGES):
-        jacobian = problem.jacobian(problem.padded(u), t, 0.0)
+        jacobian = problem.lagged_jacobian(problem.padded(u), t, 0.0)
         change = _cancelling(jacobian, Z, problem.gradient(u, t) + g, t)
         scale = np.maximum(unknowns.norms(u), problem.energy_analysis.reach).max()
         if (length := unknowns.norms(change).max()) <= _SETTLED * scale:
@@ -92,7 +92,7 @@ def admissible(problem: Problem, u: Array, t: float) -> Array:
 
 def tangent(problem: Problem, x: Array, t: float, rate: Array) -> Array:
     """The rate that has the same B u_t as this one, and that keeps to the constraint."""
-    jacobian = problem.jacobian(x, t, 0.0)
+    jacobian = problem.lagged_jacobian(x, t, 0.0)
     force = jacobian.action(problem.padded(rate), "stiffness")[problem.unknowns.u]
     return rate + _cancelling(jacobian, _exchanges(problem.unknowns), force, t)
 
@@ -142,13 +142,15 @@ def require_resolved_exchange(jacobian: Jacobian) -> None:
 
 
 def _share_force(problem: Problem, null: Operator, x: Array, t: float, f: Array) -> None:
-    """Newton's method for Nᵀ(f − flow) = 0, which is one step unless a rate is nonlinear in w."""
+    """Newton's method for Nᵀ(f − loss) = 0, which is one step unless a rate is nonlinear in w."""
     comm, y = problem.comm, problem.unknowns.y
-    defect = (f - problem.flow(x, t)) @ null
+    defect = (f - problem.loss(x, t)) @ null
     first = size = total(comm, defect @ defect)
     for _ in range(_MOST_ITERATIONS):
         ksp, shares = PETSc.KSP().create(comm), np.zeros(len(defect))
-        ksp.setOperators(projected(problem.jacobian(x, t, 0.0).operators("dissipation"), null))
+        ksp.setOperators(
+            projected(problem.lagged_jacobian(x, t, 0.0).operators("dissipation"), null)
+        )
         ksp.setType("cg" if problem.is_linear_in_potentials else "gmres")
         ksp.getPC().setType("jacobi")
         ksp.setTolerances(
@@ -162,7 +164,7 @@ def _share_force(problem: Problem, null: Operator, x: Array, t: float, f: Array)
         if problem.is_linear_in_potentials:
             return
         for _ in range(30):
-            defect = (f - problem.flow(x, t)) @ null
+            defect = (f - problem.loss(x, t)) @ null
             if (size := total(comm, defect @ defect)) <= before:
                 break
             update /= 2
@@ -190,15 +192,15 @@ def potentials(problem: Problem, u: Array, t: float) -> Array:
 
 
 def consistent(problem: Problem, u: Array, t: float) -> tuple[Array, Array]:
-    """Solve  Bᵀw = E′(u) + g  and  B u_t = f − flow  for x = (u, w) and u_t.
+    """Solve  Bᵀw = E′(u) + g  and  B u_t = f − loss  for x = (u, w) and u_t.
 
-    The first equation fixes w up to the null space N of Bᵀ. The second then asks Nᵀ(f − flow) = 0,
+    The first equation fixes w up to the null space N of Bᵀ. The second then asks Nᵀ(f − loss) = 0,
     which is a well-conditioned system of the wall's size.
     """
     unknowns, x, f = problem.unknowns, potentials(problem, u, t), problem.sources(t)[1]
     if (null := null_space(unknowns)) is not None:
         _share_force(problem, null, x, t, f)
-    rate = np.append((f - problem.flow(x, t)) / unknowns.lumped_mass, 0.0)[unknowns.lead]
+    rate = np.append((f - problem.loss(x, t)) / unknowns.lumped_mass, 0.0)[unknowns.lead]
     rows, columns, values = unknowns.shared
     np.subtract.at(
         rate, unknowns.partner[rows], values * rate[columns] / unknowns.lumped_mass[rows]

@@ -27,13 +27,13 @@ from .terms.sampling import Sampler, blocks_in
 _WINDOW = 4.0  # a wall's wells count within this many half-ranges of the bulk's middle
 
 
-def _sections(part: LocalEnergyTerm, root: str, u: Array) -> list[Expression]:
+def _sections(term: LocalEnergyTerm, root: str, u: Array) -> list[Expression]:
     """The density as a function of one field, called u, and of t, at a few chosen nodes.
 
     They are the nodes where its slope and its curvature are extreme, so they are the same on any
     number of ranks.
     """
-    unknowns, density, site = part.unknowns, part.density, part.site
+    unknowns, density, site = term.unknowns, term.density, term.site
     others = sorted(density.variables - {root, "t"})
     if not others:
         return [density.substitute({root: variable("u")})]
@@ -64,7 +64,7 @@ class DensityProfile:
         wells: the greatest number of its wells in or near the range of the bulk's phases.
     """
 
-    part: LocalEnergyTerm
+    term: LocalEnergyTerm
     root: str
     sections: list[Expression]
     span: tuple[float, float]
@@ -73,7 +73,7 @@ class DensityProfile:
 
     @functools.cached_property
     def curvature(self) -> Expression:
-        return self.part.density.derivative(self.root).derivative(self.root)
+        return self.term.density.derivative(self.root).derivative(self.root)
 
 
 class FreeEnergyAnalysis:
@@ -93,42 +93,42 @@ class FreeEnergyAnalysis:
         self.ranges: dict[str, tuple[float, float]] = dict(self.start)
         self.profiles: list[DensityProfile] = []
         self._phases: dict[tuple[str, float], Phases | None] = {}
-        for part in (part for part in energies if part.side == BULK):
-            self._add_profiles(part, u)
+        for term in (term for term in energies if term.side == BULK):
+            self._add_profiles(term, u)
         for field in (v for v in unknowns.variables if v.bulk and not v.trace_of):
             ends = [*self.start[field.name], *(v / field.alpha for v in self.ranges[field.family])]
             self.ranges[field.name] = min(ends), max(ends)  # ψ is drawn to the bulk's phases
-        for part in (part for part in energies if part.side != BULK):
-            self._add_profiles(part, u)
+        for term in (term for term in energies if term.side != BULK):
+            self._add_profiles(term, u)
         self.reach = np.array([self._reach(root) for root in unknowns.roots])
 
-    def _add_profiles(self, part: LocalEnergyTerm, u: Array) -> None:
+    def _add_profiles(self, term: LocalEnergyTerm, u: Array) -> None:
         for root in self._unknowns.roots:
-            if part.density.uses([root]):
-                self.profiles.append(profile := self._profile(part, root, u))
+            if term.density.uses([root]):
+                self.profiles.append(profile := self._profile(term, root, u))
                 if self.is_own(profile):
                     self.ranges[root] = profile.span
 
     def moved(
         self, unknowns: MixedSpace, energies: Mapping[LocalEnergyTerm, LocalEnergyTerm]
     ) -> "FreeEnergyAnalysis":
-        """A copy for another mesh. `energies` maps each density's old part to its new one."""
+        """A copy for another mesh. `energies` maps each density's old term to its new one."""
         result = copy.copy(self)
         vars(result).pop("typical", None)
         result._unknowns = unknowns
-        result.profiles = [replace(p, part=energies[p.part]) for p in self.profiles]
+        result.profiles = [replace(p, term=energies[p.term]) for p in self.profiles]
         return result
 
     def is_own(self, profile: DensityProfile) -> bool:
         """Whether the density is on the side of the field, and does not act on its trace."""
-        return profile.part.side == side_of(self._unknowns.lowered[profile.root].on)
+        return profile.term.side == side_of(self._unknowns.lowered[profile.root].on)
 
-    def _profile(self, part: LocalEnergyTerm, root: str, u: Array) -> DensityProfile:
-        sections, (low, high) = _sections(part, root, u), self.ranges[root]
+    def _profile(self, term: LocalEnergyTerm, root: str, u: Array) -> DensityProfile:
+        sections, (low, high) = _sections(term, root, u), self.ranges[root]
         graphs = [Graph(section.substitute({"t": 0.0}), self.start[root]) for section in sections]
         middle, half = (low + high) / 2, (high - low) / 2
         field = self._unknowns.lowered[root]
-        is_own = part.side == side_of(field.on) and not field.bulk  # G may have wells without end
+        is_own = term.side == side_of(field.on) and not field.bulk  # G may have wells without end
         window = np.inf if is_own or not half else _WINDOW * half
         wells = [w for graph in graphs for w in graph.wells if abs(w - middle) <= window]
         near = max(sum(is_own or abs(w - middle) <= 1.5 * half for w in g.wells) for g in graphs)
@@ -139,7 +139,7 @@ class FreeEnergyAnalysis:
                 end for end in (*span, *wells, *self.start[root]) if defined[0] < end < defined[1]
             ]
             span = min(inside, default=low), max(inside, default=high)
-        return DensityProfile(part, root, sections, span, defined, near)
+        return DensityProfile(term, root, sections, span, defined, near)
 
     def _reach(self, root: str) -> float:
         low, high = self.ranges[root]
@@ -182,7 +182,7 @@ class FreeEnergyAnalysis:
         first = max(low - margin * (high - low), (max(low, below) + below) / 2)
         last = min(high + margin * (high - low), (min(high, above) + above) / 2)
         ranges = self.ranges | {profile.root: (first, last)}
-        found = greatest_value(sign * profile.curvature, ranges, profile.part.site.points, t)
+        found = greatest_value(sign * profile.curvature, ranges, profile.term.site.points, t)
         return float(largest(self._unknowns.comm, found)[0])
 
     @functools.cached_property
@@ -196,7 +196,7 @@ class FreeEnergyAnalysis:
         For a density of several fields only the sections count, since most combinations of their
         values never occur.
         """
-        if len(blocks_in(profile.part.density)) == 1:
+        if len(blocks_in(profile.term.density)) == 1:
             return self.greatest_curvature(profile, -1)
         samples, found = np.linspace(*profile.span, 257), 0.0
         for section in (section.substitute({"t": 0.0}) for section in profile.sections):
@@ -209,7 +209,7 @@ class FreeEnergyAnalysis:
         """A positive array like u, of the size that the curvature has across an interface."""
         diagonal = np.zeros(self._unknowns.fields.size)
         for profile, concavity in zip(self.profiles, self.concavities, strict=True):
-            site = profile.part.site
+            site = profile.term.site
             diagonal[self._unknowns.at(profile.root, site)] += 2 * concavity * site.weights
         return diagonal
 

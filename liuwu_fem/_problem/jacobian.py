@@ -14,7 +14,7 @@ from .._model.lowered import FieldSpec
 from .space import MixedSpace
 
 Role: TypeAlias = Literal["stiffness", "dissipation", "diffusion"]
-"""What a block differentiates: E′ by the fields, or the flow by the potentials or by the fields."""
+"""What a block differentiates: E′ by the fields, or the loss by the potentials or by the fields."""
 
 
 class Hints(NamedTuple):
@@ -143,7 +143,7 @@ class Jacobian:
         return self.own_nodal("dissipation")
 
     def relaxation(self, field: FieldSpec) -> Array:
-        """The L of a flow −L μ at each node of a field or a sector, in terms of its unknown."""
+        """The L of a loss −L μ at each node of a field or a sector, in terms of its unknown."""
         unknowns, loss = self.unknowns, self._own_dissipation
         rates = np.zeros(unknowns.grid.nodes.size)
         for v in (v for v in field.balances if v.tie == "free"):

@@ -23,20 +23,20 @@ _PLATEAU = 0.01  # the least share of the domain that counts as one
 class Kinetics:
     """The reactions and the sources that act node by node."""
 
-    def __init__(self, unknowns: MixedSpace, parts: Sequence[DiscreteTerm]) -> None:
+    def __init__(self, unknowns: MixedSpace, terms: Sequence[DiscreteTerm]) -> None:
         self._unknowns = unknowns
-        self._all = [part for part in parts if isinstance(part, ReactionTerm)]
-        self._others = [part for part in parts if isinstance(part, ResidualFormTerm)]
-        self._reactions = [part for part in self._all if part.flows]
-        self._abrupt = [part for part in self._reactions if part.thresholds]
-        self._rooted = [part for part in self._reactions if part.roots]
+        self._all = [term for term in terms if isinstance(term, ReactionTerm)]
+        self._others = [term for term in terms if isinstance(term, ResidualFormTerm)]
+        self._reactions = [term for term in self._all if term.has_loss]
+        self._abrupt = [term for term in self._reactions if term.thresholds]
+        self._rooted = [term for term in self._reactions if term.roots]
 
     def rate(self, x: Array, t: float) -> Array:
         """Their share of u_t, with that of any term in UFL."""
-        flow = np.zeros(self._unknowns.balances.size)
-        for part in (*self._all, *self._others):
-            part.add_flow(x, t, flow)
-        return -self._unknowns.per_mass(flow)
+        loss = np.zeros(self._unknowns.balances.size)
+        for term in (*self._all, *self._others):
+            term.add_loss(x, t, loss)
+        return -self._unknowns.per_mass(loss)
 
     def growth_rates(self, side: int, x: Array, t: float) -> tuple[Array, list[str]]:
         """At each node of a side, how quickly the reactions alone would multiply a disturbance.
@@ -49,8 +49,8 @@ class Kinetics:
         }
         blocks = [
             block
-            for part in self._reactions
-            for block in part.nodal_blocks(x, t)
+            for term in self._reactions
+            for block in term.nodal_blocks(x, t)
             if block.side == side and {block.row_block, block.column_block} <= fields
         ]
         names = [*dict.fromkeys(block.column_block for block in blocks)]
@@ -67,30 +67,30 @@ class Kinetics:
         if not self._abrupt:
             return 0.0
         gains = np.zeros(self._unknowns.balances.size)
-        for part in self._abrupt:
-            part.add_size(part.thresholds.hidden(old, new, t), gains)
+        for term in self._abrupt:
+            term.add_size(term.thresholds.hidden(old, new, t), gains)
         return np.abs(self._unknowns.per_mass(gains))
 
     def slow_near_roots(self, x: Array, old: Array, t: float) -> None:
         """Shorten, in place, Newton's update from `old` to x wherever a root's slope misleads."""
-        for root in (root for part in self._rooted for root in part.roots):
+        for root in (root for term in self._rooted for root in term.roots):
             root.slow(x, old, t)
 
     def require_defined(self, x: Array, t: float) -> None:
         """Raise SolveFailure if the reactions themselves drive the base of a root below 0."""
-        for part in self._rooted:
-            for root in (root for root in part.roots if root.is_passed(x, t)):
+        for term in self._rooted:
+            for root in (root for root in term.roots if root.is_passed(x, t)):
                 if root.is_driven(x, t, self.rate(x, t)):
                     raise SolveFailure(
-                        f"{part.label} would need a root of a negative number", is_explained=True
+                        f"{term.label} would need a root of a negative number", is_explained=True
                     )
 
     def dampings(self, x: Array, t: float) -> list[tuple[Index, Array]]:
         """For each field of each nonlinear reaction: its places in u, and its rate of damping."""
         return [
             (block.columns, np.abs(block.values) / self._unknowns.mass[block.columns])
-            for part in self._reactions
-            for block in ([] if part.is_linear else part.nodal_blocks(x, t))
+            for term in self._reactions
+            for block in ([] if term.is_linear else term.nodal_blocks(x, t))
             if block.row_block == block.column_block and block.role == "diffusion"
         ]
 
@@ -129,7 +129,7 @@ def _has_unstable_plateau(unknowns: MixedSpace, u: Array, curvature: Array) -> b
 
 
 def feedback_of(
-    unknowns: MixedSpace, parts: Sequence[DiscreteTerm], u: Array, curvature: Array
+    unknowns: MixedSpace, terms: Sequence[DiscreteTerm], u: Array, curvature: Array
 ) -> Feedback:
     """Read the reactions and the start u, at which the energy densities have this `curvature`.
 
@@ -137,11 +137,11 @@ def feedback_of(
     """
     start = dict(zip(unknowns.roots, map(tuple, unknowns.extents(u)), strict=True))
     plain = {root: start[root] for root in start if not unknowns.lowered[root].has_potential}
-    if any(part.is_open for part in parts):
+    if any(term.is_open for term in terms):
         plain |= {n: (start[n][0], math.inf) for n in plain if unknowns.lowered[n].on == "bulk"}
-    unread = {name for part in parts if isinstance(part, ResidualFormTerm) for name in part.changed}
+    unread = {name for term in terms if isinstance(term, ResidualFormTerm) for name in term.changed}
     plain |= dict.fromkeys(unread & plain.keys(), (-math.inf, math.inf))
-    reactions = [part.reaction for part in parts if isinstance(part, ReactionTerm)]
+    reactions = [term.reaction for term in terms if isinstance(term, ReactionTerm)]
     ranges = (Interval.of(*extent(unknowns.comm, row)) for row in unknowns.grid.nodes.points)
     known = dict(zip("xyz", ranges, strict=True)) | {"t": Interval.of(0, math.inf)}
     network = Network(reactions, plain, known)

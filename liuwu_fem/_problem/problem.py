@@ -19,13 +19,14 @@ from .._fem.nodes import BULK
 from .._fem.operators import Operator, global_range
 from .._model.lowered import LoweredModel
 from .._symbolic.structure import switches
-from . import peclet, terms
+from . import peclet
 from .bounds import Bounds
 from .conservation import BoundaryFluxBalance, Conservation
 from .free_energy import FreeEnergyAnalysis, Interface, interface_of
 from .jacobian import Block, Jacobian, Nodal
 from .kinetics import Feedback, Kinetics, feedback_of
 from .space import MixedSpace
+from .terms import discretise
 from .terms.advection import AdvectionTerm
 from .terms.base import KernelSpec, SampledFormula
 from .terms.convection import ConvectionTerm
@@ -45,7 +46,7 @@ class EnergyValue(NamedTuple):
 
 
 class Stage(NamedTuple):
-    """The equations  Bᵀw = E′(u) + g,  B (u − z) = τ (f − flow),  at one time."""
+    """The equations  Bᵀw = E′(u) + g,  B (u − z) = τ (f − loss),  at one time."""
 
     z: Array
     tau: float
@@ -65,24 +66,24 @@ def mixed_space(grid: Discretisation, lowered: LoweredModel) -> MixedSpace:
 
 
 class Problem:
-    """The sum of the terms' parts, with one residual and one Jacobian.
+    """The sum of a model's discrete terms.
 
     Attributes:
-        formulas: all the formulas that the parts evaluate at nodes.
+        formulas: all the formulas that the terms evaluate at nodes.
         integrations: how they are integrated in space.
         inputs: the constants and functions in the user's own forms.
-        advection: the part that holds a computed velocity, if there is one.
+        advection: the term that holds a computed velocity, if there is one.
         interface: the interface between the phases of such a flow, if it has two.
         kinetics: the reactions, taken together.
         feedback: what they can make of an error.
-        is_gradient_flow: whether, sources aside, the only flow is a dissipation. The Jacobian is
+        is_gradient_flow: whether, sources aside, the only loss is a dissipation. The Jacobian is
             then symmetric.
-        is_linear_in_potentials: whether the flow depends on the potentials only through D w.
+        is_linear_in_potentials: whether the loss depends on the potentials only through D w.
         is_forced: whether there is a source, or anything that depends on t.
         energy_falls: whether E can never rise. That takes a gradient flow with no source and no
             noise, whose energy does not follow the time.
         total_energy_falls: the same for λE and a fluid's kinetic energy together.
-        has_constant_flow: whether the flow is a matrix that never changes.
+        has_constant_flow: whether the loss is a matrix that never changes.
         has_noise: whether a scheme must add `kick` to the balances.
         has_kinks: whether the curvature of an energy density may jump.
     """
@@ -92,36 +93,36 @@ class Problem:
     ) -> None:
         """`earlier` is the same run's system on another mesh. Its scales are then kept."""
         self.unknowns, self.comm = unknowns, unknowns.comm
-        self._stated = terms.make(unknowns)
-        self._parts = [part for part in self._stated if not part.is_dormant]
-        self._flows = [part for part in self._parts if part.flows]
-        self._sources = [part for part in self._parts if part.is_source]
-        self._noises = [part for part in self._parts if part.is_random]
-        self._energies = [p for p in self._parts if not (p.flows or p.is_source or p.is_random)]
-        self._densities = [part for part in self._energies if isinstance(part, LocalEnergyTerm)]
-        self._dissipations = [part for part in self._flows if part.dissipates]
-        self.advection = next((p for p in self._flows if isinstance(p, AdvectionTerm)), None)
+        self._stated = discretise(unknowns)
+        self._terms = [term for term in self._stated if not term.is_dormant]
+        self._losses = [term for term in self._terms if term.has_loss]
+        self._sources = [term for term in self._terms if term.is_source]
+        self._noises = [term for term in self._terms if term.is_random]
+        self._energies = [p for p in self._terms if not (p.has_loss or p.is_source or p.is_random)]
+        self._densities = [term for term in self._energies if isinstance(term, LocalEnergyTerm)]
+        self._dissipations = [term for term in self._losses if term.dissipates]
+        self.advection = next((p for p in self._losses if isinstance(p, AdvectionTerm)), None)
         self._no_sources = np.zeros(unknowns.fields.size), np.zeros(unknowns.balances.size)
 
-        self.formulas = [formula for part in self._parts for formula in part.formulas]
-        self.integrations = [own for part in self._parts for own in part.integrations]
-        self.inputs = [given for part in self._parts for given in part.inputs]
-        self.is_gradient_flow = len(self._dissipations) == len(self._flows)
+        self.formulas = [formula for term in self._terms for formula in term.formulas]
+        self.integrations = [own for term in self._terms for own in term.integrations]
+        self.inputs = [given for term in self._terms for given in term.inputs]
+        self.is_gradient_flow = len(self._dissipations) == len(self._losses)
         self.is_linear_in_potentials = all(
-            p.dissipates or p.ignores_potentials for p in self._flows
+            p.dissipates or p.ignores_potentials for p in self._losses
         )
         self.is_forced = bool(self._sources) or any(f.expression.uses("t") for f in self.formulas)
-        of_energy = (formula for part in self._energies for formula in part.formulas)
+        of_energy = (formula for term in self._energies for formula in term.formulas)
         self.energy_follows_time = any(formula.expression.uses("t") for formula in of_energy)
         is_closed = not (self._sources or self._noises or self.energy_follows_time)
         self.energy_falls = self.is_gradient_flow and is_closed
         self.total_energy_falls = is_closed and all(
-            part.dissipates or (part is self.advection and part.is_left_alone)
-            for part in self._flows
+            term.dissipates or (term is self.advection and term.is_left_alone)
+            for term in self._losses
         )
         self.has_noise = bool(self._noises)
-        self.has_constant_flow = all(part.is_constant for part in self._flows)
-        self.has_kinks = any(switches(part.density, unknowns.roots) for part in self._densities)
+        self.has_constant_transport = all(term.is_constant for term in self._losses)
+        self.has_kinks = any(switches(term.density, unknowns.roots) for term in self._densities)
 
         if earlier is None:
             for density in self._densities:  # first, since their graphs are drawn from the start
@@ -135,23 +136,23 @@ class Problem:
             if self.advection and earlier.advection:
                 self.advection.succeed(earlier.advection)
         self.bounds = Bounds(unknowns, self.formulas)
-        self.kinetics = Kinetics(unknowns, self._parts)
+        self.kinetics = Kinetics(unknowns, self._terms)
         self.feedback: Feedback = (
             earlier.feedback
             if earlier
-            else feedback_of(unknowns, self._parts, start, self.curvature(start, 0.0))
+            else feedback_of(unknowns, self._terms, start, self.curvature(start, 0.0))
         )
-        for part in self._parts:
-            part.begin(start, self.energy_analysis.ranges)
-        for part in (
+        for term in self._terms:
+            term.begin(start, self.energy_analysis.ranges)
+        for term in (
             (*self._energies, *self._sources, *self._dissipations) if earlier is None else ()
         ):
-            part.check(self.padded(start))
-        self.conservation = Conservation(unknowns, self._parts)
-        self.boundary_flux = BoundaryFluxBalance(unknowns, self._parts, self.conservation)
+            term.check(self.padded(start))
+        self.conservation = Conservation(unknowns, self._terms)
+        self.boundary_flux = BoundaryFluxBalance(unknowns, self._terms, self.conservation)
         self.interface: Interface | None = earlier.interface if earlier else None
         if self.advection and not earlier:
-            jacobian = self.jacobian(self.padded(start), 0.0, 0.0)
+            jacobian = self.lagged_jacobian(self.padded(start), 0.0, 0.0)
             self.interface = interface_of(self.advection.term, self.energy_analysis, jacobian)
 
     def padded(self, u: Array) -> Array:
@@ -170,23 +171,23 @@ class Problem:
         own = unknowns.proportions(u, sizes)
         return own if room is None else np.minimum(own, room)
 
-    def check_flows(self, x: Array) -> None:
+    def check_rates(self, x: Array) -> None:
         """Refuse a start at which a rate has no value. Rates may need the potentials."""
-        for part in self._flows:
-            if not part.dissipates:
-                part.check(x)
+        for term in self._losses:
+            if not term.dissipates:
+                term.check(x)
 
     def check_inputs(self, x: Array) -> None:
         """Refuse values of the `inputs` with which a term has no meaning."""
-        for part in self._parts:
-            if part.inputs:
-                part.check(x)
+        for term in self._terms:
+            if term.inputs:
+                term.check(x)
 
     @functools.cached_property
     def jumping_fields(self) -> set[str]:
         """The fields in whose energy density something may jump with the position."""
         return {
-            name for part in self._densities if part.may_jump for name in part.density.variables
+            name for term in self._densities if term.may_jump for name in term.density.variables
         }
 
     def points_of(self, formula: SampledFormula) -> Array:
@@ -207,44 +208,44 @@ class Problem:
         return any(own.will_be_rough(start, end) for own in self.integrations)
 
     def cautions(self, x: Array, t: float) -> Iterator[str]:
-        for part in self._flows:
-            yield from part.cautions(x, t)
+        for term in self._losses:
+            yield from term.cautions(x, t)
 
     def foresee(self, x: Array, times: Sequence[float], spacing: float | None) -> Iterator[str]:
         """Check in advance what the terms will do at some times, the first of which is that of x.
 
         A mesh that adapts has this `spacing` wherever it matters.
         """
-        for part in self._parts:
-            yield from part.foresee(times)
-            if speeds := part.speeds(times[0]):
-                for t in () if part.is_constant else times[1:]:
-                    speeds = {s: np.fmax(v, speeds[s]) for s, v in part.speeds(t).items()}
-                yield from peclet.cautions(self.jacobian(x, times[0], 0.0), speeds, spacing)
+        for term in self._terms:
+            yield from term.foresee(times)
+            if speeds := term.speeds(times[0]):
+                for t in () if term.is_constant else times[1:]:
+                    speeds = {s: np.fmax(v, speeds[s]) for s, v in term.speeds(t).items()}
+                yield from peclet.cautions(self.lagged_jacobian(x, times[0], 0.0), speeds, spacing)
 
     def convection(self, u: Array, t: float) -> Array | None:
         """v·∇u for each field with no potential, as an array like u, or None if nothing flows."""
         if not (
-            carriers := [p for p in self._flows if isinstance(p, ConvectionTerm | AdvectionTerm)]
+            carriers := [p for p in self._losses if isinstance(p, ConvectionTerm | AdvectionTerm)]
         ):
             return None
-        unknowns, (flow, of_one) = self.unknowns, np.zeros((2, self.unknowns.balances.size))
-        for part in carriers:
-            part.add_flow(self.padded(u), t, flow)
-            part.add_flow(self.padded(np.ones(len(u))), t, of_one)
-        return unknowns.per_mass(flow) - u * unknowns.per_mass(of_one)
+        unknowns, (loss, of_one) = self.unknowns, np.zeros((2, self.unknowns.balances.size))
+        for term in carriers:
+            term.add_loss(self.padded(u), t, loss)
+            term.add_loss(self.padded(np.ones(len(u))), t, of_one)
+        return unknowns.per_mass(loss) - u * unknowns.per_mass(of_one)
 
     def passing_rate(self, t: float) -> float:
         """The most cells across which a velocity carries the fields in a unit of time."""
-        found = filter(None, (part.speeds(t) for part in self._flows))
+        found = filter(None, (term.speeds(t) for term in self._losses))
         return sum(peclet.passing_rate(self.unknowns.grid, speeds) for speeds in found)
 
     def energy(self, u: Array, t: float, with_gradient: bool = True) -> EnergyValue:
         """The energy E and its derivative E′, which is an empty array if it is not asked for."""
         gradient = np.zeros(len(u) * with_gradient)
         shares = [
-            part.energy(u, t, gradient) if with_gradient else part.energy_alone(u, t)
-            for part in self._energies
+            term.energy(u, t, gradient) if with_gradient else term.energy_alone(u, t)
+            for term in self._energies
         ]
         bulk, wall = summed(self.comm, [sum(side) for side in zip((0, 0), *shares, strict=True)])
         return EnergyValue(float(bulk), float(wall), gradient)
@@ -252,16 +253,16 @@ class Problem:
     def is_beyond_rounding(self, change: float, u: Array, t: float, energy: EnergyValue) -> bool:
         """Whether a change of the energy is more than rounding explains."""
         noise = 16 * ULP * (abs(energy.bulk) + abs(energy.wall))
-        for part in self._energies:  # the densities cost most, and come last
+        for term in self._energies:  # the densities cost most, and come last
             if change <= noise:
                 return False
-            noise += total(self.comm, part.energy_noise(u, t))
+            noise += total(self.comm, term.energy_noise(u, t))
         return change > noise
 
     def gradient(self, u: Array, t: float) -> Array:
         gradient = np.zeros(len(u))
-        for part in self._energies:
-            part.add_gradient(u, t, gradient)
+        for term in self._energies:
+            term.add_gradient(u, t, gradient)
         return gradient
 
     def sources(self, t: float) -> tuple[Array, Array]:
@@ -269,50 +270,50 @@ class Problem:
         if not self._sources:
             return self._no_sources
         g, f = (np.zeros(len(zeros)) for zeros in self._no_sources)
-        for part in self._sources:
-            part.add_sources(t, g, f)
+        for term in self._sources:
+            term.add_sources(t, g, f)
             if not np.isfinite(total(self.comm, g.sum() + f.sum())):
-                raise RunError(f"{part.label} is not finite at t = {t:g}. Correct its formula.")
+                raise RunError(f"{term.label} is not finite at t = {t:g}. Correct its formula.")
         return g, f
 
     def kick(self, t: float, stream: str) -> Array:
         """What noise brings to the balances in a unit of time. Each `stream` gives another draw."""
         kick = np.zeros(self.unknowns.balances.size)
-        for part in self._noises:
-            part.add_kick(t, stream, kick)
+        for term in self._noises:
+            term.add_kick(t, stream, kick)
         return kick
 
-    def dissipative_flow(self, x: Array, t: float) -> tuple[Array, float]:
-        """The flow D w, and this rank's share of the dissipation wᵀD w."""
-        y, flow = self.unknowns.y, np.zeros(self.unknowns.balances.size)
+    def dissipative_loss(self, x: Array, t: float) -> tuple[Array, float]:
+        """The loss D w, and this rank's share of the dissipation wᵀD w."""
+        y, loss = self.unknowns.y, np.zeros(self.unknowns.balances.size)
         if not self._dissipations:
-            return flow, 0.0
+            return loss, 0.0
         x = x.copy()
         self.conservation.centre(x[y])
-        for part in self._dissipations:
-            part.add_flow(x, t, flow)
-        return flow, float(x[y] @ flow)
+        for term in self._dissipations:
+            term.add_loss(x, t, loss)
+        return loss, float(x[y] @ loss)
 
     def dissipation(self, x: Array, t: float) -> float:
-        return max(total(self.comm, self.dissipative_flow(x, t)[1]), 0.0)
+        return max(total(self.comm, self.dissipative_loss(x, t)[1]), 0.0)
 
-    def flow(self, x: Array, t: float) -> Array:
+    def loss(self, x: Array, t: float) -> Array:
         """The rate at which each balance loses its field, sources aside."""
-        flow = self.dissipative_flow(x, t)[0]
-        for part in self._flows:
-            if not part.dissipates:
-                part.add_flow(x, t, flow)
-        return flow
+        loss = self.dissipative_loss(x, t)[0]
+        for term in self._losses:
+            if not term.dissipates:
+                term.add_loss(x, t, loss)
+        return loss
 
-    def flows_by_term(self, x: Array, t: float) -> Iterator[tuple[Array, Jacobian]]:
-        """Each term's share of the flow less f, with its derivative."""
-        for part in (*self._flows, *self._sources):
-            flow, g, f = (np.zeros(len(self._no_sources[i])) for i in (1, 0, 1))
-            if part.is_source:
-                part.add_sources(t, g, f)
+    def losses_by_term(self, x: Array, t: float) -> Iterator[tuple[Array, Jacobian]]:
+        """Each term's share of the loss less f, with its derivative."""
+        for term in (*self._losses, *self._sources):
+            loss, g, f = (np.zeros(len(self._no_sources[i])) for i in (1, 0, 1))
+            if term.is_source:
+                term.add_sources(t, g, f)
             else:
-                part.add_flow(x, t, flow)
-            yield flow - f, Jacobian(self.unknowns, part.blocks(x, t), 1.0, False)
+                term.add_loss(x, t, loss)
+            yield loss - f, Jacobian(self.unknowns, term.blocks(x, t), 1.0, False)
 
     def mass(self, x: Array, t: float) -> Operator:
         """The matrix M. It is singular if there are potentials, and is the same at every state."""
@@ -329,12 +330,12 @@ class Problem:
         """The right side F. The `sources` g and f may be given, if they are known already."""
         unknowns, (g, f) = self.unknowns, sources or self.sources(t)
         force = self.gradient(x[unknowns.u], t) + g - x[unknowns.y] @ unknowns.B
-        return np.concatenate([force[: unknowns.y.start], f - self.flow(x, t)])
+        return np.concatenate([force[: unknowns.y.start], f - self.loss(x, t)])
 
-    def exact_jacobian(self, x: Array, t: float) -> Jacobian:
+    def jacobian(self, x: Array, t: float) -> Jacobian:
         """The exact derivative of F by x."""
-        blocks = [b for part in self._parts for b in part.blocks(x, t)]
-        more = [b for part in self._parts for b in part.coefficient_blocks(x, t)]
+        blocks = [b for term in self._terms for b in term.blocks(x, t)]
+        more = [b for term in self._terms for b in term.coefficient_blocks(x, t)]
         return Jacobian(self.unknowns, blocks + more, 1.0, self.is_gradient_flow and not more, 0.0)
 
     def parameter_derivative(self, x: Array, t: float, name: str) -> Array:
@@ -343,8 +344,8 @@ class Problem:
         if (name := choose(name, lowered.symbols, "parameter")) in lowered.frozen:
             raise no_derivative(name, lowered.frozen[name])
         force, gain = np.zeros(unknowns.fields.size), np.zeros(unknowns.balances.size)
-        for part in self._stated:
-            part.add_parameter_slope(x, t, name, force, gain)
+        for term in self._stated:
+            term.add_parameter_slope(x, t, name, force, gain)
         return np.concatenate([force[: unknowns.y.start], gain])
 
     def residual(self, stage: Stage, x: Array) -> Array:
@@ -356,7 +357,7 @@ class Problem:
         return result
 
     def residual_at_rest(self, stage: Stage, gradient: Array) -> Array:
-        """The terms of the residual that are left where u is z, and w and the flow are 0."""
+        """The terms of the residual that are left where u is z, and w and the loss are 0."""
         first, result = self.unknowns.y.start, np.zeros(self.unknowns.size)
         np.negative(gradient[:first], out=result[:first])
         if self._sources or self._noises:
@@ -364,14 +365,20 @@ class Problem:
             result[first:] = -stage.tau * stage.f
         return result
 
-    def jacobian(self, x: Array, t: float, tau: float, curvature: Array | None = None) -> Jacobian:
-        """The Jacobian at x. A given `curvature` replaces the densities' second derivatives."""
+    def lagged_jacobian(
+        self, x: Array, t: float, tau: float, curvature: Array | None = None
+    ) -> Jacobian:
+        """The matrix of a stage of length τ, with each mobility and diffusivity held at its value.
+
+        That keeps it symmetric for a gradient flow, and is enough for Newton's method. A given
+        `curvature` replaces the densities' second derivatives.
+        """
         own = (
-            self._parts
+            self._terms
             if curvature is None
-            else [p for p in self._parts if p not in self._densities]
+            else [p for p in self._terms if p not in self._densities]
         )
-        blocks: list[Block] = [block for part in own for block in part.blocks(x, t)]
+        blocks: list[Block] = [block for term in own for block in term.blocks(x, t)]
         if curvature is not None:
             for root, place in self.unknowns.fields.blocks.items():
                 blocks.append(Nodal("stiffness", root, root, place, place, curvature[place], BULK))
@@ -380,9 +387,9 @@ class Problem:
     def spec(self, x: Array) -> KernelSpec | None:
         """The terms in the few kinds that a kernel knows, or None if one is of another kind."""
         spec = KernelSpec()
-        return spec if all(part.describe(x, spec) for part in self._stated) else None
+        return spec if all(term.describe(x, spec) for term in self._stated) else None
 
     def curvature(self, u: Array, t: float) -> Array:
         """The densities' second derivative by each unknown of u."""
-        blocks = [block for part in self._densities for block in part.blocks(u, t)]
+        blocks = [block for term in self._densities for block in term.blocks(u, t)]
         return Jacobian(self.unknowns, blocks, 0.0, True).curvature

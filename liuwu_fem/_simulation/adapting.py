@@ -87,6 +87,8 @@ class AdaptiveLoop(TimeLoop):
             new = super()._advanced(clock)
             needs.append(self._needs_of(new, clock))
             is_first_flow = new.step == 1 and new.motion is not None
-            if not (is_due := needs[-1].is_short if is_first_flow else needs[-1].is_outrun):
+            if not (
+                is_due := needs[-1].is_too_coarse if is_first_flow else needs[-1].must_repeat_step
+            ):
                 break
         return new

@@ -14,9 +14,9 @@ from .._adapt.estimator import ErrorEstimator
 from .._adapt.lengths import pattern_length, phase_length
 from .._adapt.mesher import Mesher, SizeField
 from .._adapt.settings import Adapt
-from .._adapt.size_field import Moment, SizeFieldBuilder
+from .._adapt.size_field import SizeFieldBuilder, SizingState
 from .._adapt.transfer import Transfer
-from .._adapt.velocity import Bends, relative_bends
+from .._adapt.velocity import VelocityCurvature, relative_bends
 from .._base.arrays import Array
 from .._base.errors import InputError, RunError
 from .._base.parallel import anywhere
@@ -179,8 +179,12 @@ def _settled(
     def needs_of(start: Start, earlier: Mapping[str, float]) -> SizeField:
         estimator = ErrorEstimator(start.problem, start.problem.padded(start.u), 0.0)
         flow = start.problem.advection
-        bends = Bends(relative_bends(flow.nodes, flow.initial()(0.0).ravel())) if flow else None
-        moment = Moment(start.problem.padded(start.u), 0.0, bends=bends)
+        bends = (
+            VelocityCurvature(relative_bends(flow.nodes, flow.initial()(0.0).ravel()))
+            if flow
+            else None
+        )
+        moment = SizingState(start.problem.padded(start.u), 0.0, bends=bends)
         return SizeFieldBuilder(mesher, start.placed, estimator).needs(moment, earlier, floors)
 
     seeds = probe.features(whole, _given_functions(starts, lowered))
@@ -191,7 +195,7 @@ def _settled(
     for _ in range(_MOST_MESHES):
         start = starter.on(mesher.mesh_for([needs]))
         later = needs_of(start, needs.plateaus)
-        if not (later.is_short or mesher.is_wasteful(needs.count, later.count)):
+        if not (later.is_too_coarse or mesher.is_wasteful(needs.count, later.count)):
             hidden = [probe.hidden_features(start.placed.whole, formula) for formula in formulas]
             if not anywhere(start.problem.comm, sum(map(len, hidden))):
                 break

@@ -62,8 +62,8 @@ class TimeLoop:
         self.estimate: Estimate | None = None
         self._estimator: ErrorEstimator | None = None
         self._forcing, self._said = Forcing(problem), set[str]()
-        problem.check_flows(x := potentials(problem, u, 0.0))
-        require_resolved_exchange(problem.jacobian(x, 0.0, 0.0))
+        problem.check_rates(x := potentials(problem, u, 0.0))
+        require_resolved_exchange(problem.lagged_jacobian(x, 0.0, 0.0))
         self.point = self.point_at(admissible(problem, u, 0.0), 0.0)
         self._validity = Validity(problem, self.point.x)
         self._validity.require(problem, self.point.x, 0.0)
@@ -242,12 +242,12 @@ class TimeLoop:
         new = self._advanced(clock)
         self._validity.require(self.problem, new.x, new.time)
         point, self.point = self.point, new
-        if not self.problem.has_constant_flow:
+        if not self.problem.has_constant_transport:
             self._say(self.problem.cautions(self.point.x, self.point.time))
         if (
             not self.problem.is_gradient_flow
             or self.problem.has_noise
-            or not self.problem.has_constant_flow
+            or not self.problem.has_constant_transport
             or point.step % 100 == 0
         ):
             PETSc.garbage_cleanup(self.problem.comm)  # under MPI, nothing else frees a matrix

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._adapt.estimator import ErrorEstimator
 from .._adapt.mesher import Mesher, SizeField
-from .._adapt.size_field import Moment, SizeFieldBuilder
+from .._adapt.size_field import SizeFieldBuilder, SizingState
 from .._adapt.transfer import Transfer
 from .._adapt.velocity import bends_of
 from .._base.arrays import Array
@@ -64,13 +64,13 @@ class Remeshing:
         change = point.rate * min(point.memory.get("next_dt", point.dt), 5 * point.dt)
         times = point.time - record.switched, next_output - record.switched
         bends = bends_of(estimator.problem, point.motion, times[1]) if point.motion else None
-        moment = Moment(point.x, point.time, change, *times, bends)
+        moment = SizingState(point.x, point.time, change, *times, bends)
         needs = self._builder[1].needs(moment, record.plateaus, {})
         record.seconds += time.monotonic() - began
         return needs
 
     def is_due(self, needs: SizeField) -> bool:
-        return needs.is_short or self.mesher.is_wasteful(self.record.needed, needs.count)
+        return needs.is_too_coarse or self.mesher.is_wasteful(self.record.needed, needs.count)
 
     def carried(
         self,

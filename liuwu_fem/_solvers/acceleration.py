@@ -99,7 +99,7 @@ class JacobianLagPolicy:
         self._dampings: list[tuple[Index, Array]] = []
 
     def renew(self, stage: Stage, x: Array) -> Jacobian:
-        self.jacobian = self._problem.jacobian(x, stage.time, stage.tau)
+        self.jacobian = self._problem.lagged_jacobian(x, stage.time, stage.tau)
         self._dampings = self._problem.kinetics.dampings(x, stage.time)
         self.thrift.restart(self._solver.setup_cost)
         return self.jacobian

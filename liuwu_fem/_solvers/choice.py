@@ -129,7 +129,7 @@ def plan_for(solver: Solver, problem: Problem, is_nonlinear: bool) -> Plan:
     `is_nonlinear` says that the Jacobian will hold the second derivatives of the energy densities,
     and so will change from step to step.
     """
-    unknowns, refactors = problem.unknowns, is_nonlinear or not problem.has_constant_flow
+    unknowns, refactors = problem.unknowns, is_nonlinear or not problem.has_constant_transport
     size = unknowns.grid.domain.dimension, unknowns.grid.nodes.count, width_of(unknowns.lowered)
     return plan(solver, problem.comm, ProblemSize(*size, refactors, problem.advection is not None))
 

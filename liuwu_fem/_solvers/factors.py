@@ -10,7 +10,7 @@ from scipy import sparse
 from .._base.arrays import Array, Indices, listed
 from .._base.errors import RunError
 from .._base.parallel import anywhere, together
-from .._base.signals import despite_metis, renew_sigterm_handler
+from .._base.signals import renew_sigterm_handler, retry_after_sigterm
 from .._fem.operators import Operator, global_range, wrap
 from .._problem.jacobian import Jacobian, Nodal
 from .._problem.space import MixedSpace
@@ -206,7 +206,7 @@ class Gathered:
         csr = links.indptr.astype(PETSc.IntType), links.indices.astype(PETSc.IntType), links.data
         graph = PETSc.Mat().createAIJ(links.shape, csr=csr, comm=MPI.COMM_SELF)
         method = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
-        order = despite_metis(lambda: graph.getOrdering(method)[0].indices)
+        order = retry_after_sigterm(lambda: graph.getOrdering(method)[0].indices)
         position = np.argsort(order)[self._nodes]
         keys = position * (self._ranks.max() // 2 + 1) * 2 + self._ranks
         if self._width == 1:

@@ -146,7 +146,7 @@ def _mobility(jacobian: Jacobian, name: str) -> Array:
     return np.maximum(m, 1e-12 * max(extent(jacobian.unknowns.comm, m)[1], 0))
 
 
-def flowing(jacobian: Jacobian) -> Mask:
+def fourth_order_fields(jacobian: Jacobian) -> Mask:
     """Whether each unknown of u is in a family that has a mobility, or two potentials at a node."""
     unknowns, families = jacobian.unknowns, set()
     for field in (v for v in unknowns.lowered.balances if v.has_potential):
@@ -170,7 +170,10 @@ def _supply(jacobian: Jacobian, field: FieldSpec) -> Array:
 def _inertia(jacobian: Jacobian, field: FieldSpec) -> Array:
     """The share of c that a field or a sector has, without the curvature."""
     unknowns, tau, site = jacobian.unknowns, jacobian.tau, jacobian.unknowns.site(field.name)
-    k, flow = jacobian.coefficient("stiffness", field.name), tau * _mobility(jacobian, field.name)
+    k, mobility_step = (
+        jacobian.coefficient("stiffness", field.name),
+        tau * _mobility(jacobian, field.name),
+    )
     whole = unknowns.site(field.whole)
     shortest = unknowns.grid.laplacians[side_of(field.on)] / whole.weights  # a wave number squared
     if field.bulk:
@@ -180,15 +183,17 @@ def _inertia(jacobian: Jacobian, field: FieldSpec) -> Array:
             shortest = across[site.nodes]
         ratio = (field.alpha * field.scale) ** 2
         in_bulk = ratio * jacobian.coefficient("stiffness", field.bulk)[site.nodes]
-        held = np.cbrt(in_bulk**2 / flow)
+        held = np.cbrt(in_bulk**2 / mobility_step)
         if field.compliance:  # the bulk and the coupling give way one behind the other
-            held = np.fmax(1 / (1 / held + field.compliance / ratio), 1e-3 / (flow * shortest))
-        waves = np.sqrt(k / flow) + held
+            held = np.fmax(
+                1 / (1 / held + field.compliance / ratio), 1e-3 / (mobility_step * shortest)
+            )
+        waves = np.sqrt(k / mobility_step) + held
         immobile = 1e6 * in_bulk * np.sqrt(shortest)
     else:
-        waves = np.where(k > 0, np.sqrt(k / flow), 1e-3 / (flow * shortest))
+        waves = np.where(k > 0, np.sqrt(k / mobility_step), 1e-3 / (mobility_step * shortest))
         immobile = 1e6 * k * shortest
-    compliance = np.where(flow > 0, 1 / waves, 0.0) + tau * np.maximum(
+    compliance = np.where(mobility_step > 0, 1 / waves, 0.0) + tau * np.maximum(
         jacobian.relaxation(field), 0
     )
     if field.bulk:

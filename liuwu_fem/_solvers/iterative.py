@@ -17,7 +17,7 @@ from .._base.errors import SolveFailure
 from .._base.parallel import anywhere
 from .._problem.jacobian import Jacobian, Sparse
 from .._problem.space import MixedSpace
-from .fourth_order import FourthOrder, flowing
+from .fourth_order import FourthOrder, fourth_order_fields
 from .linear import Accuracy, LinearSolver, Options
 from .second_order import SecondOrder
 
@@ -31,12 +31,15 @@ class Preconditioner:
     def __init__(self, jacobian: Jacobian, curvature: Array, options: Options) -> None:
         """`curvature` is a positive stand-in for the Jacobian's own."""
         self._unknowns, self._tau, comm = jacobian.unknowns, jacobian.tau, jacobian.unknowns.comm
-        flows, self._groups = flowing(jacobian), list[FourthOrder | SecondOrder]()
+        is_fourth_order, self._groups = (
+            fourth_order_fields(jacobian),
+            list[FourthOrder | SecondOrder](),
+        )
         with np.errstate(all="ignore"):
-            if anywhere(comm, flows.any()):
-                self._groups.append(FourthOrder(jacobian, flows, curvature, options))
-            if anywhere(comm, not flows.all()):
-                self._groups.append(SecondOrder(jacobian, ~flows, options))
+            if anywhere(comm, is_fourth_order.any()):
+                self._groups.append(FourthOrder(jacobian, is_fourth_order, curvature, options))
+            if anywhere(comm, not is_fourth_order.all()):
+                self._groups.append(SecondOrder(jacobian, ~is_fourth_order, options))
         self._marks = self._marks_of(jacobian, curvature)
         self._worth = np.ones(self._unknowns.size)
         with np.errstate(all="ignore"):

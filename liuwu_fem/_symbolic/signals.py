@@ -34,7 +34,7 @@ Greatest = Callable[[float], float]
 """Turns a number from some of the points into the greatest such number from all of them."""
 
 
-class Survey(NamedTuple):
+class TimeIntegrals(NamedTuple):
     """The integrals and extremes of a formula over a time. Arrays have a value for each point."""
 
     integral: Array
@@ -46,16 +46,16 @@ class Survey(NamedTuple):
     peak: float  # the time at which it does
 
     @classmethod
-    def of_constant(cls, values: Array, start: float, end: float, first: Array) -> "Survey":
+    def of_constant(cls, values: Array, start: float, end: float, first: Array) -> "TimeIntegrals":
         integral, farthest = (end - start) * values, np.abs(values - first).max(initial=0)
         moment = integral * (end - start) / 2
         middle = start / 2 + end / 2
         return cls(integral, moment, np.abs(integral), values, values, farthest, middle)
 
-    def then(self, later: "Survey", delay: float) -> "Survey":
+    def then(self, later: "TimeIntegrals", delay: float) -> "TimeIntegrals":
         """Join it to the survey of the next interval, which starts `delay` after its own."""
         farther = later if later.farthest > self.farthest else self
-        return Survey(
+        return TimeIntegrals(
             self.integral + later.integral,
             self.moment + later.moment + delay * later.integral,
             self.absolute + later.absolute,
@@ -114,14 +114,14 @@ class SampledFormula:
 
     def survey(
         self, start: float, end: float, accuracy: float, negligible: float, first: Array
-    ) -> Survey:
+    ) -> TimeIntegrals:
         """Integrate over time, in cells that are split wherever the samples may miss something.
 
         A cell is split while the possible error of its integral exceeds both `negligible` and the
         share `accuracy` of the whole integral. A value that is not finite counts as `first`.
         """
         if self._is_constant:
-            return Survey.of_constant(self(start), start, end, first)
+            return TimeIntegrals.of_constant(self(start), start, end, first)
         count, cells = self.count, self._cells
         point = np.repeat(np.arange(count), cells)
         width = (end - start) / cells
@@ -159,7 +159,7 @@ class SampledFormula:
             width /= _SPLIT
             left = (left[split, None] + width * np.arange(_SPLIT)).ravel()
             point = np.repeat(point[split], _SPLIT)
-        return Survey(sums[0], sums[1], sums[2], least, most, farthest, peak)
+        return TimeIntegrals(sums[0], sums[1], sums[2], least, most, farthest, peak)
 
 
 class Switches:
@@ -306,7 +306,7 @@ class Signal:
 
     def surveys(
         self, start: float, end: float, accuracy: float, negligible: float = 0.0
-    ) -> Iterator[Survey]:
+    ) -> Iterator[TimeIntegrals]:
         """Yield surveys from the start to later and later times, the last of which is the end.
 
         `SampledFormula.survey` says what the accuracy means.
@@ -316,7 +316,9 @@ class Signal:
             new = self._course(window).survey(a, b, accuracy, negligible, first)
             yield (found := new if found is None else found.then(new, a - start))
 
-    def survey(self, start: float, end: float, accuracy: float, negligible: float = 0.0) -> Survey:
+    def survey(
+        self, start: float, end: float, accuracy: float, negligible: float = 0.0
+    ) -> TimeIntegrals:
         return deque(self.surveys(start, end, accuracy, negligible), maxlen=1).pop()
 
     def switches_between(self, start: float, end: float) -> bool:

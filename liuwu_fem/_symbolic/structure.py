@@ -7,7 +7,7 @@ from typing import NamedTuple
 from .expression import Expression, apply, expression, nodes
 from .intervals import Interval, enclosure
 
-_JUMPS = ("<", "<=", "==", "sign", "%")
+JUMPS = ("<", "<=", "==", "sign", "%")
 _ONE = expression(1.0)
 
 
@@ -31,7 +31,7 @@ def _test(node: Expression) -> Expression | None:
             return apply("<=", *node.operands)
         case "%":
             return apply("floor", node.operands[0] / node.operands[1])
-        case "where" if node.operands[0].operation not in ("and", "or", *_JUMPS):
+        case "where" if node.operands[0].operation not in ("and", "or", *JUMPS):
             return apply("==", node.operands[0], 0.0)
     return None
 
@@ -44,7 +44,7 @@ def switches(formula: Expression, names: Collection[str]) -> list[Expression]:
 
 def may_jump(formula: Expression, names: Collection[str]) -> bool:
     """Whether the formula may jump as these variables change. A kink does not count."""
-    return any(node.operation in _JUMPS for node in dependents(formula, names))
+    return any(node.operation in JUMPS for node in dependents(formula, names))
 
 
 def degrees(formula: Expression, names: Collection[str]) -> dict[Expression, int]:

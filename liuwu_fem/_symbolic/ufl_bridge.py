@@ -91,7 +91,7 @@ _FROM_UFL = {
 }
 
 
-def outline(integrand: Function, time: ufl.Constant) -> Expression:
+def from_ufl(integrand: Function, time: ufl.Constant) -> Expression:
     """An expression that shows how a UFL integrand depends on t and on the position.
 
     Whatever a formula cannot say, such as a function or a gradient, becomes the variable "#other".

@@ -44,7 +44,7 @@ class CostModel:
         self._solver, grid = solver, problem.unknowns.grid
         count, size = grid.nodes.count, problem.comm.allreduce(problem.unknowns.size)
         self.of_a_try = 7e5 + 20 * size + 2e6 * is_forced
-        self._solve = 3e5 + 30 * size + (not problem.has_constant_flow) * (3e5 + 100 * size)
+        self._solve = 3e5 + 30 * size + (not problem.has_constant_transport) * (3e5 + 100 * size)
         self._iteration = 1e5 + 100 * size
         if solver.is_exact:
             fills = {1: 7.0, 2: 3.5 * math.log2(count + 1), 3: 14 * count ** (1 / 3)}

@@ -345,7 +345,7 @@ class ChebyshevStepper(ControlledStepper):
             errors += 1e-15 * new.dt * self._watch.radius * new.sizes
             # The inflow is only a guess where a step does not resolve the sources.
             is_known = not (forcing and (forcing.is_rough or self._fixed))
-            jacobian = problem.jacobian(new.x, time, new.dt)
+            jacobian = problem.lagged_jacobian(new.x, time, new.dt)
             if is_known and exceeds_tolerance(
                 problem, jacobian, new.x, self._correction, errors, new.sizes
             ):

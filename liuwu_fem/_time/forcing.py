@@ -13,7 +13,7 @@ from mpi4py import MPI
 from .._base.arrays import Array
 from .._base.parallel import largest, summed, total
 from .._problem.problem import Problem
-from .._symbolic.signals import Signal, Survey
+from .._symbolic.signals import Signal, TimeIntegrals
 from .._symbolic.time_parts import time_parts
 
 _TERMS = 32
@@ -129,7 +129,7 @@ class Forcing:
             if len(kinds) <= _FEW_KINDS:
                 signal.switch_as_at(kinds.values())
         self._start = self._end = 0.0
-        self._surveys: list[Survey] = []
+        self._surveys: list[TimeIntegrals] = []
         self._fits: list[Fits] = []
         self._active = np.array([signal.active for _, signal in self._signals]).reshape(-1, 2)
         self._switches = np.zeros(len(self._switching))  # the next of each
@@ -238,7 +238,7 @@ class Forcing:
                     return False
         return True
 
-    def _peak(self, whole: Survey) -> tuple[float, float]:
+    def _peak(self, whole: TimeIntegrals) -> tuple[float, float]:
         sizes = np.maximum(np.abs(whole.most), np.abs(whole.least)), whole.absolute
         size, amount = largest(self._comm, [array.max(initial=0) for array in sizes]).tolist()
         _, time = max(self._comm.allgather((whole.farthest, whole.peak)))

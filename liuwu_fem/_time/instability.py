@@ -139,7 +139,7 @@ class InstabilityDetector:
 
     def growth_time(self, point: IntegratorState, time: float, horizon: float) -> float:
         """The time in which some mode grows e-fold; infinity if that is well beyond `horizon`."""
-        jacobian = self._problem.jacobian(point.x, time, 0.0)
+        jacobian = self._problem.lagged_jacobian(point.x, time, 0.0)
         bound = fastest_growth(jacobian)
         if horizon * bound <= 1:
             return math.inf
@@ -217,7 +217,7 @@ class Watch:
 
     def _review(self, point: IntegratorState, time: float) -> None:
         problem, known = self._problem, self._known
-        jacobian = problem.jacobian(point.x, time, 0.0)
+        jacobian = problem.lagged_jacobian(point.x, time, 0.0)
         bound = fastest_growth(jacobian)
         if bound > 4 * known.bound or has_moved(problem, jacobian, self._seen):
             known.cleared = known.expires = 0.0

@@ -132,7 +132,7 @@ class _StabilizedStepper(Stepper):
             {"s1": 0.0, "s2": 0.0},
         )
         for profile in energy_analysis.profiles:
-            name, field = ("s1", "s2")[profile.part.side], unknowns.variables[profile.part.side]
+            name, field = ("s1", "s2")[profile.term.side], unknowns.variables[profile.term.side]
             own = unknowns.lowered[profile.root]
             curvature = energy_analysis.greatest_curvature(
                 profile, 1, time, _MARGIN, [v / own.alpha for v in values]
@@ -154,12 +154,12 @@ class _StabilizedStepper(Stepper):
         self, point: IntegratorState, stage: Stage, stabilisers: dict[str, float]
     ) -> Jacobian:
         problem, key = self._problem, (stage.tau, *stabilisers.values())
-        if self._jacobian is None or self._jacobian[0] != key or not problem.has_constant_flow:
+        if self._jacobian is None or self._jacobian[0] != key or not problem.has_constant_transport:
             curvature = np.zeros(len(point.u))
             for field, s in zip(problem.unknowns.variables, stabilisers.values(), strict=False):
                 weights = problem.unknowns.site(field.name).weights
                 curvature[problem.unknowns.fields[field.name]] += s * field.scale**2 * weights
-            self._jacobian = key, problem.jacobian(point.x, stage.time, stage.tau, curvature)
+            self._jacobian = key, problem.lagged_jacobian(point.x, stage.time, stage.tau, curvature)
         return self._jacobian[1]
 
     def _solve(

@@ -1,4 +1,4 @@
-"""Terms on a domain. Each kind of term has one kind of part, which `make` chooses."""
+"""Terms on a domain. Each kind of term has one discrete counterpart."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -13,7 +13,7 @@ from .local import LocalEnergyTerm, ReactionTerm
 from .noise import NoiseTerm
 from .transport import QuadraticEnergyTerm, TransportTerm
 
-_PARTS: dict[type[kinds.Term], type[DiscreteTerm]] = {
+_DISCRETE: dict[type[kinds.Term], type[DiscreteTerm]] = {
     kinds.QuadraticEnergy: QuadraticEnergyTerm,
     kinds.LocalEnergy: LocalEnergyTerm,
     kinds.GeneralEnergy: EnergyFormTerm,
@@ -40,7 +40,7 @@ def _merged(terms: tuple[kinds.Term, ...]) -> Iterator[kinds.Term]:
     yield from densities.values()
 
 
-def make(unknowns: MixedSpace) -> list[DiscreteTerm]:
-    """The parts of all the terms that act somewhere on the domain."""
-    parts = (_PARTS[type(term)](unknowns, term) for term in _merged(unknowns.lowered.terms))
-    return [each for part in parts if part.exists for each in (part, *part.attached)]
+def discretise(unknowns: MixedSpace) -> list[DiscreteTerm]:
+    """The discrete forms of all the terms that act somewhere on the domain."""
+    made = (_DISCRETE[type(term)](unknowns, term) for term in _merged(unknowns.lowered.terms))
+    return [each for term in made if term.exists for each in (term, *term.attached)]

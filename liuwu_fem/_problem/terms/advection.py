@@ -10,7 +10,7 @@ from dolfinx import fem
 from ..._base.arrays import Array, Indices
 from ..._base.errors import InputError, RunError
 from ..._base.parallel import gathered
-from ..._fem.assembly import MatrixAssembler, Piece, assemble_vector
+from ..._fem.assembly import CompiledBlock, MatrixAssembler, assemble_vector
 from ..._fem.boundary_facets import BoundaryFacets
 from ..._fem.interpolation import located
 from ..._fem.nodes import BULK, WALL
@@ -42,7 +42,7 @@ class AdvectionTerm(DiscreteTerm):
         functions: the functions of the fields and the potentials in its forms.
     """
 
-    flows = ignores_potentials = True
+    has_loss = ignores_potentials = True
 
     def __init__(self, unknowns: MixedSpace, term: kinds.ComputedVelocity) -> None:
         super().__init__(unknowns, term)
@@ -89,7 +89,7 @@ class AdvectionTerm(DiscreteTerm):
         domain, lowered = self.unknowns.grid.domain, self.unknowns.lowered
         return convection.inside(domain, lowered, in_bulk, on_wall, u, v)
 
-    def _transposed(self, tests: Sequence[ufl.Argument]) -> list[Piece]:
+    def _transposed(self, tests: Sequence[ufl.Argument]) -> list[CompiledBlock]:
         """The convection form as a force: the potentials test it, and the velocity is a test."""
         fields, named = convection.carried_fields(self.unknowns.lowered), self.functions.named
         potentials = {f.name: named[f.potential] for f in fields if f.has_potential}
@@ -168,11 +168,11 @@ class AdvectionTerm(DiscreteTerm):
         on_wall = {WALL: speeds[self.unknowns.grid.nodes.on_wall]} if self._along else {}
         return {BULK: speeds} | on_wall
 
-    def add_flow(self, x: Array, t: float, flow: Array) -> None:
+    def add_loss(self, x: Array, t: float, loss: Array) -> None:
         self.functions.assign(self.unknowns, x, t, potentials=False)
-        flow += assemble_vector(self._flow, self.unknowns.balances)
+        loss += assemble_vector(self._flow, self.unknowns.balances)
         if self._openings:
-            self._openings.add_outflow(x, t, 1.0, flow)
+            self._openings.add_outflow(x, t, 1.0, loss)
 
     def blocks(self, x: Array, t: float) -> list[Block]:
         hints = Hints({}, np.zeros(self.unknowns.balances.size), [])

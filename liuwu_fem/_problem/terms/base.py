@@ -67,7 +67,7 @@ class NodalFormula(NamedTuple):
 
 
 class VariableFlux(NamedTuple):
-    """The flow ∫ m ∇w·∇v, or else ∫ m w v, with a coefficient m that changes.
+    """The term ∫ m ∇w·∇v, or else ∫ m w v, with a coefficient m that changes.
 
     Attributes:
         row, column: the names of the balance that v tests, and of the potential or the field w.
@@ -85,7 +85,7 @@ class VariableFlux(NamedTuple):
 
 @dataclass
 class KernelSpec:
-    """The force E′ + g and the gain f − flow, term by term. No matrix here ever changes."""
+    """The force E′ + g and the gain f − loss, term by term. No matrix here ever changes."""
 
     matrices: list[Sparse] = field(default_factory=list)
     forces: list[NodalFormula] = field(default_factory=list)
@@ -94,7 +94,7 @@ class KernelSpec:
 
 
 class SampledFormula(NamedTuple):
-    """A formula that a part evaluates at some nodes, in terms of the blocks of x."""
+    """A formula that a term evaluates at some nodes, in terms of the blocks of x."""
 
     label: str
     expression: Expression
@@ -108,20 +108,20 @@ class DiscreteTerm:
     Attributes:
         exists: false if the term acts nowhere on this domain.
         is_dormant: whether it is 0 at the present parameters. It then only shapes the kernel.
-        flows: whether it has a share in `add_flow`.
+        has_loss: whether it has a share in `add_loss`.
         dissipates: whether that share is D w, for a symmetric D that is not negative.
         ignores_potentials: whether that share is known not to depend on them.
         is_source: whether it has a share in `add_sources`, and in nothing else.
         is_constant: whether its blocks are the same at every state and time.
         is_open: whether it is a source that also has a share in `add_outflow`.
         is_random: whether it has a share in `add_kick`, and in nothing else.
-        attached: further parts of the same term.
+        attached: further discrete terms that come from the same one.
         inputs: the constants and functions in it that a user may change.
         integrations: how its formulas are integrated in space.
         formulas: all that it evaluates, for the search for switches, pulses and singularities.
     """
 
-    exists, flows, dissipates, is_source, is_constant = True, False, False, False, False
+    exists, has_loss, dissipates, is_source, is_constant = True, False, False, False, False
     ignores_potentials, is_open, is_random, is_dormant = False, False, False, False
     attached: Sequence["DiscreteTerm"] = ()
     inputs: Sequence[Input] = ()
@@ -163,14 +163,14 @@ class DiscreteTerm:
     def add_gradient(self, u: Array, t: float, gradient: Array) -> None:
         """Add its share of E′, the derivative of the energy, to `gradient`."""
 
-    def add_flow(self, x: Array, t: float, flow: Array) -> None:
+    def add_loss(self, x: Array, t: float, loss: Array) -> None:
         """Add to the rate at which each balance loses its field."""
 
     def add_sources(self, t: float, g: Array, f: Array) -> None:
         """Add the sources, which do not depend on the state, to g and f."""
 
     def add_outflow(self, u: Array, t: float, weight: float, outflow: Array) -> None:
-        """Add a multiple of that part of the flow which leaves the domain."""
+        """Add a multiple of the share of the loss which leaves the domain."""
 
     def add_kick(self, t: float, stream: str, kick: Array) -> None:
         """Add what noise brings to each balance in a unit of time. `stream` names the draw."""

@@ -39,7 +39,7 @@ class _Stream(NamedTuple):
 
     Attributes:
         values: the local arrays of its functions, end to end.
-        matrix: its share of the flow, by the fields.
+        matrix: its share of the loss, by the fields.
         leaving, entering: the volume that passes each node in a unit of time; the second by inlet.
         diverging: the sides on which it has a divergence.
     """
@@ -54,7 +54,7 @@ class _Stream(NamedTuple):
 class ConvectionTerm(DiscreteTerm):
     """The convection K(t) u. Its matrix is assembled again only if the velocity changes shape."""
 
-    flows = ignores_potentials = True
+    has_loss = ignores_potentials = True
 
     def __init__(self, unknowns: MixedSpace, term: kinds.GivenVelocity) -> None:
         super().__init__(unknowns, term)
@@ -181,9 +181,9 @@ class ConvectionTerm(DiscreteTerm):
     def speeds(self, t: float) -> dict[int, Array]:
         return {velocity.side: velocity.speeds(t) for velocity in self._velocities}
 
-    def add_flow(self, x: Array, t: float, flow: Array) -> None:
+    def add_loss(self, x: Array, t: float, loss: Array) -> None:
         factor, stream = self.at(t)
-        stream.matrix.add_product(factor * x[self.unknowns.u], flow)
+        stream.matrix.add_product(factor * x[self.unknowns.u], loss)
 
     def blocks(self, x: Array, t: float) -> list[Block]:
         factor, stream = self.at(t)
@@ -203,7 +203,7 @@ class ConvectionTerm(DiscreteTerm):
             )
             if self.attached or slope.attached:
                 raise no_derivative(name, "a velocity that crosses the boundary")
-            slope.add_flow(x, t, loss := np.zeros(len(gain)))
+            slope.add_loss(x, t, loss := np.zeros(len(gain)))
             gain -= loss
 
     def describe(self, x: Array, spec: KernelSpec) -> bool:

@@ -11,7 +11,7 @@ from ufl.domain import extract_domains
 from ..._base.arrays import Array
 from ..._base.errors import InputError, brief, suggestion
 from ..._base.parallel import largest
-from ..._fem.assembly import MatrixAssembler, Piece
+from ..._fem.assembly import CompiledBlock, MatrixAssembler
 from ..._fem.discretisation import Discretisation
 from ..._fem.domain import Domain, require_sound_measures
 from ..._fem.operators import Operator
@@ -19,7 +19,7 @@ from ..._model import kinds
 from ..._model.lowered import FieldSpec, LoweredModel
 from ..._model.weak_forms import total
 from ..._symbolic.form_domain import Function
-from ..._symbolic.ufl_bridge import outline
+from ..._symbolic.ufl_bridge import from_ufl
 from ..jacobian import Hints, Role, Sparse
 from ..space import MixedSpace, side_of
 from .base import Input, SampledFormula, inputs_of
@@ -124,7 +124,7 @@ class FormFunctions:
         time = self.named.made.get("t")
         if time is None:
             return []
-        outlines = (outline(integral.integrand(), time) for integral in form.integrals())
+        outlines = (from_ufl(integral.integrand(), time) for integral in form.integrals())
         return [SampledFormula(label, formula, self._grid.sides[0]) for formula in outlines]
 
 
@@ -233,7 +233,7 @@ def with_potentials(grid: Discretisation, lowered: LoweredModel) -> LoweredModel
     return lowered.needing_potentials(needed).with_rates_by_sector()
 
 
-def compiled(unknowns: MixedSpace, label: str, form: ufl.Form) -> list[Piece]:
+def compiled(unknowns: MixedSpace, label: str, form: ufl.Form) -> list[CompiledBlock]:
     try:
         return unknowns.grid.compiled(form)
     except InputError as error:
@@ -256,7 +256,7 @@ class FormMatrix:
         groups_by = {n: unknowns.lowered[n].family for n in unknowns.root_of}
         groups_by = groups_by if role == "dissipation" else unknowns.root_of
         tests, trials = ([groups_by[n] for n in side.entries] for side in (rows, columns))
-        groups: dict[bool, list[Piece]] = {}
+        groups: dict[bool, list[CompiledBlock]] = {}
         for piece in compiled(unknowns, label, form):
             is_own = has_hints and tests[piece.parts[0]] == trials[piece.parts[1]]
             groups.setdefault(is_own, []).append(piece)

@@ -92,9 +92,9 @@ class EnergyFormTerm(_FormTerm):
 
 
 class ResidualFormTerm(_FormTerm):
-    """Any flow. `changed` has the balances whose totals it does not keep."""
+    """Any loss. `changed` has the balances whose totals it does not keep."""
 
-    flows = True
+    has_loss = True
 
     def __init__(self, unknowns: MixedSpace, term: kinds.GeneralResidual) -> None:
         super().__init__(unknowns, term, potentials=True)
@@ -113,13 +113,13 @@ class ResidualFormTerm(_FormTerm):
         self.changed = {names[part] for part in tested_by_value(self._form)}
 
     def check(self, x: Array) -> None:
-        flow = np.zeros(self.unknowns.balances.size)
-        self.add_flow(x, 0.0, flow)
-        self._require_finite(x, flow)
+        loss = np.zeros(self.unknowns.balances.size)
+        self.add_loss(x, 0.0, loss)
+        self._require_finite(x, loss)
 
-    def add_flow(self, x: Array, t: float, flow: Array) -> None:
+    def add_loss(self, x: Array, t: float, loss: Array) -> None:
         self._functions.assign(self.unknowns, x, t)
-        flow += assemble_vector(self._vector, self.unknowns.balances)
+        loss += assemble_vector(self._vector, self.unknowns.balances)
 
     def constraints(self, patches: Patches) -> list[Constraint]:
         return patches.losses(tested_by_value(self._form))

@@ -26,15 +26,15 @@ from .singularities import FractionalPower, Thresholds
 
 
 def _integration(
-    part: DiscreteTerm,
+    term: DiscreteTerm,
     formula: Expression,
     place: kinds.Place,
     site: NodalQuadrature,
     sector: FieldSpec | None = None,
 ) -> Integration:
-    unknowns = part.unknowns
+    unknowns = term.unknowns
     simplices = functools.partial(unknowns.simplices_of, place, sector)
-    return Integration(unknowns, part.label, unknowns.in_blocks(formula), site, simplices)
+    return Integration(unknowns, term.label, unknowns.in_blocks(formula), site, simplices)
 
 
 def _for_kernel(term: DiscreteTerm, symbolic: Expression, used: Expression) -> Expression:
@@ -207,7 +207,7 @@ class ReactionTerm(DiscreteTerm):
         self._rate = own.sampler([rate])
         self._inputs = {name: unknowns.at(name, site) for name in blocks_in(rate)}
         self._slopes = own.sampler([rate.derivative(name) for name in self._inputs])
-        self.flows, self.is_source = bool(self._inputs), not self._inputs
+        self.has_loss, self.is_source = bool(self._inputs), not self._inputs
         self.is_constant, self._is_reaction = self.is_source, term.is_reaction
 
         self._shares, self._forces = _by_block(unknowns, term.changes)
@@ -231,8 +231,8 @@ class ReactionTerm(DiscreteTerm):
             balances[self._rows[block]] += sign * share * amounts
         return amounts
 
-    def add_flow(self, x: Array, t: float, flow: Array) -> None:
-        self._add(x, t, -1.0, flow)
+    def add_loss(self, x: Array, t: float, loss: Array) -> None:
+        self._add(x, t, -1.0, loss)
 
     def add_sources(self, t: float, g: Array, f: Array) -> None:
         amounts = self._add(np.empty(0), t, 1.0, f)

@@ -20,8 +20,7 @@ from ..._symbolic.expression import Expression, apply, at_position, nodes, varia
 from ..._symbolic.form_domain import Function, Mesh
 from ..._symbolic.patterns import Pattern
 from ..._symbolic.program import Program, at_points, evaluate
-from ..._symbolic.structure import _JUMPS as JUMPS
-from ..._symbolic.structure import degrees, moving_parts, separated, spatial_parts
+from ..._symbolic.structure import JUMPS, degrees, moving_parts, separated, spatial_parts
 from ..._symbolic.timeline import TimedProgram
 from ..space import MixedSpace
 

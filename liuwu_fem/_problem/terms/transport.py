@@ -9,7 +9,7 @@ import ufl
 
 from ..._base.arrays import ULP, Array
 from ..._base.errors import InputError
-from ..._fem.assembly import MatrixAssembler, Piece, assemble_vector
+from ..._fem.assembly import CompiledBlock, MatrixAssembler, assemble_vector
 from ..._fem.layout import Entry, Layout
 from ..._fem.operators import Operator
 from ..._model import kinds, weak_forms
@@ -110,7 +110,7 @@ class TransportTerm(DiscreteTerm):
     Its `blocks` leave out the derivatives of those coefficients, which keeps D symmetric.
     """
 
-    flows = True
+    has_loss = True
 
     def __init__(self, unknowns: MixedSpace, term: kinds.Transport) -> None:
         super().__init__(unknowns, term)
@@ -200,7 +200,7 @@ class TransportTerm(DiscreteTerm):
         return known, functions
 
     @functools.cached_property
-    def _action(self) -> list[Piece]:
+    def _action(self) -> list[CompiledBlock]:
         """The form of known functions, whose vector is much cheaper than the matrix."""
         return compiled(self.unknowns, self.label, self._form_of(1, self._known[1]))
 
@@ -255,20 +255,20 @@ class TransportTerm(DiscreteTerm):
         form = self._form_of(2, self._trials, replace(self._term, fluxes=(), jump=jump))
         return FormMatrix(self.unknowns, self.label, self._role, form).assemble()
 
-    def add_flow(self, x: Array, t: float, flow: Array) -> None:
+    def add_loss(self, x: Array, t: float, loss: Array) -> None:
         # Diffusion sees a constant only through rounding, which a long step would magnify.
         acted_on = x if self.dissipates else self.unknowns.from_nearest_to_zero(x[self._span])
         if self._follows_field:
             pieces = self._action
             self._assign(x, t)
             self._known[0].assign(self.unknowns, acted_on, t)
-            flow += assemble_vector(pieces, self.unknowns.balances)
+            loss += assemble_vector(pieces, self.unknowns.balances)
             return
         for block in self._at(x, t):
             if self.dissipates:
-                block.operator.add_product(acted_on[self._span], flow)
+                block.operator.add_product(acted_on[self._span], loss)
             else:
-                flow += self._without_rounding(block, acted_on)
+                loss += self._without_rounding(block, acted_on)
 
     def _without_rounding(self, block: Sparse, u: Array) -> Array:
         """A block's product with u, which is exactly 0 wherever u is flat.
