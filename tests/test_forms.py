@@ -165,3 +165,12 @@ def test_new_values_compile_nothing(monkeypatch):
     run(0.5)
     monkeypatch.setattr("ffcx.codegeneration.jit._compile_objects", None)
     assert run(1 + np.random.default_rng().random()).time == 1e-3
+
+
+def test_convection_has_a_share_along_the_wall():
+    """On the bottom of the unit square, (ψ a, ∇Γ v) with ψ = v = x and a = (3, 0) is 3/2."""
+    domain = Domain.rectangle(cells=(4, 4), walls=["bottom"])
+    state = Simulation(domain, model := Model(0.3), "x").state
+    fields, velocities = (state.phi, state.psi), [ufl.as_vector([a, 0.0]) for a in (1.0, 3.0)]
+    whole = domain.integral(forms.convection(domain, model, velocities, fields, fields))
+    assert whole == pytest.approx(0.5 + 1.5)

@@ -40,11 +40,13 @@ def _sum(own: object, added: object) -> object:
 
 
 def _field_table(field: Field, start: object) -> Table:
-    given = {key.name: getattr(field, key.name) for key in fields(field) if key.name != "name"}
-    table = {key: _written(value) for key, value in (given | {"initial": start}).items()}
-    return {
-        key: value for key, value in table.items() if value or (key == "initial" and start == 0)
-    }
+    """The keys of a field, without any that only repeat a default or the field's own value."""
+    table: Table = {key.name: _written(getattr(field, key.name)) for key in fields(field)[1:]}
+    for part, own in (table["parts"] or {}).items():
+        differing = {key: value for key, value in own.items() if value != table[key]}
+        table["parts"][part] = differing or own
+    table = {key: value for key, value in table.items() if value and (key, value) != ("on", "bulk")}
+    return table if start is None else {"initial": start} | table
 
 
 def _add_energy(table: Table, energy: Energy, has_wall: bool) -> None:

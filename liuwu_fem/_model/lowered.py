@@ -115,9 +115,10 @@ class LoweredModel:
     idle_potentials: tuple[str, ...] = ()
 
     @functools.cached_property
-    def constants(self) -> dict[str, Expression]:
-        """The present value of each parameter."""
-        return {name: symbol.bound for name, symbol in self.symbols.items()}
+    def constants(self) -> dict[str, float | Expression]:
+        """The present value of each parameter. That of data is a formula of the position."""
+        values = {name: symbol.bound for name, symbol in self.symbols.items()}
+        return {name: own.value if own.is_number else own for name, own in values.items()}
 
     @property
     def constraints(self) -> tuple[str, ...]:
