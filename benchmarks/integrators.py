@@ -64,7 +64,7 @@ def ours(tableau: Tableau) -> tuple[int, int, list[float]]:
 def petsc(**options: object) -> tuple[int, int, list[float]]:
     """u_t + M⁻¹D M⁻¹E′(u) = 0 by Newton-GMRES, on our own factorisation, lagged."""
     evolution = loop_of(case.simulation(domain))
-    system, solver, start = evolution.problem, evolution.stepper.solver, evolution.point
+    system, solver, start = evolution.problem, evolution.stepper.solver, evolution.current
     n, mass, lagged = (
         len(start.u),
         system.unknowns.mass,

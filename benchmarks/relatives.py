@@ -18,7 +18,7 @@ from liuwu_fem import Chebyshev, Implicit
 from liuwu_fem._case.case import Case
 from liuwu_fem._simulation.simulation import loop_of
 from liuwu_fem._time import chebyshev
-from liuwu_fem._time.chebyshev import Recurrence, reach, recurrence, with_lag
+from liuwu_fem._time.recurrence import Recurrence, reach, recurrence, with_lag
 
 
 def legendre(count: int) -> Recurrence:

@@ -70,7 +70,7 @@ def gaps(name):
     """The relative differences of the potentials, of the rate, and of three stages."""
     domain, model, sources = CASES[name]
     simulation = Simulation(DOMAINS[domain](), model, "uniform(-0.5, 0.7)", sources=sources)
-    system, point = (getattr(loop_of(simulation), key) for key in ("problem", "point"))
+    system, point = (getattr(loop_of(simulation), key) for key in ("problem", "current"))
     kernel = stages_for(system, point.x, 0.0, 1e-10)
     assert kernel.is_compiled
     tau, results = 0.01 / largest(system.comm, np.abs(point.rate).max(initial=0))[0], []

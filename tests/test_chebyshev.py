@@ -22,11 +22,11 @@ from liuwu_fem import (
     Solver,
     terms,
 )
+from liuwu_fem._analysis import spectrum
 from liuwu_fem._explicit import wall_solvers
 from liuwu_fem._explicit.kernel import Kernel, stages_for
 from liuwu_fem._simulation.simulation import loop_of
-from liuwu_fem._time import spectrum
-from liuwu_fem._time.chebyshev import reach, recurrence, stage_count
+from liuwu_fem._time.recurrence import reach, recurrence, stage_count
 from liuwu_fem.potentials import double_obstacle, flory_huggins
 
 NOISE, WAVE = "uniform(-0.5, 0.7)", "0.2 + 0.5*cos(5*x)*sin(3*y)"
@@ -137,14 +137,14 @@ def test_any_model_agrees_with_the_implicit_scheme(cross, given, is_compiled):
         assert np.abs(ours - theirs).max() <= 2e-3 * np.ptp(theirs)
     assert max(runs[0].corrections.values()) < 1e-11
     evolution = loop_of(runs[0])
-    assert stages_for(evolution.problem, evolution.point.x, 0, 1).is_compiled == is_compiled
+    assert stages_for(evolution.problem, evolution.current.x, 0, 1).is_compiled == is_compiled
 
 
 @pytest.mark.parametrize("shape", ["grid", "disk"])
 def test_the_radius_is_found_from_just_below(shape):
     domain = square(12) if shape == "grid" else Domain.disk(h=0.2)
     evolution = loop_of(Simulation(domain, Model(0.2), NOISE))
-    system, point = evolution.problem, evolution.point
+    system, point = evolution.problem, evolution.current
     stages = stages_for(system, point.x, 0, 1e-3)
     noise = spectrum.Disturbances(system).rough
     found = spectrum.Linearised(system, stages, point, 0, 1).radius(noise)

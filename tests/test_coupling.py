@@ -145,7 +145,7 @@ def test_the_schemes_and_the_solvers_agree(wall, K, oblong):
     exact, *others = (last(run.run(5e-4)) for run in runs)
     assert max(gap(exact, other) for other in others) < 1e-5
     evolution = loop_of(runs[-1])
-    assert stages_for(evolution.problem, evolution.point.x, 0.0, 1e-10).is_compiled
+    assert stages_for(evolution.problem, evolution.current.x, 0.0, 1e-10).is_compiled
 
 
 def test_the_forms_have_the_coupling(oblong):

@@ -14,7 +14,7 @@ from liuwu_fem._fem.layout import Entry, Layout
 
 def traced(domain, form):
     """A linear form over bulk functions, whose wall function is their trace."""
-    layout = Layout(domain._nodes, [Entry("bulk", 0), Entry("wall", 1, "bulk")])
+    layout = Layout([Entry("bulk", domain._nodes), Entry("wall", domain._nodes, 1, "bulk")])
     return assemble_vector(domain._compiled(form), layout)
 
 

@@ -173,7 +173,7 @@ def test_a_step_that_raises_the_energy_is_rejected(monkeypatch):
         if point.step == 3 and not spoiled:
             spoiled.append(tau)
             energy = point.energy._replace(bulk=point.energy.bulk + 1e-9)
-            return found._replace(point=dataclasses.replace(found.point, energy=energy))
+            return found._replace(state=dataclasses.replace(found.state, energy=energy))
         return found
 
     monkeypatch.setattr(RungeKutta, "attempt", rising)

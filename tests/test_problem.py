@@ -149,7 +149,7 @@ def test_the_jacobian_is_exact_on_three_ranks():
 
 def test_a_state_of_a_run_solves_the_problem():
     run = loop_of(Simulation(Domain.rectangle(cells=(5, 4)), MODELS["robin"], "0.5*x*y"))
-    problem, point = run.problem, run.point
+    problem, point = run.problem, run.current
     left = problem.mass(point.x, 0.0) @ problem.padded(point.rate)
     assert left == pytest.approx(problem.rhs(point.x, 0.0), abs=1e-12 * np.abs(left).max())
 

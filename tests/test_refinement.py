@@ -41,7 +41,7 @@ def test_a_refinement_has_the_sizes_asked_for_and_the_same_shape_and_parts(name)
     coarse, size = SHAPES[name](), 0.06
     mesher = Mesher(coarse, Adapt())
     placed = mesher.mesh(asked := seeds(mesher, size))
-    fine, corners = placed.domain, placed.whole.points[placed.whole.cells]
+    fine, corners = placed.domain, placed.serial.points[placed.serial.cells]
     assert fine.boundaries == coarse.boundaries
     assert areas(fine) == pytest.approx(areas(coarse), rel=1e-12)
     assert fine.integral(1 * fine.dx) == pytest.approx(coarse.integral(1 * coarse.dx), rel=1e-12)
@@ -55,12 +55,12 @@ def test_periodic_sides_are_refined_alike(name):
     """With every facet matched, no linear function has a net flux into any inner node."""
     mesher = Mesher(SHAPES[name](), Adapt())
     placed = mesher.mesh(seeds(mesher, 0.06))
-    facets = placed.whole.facets[placed.period.holds(placed.whole.points[placed.whole.facets])]
-    middles = placed.whole.points[facets].mean(axis=1)
+    facets = placed.serial.facets[placed.period.holds(placed.serial.points[placed.serial.facets])]
+    middles = placed.serial.points[facets].mean(axis=1)
     assert set(np.bincount(placed.period.twins(middles))) - {0} == {2}
     assert (
         len(facets)
-        > 1.5 * placed.period.holds(mesher.given.whole.points[mesher.given.whole.facets]).sum()
+        > 1.5 * placed.period.holds(mesher.given.serial.points[mesher.given.serial.facets]).sum()
     )
 
 
@@ -78,7 +78,7 @@ def test_new_vertices_of_a_round_shape_lie_on_its_surface(make, axes, radii, vol
     mesher = Mesher(coarse := make(), Adapt(0.01))
     mesher.keep(np.empty((0, 5)))
     placed = mesher.mesh(seeds(mesher, 0.05))
-    fine, whole = placed.domain, placed.whole
+    fine, whole = placed.domain, placed.serial
     for name, radius in radii.items():
         points = whole.points[whole.facets[whole.members[coarse.boundaries.index(name)]]]
         assert np.linalg.norm(points[..., :axes], axis=2) == pytest.approx(radius, rel=1e-12)

@@ -170,7 +170,7 @@ class FieldError(NamedTuple):
 
 class Estimate(NamedTuple):
     error: float
-    cure: float | None  # a cell size that would meet the usual tolerance, if this mesh does not
+    needed_size: float | None  # of the cells, for the usual tolerance, if this mesh misses it
 
 
 def _coefficients(jacobian: Jacobian, field: FieldSpec) -> FieldCoefficients:
@@ -229,17 +229,18 @@ class ErrorEstimator:
         }
         self.gradients = {(name, name): w.gradient for name, w in self.fields.items() if w.gradient}
         matrices = (b for b in jacobian.blocks if isinstance(b, Sparse) and b.role == "stiffness")
-        are_coupled = any(matrix.hints is None for matrix in matrices)
+        are_coupled = any(matrix.structure is None for matrix in matrices)
         for one, other in itertools.combinations([name for name, _ in self.gradients], 2):
             first, second = self.fields[one], self.fields[other]
             if first.side == second.side and first.root != second.root:
                 cross = _cross_gradient(jacobian, first, second) if are_coupled else 0.0
                 self.gradients |= {(one, other): cross, (other, one): cross}
 
-    def measure(self, u: Array, time: float) -> list[FieldError]:
+    def measure(self, u: Array, time: float, velocity: Array | None) -> list[FieldError]:
         """Measure each field that is not uniform, except a trace with no gradient of its own."""
         unknowns, found = self.problem.unknowns, []
-        carried = self.problem.convection(u, time) if unknowns.is_plain.any() else None
+        problem = self.problem.with_velocity(velocity)
+        carried = problem.convection(u, time) if unknowns.is_plain.any() else None
         for name, coeffs in self.fields.items():
             if coeffs.field.trace_of and not coeffs.gradient:
                 continue
@@ -289,23 +290,27 @@ class ErrorEstimator:
         grid = self.problem.unknowns.grid
         return 1e6 * float(summed(grid.comm, grid.laplacians[side].sum())[0])
 
-    def estimate(self, u: Array, time: float) -> Estimate:
-        """Estimate the relative error in space of the fields u.
+    def estimate(self, u: Array, time: float, velocity: Array | None) -> Estimate:
+        """Estimate the relative error in space of the fields u, which a `velocity` may carry.
 
         The fields that have a gradient energy are judged together, and each other one by itself.
         The greatest of those errors is returned.
         """
         groups: dict[str, list[FieldError]] = {}
-        for measured in self.measure(u, time):
+        for measured in self.measure(u, time, velocity):
             coeffs = measured.coeffs
             groups.setdefault("" if coeffs.gradient else coeffs.field.name, []).append(measured)
         estimates = [self._of_group(group) for group in groups.values()]
-        cures = [estimate.cure for estimate in estimates if estimate.cure]
-        if cures:  # an energy that is right would be little use with a contact line that pins
+        needed_sizes = [estimate.needed_size for estimate in estimates if estimate.needed_size]
+        if (
+            needed_sizes
+        ):  # an energy that is right would be little use with a contact line that pins
             rates = contact_rates(self.problem, self.gradients, u, time)
             if (most := extent(self.problem.comm, rates)[1]) > 0:
-                cures.append(PINNING_SIZE / math.sqrt(most))
-        return Estimate(max((e.error for e in estimates), default=0.0), min(cures, default=None))
+                needed_sizes.append(PINNING_SIZE / math.sqrt(most))
+        return Estimate(
+            max((e.error for e in estimates), default=0.0), min(needed_sizes, default=None)
+        )
 
     def _of_group(self, group: list[FieldError]) -> Estimate:
         weights = np.array([measured.coeffs.gradient or 1.0 for measured in group])

@@ -107,7 +107,7 @@ class Mesher:
 
     def __init__(self, domain: Domain, adapt: Adapt) -> None:
         self.adapt, self._comm, self.given = adapt, domain.comm, DistributedMesh(domain)
-        self._base = self.given.whole
+        self._base = self.given.serial
         self._by_memory = int(_MEMORY_SHARE * most_nodes(domain.comm, domain.dimension))
         self._most = min(int(adapt.max_nodes or self._by_memory), self._by_memory)
         points, self._fewest = self._base.points, 0
@@ -169,7 +169,7 @@ class Mesher:
 
     def uniform(self, size: float, near_boundary: bool) -> DistributedMesh:
         """The given mesh, refined to cells of this size everywhere or only near the boundary."""
-        given = self.given.whole
+        given = self.given.serial
 
         def size_at(points: Array) -> Array:
             if not near_boundary:
@@ -186,7 +186,7 @@ class Mesher:
 
     def mesh(self, seeds: Array, slope: float = _STEEP) -> DistributedMesh:
         whole = self._refined(self._base, self._size_function(seeds, slope))
-        cells = with_even_diagonals(whole.points, whole.cells, len(self.given.whole.points))
+        cells = with_even_diagonals(whole.points, whole.cells, len(self.given.serial.points))
         return self.given.with_mesh(replace(whole, cells=cells))
 
     def mesh_for(self, fields: Sequence[SizeField]) -> DistributedMesh:
@@ -198,7 +198,8 @@ class Mesher:
         except RunError as error:
             if not fields[-1].high_peclet:
                 raise
+            names = ", ".join(fields[-1].high_peclet)
             raise RunError(
-                f"{error} The cause is the high Péclet number of {', '.join(fields[-1].high_peclet)}, "
-                "so a greater diffusion would also do."
+                f"{error} The cause is the high Péclet number of {names}, so a greater diffusion "
+                "would also do."
             ) from None

@@ -148,7 +148,7 @@ class _Refiner:
         """Whether each node may be on the boundary."""
         return np.asarray(self._supports[:, -1] != _NONE)
 
-    def whole(self) -> SerialMesh:
+    def mesh(self) -> SerialMesh:
         facets = of_facets(self.cells, outer_facets(self.cells, self.is_outer))
         supports = _united(self._supports[facets].reshape(len(facets), -1), self._width)
         parents = rows_in(self._base.facets, supports)
@@ -180,7 +180,7 @@ def refined(
         asked = targets[refiner.cells]
         # The last pass uncovers a few more cells at the fringes, which are not worth another.
         if (sizes <= (asked.min(axis=1) if levels_to_go else asked.max(axis=1))).all():
-            return refiner.whole()
+            return refiner.mesh()
         excess = sizes / asked.min(axis=1)
         levels_to_go = max(min(levels_to_go, math.ceil(math.log(excess.max(), level))) - 1, 0)
         is_marked = excess > level**levels_to_go * (1 - 1e-9)

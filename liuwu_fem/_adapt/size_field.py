@@ -100,7 +100,8 @@ class SizingState(NamedTuple):
     change: Array | None = None  # what the next step will add to u; None at the start
     age: float = 0.0  # the time since the start, or since a formula last switched
     due: float = 0.0  # the time from then to the next saved state
-    bends: VelocityCurvature | None = None  # of a computed velocity
+    velocity: Array | None = None  # if it is computed
+    bends: VelocityCurvature | None = None  # of that velocity
 
 
 @dataclass(frozen=True)
@@ -214,7 +215,8 @@ class SizeFieldBuilder:
         self, moment: SizingState, earlier: Mapping[str, float], floors: Mapping[str, float]
     ) -> dict[str, _Feature]:
         u = moment.x[self._problem.unknowns.u]
-        fields = {m.coeffs.field.name: m for m in self._estimator.measure(u, moment.time)}
+        errors = self._estimator.measure(u, moment.time, moment.velocity)
+        fields = {measured.coeffs.field.name: measured for measured in errors}
         found = {name: self._of_field(measured, fields) for name, measured in fields.items()}
         least = {
             name: self._floor(found[name], measured, moment, earlier.get(name, math.inf))
@@ -284,7 +286,7 @@ class SizeFieldBuilder:
         sizes = self._sizes[BULK] * np.sqrt(allowed / np.maximum(bends.shares, 1e-12))
         return least * quantised(np.maximum(sizes / least, 1))
 
-    def needs(
+    def build(
         self, moment: SizingState, earlier: Mapping[str, float], floors: Mapping[str, float]
     ) -> SizeField:
         """Build the size field of a state.

@@ -73,7 +73,10 @@ class Transfer:
         """
         new, plain, inside = self._new, self.like_u(u), self.fields(u)
         problem.bounds.keep_inside(inside, plain, time, sizes)
-        extents, room = self._old.extents(u), problem.bounds.room(inside, time, sizes)
+        extents, distance = (
+            self._old.extents(u),
+            problem.bounds.distance_to_bound(inside, time, sizes),
+        )
         (low, high), ranges = map(new.by_unknown, extents.T), np.ptp(extents, axis=1)
         spans, scales = np.where(high > low, high - low, np.inf), np.maximum(ranges, 1e-6 * sizes)
         between = 4 * ((inside - low) / spans) * ((high - inside) / spans)
@@ -82,7 +85,7 @@ class Transfer:
         def restored(least: Array) -> Array:
             result, freedom = inside.copy(), np.maximum(between, new.by_unknown(least) * own)
             for _ in range(3):  # the projection is less exact where there is little freedom
-                shares = freedom if room is None else freedom * room
+                shares = freedom if distance is None else freedom * distance
                 problem.conservation.restore(result, amounts, scales, shares)
             return result
 
@@ -91,8 +94,8 @@ class Transfer:
         if (is_flat := moves > _MOST_SHIFT * ranges).any():  # it has no interface to take so much
             result = restored(np.where(is_flat, 1.0, _LEAST_FREEDOM))
         result = admissible(problem, result, time)
-        after = problem.bounds.room(result, time, sizes)
-        if room is not None and anywhere(problem.comm, ((after == 0) & (room > 0)).any()):
+        after = problem.bounds.distance_to_bound(result, time, sizes)
+        if distance is not None and anywhere(problem.comm, ((after == 0) & (distance > 0)).any()):
             raise RunError(
                 f"at t = {time:g} the fields cannot keep both their masses and their range on the "
                 "next mesh. Start from a finer mesh, or use one that does not adapt."

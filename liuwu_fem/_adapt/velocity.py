@@ -9,7 +9,7 @@ from .._base.arrays import Array
 from .._base.parallel import extent, largest, summed
 from .._fem.nodes import BULK
 from .._fem.quadratic import QuadraticNodes
-from .._flow.fluid import Motion
+from .._flow.fluid import FlowState
 from .._problem.problem import Problem
 from .estimator import AIM, UNRESOLVED, Estimate
 from .settings import USUAL_TOLERANCE
@@ -30,8 +30,8 @@ class VelocityCurvature(NamedTuple):
     layer: float = math.inf
 
 
-def _usual_speed(motion: Motion) -> float:
-    return max(motion.fastest, _FAINT * motion.natural)
+def _usual_speed(flow: FlowState) -> float:
+    return max(flow.fastest, _FAINT * flow.natural)
 
 
 def relative_bends(nodes: QuadraticNodes, velocity: Array, usual: float = 0.0) -> Array:
@@ -40,27 +40,27 @@ def relative_bends(nodes: QuadraticNodes, velocity: Array, usual: float = 0.0) -
     return np.asarray(nodes.bends(velocity) / (size or 1.0))
 
 
-def bends_of(problem: Problem, motion: Motion, due: float) -> VelocityCurvature:
+def bends_of(problem: Problem, flow: FlowState, due: float) -> VelocityCurvature:
     """`due` is the time for which a layer will have spread, unless the flow renews it sooner."""
     assert problem.advection is not None
     term, grid = problem.advection.term, problem.unknowns.grid
     pairs = zip(term.viscosity, term.density, strict=True)
     spread = min(viscosity / density if density else math.inf for viscosity, density in pairs)
     length = max(np.ptp(extent(grid.comm, axis)) for axis in grid.nodes.points)
-    time = min(due, length / _usual_speed(motion)) if _usual_speed(motion) else due
-    shares = relative_bends(motion.nodes, motion.velocity, _usual_speed(motion))
+    time = min(due, length / _usual_speed(flow)) if _usual_speed(flow) else due
+    shares = relative_bends(flow.nodes, flow.velocity, _usual_speed(flow))
     return VelocityCurvature(shares, math.sqrt(spread * time) if time else math.inf)
 
 
-def velocity_estimate(problem: Problem, motion: Motion, time: float) -> Estimate:
+def velocity_estimate(problem: Problem, flow: FlowState, time: float) -> Estimate:
     """The root mean square of the velocity's error, as a share of its usual size."""
-    grid, (errors, sizes) = problem.unknowns.grid, motion.nodes.errors(motion.velocity)
+    grid, (errors, sizes) = problem.unknowns.grid, flow.nodes.errors(flow.velocity)
     squares = grid.sides[BULK].weights * errors**2
     whole, per_cube = summed(grid.comm, np.array([squares.sum(), squares @ sizes**-6]))
-    allowed = (max(motion.fastest, _AT_REST * motion.natural) or 1.0) * math.sqrt(grid.sizes[BULK])
+    allowed = (max(flow.fastest, _AT_REST * flow.natural) or 1.0) * math.sqrt(grid.sizes[BULK])
     if (error := math.sqrt(whole) / allowed) <= USUAL_TOLERANCE:
         return Estimate(error, None)
-    cure = (AIM * USUAL_TOLERANCE * allowed / math.sqrt(per_cube)) ** (1 / 3)
+    needed_size = (AIM * USUAL_TOLERANCE * allowed / math.sqrt(per_cube)) ** (1 / 3)
     if error > UNRESOLVED:
-        cure = min(cure, bends_of(problem, motion, time).layer)
-    return Estimate(error, cure)
+        needed_size = min(needed_size, bends_of(problem, flow, time).layer)
+    return Estimate(error, needed_size)

@@ -116,7 +116,7 @@ def _reaction(jacobian: Jacobian) -> float:
         elif i != j:
             feeds[i, j] += np.abs(block.values / weights).max(initial=0)
     for matrix in jacobian.blocks:
-        if isinstance(matrix, Sparse) and matrix.hints is None and matrix.role == "diffusion":
+        if isinstance(matrix, Sparse) and matrix.structure is None and matrix.role == "diffusion":
             absolute = matrix.operator.absolute()
             for j, ones in enumerate(np.eye(count)):
                 rates = absolute @ unknowns.by_unknown(ones) / unknowns.lumped_mass

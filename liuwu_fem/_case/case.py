@@ -224,9 +224,8 @@ class Case:
             lowered = lowered.with_sources(readable(self.tables["source"]))
         # A flow with a mistake is missing from the statement, but its columns are still known.
         columns = Columns(lowered, possible_columns(lowered, "flow" in self.tables))
-        columns.measures = IN_FORMULAS
         with mistakes.noted():
-            columns.add(dict.fromkeys(given, 0.0) | readable(given) | self._functions)
+            columns.add(dict.fromkeys(given, 0.0) | readable(given) | self._functions, IN_FORMULAS)
         self.stop = readable(self.tables["time"]).get("stop") or None
         if self.stop:
             with mistakes.noted("time.stop: "):
@@ -273,8 +272,7 @@ class Case:
             _velocity=velocity,
         )
         loop = loop_of(simulation)
-        loop.columns.measures = IN_FORMULAS
-        loop.columns.add(self.tables["history"] | self._functions)
+        loop.columns.add(self.tables["history"] | self._functions, IN_FORMULAS)
         loop.stop_at(self.stop)
         loop.foresee(self.end)
         for message in idle.on_domain(self.tables, self._lowered_model, simulation):

@@ -38,8 +38,8 @@ Watcher = Callable[[State], None]
 
 
 def _step_to_end(case: Case, loop: TimeLoop, writer: Writer, watcher: Watcher | None) -> None:
-    first = loop.point.step
-    progress = Progress(loop.point.time, case.end)
+    first = loop.current.step
+    progress = Progress(loop.current.time, case.end)
     due = time.monotonic() + case.checkpoint_seconds
     states = loop.run(case.end, case.times, case.steady, case.stop)
     try:
@@ -78,8 +78,8 @@ def solve(case: Case, request: Request, watcher: Watcher | None = None) -> tuple
                 if not watcher:
                     for line in summary.opening(case, simulation):
                         say(line)
-                    if loop.point.step:
-                        say(f"  resumed at t = {loop.point.time:g}, step {loop.point.step}")
+                    if loop.current.step:
+                        say(f"  resumed at t = {loop.current.time:g}, step {loop.current.step}")
                 _step_to_end(case, loop, writer, watcher)
         except (KeyboardInterrupt, SystemExit) as error:
             if (cause := cause_of(error)) is None:

@@ -37,7 +37,7 @@ class EdgeFluxOperator:
     def __init__(self, space: Workspace, term: VariableFlux, gain: RowAssembler) -> None:
         self._space, self.term, grid = space, term, space.unknowns.grid
         self._side = side_of(space.unknowns.lowered[term.row].on)
-        self._m = Vector(Layout(grid.nodes, [Entry("m", self._side)]))
+        self._m = Vector(Layout([Entry("m", grid.nodes, self._side)]))
         self.update = self._coefficient()
         self._ends: list[Indices] = []
         self._conductances = localised(self._edges(), self._m.store)

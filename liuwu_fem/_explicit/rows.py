@@ -113,7 +113,7 @@ class RowAssembler:
 
     def _own(self, columns: Layout, name: str) -> Indices:
         """For each row, the unknown of a block at the row's node, or −1 if it has none there."""
-        block, places = columns.blocks[name], np.full(columns.nodes.size, -1)
+        block, places = columns.blocks[name], np.full(columns.entries[name].element.size, -1)
         places[columns.node_of[block]] = np.arange(block.start, block.stop)
         return places[self._layout.node_of]
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from dolfinx import fem
+from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 from .._base.arrays import Array, Indices
@@ -11,17 +12,37 @@ from .._base.parallel import anywhere
 from .compiler import CompiledBlock as CompiledBlock
 from .layout import Entry, Layout
 from .local_matrix import LocalMatrix
-from .operators import Operator
+from .operators import Operator, matrix_sum
 
 
 def assemble_vector(compiled: Sequence[CompiledBlock], layout: Layout) -> Array:
     entries, vector = list(layout.entries.values()), np.zeros(layout.size)
     for piece in compiled:
-        (part,) = piece.parts
-        local = np.zeros(layout.nodes.local_sizes[entries[part].side])
+        entry = entries[piece.parts[0]]
+        local = np.zeros(entry.element.local_sizes[entry.support])
         fem.assemble_vector(local, piece.form)
-        layout.add(entries[part].name, local, vector)
+        layout.add(entry.name, local, vector)
     return vector
+
+
+def assemble_matrix(
+    compiled: Sequence[CompiledBlock], rows: Sequence[PETSc.Mat], columns: Sequence[PETSc.Mat]
+) -> PETSc.Mat:
+    """The Galerkin product PᵀA P of a form between two layouts, given their `prolongations`.
+
+    Unlike `MatrixAssembler` it takes vector elements, and keeps one pattern whatever the values.
+    """
+    blocks: dict[tuple[int, ...], list[PETSc.Mat]] = {}
+    for piece in compiled:
+        (matrix := petsc.assemble_matrix(piece.form)).assemble()
+        if piece.factor is not None:
+            matrix.scale(float(piece.factor.value))
+        blocks.setdefault(tuple(piece.parts), []).append(matrix)
+    products = []
+    for (i, j), (first, *others) in blocks.items():
+        A, left, right = matrix_sum([first, *others]) if others else first, rows[i], columns[j]
+        products.append(A.ptap(left) if left is right else left.transposeMatMult(A).matMult(right))
+    return matrix_sum(products) if len(products) > 1 else products[0]
 
 
 class _Placed:
@@ -45,7 +66,7 @@ def _joined(arrays: list[np.ndarray]) -> np.ndarray:
 
 
 class MatrixAssembler:
-    """A bilinear form between two layouts, as a matrix with no stored zeros."""
+    """A bilinear form between two layouts of scalar functions, as a matrix with no stored zeros."""
 
     def __init__(self, compiled: Sequence[CompiledBlock], rows: Layout, columns: Layout) -> None:
         self._rows, self._columns = rows, columns
@@ -79,7 +100,7 @@ class MatrixAssembler:
         """
         found: dict[str, Array] = {}
         for p in self._placed:
-            if p.row.side == p.column.side:
-                nodal = p.factor * self._rows.nodes.collect(p.row.side, p.matrix.outflow())
+            if p.row.support == p.column.support:
+                nodal = p.factor * p.row.element.collect(p.row.support, p.matrix.outflow())
                 found[p.row.name] = found.get(p.row.name, 0.0) + nodal
         return found

@@ -54,7 +54,7 @@ class Discretisation:
         self.periodic_axes = domain._period.axes
         self.period, self.weight = domain._period, WEIGHTS[domain.symmetry]
         self._arguments = weakref.WeakKeyDictionary[Layout, list[dict[str, ufl.Argument]]]()
-        self._traced = Layout(self.nodes, [Entry("bulk", BULK), Entry("wall", WALL, "bulk")])
+        self._traced = Layout([Entry("bulk", self.nodes), Entry("wall", self.nodes, WALL, "bulk")])
         u, v = ufl.TrialFunctions(domain.space), ufl.TestFunctions(domain.space)
         self.sides = self._site(v[BULK] * domain.dx_vertex), self._site(v[WALL] * domain.ds)
         self.sizes = [total(self.comm, site.weights.sum()) for site in self.sides]
@@ -134,7 +134,7 @@ class Discretisation:
 
     def wall_pieces(self, region: Region, site: NodalQuadrature) -> tuple[int, Indices]:
         """The number of connected pieces of a region, and the piece of each node of its site."""
-        layout = Layout(self.nodes, [Entry("own", WALL)], {"own": site.nodes})
+        layout = Layout([Entry("own", self.nodes, WALL)], {"own": site.nodes})
         v, u = (self.arguments(layout, number)["own"] for number in (0, 1))
         form = self.indicator(region) * ufl.inner(ufl.grad(u), ufl.grad(v)) * self.domain.ds
         links = MatrixAssembler(self.compiled(form), layout, layout).assemble()
@@ -183,7 +183,7 @@ class Discretisation:
         if layout not in self._arguments:
             entries = [*enumerate(layout.entries.values())]
             self._arguments[layout] = [
-                {e.name: ufl.Argument(self.spaces[e.side], n, part) for part, e in entries}
+                {e.name: ufl.Argument(e.element.spaces[e.support], n, part) for part, e in entries}
                 for n in (0, 1)
             ]
         return self._arguments[layout][number].copy()

@@ -327,7 +327,7 @@ class Domain:
 
     @functools.cached_property
     def _paired(self) -> Layout:
-        return Layout(self._nodes, [Entry("bulk", BULK), Entry("wall", WALL)])
+        return Layout([Entry("bulk", self._nodes), Entry("wall", self._nodes, WALL)])
 
     def _function(self, side: int, values: Array | float, name: str = "f") -> fem.Function:
         """A new function on one side. It is a copy, so a single rank may ask for one."""

@@ -112,13 +112,13 @@ def interpolation(source: DistributedMesh, target: DistributedMesh) -> Operator:
     """The matrix that takes nodal arrays to the target. Values on the wall come from the wall."""
     numbers, wall, new_numbers, new_wall = source.numbers, source.wall, target.numbers, target.wall
     rows, columns, values = [new_numbers[:0]], [numbers[:0]], [np.empty(0)]
-    points, on_wall = target.whole.points, np.isin(new_numbers, new_numbers[new_wall])
+    points, on_wall = target.serial.points, np.isin(new_numbers, new_numbers[new_wall])
     # Of a node and its periodic images, one that is in a facet of the wall stands for them all.
     ranked = np.argsort(~np.isin(np.arange(len(points)), new_wall), kind="stable")
     own = ranked[np.unique(new_numbers[ranked], return_index=True)[1]]
-    for cells, chosen in ((source.whole.cells, own[~on_wall[own]]), (wall, own[on_wall[own]])):
+    for cells, chosen in ((source.serial.cells, own[~on_wall[own]]), (wall, own[on_wall[own]])):
         if len(chosen):
-            corners, weights, _ = located(source.whole.points, cells, points[chosen])
+            corners, weights, _ = located(source.serial.points, cells, points[chosen])
             point, corner = np.nonzero(weights)
             rows.append(new_numbers[chosen[point]])
             columns.append(numbers[corners[point, corner]])

@@ -1,4 +1,6 @@
-"""The nodes that carry unknowns."""
+"""Degree-of-freedom maps: the nodes of a finite element that carry unknowns."""
+
+from collections.abc import Sequence
 
 import numpy as np
 from dolfinx import fem, la
@@ -10,7 +12,7 @@ from .._base.parallel import anywhere
 from .._mesh.periodic import Period
 from .operators import Operator, global_range
 
-BULK, WALL = 0, 1
+BULK, WALL = 0, 1  # the supports of a function
 _SAMPLE = 10_000  # cells that are enough to tell a grid
 
 
@@ -33,57 +35,60 @@ def _looks_like_grid(geometry: dmesh.Geometry) -> bool:
     return bool((np.diff(x, axis=1).min(axis=1) <= 1e-9 * np.ptp(x, axis=1)).all())
 
 
-class Nodes:
-    """This rank's own nodes, without periodic images. A wall node is a bulk node too.
+def expanded(numbers: Indices, width: int) -> Indices:
+    """The numbers of all the components at some nodes, node by node."""
+    return (width * numbers[:, None] + np.arange(width)).ravel() if width > 1 else numbers
 
-    A nodal array has a value for each of them. A local array belongs to a DOLFINx function on one
-    side, `BULK` or `WALL`, and has ghosts and periodic images as well.
 
-    The nodes of a grid are sorted by z, y and x, so that most rows of a matrix share one stencil.
+class DofMap:
+    """This rank's own nodes of one element, without periodic images. Wall nodes are among them.
+
+    A nodal array has each node's components in turn. A local array belongs to a DOLFINx function on
+    one support, `BULK` or `WALL`, and has ghosts and periodic images as well.
+
+    Attributes:
+        spaces: the function space on each support.
+        size, width, length: the number of nodes, of components at each, and of both together.
+        own: the local degree of freedom of each node.
+        numbers: the global number of the node at each local degree of freedom of the bulk.
+        trace: the degree of freedom of the bulk at each one of the wall.
+        on_wall: the entries of a nodal array that lie on the wall.
     """
 
     def __init__(
-        self, bulk: fem.FunctionSpace, wall: fem.FunctionSpace, wall_rows: Indices, period: Period
+        self,
+        spaces: Sequence[fem.FunctionSpace],
+        points: Array,
+        trace: Indices,
+        period: Period,
+        is_sorted: bool = False,
     ) -> None:
-        geometry, index_map = bulk.mesh.geometry, bulk.dofmap.index_map
-        self.comm: MPI.Comm = bulk.mesh.comm
-        self.rows = rows = geometry_rows(bulk)
-        owned_rows = rows[: index_map.size_local]
-        image = period.is_image(geometry.x[owned_rows])
+        """`points` has a row for each owned degree of freedom. The nodes may be sorted by them."""
+        self.spaces, self.trace = spaces, trace
+        self.comm: MPI.Comm = spaces[BULK].mesh.comm
+        self.width: int = spaces[BULK].dofmap.index_map_bs
+        image = period.is_image(points)
         (own,) = np.nonzero(~image)
-        self.is_grid = not anywhere(self.comm, not _looks_like_grid(geometry))
-        if self.is_grid:
-            own = own[np.lexsort(geometry.x[owned_rows[own]].T)]
-        self.points: Array = np.ascontiguousarray(geometry.x[owned_rows[own]].T)
-        # Neither these numbers nor the coordinates depend on the partition.
-        self.ids: Indices = geometry.input_global_indices[owned_rows[own]]
-        self.size = len(self.ids)
-        self.count: int = self.comm.allreduce(self.size)
+        self.own: Indices = own[np.lexsort(points[own].T)] if is_sorted else own
+        self.size, self.length = len(own), len(own) * self.width
 
-        numbers = la.vector(index_map, dtype=np.int64)
-        owned = numbers.array[: index_map.size_local]
-        owned[own] = global_range(self.comm, self.size)
-        owned[image] = period.originals(geometry.x[owned_rows], owned)
+        numbers = la.vector(spaces[BULK].dofmap.index_map, dtype=np.int64)
+        owned = numbers.array[: len(points)]
+        owned[self.own] = global_range(self.comm, self.size)
+        owned[image] = period.originals(points, owned)
         numbers.scatter_forward()
-        dof_of_row = np.zeros(len(geometry.x), dtype=np.int32)
-        dof_of_row[rows] = np.arange(len(rows))
-        self.trace: Indices = dof_of_row[wall_rows[geometry_rows(wall)]]  # wall dof: bulk dof
-        self._spreads = [
-            Operator.from_entries(
-                self.comm, (len(owners), self.size), global_range(self.comm, len(owners)), owners
-            )
-            for owners in (numbers.array, numbers.array[self.trace])
-        ]
-        self.local_sizes, self._owned = (len(rows), len(self.trace)), index_map.size_local
-        self.on_wall: Indices = np.flatnonzero(self.collect(WALL, np.ones(len(self.trace))))
+        self.numbers: Indices = numbers.array.copy()
+        sources = [expanded(n, self.width) for n in (self.numbers, self.numbers[trace])]
+        self._spreads = [Operator.selection(self.comm, n, self.length) for n in sources]
+        self.local_sizes = [len(n) for n in sources]
+        self.on_wall: Indices = np.flatnonzero(self.collect(WALL, np.ones(len(sources[WALL]))))
 
     def on(self, side: int) -> Indices:
-        return self.on_wall if side == WALL else np.arange(self.size)
+        return self.on_wall if side == WALL else np.arange(self.length)
 
-    def owned_numbers(self) -> Indices:
-        """The node's global number at each owned degree of freedom. All ranks must call this."""
-        local = self.spread(BULK, global_range(self.comm, self.size).astype(float))
-        return local[: self._owned].astype(np.int64)
+    def owned(self, side: int) -> slice:
+        """The part of a local array that has no ghosts."""
+        return slice(self.width * self.spaces[side].dofmap.index_map.size_local)
 
     def spread(self, side: int, nodal: Array) -> Array:
         """The local array of the function with these values at the nodes."""
@@ -92,3 +97,28 @@ class Nodes:
     def collect(self, side: int, local: Array) -> Array:
         """The transpose of `spread`: it adds up the local contributions to each node."""
         return local @ self._spreads[side]
+
+
+class Nodes(DofMap):
+    """The nodes of the scalar P1 element, which are the mesh's vertices.
+
+    Those of a grid are sorted by z, y and x, so that most rows of a matrix share one stencil.
+    """
+
+    def __init__(
+        self, bulk: fem.FunctionSpace, wall: fem.FunctionSpace, wall_rows: Indices, period: Period
+    ) -> None:
+        geometry, self.rows = bulk.mesh.geometry, geometry_rows(bulk)
+        self.is_grid = not anywhere(bulk.mesh.comm, not _looks_like_grid(geometry))
+        dof_of_row = np.zeros(len(geometry.x), dtype=np.int32)
+        dof_of_row[self.rows] = np.arange(len(self.rows))
+        points = geometry.x[self.rows[: bulk.dofmap.index_map.size_local]]
+        trace = dof_of_row[wall_rows[geometry_rows(wall)]]
+        super().__init__((bulk, wall), points, trace, period, self.is_grid)
+        self.points: Array = np.ascontiguousarray(points[self.own].T)
+        # Neither these numbers nor the coordinates depend on the partition.
+        self.ids: Indices = geometry.input_global_indices[self.rows[self.own]]
+        self.count: int = self.comm.allreduce(self.size)
+
+    def owned_numbers(self) -> Indices:
+        return self.numbers[self.owned(BULK)]

@@ -49,6 +49,12 @@ class Operator:
         matrix.setValuesCOO(entries, PETSc.InsertMode.INSERT)
         return cls(matrix)
 
+    @classmethod
+    def selection(cls, comm: MPI.Comm, columns: Indices, size: int, value: float = 1.0) -> Operator:
+        """The matrix that picks some entries of a vector, of which this rank has `size`."""
+        rows = global_range(comm, len(columns))
+        return cls.from_entries(comm, (len(columns), size), rows, columns, value)
+
     def __matmul__(self, x: Array) -> Array:
         self._right[:] = x
         self.matrix.mult(self._right_vector, self._left_vector)
@@ -73,10 +79,10 @@ class Operator:
         shape = self.matrix.getLocalSize()[0], self.matrix.getSize()[1]
         return sparse.csr_array((values, columns, pointers), shape)
 
-    def absolute(self) -> Operator:
-        """The matrix of the absolute values of the entries."""
+    def absolute(self, power: int = 1) -> Operator:
+        """The matrix of the absolute values of the entries, or of a power of those."""
         pointers, columns, values = self.matrix.getValuesCSR()
-        csr, comm = (pointers, columns, np.abs(values)), self.matrix.comm
+        csr, comm = (pointers, columns, np.abs(values) ** power), self.matrix.comm
         return Operator(PETSc.Mat().createAIJ(self.matrix.getSizes(), csr=csr, comm=comm))
 
     def diagonal(self) -> Array:

@@ -1,10 +1,9 @@
 """The nodes of a P2 vector function: the mesh's vertices, and the middles of its edges."""
 
-import functools
 import itertools
 
 import numpy as np
-from dolfinx import fem, la
+from dolfinx import fem
 from petsc4py import PETSc
 
 from .._base.arrays import Array, Indices, Mask
@@ -13,16 +12,30 @@ from .boundary_facets import CORNER, BoundaryFacets
 from .discretisation import Discretisation
 from .domain import Domain
 from .interpolation import located
-from .nodes import BULK, WALL
+from .nodes import BULK, WALL, DofMap, expanded
 from .operators import Operator, global_range
 
 
-def _expanded(numbers: Indices, width: int) -> Indices:
-    return (width * numbers[:, None] + np.arange(width)).ravel()
+def _wall_trace(grid: Discretisation, bulk: fem.FunctionSpace, wall: fem.FunctionSpace) -> Indices:
+    """The degree of freedom of a P2 space in the bulk, for each of one on the wall's mesh."""
+    domain, dimension = grid.domain, grid.domain.dimension
+    cells = domain._wall_facets // (dimension + 1)
+    corners = grid.nodes.trace[domain.wall_space.dofmap.list[: len(cells)]]
+    places = (corners[:, :, None] == domain.bulk_space.dofmap.list[cells, None]).argmax(axis=2)
+    first, second = places[:, corner_pairs(dimension - 1)].transpose(2, 0, 1)
+    column_of = np.zeros((dimension + 1,) * 2, dtype=int)
+    for column, (a, b) in enumerate(corner_pairs(dimension)):
+        column_of[a, b] = column_of[b, a] = column
+    index_map = wall.dofmap.index_map
+    dofs = np.zeros(index_map.size_local + index_map.num_ghosts, dtype=int)
+    dofs[wall.dofmap.list[: len(cells)]] = bulk.dofmap.list[
+        cells[:, None], column_of[first, second]
+    ]
+    return dofs
 
 
-class QuadraticNodes:
-    """This rank's own P2 nodes, without periodic images. A vector lists them node by node.
+class QuadraticNodes(DofMap):
+    """The nodes of the vector P2 element.
 
     Attributes:
         points: their coordinates, of shape (size, 3).
@@ -33,35 +46,24 @@ class QuadraticNodes:
         linear: the matrix that interpolates a P1 nodal array here.
     """
 
-    def __init__(self, grid: Discretisation) -> None:
-        domain, self._grid, self.comm = grid.domain, grid, grid.comm
-        self.dimension = domain.dimension
+    def __init__(self, grid: Discretisation, with_wall: bool = False) -> None:
+        """Unless it is made `with_wall`, the bulk is its only support."""
+        domain, self._grid = grid.domain, grid
         self._blank, points = quadratic_vectors(domain, BULK)
-        self.space = self._blank.function_space
-        self._cells, self._pairs = self.space.dofmap.list, np.array(corner_pairs(domain.dimension))
-        self._owned = self.space.dofmap.index_map.size_local
-        owned_points = points.T[: self._owned]
-        image = grid.period.is_image(owned_points)
-        (own,) = np.nonzero(~image)
-        self.points, self.size = owned_points[own], len(own)
+        spaces, trace = [bulk := self._blank.function_space], np.empty(0, dtype=int)
+        if with_wall:
+            spaces.append(quadratic_vectors(domain, WALL)[0].function_space)
+            trace = _wall_trace(grid, *spaces)
+        super().__init__(spaces, points.T[: bulk.dofmap.index_map.size_local], trace, grid.period)
+        self._cells, self._pairs = bulk.dofmap.list, np.array(corner_pairs(domain.dimension))
+        self.points = points.T[self.own]
 
-        numbers = la.vector(self.space.dofmap.index_map, dtype=np.int64)
-        owned = numbers.array[: self._owned]
-        owned[own] = global_range(self.comm, self.size)
-        owned[image] = grid.period.originals(owned_points, owned)
-        numbers.scatter_forward()
-        self._numbers: Indices = numbers.array.copy()
-        self._scalars = self._copying(self._numbers, self.size)
-        self._vectors = self._copying(self.numbers(), self.count)
-
-        corners, self._local_ends = domain.bulk_space.dofmap.list, np.zeros((len(points.T), 2), int)
-        self._local_ends[self._cells] = corners[:, self._pairs]
-        self._ids = domain.mesh.geometry.input_global_indices[grid.nodes.rows]
-        self.ends: Indices = np.sort(self._ids[self._local_ends[own]], axis=1)
-        vertices = global_range(self.comm, grid.nodes.size).astype(float)
-        self._vertices: Indices = grid.nodes.spread(BULK, vertices).astype(np.int64)
+        corners, ends = domain.bulk_space.dofmap.list, np.zeros((len(points.T), 2), int)
+        ends[self._cells] = corners[:, self._pairs]
+        ids = domain.mesh.geometry.input_global_indices[grid.nodes.rows]
+        self.ends: Indices = np.sort(ids[ends[self.own]], axis=1)
         rows, shape = global_range(self.comm, self.size), (self.size, grid.nodes.size)
-        columns = self._vertices[self._local_ends[own]].ravel()
+        columns = grid.nodes.numbers[ends[self.own]].ravel()
         self.linear = Operator.from_entries(self.comm, shape, rows.repeat(2), columns, 0.5)
         (at_vertex,) = np.nonzero(self.ends[:, 0] == self.ends[:, 1])
         self._injection = Operator.from_entries(
@@ -73,41 +75,21 @@ class QuadraticNodes:
         columns_of = [np.flatnonzero((self._pairs != o).all(1)) for o in range(corners.shape[1])]
         self.on_outline: Indices = self._cells[cells[:, None], np.array(columns_of)[opposite]]
 
-    @property
-    def count(self) -> int:
-        """The length of a vector on this rank."""
-        return self.size * self.dimension
-
-    def numbers(self) -> Indices:
-        """For each entry of a local array, its place in the vector of all ranks."""
-        return _expanded(self._numbers, self.dimension)
-
-    def _copying(self, numbers: Indices, size: int) -> Operator:
-        rows = global_range(self.comm, len(numbers))
-        return Operator.from_entries(self.comm, (len(numbers), size), rows, numbers)
-
     def function(self, values: Array | float = 0.0, name: str = "f") -> fem.Function:
         """A function with this local array. It needs no communication, so one rank may ask."""
         function = self._blank.copy()
         function.x.array[:], function.name = values, name
         return function
 
-    def spread(self, vector: Array) -> Array:
-        """The local array of the function that has these values at the nodes."""
-        return self._vectors @ vector
-
-    def collect(self, local: Array) -> Array:
-        """The transpose of `spread`: it adds up the local contributions to each node."""
-        return local @ self._vectors
-
     def around(self, dofs: Indices, values: Array | float = 1.0) -> Array:
         """At each node, the sum over all ranks of values given at some local degrees of freedom."""
         shares = np.broadcast_to(values, dofs.shape).ravel()
-        return np.bincount(dofs.ravel(), shares, len(self._numbers)).astype(float) @ self._scalars
+        local = np.bincount(self.width * dofs.ravel(), shares, self.local_sizes[BULK])
+        return self.collect(BULK, local.astype(float))[:: self.width]
 
     def at_vertices(self, vector: Array) -> Array:
         """A row of components for each of the mesh's nodes."""
-        columns = vector.reshape(-1, self.dimension).T
+        columns = vector.reshape(-1, self.width).T
         return np.column_stack([self._injection @ column for column in columns])
 
     def bends(self, vector: Array) -> Array:
@@ -123,13 +105,13 @@ class QuadraticNodes:
         In one dimension the root mean square of that error is h³|v‴|/174. The second derivatives of
         the cells at a vertex scatter by h|v‴|/2.
         """
-        cells, nodes, width = self._grid.cells(BULK), self._grid.nodes, self.dimension
+        cells, nodes, width = self._grid.cells(BULK), self._grid.nodes, self.width
         corners = cells.points[cells.corners][..., :width]
         sides = corners[:, 1:] - corners[:, :1]
         slopes = np.vstack([-np.ones(width), np.eye(width)]) @ np.linalg.inv(sides).mT
         first, second = self._pairs[width + 1 :].T
         bubbles = 4 * np.einsum("nei,nej->neij", slopes[:, first], slopes[:, second])
-        values = self.spread(vector).reshape(-1, width)[self._cells[: len(corners)]]
+        values = self.spread(BULK, vector).reshape(-1, width)[self._cells[: len(corners)]]
         rises = values[:, width + 1 :] - (values[:, first] + values[:, second]) / 2
         bends = np.einsum("nec,neij->cijn", rises, bubbles + bubbles.mT).reshape(width**3, -1)
 
@@ -149,33 +131,24 @@ class QuadraticNodes:
         """On rank 0: the ranks' nodes, in an order that does not depend on the partition."""
         return np.lexsort(gathered(self.comm, self.ends).T)
 
-    def to_whole(self, vector: Array) -> Array:
+    def gather(self, vector: Array) -> Array:
         """All of a vector on rank 0, with a row for each node."""
-        return gathered(self.comm, vector.reshape(-1, self.dimension))[self._order()]
+        return gathered(self.comm, vector.reshape(-1, self.width))[self._order()]
 
-    def from_whole(self, rows: Array) -> Array:
-        """The reverse of `to_whole`."""
+    def scatter(self, rows: Array) -> Array:
+        """The reverse of `gather`."""
         ends = np.cumsum(self.comm.allgather(self.size))[:-1]
         parts = np.split(rows[np.argsort(self._order())], ends)
         return np.asarray(self.comm.scatter(parts if self.comm.rank == 0 else None)).ravel()
 
-    @functools.cached_property
-    def prolongations(self) -> tuple[PETSc.Mat, PETSc.Mat]:
-        """The matrices from a vector here, and from a P1 nodal array, to DOLFINx's unknowns."""
-        grid, numbers = self._grid, _expanded(self._numbers[: self._owned], self.dimension)
-        vertices = self._vertices[: grid.spaces[BULK].dofmap.index_map.size_local]
-        vectors = self._copying(numbers, self.count).matrix
-        vectors.setBlockSizes(self.dimension, self.dimension)
-        return vectors, self._copying(vertices, grid.nodes.size).matrix
-
     def coarsening(self, free: PETSc.Mat) -> PETSc.Mat:
         """The matrix that interpolates a P1 vector here. `free` keeps the unknown part of each."""
-        width, shape = self.dimension, (self.count, self.dimension * self._grid.nodes.size)
+        width, shape = self.width, (self.length, self.width * self._grid.nodes.size)
 
         def by_component(operator: Operator, sizes: tuple[int, int]) -> PETSc.Mat:
             own = operator.rows().tocoo()
             places = global_range(self.comm, own.shape[0])[own.row], own.col.astype(np.int64)
-            rows, columns = (_expanded(index, width) for index in places)
+            rows, columns = (expanded(index, width) for index in places)
             return Operator.from_entries(
                 self.comm, sizes, rows, columns, own.data.repeat(width)
             ).matrix
@@ -189,30 +162,14 @@ class QuadraticNodes:
         result.setBlockSizes(1, width)
         return result
 
-    def on_wall(self) -> tuple[fem.Function, Indices]:
-        """A P2 vector function on the wall's mesh, and where a local array has its values."""
-        domain = self._grid.domain
-        function, cells = quadratic_vectors(domain, WALL)[0], domain._wall_facets
-        cells = cells // (self.dimension + 1)
-        corners = self._grid.nodes.trace[domain.wall_space.dofmap.list[: len(cells)]]
-        places = (corners[:, :, None] == domain.bulk_space.dofmap.list[cells, None]).argmax(axis=2)
-        first, second = places[:, corner_pairs(self.dimension - 1)].transpose(2, 0, 1)
-        column_of = np.zeros((self.dimension + 1,) * 2, dtype=int)
-        for column, (a, b) in enumerate(self._pairs):
-            column_of[a, b] = column_of[b, a] = column
-        dofs = np.zeros(len(function.x.array) // self.dimension, dtype=int)
-        own = function.function_space.dofmap.list[: len(cells)]
-        dofs[own] = self._cells[cells[:, None], column_of[first, second]]
-        return function, _expanded(dofs, self.dimension)
-
     def carried_to(self, target: "QuadraticNodes") -> Operator:
         """The matrix that interpolates a vector at the nodes of another mesh of the same domain."""
-        comm, width, mesh = self.comm, self.dimension, self._grid.domain.mesh
+        comm, width, mesh = self.comm, self.width, self._grid.domain.mesh
         count = mesh.topology.index_map(width).size_local
         rows = mesh.geometry.dofmaps[0][:count]
         places = gathered(comm, mesh.geometry.x[rows, :width]).reshape(-1, width)
         ids = gathered(comm, mesh.geometry.input_global_indices[rows]).ravel()
-        numbers = gathered(comm, self._numbers[self._cells[:count]])
+        numbers = gathered(comm, self.numbers[self._cells[:count]])
         points = gathered(comm, target.points[:, :width])
         columns, values = numbers[:0], np.empty(0)
         if comm.rank == 0:
@@ -226,17 +183,17 @@ class QuadraticNodes:
             a, b = weights[:, self._pairs].transpose(2, 0, 1)
             values = np.where(self._pairs[:, 0] == self._pairs[:, 1], a * (2 * a - 1), 4 * a * b)
         entries = np.arange(len(points)).repeat(len(self._pairs)), columns.ravel()
-        i, j = (_expanded(index, width) for index in entries)
-        shape = target.count, self.count
+        i, j = (expanded(index, width) for index in entries)
+        shape = target.length, self.length
         return Operator.from_entries(comm, shape, i, j, values.ravel().repeat(width))
 
     def rigid_motions(self) -> list[Array]:
         """The translations and rotations that the symmetry and the periodic sides allow."""
-        grid, width = self._grid, self.dimension
+        grid, width = self._grid, self.width
         axes, is_axial = np.eye(width), grid.domain.symmetry == "axial"
         found = [np.tile(axis, self.size) for axis in axes[int(is_axial) :]]
-        for i, j in () if is_axial else itertools.combinations(range(width), 2):
-            if not {i, j} & {*grid.periodic_axes}:
+        for i, j in itertools.combinations(range(width), 2):
+            if not (is_axial or {i, j} & {*grid.periodic_axes}):
                 turned = np.outer(self.points[:, i], axes[j]) - np.outer(self.points[:, j], axes[i])
                 found.append(turned.ravel())
         return found
@@ -284,7 +241,7 @@ def along_boundary(
 
     A gentle bend has one normal. A corner, or an edge in 3D, has one for each of its sides.
     """
-    width, dofs = nodes.dimension, nodes.on_outline[closed]
+    width, dofs = nodes.width, nodes.on_outline[closed]
     normals, at_edges = outline.normals[closed, :width], np.ones((len(dofs), dofs.shape[1] - width))
     shares, leans = (np.hstack([w, at_edges]) for w in _weights(outline.points[closed, :-1]))
     mean = np.column_stack([nodes.around(dofs, leans * n[:, None]) for n in normals.T])

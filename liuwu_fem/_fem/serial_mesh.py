@@ -45,20 +45,22 @@ def _sorted_rows(rows: Indices) -> tuple[Indices, Indices]:
     return rows[order := np.lexsort(rows.T[::-1])], order
 
 
-def _divided(comm: MPI.Comm, whole: SerialMesh, names: list[str]) -> TaggedMesh:
-    parts = zip(names, whole.members, strict=True)
-    groups = [Group(name, 0, whole.facets[members]) for name, members in parts]
-    return distribute(comm, MeshData(whole.points, whole.cells, groups) if comm.rank == 0 else None)
+def _divided(comm: MPI.Comm, serial: SerialMesh, names: list[str]) -> TaggedMesh:
+    parts = zip(names, serial.members, strict=True)
+    groups = [Group(name, 0, serial.facets[members]) for name, members in parts]
+    return distribute(
+        comm, MeshData(serial.points, serial.cells, groups) if comm.rank == 0 else None
+    )
 
 
-def _in_place(comm: MPI.Comm, whole: SerialMesh, names: list[str]) -> TaggedMesh:
+def _in_place(comm: MPI.Comm, serial: SerialMesh, names: list[str]) -> TaggedMesh:
     """One rank needs no partition, and a refinement leaves neighbouring cells near each other."""
-    ids = np.argsort(np.unique(whole.cells, return_index=True)[1])
-    cells, numbers = np.argsort(ids)[whole.cells], np.arange(len(whole.cells))
-    mesh = numbered_mesh(comm, IndexMap(comm, len(ids)), whole.points[ids], ids, cells, numbers)
-    keys = outer_facets(whole.cells, np.isin(np.arange(len(ids)), whole.facets))
-    found = rows_in(whole.facets, of_facets(whole.cells, keys))
-    keys, members = keys[found >= 0], whole.members[:, found[found >= 0]]
+    ids = np.argsort(np.unique(serial.cells, return_index=True)[1])
+    cells, numbers = np.argsort(ids)[serial.cells], np.arange(len(serial.cells))
+    mesh = numbered_mesh(comm, IndexMap(comm, len(ids)), serial.points[ids], ids, cells, numbers)
+    keys = outer_facets(serial.cells, np.isin(np.arange(len(ids)), serial.facets))
+    found = rows_in(serial.facets, of_facets(serial.cells, keys))
+    keys, members = keys[found >= 0], serial.members[:, found[found >= 0]]
     return TaggedMesh(
         mesh, keys, {name: keys[row] for name, row in zip(names, members, strict=True)}
     )
@@ -67,13 +69,13 @@ def _in_place(comm: MPI.Comm, whole: SerialMesh, names: list[str]) -> TaggedMesh
 class DistributedMesh:
     """A distributed domain, together with its whole mesh on rank 0."""
 
-    def __init__(self, domain: Domain, whole: SerialMesh | None = None) -> None:
+    def __init__(self, domain: Domain, serial: SerialMesh | None = None) -> None:
         self.domain, self.comm, self.period = domain, domain.comm, domain._period
         self.node_count = domain._nodes.count
         self._local_ids = domain.mesh.geometry.input_global_indices
         owned = domain._nodes.rows[: domain.bulk_space.dofmap.index_map.size_local]
         self._ids, self._order = np.unique(self._gathered_ids(owned), return_index=True)
-        self.whole = whole or self._gathered(owned)
+        self.serial = serial or self._gathered(owned)
 
     def _gathered_ids(self, rows: Indices) -> Indices:
         return gathered(self.comm, self._local_ids[rows])
@@ -110,8 +112,8 @@ class DistributedMesh:
 
     def sizes_at_nodes(self, least: float) -> list[Array]:
         """The size of the largest cell at each node, and of the largest facet at each wall node."""
-        points, cells = self.whole.points, self.whole.cells
-        is_outer = np.isin(np.arange(len(points)), self.whole.facets)
+        points, cells = self.serial.points, self.serial.cells
+        is_outer = np.isin(np.arange(len(points)), self.serial.facets)
         bulk = self._greatest(cells, cell_sizes(points, cells, is_outer, least))
         wall = np.minimum(self._greatest(self.wall, plain_sizes(points[self.wall])), bulk)
         return [bulk, wall[self.domain._nodes.on_wall]]
@@ -123,12 +125,12 @@ class DistributedMesh:
         np.maximum.at(by_number, self.numbers[simplices].ravel(), values.repeat(simplices.shape[1]))
         return self.comm.scatter(np.split(by_number, np.cumsum(self.comm.allgather(count))[:-1]))
 
-    def with_mesh(self, whole: SerialMesh) -> DistributedMesh:
+    def with_mesh(self, serial: SerialMesh) -> DistributedMesh:
         """The same domain on another mesh of it, which is divided among the ranks afresh."""
         meshed = self.domain._meshed
-        new = (_in_place if self.comm.size == 1 else _divided)(self.comm, whole, [*meshed.parts])
+        new = (_in_place if self.comm.size == 1 else _divided)(self.comm, serial, [*meshed.parts])
         new = replace(meshed, mesh=new.mesh, boundary=new.boundary, parts=new.parts, spanning=None)
-        return DistributedMesh(self.domain._on_finer(new), whole)
+        return DistributedMesh(self.domain._on_finer(new), serial)
 
 
 def is_meant_to_adapt(domain: Domain) -> bool:

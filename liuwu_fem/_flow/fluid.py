@@ -1,36 +1,38 @@
-"""A fluid on a mesh: all that a time scheme asks of it."""
+"""An incompressible fluid on a mesh: its state, its constraints and its linearised solves."""
 
 import functools
 import math
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-from petsc4py import PETSc
 
 from .._base.arrays import Array
-from .._base.errors import InputError, SolveFailure
+from .._base.errors import InputError, RunError, SolveFailure
 from .._base.parallel import anywhere, extent, summed, total
+from .._fem.layout import Constraints
 from .._fem.nodes import BULK
 from .._fem.operators import Operator, matrix_sum, scaled
 from .._fem.quadratic import QuadraticNodes
 from .._problem.problem import Problem
-from .._problem.terms.advection import AdvectionTerm
+from .._problem.terms.convection import ComputedConvection
 from .._solvers.choice import Solver, plan_for
 from .._solvers.linear import Options
-from .constraints import VelocityConstraints
 from .momentum import Mixture, Momentum
-from .response import Response
+from .monolithic import MonolithicBlocks
+from .numbers import cautions, flow_scales, natural_speed
 from .saddle import Blocks, DirectSaddle, IterativeSaddle, Saddle
 
 _EXACT = 1e-10  # the reduction asked of an inexact solve that no iteration will correct
+_IMBALANCE = 0.02  # of the flux through the boundary: sampling a profile at nodes explains less
 
 
 @dataclass(frozen=True)
-class Motion:
+class FlowState:
     """The fluid at one time.
 
     Attributes:
-        state: the velocity at the P2 nodes, and then the pressure of the momentum balance.
+        vector: the velocity at the P2 nodes, and then the pressure of the momentum balance.
         acceleration: v_t. It is 0 for Stokes flow.
         pressure: the physical one, at the mesh's nodes.
         scale: λ, by which the fields' energy is multiplied before `kinetic` is added.
@@ -39,7 +41,7 @@ class Motion:
     """
 
     nodes: QuadraticNodes = field(repr=False)
-    state: Array
+    vector: Array
     acceleration: Array
     pressure: Array
     kinetic: float
@@ -49,56 +51,108 @@ class Motion:
 
     @property
     def velocity(self) -> Array:
-        return self.state[: self.nodes.count]
+        return self.vector[: self.nodes.length]
 
     def at_vertices(self) -> Array:
         """The velocity at the mesh's nodes, with three components. Every rank must ask."""
         own = self.nodes.at_vertices(self.velocity)
         return np.pad(own, ((0, 0), (0, 3 - own.shape[1])))
 
+    def on_new_mesh(self, nodes: QuadraticNodes, nodal: Callable[[Array], Array]) -> "FlowState":
+        """Interpolate the unknowns at other nodes. `nodal` does that for a P1 array."""
+        carry, pressure = self.nodes.carried_to(nodes), nodal(self.vector[self.nodes.length :])
+        vector = np.concatenate([carry @ self.velocity, pressure])
+        return replace(self, nodes=nodes, vector=vector, acceleration=carry @ self.acceleration)
+
 
 class Fluid:
-    """The momentum balance with its solver. A "state" is the velocity followed by the pressure.
+    """The momentum balance with its solver. A vector y is the velocity followed by the pressure.
 
     Attributes:
-        v, p: the slices of a state that are the velocity and the pressure.
-        natural: that of each new `Motion`.
+        v, p: the slices of y that are the velocity and the pressure.
+        scales: the scales of the flow.
+        natural: a speed beside which any much slower flow is rest.
     """
 
     def __init__(
-        self, problem: Problem, advection: AdvectionTerm, solver: Solver, options: Options
+        self, problem: Problem, advection: ComputedConvection, solver: Solver, options: Options
     ) -> None:
-        self._grid, self.comm, self.advection = problem.unknowns.grid, problem.comm, advection
-        self._problem = problem
+        self._grid, self.comm, self._advection = problem.unknowns.grid, problem.comm, advection
+        self._problem, self._bcs = problem, advection.bcs
         self.nodes, self.mixture = advection.nodes, Mixture(problem, advection)
         self.momentum = Momentum(problem.unknowns, advection, self.mixture)
         self.has_inertia, self._fields = self.momentum.has_inertia, problem.unknowns.u
-        self._freedom = freedom = VelocityConstraints(advection, self.has_inertia)
-        self.v, self.size = slice(0, self.nodes.count), self.nodes.count + self._grid.nodes.size
+        self.v, self.size = slice(0, self.nodes.length), self.nodes.length + self._grid.nodes.size
         self.p = slice(self.v.stop, self.size)
-        self._prolongation = self.nodes.prolongations[0].matMult(freedom.free)
-        self._gradient = Operator(freedom.free.matMult(self.momentum.gradient.matrix))
-        self._weights = self.nodes.weights.repeat(self.nodes.dimension)
-        self._is_timed = any(patch.velocity.is_timed for patch in advection.bcs.patches)
-        self._first_given = freedom.given(0.0, self.momentum.gradient)
+        self._weights = self.nodes.weights.repeat(self.nodes.width)
+        self._is_timed = any(patch.velocity.is_timed for patch in self._bcs.patches)
+        self.constraints = Constraints(advection.layout, self._bcs.free, self._given)
+        free = self.constraints.free.matrix
+        self._drifts = np.empty((0, self.v.stop)) if self.has_inertia else self._unresisted()
+        self._first_given = self._balanced(0.0)
+        self._gradient = Operator(free.matMult(self.momentum.gradient.matrix))
+        self._squares = self._gradient.absolute(2)
         self.saddle: Saddle = DirectSaddle(options)
         if plan_for(solver, problem, is_nonlinear=True).flow_method == "iterative":
-            self.saddle = IterativeSaddle(options, self.nodes.coarsening(freedom.free))
-        self.natural = 0.0
+            self.saddle = IterativeSaddle(options, self.nodes.coarsening(free))
+        self.scales, self.natural = flow_scales(problem, advection), 0.0
 
-    def given(self, t: float) -> Array:
-        """The velocity where the boundary settles it, and 0 elsewhere."""
-        return (
-            self._freedom.given(t, self.momentum.gradient) if self._is_timed else self._first_given
-        )
+    def foresee(self) -> Iterator[str]:
+        """Take the scales from all the times that the problem has foreseen, and warn of them."""
+        self.scales = flow_scales(self._problem, self._advection)
+        self.natural = max(self.natural, self.scales.speed)
+        return cautions(self._problem.interface, self.scales)
 
-    def held(self, state: Array, t: float) -> Array:
-        """The same state, with the boundary's velocity."""
-        return np.concatenate([self._freedom.held(state[self.v], self.given(t)), state[self.p]])
+    def note_energy(self, energy: float) -> None:
+        """Find the natural speed from the fields' energy, unless it is known."""
+        if not self.natural:
+            self.natural = natural_speed(self._problem, self._advection, self.scales, energy)
+
+    def _products(self, first: Array, second: Array) -> Array:
+        return summed(self.comm, (first * self._weights) @ second.T)
+
+    def _unresisted(self) -> Array:
+        """The rigid motions of Stokes flow that nothing resists, orthonormal over the volume."""
+        motions = np.array(self.nodes.rigid_motions())
+        motions = np.linalg.solve(np.linalg.cholesky(self._products(motions, motions)), motions)
+        is_smooth = np.ones((self.nodes.size, self.nodes.width))
+        for patch in self._bcs.with_friction:
+            is_smooth[patch.velocity.at] = 0.0
+        resisted = np.array([m - is_smooth.ravel() * (self.constraints.free @ m) for m in motions])
+        sizes, mixtures = np.linalg.eigh(self._products(resisted, resisted))
+        if (sizes < 1e-12).any() and self._bcs.open:
+            raise InputError(
+                f"{self._advection.label}: nothing holds the fluid back, so Stokes flow has no "
+                "velocity. Give it a density, or give a side friction."
+            )
+        return np.asarray(mixtures[:, sizes < 1e-12].T @ motions)
+
+    def _given(self, t: float) -> Array:
+        return self._balanced(t) if self._is_timed else self._first_given
+
+    def _balanced(self, t: float) -> Array:
+        """The known velocities. With no open side, just as much must leave as enters."""
+        given, width = self._bcs.given(t), self.nodes.width
+        if self._bcs.open or not self._bcs.crossed:
+            return given
+        outward = -(self.momentum.gradient @ np.ones(self._grid.nodes.size))
+        fluxes = (outward * given).reshape(-1, width).sum(axis=1)
+        net, gross = summed(self.comm, [fluxes.sum(), np.abs(fluxes).sum()])
+        if abs(net) > _IMBALANCE * gross:
+            raise (RunError if t else InputError)(
+                f"the velocities in [boundary] bring in {(gross - net) / 2:.4g} and take out "
+                f"{(gross + net) / 2:.4g} at t = {t:g}, but the fluid is incompressible. Make them "
+                "equal, or give the outlet a pressure in place of its velocity."
+            )
+        return np.asarray(given * (1 - np.sign(fluxes) * net / (gross or 1.0)).repeat(width))
+
+    def imposed(self, y: Array, t: float) -> Array:
+        """The same vector, with the boundary's velocity."""
+        return np.concatenate([self.constraints.imposed(y[self.v], t), y[self.p]])
 
     def initial(self) -> Array:
-        """The state that the user gave, which may yet have a divergence."""
-        given = self.advection.initial()
+        """The vector that the user gave, which may yet have a divergence."""
+        given = self._advection.initial
         if not (self.has_inertia or given.is_zero):
             raise InputError(
                 f"{given.label} has no use in Stokes flow, whose velocity follows from the "
@@ -107,21 +161,21 @@ class Fluid:
         return np.concatenate([given(0.0).ravel(), np.zeros(self._grid.nodes.size)])
 
     def _on_nodes(self, nodal: Array) -> Array:
-        return np.asarray((self.nodes.linear @ nodal).repeat(self.nodes.dimension))
+        return np.asarray((self.nodes.linear @ nodal).repeat(self.nodes.width))
 
     def metric(self, u: Array) -> Array:
         """The weights of the velocity's mean square, which is taken over the mass if it has any."""
         weights = self._weights * (
             self._on_nodes(self.mixture.density(u)) if self.has_inertia else 1
         )
-        return np.asarray(weights / total(self.comm, weights.sum() / self.nodes.dimension))
+        return np.asarray(weights / total(self.comm, weights.sum() / self.nodes.width))
 
     def norm(self, v: Array, metric: Array) -> float:
         return math.sqrt(total(self.comm, metric @ v**2))
 
     def variation(self, v: Array, metric: Array) -> float:
         """The norm of a velocity in the frame that moves with its mean."""
-        width = self.nodes.dimension
+        width = self.nodes.width
         mean = summed(self.comm, (metric * v).reshape(-1, width).sum(axis=0))
         return self.norm((v.reshape(-1, width) - mean).ravel(), metric)
 
@@ -133,9 +187,7 @@ class Fluid:
     def _areas(self) -> Array:
         """The square of the size of the cells at each node."""
         grid = self._grid
-        return np.asarray(
-            2 * self.nodes.dimension * grid.sides[BULK].weights / grid.laplacians[BULK]
-        )
+        return np.asarray(2 * self.nodes.width * grid.sides[BULK].weights / grid.laplacians[BULK])
 
     def instant(self, u: Array) -> float:
         """A time in which nothing happens even on the scale of a cell."""
@@ -149,79 +201,63 @@ class Fluid:
         return pushes and isinstance(self.saddle, DirectSaddle)
 
     @functools.cached_property
-    def _response(self) -> Response:
-        return Response(self._problem, self.advection, self._freedom.free, self.mixture.scale)
+    def _monolithic(self) -> MonolithicBlocks:
+        return MonolithicBlocks(self._problem, self._advection, self.constraints, self.mixture)
 
-    def renew(self, x: Array, t: float, tau: float, responds: bool = False) -> None:
-        """Give the solver the matrix at x and t, which `momentum` must have been assigned."""
-        width, u = self.nodes.dimension, x[self._fields]
-        free, mixture = self.momentum.matrix(tau, self._prolongation), self.mixture
+    def renew(self, x: Array, v: Array, t: float, tau: float, with_fields: bool = False) -> None:
+        """Give the solver the matrix of a stage of length τ, perhaps with the fields' blocks."""
+        width, u, mixture = self.nodes.width, x[self._fields], self.mixture
+        free = self.momentum.matrix(x, v, t, tau, self.constraints)
         weights, viscosity = self._grid.sides[BULK].weights, mixture.viscosity(u)
         inertia = self._weights * self._on_nodes(mixture.density(u)) / tau
         usual = inertia + self._weights * self._on_nodes(viscosity / self._areas)
         diagonal = np.abs(free.getDiagonal().array).reshape(-1, width).max(axis=1).repeat(width)
         if anywhere(self.comm, not np.isfinite(diagonal := np.maximum(diagonal, usual)).all()):
             raise SolveFailure("a value was not finite")
-        matrix = matrix_sum([free, scaled(self._freedom.fixed.copy(), diagonal)])
+        matrix = matrix_sum([free, scaled(self.constraints.fixed.matrix.copy(), diagonal)])
         matrix.setBlockSize(width)
-        fluidity = weights / viscosity
         schur = np.maximum((1 / diagonal) @ self._squares, 1e-3 * weights / self.resistance(u, tau))
         scales = np.concatenate([diagonal, schur]) ** -0.5
         blocks = Operator(matrix), self._gradient, scales, inertia if self.has_inertia else None
-        reply = self._response.reply(x, t, tau) if responds else None
-        self.saddle.load(Blocks(*blocks, fluidity, reply))
-
-    @functools.cached_property
-    def _squares(self) -> Operator:
-        matrix = self._gradient.matrix
-        pointers, columns, values = matrix.getValuesCSR()
-        csr = pointers, columns, values**2
-        return Operator(PETSc.Mat().createAIJ(matrix.getSizes(), csr=csr, comm=matrix.comm))
-
-    def divergence(self, v: Array) -> Array:
-        return -(v @ self.momentum.gradient)
+        fields = self._monolithic.at(x, v, t, tau) if with_fields else None
+        self.saddle.load(Blocks(*blocks, weights / viscosity, fields))
 
     def _centred(self, p: Array) -> Array:
         """With no open side, only differences of the pressure have a meaning."""
-        if self.advection.bcs.open:
+        if self._bcs.open:
             return p
         return p - total(self.comm, self._grid.sides[BULK].weights @ p) / self._grid.sizes[BULK]
 
-    def change(self, defect: Array, divergence: Array, reduction: float = _EXACT) -> Array:
-        """The change of a state that removes a defect of the momentum, and a divergence."""
-        if not self.advection.bcs.open:  # rounding must not leave a source that nothing can drain
+    def change(self, defect: Array, v: Array, reduction: float = _EXACT) -> Array:
+        """The change of y that removes a defect of the momentum, and the divergence of v."""
+        force, divergence = self.constraints.free @ defect, -(v @ self.momentum.gradient)
+        if not self._bcs.open:  # rounding must not leave a source that nothing can drain
             weights = self._grid.sides[BULK].weights
             net, volume = summed(self.comm, [divergence.sum(), weights.sum()])
-            divergence = divergence - net / volume * weights
-        right = np.concatenate([-self._freedom.unknown(defect), divergence])
+            divergence -= net / volume * weights
+        if len(drifts := self._drifts):
+            force -= self._weights * (summed(self.comm, drifts @ force) @ drifts)
+        right = np.concatenate([-force, divergence])
         if anywhere(self.comm, not math.isfinite(right.sum())):
             raise SolveFailure("a value was not finite")
         v, p = np.split(self.saddle.solve(right, reduction), [self.v.stop])
-        v = self._freedom.without_drift(self._freedom.held(v, 0 * v))
+        v = self.constraints.free @ v
+        if len(drifts):
+            v -= self._products(drifts, v) @ drifts
         return np.concatenate([v, self._centred(p)])
 
-    def projected(self, state: Array, t: float) -> Array:
-        """The state with the nearest velocity that fits the boundary and has no divergence."""
-        state = self.held(state, t)
-        for _ in range(2):
-            v = state[self.v]
-            v += self.change(0 * v, self.divergence(v))[self.v]
-        return state
+    def projected(self, y: Array, t: float) -> Array:
+        """The vector with the nearest velocity that fits the boundary and has no divergence."""
+        y = self.imposed(y, t)
+        for _ in range(2):  # the second removes what the matrix's shift has left
+            y[self.v] += self.change(0 * y[self.v], y[self.v])[self.v]
+        return y
 
-    def motion(
-        self, x: Array, t: float, state: Array, acceleration: Array, fastest: float
-    ) -> Motion:
-        """It leaves the fields moving with this state's velocity."""
-        u, (v, p) = x[self._fields], np.split(state, [self.v.stop])
-        self.advection.move(v)
-        self.momentum.assign(x, t)
-        return Motion(
-            self.nodes,
-            state,
-            acceleration,
-            self._centred(p + self.mixture.chemical_pressure(x, t)),
-            self.momentum.kinetic_energy(),
-            self.mixture.scale,
-            max(fastest, self.norm(v, self.metric(u))),
-            self.natural,
+    def state(self, x: Array, t: float, y: Array, acceleration: Array, fastest: float) -> FlowState:
+        v, mixture = y[self.v], self.mixture
+        kinetic = self.momentum.kinetic_energy(x, v, t)
+        pressure = self._centred(y[self.p] + mixture.chemical_pressure(x, t))
+        fastest = max(fastest, self.norm(v, self.metric(x[self._fields])))
+        return FlowState(
+            self.nodes, y, acceleration, pressure, kinetic, mixture.scale, fastest, self.natural
         )

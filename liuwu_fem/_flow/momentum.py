@@ -1,22 +1,25 @@
-"""The momentum balance on a mesh: the fluid's properties, its residual and its matrices."""
+"""The momentum balance in Taylor-Hood elements: the fluid's properties, residual and matrices."""
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 from .._base.arrays import Array
 from .._base.errors import InputError
 from .._base.parallel import anywhere, total
+from .._fem.assembly import assemble_matrix, assemble_vector
+from .._fem.compiler import CompiledBlock
+from .._fem.layout import Constraints, Entry, Layout
 from .._fem.nodes import BULK
-from .._fem.operators import Operator, matrix_sum
+from .._fem.operators import Operator
 from .._fem.serial_mesh import bounding_box
-from .._model import kinds, navier_stokes
+from .._model import convection, kinds, navier_stokes
 from .._problem.problem import Problem
 from .._problem.space import MixedSpace
-from .._problem.terms.advection import AdvectionTerm
 from .._problem.terms.coefficients import Coefficients
+from .._problem.terms.convection import ComputedConvection
+from .._problem.terms.forms import FormFunctions
 from .._problem.terms.sampling import Sampler, require_finite
 from .._problem.terms.velocity_bcs import VelocityBC
 from .._symbolic.expression import expression
@@ -32,10 +35,11 @@ class Mixture:
     Attributes:
         scale: λ.
         slope: that of the density by the field.
+        functions: the fields and the potentials, for use in forms.
         fluxes: the mobilities and the potentials whose products move the field, if that moves mass.
     """
 
-    def __init__(self, problem: Problem, advection: AdvectionTerm) -> None:
+    def __init__(self, problem: Problem, advection: ComputedConvection) -> None:
         self._unknowns, self._term = problem.unknowns, advection.term
         interface, lowered, term = problem.interface, problem.unknowns.lowered, advection.term
         self._low, high, _ = interface.phases if interface else (0.0, 1.0, 0.0)
@@ -47,6 +51,7 @@ class Mixture:
                 ends = [local.density.substitute({term.phase: well}) for well in (self._low, high)]
                 tilt += (ends[1] - ends[0]) / self._span
         self._tilt = Sampler(unknowns, [unknowns.in_blocks(tilt)], unknowns.grid.sides[BULK])
+        self.functions = FormFunctions(unknowns.grid, lowered, potentials=True)
         self._mobilities: list[Coefficients] = []
         self.fluxes: list[tuple[Function, Function]] = []
         for own in (t for t in lowered.terms if isinstance(t, kinds.Dissipation) and self.slope):
@@ -54,11 +59,12 @@ class Mixture:
                 self._mobilities.append(m := Coefficients(problem.unknowns, own))
                 m.in_series = [*keys.values()]
                 m.begin(problem.energy_analysis.ranges)
-                potentials = (advection.functions.named[lowered[j].potential] for j in keys)
+                potentials = (self.functions.named[lowered[j].potential] for j in keys)
                 self.fluxes += zip((m.functions[k] for k in keys.values()), potentials, strict=True)
 
     def assign(self, x: Array, t: float) -> None:
-        """Give the mobilities in `fluxes` their values."""
+        """Give the `functions` and the mobilities in `fluxes` their values."""
+        self.functions.assign(self._unknowns, x, t)
         for mobility in self._mobilities:
             mobility.assign(x, t)
 
@@ -92,16 +98,21 @@ class Mixture:
 class _Friction:
     """The coefficient η/ℓ of a patch that slips, and the velocity of that patch."""
 
-    def __init__(self, unknowns: MixedSpace, advection: AdvectionTerm, patch: VelocityBC) -> None:
-        assert patch.passage.slip is not None
+    def __init__(
+        self, unknowns: MixedSpace, advection: ComputedConvection, patch: VelocityBC
+    ) -> None:
+        assert patch.condition.slip is not None
         self._grid, self._nodes, self.patch = unknowns.grid, advection.nodes, patch
         self._site = site = self._grid.boundary_site([patch.name])
         self._lengths = Program(
-            [patch.passage.slip], [advection.term.phase], at_points(site.points)
+            [patch.condition.slip], [advection.term.phase], at_points(site.points)
         )
         low, high = bounding_box(self._grid.domain)
         self._shortest = _SHORTEST_SLIP * float((high - low).max())
         self.coefficient, self.velocity = self._grid.function(BULK), self._nodes.function()
+
+    def form(self, slip: Function, z: Function) -> ufl.Form:
+        return navier_stokes.friction(self.coefficient, slip, z, self.patch.measure)
 
     def assign(self, phase: Array, viscosity: Array) -> None:
         at, nodal = self._site.nodes, np.zeros(len(phase))
@@ -115,92 +126,82 @@ class _Friction:
 
 
 class Momentum:
-    """It takes the velocity, the fields and the potentials from an `AdvectionTerm`.
+    """The weak form of the balance, at the fields x and the velocity v that each method is given.
 
     Attributes:
         gradient: the matrix G, from a pressure to the force on each node. Gᵀv is −∇·v.
     """
 
-    def __init__(self, unknowns: MixedSpace, advection: AdvectionTerm, mixture: Mixture) -> None:
-        self._unknowns, self._advection, self._mixture = unknowns, advection, mixture
+    def __init__(
+        self, unknowns: MixedSpace, advection: ComputedConvection, mixture: Mixture
+    ) -> None:
+        self._unknowns, self._mixture, self._layout = unknowns, mixture, advection.layout
         self._grid, self._nodes = grid, nodes = unknowns.grid, advection.nodes
-        domain, bcs, term = grid.domain, advection.bcs, advection.term
-        self.has_inertia = max(term.density) > 0
+        domain, bcs = grid.domain, advection.bcs
+        self.has_inertia, self._open = max(advection.term.density) > 0, bcs.open
         self._density, self._viscosity, self._outer = (grid.function(BULK) for _ in range(3))
-        self._rate, self._gravity = nodes.function(), nodes.function()
+        self._velocity, self._rate, gravity = (nodes.function() for _ in range(3))
         self._frequency = domain.constant(1.0)
-        gravity = advection.gravity()
-        self._frictions = [_Friction(unknowns, advection, patch) for patch in bcs.rubbing]
-        self._given = [
-            (self._gravity, gravity),
-            *((f.velocity, f.patch.velocity) for f in self._frictions),
-        ]
+        self._frictions = [_Friction(unknowns, advection, patch) for patch in bcs.with_friction]
+        self._given = [(gravity, advection.gravity)]
+        self._given += [(f.velocity, f.patch.velocity) for f in self._frictions]
         self._time: float | None = None
         self._pressures = []
-        for patch, formula in ((p, p.passage.pressure) for p in bcs.open if p.passage.pressure):
-            site = grid.boundary_site([patch.name])
-            self._pressures.append((patch, site, Sampler(unknowns, [formula], site)))
+        for patch in bcs.open:
+            if formula := patch.condition.pressure:
+                site = grid.boundary_site([patch.name])
+                self._pressures.append((patch, site, Sampler(unknowns, [formula], site)))
 
-        v, trial, z = (
-            advection.velocity,
-            ufl.TrialFunction(nodes.space),
-            ufl.TestFunction(nodes.space),
-        )
+        # The force of the fields is their convection, transposed: the potentials test it.
+        tests, held = [ufl.TestFunction(space) for space in nodes.spaces], mixture.functions.named
+        fields = convection.carried_fields(unknowns.lowered)
+        potentials = {f.name: held[f.potential] for f in fields if f.has_potential}
+        self._work = grid.compiled(advection.carried(tests, held, potentials))
+
+        v, trial, z = self._velocity, ufl.TrialFunction(nodes.spaces[BULK]), tests[BULK]
         inside, outside = self._terms(v, self._rate, z)
         if self.has_inertia:
-            inside += navier_stokes.weight(domain, self._density, self._gravity, z)
-            self._kinetic = self._compiled([navier_stokes.kinetic_energy(domain, self._density, v)])
+            inside += navier_stokes.weight(domain, self._density, gravity, z)
+            self._kinetic = grid.compiled(navier_stokes.kinetic_energy(domain, self._density, v))
         outside += [navier_stokes.outward_flux(domain, self._outer, z, p.measure) for p in bcs.open]
-        self._defect = self._compiled([inside, *outside, *self._rubbing(v, z, moves=True)])
+        outside += [f.form(v - f.velocity, z) for f in self._frictions]
+        self._defect = self._compiled(inside, *outside)
         inside, outside = self._terms(trial, self._frequency * trial, z)
-        self._matrix = self._compiled([inside, *outside, *self._rubbing(trial, z, moves=False)])
+        self._matrix = self._compiled(
+            inside, *outside, *(f.form(trial, z) for f in self._frictions)
+        )
 
         p = ufl.TrialFunction(grid.spaces[BULK])
         forms = [navier_stokes.pressure_gradient(domain, p, z)]
-        forms += [-navier_stokes.outward_flux(domain, p, z, bcs.passages)] if bcs.crossed else []
-        vectors, vertices = nodes.prolongations
-        whole = self._assembled(self._compiled(forms))
-        self.gradient = Operator(vectors.transposeMatMult(whole).matMult(vertices))
+        if bcs.crossed:
+            forms.append(-navier_stokes.outward_flux(domain, p, z, bcs.open_measure))
+        ends = self._layout.prolongations, Layout([Entry("p", grid.nodes)]).prolongations
+        self.gradient = Operator(assemble_matrix(self._compiled(*forms), *ends))
 
     def _terms(self, v: Function, rate: Function, z: Function) -> tuple[ufl.Form, list[ufl.Form]]:
         """Those in which v is carried or sheared: in the cells, and on each open patch."""
         domain, mixture, rho = self._grid.domain, self._mixture, self._density
-        carrier, slope = self._advection.velocity, domain.constant(mixture.slope)
+        carrier, slope = self._velocity, domain.constant(mixture.slope)
         inside = navier_stokes.viscous_stress(domain, self._viscosity, v, z)
         if self.has_inertia:
             flux = navier_stokes.mass_flux(rho, carrier, slope, mixture.fluxes)
             inside += navier_stokes.inertia(domain, rho, flux, carrier, v, rate, z)
-        sides = (patch.measure for patch in self._advection.bcs.open)
+        sides = (patch.measure for patch in self._open)
         return inside, [navier_stokes.open_side(domain, self._viscosity, v, z, m) for m in sides]
 
-    def _rubbing(self, v: Function, z: Function, moves: bool) -> list[ufl.Form]:
-        return [
-            navier_stokes.friction(
-                f.coefficient, v - f.velocity if moves else v, z, f.patch.measure
-            )
-            for f in self._frictions
-        ]
-
-    def _compiled(self, forms: list[ufl.Form]) -> list[fem.Form]:
-        return [piece.form for form in forms for piece in self._grid.compiled(form)]
-
-    def _assembled(self, forms: list[fem.Form]) -> PETSc.Mat:
-        matrices = [petsc.assemble_matrix(form) for form in forms]
-        for matrix in matrices:
-            matrix.assemble()
-        return matrices[0] if len(matrices) == 1 else matrix_sum(matrices)
+    def _compiled(self, *forms: ufl.Form) -> list[CompiledBlock]:
+        return [piece for form in forms for piece in self._grid.compiled(form)]
 
     def _spread(self, function: fem.Function, nodal: Array) -> None:
         function.x.array[:] = self._grid.nodes.spread(BULK, nodal)
 
-    def assign(self, x: Array, t: float) -> None:
-        """Take the fields, the potentials and the time."""
+    def _assign(self, x: Array, v: Array, t: float) -> None:
         mixture, u = self._mixture, x[self._unknowns.u]
-        for function, given in self._given if t != self._time else ():
-            if self._time is None or given.is_timed:
-                function.x.array[:] = self._nodes.spread(given(t).ravel())
+        for function, given in self._given:
+            if self._time is None or (given.is_timed and t != self._time):
+                function.x.array[:] = self._nodes.spread(BULK, given(t).ravel())
         self._time, viscosity = t, mixture.viscosity(u)
-        self._advection.functions.assign(self._unknowns, x, t)
+        self._velocity.x.array[:] = self._nodes.spread(BULK, v)
         mixture.assign(x, t)
         self._spread(self._density, mixture.density(u))
         self._spread(self._viscosity, viscosity)
@@ -214,21 +215,23 @@ class Momentum:
                 require_finite(self._grid.comm, values, site.points, label, "Correct the formula.")
             self._spread(self._outer, outer - mixture.chemical_pressure(x, t))
 
-    def defect(self, acceleration: Array, p: Array) -> Array:
+    def defect(self, x: Array, v: Array, p: Array, t: float, acceleration: Array) -> Array:
         """The force that is missing at each node, with the boundary's reaction among it."""
-        self._rate.x.array[:] = self._nodes.spread(acceleration)
-        self._advection.add_work(local := np.zeros(len(self._rate.x.array)))
-        local *= self._mixture.scale
-        for form in self._defect:
-            fem.assemble_vector(local, form)
-        return np.asarray(self._nodes.collect(local) + self.gradient @ p)
+        self._assign(x, v, t)
+        self._rate.x.array[:] = self._nodes.spread(BULK, acceleration)
+        work, own = (assemble_vector(form, self._layout) for form in (self._work, self._defect))
+        return np.asarray(self._mixture.scale * work + own + self.gradient @ p)
 
-    def matrix(self, tau: float, prolongation: PETSc.Mat) -> PETSc.Mat:
+    def matrix(
+        self, x: Array, v: Array, t: float, tau: float, constraints: Constraints
+    ) -> PETSc.Mat:
         """Oseen's matrix for a stage of length τ. The velocity that carries is held fixed."""
+        self._assign(x, v, t)
         self._frequency.value = 1 / tau
-        return self._assembled(self._matrix).ptap(prolongation)
+        return assemble_matrix(self._matrix, constraints.prolongations, constraints.prolongations)
 
-    def kinetic_energy(self) -> float:
+    def kinetic_energy(self, x: Array, v: Array, t: float) -> float:
+        self._assign(x, v, t)
         if not self.has_inertia:
             return 0.0
-        return total(self._grid.comm, sum(map(fem.assemble_scalar, self._kinetic)))
+        return total(self._grid.comm, sum(fem.assemble_scalar(p.form) for p in self._kinetic))

@@ -11,7 +11,7 @@ from .._fem.nodes import BULK
 from .._fem.serial_mesh import bounding_box
 from .._problem.free_energy import Interface
 from .._problem.problem import Problem
-from .._problem.terms.advection import AdvectionTerm
+from .._problem.terms.convection import ComputedConvection
 from .._problem.terms.sampling import Sampler
 
 # The speed that a stress S gives a fluid across a length L is some share of S L / η: it is 1/8 in a
@@ -20,7 +20,7 @@ _CREEP = 0.05
 _FAR = 0.3  # of the flow's own rate, at which a diffusion counts as far too quick or too slow
 
 
-class Numbers(NamedTuple):
+class FlowScales(NamedTuple):
     """With L the least width of the domain, and ρ and η the greater of the phases' values.
 
     Attributes:
@@ -41,25 +41,25 @@ def _speed(stress: float, length: float, density: float, viscosity: float) -> fl
     return min(_CREEP * stress * length / viscosity, free)
 
 
-def numbers_of(problem: Problem, advection: AdvectionTerm) -> Numbers:
+def flow_scales(problem: Problem, advection: ComputedConvection) -> FlowScales:
     """The speed is the greatest that the boundary, gravity or the tension gives over the run."""
     term, bcs, nodes, grid = advection.term, advection.bcs, advection.nodes, problem.unknowns.grid
     low, high = bounding_box(grid.domain)
-    widths = (high - low)[: nodes.dimension]
+    widths = (high - low)[: nodes.width]
     length = float(min(widths[0] * (2 if grid.domain.symmetry == "axial" else 1), *widths[1:]))
     density, viscosity, interface = max(term.density), max(term.viscosity), problem.interface
-    gravity, initial = advection.gravity(), advection.initial()
+    gravity, initial = advection.gravity, advection.initial
     speeds, stresses = [initial.greatest(0.0)], [interface.tension / length if interface else 0.0]
     weighs = density if bcs.open or grid.periodic_axes else density - min(term.density)
     for t in advection.times:
         speeds.append(bcs.greatest_speed(t))
         stresses.append(weighs * gravity.greatest(t) * length)
         pressures = [
-            Sampler(problem.unknowns, [p.passage.pressure], grid.boundary_site([p.name]))(
+            Sampler(problem.unknowns, [p.condition.pressure], grid.boundary_site([p.name]))(
                 np.empty(0), t
             )
             for p in bcs.open
-            if p.passage.pressure
+            if p.condition.pressure
         ]
         least, most = extent(problem.comm, np.hstack([[], *(np.ravel(p[0]) for p in pressures)]))
         stresses.append(max(most - least, 0.0) * length / widths.max())
@@ -68,23 +68,25 @@ def numbers_of(problem: Problem, advection: AdvectionTerm) -> Numbers:
     ratios = (
         (viscosity * speed / interface.tension, interface.width / length) if interface else None
     )
-    return Numbers(length, speed, density * speed * length / viscosity, *(ratios or (None, None)))
+    return FlowScales(
+        length, speed, density * speed * length / viscosity, *(ratios or (None, None))
+    )
 
 
 def natural_speed(
-    problem: Problem, advection: AdvectionTerm, numbers: Numbers, energy: float
+    problem: Problem, advection: ComputedConvection, numbers: FlowScales, energy: float
 ) -> float:
     """A speed beside which any much slower flow is rest, whatever might drive it."""
     term, interface = advection.term, problem.interface
     stress = abs(energy) / problem.unknowns.grid.sizes[BULK]
     stress = interface.tension / numbers.length if interface else stress
-    stress += max(term.density) * advection.gravity().greatest(0.0) * numbers.length
+    stress += max(term.density) * advection.gravity.greatest(0.0) * numbers.length
     return max(
         numbers.speed, _speed(stress, numbers.length, max(term.density), max(term.viscosity))
     )
 
 
-def cautions(interface: Interface | None, numbers: Numbers) -> Iterator[str]:
+def cautions(interface: Interface | None, numbers: FlowScales) -> Iterator[str]:
     """Diffusion must keep the interface in shape, and must leave its motion to the flow."""
     if not (interface and interface.mobility and numbers.speed):
         return

@@ -1,4 +1,4 @@
-"""Linear solvers for a change of the velocity and the pressure.
+"""Solvers of the saddle-point system for a change of the velocity and the pressure.
 
     [ A   G ] [ v ]   [ force      ]
     [ Gᵀ  0 ] [ p ] = [ divergence ]
@@ -22,10 +22,8 @@ from .._solvers.iterative import Shell, require_converged
 from .._solvers.linear import Options
 from .._solvers.multigrid import Cycle, algebraic
 
-_SHIFT = (
-    1e-12  # of the diagonal: it settles a constant pressure, and a rigid motion, if they are free
-)
-_RESIDUAL = 1e-8
+_SHIFT = 1e-12  # of the diagonal: it settles a constant pressure or a rigid motion that is free
+_RESIDUAL = 1e-8  # a factorisation that leaves more than this has lost half of its digits
 _FEW = 200_000  # unknowns, up to which a good ordering takes longer than a factorisation
 _SMOOTHER = {
     "mg_levels_ksp_type": "richardson",
@@ -35,11 +33,11 @@ _SMOOTHER = {
 }
 
 
-class Reply(NamedTuple):
+class FieldBlocks(NamedTuple):
     """The rows that the fields may add: −λC and (λ/τ)J, their scales, and J's pattern's number."""
 
-    carrying: PETSc.Mat
-    fields: PETSc.Mat
+    convection: PETSc.Mat
+    jacobian: PETSc.Mat
     scales: Array
     version: int
 
@@ -52,7 +50,7 @@ class Blocks(NamedTuple):
         scales: by which the velocity's and then the pressure's rows and columns are multiplied.
         inertia: ρ/τ times its volume, for each entry of the velocity. It is None for Stokes flow.
         fluidity: its volume over η, for each entry of the pressure.
-        reply: only a factorisation can take it.
+        fields: only a factorisation can take it.
     """
 
     momentum: Operator
@@ -60,7 +58,7 @@ class Blocks(NamedTuple):
     scales: Array
     inertia: Array | None
     fluidity: Array
-    reply: Reply | None
+    fields: FieldBlocks | None
 
 
 class Saddle(ABC):
@@ -95,50 +93,50 @@ class Saddle(ABC):
     def _solve(self, right: Array, reduction: float) -> Array: ...
 
 
-class _Whole(NamedTuple):
+class _Assembled(NamedTuple):
     matrix: Operator
     version: int
 
 
 class DirectSaddle(Saddle):
     name, setup_cost = "direct (MUMPS)", 12.0
-    _whole: _Whole | None = None
+    _assembled: _Assembled | None = None
 
     def _prepare(self, blocks: Blocks) -> None:
-        A, G, reply = blocks.momentum.matrix, blocks.gradient.matrix, blocks.reply
+        A, G, fields = blocks.momentum.matrix, blocks.gradient.matrix, blocks.fields
         self._comm, size = A.comm.tompi4py(), G.getSizes()[1]
         corner = PETSc.Mat().createAIJ((size, size), nnz=(1, 0), comm=A.comm)
         corner.setDiagonal(wrap(np.zeros(size[0]), self._comm))
         corner.assemble()
         rows, scales = [[A, G], [G.transpose(PETSc.Mat()), corner]], self._scales
-        if reply:
-            rows = [[*rows[0], reply.carrying.transpose(PETSc.Mat())], [*rows[1], None]]
-            rows.append([reply.carrying, None, reply.fields])
-            scales = np.concatenate([scales, reply.scales])
+        if fields:
+            rows = [[*rows[0], fields.convection.transpose(PETSc.Mat())], [*rows[1], None]]
+            rows.append([fields.convection, None, fields.jacobian])
+            scales = np.concatenate([scales, fields.scales])
         self._padding = np.zeros(len(scales) - len(self._scales))
         matrix = scaled(PETSc.Mat().createNest(rows, comm=A.comm).convert("aij"), scales, scales)
         shifts = np.repeat([_SHIFT, -_SHIFT, 0], [A.getLocalSize()[0], size[0], len(self._padding)])
         matrix.setDiagonal(wrap(shifts, self._comm), PETSc.InsertMode.ADD)
-        version = 1 + (reply.version if reply else 0)
-        if self._whole is None or self._whole.version != version:
-            self._whole = _Whole(Operator(matrix), version)
+        version = 1 + (fields.version if fields else 0)
+        if self._assembled is None or self._assembled.version != version:
+            self._assembled = _Assembled(Operator(matrix), version)
             hasty = A.getBlockSize() < 3 and matrix.getSize()[0] < _FEW
             self._factors = Mumps(self._comm, self._options, False, pivots=True, hasty=hasty)
         else:  # the same pattern is not analysed again
-            matrix.copy(self._whole.matrix.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        self._factors.factor(self._whole)
+            matrix.copy(self._assembled.matrix.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        self._factors.factor(self._assembled)
 
     def _solve(self, right: Array, reduction: float) -> Array:
-        assert self._whole is not None
+        assert self._assembled is not None
         x = self._factors.solve(right := np.concatenate([right, self._padding]))
-        gap = self._whole.matrix @ x - right
+        gap = self._assembled.matrix @ x - right
         error, size = summed(self._comm, [gap @ gap, x @ x + right @ right])
         if not error <= _RESIDUAL**2 * size < np.inf:
             raise SolveFailure("the matrix of the flow is singular to working precision")
         return x[: len(self._scales)]
 
 
-def _lifted(matrix: PETSc.Mat, share: float) -> PETSc.Mat:
+def _regularised(matrix: PETSc.Mat, share: float) -> PETSc.Mat:
     """The same matrix, made regular by a share of its diagonal, and by 1 in its empty rows."""
     diagonal = matrix.getDiagonal().array
     is_empty = diagonal <= 1e-14 * matrix.getDiagonal().max()[1]
@@ -171,7 +169,7 @@ class IterativeSaddle(Saddle):
         pc.setType("mg")
         pc.setMGLevels(2)
         pc.setMGInterpolation(1, self._coarsening)
-        coarse = _lifted(matrix.ptap(self._coarsening), 1e-8)
+        coarse = _regularised(matrix.ptap(self._coarsening), 1e-8)
         coarse.setBlockSize(self._coarsening.getBlockSizes()[1])
         pc.getMGCoarseSolve().setOperators(coarse)
         settings = _SMOOTHER | {f"mg_coarse_{k}": v for k, v in algebraic("velocity_").items()}
@@ -191,7 +189,7 @@ class IterativeSaddle(Saddle):
             laplacian = G.transposeMatMult(scaled(G.copy(), 1 / blocks.inertia))
             everything = np.ones(len(blocks.fluidity), dtype=bool)
             self._laplacian = Cycle(
-                _lifted(laplacian, 1e-9), everything, "pressure_", self._options
+                _regularised(laplacian, 1e-9), everything, "pressure_", self._options
             )
         if self._ksp is None:
             size = (len(blocks.scales), None)

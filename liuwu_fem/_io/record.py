@@ -20,7 +20,7 @@ from .layout import Record
 
 @dataclass(frozen=True)
 class Past:
-    """The facts about a run so far that cannot be read from its present point."""
+    """The facts about a run so far that cannot be read from its present solution."""
 
     first_energy: float
     corrections: Mapping[str, float] = field(default_factory=dict)  # before it was last resumed
@@ -32,7 +32,7 @@ def _flow(loop: TimeLoop) -> Record:
     """The scales of a computed flow, and its solver."""
     if not isinstance(stepper := loop.stepper, FlowStepper):
         return {}
-    return {"flow": stepper.numbers._asdict() | {"solver": stepper.fluid.saddle.name}}
+    return {"flow": stepper.fluid.scales._asdict() | {"solver": stepper.fluid.saddle.name}}
 
 
 def description(simulation: Simulation) -> Record:
@@ -79,7 +79,7 @@ def _fields(loop: TimeLoop) -> list[Record]:
                     "on": given.on,
                     "potential": given.potential if given.has_potential else None,
                     "mass": given.mass,
-                    "wells": loop.problem.energy_analysis.wells(given, loop.point.time),
+                    "wells": loop.problem.energy_analysis.wells(given, loop.current.time),
                 }
                 | ({"trace_of": given.trace_of} if given.trace_of else {})
                 | ({} if is_plain else coupling)
@@ -109,12 +109,12 @@ def _in_space(loop: TimeLoop, is_final: bool) -> Record:
 def outcome(simulation: Simulation, past: Past, is_final: bool) -> Record:
     """All the entries of run.json that the simulation supplies, apart from its settings."""
     loop = loop_of(simulation)
-    point = loop.point
-    carried = {name: {"in": a, "out": b} for name, (a, b) in loop.carried(point).items()}
+    solution = loop.current
+    carried = {name: {"in": a, "out": b} for name, (a, b) in loop.carried(solution).items()}
     return {
-        "step": point.step,
-        "time": point.time,
-        "energy": {"start": past.first_energy, "end": point.energy.total},
+        "step": solution.step,
+        "time": solution.time,
+        "energy": {"start": past.first_energy, "end": solution.energy.total},
         "dissipated_share": worse_share(loop.dissipated_share, past.dissipated_share),
         "drift": loop.drift,
         "corrections": corrections(loop, past),

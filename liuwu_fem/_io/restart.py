@@ -21,7 +21,7 @@ from .._simulation.initial import NodalValues
 from .._simulation.loop import TimeLoop
 from .._simulation.remeshing import MeshRecord
 from .._time.flow_steps import FlowStepper
-from .._time.scheme import Account
+from .._time.state import Account
 from . import checkpoint, defaults
 from .layout import Record
 from .record import Past, corrections, worse_share
@@ -36,14 +36,14 @@ _FIXED_TABLES = [
 
 
 def save(path: Path, loop: TimeLoop, order: NaturalOrder, past: Past, notes: Record) -> None:
-    point, unknowns = loop.point, loop.problem.unknowns
-    meta = {name: getattr(point, name) for name in _SCALARS} | {
+    solution, unknowns = loop.current, loop.problem.unknowns
+    meta = {name: getattr(solution, name) for name in _SCALARS} | {
         "mesh": order.fingerprint,
         "symmetry": order.domain.symmetry,
         "fields": {root: unknowns.lowered[root].on for root in unknowns.roots},
-        "sizes": dict(zip(unknowns.roots, point.sizes.tolist(), strict=True)),
-        "memory": point.memory,
-        "account": point.account,
+        "sizes": dict(zip(unknowns.roots, solution.sizes.tolist(), strict=True)),
+        "memory": solution.saved_memory(),
+        "account": solution.account,
         "dissipated_share": loop.dissipated_share,
         "first_energy": past.first_energy,
         "begun_in": past.begun_in,
@@ -51,31 +51,33 @@ def save(path: Path, loop: TimeLoop, order: NaturalOrder, past: Past, notes: Rec
         "corrections": corrections(loop, past),
     }
     if loop.problem.boundary_flux:
-        meta["carried"] = np.asarray(point.carried).tolist()
-    arrays = {name: unknowns.nodal(name, point.x) for name in unknowns.names}
-    arrays |= {f"{root}.rate": unknowns.fields.nodal(root, point.rate) for root in unknowns.roots}
-    if point.jerk is not None:
+        meta["carried"] = np.asarray(solution.carried).tolist()
+    arrays = {name: unknowns.nodal(name, solution.x) for name in unknowns.names}
+    arrays |= {
+        f"{root}.rate": unknowns.fields.nodal(root, solution.rate) for root in unknowns.roots
+    }
+    if solution.jerk is not None:
         meta["has_jerk"] = True
-        arrays |= {f"{r}.jerk": unknowns.fields.nodal(r, point.jerk) for r in unknowns.roots}
+        arrays |= {f"{r}.jerk": unknowns.fields.nodal(r, solution.jerk) for r in unknowns.roots}
     meta["estimate"] = loop.estimate
     if remeshing := loop.remeshing:
         meta["mesh"] = NaturalOrder(remeshing.mesher.given.domain).fingerprint
         meta["remeshing"] = dataclasses.asdict(remeshing.record)
     others = {}
-    if motion := point.motion:
+    if flow := solution.flow:
         meta["fastest"], arrays["flow/pressure"] = (
-            motion.fastest,
-            motion.state[motion.nodes.count :],
+            flow.fastest,
+            flow.vector[flow.nodes.length :],
         )
-        others = {f"flow/{name}": motion.nodes.to_whole(getattr(motion, name)) for name in _VECTORS}
-    mesh = remeshing.placed.whole if remeshing else None
+        others = {f"flow/{name}": flow.nodes.gather(getattr(flow, name)) for name in _VECTORS}
+    mesh = remeshing.placed.serial if remeshing else None
     checkpoint.save(path, order, meta | notes, arrays, mesh, others)
 
 
 def _saved_mesh(path: Path, meta: Record, given: DistributedMesh) -> DistributedMesh:
     if "remeshing" not in meta:
         return given
-    return given.with_mesh(checkpoint.read_mesh(given.comm, path, given.whole))
+    return given.with_mesh(checkpoint.read_mesh(given.comm, path, given.serial))
 
 
 def _from_version_1(meta: Record, energy: float) -> Record:
@@ -149,7 +151,7 @@ def _changed_columns(old: Record, new: Record) -> Iterator[str]:
 
 
 def resume(path: Path, loop: TimeLoop, settings: Record) -> tuple[Record, Past]:
-    """Move the evolution to the checkpoint. Return its meta.json and the run's past."""
+    """Move the loop to the checkpoint. Return its meta.json and the run's past."""
     meta, remeshing = checkpoint.read_meta(loop.problem.comm, path), loop.remeshing
     given = remeshing.mesher.given.domain if remeshing else loop.problem.unknowns.grid.domain
     order, recorded = NaturalOrder(given), defaults.recorded_settings(meta, settings)
@@ -171,14 +173,13 @@ def resume(path: Path, loop: TimeLoop, settings: Record) -> tuple[Record, Past]:
             "run with initial.from."
         )
     if isinstance(loop, AdaptiveLoop) and remeshing:
-        loop.resume_on(placed := _saved_mesh(path, meta, remeshing.mesher.given))
+        placed = _saved_mesh(path, meta, remeshing.mesher.given)
+        loop.resume_on(placed, MeshRecord(**meta.get("remeshing", {"needed": placed.node_count})))
         order = NaturalOrder(placed.domain)
-        remeshing.record = MeshRecord(**meta.get("remeshing", {"needed": placed.node_count}))
-    loop.estimate = Estimate(*meta["estimate"]) if meta.get("estimate") else None
     unknowns = loop.problem.unknowns
     x = _vector(path, unknowns, order)
     rate = _like_u(path, unknowns, order, "{}.rate" if meta["version"] > 1 else "rate")
-    fresh = loop.point_at(x[: len(rate)], meta["time"])
+    fresh = loop.solution_at(x[: len(rate)], meta["time"])
     if meta["version"] == 1:
         meta = _from_version_1(meta, fresh.energy.total)
     sizes = [meta["sizes"].get(root, 0.0) for root in unknowns.roots]
@@ -188,7 +189,8 @@ def resume(path: Path, loop: TimeLoop, settings: Record) -> tuple[Record, Past]:
     }
     old, new, earlier_share = meta["settings"]["time"], settings["time"], meta["earlier_share"]
     if (old["scheme"], old["dt"]) == (new["scheme"], new["dt"]):
-        kept |= {"rate": rate, "memory": meta["memory"], "account": Account(*meta["account"])}
+        fresh = fresh.with_saved_memory(meta["memory"])
+        kept |= {"rate": rate, "account": Account(*meta["account"])}
         if meta.get("has_jerk"):
             kept["jerk"] = _like_u(path, unknowns, order, "{}.jerk")
     else:  # what other steps learnt does not carry over, but a clock that ran slow does
@@ -196,12 +198,13 @@ def resume(path: Path, loop: TimeLoop, settings: Record) -> tuple[Record, Past]:
     if isinstance(loop.stepper, FlowStepper):
         kept["rate"], fluid = rate, loop.stepper.fluid
         velocity, acceleration = (
-            fluid.nodes.from_whole(checkpoint.read_whole(fluid.comm, path, f"flow/{name}"))
+            fluid.nodes.scatter(checkpoint.read_whole(fluid.comm, path, f"flow/{name}"))
             for name in _VECTORS
         )
-        state = np.concatenate([velocity, checkpoint.read_field(path, order, "flow/pressure")])
-        kept["motion"] = fluid.motion(x, meta["time"], state, acceleration, meta["fastest"])
-    loop.point = dataclasses.replace(fresh, x=x, **kept)
+        y = np.concatenate([velocity, checkpoint.read_field(path, order, "flow/pressure")])
+        kept["flow"] = fluid.state(x, meta["time"], y, acceleration, meta["fastest"])
+    estimate = Estimate(*meta["estimate"]) if meta.get("estimate") else None
+    loop.resume(dataclasses.replace(fresh, x=x, **kept), estimate)
     begun_in = defaults.version_begun(meta)
     return meta, Past(meta["first_energy"], meta["corrections"], earlier_share, begun_in)
 

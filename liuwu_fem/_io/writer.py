@@ -19,7 +19,6 @@ from .._base.parallel import on_root, only_on_root, warn
 from .._fem.domain import Domain
 from .._fem.natural import NaturalOrder
 from .._simulation import interruption
-from .._simulation.changes import inputs_in_use, resume_with_inputs
 from .._simulation.simulation import Simulation, loop_of, present_state
 from .._simulation.state import State, arrays_of, row_of
 from . import defaults, layout, record, restart
@@ -93,7 +92,7 @@ class Writer:
         self._settings = settings_of(simulation, self._origin.tables)
         self._inputs = list[str]()
         self._written = self._checkpointed = -1  # steps
-        self._past = record.Past(self._loop.point.energy.total, begun_in=begun_in)
+        self._past = record.Past(self._loop.current.energy.total, begun_in=begun_in)
 
         def claim() -> None:
             self._folder = Folder(self._path, overwrite or resume)
@@ -120,7 +119,7 @@ class Writer:
                 raise InputError(
                     f"{self._path} is at t = {meta['time']:g} already. Raise time.end."
                 )
-            resume_with_inputs(self._loop, meta.get("in_forms", []))
+            self._loop.resume_with_inputs(meta.get("in_forms", []))
             saved = meta["snapshots"]
             self._written = self._checkpointed = meta["step"]
         elif resume and on_root(self._comm, self._has_steps):
@@ -200,7 +199,7 @@ class Writer:
 
     def checkpoint(self) -> None:
         """Save all that is needed to resume the run from the last state that was written."""
-        if not self._checkpointed < self._written == self._loop.point.step:
+        if not self._checkpointed < self._written == self._loop.current.step:
             return
         with interruption.limited():
             only_on_root(self._comm, lambda: self._history.sync())
@@ -209,7 +208,7 @@ class Writer:
                 "inputs": self._inputs,
                 "settings": self._settings,
             }
-            if in_forms := inputs_in_use(self._loop):
+            if in_forms := self._loop.inputs_in_use():
                 notes["in_forms"] = in_forms
             order = self._order(self._simulation.domain)
             restart.save(self._path / layout.CHECKPOINT, self._loop, order, self._past, notes)
@@ -220,7 +219,7 @@ class Writer:
             if status == "interrupted":  # a script need not have written every state
                 self.write(present_state(self._simulation))
             self.checkpoint()
-            if status != "interrupted" and self._written == self._loop.point.step:
+            if status != "interrupted" and self._written == self._loop.current.step:
                 self._snapshot(self._loop.state())
         except RunError as error:
             status, message = "failed", message or str(error)
@@ -263,7 +262,7 @@ class Writer:
                 warn(
                     self._comm,
                     f"{signal.Signals(cause.number).name} stopped the run at "
-                    f"t = {self._loop.point.time:g}. It is saved in {self._path}; to go on, "
+                    f"t = {self._loop.current.time:g}. It is saved in {self._path}; to go on, "
                     "give the Writer resume=True.",
                 )
         # Any other error may be this rank's alone, and saving would then wait for ever.

@@ -9,8 +9,8 @@ from .jacobian import Jacobian, Nodal, Role
 from .problem import Problem
 from .space import MixedSpace
 
-_SUM_ERROR = 1e-13
-_RESTING = 1e-13
+_SUM_ERROR = 1e-13  # of the size of its terms: a few hundred roundings, which a long sum may have
+_RESTING = 1e-13  # likewise: a rate below this is rounding, and moves nothing
 
 
 def block_sizes(unknowns: MixedSpace, x: Array) -> Array:
@@ -37,14 +37,16 @@ def term_sizes(jacobian: Jacobian, sizes: Array, *roles: Role) -> Array:
 def rounding_in_loss(problem: Problem, jacobian: Jacobian, x: Array) -> Array:
     """The rate at which rounding alone may change each conserved quantity."""
     terms = term_sizes(jacobian, block_sizes(problem.unknowns, x), "dissipation", "diffusion")
-    return _SUM_ERROR * problem.conservation.spread(terms[problem.unknowns.y])
+    return _SUM_ERROR * problem.conservation.bound_by_balance(terms[problem.unknowns.y])
 
 
 def require_no_leak(problem: Problem, x: Array, t: float, tau: float, sizes: Array) -> None:
     """Stop the run if the terms themselves fail to conserve a quantity, whatever the solver."""
     conservation, loss = problem.conservation, problem.loss(x, t)
     leak = np.abs(conservation.inflow(loss) - problem.boundary_flux.loss(x, t))
-    allowed = _SUM_ERROR * (conservation.worth(sizes) / tau + conservation.spread(np.abs(loss)))
+    allowed = _SUM_ERROR * (
+        conservation.bound_by_field(sizes) / tau + conservation.bound_by_balance(np.abs(loss))
+    )
     if (leak > allowed).any():
         allowed += rounding_in_loss(problem, problem.lagged_jacobian(x, t, tau), x)
     if (leak > allowed).any():
@@ -60,7 +62,7 @@ def exceeds_tolerance(
     problem: Problem, jacobian: Jacobian, x: Array, correction: Array, errors: Array, sizes: Array
 ) -> bool:
     """Whether a correction is more than rounding and these errors of the fields can explain."""
-    allowed = problem.conservation.worth(errors + _SUM_ERROR * sizes)
+    allowed = problem.conservation.bound_by_field(errors + _SUM_ERROR * sizes)
     if (correction > allowed).any():
         allowed += jacobian.tau * rounding_in_loss(problem, jacobian, x)
     return bool((correction > allowed).any())

@@ -1,5 +1,6 @@
 """The amounts of the invariants, the projection that restores them, and their boundary fluxes."""
 
+import copy
 from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
@@ -11,8 +12,8 @@ from .invariants import Combination, Constraint, InvariantReport, Patches, solut
 from .space import MixedSpace
 from .terms.base import DiscreteTerm
 
-_FEW = 8
-_NEGLIGIBLE_DEFECT = 4e-15
+_FEW = 8  # rows, up to which a loop over them costs less than a sparse product
+_NEGLIGIBLE_DEFECT = 4e-15  # of the fields' sizes: the rounding of the sums themselves
 _Projection = Callable[[Array, Array], None]
 
 
@@ -28,13 +29,10 @@ class Sums:
         self.matrix, self._count = matrix, matrix.shape[0]
         self._indices = matrix.indices.astype(np.intp)
         self._rows: list[tuple[Index, Array | None]] = []  # the weights are None if all are 1
-        for start, end in (
-            zip(matrix.indptr, matrix.indptr[1:], strict=False) if self._count <= _FEW else ()
-        ):
-            weights = matrix.data[start:end]
-            self._rows.append(
-                (compact(self._indices[start:end]), None if (weights == 1).all() else weights)
-            )
+        if self._count <= _FEW:
+            for start, end in zip(matrix.indptr, matrix.indptr[1:], strict=False):
+                at, weights = compact(self._indices[start:end]), matrix.data[start:end]
+                self._rows.append((at, None if (weights == 1).all() else weights))
 
     def __matmul__(self, v: Array) -> Array:
         if self._count <= _FEW:
@@ -125,53 +123,57 @@ class Conservation:
         """How quickly rates in the balances change the quantities."""
         return summed(self._comm, self._null @ rates)
 
-    def spread(self, sizes: Array) -> Array:
-        """The most that errors of these sizes in the balances can change each quantity."""
+    def bound_by_balance(self, sizes: Array) -> Array:
+        """An upper bound on the change of each invariant, for these errors of the balances."""
         return summed(self._comm, self._null_sizes @ sizes)
 
-    def worth(self, by_field: Array) -> Array:
-        """The most that changing each field by this much can change each quantity."""
+    def bound_by_field(self, by_field: Array) -> Array:
+        """An upper bound on the change of each invariant, for these errors of the fields."""
         return self._sizes_by_field @ by_field
 
-    def _directions(self, freedom: Array) -> sparse.csr_array:
+    def _directions(self, metric: Array) -> sparse.csr_array:
         """The direction in which u moves to restore each quantity.
 
         Two values that a coupling holds together move as one, or its energy would jump.
         """
-        weights, size, found = self._weights.matrix, len(freedom), []
+        weights, size, found = self._weights.matrix, len(metric), []
         for field, wall, bulk in self._unknowns.joints():
-            ends = freedom[bulk], field.alpha**2 * freedom[wall]
+            ends = metric[bulk], field.alpha**2 * metric[wall]
             common = ends[0] * ends[1] / np.maximum(ends[0] + ends[1], 1e-300)
             where = np.tile(np.arange(len(wall)), 2), np.concatenate([bulk, wall])
             values = np.repeat([1.0, 1 / field.alpha], len(wall))
             moves = sparse.csr_array((values, where), (len(wall), size))
             found.append(((weights @ moves.T) * common).tocsr() @ moves)
-            freedom[wall] = freedom[bulk] = 0.0
-        return sum(found, (weights * freedom).tocsr()).tocsr()
+            metric[wall] = metric[bulk] = 0.0
+        return sum(found, (weights * metric).tocsr()).tocsr()
 
-    def _projection(self, sizes: Array, room: Array | float) -> _Projection:
+    def _projection(self, sizes: Array, freedom: Array | float) -> _Projection:
         """A function that adds to u the least change that makes up a defect of the quantities."""
-        freedom = room * self._unknowns.by_unknown((sizes / sizes.max()) ** 2) / self._unknowns.mass
-        directions = Sums(self._directions(freedom))
+        metric = (
+            freedom * self._unknowns.by_unknown((sizes / sizes.max()) ** 2) / self._unknowns.mass
+        )
+        directions = Sums(self._directions(metric))
         gram = summed(self._comm, (self._weights.matrix @ directions.matrix.T).toarray())
         norms = np.sqrt(gram.diagonal())
         norms[norms == 0] = 1.0
         inverse = np.linalg.pinv(gram / np.outer(norms, norms), 1e-12, True)
         return lambda defect, u: directions.add_rows(inverse @ (defect / norms) / norms, u)
 
-    def restore(self, u: Array, amounts: Array, sizes: Array, room: Array | None = None) -> Array:
+    def restore(
+        self, u: Array, amounts: Array, sizes: Array, freedom: Array | None = None
+    ) -> Array:
         """Undo, in place, what rounding or an inexact solve has leaked, and return how much.
 
-        Each field moves in proportion to its size. With `room`, which is below 1 near a
+        Each field moves in proportion to its size. With `freedom`, which is below 1 near a
         singularity, each unknown moves in proportion to that as well.
         """
         defect = amounts - self.amounts(u)
-        if not (np.abs(defect) > _NEGLIGIBLE_DEFECT * self.worth(sizes)).any():
+        if not (np.abs(defect) > _NEGLIGIBLE_DEFECT * self.bound_by_field(sizes)).any():
             return np.zeros(self.count)
         if not sizes.any():
             sizes = np.ones(len(sizes))
-        if room is not None:
-            self._projection(sizes, room)(defect, u)
+        if freedom is not None:
+            self._projection(sizes, freedom)(defect, u)
         else:
             shares = sizes / sizes.max()
             if self._usual is None or (np.abs(shares - self._usual[0]) > self._usual[0] / 2).any():
@@ -208,6 +210,12 @@ class BoundaryFluxBalance:
     def __bool__(self) -> bool:
         return bool(self._openings)
 
+    def through(self, openings: Sequence[DiscreteTerm]) -> "BoundaryFluxBalance":
+        """The same balance, for views of its openings that have another velocity."""
+        view = copy.copy(self)
+        view._openings = [*openings]
+        return view
+
     def add_outflow(self, u: Array, t: float, weight: float, outflow: Array) -> None:
         """Add a multiple of the rate at which each balance's field leaves the domain."""
         for term in self._openings:
@@ -239,7 +247,7 @@ class BoundaryFluxBalance:
         return self._conservation.inflow(self.outflow(u, t)) if self else 0.0
 
     def due(
-        self, amounts: Array, tau: float, u: Array, t: float, sizes: Array, room: Array | None
+        self, amounts: Array, tau: float, u: Array, t: float, sizes: Array, freedom: Array | None
     ) -> Array:
         """The amounts that u must be restored to, given `amounts` before the outflow of a time τ.
 
@@ -250,11 +258,11 @@ class BoundaryFluxBalance:
             return amounts
         conservation = self._conservation
         present, response = conservation.amounts(u), np.eye(conservation.count)
-        units = conservation.worth(sizes if sizes.any() else sizes + 1)
-        is_open = conservation.spread(np.abs(self.outflow(np.ones(len(u)), t))) > 0
+        units = conservation.bound_by_field(sizes if sizes.any() else sizes + 1)
+        is_open = conservation.bound_by_balance(np.abs(self.outflow(np.ones(len(u)), t))) > 0
         for i in np.flatnonzero(is_open & (units > 0)):
             change = np.zeros(len(u))
-            conservation.restore(change, units * (np.arange(len(units)) == i), sizes, room)
+            conservation.restore(change, units * (np.arange(len(units)) == i), sizes, freedom)
             response[:, i] += tau * self.loss(change, t) / units[i]
         defect = amounts - tau * self.loss(u, t) - present
         return np.asarray(present + np.linalg.solve(response, defect))

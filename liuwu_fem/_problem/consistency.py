@@ -5,14 +5,15 @@ that B does not see then pass mass between the two at a node, and Bᵀw = E′ +
 if Zᵀ(E′ + g) = 0. A step keeps to that. A start must be brought there, and so must its rate.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from .._base.arrays import Array
-from .._base.errors import InputError, RunError
-from .._base.parallel import anywhere, total
+from .._base.errors import InputError, RunError, SolveFailure
+from .._base.parallel import anywhere, summed, total
 from .._fem.nodes import BULK
 from .._fem.operators import Operator, global_range, matrix_sum, wrap
 from .._model.lowered import FieldSpec
@@ -20,11 +21,58 @@ from .jacobian import Jacobian, Role
 from .problem import Problem
 from .space import MixedSpace
 
-_MOST_EXCHANGES = 200
-_SETTLED = 1e-13
-_MOST_ITERATIONS = 100
-_QUICKEST_EXCHANGE = 1e13
-_TIGHTEST_COUPLING = 1e10
+_MOST_ITERATIONS = 200  # next to a logarithm's singularity, damped steps gain only a little each
+_MOST_HALVINGS = 40  # of a step, which is then below the rounding of the iterate
+_SETTLED = 1e-13  # the relative length of an update that is only rounding
+# Beyond these ratios to the terms of the bulk, rounding leaves those with too few digits.
+_QUICKEST_EXCHANGE, _TIGHTEST_COUPLING = 1e13, 1e10
+
+
+def _krylov(matrix: PETSc.Mat, right: Array, tolerance: float, is_symmetric: bool = False) -> Array:
+    """Solve a system of the wall's size by CG or GMRES, with Jacobi's preconditioner."""
+    ksp, x = PETSc.KSP().create(matrix.comm), np.zeros(len(right))
+    ksp.setOperators(matrix)
+    ksp.setType("cg" if is_symmetric else "gmres")
+    ksp.setGMRESRestart(100)
+    ksp.getPC().setType("jacobi")
+    ksp.setTolerances(rtol=tolerance, atol=0.0, max_it=100_000 if is_symmetric else 20_000)
+    ksp.solve(wrap(right, matrix.comm), wrap(x, matrix.comm))
+    if ksp.getConvergedReason() < 0:
+        raise SolveFailure("the Krylov solver did not converge")
+    return x
+
+
+def _damped_newton(
+    comm: MPI.Comm,
+    x: Array,
+    residual: Callable[[Array], Array],
+    correction: Callable[[Array, Array], tuple[Array, float]],
+    stalled: float,
+) -> Array:
+    """Newton's method with a backtracking line search. It raises SolveFailure if it fails.
+
+    `correction` turns x and its residual into an update, and that update's relative length. If no
+    share of an update lowers the residual, x is accepted only if that length is below `stalled`.
+    """
+    defect = residual(x)
+    first = size = total(comm, defect @ defect)
+    for _ in range(_MOST_ITERATIONS):
+        update, length = correction(x, defect)
+        if length <= _SETTLED:
+            return x
+        for _ in range(_MOST_HALVINGS):  # what is outside a logarithm's range is no number
+            defect = residual(x + update)
+            if (less := total(comm, defect @ defect)) < size:
+                break
+            update /= 2
+        else:
+            if length <= stalled or size <= 1e-24 * first:
+                return x
+            break
+        if size / 4 < less <= 1e-24 * first:  # the residual has sunk to its rounding
+            return x + update
+        x, size = x + update, less
+    raise SolveFailure("Newton's method did not converge")
 
 
 def _exchanges(unknowns: MixedSpace) -> Operator:
@@ -45,56 +93,40 @@ def _failure(t: float) -> RunError:
     )
 
 
-def _cancelling(jacobian: Jacobian, Z: Operator, force: Array, t: float) -> Array:
+def _cancelling(jacobian: Jacobian, Z: Operator, defect: Array) -> Array:
     """The change along Z that cancels a force's share along Z, to first order."""
-    comm, right = jacobian.unknowns.comm, -(force @ Z)
-    ksp, shares = PETSc.KSP().create(comm), np.zeros(len(right))
-    ksp.setOperators(matrix_sum([A.matrix.ptap(Z.matrix) for A in jacobian.operators("stiffness")]))
-    ksp.setType("gmres")
-    ksp.setGMRESRestart(100)
-    ksp.getPC().setType("jacobi")
-    ksp.setTolerances(rtol=1e-11, atol=0.0, max_it=20_000)
-    ksp.solve(wrap(right, comm), wrap(shares, comm))
-    if ksp.getConvergedReason() < 0:
-        raise _failure(t)
-    return Z @ shares
+    return Z @ _krylov(projected(jacobian.operators("stiffness"), Z), -defect, 1e-11)
 
 
 def admissible(problem: Problem, u: Array, t: float) -> Array:
     """The fields after the instant exchange that meets the constraint. No balance changes."""
-    unknowns, comm = problem.unknowns, problem.comm
+    unknowns = problem.unknowns
     if not unknowns.is_constrained:
         return u
     Z, g = _exchanges(unknowns), problem.sources(t)[0]
 
-    def defect(fields: Array) -> float:
-        along = (problem.gradient(fields, t) + g) @ Z
-        return total(comm, along @ along)
+    def residual(u: Array) -> Array:
+        return (problem.gradient(u, t) + g) @ Z
 
-    size = defect(u)
-    for _ in range(_MOST_EXCHANGES):
-        jacobian = problem.lagged_jacobian(problem.padded(u), t, 0.0)
-        change = _cancelling(jacobian, Z, problem.gradient(u, t) + g, t)
+    def correction(u: Array, defect: Array) -> tuple[Array, float]:
+        change = _cancelling(problem.lagged_jacobian(problem.padded(u), t, 0.0), Z, defect)
         scale = np.maximum(unknowns.norms(u), problem.energy_analysis.reach).max()
-        if (length := unknowns.norms(change).max()) <= _SETTLED * scale:
-            return u
-        for _ in range(40):  # a value outside a logarithm's range is no number, and so no less
-            if (less := defect(u + change)) < size:
-                break
-            change /= 2
-        else:
-            if length <= _SETTLED**0.5 * scale:
-                return u
-            break
-        u, size = u + change, less
-    raise _failure(t)
+        return change, unknowns.norms(change).max() / max(scale, 1e-300)
+
+    try:
+        return _damped_newton(problem.comm, u, residual, correction, _SETTLED**0.5)
+    except SolveFailure:
+        raise _failure(t) from None
 
 
 def tangent(problem: Problem, x: Array, t: float, rate: Array) -> Array:
     """The rate that has the same B u_t as this one, and that keeps to the constraint."""
-    jacobian = problem.lagged_jacobian(x, t, 0.0)
+    jacobian, Z = problem.lagged_jacobian(x, t, 0.0), _exchanges(problem.unknowns)
     force = jacobian.action(problem.padded(rate), "stiffness")[problem.unknowns.u]
-    return rate + _cancelling(jacobian, _exchanges(problem.unknowns), force, t)
+    try:
+        return rate + _cancelling(jacobian, Z, force @ Z)
+    except SolveFailure:
+        raise _failure(t) from None
 
 
 def null_space(unknowns: MixedSpace) -> Operator | None:
@@ -141,41 +173,29 @@ def require_resolved_exchange(jacobian: Jacobian) -> None:
             )
 
 
-def _share_force(problem: Problem, null: Operator, x: Array, t: float, f: Array) -> None:
-    """Newton's method for Nᵀ(f − loss) = 0, which is one step unless a rate is nonlinear in w."""
-    comm, y = problem.comm, problem.unknowns.y
-    defect = (f - problem.loss(x, t)) @ null
-    first = size = total(comm, defect @ defect)
-    for _ in range(_MOST_ITERATIONS):
-        ksp, shares = PETSc.KSP().create(comm), np.zeros(len(defect))
-        ksp.setOperators(
-            projected(problem.lagged_jacobian(x, t, 0.0).operators("dissipation"), null)
-        )
-        ksp.setType("cg" if problem.is_linear_in_potentials else "gmres")
-        ksp.getPC().setType("jacobi")
-        ksp.setTolerances(
-            rtol=1e-15 if problem.is_linear_in_potentials else 1e-12, atol=0.0, max_it=100_000
-        )
-        ksp.solve(wrap(defect, comm), wrap(shares, comm))
-        if ksp.getConvergedReason() < 0:
-            break
-        update, before = null @ shares, size
-        x[y] += update
-        if problem.is_linear_in_potentials:
-            return
-        for _ in range(30):
-            defect = (f - problem.loss(x, t)) @ null
-            if (size := total(comm, defect @ defect)) <= before:
-                break
-            update /= 2
-            x[y] -= update
-        is_rounding = total(comm, update @ update) <= 1e-22 * total(comm, x[y] @ x[y])
-        if is_rounding or (size <= 1e-24 * first and size > before / 4):
-            return
-    raise RunError(
-        f"the chemical potentials at t = {t:g} cannot be found. Refine the mesh, so that it has "
-        "nodes off the wall, and check any rate that uses mu or mu_wall there."
-    )
+def _with_shared_force(problem: Problem, null: Operator, x: Array, t: float, f: Array) -> Array:
+    """Solve Nᵀ(f − loss) = 0 for x. That takes one step, unless a rate is nonlinear in w."""
+    comm, y, is_linear = problem.comm, problem.unknowns.y, problem.is_linear_in_potentials
+
+    def residual(x: Array) -> Array:
+        return (f - problem.loss(x, t)) @ null
+
+    def correction(x: Array, defect: Array) -> tuple[Array, float]:
+        matrix = projected(problem.lagged_jacobian(x, t, 0.0).operators("dissipation"), null)
+        update = np.zeros(len(x))
+        update[y] = null @ _krylov(matrix, defect, 1e-15 if is_linear else 1e-12, is_linear)
+        change, size = summed(comm, [update @ update, x[y] @ x[y]]) ** 0.5
+        return update, change / max(size, 1e-300)
+
+    try:
+        if is_linear:
+            return np.asarray(x + correction(x, residual(x))[0])
+        return _damped_newton(comm, x, residual, correction, 0.01)  # a jump may leave no root
+    except SolveFailure:
+        raise RunError(
+            f"the chemical potentials at t = {t:g} cannot be found. Refine the mesh, so that it "
+            "has nodes off the wall, and check any rate that uses mu or mu_wall there."
+        ) from None
 
 
 def potentials(problem: Problem, u: Array, t: float) -> Array:
@@ -199,8 +219,8 @@ def consistent(problem: Problem, u: Array, t: float) -> tuple[Array, Array]:
     """
     unknowns, x, f = problem.unknowns, potentials(problem, u, t), problem.sources(t)[1]
     if (null := null_space(unknowns)) is not None:
-        _share_force(problem, null, x, t, f)
-    rate = np.append((f - problem.loss(x, t)) / unknowns.lumped_mass, 0.0)[unknowns.lead]
+        x = _with_shared_force(problem, null, x, t, f)
+    rate = unknowns.per_mass(f - problem.loss(x, t))
     rows, columns, values = unknowns.shared
     np.subtract.at(
         rate, unknowns.partner[rows], values * rate[columns] / unknowns.lumped_mass[rows]

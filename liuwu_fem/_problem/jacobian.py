@@ -17,7 +17,7 @@ Role: TypeAlias = Literal["stiffness", "dissipation", "diffusion"]
 """What a block differentiates: E′ by the fields, or the loss by the potentials or by the fields."""
 
 
-class Hints(NamedTuple):
+class BlockStructure(NamedTuple):
     """What a preconditioner needs to know of a block that couples each field to itself."""
 
     coefficients: Mapping[str, Array]  # by field, at its nodes: the c of a term ∫c ∇u·∇v
@@ -26,11 +26,11 @@ class Hints(NamedTuple):
 
 
 class Sparse(NamedTuple):
-    """A block that is a sparse matrix. It has no hints if it couples different fields."""
+    """A block that is a sparse matrix. It has no structure if it couples different fields."""
 
     role: Role
     operator: Operator
-    hints: Hints | None
+    structure: BlockStructure | None
 
 
 class Nodal(NamedTuple):
@@ -73,10 +73,10 @@ class Jacobian:
     def factor(self, role: Role) -> float:
         return 1.0 if role == "stiffness" else -self.tau
 
-    def sparse(self, role: Role) -> list[tuple[Operator, Hints]]:
+    def sparse(self, role: Role) -> list[tuple[Operator, BlockStructure]]:
         """The matrices of one role that couple each field to itself."""
         matrices = (b for b in self.blocks if isinstance(b, Sparse) and b.role == role)
-        return [(b.operator, b.hints) for b in matrices if b.hints is not None]
+        return [(b.operator, b.structure) for b in matrices if b.structure is not None]
 
     def nodal(self, *roles: Role) -> list[Nodal]:
         return [b for b in self.blocks if isinstance(b, Nodal) and b.role in roles]
@@ -115,7 +115,7 @@ class Jacobian:
 
     def coefficient(self, role: Role, name: str) -> Array:
         """A field's own gradient coefficient k, mobility m or diffusivity D, at its nodes."""
-        found = (hints.coefficients.get(name, 0.0) for _, hints in self.sparse(role))
+        found = (structure.coefficients.get(name, 0.0) for _, structure in self.sparse(role))
         return np.maximum(sum(found, np.zeros(len(self.unknowns.site(name).nodes))), 0)
 
     def greatest(self, role: Role, name: str) -> float:
@@ -125,8 +125,8 @@ class Jacobian:
     def row_sums(self, role: Role) -> Array:
         """What the sparse blocks of a role do to each field node by node, as an array like x."""
         result = np.zeros(self.unknowns.size)
-        for _, hints in self.sparse(role):
-            result[self.spans(role)[0]] += hints.row_sums
+        for _, structure in self.sparse(role):
+            result[self.spans(role)[0]] += structure.row_sums
         return result
 
     def own_nodal(self, role: Role) -> Array:

@@ -5,6 +5,7 @@ With the fields u and their potentials w in x, and the lumped mass B, its two ki
     0 = E′(u) + g − Bᵀw        B u_t = f − loss(u, w)
 """
 
+import copy
 import functools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -27,9 +28,8 @@ from .jacobian import Block, Jacobian, Nodal
 from .kinetics import Feedback, Kinetics, feedback_of
 from .space import MixedSpace
 from .terms import discretise
-from .terms.advection import AdvectionTerm
-from .terms.base import KernelSpec, SampledFormula
-from .terms.convection import ConvectionTerm
+from .terms.base import Input, KernelSpec, SampledFormula
+from .terms.convection import ComputedConvection, ConvectionTerm
 from .terms.forms import with_potentials
 from .terms.local import LocalEnergyTerm
 from .terms.sampling import no_derivative
@@ -46,13 +46,34 @@ class EnergyValue(NamedTuple):
 
 
 class Stage(NamedTuple):
-    """The equations  Bᵀw = E′(u) + g,  B (u − z) = τ (f − loss),  at one time."""
+    """The equations  Bᵀw = E′(u) + g,  B (u − z) = τ (f − loss)  of a problem, at one time."""
 
+    problem: "Problem"
     z: Array
     tau: float
     time: float
     g: Array
     f: Array
+
+    def with_velocity(self, velocity: Array) -> "Stage":
+        problem = self.problem.with_velocity(velocity)
+        if problem.boundary_flux:  # what enters depends on the velocity
+            return problem.stage(self.z, self.tau, self.time)
+        return self._replace(problem=problem)
+
+    def residual(self, x: Array) -> Array:
+        """The defect M (x − z) − τ F, in which the rows with no rate have no τ."""
+        problem, balances = self.problem, self.problem.unknowns.y
+        result = problem.rhs(x, self.time, (self.g, self.f))
+        result[: balances.start] *= -1
+        result[balances] *= -self.tau
+        problem.mass(x, self.time).add_product(x - problem.padded(self.z), result)
+        return result
+
+    def residual_at_rest(self, gradient: Array) -> Array:
+        """The terms of the residual that are left where u is z, and w and the loss are 0."""
+        first = self.problem.unknowns.y.start
+        return -np.concatenate([gradient[:first] + self.g[:first], self.tau * self.f])
 
 
 def mixed_space(grid: Discretisation, lowered: LoweredModel) -> MixedSpace:
@@ -72,7 +93,8 @@ class Problem:
         formulas: all the formulas that the terms evaluate at nodes.
         integrations: how they are integrated in space.
         inputs: the constants and functions in the user's own forms.
-        advection: the term that holds a computed velocity, if there is one.
+        advection: the convection by a computed velocity, if there is one. Its fluid is at rest,
+            except in a view from `with_velocity`.
         interface: the interface between the phases of such a flow, if it has two.
         kinetics: the reactions, taken together.
         feedback: what they can make of an error.
@@ -83,7 +105,7 @@ class Problem:
         energy_falls: whether E can never rise. That takes a gradient flow with no source and no
             noise, whose energy does not follow the time.
         total_energy_falls: the same for λE and a fluid's kinetic energy together.
-        has_constant_flow: whether the loss is a matrix that never changes.
+        has_constant_transport: whether the loss is a matrix that never changes.
         has_noise: whether a scheme must add `kick` to the balances.
         has_kinks: whether the curvature of an energy density may jump.
     """
@@ -101,7 +123,7 @@ class Problem:
         self._energies = [p for p in self._terms if not (p.has_loss or p.is_source or p.is_random)]
         self._densities = [term for term in self._energies if isinstance(term, LocalEnergyTerm)]
         self._dissipations = [term for term in self._losses if term.dissipates]
-        self.advection = next((p for p in self._losses if isinstance(p, AdvectionTerm)), None)
+        self.advection = next((p for p in self._losses if isinstance(p, ComputedConvection)), None)
         self._no_sources = np.zeros(unknowns.fields.size), np.zeros(unknowns.balances.size)
 
         self.formulas = [formula for term in self._terms for formula in term.formulas]
@@ -144,16 +166,32 @@ class Problem:
         )
         for term in self._terms:
             term.begin(start, self.energy_analysis.ranges)
-        for term in (
-            (*self._energies, *self._sources, *self._dissipations) if earlier is None else ()
-        ):
-            term.check(self.padded(start))
+        if earlier is None:
+            for term in (*self._energies, *self._sources, *self._dissipations):
+                term.check(self.padded(start))
         self.conservation = Conservation(unknowns, self._terms)
         self.boundary_flux = BoundaryFluxBalance(unknowns, self._terms, self.conservation)
         self.interface: Interface | None = earlier.interface if earlier else None
         if self.advection and not earlier:
             jacobian = self.lagged_jacobian(self.padded(start), 0.0, 0.0)
             self.interface = interface_of(self.advection.term, self.energy_analysis, jacobian)
+
+    def with_velocity(self, velocity: Array | None) -> "Problem":
+        """A cheap view of this problem, in which a computed velocity has these values.
+
+        None, which is the velocity of a state with no fluid, gives the problem itself.
+        """
+        if velocity is None or self.advection is None:
+            return self
+        view, old = copy.copy(self), self.advection
+        view.advection = new = old.with_velocity(velocity)
+        swaps = dict(zip((old, *old.attached), (new, *new.attached), strict=True))
+        view._stated, view._terms, view._losses, view._sources = (
+            [swaps.get(term, term) for term in terms]
+            for terms in (self._stated, self._terms, self._losses, self._sources)
+        )
+        view.boundary_flux, view._mass = self.boundary_flux.through(new.attached), self._mass
+        return view
 
     def padded(self, u: Array) -> Array:
         """The vector x of these fields, with potentials of 0."""
@@ -165,11 +203,11 @@ class Problem:
         A value near a singularity may hardly move. A field with no potential moves in proportion to
         its value, so that a 0 stays 0, and a small value keeps its sign and its relative accuracy.
         """
-        unknowns, room = self.unknowns, self.bounds.room(u, t, sizes)
+        unknowns, distance = self.unknowns, self.bounds.distance_to_bound(u, t, sizes)
         if not (unknowns.is_plain.any() and self.conservation.count):
-            return room
+            return distance
         own = unknowns.proportions(u, sizes)
-        return own if room is None else np.minimum(own, room)
+        return own if distance is None else np.minimum(own, distance)
 
     def check_rates(self, x: Array) -> None:
         """Refuse a start at which a rate has no value. Rates may need the potentials."""
@@ -177,8 +215,15 @@ class Problem:
             if not term.dissipates:
                 term.check(x)
 
-    def check_inputs(self, x: Array) -> None:
-        """Refuse values of the `inputs` with which a term has no meaning."""
+    def check_inputs(self, x: Array, changed: Sequence[Input]) -> None:
+        """Refuse changes of an earlier problem's `inputs` that are lost, or have no meaning."""
+        kept = {id(given.holder) for given in self.inputs}
+        for given in changed:
+            if id(given.holder) not in kept:
+                raise InputError(
+                    f"{given.label} makes that one anew each time it is called, so the change "
+                    "would be lost. Make it once, outside the term's function."
+                )
         for term in self._terms:
             if term.inputs:
                 term.check(x)
@@ -219,15 +264,15 @@ class Problem:
         for term in self._terms:
             yield from term.foresee(times)
             if speeds := term.speeds(times[0]):
-                for t in () if term.is_constant else times[1:]:
-                    speeds = {s: np.fmax(v, speeds[s]) for s, v in term.speeds(t).items()}
+                if not term.is_constant:
+                    for t in times[1:]:
+                        speeds = {s: np.fmax(v, speeds[s]) for s, v in term.speeds(t).items()}
                 yield from peclet.cautions(self.lagged_jacobian(x, times[0], 0.0), speeds, spacing)
 
     def convection(self, u: Array, t: float) -> Array | None:
         """v·∇u for each field with no potential, as an array like u, or None if nothing flows."""
-        if not (
-            carriers := [p for p in self._losses if isinstance(p, ConvectionTerm | AdvectionTerm)]
-        ):
+        carriers = [term for term in self._losses if isinstance(term, ConvectionTerm)]
+        if not carriers:
             return None
         unknowns, (loss, of_one) = self.unknowns, np.zeros((2, self.unknowns.balances.size))
         for term in carriers:
@@ -348,22 +393,8 @@ class Problem:
             term.add_parameter_slope(x, t, name, force, gain)
         return np.concatenate([force[: unknowns.y.start], gain])
 
-    def residual(self, stage: Stage, x: Array) -> Array:
-        """The defect M (x − z) − τ F of a stage, in which the rows with no rate have no τ."""
-        result = self.rhs(x, stage.time, (stage.g, stage.f))
-        result[: self.unknowns.y.start] *= -1
-        result[self.unknowns.y] *= -stage.tau
-        self.mass(x, stage.time).add_product(x - self.padded(stage.z), result)
-        return result
-
-    def residual_at_rest(self, stage: Stage, gradient: Array) -> Array:
-        """The terms of the residual that are left where u is z, and w and the loss are 0."""
-        first, result = self.unknowns.y.start, np.zeros(self.unknowns.size)
-        np.negative(gradient[:first], out=result[:first])
-        if self._sources or self._noises:
-            result[:first] -= stage.g[:first]
-            result[first:] = -stage.tau * stage.f
-        return result
+    def stage(self, z: Array, tau: float, t: float) -> Stage:
+        return Stage(self, z, tau, t, *self.sources(t))
 
     def lagged_jacobian(
         self, x: Array, t: float, tau: float, curvature: Array | None = None

@@ -22,7 +22,7 @@ from .._base.parallel import anywhere, largest, summed
 from .._fem.cubature import Simplices
 from .._fem.discretisation import Discretisation, NodalQuadrature
 from .._fem.layout import Entry, Layout
-from .._fem.nodes import BULK, WALL
+from .._fem.nodes import BULK, WALL, Nodes
 from .._fem.operators import Operator, global_range
 from .._model.kinds import Place, QuadraticEnergy, Transport
 from .._model.lowered import FieldSpec, LoweredModel
@@ -33,9 +33,10 @@ def side_of(on: str) -> int:
     return WALL if on == "wall" else BULK
 
 
-def _balance_entry(field: FieldSpec, lowered: LoweredModel) -> Entry:
+def _balance_entry(field: FieldSpec, lowered: LoweredModel, nodes: Nodes) -> Entry:
     tied = lowered[field.bulk].equation if field.bulk and field.tie != "free" else None
-    return Entry(field.equation, side_of(field.on), tied, field.weight * (field.tie != "zero"))
+    weight = 0.0 if field.tie == "zero" else field.weight
+    return Entry(field.equation, nodes, side_of(field.on), tied, weight)
 
 
 def _require_parts_fit(grid: Discretisation, lowered: LoweredModel) -> None:
@@ -70,13 +71,15 @@ class MixedSpace:
         spans: the spans of time that runs have covered, or are about to.
     """
 
-    def __init__(self, grid: Discretisation, lowered: LoweredModel) -> None:
+    def __init__(
+        self, grid: Discretisation, lowered: LoweredModel, spans: Sequence[tuple[float, float]] = ()
+    ) -> None:
         self.grid, self.comm, self.lowered = grid, grid.comm, lowered
-        self.spans: list[tuple[float, float]] = []
+        self.spans = [*spans]
         self.variables = variables = lowered.variables
         ordered = sorted(variables, key=lambda v: not v.has_potential)
-        entries = [Entry(v.name, side_of(v.on), v.trace_of, v.scale) for v in ordered]
-        self.fields = Layout(grid.nodes, entries)
+        entries = [Entry(v.name, grid.nodes, side_of(v.on), v.trace_of, v.scale) for v in ordered]
+        self.fields = Layout(entries)
         _require_parts_fit(grid, lowered)
         self._sites: dict[str, NodalQuadrature] = {}
         for v in lowered.balances:
@@ -85,7 +88,7 @@ class MixedSpace:
                 self._sites |= {v.name: site, v.potential: site}
         ordered = sorted(lowered.balances, key=lambda v: v.has_potential)
         extents = {v.equation: self._sites[v.name].nodes for v in ordered if v.extent}
-        self.balances = Layout(grid.nodes, [_balance_entry(v, lowered) for v in ordered], extents)
+        self.balances = Layout([_balance_entry(v, lowered, grid.nodes) for v in ordered], extents)
         self.roots = list(self.fields.blocks)
         self.is_plain = np.array([not lowered[root].has_potential for root in self.roots])
         self.names = list(dict.fromkeys(n for v in variables for n in (v.name, v.equation)))

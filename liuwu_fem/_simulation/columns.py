@@ -19,7 +19,7 @@ from .._model.lowered import LoweredModel
 from .._symbolic.parser import check_name
 from .._symbolic.program import evaluate
 from .._symbolic.reductions import Reduced, Reduction, Scope, Signature, parse_reduced
-from .state import State, add_column, nodal_of, possible_columns, row_of, unknowns_of
+from .state import State, add_column, grid_of, nodal_of, possible_columns, row_of
 
 Column: TypeAlias = float | str | Callable[[State], float | ufl.Form]
 _ATTRIBUTES = ("domain", "is_output")  # of a state
@@ -47,7 +47,6 @@ class Columns:
 
     Attributes:
         given: each column as the user gave it, by its name.
-        measures: the measures that formulas may call, by name. A later layer supplies them.
     """
 
     def __init__(
@@ -56,14 +55,20 @@ class Columns:
         """`built_in` names the history's own columns, which the formulas may use."""
         self._lowered_model, self._has_wall = lowered, has_wall
         self.given: dict[str, Column] = {}
-        self.measures: Mapping[str, Measure] = {}
+        self._measures: Mapping[str, Measure] = {}
         self._names = list(built_in)
         self._columns: dict[str, Reduced | Callable[[State], object]] = {}
         self._rules: tuple[Discretisation, dict[int, Quadrature]] | None = None
         self._warned: set[str] = set()
 
-    def add(self, given: Mapping[str, Column]) -> None:
-        """Add some columns, or raise one InputError with all of their mistakes."""
+    def add(
+        self, given: Mapping[str, Column], measures: Mapping[str, Measure] | None = None
+    ) -> None:
+        """Add some columns, or raise one InputError with all of their mistakes.
+
+        Any `measures` may be called by these formulas and by later ones.
+        """
+        self._measures = measures or self._measures
         require_mapping("history", given, '{"average": "mean(phi)"}')
         self.given |= given
         mistakes = Mistakes()
@@ -109,7 +114,7 @@ class Columns:
             if name not in (*self._names, *sides)
         }
         in_bulk, on_wall = ([n for n in sides if sides[n] == on] for on in ("bulk", "wall"))
-        known, calls = [*self._names, "t"], {n: m.signature for n, m in self.measures.items()}
+        known, calls = [*self._names, "t"], {n: m.signature for n, m in self._measures.items()}
         scope = Scope(known, in_bulk, on_wall, lowered.constants or {}, barred, calls)
         reduced = parse_reduced(source, scope)
         if not self._has_wall and any(reduction.on_wall for reduction in reduced.reductions):
@@ -120,7 +125,7 @@ class Columns:
         return reduced
 
     def _rule(self, state: State, side: int) -> Quadrature:
-        grid = unknowns_of(state).grid
+        grid = grid_of(state)
         if self._rules is None or self._rules[0] is not grid:
             self._rules = grid, {}
         if side not in (rules := self._rules[1]):
@@ -129,12 +134,12 @@ class Columns:
 
     def _reduce(self, reduction: Reduction, state: State, known: Mapping[str, float]) -> float:
         _, kind, on_wall, formula, level = reduction
-        if kind in self.measures:
+        if kind in self._measures:
             (field,), at = formula.variables, None
             if level is not None and not math.isfinite(at := evaluate(level, 1, known).item()):
                 return math.nan
-            return self.measures[kind].of(state, field, at)
-        rule, nodes = self._rule(state, WALL if on_wall else BULK), unknowns_of(state).grid.nodes
+            return self._measures[kind].of(state, field, at)
+        rule, nodes = self._rule(state, WALL if on_wall else BULK), grid_of(state).nodes
         values: dict[str, Array | float] = dict(known)
         for name in sorted(formula.variables.intersection(reducible(self._lowered_model))):
             values[name] = nodes.spread(BULK, nodal_of(state, name))

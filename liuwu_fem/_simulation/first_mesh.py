@@ -157,10 +157,10 @@ def first_mesh(
     began = time.monotonic()
     try:
         mesher = Mesher(domain, adapt)
-        (placed, problem, u), needs = _settled(mesher, lowered, starts, seed)
+        (placed, problem, u), size_field = _settled(mesher, lowered, starts, seed)
     except RunError as error:  # nothing has run yet
         raise InputError(str(error)) from None
-    remeshing = Remeshing(mesher, placed, needs)
+    remeshing = Remeshing(mesher, placed, size_field)
     remeshing.record.seconds = time.monotonic() - began
     return remeshing, problem, u
 
@@ -169,36 +169,36 @@ def _settled(
     mesher: Mesher, lowered: LoweredModel, starts: Mapping[str, Initial], seed: int
 ) -> tuple[Start, SizeField]:
     """Make meshes until one is as fine as the initial data on it demand."""
-    starter, whole = _Starter(mesher, lowered, starts, seed), mesher.given.whole
+    starter, whole = _Starter(mesher, lowered, starts, seed), mesher.given.serial
     in_bulk, on_boundary = probe.patterns(starter.source.problem)
     mesher.keep(
         np.vstack([probe.features(whole, in_bulk), probe.features(whole, on_boundary, True)])
     )
     floors = starter.floors(mesher)
 
-    def needs_of(start: Start, earlier: Mapping[str, float]) -> SizeField:
+    def size_field_of(start: Start, earlier: Mapping[str, float]) -> SizeField:
         estimator = ErrorEstimator(start.problem, start.problem.padded(start.u), 0.0)
         flow = start.problem.advection
         bends = (
-            VelocityCurvature(relative_bends(flow.nodes, flow.initial()(0.0).ravel()))
+            VelocityCurvature(relative_bends(flow.nodes, flow.initial(0.0).ravel()))
             if flow
             else None
         )
         moment = SizingState(start.problem.padded(start.u), 0.0, bends=bends)
-        return SizeFieldBuilder(mesher, start.placed, estimator).needs(moment, earlier, floors)
+        return SizeFieldBuilder(mesher, start.placed, estimator).build(moment, earlier, floors)
 
     seeds = probe.features(whole, _given_functions(starts, lowered))
-    known = [] if starter.first is None else [needs_of(starter.first, {}).seeds]
-    needs = needs_of(starter.on(mesher.mesh(np.vstack([seeds, *known]))), {})
+    known = [] if starter.first is None else [size_field_of(starter.first, {}).seeds]
+    size_field = size_field_of(starter.on(mesher.mesh(np.vstack([seeds, *known]))), {})
     in_bulk_alone = {name: start for name, start in starts.items() if lowered[name].on == "bulk"}
     formulas = [*_given_formulas(in_bulk_alone, lowered)] if mesher.adapt.h is None else []
     for _ in range(_MOST_MESHES):
-        start = starter.on(mesher.mesh_for([needs]))
-        later = needs_of(start, needs.plateaus)
-        if not (later.is_too_coarse or mesher.is_wasteful(needs.count, later.count)):
-            hidden = [probe.hidden_features(start.placed.whole, formula) for formula in formulas]
+        start = starter.on(mesher.mesh_for([size_field]))
+        later = size_field_of(start, size_field.plateaus)
+        if not (later.is_too_coarse or mesher.is_wasteful(size_field.count, later.count)):
+            hidden = [probe.hidden_features(start.placed.serial, formula) for formula in formulas]
             if not anywhere(start.problem.comm, sum(map(len, hidden))):
                 break
             mesher.keep(np.vstack(hidden))
-        needs = later
-    return start, needs
+        size_field = later
+    return start, size_field

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,17 +12,19 @@ from petsc4py import PETSc
 from .._adapt.estimator import ErrorEstimator, Estimate
 from .._adapt.velocity import velocity_estimate
 from .._analysis.advice import Validity, cautions
+from .._analysis.instability import Growth, InstabilityDetector
 from .._base.arrays import Array
 from .._base.errors import InputError, number
-from .._base.parallel import anywhere, warn
+from .._base.parallel import anywhere, largest, warn
 from .._model.surroundings import check_steady
 from .._problem.consistency import admissible, consistent, potentials, require_resolved_exchange
 from .._problem.problem import Problem
+from .._problem.terms.base import Input
 from .._solvers.choice import Solver
 from .._solvers.error_norm import TINY
 from .._time.forcing import Forcing
-from .._time.instability import InstabilityDetector
-from .._time.scheme import IntegratorState, Scheme, fixed_step, stepper_for
+from .._time.scheme import Scheme, fixed_step, stepper_for
+from .._time.state import IntegratorState
 from .clock import Clock
 from .columns import Columns
 from .remeshing import Remeshing
@@ -38,14 +40,14 @@ _STOP_SHARE = 0.01  # of the tolerance: the share of a step to which the moment 
 
 
 class TimeLoop:
-    """A system, a scheme at work on it, and the point that they have reached.
+    """A problem, a scheme at work on it, and the solution that they have reached.
 
     Attributes:
-        point: the present solution. It may be replaced between runs, as when a run is resumed.
+        current: the present solution.
         is_steady: whether the last run ended because nothing moved.
         next_look: the time before which the run cannot be found steady.
         met: the condition that ended the last run, if one did.
-        remeshing: what makes the meshes, if they adapt. The system then changes with the mesh.
+        remeshing: what makes the meshes, if they adapt. The problem then changes with the mesh.
         estimate: the greatest error in space over the outputs after the start, if there were any.
     """
 
@@ -64,14 +66,14 @@ class TimeLoop:
         self._forcing, self._said = Forcing(problem), set[str]()
         problem.check_rates(x := potentials(problem, u, 0.0))
         require_resolved_exchange(problem.lagged_jacobian(x, 0.0, 0.0))
-        self.point = self.point_at(admissible(problem, u, 0.0), 0.0)
-        self._validity = Validity(problem, self.point.x)
-        self._validity.require(problem, self.point.x, 0.0)
+        self.current = self.solution_at(admissible(problem, u, 0.0), 0.0)
+        self._validity = Validity(problem, self.current.x)
+        self._validity.require(problem, self.current.x, 0.0)
         self._spacing = (remeshing.adapt.h or 0.0) if remeshing else None
-        self._say(cautions(problem, self.point.x, self._spacing))
-        self._say(problem.cautions(self.point.x, 0.0))
+        self._say(cautions(problem, self.current.x, self._spacing))
+        self._say(problem.cautions(self.current.x, 0.0))
         self.stepper = stepper_for(scheme, problem, solver, self._forcing)
-        self.point = self.stepper.started(self.point, 0.0)
+        self.current = self.stepper.started(self.current, 0.0)
         self._iterations = self.next_look = 0.0
         self._has_stepped = self.is_steady = False
         self._tolerance: float = getattr(scheme, "tolerance", 1e-3)
@@ -81,7 +83,7 @@ class TimeLoop:
     @functools.cached_property
     def columns(self) -> Columns:
         """The columns that the user adds to the history."""
-        unknowns, built_in = self.problem.unknowns, row_of(self._plain_state(self.point, True))
+        unknowns, built_in = self.problem.unknowns, row_of(self._plain_state(self.current, True))
         return Columns(unknowns.lowered, built_in, unknowns.grid.domain.has_wall)
 
     def _say(self, messages: Iterable[str]) -> None:
@@ -91,7 +93,7 @@ class TimeLoop:
                 warn(self.problem.comm, message)
 
     def _adopt(self, problem: Problem) -> None:
-        """Make this system the present one, with a new stepper."""
+        """Make this problem the present one, with a new stepper."""
         forcing = Forcing(problem)
         stepper = stepper_for(self._scheme, problem, self._solver, forcing)
         self._earlier_counts, self._estimator = Counter(self.counts), None
@@ -100,24 +102,25 @@ class TimeLoop:
     def _integrate_what_moves(self, end: float) -> None:
         old, start, self._horizon = self.problem, self._horizon, max(self._horizon, end)
         if end > start and self._forcing and old.is_outdated_by(start, end):
-            self._adopt(Problem(old.unknowns, self.point.u, earlier=old))
-            if not self.point.step:
-                fresh = self.point_at(self.point.u, self.point.time)
-                self.point = self.stepper.started(fresh, fresh.time)
+            self._adopt(Problem(old.unknowns, self.current.u, earlier=old))
+            if not self.current.step:
+                fresh = self.solution_at(self.current.u, self.current.time)
+                self.current = self.stepper.started(fresh, fresh.time)
 
     def foresee(self, end: float) -> None:
         """Look at the terms from now until the end, and refuse or warn of any trouble ahead."""
         self._integrate_what_moves(end)
-        start, forcing = self.point.time, self._forcing
+        start, forcing = self.current.time, self._forcing
         times = [start]
         with np.errstate(all="ignore"):
             if forcing and end > start:
                 times += (start + (end - start) * _SAMPLE_TIMES).tolist()
-            self._say(self.problem.foresee(self.point.x, times, self._spacing))
+            problem = self.problem.with_velocity(self.current.velocity)
+            self._say(problem.foresee(self.current.x, times, self._spacing))
             self._say(self.stepper.foresee())
 
-    def point_at(self, u: Array, time: float) -> IntegratorState:
-        """The point with these fields, as if a run began there."""
+    def solution_at(self, u: Array, time: float) -> IntegratorState:
+        """The solution with these fields, as if a run began there."""
         problem = self.problem
         x, rate = consistent(problem, u, time)
         energy, dissipation = problem.energy(u, time), problem.dissipation(x, time)
@@ -129,24 +132,80 @@ class TimeLoop:
         sizes = np.maximum(problem.energy_analysis.reach, problem.unknowns.norms(u))
         sizes[sizes < TINY] = 0.0
         return IntegratorState(
-            0, time, 0.0, x, rate, energy, dissipation, amounts, 0 * amounts, sizes
+            x,
+            rate,
+            sizes,
+            time=time,
+            energy=energy,
+            dissipation=dissipation,
+            amounts=amounts,
+            corrections=0 * amounts,
         )
 
-    def state(self, is_output: bool = True) -> State:
-        return self.columns.add_to(self._plain_state(self.point, is_output))
+    def _reinitialised(self, old: IntegratorState, u: Array, time: float) -> IntegratorState:
+        """A run's solution with these fields, and with all that follows from them found anew."""
+        new = self.solution_at(u, time)
+        changes = {name: getattr(new, name) for name in ("x", "rate", "energy", "dissipation")}
+        return self.stepper.started(replace(old, jerk=None, **changes), time)
 
-    def carried(self, point: IntegratorState) -> dict[str, list[float]]:
+    def resume(self, solution: IntegratorState, estimate: Estimate | None) -> None:
+        """Go on from a checkpoint's solution, which must lie on the present mesh."""
+        self.current, self.estimate = solution, estimate
+
+    def inputs_in_use(self) -> list[float]:
+        """Numbers that sum up the constants and functions in the user's forms, for a checkpoint."""
+        return [value for given in self.problem.inputs for value in given.summary()]
+
+    def resume_with_inputs(self, saved: Sequence[float]) -> None:
+        """Renew a solution from a checkpoint, if that was saved with other `inputs_in_use`."""
+        present = self.inputs_in_use()
+        if len(saved) != len(present) or not np.allclose(saved, present, rtol=1e-12, atol=0):
+            self._renew([])
+
+    def take_up_inputs(self) -> None:
+        """Make any change of a constant or a function in a user's form take effect."""
+        if inputs := self.problem.inputs:
+            flags = largest(self.problem.comm, [given.has_changed for given in inputs])
+            if flags.any():
+                self._renew([given for given, flag in zip(inputs, flags, strict=True) if flag])
+
+    def _renew(self, changed: Sequence[Input]) -> None:
+        """Make the problem anew. Its matrices, kernel and conserved sums hold the old values."""
+        old, span = self.current, self._forcing.span
+        try:
+            with np.errstate(all="ignore"):
+                problem = Problem(self.problem.unknowns, old.u, earlier=self.problem)
+                problem.check_inputs(old.x, changed)
+                u = admissible(problem, old.u, old.time)
+                self._adopt(problem)
+                if self._forcing and span[1] > span[0]:
+                    self._forcing.begin(*span)
+                amounts = problem.conservation.amounts(u)
+                corrections = old.corrections if old.amounts.shape == amounts.shape else 0 * amounts
+                old = replace(old, amounts=amounts, corrections=corrections)
+                old = old.with_memories(lambda own: own.for_new_coefficients())
+                self.current = self._reinitialised(old, u, old.time)
+        except InputError as error:
+            raise InputError(
+                f"a constant or a function was changed at t = {old.time:g}, but {error}"
+            ) from None
+        self.is_steady, self.next_look = False, 0.0
+
+    def state(self, is_output: bool = True) -> State:
+        return self.columns.add_to(self._plain_state(self.current, is_output))
+
+    def carried(self, solution: IntegratorState) -> dict[str, list[float]]:
         """How much of each field has come in and gone out since t = 0, if the boundary is open."""
         names = [field.name for field in self.problem.boundary_flux.fields]
-        amounts = point.carried + np.zeros((2, len(names)))
+        amounts = solution.carried + np.zeros((2, len(names)))
         return dict(zip(names, amounts.T.tolist(), strict=True))
 
-    def _plain_state(self, point: IntegratorState, is_output: bool) -> State:
+    def _plain_state(self, solution: IntegratorState, is_output: bool) -> State:
         more = {"energy_remeshed": self.remeshing.record.energy_change} if self.remeshing else {}
-        for name, (came, went) in self.carried(point).items():
+        for name, (came, went) in self.carried(solution).items():
             more |= {f"inflow_{name}": came, f"outflow_{name}": went}
         unknowns, energy_analysis = self.problem.unknowns, self.problem.energy_analysis
-        return State(unknowns, energy_analysis, point, self._iterations, is_output, more)
+        return State(unknowns, energy_analysis, solution, self._iterations, is_output, more)
 
     @property
     def counts(self) -> dict[str, int]:
@@ -159,45 +218,46 @@ class TimeLoop:
         }
         return {name: count + self._earlier_counts[name] for name, count in own.items()}
 
-    def _estimator_at(self, point: IntegratorState) -> ErrorEstimator:
+    def _estimator_at(self, solution: IntegratorState) -> ErrorEstimator:
         if self._estimator is None:
-            self._estimator = ErrorEstimator(self.problem, point.x, point.time)
+            problem = self.problem.with_velocity(solution.velocity)
+            self._estimator = ErrorEstimator(problem, solution.x, solution.time)
         return self._estimator
 
     def present_estimate(self) -> Estimate:
+        now = self.current
         with np.errstate(all="ignore"):
-            found = [self._estimator_at(point := self.point).estimate(point.u, point.time)]
-            found += (
-                [velocity_estimate(self.problem, point.motion, point.time)] if point.motion else []
-            )
-        cures = [estimate.cure for estimate in found if estimate.cure]
-        return Estimate(max(estimate.error for estimate in found), min(cures, default=None))
+            found = [self._estimator_at(now).estimate(now.u, now.time, now.velocity)]
+            if now.flow:
+                found.append(velocity_estimate(self.problem, now.flow, now.time))
+        sizes = [estimate.needed_size for estimate in found if estimate.needed_size]
+        return Estimate(max(estimate.error for estimate in found), min(sizes, default=None))
 
     @property
     def drift(self) -> dict[str, float]:
         return self.problem.boundary_flux.report.by_name(
-            self.problem.conservation.amounts(self.point.u) - self.point.amounts, signed=True
+            self.problem.conservation.amounts(self.current.u) - self.current.amounts, signed=True
         )
 
     @property
     def corrections(self) -> dict[str, float]:
-        return self.problem.boundary_flux.report.by_name(self.point.corrections)
+        return self.problem.boundary_flux.report.by_name(self.current.corrections)
 
     @property
     def dissipated_share(self) -> float | None:
         """The share of the energy released by fixed steps that was physical dissipation."""
-        point, (dissipated, released) = self.point, self.point.account
+        solution, (dissipated, released) = self.current, self.current.account
         is_known = self.stepper.keeps_account and dissipated > 1e-12 * released > 0
         if is_known and self.problem.is_beyond_rounding(
-            released / 1e3, point.u, point.time, point.energy
+            released / 1e3, solution.u, solution.time, solution.energy
         ):
             return dissipated / released
         return None
 
     def _begin(self, end: float) -> None:
         """Look ahead at whatever depends on t."""
-        problem, point, forcing = self.problem, self.point, self._forcing
-        forcing.begin(point.time, end)
+        solution, forcing = self.current, self._forcing
+        forcing.begin(solution.time, end)
         if self._dt is not None:
             self._say(
                 f"dt = {self._dt:g} is too long to follow how {label} changes with t. "
@@ -206,65 +266,60 @@ class TimeLoop:
             )
         # A field that is still 0 has no scale, and would be followed through every decade of a
         # pulse's tail. What the pulse could bring gives it one, far below any that matters.
-        for time, length in forcing.peaks() if not point.sizes.all() else ():
-            rates = problem.unknowns.norms(consistent(problem, point.u, time)[1])
-            sizes = np.nan_to_num(1e-6 * length * rates, posinf=0) * (point.sizes == 0)
-            self.point = replace(self.point, sizes=np.maximum(self.point.sizes, sizes))
+        if solution.sizes.all():
+            return
+        problem = self.problem.with_velocity(solution.velocity)
+        for time, length in forcing.peaks():
+            rates = problem.unknowns.norms(consistent(problem, solution.u, time)[1])
+            sizes = np.nan_to_num(1e-6 * length * rates, posinf=0) * (solution.sizes == 0)
+            self.current = replace(self.current, sizes=np.maximum(self.current.sizes, sizes))
 
     def _advanced(self, clock: Clock) -> IntegratorState:
-        """Take a step and return the new point, which is on the same mesh as `point` then is."""
-        return self._towards(self.point, clock.next_stop(self.point.time))
+        """Take a step and return the new solution. It is on the mesh that `current` is then on."""
+        return self._towards(self.current, clock.next_stop(self.current.time))
 
-    def _towards(self, point: IntegratorState, until: float) -> IntegratorState:
+    def _towards(self, solution: IntegratorState, until: float) -> IntegratorState:
         """Take one step that ends at `until` or before it, and that crosses no formula's switch."""
         forcing, solver = self._forcing, self.stepper.solver
         if forcing:
-            until = forcing.next_stop(point.time, until)
-            if forcing.switches_at(point.time):
-                time = forcing.inside(point.time, point.time, until)
-                fresh = self.point_at(admissible(self.problem, point.u, time), time)
-                point = replace(
-                    point,
-                    x=fresh.x,
-                    rate=fresh.rate,
-                    energy=fresh.energy,
-                    dissipation=fresh.dissipation,
-                    jerk=None,
-                )
-                point = self.stepper.started(point, time)
+            until = forcing.next_stop(solution.time, until)
+            if forcing.switches_at(solution.time):
+                time = forcing.inside(solution.time, solution.time, until)
+                u = admissible(self.problem, solution.u, time)
+                solution = self._reinitialised(solution, u, time)
         iterations, solves = solver.iterations, solver.solves
-        new = self.stepper.advance(point, until)
+        new = self.stepper.advance(solution, until)
         self._iterations = (solver.iterations - iterations) / max(solver.solves - solves, 1)
         return new
 
     def _step(self, clock: Clock) -> IntegratorState:
-        """Advance `point` by one step, and return the point from which the step began."""
+        """Advance `current` by one step, and return the solution from which the step began."""
         new = self._advanced(clock)
         self._validity.require(self.problem, new.x, new.time)
-        point, self.point = self.point, new
+        solution, self.current = self.current, new
         if not self.problem.has_constant_transport:
-            self._say(self.problem.cautions(self.point.x, self.point.time))
+            self._say(self.problem.cautions(self.current.x, self.current.time))
         if (
             not self.problem.is_gradient_flow
             or self.problem.has_noise
             or not self.problem.has_constant_transport
-            or point.step % 100 == 0
+            or solution.step % 100 == 0
         ):
             PETSc.garbage_cleanup(self.problem.comm)  # under MPI, nothing else frees a matrix
         if not self._has_stepped:
             self._has_stepped = True
             unused = self.stepper.solver.options.unused(self.problem.comm)
             self._say(f"nothing used the PETSc option {name!r}. Check its name." for name in unused)
-        return point
+        return solution
 
     def _end_at(self, stop: Stop, start: IntegratorState) -> None:
-        """Go back from the present point to the moment at which the condition came to hold."""
+        """Go back from the present solution to the moment at which the condition came to hold."""
 
-        def margin_at(point: IntegratorState) -> float:
-            return stop.margin(self.columns.add_to(self._plain_state(point, False)))
+        def margin_at(solution: IntegratorState) -> float:
+            return stop.margin(self.columns.add_to(self._plain_state(solution, False)))
 
         before, share = self.counts, _STOP_SHARE * self._tolerance
-        self.point = first_moment(start, self.point, self._towards, margin_at, share)
+        self.current = first_moment(start, self.current, self._towards, margin_at, share)
         for name in before.keys() & {"explicit_steps", "implicit_steps"}:  # trials are no steps
             self._earlier_counts[name] -= self.counts[name] - before[name]
         self.met = stop.text
@@ -277,14 +332,13 @@ class TimeLoop:
 
     def _time_to_move(self, end: float) -> float:
         """How soon a state that looks still may move, or infinity if not before the end."""
-        point = self.point
-        if not self._forcing.is_settled(point.time, end):
+        solution = self.current
+        if not self._forcing.is_settled(solution.time, end):
             return 0.0
-        detector, horizon = (
-            InstabilityDetector(self.problem, self.stepper.solver, _SLOWEST_GROWTH),
-            end - point.time,
+        horizon = end - solution.time
+        time, _ = InstabilityDetector(self.problem).by_inverse_iteration(
+            Growth(), solution, solution.time, horizon, self.stepper.solver, _SLOWEST_GROWTH
         )
-        time = detector.growth_time(point, point.time, horizon)
         return 5 * time if time < horizon else math.inf
 
     def run(
@@ -299,7 +353,7 @@ class TimeLoop:
         stop = self.stop_at(condition)
         self.is_steady, self.met, self.next_look = False, None, 0.0
         self.foresee(end)
-        if self._forcing and not clock.is_over(self.point.time):
+        if self._forcing and not clock.is_over(self.current.time):
             with np.errstate(all="ignore"):
                 self._begin(end)
         state = self.state()
@@ -307,20 +361,20 @@ class TimeLoop:
             self.met = stop.text
             self._say([f"time.stop holds at t = {state.time:g} already, so no step is taken."])
         yield state
-        while not (clock.is_over(self.point.time) or self.is_steady or self.met):
+        while not (clock.is_over(self.current.time) or self.is_steady or self.met):
             with np.errstate(all="ignore"):  # the schemes look for what is not finite
                 start = self._step(clock)
-                point, state = self.point, self.state(clock.is_output(self.point.time))
+                solution, state = self.current, self.state(clock.is_output(self.current.time))
                 if stop and stop.margin(state) > 0:
                     self._end_at(stop, start)
                     state = self.state()
                 elif (
                     threshold
-                    and point.time >= self.next_look
-                    and (self.problem.unknowns.norms(point.rate) < threshold).all()
-                    and self.stepper.is_slow(point, threshold)
+                    and solution.time >= self.next_look
+                    and (self.problem.unknowns.norms(solution.rate) < threshold).all()
+                    and self.stepper.is_slow(solution, threshold)
                 ):
-                    self.next_look = point.time + self._time_to_move(end)
+                    self.next_look = solution.time + self._time_to_move(end)
                     self.is_steady = math.isinf(self.next_look)
             state.is_output |= self.is_steady
             if state.is_output:

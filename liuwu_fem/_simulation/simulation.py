@@ -22,7 +22,7 @@ from .._solvers.choice import Solver
 from .._time.auto import Auto
 from .._time.scheme import Scheme, check_adaptable, check_scheme
 from .adapting import AdaptiveLoop
-from .changes import Fixtures, take_up_inputs
+from .changes import Fixtures
 from .clock import snapshot_times
 from .columns import Column
 from .first_mesh import first_mesh
@@ -180,7 +180,7 @@ class Simulation:
     @property
     def state(self) -> State:
         """The present state. Under MPI, every rank must read it."""
-        take_up_inputs(self._loop)
+        self._loop.take_up_inputs()
         return self._fixtures.shown(self._loop.state())
 
     @property
@@ -272,12 +272,12 @@ class Simulation:
 
     def _take_up_changes(self, end: float) -> None:
         """Before a step, act on what the script has changed since the last one."""
-        if self._loop.point.time < end * (1 - 1e-12):
+        if self._loop.current.time < end * (1 - 1e-12):
             self._fixtures.require_unchanged(self.domain)
-            take_up_inputs(self._loop)
+            self._loop.take_up_inputs()
 
     def _watched(self, states: Iterator[State], end: float, progress: bool) -> Iterator[State]:
-        bar = Progress(self._loop.point.time, end, self.domain.comm) if progress else None
+        bar = Progress(self._loop.current.time, end, self.domain.comm) if progress else None
         try:
             self._take_up_changes(end)
             for state in states:
@@ -301,7 +301,7 @@ def loop_of(simulation: Simulation) -> TimeLoop:
 def present_state(simulation: Simulation) -> State:
     """The state that the simulation is at. It is an output only if `run` has yielded it as one."""
     loop, last = simulation._loop, simulation._last
-    return last if last and last.step == loop.point.step else loop.state(is_output=False)
+    return last if last and last.step == loop.current.step else loop.state(is_output=False)
 
 
 def set_model(simulation: Simulation, model: Preset | Equations) -> None:

@@ -10,12 +10,13 @@ from dolfinx import fem
 from .._base.arrays import Array
 from .._base.errors import suggestion
 from .._base.parallel import extent
+from .._fem.discretisation import Discretisation
 from .._fem.nodes import BULK
 from .._model.flow import FLOW_NAMES
 from .._model.lowered import FieldSpec, LoweredModel
 from .._problem.free_energy import FreeEnergyAnalysis
 from .._problem.space import MixedSpace, side_of
-from .._time.scheme import IntegratorState
+from .._time.state import IntegratorState
 
 
 def _range_columns(field: FieldSpec) -> list[str]:
@@ -23,11 +24,11 @@ def _range_columns(field: FieldSpec) -> list[str]:
     return [] if is_left_out else [f"{field.name}_min", f"{field.name}_max"]
 
 
-def _row(unknowns: MixedSpace, point: IntegratorState, iterations: float) -> dict[str, float]:
+def _row(unknowns: MixedSpace, solution: IntegratorState, iterations: float) -> dict[str, float]:
     """The columns of the history. Those of a field whose mass is its side's come first."""
-    energy, masses = point.energy, unknowns.masses(point.u).tolist()
-    extents = dict(zip(unknowns.roots, unknowns.extents(point.u).tolist(), strict=True))
-    row = {"step": point.step, "time": float(point.time), "dt": float(point.dt)}
+    energy, masses = solution.energy, unknowns.masses(solution.u).tolist()
+    extents = dict(zip(unknowns.roots, unknowns.extents(solution.u).tolist(), strict=True))
+    row = {"step": solution.step, "time": float(solution.time), "dt": float(solution.dt)}
     row |= {"energy": energy.total, "energy_bulk": energy.bulk, "energy_wall": energy.wall}
     ranges: dict[str, float] = {}
     named: dict[str, float] = {}
@@ -35,14 +36,14 @@ def _row(unknowns: MixedSpace, point: IntegratorState, iterations: float) -> dic
         (row if field.has_side_mass else named)[field.mass] = mass
         if columns := _range_columns(field):
             ends = extents.get(field.name) or extent(
-                unknowns.comm, field.scale * point.u[unknowns.fields[field.name]]
+                unknowns.comm, field.scale * solution.u[unknowns.fields[field.name]]
             )
             (ranges if field.has_side_mass else named).update(zip(columns, ends, strict=True))
-    named |= unknowns.sector_masses(point.u)
-    if motion := point.motion:
-        named["energy_kinetic"] = motion.kinetic
-        named["energy_total"] = motion.scale * energy.total + motion.kinetic
-    return row | {"dissipation": point.dissipation} | ranges | {"iterations": iterations} | named
+    named |= unknowns.sector_masses(solution.u)
+    if flow := solution.flow:
+        named["energy_kinetic"] = flow.kinetic
+        named["energy_total"] = flow.scale * energy.total + flow.kinetic
+    return row | {"dissipation": solution.dissipation} | ranges | {"iterations": iterations} | named
 
 
 def possible_columns(lowered: LoweredModel, has_flow: bool) -> list[str]:
@@ -97,14 +98,17 @@ class State:
         self,
         unknowns: MixedSpace,
         energy_analysis: FreeEnergyAnalysis,
-        point: IntegratorState,
+        solution: IntegratorState,
         iterations: float,
         is_output: bool,
         more: Mapping[str, float],
     ) -> None:
-        self._unknowns, self._point, self.domain = unknowns, point, unknowns.grid.domain
+        self._unknowns, self._solution, self.domain = unknowns, solution, unknowns.grid.domain
         self._energy_analysis = energy_analysis
-        self._row = _row(unknowns, point, iterations) | {"nodes": unknowns.grid.nodes.count, **more}
+        self._row = _row(unknowns, solution, iterations) | {
+            "nodes": unknowns.grid.nodes.count,
+            **more,
+        }
         self._arrays: dict[str, Array] = {}
         self._functions: dict[str, fem.Function] = {}
         self.is_output = is_output
@@ -113,17 +117,17 @@ class State:
     def _with_ghosts(self) -> "State":
         """Fetch the neighbours' values now, so that one rank alone may ask for a function later."""
         if not self._arrays:
-            unknowns, motion = self._unknowns, self._point.motion
-            self._arrays = {name: unknowns.local(name, self._point.x) for name in unknowns.names}
-            if motion:
-                self._arrays["velocity"] = motion.nodes.spread(motion.velocity)
-                self._arrays["pressure"] = unknowns.grid.nodes.spread(BULK, motion.pressure)
+            unknowns, flow = self._unknowns, self._solution.flow
+            self._arrays = {name: unknowns.local(name, self._solution.x) for name in unknowns.names}
+            if flow:
+                self._arrays["velocity"] = flow.nodes.spread(BULK, flow.velocity)
+                self._arrays["pressure"] = unknowns.grid.nodes.spread(BULK, flow.pressure)
         return self
 
     def _function(self, name: str) -> fem.Function:
-        unknowns, motion, values = self._unknowns, self._point.motion, self._arrays[name]
-        if motion and name == "velocity":
-            return motion.nodes.function(values, name)
+        unknowns, flow, values = self._unknowns, self._solution.flow, self._arrays[name]
+        if flow and name == "velocity":
+            return flow.nodes.function(values, name)
         side = side_of(unknowns.lowered[name].on) if name in unknowns.names else BULK
         return unknowns.grid.function(side, values, name)
 
@@ -167,10 +171,10 @@ def nodal_of(state: State, name: str) -> Array:
 
     Every rank must call this.
     """
-    if (motion := state._point.motion) and name in FLOW_NAMES:
-        columns = np.column_stack([motion.at_vertices(), motion.pressure])
+    if (flow := state._solution.flow) and name in FLOW_NAMES:
+        columns = np.column_stack([flow.at_vertices(), flow.pressure])
         return columns[:, FLOW_NAMES.index(name)].copy()
-    return state._unknowns.nodal(name, state._point.x)
+    return state._unknowns.nodal(name, state._solution.x)
 
 
 def arrays_of(state: State) -> dict[str, dict[str, Array]]:
@@ -182,8 +186,8 @@ def arrays_of(state: State) -> dict[str, dict[str, Array]]:
     arrays: dict[str, dict[str, Array]] = {"bulk": {}, "wall": {}}
     for name in state._unknowns.names:
         arrays[state._unknowns.lowered[name].on][name] = nodal_of(state, name)
-    if motion := state._point.motion:
-        arrays["bulk"] |= {"velocity": motion.at_vertices(), "pressure": motion.pressure}
+    if flow := state._solution.flow:
+        arrays["bulk"] |= {"velocity": flow.at_vertices(), "pressure": flow.pressure}
     return arrays
 
 
@@ -193,8 +197,8 @@ def wells_of(state: State) -> dict[str, list[float]]:
     return {field.name: state._energy_analysis.wells(field, state.time) or [] for field in fields}
 
 
-def unknowns_of(state: State) -> MixedSpace:
-    return state._unknowns
+def grid_of(state: State) -> Discretisation:
+    return state._unknowns.grid
 
 
 class Log:

@@ -7,7 +7,7 @@ from dataclasses import replace
 from .._base.errors import InputError, brief
 from .._symbolic.program import evaluate
 from .._symbolic.reductions import is_condition, margin
-from .._time.scheme import IntegratorState
+from .._time.state import IntegratorState
 from .columns import Columns
 from .state import State
 
@@ -56,9 +56,9 @@ def first_moment(
     """
     from scipy.optimize import brentq  # slow to load, and needed once at most
 
-    def margin_of(point: IntegratorState) -> float:
+    def margin_of(solution: IntegratorState) -> float:
         """The margin with the start's step and dt, since those two do not vary within a step."""
-        return margin_at(replace(point, step=start.step, dt=start.dt))
+        return margin_at(replace(solution, step=start.step, dt=start.dt))
 
     margins, best = {start.time: margin_of(start), end.time: margin_of(end)}, end
     if not margins[start.time] < 0 < margins[end.time]:
@@ -67,12 +67,12 @@ def first_moment(
     def trial(time: float) -> float:
         nonlocal best
         if time not in margins:
-            point = advance(start, time)
-            while point.time < time:
-                point = advance(point, time)
-            margins[time] = margin_of(point)
+            solution = advance(start, time)
+            while solution.time < time:
+                solution = advance(solution, time)
+            margins[time] = margin_of(solution)
             if margins[time] > 0 and time < best.time:
-                best = replace(point, step=end.step, dt=time - start.time)
+                best = replace(solution, step=end.step, dt=time - start.time)
         return margins[time]
 
     precision = share * (end.time - start.time)

@@ -1,4 +1,4 @@
-"""What saves factorisations: Anderson's acceleration (1965), and a lagged Jacobian."""
+"""Anderson's acceleration (1965) and the lagging of Jacobians, which save factorisations."""
 
 import numpy as np
 from mpi4py import MPI
@@ -12,6 +12,7 @@ from .linear import LinearSolver
 _DRIFT = 2.5  # the factor by which τ may differ from the Jacobian's
 _MISLEADING = 4.0  # the same for the curvature at a node, where it can change abruptly
 _LEAP = 2.0  # the same for the stiffness of a reaction
+_RECENT = 5  # stages that are averaged, which are those of one step
 
 
 class Anderson:
@@ -61,54 +62,59 @@ class Anderson:
         return image - weights @ self._moves[:k]
 
 
-class Thrift:
-    """Decides when a new factorisation pays.
+class JacobianLagPolicy:
+    """Decides when a lagged matrix is renewed, for the fields and for the fluid alike.
 
-    It does once the latest stages cost more than the average stage since the last one, where that
-    average includes the price of factorising.
+    A factorisation costs dozens of solves, so one serves for many stages and steps. A new one is
+    due if τ has drifted. It also pays once the latest stages cost more than the average stage since
+    the last one, where that average includes the price of factorising.
+
+    Attributes:
+        tau: that of the present matrix, or 0 if there is none.
     """
 
-    def __init__(self) -> None:
-        self.restart(0.0)
+    def __init__(self, drift: float) -> None:
+        """`drift` is the factor by which a stage's τ may differ from the matrix's."""
+        self._drift = drift
+        self.restart()
 
-    def restart(self, price: float) -> None:
-        self._cost, self._stages, self._recent_cost = price, 0, 0.0  # in solves
+    def restart(self, tau: float = 0.0, price: float = 0.0) -> None:
+        """Note a new matrix and its price in iterations, or by default that there is none."""
+        self.tau, self._cost, self._stages, self._recent_cost = tau, price, 0, 0.0
 
     def note(self, iterations: int) -> None:
+        """Note what a stage has cost."""
         self._cost += iterations
         self._stages += 1
-        self._recent_cost += (iterations - self._recent_cost) / min(self._stages, 5)
+        self._recent_cost += (iterations - self._recent_cost) / min(self._stages, _RECENT)
 
-    @property
-    def is_due(self) -> bool:
-        return self._recent_cost * self._stages > self._cost
+    def is_due(self, tau: float) -> bool:
+        is_near = self.tau / self._drift < tau < self.tau * self._drift
+        return not is_near or self._recent_cost * self._stages > self._cost
 
 
-class JacobianLagPolicy:
-    """Keeps the Jacobian, and says when it should be renewed.
+class LaggedJacobian:
+    """Keeps the fields' Jacobian, and knows the changes at single nodes that make it mislead.
 
-    A factorisation costs dozens of solves, so one serves for many stages and steps. An iterative
-    solver has no such cost, and gets the present Jacobian every time.
+    An iterative solver has no cost of setting up, and gets the present Jacobian every time.
     """
 
     jacobian: Jacobian | None = None
 
     def __init__(self, problem: Problem, solver: LinearSolver) -> None:
         self._problem, self._solver = problem, solver
-        self.thrift = Thrift()
+        self.policy = JacobianLagPolicy(_DRIFT)
         self._dampings: list[tuple[Index, Array]] = []
 
     def renew(self, stage: Stage, x: Array) -> Jacobian:
-        self.jacobian = self._problem.lagged_jacobian(x, stage.time, stage.tau)
+        self.jacobian = stage.problem.lagged_jacobian(x, stage.time, stage.tau)
         self._dampings = self._problem.kinetics.dampings(x, stage.time)
-        self.thrift.restart(self._solver.setup_cost)
+        self.policy.restart(stage.tau, self._solver.setup_cost)
         return self.jacobian
 
     def is_due(self, stage: Stage, u: Array) -> bool:
-        if self.jacobian is None or not self._solver.holds(self.jacobian):
-            return True
-        is_near = 1 / _DRIFT < stage.tau / self.jacobian.tau < _DRIFT
-        return not is_near or self.thrift.is_due or self.misleads(stage, u)
+        is_held = self._solver.holds(self.jacobian)
+        return not is_held or self.policy.is_due(stage.tau) or self.misleads(stage, u)
 
     def doubts(self, stage: Stage, x: Array, update: Array) -> Array | None:
         """How large the update to x may really have to be, wherever a reaction's slope has leapt.

@@ -51,8 +51,8 @@ class Preconditioner:
         marks = [group.marks(jacobian, curvature) for group in self._groups]
         if not jacobian.is_symmetric:
             marks.append(jacobian.retention(self._tau))
-        hints = (block.hints for block in jacobian.blocks if isinstance(block, Sparse))
-        return marks + [mark for hint in hints if hint for mark in hint.marks]
+        structure = (block.structure for block in jacobian.blocks if isinstance(block, Sparse))
+        return marks + [mark for hint in structure if hint for mark in hint.marks]
 
     def suits(self, jacobian: Jacobian, curvature: Array) -> bool:
         if not 1 / _DRIFT <= jacobian.tau / self._tau <= _DRIFT:

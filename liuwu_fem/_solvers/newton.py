@@ -1,4 +1,4 @@
-"""The nonlinear solve of one implicit stage."""
+"""The modified Newton method that solves one implicit stage of the fields."""
 
 import math
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from .._base.parallel import anywhere
 from .._problem.audit import exceeds_tolerance
 from .._problem.jacobian import Jacobian
 from .._problem.problem import Problem, Stage
-from .acceleration import Anderson, JacobianLagPolicy
+from .acceleration import Anderson, LaggedJacobian
 from .error_norm import ErrorNorm, traces
 from .linear import Accuracy, LinearSolver
 
@@ -20,11 +20,11 @@ UPDATE_NOISE = 2e-14  # the noise in an update of a field, as a share of its siz
 _PATIENCE = 20  # iterations with one Jacobian
 _SHARE = 0.1  # of u − z that may be error, since the stage's rate is taken from that difference
 _FINEST = 2e-3  # of the usual goal: no reduction asks for less
-_POLISHES = 2
+_POLISHES = 2  # more iterations on the traces of seeds, whose equations are linear
 _FORCING = 0.02  # the reduction asked of an inexact linear solve
 
 
-class Goal(NamedTuple):
+class StoppingCriteria(NamedTuple):
     """When to stop: each field's error is below `share` of its scale, or of its move if larger."""
 
     share: float
@@ -34,6 +34,7 @@ class Goal(NamedTuple):
 
 
 class Solution(NamedTuple):
+    stage: Stage
     x: Array
     correction: Array  # what the last update needed, to restore the conserved quantities
 
@@ -46,9 +47,9 @@ class _Progress:
         sizes: the size of each update since the Jacobian was renewed, in the field that moved most.
     """
 
-    def __init__(self, goal: Goal, moves: Array, contraction: float) -> None:
-        self._goal, self._floor = goal, UPDATE_NOISE * goal.sizes
-        self.units = np.maximum(np.maximum(goal.scales, moves), self._floor / goal.share)
+    def __init__(self, criteria: StoppingCriteria, moves: Array, contraction: float) -> None:
+        self._criteria, self._floor = criteria, UPDATE_NOISE * criteria.sizes
+        self.units = np.maximum(np.maximum(criteria.scales, moves), self._floor / criteria.share)
         self.contraction, self._last = contraction, math.inf
         self.sizes: list[float] = []
 
@@ -64,7 +65,7 @@ class _Progress:
         """
         if not (changes < np.inf).all():
             raise SolveFailure("a value was not finite")
-        outgrown = (self._goal.scales <= self._floor) & (changes > 3 * self.units)
+        outgrown = (self._criteria.scales <= self._floor) & (changes > 3 * self.units)
         if outgrown.any():
             self.units, self.sizes, self._last = (
                 np.where(outgrown, changes, self.units),
@@ -81,23 +82,23 @@ class _Progress:
         return changes <= self._floor
 
     def is_small(self, changes: Array) -> bool:
-        return bool((changes <= self._goal.share * self.units).all())
+        return bool((changes <= self._criteria.share * self.units).all())
 
     def is_done(self, changes: Array, steps: Array, moves: Array, way: Array | None) -> bool:
-        """Whether the error that is left in each field meets the goal.
+        """Whether the error that is left in each field is small enough.
 
         Args:
             changes: the size of each field's last update.
             steps: the size of the step that the acceleration made of that update.
             moves: the size of u − z, which is the field's move in this stage.
-            way: the distance from the first guess, if the goal has a reduction.
+            way: the distance from the first guess, if the criteria have a reduction.
         """
         errors = steps * max(self.contraction / (1 - self.contraction), 0.1)
         allowed = np.minimum(
-            self._goal.share * np.maximum(self._goal.scales, moves), _SHARE * moves
+            self._criteria.share * np.maximum(self._criteria.scales, moves), _SHARE * moves
         )
         if way is not None:
-            allowed = (self._goal.reduction * way).clip(_FINEST * allowed, allowed)
+            allowed = (self._criteria.reduction * way).clip(_FINEST * allowed, allowed)
         return bool((self.is_noise(changes) | (errors <= allowed)).all())
 
     @property
@@ -113,13 +114,13 @@ class Newton:
     def __init__(self, problem: Problem, solver: LinearSolver) -> None:
         self._problem, self._solver, self._unknowns = problem, solver, problem.unknowns
         self._anderson = Anderson(problem.comm, problem.unknowns.size, problem.unknowns.fields.size)
-        self._lag = JacobianLagPolicy(problem, solver)
+        self._lag = LaggedJacobian(problem, solver)
         self._contraction = 0.5
         # On which side of a kink a node ends must not be left to the error of a linear solve.
         self._forcing = _FORCING**2 if problem.has_kinks else _FORCING
 
     def _update(self, stage: Stage, jacobian: Jacobian, x: Array, accuracy: Accuracy) -> Array:
-        unknowns, right = self._unknowns, self._problem.residual(stage, x)
+        unknowns, right = self._unknowns, stage.residual(x)
         if anywhere(unknowns.comm, not math.isfinite(right.sum())):
             raise SolveFailure("a value was not finite")
         # In these units of w, another τ than the Jacobian's acts as another stiffness would.
@@ -129,23 +130,25 @@ class Newton:
         update[unknowns.w] /= ratio
         return update
 
-    def _room(self, jacobian: Jacobian, u: Array, time: float, sizes: Array) -> Array | None:
+    def _freedom(self, jacobian: Jacobian, u: Array, time: float, sizes: Array) -> Array | None:
         """How freely each unknown may move to restore the masses. On an obstacle it may not."""
-        room = self._problem.freedom(u, time, sizes)
+        freedom = self._problem.freedom(u, time, sizes)
         if not self._problem.has_kinks:
-            return room
+            return freedom
         typical = self._problem.energy_analysis.typical
         stiffness = np.maximum(jacobian.density_curvature, typical)
         shares = np.divide(typical, stiffness, out=np.ones(len(u)), where=typical > 0)
-        return shares if room is None else room * shares
+        return shares if freedom is None else freedom * shares
 
-    def _measure(self, old: Array, new: Array, goal: Goal) -> Callable[[Array], Array]:
+    def _measure(
+        self, old: Array, new: Array, criteria: StoppingCriteria
+    ) -> Callable[[Array], Array]:
         """The norm of an update. For a field with no potential, it sees every node."""
         unknowns = self._unknowns
         if not unknowns.is_plain.any():
             return unknowns.norms
         return ErrorNorm(
-            self._problem, old, new, np.maximum(goal.scales, unknowns.norms(new - old))
+            self._problem, old, new, np.maximum(criteria.scales, unknowns.norms(new - old))
         )
 
     def _polished(self, stage: Stage, jacobian: Jacobian, x: Array, progress: _Progress) -> Array:
@@ -160,15 +163,17 @@ class Newton:
                 x[fields][at] += update[fields][at]
         return x
 
-    def solve(self, stage: Stage, guess: Array, safe: Array, goal: Goal) -> Solution:
-        """Iterate from `guess` until the goal is met. Every formula is defined at `safe`."""
-        problem, lag, norms = self._problem, self._lag, self._unknowns.norms
+    def solve(
+        self, stage: Stage, guess: Array, safe: Array, criteria: StoppingCriteria
+    ) -> Solution:
+        """Iterate from `guess` until the criteria are met. Every formula is defined at `safe`."""
+        problem, lag, norms = stage.problem, self._lag, self._unknowns.norms
         fields, conservation, time = self._unknowns.u, problem.conservation, stage.time
         amounts = conservation.amounts(stage.z) + stage.tau * conservation.inflow(stage.f)
         x = best = guess.copy()
-        problem.bounds.keep_inside(x[fields], safe, time, goal.sizes)
+        problem.bounds.keep_inside(x[fields], safe, time, criteria.sizes)
         progress = _Progress(
-            goal, norms(x[fields] - stage.z), math.sqrt(max(self._contraction, 0.01))
+            criteria, norms(x[fields] - stage.z), math.sqrt(max(self._contraction, 0.01))
         )
         self._anderson.restart(self._unknowns.metric(progress.units))
         is_due, has_renewed = lag.is_due(stage, x[fields]), False
@@ -180,13 +185,16 @@ class Newton:
                 jacobian = lag.renew(stage, x)
                 self._anderson.restart()
             update = self._update(stage, jacobian, x, progress.accuracy(self._forcing))
-            image, sizes = u + update[fields], np.maximum(goal.sizes, progress.units * goal.share)
-            room = self._room(jacobian, u if problem.bounds else image, time, sizes)
-            due = problem.boundary_flux.due(amounts, stage.tau, image, time, sizes, room)
-            correction = conservation.restore(image, due, sizes, room)
+            image, sizes = (
+                u + update[fields],
+                np.maximum(criteria.sizes, progress.units * criteria.share),
+            )
+            freedom = self._freedom(jacobian, u if problem.bounds else image, time, sizes)
+            due = problem.boundary_flux.due(amounts, stage.tau, image, time, sizes, freedom)
+            correction = conservation.restore(image, due, sizes, freedom)
             update[fields] = image - u
             if iteration == 1:
-                measure = self._measure(safe, image, goal)
+                measure = self._measure(safe, image, criteria)
             if progress.note(changes := measure(update[fields])):
                 self._anderson.restart(self._unknowns.metric(progress.units))
             best = x if progress.sizes[-1] == min(progress.sizes) else best
@@ -201,7 +209,7 @@ class Newton:
                 and not progress.is_noise(changes).all()
                 and lag.misleads(stage, x[fields])
             )
-            way = norms(x[fields] - guess[fields]) if goal.reduction < 1 else None
+            way = norms(x[fields] - guess[fields]) if criteria.reduction < 1 else None
             moves = norms(x[fields] - stage.z)
             is_done = is_linear and progress.is_done(changes, steps, moves, way)
             doubts = lag.doubts(stage, x, update[fields]) if is_done or iteration > 1 else None
@@ -211,15 +219,15 @@ class Newton:
                 continue
             if is_done:
                 errors = (
-                    goal.share * np.maximum(progress.units, moves)
+                    criteria.share * np.maximum(progress.units, moves)
                     + self._solver.error * progress.units
                 )
                 if exceeds_tolerance(problem, jacobian, x, correction, 100 * errors, sizes):
                     raise SolveFailure(
                         "the linear solver lost more mass than its tolerance explains"
                     )
-                lag.thrift.note(iteration)
-                return Solution(self._polished(stage, jacobian, x, progress), correction)
+                lag.policy.note(iteration)
+                return Solution(stage, self._polished(stage, jacobian, x, progress), correction)
             if not is_linear:  # only a true Newton step helps
                 self._anderson.restart()
                 is_due = passed_kink or len(progress.sizes) > 2 or lag.misleads(stage, x[fields])

@@ -8,10 +8,11 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
+from .._analysis.instability import InstabilityDetector
+from .._analysis.spectrum import Disturbances, Linearised, SpectralRadius
 from .._base.arrays import Array
 from .._base.errors import InputError, RunError, SolveFailure
 from .._base.parallel import total, warn
@@ -23,16 +24,19 @@ from .._problem.audit import exceeds_tolerance, require_no_leak
 from .._problem.problem import Problem
 from .._solvers.choice import Solver, create
 from .._solvers.linear import LinearSolver
-from .controlled import Attempt, Controlled, ControlledStepper, Traits
+from .controlled import Attempt, Controlled, ControlledStepper, MethodProperties
 from .forcing import Forcing
-from .instability import Watch
-from .scheme import IntegratorState, Stepper
-from .small_values import lifted
+from .recurrence import (
+    MOST_STAGES,
+    Recurrence,
+    reach,
+    recurrence,
+    stage_count,
+)
+from .scheme import Stepper
+from .small_values import without_undershoot
+from .state import IntegratorState, Step
 
-MOST_STAGES = 1000  # rounding grows as their square
-_DAMPING = 2 / 13  # no stiff mode keeps more than 95% of itself in a step
-_REACH = 0.653
-_SAMPLES = 9
 _GROWTH_ERROR = 0.066  # the leading coefficient of exp(z) − R(z)
 _FEEDBACK_SHARE, _FEEDBACK_GROWTH = 0.1, 0.2  # as for implicit steps
 _TRAPEZOID = 1 / 12  # the same for the trapezoidal rule, whose error has the other sign
@@ -40,79 +44,9 @@ _MOST_GAIN = 1.5  # of the push from one step to the next: above 1.5 it could fe
 _FORCING_SHARE = 0.5  # of the tolerance, for the trapezoidal rule: the push removes most of that
 _FORCED_GROWTH = 1.6  # of a step that the forcing holds back: each try at its length is dear
 _MOST_CELLS = 1.1  # that a velocity may cross in a fixed step
-_FEW_STEPS = 1000
+_FEW_TRIES = 8  # of one step, before an implicit one takes its place
+_FEW_STEPS = 1000  # to the next stop: so many are worth taking, however short they are
 _SETTLING = 100  # steps in which nothing moves, before the scheme gives up
-
-
-class Recurrence(NamedTuple):
-    """The coefficients of a step of length 1.
-
-    Attributes:
-        first: the first stage is the start plus this multiple of the rate there.
-        rows: for each later stage, the coefficients that `Stages.advance` takes.
-        lag: the step falls short of the true solution by this multiple of its third derivative.
-    """
-
-    first: float
-    rows: Array
-    lag: float
-
-    @property
-    def places(self) -> Array:
-        """The times at which the rate is taken."""
-        return np.append(0.0, self.rows[:, 0])
-
-    def weights(self) -> Array:
-        """The weight that the rate at each of the `places` has in the whole step."""
-        weights, now, before = np.zeros(len(self.rows) + 1), 1.0, 0.0
-        for j, (_, a, b, c, d) in reversed([*enumerate(self.rows.tolist(), start=1)]):
-            weights[j], weights[0] = now * c, weights[0] + now * d
-            now, before = before + now * a, now * b
-        weights[0] += now * self.first
-        return weights
-
-    def short_rule(self) -> tuple[Array, Array]:
-        """A few places and weights that integrate a smooth function as all the stages do."""
-        if len(self.places) <= _SAMPLES:
-            return self.places, self.weights()
-        samples, basis = (
-            np.polynomial.chebyshev.chebpts2(_SAMPLES),
-            np.polynomial.chebyshev.chebvander,
-        )
-        moments = self.weights() @ basis(2 * self.places - 1, _SAMPLES - 1)
-        return (samples + 1) / 2, np.linalg.solve(basis(samples, _SAMPLES - 1).T, moments)
-
-
-def with_lag(first: float, rows: Array) -> Recurrence:
-    """Complete a recurrence with its lag, which is the error of its stages in integrating t²/2."""
-    steps = Recurrence(first, rows, 0.0)
-    return steps._replace(lag=1 / 6 - float(steps.weights() @ steps.places**2) / 2)
-
-
-def stage_count(stiffness: float) -> int:
-    """The fewest stages that are stable at this value of τρ."""
-    return max(2, math.ceil(math.sqrt(1 + stiffness / _REACH)))
-
-
-def reach(count: int) -> float:
-    """The greatest τρ at which so many stages are stable."""
-    return _REACH * (count**2 - 1)
-
-
-@functools.lru_cache(maxsize=256)
-def recurrence(count: int) -> Recurrence:
-    """The coefficients of the method with this number of stages."""
-    w0 = 1 + _DAMPING / count**2
-    polynomials = [(1.0, 0.0, 0.0), (w0, 1.0, 0.0)]  # Chebyshev's at w0, with two derivatives
-    for _ in range(count - 1):
-        (p, dp, ddp), (q, dq, ddq) = polynomials[-2:]
-        polynomials.append((2 * w0 * q - p, 2 * (w0 * dq + q) - dp, 2 * (w0 * ddq + 2 * dq) - ddp))
-    T, slope, bend = np.array(polynomials).T
-    w1, b = slope[-1] / bend[-1], bend[2:] / slope[2:] ** 2
-    b = np.append([b[0], b[0]], b)
-    times, ratios = w1 * b * slope, 2 * b[2:] / b[1:-1]
-    rows = times[1:-1], w0 * ratios, -b[2:] / b[:-2], w1 * ratios, (b * T - 1)[1:-1] * w1 * ratios
-    return with_lag(float(times[1]), np.column_stack(rows))
 
 
 @dataclass(frozen=True)
@@ -151,66 +85,77 @@ class Chebyshev(Controlled):
 
 
 class ChebyshevStepper(ControlledStepper):
-    """Takes explicit steps. It uses the linear solver only to test an equilibrium's stability."""
+    """Takes explicit steps. It uses the linear solver only to test an equilibrium's stability.
+
+    During a step it refines the state's `spectrum` and `growth`, and hands them to the next state.
+    """
 
     def __init__(
-        self, scheme: Controlled, problem: Problem, solver: LinearSolver, forcing: Forcing
+        self,
+        scheme: Controlled,
+        problem: Problem,
+        solver: LinearSolver,
+        forcing: Forcing,
+        has_fallback: bool = False,
     ) -> None:
+        """If it `has_fallback` on another scheme, it gives up sooner and warns of nothing."""
         most = min(2 * (scheme.tolerance / _GROWTH_ERROR) ** (1 / 3), 1.0)
         tolerance, trapezoid = scheme.tolerance, (np.array([0.0, 1.0]), np.array([0.5, 0.5]))
         if problem.feedback.exists:
             tolerance, most = _FEEDBACK_SHARE * tolerance, _FEEDBACK_GROWTH * most
-        traits = Traits(2, 3, *trapezoid, _FORCING_SHARE, most, tolerance)
-        super().__init__(scheme, traits, problem, solver, forcing)
+        properties = MethodProperties(2, 3, *trapezoid, _FORCING_SHARE, most, tolerance)
+        super().__init__(scheme, properties, problem, solver, forcing)
         self.settings = {"scheme": {"kind": "chebyshev"}, "tolerance": scheme.tolerance}
         self._still_steps, self._is_prepared, self._has_split = 0, False, False
-        self.warns_of_crawling = True
+        self._warns_of_crawling, self._filter = not has_fallback, InstabilityDetector(problem)
+        if has_fallback:
+            self._most_tries = _FEW_TRIES
 
     @property
     def counts(self) -> dict[str, int]:
         evaluations = self._stages.evaluations if self._is_prepared else 0
         return super().counts | {"evaluations": evaluations}
 
-    def prepare(self, point: IntegratorState) -> Stages:
+    def prepare(self, state: IntegratorState) -> Stages:
         """Return the stages. They are built on first use, since that needs the compiler."""
         if not self._is_prepared:
             accuracy = 1e-10 if self._fixed else 0.03 * math.sqrt(self._tolerance)
-            self._stages = stages_for(self._problem, point.x, point.time, accuracy)
-            self._watch, self._is_prepared = Watch(self._problem, self._stages), True
+            self._stages = stages_for(self._problem, state.x, state.time, accuracy)
+            self._noise, self._is_prepared = Disturbances(self._problem), True
         return self._stages
 
-    def advance(self, point: IntegratorState, until: float) -> IntegratorState:
-        self.prepare(point)
-        self._watch.recall(point.memory)
-        self._time = self._forcing.inside(point.time, point.time, until)
+    def advance(self, state: IntegratorState, until: float) -> IntegratorState:
+        self.prepare(state)
+        self._spectrum, self._growth = state.spectrum, state.growth
+        self._time = self._forcing.inside(state.time, state.time, until)
         self._is_stalled = False
-        new = super().advance(point, until)
+        new = super().advance(state, until)
         if self._fixed is None and until - new.time > _FEW_STEPS * new.dt:
             self._mind_the_pace(new)
         return new
 
-    def _mind_the_pace(self, point: IntegratorState) -> None:
+    def _mind_the_pace(self, state: IntegratorState) -> None:
         """Warn or give up if explicit steps are too short ever to reach the next stop."""
         cure = 'Set time.scheme = "auto", whose implicit steps can be of any length.'
-        is_long = stage_count(point.dt * self._watch.radius) > 30
-        self._still_steps = self._still_steps + 1 if is_long and self._is_still(point) else 0
+        is_long = stage_count(state.dt * self._spectrum.upper) > 30
+        self._still_steps = self._still_steps + 1 if is_long and self._is_still(state) else 0
         if self._still_steps > _SETTLING:
             raise RunError(
-                f"nothing moves at t = {point.time:g}, and explicit steps cannot grow beyond "
-                f"{point.dt:.3g}. {cure}"
+                f"nothing moves at t = {state.time:g}, and explicit steps cannot grow beyond "
+                f"{state.dt:.3g}. {cure}"
             )
-        if self._is_stalled and self.warns_of_crawling:
-            self.warns_of_crawling = False
+        if self._is_stalled and self._warns_of_crawling:
+            self._warns_of_crawling = False
             warn(
                 self._problem.comm,
-                f"the run crawls at t = {point.time:g}: its steps take the limit of "
+                f"the run crawls at t = {state.time:g}: its steps take the limit of "
                 f"{MOST_STAGES} stages. {cure}",
             )
 
-    def _may_rest(self, point: IntegratorState) -> bool:
-        return super()._may_rest(point) or self._still_steps % 10 == 9
+    def _may_rest(self, state: IntegratorState) -> bool:
+        return super()._may_rest(state) or self._still_steps % 10 == 9
 
-    def _within_a_cell(self, point: IntegratorState, dt_proposed: float) -> float:
+    def _within_a_cell(self, state: IntegratorState, dt_proposed: float) -> float:
         """Halve a fixed step until the fluid crosses about one cell in it, at most.
 
         The stages are unstable if a wave is carried farther, and fixed steps have no error estimate
@@ -218,36 +163,52 @@ class ChebyshevStepper(ControlledStepper):
         """
         times = (
             self._time,
-            self._forcing.inside(point.time + dt_proposed, point.time, point.time + dt_proposed),
+            self._forcing.inside(state.time + dt_proposed, state.time, state.time + dt_proposed),
         )
         if (cells := dt_proposed * max(map(self._problem.passing_rate, times))) > _MOST_CELLS:
             dt_proposed /= 2 ** math.ceil(math.log2(cells / _MOST_CELLS))
             if not self._has_split:
                 self._has_split = True
                 self._rejections.note(
-                    point, dt_proposed, "the fluid crosses more than a cell in it"
+                    state, dt_proposed, "the fluid crosses more than a cell in it"
                 )
         return dt_proposed
 
-    def _longest(self, point: IntegratorState, dt_proposed: float) -> float:
-        dt_proposed = min(dt_proposed, _FORCED_GROWTH * point.memory.get("forced_dt", math.inf))
+    def _current(
+        self, spectrum: SpectralRadius, state: IntegratorState, time: float, tau: float
+    ) -> SpectralRadius:
+        """The spectral radius, with a new estimate if one is due."""
+        if spectrum.age < spectrum.wait:
+            return spectrum
+        linearised = Linearised(self._problem, self.prepare(state), state, time, tau)
+        return spectrum.renewed(linearised.radius(self._noise.rough))
+
+    def _longest(self, state: IntegratorState, dt_proposed: float) -> float:
+        dt_proposed = min(dt_proposed, _FORCED_GROWTH * state.control.forced_dt)
         if self._fixed is not None:
-            dt_proposed = self._within_a_cell(point, dt_proposed)
-        if not math.isfinite(radius := self._watch.stiffness(point, self._time, dt_proposed)):
+            dt_proposed = self._within_a_cell(state, dt_proposed)
+        self._spectrum = self._current(self._spectrum, state, self._time, dt_proposed)
+        if not math.isfinite(radius := self._spectrum.upper):
             raise RunError(
-                f"at t = {point.time:g} a field is on the edge of where a formula has a value, "
+                f"at t = {state.time:g} a field is on the edge of where a formula has a value, "
                 'which explicit steps cannot keep to. Set time.scheme = "auto".'
             )
         self._is_stalled = dt_proposed * radius > reach(MOST_STAGES)
         if self._is_stalled and self._fixed is not None:
             halvings = math.ceil(math.log2(self._fixed * radius / reach(MOST_STAGES)))
             dt_proposed = self._fixed / 2**halvings
-            self._rejections.note(point, dt_proposed, f"it needs more than {MOST_STAGES} stages")
+            self._rejections.note(state, dt_proposed, f"it needs more than {MOST_STAGES} stages")
             return dt_proposed
         return reach(MOST_STAGES) / radius if self._is_stalled else dt_proposed
 
-    def _growth_time(self, point: IntegratorState, time: float, horizon: float) -> float:
-        return self._watch.growth_time(point, time, horizon)
+    def _growth_time(self, state: IntegratorState, time: float, horizon: float) -> float:
+        linearise = functools.partial(
+            Linearised, self._problem, self._stages, state, time, state.dt
+        )
+        found, self._growth, self._spectrum = self._filter.by_filtering(
+            self._growth, state, time, horizon, self._spectrum, linearise, self._noise.even
+        )
+        return found
 
     def _integral(
         self,
@@ -266,83 +227,77 @@ class ChebyshevStepper(ControlledStepper):
         return self._problem.conservation.inflow(self._problem.sources(t)[1])
 
     def _counting_outflow(
-        self, point: IntegratorState, first: Array, rows: Array, weights: Array
+        self, state: IntegratorState, first: Array, rows: Array, weights: Array
     ) -> tuple[Array, Array]:
         """Take the stages one by one. Return the last, and how much has left the domain."""
         boundary_flux, u = self._problem.boundary_flux, first
-        outflow = weights[0] * boundary_flux.outflow(point.u, self._time)
+        outflow = weights[0] * boundary_flux.outflow(state.u, self._time)
         for row, weight in zip(rows, weights[1:], strict=True):
             boundary_flux.add_outflow(u, row[0], weight, outflow)
             u = self._stages.advance([row])
         return u, outflow
 
-    def _push(self, point: IntegratorState, steps: Recurrence, tau: float) -> Array:
+    def _push(self, state: IntegratorState, steps: Recurrence, tau: float) -> Array:
         """An added rate that cancels the step's leading error, as predicted from the last step."""
-        if point.jerk is None or self._fixed is not None:
-            return np.zeros(len(point.u))
-        push = point.jerk * (steps.lag * min(tau / point.dt, _MOST_GAIN ** (1 / 3)) ** 3 / tau)
+        if state.jerk is None or self._fixed is not None:
+            return np.zeros(len(state.u))
+        push = state.jerk * (steps.lag * min(tau / state.dt, _MOST_GAIN ** (1 / 3)) ** 3 / tau)
         if (problem := self._problem).boundary_flux:  # no account would show what the push brought
             sizes = problem.unknowns.norms(push)
-            room = problem.freedom(point.u, self._time, point.sizes)
-            problem.conservation.restore(push, 0 * point.amounts, sizes, room)
+            freedom = problem.freedom(state.u, self._time, state.sizes)
+            problem.conservation.restore(push, 0 * state.amounts, sizes, freedom)
         return push
 
-    def _attempt(self, point: IntegratorState, tau: float, time: float) -> Attempt:
+    def _attempt(self, state: IntegratorState, tau: float, time: float) -> Attempt:
         problem, unknowns = self._problem, self._problem.unknowns
-        steps = recurrence(stage_count(tau * self._watch.radius))
-        amounts, last = point.amounts, self._forcing.inside(time, point.time, time)
-        push, rows = self._push(point, steps, tau), steps.rows * (tau, 1, 1, tau, tau)
-        rows[:, 0] = np.clip(point.time + rows[:, 0], self._time, last)
+        steps = recurrence(stage_count(tau * self._spectrum.upper))
+        last = self._forcing.inside(time, state.time, time)
+        step = Step(problem, state, tau, time, last)
+        push, rows = self._push(state, steps, tau), steps.rows * (tau, 1, 1, tau, tau)
+        rows[:, 0] = np.clip(state.time + rows[:, 0], self._time, last)
         if problem.is_forced:
-            amounts = amounts + self._integral(self._inflow, steps, point.time, tau, time)
+            step.amounts += self._integral(self._inflow, steps, state.time, tau, time)
         if self._forcing:  # the push then mends the quadrature of the sources too
-            amounts = amounts + tau * problem.conservation.amounts(push)
-        first = point.u + steps.first * tau * (point.rate + push)
-        self._stages.begin(point.x, point.rate, first, push)
-        carried = point.carried
+            step.amounts += tau * problem.conservation.amounts(push)
+        first = state.u + steps.first * tau * (state.rate + push)
+        self._stages.begin(state.x, state.rate, first, push)
         if boundary_flux := problem.boundary_flux:
-            u, outflow = self._counting_outflow(point, first, rows, tau * steps.weights())
-            inflow = self._integral(boundary_flux.inflow, steps, point.time, tau, time)
-            amounts = amounts - problem.conservation.inflow(outflow)
-            carried = carried + boundary_flux.account(inflow, outflow)
+            u, outflow = self._counting_outflow(state, first, rows, tau * steps.weights())
+            inflow = self._integral(boundary_flux.inflow, steps, state.time, tau, time)
+            step.amounts -= problem.conservation.inflow(outflow)
+            step.carried = step.carried + boundary_flux.account(inflow, outflow)
         else:
             u = self._stages.advance(rows)
 
-        sizes = np.maximum(point.sizes, unknowns.norms(u))
-        if not np.isfinite(sizes.sum()):
-            raise SolveFailure("a value was not finite")
-        room = problem.freedom(u, last, sizes)
-        self._correction = problem.conservation.restore(u, amounts, sizes, room)
+        self._correction, end = step.conserve(u), None
         evaluate = functools.partial(self._stages.evaluate, t=last)
-        end = lifted(problem, point, u, tau, last, evaluate) if self._fixed is None else None
+        if self._fixed is None:
+            end = without_undershoot(problem, state, u, tau, last, evaluate)
         x, rate = end or evaluate(u)
-        lift, u = (np.abs(x[unknowns.u] - u), x[unknowns.u]) if end else (None, u)
-        energy, move = problem.energy(u, last, with_gradient=False), u - point.u
-        jerk = (tau * ((point.rate + rate) / 2 + push) - move) / (steps.lag + _TRAPEZOID)
-        errors = steps.lag * jerk if lift is None else steps.lag * np.abs(jerk) + lift
+        clipped, u = (np.abs(x[unknowns.u] - u), x[unknowns.u]) if end else (None, u)
+        energy, move = step.energy(u, with_gradient=False), u - state.u
+        jerk = (tau * ((state.rate + rate) / 2 + push) - move) / (steps.lag + _TRAPEZOID)
+        errors = steps.lag * jerk if clipped is None else steps.lag * np.abs(jerk) + clipped
         self._moves = unknowns.norms(move)
-        if not math.isfinite(energy.total + total(problem.comm, errors.sum())):
+        if not math.isfinite(total(problem.comm, errors.sum())):
             raise SolveFailure("the energy was not finite")
         if problem.energy_falls:  # and then by just the dissipation
             changes = unknowns.lumped_mass * rate[unknowns.partner]
             dissipation = max(-total(problem.comm, x[unknowns.y] @ changes), 0.0)
         else:
             dissipation = problem.dissipation(x, last)
-        account = point.account.after(
-            tau * (point.dissipation + dissipation) / 2, point.energy.total - energy.total
-        )
-        ends = x, rate, energy, dissipation, amounts, point.corrections + self._correction, sizes
-        new = IntegratorState(point.step + 1, time, tau, *ends, account, jerk=jerk, carried=carried)
+        mean = (state.dissipation + dissipation) / 2
+        new = replace(step.finished(x, rate, energy, dissipation, mean), jerk=jerk)
         scales = np.maximum(unknowns.variations(u), self._moves)
         return Attempt(new, errors, scales, last, may_blow_up=len(steps.rows) > 1)
 
-    def _accept(self, attempt: Attempt) -> dict[str, float]:
+    def _accept(self, attempt: Attempt) -> IntegratorState:
         """Check that the step has lost no mass, as it would if a term or a kernel were faulty."""
-        problem, new, time, forcing = self._problem, attempt.point, attempt.last_time, self._forcing
-        if (self._correction > problem.conservation.worth(1e-13 * new.sizes)).any():
+        problem, new, time, forcing = self._problem, attempt.state, attempt.last_time, self._forcing
+        if (self._correction > problem.conservation.bound_by_field(1e-13 * new.sizes)).any():
             require_no_leak(problem, new.x, time, new.dt, new.sizes)
             errors = (self._tolerance if forcing else 1e-6) * self._moves
-            errors += 1e-15 * new.dt * self._watch.radius * new.sizes
+            errors += 1e-15 * new.dt * self._spectrum.upper * new.sizes
             # The inflow is only a guess where a step does not resolve the sources.
             is_known = not (forcing and (forcing.is_rough or self._fixed))
             jacobian = problem.lagged_jacobian(new.x, time, new.dt)
@@ -353,25 +308,25 @@ class ChebyshevStepper(ControlledStepper):
                     f"the explicit step to t = {new.time:g} lost more mass than rounding explains. "
                     'Set time.scheme = "implicit".'
                 )
-        return self._watch.memory(steps_later=1)
+        spectrum = replace(self._spectrum, age=self._spectrum.age + 1)
+        return replace(new, spectrum=spectrum, growth=self._growth)
 
     def _reject(
-        self, point: IntegratorState, until: float, tries: int, is_sound: bool
+        self, state: IntegratorState, until: float, tries: int, is_sound: bool
     ) -> IntegratorState:
-        self._watch.doubt(surely=tries > 0 or not is_sound)
-        return point
+        if tries or not is_sound:
+            self._spectrum = self._spectrum.doubted()
+        return state
 
-    def forecast(self, point: IntegratorState, until: float) -> tuple[IntegratorState, float]:
-        """Return the point with the next step's spectral radius in its memory, and that radius."""
-        self.prepare(point)
-        watch, time = self._watch, self._forcing.inside(point.time, point.time, until)
-        watch.recall(point.memory)
-        radius = watch.stiffness(point, time, min(self.dt_proposed(point), until - point.time))
-        return replace(point, memory=point.memory | watch.memory(steps_later=0)), radius
+    def forecast(self, state: IntegratorState, until: float) -> IntegratorState:
+        """The same state, with the spectral radius for its next step."""
+        time = self._forcing.inside(state.time, state.time, until)
+        tau = min(self.dt_proposed(state), until - state.time)
+        return replace(state, spectrum=self._current(state.spectrum, state, time, tau))
 
-    def adopted(self, point: IntegratorState, until: float) -> IntegratorState:
-        """Recompute the potentials and the rate of a point from another scheme or mesh."""
-        stages = self.prepare(point)
-        stages.begin(point.x, point.rate, point.u)
-        x, rate = stages.evaluate(point.u, self._forcing.inside(point.time, point.time, until))
-        return replace(point, x=x, rate=rate)
+    def adopted(self, state: IntegratorState, until: float) -> IntegratorState:
+        """Recompute the potentials and the rate of a state from another scheme or mesh."""
+        stages = self.prepare(state)
+        stages.begin(state.x, state.rate, state.u)
+        x, rate = stages.evaluate(state.u, self._forcing.inside(state.time, state.time, until))
+        return replace(state, x=x, rate=rate)

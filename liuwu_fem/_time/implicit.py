@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
+from .._flow.fluid import Fluid
 from .._problem.problem import Problem
 from .._solvers.choice import Solver, create
 from .controlled import Controlled
@@ -34,5 +35,6 @@ class Implicit(Controlled):
         if problem.has_noise:
             return ThermalStepper(self, FIXED_STEP_ERROR, problem, linear, forcing)
         if advection := problem.advection:
-            return FlowStepper(self, self._tableau, problem, (linear, solver), forcing, advection)
+            fluid = Fluid(problem, advection, solver, linear.options)
+            return FlowStepper(self, self._tableau, problem, linear, forcing, fluid)
         return ImplicitStepper(self, self._tableau, problem, linear, forcing)

@@ -8,16 +8,15 @@ from functools import cached_property
 import numpy as np
 
 from .._base.arrays import Array
-from .._base.errors import SolveFailure
 from .._problem.audit import require_no_leak
 from .._problem.consistency import consistent
 from .._problem.problem import Problem, Stage
 from .._solvers.linear import LinearSolver
-from .._solvers.newton import Goal, Newton, Solution
-from .controlled import Attempt, Controlled, ControlledStepper, Traits
+from .._solvers.newton import Newton, Solution, StoppingCriteria
+from .controlled import Attempt, Controlled, ControlledStepper, MethodProperties
 from .forcing import Forcing
-from .scheme import IntegratorState
-from .small_values import lifted, rounding_sizes
+from .small_values import rounding_sizes, without_undershoot
+from .state import IntegratorState, Step
 
 Stages = list[tuple[float, Array]]  # values of x, by time from the start or the end of a step
 FIXED_STEP_ERROR = 1e-10  # of Newton's method, so that order studies see the scheme alone
@@ -118,75 +117,48 @@ class RungeKutta:
         self._earlier = []
 
     def _solve(
-        self, number: int, stage: Stage, guess: Array, safe: Array, goal: Goal
-    ) -> tuple[Solution, Stage]:
-        """Solve a stage. Return the solution and the stage, which a subclass may have changed."""
-        return self._newton.solve(stage, guess, safe, goal), stage
+        self, number: int, stage: Stage, guess: Array, safe: Array, criteria: StoppingCriteria
+    ) -> Solution:
+        return self._newton.solve(stage, guess, safe, criteria)
 
-    def attempt(self, point: IntegratorState, tau: float, time: float, lifts: bool) -> Attempt:
+    def attempt(self, state: IntegratorState, tau: float, time: float, clips: bool) -> Attempt:
         """Compute the step of length τ that ends at `time`. Raise SolveFailure if a stage fails.
 
-        If it `lifts`, it undoes any undershoot of 0 that it has caused.
+        If it `clips`, it undoes any undershoot of 0 that it has caused.
         """
         problem, tableau, unknowns = self._problem, self._tableau, self._problem.unknowns
-        conservation, implicit, fields = problem.conservation, tableau.gamma * tau, unknowns.u
-        times = [
-            self._forcing.inside(point.time + c * tau, point.time, time)
-            for c in (0, *tableau.times)
-        ]
-        variations = unknowns.variations(point.u)
-        sizes = rounding_sizes(problem, point, self._share) + unknowns.norms(point.u)
+        implicit, fields, places = tableau.gamma * tau, unknowns.u, (0, *tableau.times)
+        times = [self._forcing.inside(state.time + c * tau, state.time, time) for c in places]
+        step, variations = Step(problem, state, tau, time, times[-1]), unknowns.variations(state.u)
+        sizes = rounding_sizes(problem, state, self._share) + unknowns.norms(state.u)
         rates = np.empty((len(tableau.weights), unknowns.fields.size))
-        rates[0], x, corrections = point.rate, point.x, point.corrections
-        earlier = self._earlier if point.x is self._earlier_end else []
+        rates[0], x, dissipations = state.rate, state.x, [state.dissipation]
+        earlier = self._earlier if state.x is self._earlier_end else []
         known = [*earlier, (0.0, x)]
-        dissipations = [point.dissipation]
-        inflows, boundary_flux = (
-            [conservation.inflow(problem.sources(times[0])[1])],
-            problem.boundary_flux,
-        )
-        passing: list[Array | float] = []
+        stage = problem.with_velocity(state.velocity).stage(state.u, 0.0, times[0])
         for i, (row, c) in enumerate(zip(tableau.rows, tableau.times, strict=True), start=1):
-            inflows[-1] = inflows[-1] - boundary_flux.loss(x[fields], times[i - 1])
-            passing.append(boundary_flux.rates(x[fields], times[i - 1]))
-            z = point.u + tau * (np.array(row) @ rates[:i])
-            stage = Stage(z, implicit, times[i], *problem.sources(times[i]))
-            goal = Goal(
-                self._share, np.maximum(variations, unknowns.norms(x[fields] - point.u)), sizes
-            )
+            step.add(tau * tableau.weights[i - 1], stage, x[fields])
+            stage = problem.stage(state.u + tau * (np.array(row) @ rates[:i]), implicit, times[i])
+            scales = np.maximum(variations, unknowns.norms(x[fields] - state.u))
+            criteria = StoppingCriteria(self._share, scales, sizes)
             guess = extrapolated(known, c * tau, tau)
-            (x, correction), stage = self._solve(i, stage, guess, x[fields], goal)
-            rates[i], corrections = (x[fields] - z) / implicit, corrections + correction
+            stage, x, correction = self._solve(i, stage, guess, x[fields], criteria)
+            step.corrections += correction
+            rates[i] = (x[fields] - stage.z) / implicit
             known.append((c * tau, x))
             dissipations.append(problem.dissipation(x, times[i]))
-            inflows.append(conservation.inflow(stage.f))
 
-        u, amounts = x[fields], point.amounts + tau * tableau.weights @ np.array(inflows)
-        sizes = np.maximum(point.sizes, unknowns.norms(u))
-        room = problem.freedom(u, times[-1], sizes)
-        amounts = boundary_flux.due(amounts, implicit, u, times[-1], sizes, room)
-        corrections = corrections + conservation.restore(u, amounts, sizes, room)
-        passing.append(boundary_flux.rates(u, times[-1]))
+        step.conserve(u := x[fields], stage)
         errors, rate = tau * ((tableau.weights - tableau.embedded) @ rates), rates[-1].copy()
-        evaluate = functools.partial(consistent, problem, t=times[-1])
-        if lifts and (end := lifted(problem, point, u, tau, times[-1], evaluate)):
+        evaluate = functools.partial(consistent, stage.problem, t=step.last)
+        if clips and (end := without_undershoot(problem, state, u, tau, step.last, evaluate)):
             (x, rate), errors = end, np.abs(errors) + np.abs(end[0][fields] - u)
             u = x[fields]
-        carried = point.carried + tau * np.tensordot(tableau.weights, np.array(passing), 1)
-        energy = problem.energy(u, times[-1])
-        if not math.isfinite(energy.total):
-            raise SolveFailure("the energy was not finite")
-        account = point.account.after(
-            tau * float(tableau.weights @ dissipations), point.energy.total - energy.total
-        )
-        ends = x, rate, energy, dissipations[-1], amounts, corrections, sizes, account
+        mean = float(tableau.weights @ dissipations)
+        new = step.finished(x, rate, step.energy(u), dissipations[-1], mean)
         self._last = [(s - tau, x) for s, x in known[len(earlier) : -1]], x
-        return Attempt(
-            IntegratorState(point.step + 1, time, tau, *ends, carried=carried),
-            errors,
-            np.maximum(np.maximum(variations, unknowns.variations(u)), unknowns.norms(u - point.u)),
-            times[-1],
-        )
+        scales = np.maximum(unknowns.variations(u), unknowns.norms(u - state.u))
+        return Attempt(new, errors, np.maximum(variations, scales), step.last)
 
 
 class ImplicitStepper(ControlledStepper):
@@ -208,31 +180,34 @@ class ImplicitStepper(ControlledStepper):
             tolerance, most = _FEEDBACK_SHARE * tolerance, _FEEDBACK_GROWTH * most
         places = np.array([0.0, *tableau.times])
         orders = tableau.order, tableau.estimate_order
-        traits = Traits(*orders, places, tableau.weights, _FORCING_SHARE, most, tolerance)
-        super().__init__(scheme, traits, problem, solver, forcing)
+        properties = MethodProperties(
+            *orders, places, tableau.weights, _FORCING_SHARE, most, tolerance
+        )
+        super().__init__(scheme, properties, problem, solver, forcing)
         self.settings = {"scheme": {"kind": "implicit"}, "tolerance": scheme.tolerance}
         share = _NEWTON_SHARE * tolerance if self._fixed is None else FIXED_STEP_ERROR
-        self._method = self._made(tableau, share)
+        self._method = self._make_method(tableau, share)
 
-    def _made(self, tableau: Tableau, share: float) -> RungeKutta:
+    def _make_method(self, tableau: Tableau, share: float) -> RungeKutta:
         return RungeKutta(tableau, self._problem, self.solver, self._forcing, share)
 
-    def _attempt(self, point: IntegratorState, tau: float, time: float) -> Attempt:
-        return self._method.attempt(point, tau, time, lifts=self._fixed is None)
+    def _attempt(self, state: IntegratorState, tau: float, time: float) -> Attempt:
+        return self._method.attempt(state, tau, time, clips=self._fixed is None)
 
-    def _accept(self, attempt: Attempt) -> dict[str, float]:
-        new = attempt.point
-        require_no_leak(self._problem, new.x, attempt.last_time, new.dt, new.sizes)
+    def _accept(self, attempt: Attempt) -> IntegratorState:
+        new = attempt.state
+        problem = self._problem.with_velocity(new.velocity)
+        require_no_leak(problem, new.x, attempt.last_time, new.dt, new.sizes)
         self._method.remember()
-        return {}
+        return new
 
     def _reject(
-        self, point: IntegratorState, until: float, tries: int, is_sound: bool
+        self, state: IntegratorState, until: float, tries: int, is_sound: bool
     ) -> IntegratorState:
         if not is_sound:
             self._method.forget()
         if tries == 1:  # the rate that the last step left may be at fault
-            time = self._forcing.inside(point.time, point.time, until)
-            x, rate = consistent(self._problem, point.u, time)
-            return replace(point, x=x, rate=rate)
-        return point
+            time = self._forcing.inside(state.time, state.time, until)
+            x, rate = consistent(self._problem, state.u, time)
+            return replace(state, x=x, rate=rate)
+        return state

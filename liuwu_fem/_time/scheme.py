@@ -1,62 +1,25 @@
-"""The types that all time schemes share: settings, a stepper, and the point that it advances."""
+"""The types that all time schemes share: their settings, and the stepper that applies them."""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
-from .._base.arrays import Array
 from .._base.errors import InputError
-from .._flow.fluid import Motion
 from .._model.lowered import LoweredModel
-from .._problem.problem import EnergyValue, Problem
+from .._problem.problem import Problem
 from .._solvers.choice import Solver
 from .._solvers.linear import LinearSolver
 from .forcing import Forcing
-
-
-class Account(NamedTuple):
-    """Sums over the steps so far, whose ratio says whether fixed steps keep the true pace."""
-
-    dissipated: float = 0.0  # the integral of d(w, w), by the scheme's own quadrature
-    released: float = 0.0  # the energy that the steps took out, with all that was put in
-
-    def after(self, dissipated: float, released: float) -> "Account":
-        return Account(self.dissipated + dissipated, self.released + released)
-
-
-@dataclass(frozen=True, slots=True)
-class IntegratorState:
-    """The discrete solution at one time: all that a scheme needs to go on."""
-
-    step: int
-    time: float
-    dt: float
-    x: Array  # the fields and the potentials
-    rate: Array  # u_t
-    energy: EnergyValue
-    dissipation: float  # d(w, w)
-    amounts: Array  # what the conserved quantities should be
-    corrections: Array  # the sum of all that was done to restore them
-    sizes: Array  # by field: how large it has been, which sets the level of its rounding errors
-    account: Account = field(default_factory=Account)
-    memory: dict[str, float] = field(default_factory=dict)  # whatever the scheme has learnt
-    jerk: Array | None = None  # dt³ times the third derivative of u, if the scheme has use for it
-    carried: Array | float = 0.0  # the account of what has come in and gone out since t = 0
-    motion: Motion | None = None  # of the fluid, if its velocity is computed
-
-    @property
-    def u(self) -> Array:
-        return self.x[: len(self.rate)]
+from .state import IntegratorState
 
 
 class Stepper(ABC):
-    """A scheme at work on one system.
+    """A scheme at work on one problem.
 
     Attributes:
         settings: the values in use, including defaults, as the table [time] of a case file.
-        keeps_account: whether it fills in the `account` of its points.
+        keeps_account: whether it fills in the `account` of its states.
     """
 
     solver: LinearSolver
@@ -69,23 +32,23 @@ class Stepper(ABC):
         """How often each event that a summary reports has happened, such as a rejected step."""
 
     def foresee(self) -> Iterator[str]:
-        """Yield warnings about anything that it solves beside the system, such as a flow."""
+        """Yield warnings about anything that it solves beside the fields, such as a flow."""
         yield from ()
 
-    def is_slow(self, point: IntegratorState, threshold: float) -> bool:
+    def is_slow(self, state: IntegratorState, threshold: float) -> bool:
         """Whether anything that it evolves beside the fields has a rate below the threshold."""
         return True
 
-    def started(self, point: IntegratorState, time: float) -> IntegratorState:
-        """Add what the scheme needs to a point at which a run begins or a formula switches."""
-        return point
+    def started(self, state: IntegratorState, time: float) -> IntegratorState:
+        """Add what the scheme needs to a state at which a run begins or a formula switches."""
+        return state
 
-    def adopted(self, point: IntegratorState, until: float) -> IntegratorState:
-        """Prepare a point from another mesh, whose potentials and rate are only interpolated."""
-        return point
+    def adopted(self, state: IntegratorState, until: float) -> IntegratorState:
+        """Prepare a state from another mesh, whose potentials and rate are only interpolated."""
+        return state
 
     @abstractmethod
-    def advance(self, point: IntegratorState, until: float) -> IntegratorState:
+    def advance(self, state: IntegratorState, until: float) -> IntegratorState:
         """Take one step that ends at `until` or before it. Raise RunError if none can be taken."""
 
 

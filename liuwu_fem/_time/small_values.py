@@ -12,14 +12,14 @@ from .._solvers.error_norm import (
     TINY,
     traces,
 )
-from .scheme import IntegratorState
+from .state import IntegratorState
 
 _SPENT = 1e-40  # of its size: a seed that only feeds others is followed no further
 _FADED = 1e11  # times the tolerance: the most by which a seed's past size outweighs its present one
 _EXPLAINED = 1e-6  # of an undershoot: a rate that brings less than this is rounding
 
 
-def _followed(problem: Problem, point: IntegratorState) -> Mask:
+def _followed(problem: Problem, state: IntegratorState) -> Mask:
     """The seeds that keep their relative accuracy as they fade.
 
     A trace of one that only feeds others adds nothing while those are plentiful everywhere.
@@ -27,54 +27,54 @@ def _followed(problem: Problem, point: IntegratorState) -> Mask:
     _, seeds, feeders = problem.feedback
     if not feeders.any():
         return seeds
-    is_scarce = problem.unknowns.extents(point.u)[:, 0] <= TAIL * point.sizes
+    is_scarce = problem.unknowns.extents(state.u)[:, 0] <= TAIL * state.sizes
     return seeds if is_scarce[seeds & ~feeders].any() else seeds & ~feeders
 
 
-def rounding_sizes(problem: Problem, point: IntegratorState, tolerance: float) -> Array:
+def rounding_sizes(problem: Problem, state: IntegratorState, tolerance: float) -> Array:
     """By field, the size whose rounding error is as good as 0.
 
     That is how large the field has been, unless it is a seed that has faded since.
     """
     if not problem.feedback.seeds.any():
-        return point.sizes
-    present = _FADED * tolerance * problem.unknowns.norms(point.u)
-    is_faded = _followed(problem, point) & (present > 0)
-    least = np.maximum(_SPENT * point.sizes * problem.feedback.feeders, TINY)
-    return np.where(is_faded, np.minimum(point.sizes, np.maximum(present, least)), point.sizes)
+        return state.sizes
+    present = _FADED * tolerance * problem.unknowns.norms(state.u)
+    is_faded = _followed(problem, state) & (present > 0)
+    least = np.maximum(_SPENT * state.sizes * problem.feedback.feeders, TINY)
+    return np.where(is_faded, np.minimum(state.sizes, np.maximum(present, least)), state.sizes)
 
 
-def trace_decay(problem: Problem, point: IntegratorState, time: float) -> float:
+def trace_decay(problem: Problem, state: IntegratorState, time: float) -> float:
     """The quickest relative rate at which reactions wear down any of the `traces`.
 
     A step must be short beside this, as it must beside the growth of an instability.
     """
     if not problem.feedback.seeds.any():
         return 0.0
-    least = problem.unknowns.by_unknown(_SPENT * point.sizes * problem.feedback.feeders)
-    is_trace = traces(problem, point.u, _followed(problem, point))
-    (at,) = np.nonzero(is_trace & (np.abs(point.u) > least))
-    falls = -point.rate[at] / point.u[at]
+    least = problem.unknowns.by_unknown(_SPENT * state.sizes * problem.feedback.feeders)
+    is_trace = traces(problem, state.u, _followed(problem, state))
+    (at,) = np.nonzero(is_trace & (np.abs(state.u) > least))
+    falls = -state.rate[at] / state.u[at]
     if not largest(problem.comm, falls.max(initial=0))[0] > 0:
         return 0.0
-    falls = np.minimum(falls, -problem.kinetics.rate(point.x, time)[at] / point.u[at])
+    falls = np.minimum(falls, -problem.kinetics.rate(state.x, time)[at] / state.u[at])
     return float(largest(problem.comm, falls.max(initial=0))[0])
 
 
-def without_underflow(problem: Problem, point: IntegratorState) -> IntegratorState:
+def without_underflow(problem: Problem, state: IntegratorState) -> IntegratorState:
     """Set to 0, in place, each value of a seed that is too small to be followed.
 
     Long steps would leave such a value far too large, and it could grow back from there.
     """
     if problem.feedback.seeds.any():
         least = problem.unknowns.by_unknown(np.where(problem.feedback.seeds, TINY, 0.0))
-        is_lost = (np.abs(point.u) < least) & (point.u != 0)
-        for values in (point.u, point.rate, *([] if point.jerk is None else [point.jerk])):
+        is_lost = (np.abs(state.u) < least) & (state.u != 0)
+        for values in (state.u, state.rate, *([] if state.jerk is None else [state.jerk])):
             values[is_lost] = 0.0
-    return point
+    return state
 
 
-def lifted(
+def without_undershoot(
     problem: Problem,
     start: IntegratorState,
     new: Array,
@@ -94,11 +94,11 @@ def lifted(
     unknowns = problem.unknowns
     if not unknowns.is_plain.any():
         return None
-    is_lifted = unknowns.is_plain & (unknowns.extents(new)[:, 0] < 0)
-    if is_lifted.any():
-        is_lifted &= unknowns.extents(start.u)[:, 0] >= 0
-    while is_lifted.any():
-        floors = unknowns.by_unknown(np.where(is_lifted, 0.0, -np.inf))
+    is_clipped = unknowns.is_plain & (unknowns.extents(new)[:, 0] < 0)
+    if is_clipped.any():
+        is_clipped &= unknowns.extents(start.u)[:, 0] >= 0
+    while is_clipped.any():
+        floors = unknowns.by_unknown(np.where(is_clipped, 0.0, -np.inf))
         u, amounts = np.maximum(new, floors), problem.conservation.amounts(new)
         sizes = np.maximum(start.sizes, unknowns.norms(new))
         for _ in range(2):  # a sum may have to take from a value that is all but 0
@@ -109,5 +109,5 @@ def lifted(
         blocks = unknowns.fields.blocks.values()
         if not (is_driven := largest(problem.comm, [falls[b].any() for b in blocks]) > 0).any():
             return x, rate
-        is_lifted &= ~is_driven
+        is_clipped &= ~is_driven
     return None

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,7 +17,8 @@ from .._problem.problem import Problem, Stage
 from .._solvers.choice import Solver, create
 from .._solvers.linear import Accuracy
 from .forcing import Forcing
-from .scheme import IntegratorState, Scheme, Stepper, span
+from .scheme import Scheme, Stepper, span
+from .state import IntegratorState, Stabilisers, Step
 
 _MARGIN = 0.1  # of the range of φ, on each side, that the default stabilisers cover
 _AUDIT_EVERY = 50  # steps, since a small leak can hide within an inexact solver's tolerance
@@ -140,100 +141,86 @@ class _StabilizedStepper(Stepper):
             needed[name] = max(needed[name], curvature / 2 / field.scale**2)
         return needed
 
-    def _stabilisers(self, point: IntegratorState, time: float) -> dict[str, float]:
+    def _stabilisers(self, state: IntegratorState, time: float) -> dict[str, float]:
         """The stabilisers for a step. The defaults rise if a changing potential needs more."""
-        stabilisers = self._first | point.memory
+        stabilisers = self._first | state.stabilisers.saved()
         if self._defaulted and self._problem.energy_follows_time:
-            needed = self._needed(time, self._problem.unknowns.extents(point.u)[0].tolist())
+            needed = self._needed(time, self._problem.unknowns.extents(state.u)[0].tolist())
             stabilisers |= {
                 s: 1.1 * needed[s] for s in self._defaulted if needed[s] > stabilisers[s]
             }
         return stabilisers
 
     def _matrix(
-        self, point: IntegratorState, stage: Stage, stabilisers: dict[str, float]
+        self, state: IntegratorState, stage: Stage, stabilisers: dict[str, float]
     ) -> Jacobian:
         problem, key = self._problem, (stage.tau, *stabilisers.values())
         if self._jacobian is None or self._jacobian[0] != key or not problem.has_constant_transport:
-            curvature = np.zeros(len(point.u))
+            curvature = np.zeros(len(state.u))
             for field, s in zip(problem.unknowns.variables, stabilisers.values(), strict=False):
                 weights = problem.unknowns.site(field.name).weights
                 curvature[problem.unknowns.fields[field.name]] += s * field.scale**2 * weights
-            self._jacobian = key, problem.lagged_jacobian(point.x, stage.time, stage.tau, curvature)
+            self._jacobian = key, problem.lagged_jacobian(state.x, stage.time, stage.tau, curvature)
         return self._jacobian[1]
 
     def _solve(
-        self, point: IntegratorState, jacobian: Jacobian, right: Array
+        self, state: IntegratorState, jacobian: Jacobian, right: Array
     ) -> tuple[Array, Array]:
         """Return the change of u joined with the new w, and a bound on its error for each field."""
         if self.solver.is_exact:
-            return self.solver.solve(jacobian, right, Accuracy(point.sizes)), 0 * point.sizes
-        units = np.maximum(self._problem.unknowns.variations(point.u), 1e-5 * point.sizes)
-        earlier = self._earlier or [point.x - self._problem.padded(point.u)]
+            return self.solver.solve(jacobian, right, Accuracy(state.sizes)), 0 * state.sizes
+        units = np.maximum(self._problem.unknowns.variations(state.u), 1e-5 * state.sizes)
+        earlier = self._earlier or [state.x - self._problem.padded(state.u)]
         guess = 2 * earlier[-1] - earlier[-2] if len(earlier) > 1 else earlier[-1]
         x = self.solver.solve(jacobian, right, Accuracy(units, _ERROR), guess)
         self._earlier = [*self._earlier[-1:], x]
         return x.copy(), max(_ERROR, self.solver.error) * (units if units.any() else 1.0 + units)
 
-    def advance(self, point: IntegratorState, until: float) -> IntegratorState:
-        problem, unknowns, conservation = (
-            self._problem,
-            self._problem.unknowns,
-            self._problem.conservation,
-        )
-        tau, time = (
-            span(point.time, until, self._dt),
-            self._forcing.inside(until, point.time, until),
-        )
-        stage = Stage(point.u, tau, time, *problem.sources(time))
-        before = problem.energy(point.u, time) if problem.energy_follows_time else point.energy
-        stabilisers = self._stabilisers(point, time)
-        jacobian = self._matrix(point, stage, stabilisers)
-        right = problem.residual_at_rest(stage, before.gradient)
+    def advance(self, state: IntegratorState, until: float) -> IntegratorState:
+        problem, unknowns = self._problem, self._problem.unknowns
+        tau = span(state.time, until, self._dt)
+        time = self._forcing.inside(until, state.time, until)
+        step, stage = Step(problem, state, tau, until, time), problem.stage(state.u, tau, time)
+        before = problem.energy(state.u, time) if problem.energy_follows_time else state.energy
+        stabilisers = self._stabilisers(state, time)
+        jacobian = self._matrix(state, stage, stabilisers)
+        right = stage.residual_at_rest(before.gradient)
         if not problem.is_gradient_flow:  # convection, which is linear and so is taken implicitly
-            right += tau * jacobian.action(point.x, "diffusion")
+            right += tau * jacobian.action(state.x, "diffusion")
         try:
-            x, error = self._solve(point, jacobian, right)
+            x, error = self._solve(state, jacobian, right)
         except SolveFailure as failure:
             raise RunError(
-                f"the step from t = {point.time:g} failed: {failure}. "
+                f"the step from t = {state.time:g} failed: {failure}. "
                 "Try a smaller dt, or the other solver.method."
             ) from None
         u, w = x[unknowns.u], x[unknowns.w]
-        rate, amounts, work = u / tau, point.amounts, 0.0
+        rate, work = u / tau, 0.0
         if problem.is_forced:
-            amounts = amounts + tau * conservation.inflow(stage.f)
             work = total(problem.comm, tau * (stage.f @ w - stage.g @ rate))
-        u += point.u
-        sizes = np.maximum(point.sizes, unknowns.norms(u)) if problem.is_forced else point.sizes
+        u += state.u
         if not problem.is_gradient_flow:
             work -= tau * total(problem.comm, w @ jacobian.action(x, "diffusion")[unknowns.w])
-        amounts = problem.boundary_flux.due(amounts, tau, u, time, sizes, None)
-        correction = conservation.restore(u, amounts, sizes)
-        energy = problem.energy(u, time)
-        dissipation = max(
-            total(problem.comm, w @ jacobian.action(x, "dissipation")[unknowns.w]), 0.0
-        )
-        if not math.isfinite(energy.total + dissipation):
+        losses = jacobian.action(x, "dissipation")[unknowns.w]
+        dissipation = max(total(problem.comm, w @ losses), 0.0)
+        try:
+            if not math.isfinite(dissipation):
+                raise SolveFailure("a value was not finite")
+            correction, energy = step.conserve(u, stage), step.energy(u)
+        except SolveFailure:
             raise RunError(
-                f"the step from t = {point.time:g} gave values that are not finite, or outside the "
-                f"potential's domain. {self._cure(point.u, time, stabilisers)} "
+                f"the step from t = {state.time:g} gave values that are not finite, or outside the "
+                f"potential's domain. {self._cure(state.u, time, stabilisers)} "
                 "Or use the implicit scheme."
-            )
-        released = before.total - energy.total + work
-        new = IntegratorState(
-            *(point.step + 1, until, tau, x, rate, energy, dissipation, amounts),
-            point.corrections + correction,
-            sizes,
-            point.account.after(tau * dissipation, released),
-            {name: s for name, s in stabilisers.items() if s != self._first[name]},
-            carried=point.carried + tau * problem.boundary_flux.rates(u, time),
-        )
+            ) from None
+        shift = before.total - state.energy.total  # the work of a potential that follows the time
+        new = step.finished(x, rate, energy, dissipation, dissipation, work + shift)
         if correction.any():
             self._audit(new, time, jacobian, correction, error)
-        if (excess := tau * dissipation - released) > 0:
-            self._examine(point, new, jacobian, excess - 1e-12 * abs(work), time, stabilisers)
-        return new
+        if (excess := tau * dissipation - (before.total - energy.total + work)) > 0:
+            self._examine(state, new, jacobian, excess - 1e-12 * abs(work), time, stabilisers)
+        raised = {name: s for name, s in stabilisers.items() if s != self._first[name]}
+        return replace(new, stabilisers=Stabilisers(**raised))
 
     def _audit(
         self, new: IntegratorState, time: float, jacobian: Jacobian, correction: Array, error: Array

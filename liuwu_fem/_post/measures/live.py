@@ -11,7 +11,7 @@ from ..._fem.domain import Domain
 from ..._fem.natural import NaturalOrder
 from ..._fem.nodes import BULK
 from ..._io.snapshots import SavedMesh, whole_grids
-from ..._simulation.state import State, arrays_of, unknowns_of, wells_of
+from ..._simulation.state import State, arrays_of, grid_of, wells_of
 from .snapshot import MeshArrays, Sides
 
 
@@ -40,7 +40,7 @@ def gather(state: State) -> Sides:
 
     The wall has the traces of the bulk's arrays beside its own.
     """
-    domain, grid = state.domain, unknowns_of(state).grid
+    domain, grid = state.domain, grid_of(state)
     grids, owned, places = _meshes(domain)
     wells, lengths = wells_of(state), grid.period.lengths(3).tolist()
     periods = {axis: lengths[axis] for axis in grid.periodic_axes}

@@ -5,9 +5,8 @@ from dataclasses import replace
 
 from ..._model import kinds
 from ..space import MixedSpace
-from .advection import AdvectionTerm
 from .base import DiscreteTerm
-from .convection import ConvectionTerm
+from .convection import ComputedConvection, GivenConvection
 from .general import EnergyFormTerm, ResidualFormTerm
 from .local import LocalEnergyTerm, ReactionTerm
 from .noise import NoiseTerm
@@ -21,8 +20,8 @@ _DISCRETE: dict[type[kinds.Term], type[DiscreteTerm]] = {
     kinds.Diffusion: TransportTerm,
     kinds.LocalRate: ReactionTerm,
     kinds.GeneralResidual: ResidualFormTerm,
-    kinds.GivenVelocity: ConvectionTerm,
-    kinds.ComputedVelocity: AdvectionTerm,
+    kinds.GivenVelocity: GivenConvection,
+    kinds.ComputedVelocity: ComputedConvection,
     kinds.ThermalNoise: NoiseTerm,
 }
 

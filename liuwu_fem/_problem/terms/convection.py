@@ -1,30 +1,38 @@
-"""A given velocity that carries the fields, and what it brings and takes through the boundary."""
+"""The Galerkin convection K(v) u of the fields, by a velocity that is given or computed."""
 
+import copy
+import functools
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import ufl
+from dolfinx import fem
 
-from ..._base.arrays import Array, Indices
+from ..._base.arrays import Array
 from ..._base.errors import InputError, RunError
 from ..._base.parallel import anywhere, largest, summed
 from ..._fem.assembly import MatrixAssembler, assemble_vector
 from ..._fem.boundary_facets import BoundaryFacets
-from ..._fem.discretisation import NodalQuadrature
+from ..._fem.layout import Entry, Layout
 from ..._fem.nodes import BULK, WALL
 from ..._fem.operators import Operator
-from ..._model import convection, kinds
+from ..._fem.quadratic import QuadraticNodes
+from ..._model import convection, kinds, navier_stokes
 from ..._model.weak_forms import total
 from ..invariants import Constraint, Patches
-from ..jacobian import Block, Hints, Sparse
+from ..jacobian import Block, BlockStructure, Nodal, Sparse
 from ..space import MixedSpace
-from .base import DiscreteTerm, KernelSpec, NodalFormula, SampledFormula
-from .forms import compiled, tested_by_value, tests_by_field
+from .base import DiscreteTerm, KernelSpec, SampledFormula
+from .forms import FormFunctions, compiled, tested_by_value, tests_by_field
+from .openings import BoundaryVelocity, FlowRates, OpenFacets, Openings
 from .projection import DivergenceProjection
-from .sampling import Evaluate, inflow_on, no_derivative, parameter_slope, require_finite
-from .velocity import BoundaryVelocity, OpenFacets, Sampled, Velocity
+from .sampling import no_derivative, parameter_slope
+from .velocity import Sampled, Velocity
+from .velocity_bcs import CarriedVelocity, GivenVector, SavedVelocity, VelocityBCs
 
+_SPARSER = 8  # a divergence is looked for at fewer times, since each look assembles and solves
 _DIVERGES = {
     BULK: "{} has a divergence in the bulk, so it gathers and thins the fields, and the result "
     "depends on where each has its zero. Check the formulas.",
@@ -34,38 +42,88 @@ _DIVERGES = {
 }
 
 
+class ConvectionTerm(DiscreteTerm, ABC):
+    """The forms, the checks and the openings of convection. A subclass supplies the velocity."""
+
+    has_loss = ignores_potentials = True
+    attached: Sequence[Openings] = ()
+    _crossing: OpenFacets
+    _inside: ufl.Form
+
+    def __init__(self, unknowns: MixedSpace, term: kinds.Term) -> None:
+        super().__init__(unknowns, term)
+        grid = unknowns.grid
+        on_wall = [f for f in convection.carried_fields(unknowns.lowered) if f.on == "wall"]
+        self._on_wall = on_wall
+        self._moves_wall = bool(on_wall) and grid.domain.has_wall and grid.domain.dimension > 1
+        self._sectors = {
+            f.name: grid.indicator((f.extent.parts, f.extent.without)) for f in on_wall if f.extent
+        }
+
+    def carried(
+        self, velocities: Sequence[ufl.core.expr.Expr], u: kinds.Functions, v: kinds.Functions
+    ) -> ufl.Form:
+        """What a velocity on each support adds to the right sides of the equations that v tests."""
+        in_bulk, *along = velocities
+        on_wall = {f.name: self._sectors.get(f.name, 1) * w for w in along for f in self._on_wall}
+        domain, lowered = self.unknowns.grid.domain, self.unknowns.lowered
+        return convection.inside(domain, lowered, in_bulk, on_wall, u, v)
+
+    @abstractmethod
+    def flow_rates(self, t: float) -> FlowRates: ...
+
+    def _block(self, matrix: Operator) -> Sparse:
+        structure = BlockStructure({}, np.zeros(self.unknowns.balances.size), [])
+        return Sparse("diffusion", matrix, structure)
+
+    def check(self, x: Array) -> None:
+        if faults := self._crossing.faults(0.0):
+            raise InputError(*faults)
+
+    def cautions(self, x: Array, t: float) -> Iterator[str]:
+        if t and self._crossing.is_timed and (faults := self._crossing.faults(t)):
+            raise RunError(faults[0])
+        yield from ()
+
+    def foresee(self, times: Sequence[float]) -> Iterator[str]:
+        times = times if self._crossing.is_timed else times[:1]
+        for t in times:
+            if faults := self._crossing.faults(t):
+                raise InputError(*faults)
+        for part in self._crossing.idle_inlets(times):
+            yield f"no fluid enters through {part!r}, so nothing uses its inflow."
+
+    def constraints(self, patches: Patches) -> list[Constraint]:
+        """The conditions for conservation. They ignore the openings, whose flux is counted."""
+        return patches.losses(tested_by_value(self._inside))
+
+
 class _Stream(NamedTuple):
-    """The assembled effect of a velocity of one shape.
+    """The assembled effect of a given velocity of one shape.
 
     Attributes:
         values: the local arrays of its functions, end to end.
         matrix: its share of the loss, by the fields.
-        leaving, entering: the volume that passes each node in a unit of time; the second by inlet.
         diverging: the sides on which it has a divergence.
     """
 
     values: Array
     matrix: Operator
-    leaving: Array
-    entering: list[Array]
+    rates: FlowRates
     diverging: list[int]
 
 
-class ConvectionTerm(DiscreteTerm):
-    """The convection K(t) u. Its matrix is assembled again only if the velocity changes shape."""
-
-    has_loss = ignores_potentials = True
+class GivenConvection(ConvectionTerm):
+    """Convection by formulas. Its matrix is assembled again only if the velocity changes shape."""
 
     def __init__(self, unknowns: MixedSpace, term: kinds.GivenVelocity) -> None:
         super().__init__(unknowns, term)
-        grid, lowered, self._term = unknowns.grid, unknowns.lowered, term
-        on_wall = [f for f in convection.carried_fields(lowered) if f.on == "wall"]
+        grid, self._term = unknowns.grid, term
         self._velocities = [Velocity(grid, BULK, f"{self.label}.velocity", term.velocity)]
-        if on_wall and grid.domain.has_wall and grid.domain.dimension > 1:
-            label = f"{self.label}.{'wall_' * bool(term.wall_velocity)}velocity"
-            self._velocities.append(
-                Velocity(grid, WALL, label, term.wall_velocity or term.velocity)
-            )
+        if self._moves_wall:
+            key = "wall_velocity" if term.wall_velocity else "velocity"
+            formulas = term.wall_velocity or term.velocity
+            self._velocities.append(Velocity(grid, WALL, f"{self.label}.{key}", formulas))
         self.formulas = [
             SampledFormula(v.label, f, grid.sides[v.side])
             for v in self._velocities
@@ -80,27 +138,22 @@ class ConvectionTerm(DiscreteTerm):
         passing = BoundaryVelocity(bulk.label, on_facets, bulk.greatest_speed, is_timed)
         self._crossing = crossing = OpenFacets(unknowns, term.inflow, outline, passing)
         groups = [*crossing.inlets.values()]
-        groups += [crossing.outlets] * anywhere(self.comm, crossing.outlets.any())
+        if anywhere(self.comm, crossing.outlets.any()):
+            groups.append(crossing.outlets)
         self._measures = outline.measures(groups)
-        self._sectors = {
-            f.name: grid.indicator((f.extent.parts, f.extent.without)) for f in on_wall if f.extent
-        }
-        densities = [f.name for f in on_wall if f.is_density]
+        densities = [f.name for f in self._on_wall if f.is_density]
         sectors = [self._sectors[name] for name in densities if name in self._sectors]
         mended = self._velocities[: 1 + bool(densities)]
         self._projection = DivergenceProjection(unknowns, outline, mended, self._measures, sectors)
         self._compile()
         self._stream: _Stream | None = None
         self._time, self._factor = 0.0, 1.0
-        self.attached = [GivenOpenings(unknowns, term, self)] if groups else []
+        self.attached = [Openings(unknowns, term, term.inflow, self)] if groups else []
 
     def _compile(self) -> None:
         unknowns, grid, domain = self.unknowns, self.unknowns.grid, self.unknowns.grid.domain
         u, v = grid.arguments(unknowns.fields, 1), tests_by_field(unknowns)
-        in_bulk, *along = (velocity.mended for velocity in self._velocities)
-        names = [field.name for field in unknowns.lowered.balances]
-        on_wall = {name: self._sectors.get(name, 1) * own for own in along for name in names}
-        self._inside = convection.inside(domain, unknowns.lowered, in_bulk, on_wall, u, v)
+        self._inside = self.carried([velocity.mended for velocity in self._velocities], u, v)
         inlets = len(self._crossing.inlets)
 
         def across(held: ufl.core.expr.Expr, test: ufl.core.expr.Expr) -> ufl.Form:
@@ -147,35 +200,30 @@ class ConvectionTerm(DiscreteTerm):
                     velocity.given.x.array[:] = array
                 diverging, pair = self._projection.mend(t), self.unknowns.grid.pair
                 leaving, *entering = (assemble_vector(f, pair)[pair["bulk"]] for f in self._volumes)
-                matrix = self._assembler.assemble()
-                self._stream = _Stream(values, matrix, leaving, entering, diverging)
+                rates = FlowRates(entering, outlet := np.flatnonzero(leaving), leaving[outlet])
+                self._stream = _Stream(values, self._assembler.assemble(), rates, diverging)
             self._time, self._factor = t, 1.0 if factor is None else factor
         assert self._stream is not None
         return self._factor, self._stream
 
-    def check(self, x: Array) -> None:
-        if faults := self._crossing.faults(0.0):
-            raise InputError(*faults)
+    def flow_rates(self, t: float) -> FlowRates:
+        factor, stream = self.at(t)
+        return stream.rates._replace(factor=factor)
 
     def _divergences(self, t: float) -> Iterator[str]:
         for side in self.at(t)[1].diverging:
             yield _DIVERGES[side].format(self._velocities[side].label)
 
     def cautions(self, x: Array, t: float) -> Iterator[str]:
-        if t and not self.is_constant and (faults := self._crossing.faults(t)):
-            raise RunError(faults[0])
+        yield from super().cautions(x, t)
         yield from self._divergences(t)
 
     def foresee(self, times: Sequence[float]) -> Iterator[str]:
-        times = times[:1] if self.is_constant else times
-        for t in times:
-            if faults := self._crossing.faults(t):
-                raise InputError(*faults)
-        for t in times[::8]:
+        idle = [*super().foresee(times)]
+        for t in times[::_SPARSER]:
             yield from self._divergences(t)
-        for part in self._crossing.idle_inlets(times):
-            yield f"no fluid enters through {part!r}, so nothing uses its inflow."
-        if self._term.wall_velocity and len(self._velocities) == 1:
+        yield from idle
+        if self._term.wall_velocity and not self._moves_wall:
             yield f"no field can move along a wall, so nothing uses {self.label}.wall_velocity."
 
     def speeds(self, t: float) -> dict[int, Array]:
@@ -187,8 +235,9 @@ class ConvectionTerm(DiscreteTerm):
 
     def blocks(self, x: Array, t: float) -> list[Block]:
         factor, stream = self.at(t)
-        matrix = stream.matrix if factor == 1 else Operator(stream.matrix.matrix * factor)
-        return [Sparse("diffusion", matrix, Hints({}, np.zeros(self.unknowns.balances.size), []))]
+        return [
+            self._block(stream.matrix if factor == 1 else Operator(stream.matrix.matrix * factor))
+        ]
 
     def add_parameter_slope(self, x: Array, t: float, name: str, force: Array, gain: Array) -> None:
         """In a closed vessel the term is linear in the velocity."""
@@ -198,7 +247,7 @@ class ConvectionTerm(DiscreteTerm):
             in_bulk, on_wall = (
                 (*(parameter_slope(f, name, self.label) for f in v),) for v in given
             )
-            slope = ConvectionTerm(
+            slope = GivenConvection(
                 self.unknowns, kinds.GivenVelocity(self.label, in_bulk, on_wall, {})
             )
             if self.attached or slope.attached:
@@ -211,67 +260,120 @@ class ConvectionTerm(DiscreteTerm):
             spec.matrices += [block for block in self.blocks(x, 0.0) if isinstance(block, Sparse)]
         return self.is_constant
 
-    def constraints(self, patches: Patches) -> list[Constraint]:
-        """The conditions for conservation. They ignore the openings, whose flux is counted."""
-        return patches.losses(tested_by_value(self._inside))
 
+class ComputedConvection(ConvectionTerm):
+    """Convection by the velocity of a fluid. That is 0, except in a view from `with_velocity`.
 
-class GivenOpenings(DiscreteTerm):
-    """The open parts of the boundary. Their inflow is a source, and their outflow is counted."""
+    Attributes:
+        layout: that of the velocity, and of its trace if anything is carried along the wall.
+        times: the times at which `foresee` has checked the boundary's conditions.
+    """
 
-    is_source = is_open = is_constant = True
-
-    def __init__(
-        self, unknowns: MixedSpace, term: kinds.GivenVelocity, carrier: ConvectionTerm
-    ) -> None:
+    def __init__(self, unknowns: MixedSpace, term: kinds.ComputedVelocity) -> None:
         super().__init__(unknowns, term)
-        self._carrier, lowered = carrier, unknowns.lowered
-        self._fields = [field for field in unknowns.variables if field.on == "bulk"]
-        self._inflows: list[tuple[int, str, SampledFormula, Evaluate]] = []
-        for inlet, (part, values) in enumerate(term.inflow.items()):
-            site = unknowns.grid.boundary_site([part])
-            for name, value in values.items():
-                own = inflow_on(unknowns, part, value, site)
-                formula, sampler = (
-                    SampledFormula(own.label, own.formula, site),
-                    own.sampler([own.formula]),
-                )
-                self.integrations = [*self.integrations, own]
-                self._inflows.append((inlet, lowered[name].equation, formula, sampler))
-        self.formulas = [formula for _, _, formula, _ in self._inflows]
-        self._outlet: tuple[_Stream, Indices] | None = None
+        grid, self.term, self.times = unknowns.grid, term, [0.0]
+        if grid.domain.dimension == 1:
+            raise InputError(
+                f"{self.label} needs a domain in 2D or 3D, since nothing can flow round in 1D."
+            )
+        self.nodes = nodes = QuadraticNodes(grid, self._moves_wall)
+        entries = [Entry("bulk", nodes), Entry("wall", nodes, WALL, "bulk")]
+        self.layout = Layout(entries[: len(nodes.spaces)])
+        self.bcs = bcs = VelocityBCs(unknowns, term, nodes)
+        self._crossing = bcs.crossing
+        self.formulas = [
+            SampledFormula(f"{self.label}.gravity", g, grid.sides[BULK]) for g in term.gravity
+        ]
+        for patch in bcs.patches:
+            site = grid.boundary_site([patch.name])
+            velocity, pressure = patch.condition.velocity, patch.condition.pressure
+            self.formulas += [SampledFormula(f"{patch.label}.velocity", f, site) for f in velocity]
+            if pressure is not None:
+                self.formulas.append(SampledFormula(f"{patch.label}.pressure", pressure, site))
 
-    def check(self, x: Array) -> None:
-        for _, _, (label, _, site, _), sampler in self._inflows:
-            values = sampler(x, 0.0)[0]
-            require_finite(self.comm, values, site.points, label, "Correct the formula.")
+        self._velocity = np.zeros(nodes.length)
+        self._rates: FlowRates | None = None
+        # All views share these functions, so each assembly begins by filling them.
+        self._functions = [fem.Function(space) for space in nodes.spaces]
+        self._fields = FormFunctions(grid, unknowns.lowered, potentials=False)
+        tests, trials = tests_by_field(unknowns), grid.arguments(unknowns.fields, 1)
+        self._inside = self.carried(self._functions, self._fields.named, tests)
+        self._loss = grid.compiled(-self._inside)
+        matrix = grid.compiled(-self.carried(self._functions, trials, tests))
+        self._assembler = MatrixAssembler(matrix, unknowns.balances, unknowns.fields)
+        if bcs.crossed:
+            inflow = {patch.name: patch.condition.inflow or {} for patch in bcs.crossed}
+            self.attached = [Openings(unknowns, term, inflow, self, keeps_start=True)]
+            self._outlet = grid.boundary_site([*inflow])
+            arguments = grid.domain, grid.arguments(grid.pair, 0)["bulk"], self._functions[BULK]
+            fluxes = (navier_stokes.outward_flux(*arguments, p.measure) for p in bcs.crossed)
+            self._fluxes = [grid.compiled(form) for form in fluxes]
 
-    def _site(self, inlet: int, nodes: NodalQuadrature, t: float) -> NodalQuadrature:
-        """The nodes of an inlet, weighted by the volume that enters at each."""
-        factor, stream = self._carrier.at(t)
-        return nodes._replace(weights=factor * stream.entering[inlet][nodes.nodes])
+    def with_velocity(self, velocity: Array) -> "ComputedConvection":
+        view = copy.copy(self)
+        view._velocity, view._rates = velocity.copy(), None
+        view.attached = [openings.carried_by(view) for openings in self.attached]
+        return view
 
-    def add_sources(self, t: float, g: Array, f: Array) -> None:
-        for inlet, balance, formula, sampler in self._inflows:
-            nodes, weights, _ = self._site(inlet, formula.site, t)
-            f[self.unknowns.balances.at(balance, nodes)] += weights * sampler(g, t)[0]
+    def succeed(self, earlier: "ComputedConvection") -> None:
+        """Take over the records of this term's predecessor on an earlier mesh."""
+        self.times = earlier.times
+        for new, old in zip(self.attached, earlier.attached, strict=False):
+            new.succeed(old)
 
-    def add_outflow(self, u: Array, t: float, weight: float, outflow: Array) -> None:
-        (factor, stream), unknowns = self._carrier.at(t), self.unknowns
-        if self._outlet is None or self._outlet[0] is not stream:
-            self._outlet = stream, np.flatnonzero(stream.leaving)
-        nodes = self._outlet[1]
-        volumes = weight * factor * stream.leaving[nodes]
-        for field in self._fields:
-            values = u[unknowns.fields.at(field.name, nodes)]
-            outflow[unknowns.balances.at(field.equation, nodes)] += volumes * values
+    @property
+    def is_left_alone(self) -> bool:
+        """Whether neither gravity nor the boundary does work on the fluid."""
+        weighs = max(self.term.density) > 0 and any(g.value != 0 for g in self.term.gravity)
+        return not (weighs or self.bcs.open) and all(p.velocity.is_zero for p in self.bcs.patches)
 
-    def describe(self, x: Array, spec: KernelSpec) -> bool:
-        for inlet, balance, formula, _ in self._inflows:
-            site = self._site(inlet, formula.site, 0.0)
-            spec.gains.append(NodalFormula(balance, site, formula.expression))
-        return self._carrier.is_constant and all(own.is_nodal for own in self.integrations)
+    @functools.cached_property
+    def initial(self) -> GivenVector | CarriedVelocity:
+        if isinstance(self.term.saved, SavedVelocity):
+            return CarriedVelocity(self.term.saved, self.unknowns.grid.domain, self.nodes)
+        return GivenVector(self.nodes, f"{self.label}.initial", self.term.initial)
 
-    def constraints(self, patches: Patches) -> list[Constraint]:
-        names = [*self.unknowns.balances.entries]
-        return patches.losses(names.index(field.equation) for field in self._fields)
+    @functools.cached_property
+    def gravity(self) -> GivenVector:
+        return GivenVector(self.nodes, f"{self.label}.gravity", self.term.gravity)
+
+    def _fill(self) -> None:
+        for side, function in enumerate(self._functions):
+            function.x.array[:] = self.nodes.spread(side, self._velocity)
+
+    def flow_rates(self, t: float) -> FlowRates:
+        """Each node of a patch counts as an inlet or as an outlet, by its net flux."""
+        if self._rates is None:
+            self._fill()
+            pair, nodes = self.unknowns.grid.pair, self._outlet.nodes
+            outward = np.array([assemble_vector(f, pair)[pair["bulk"]] for f in self._fluxes])
+            leaving = np.maximum(outward[:, nodes], 0).sum(axis=0)
+            self._rates = FlowRates([*np.maximum(-outward, 0)], nodes, leaving)
+        return self._rates
+
+    def foresee(self, times: Sequence[float]) -> Iterator[str]:
+        self.times[1:] = times
+        return super().foresee(times)
+
+    def speeds(self, t: float) -> dict[int, Array]:
+        speeds = np.linalg.norm(self.nodes.at_vertices(self._velocity), axis=1)
+        on_wall = {WALL: speeds[self.unknowns.grid.nodes.on_wall]} if self._moves_wall else {}
+        return {BULK: speeds} | on_wall
+
+    def add_loss(self, x: Array, t: float, loss: Array) -> None:
+        self._fill()
+        self._fields.assign(self.unknowns, x, t, potentials=False)
+        loss += assemble_vector(self._loss, self.unknowns.balances)
+        for openings in self.attached:
+            openings.add_outflow(x, t, 1.0, loss)
+
+    def blocks(self, x: Array, t: float) -> list[Block]:
+        self._fill()
+        blocks: list[Block] = [self._block(self._assembler.assemble())]
+        for field in self.unknowns.variables:
+            if self.attached and field.on == "bulk":
+                names = field.equation, field.name
+                rows, columns = (self.unknowns.at(name, self._outlet) for name in names)
+                leaving = self.flow_rates(t).leaving
+                blocks.append(Nodal("diffusion", *names, rows, columns, leaving, WALL))
+        return blocks

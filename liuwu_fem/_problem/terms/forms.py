@@ -20,7 +20,7 @@ from ..._model.lowered import FieldSpec, LoweredModel
 from ..._model.weak_forms import total
 from ..._symbolic.form_domain import Function
 from ..._symbolic.ufl_bridge import from_ufl
-from ..jacobian import Hints, Role, Sparse
+from ..jacobian import BlockStructure, Role, Sparse
 from ..space import MixedSpace, side_of
 from .base import Input, SampledFormula, inputs_of
 
@@ -267,8 +267,8 @@ class FormMatrix:
         blocks = []
         for is_own, assembler in self._assemblers.items():
             operator = assembler.assemble()
-            hints = self._hints(assembler, operator) if is_own else None
-            blocks.append(Sparse(self._role, operator, hints))
+            structure = self._structure_of(assembler, operator) if is_own else None
+            blocks.append(Sparse(self._role, operator, structure))
         return blocks
 
     def _marks(self, name: str, sizes: Array) -> Array:
@@ -284,7 +284,7 @@ class FormMatrix:
             slack[unknowns.grid.nodes.on_wall] = 0.0
         return sizes + slack
 
-    def _hints(self, assembler: MatrixAssembler, operator: Operator) -> Hints:
+    def _structure_of(self, assembler: MatrixAssembler, operator: Operator) -> BlockStructure:
         unknowns, coefficients = self._unknowns, dict[str, Array]()
         rows = unknowns.fields if self._role == "stiffness" else unknowns.balances
         noise = np.zeros(rows.size)
@@ -305,4 +305,4 @@ class FormMatrix:
                 coefficients[sector.name] = values[at] / shares
         sums = operator @ self._ones
         marks = [self._marks(name, np.abs(values)) for name, values in coefficients.items()]
-        return Hints(coefficients, np.where(np.abs(sums) > noise, sums, 0.0), marks)
+        return BlockStructure(coefficients, np.where(np.abs(sums) > noise, sums, 0.0), marks)

@@ -99,6 +99,7 @@ class _NodeFactors(_LocalFactors):
 
     def __init__(self, unknowns: MixedSpace, name: str, integrals: Sequence[ufl.Integral]) -> None:
         form, self._layout = ufl.Form(integrals), unknowns.balances
+        self._count = unknowns.grid.nodes.size
         self._matrix, entries = (
             FormMatrix(unknowns, name, "dissipation", form),
             self._layout.entries,
@@ -109,7 +110,7 @@ class _NodeFactors(_LocalFactors):
 
     def _matrices(self) -> Array:
         layout, operators = self._layout, [block.operator for block in self._matrix.assemble()]
-        found = np.zeros((len(self._blocks), len(self._blocks), layout.nodes.size))
+        found = np.zeros((len(self._blocks), len(self._blocks), self._count))
         for j, columns in enumerate(self._blocks):
             ones = np.zeros(layout.size)
             ones[columns] = 1.0
@@ -119,7 +120,7 @@ class _NodeFactors(_LocalFactors):
         return found
 
     def _add(self, amounts: Array, kick: Array) -> None:
-        nodal = np.zeros(self._layout.nodes.size)
+        nodal = np.zeros(self._count)
         for rows, own in zip(self._blocks, amounts, strict=True):
             nodal[self._used] = own
             kick[rows] += nodal[self._layout.node_of[rows]]

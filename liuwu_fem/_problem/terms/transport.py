@@ -213,7 +213,7 @@ class TransportTerm(DiscreteTerm):
         own.in_series = self._coefficients.in_series
         own.begin(self._ranges)
         own.assign(x, t)
-        layout = Layout(unknowns.grid.nodes, [Entry("own", side_of(self._term.place.on))])
+        layout = Layout([Entry("own", unknowns.grid.nodes, side_of(self._term.place.on))])
         trial = unknowns.grid.arguments(layout, 1)["own"]
         directions = [
             (own.functions[k], slope * trial) for k, slope in own.slopes(x, t, name).items()
@@ -276,7 +276,7 @@ class TransportTerm(DiscreteTerm):
         Rounding errors there would grow, if the flat value is an unstable one.
         """
         result, unknowns = block.operator @ u, self.unknowns
-        if block.hints is None:
+        if block.structure is None:
             return result
         if self._noise is None or self._noise[0] is not block:
             self._noise = block, 8 * ULP * (block.operator.absolute() @ np.ones(len(u)))

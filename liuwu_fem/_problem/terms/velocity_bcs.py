@@ -1,6 +1,6 @@
 """The boundary conditions and the initial data of a computed velocity."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,8 +8,8 @@ import numpy as np
 import ufl
 
 from ..._base.arrays import Array, Indices, Mask
-from ..._base.errors import InputError, Mistakes, RunError
-from ..._base.parallel import anywhere, largest, together
+from ..._base.errors import InputError, Mistakes
+from ..._base.parallel import anywhere, largest
 from ..._fem.boundary_facets import BoundaryFacets
 from ..._fem.discretisation import Discretisation
 from ..._fem.domain import Domain
@@ -17,7 +17,8 @@ from ..._fem.quadratic import QuadraticNodes, along_boundary
 from ..._model import kinds
 from ..._symbolic.expression import Expression
 from ..space import MixedSpace
-from .velocity import BoundaryVelocity, OpenFacets, Sampled, for_each_axis
+from .openings import BoundaryVelocity, OpenFacets
+from .velocity import Sampled, for_each_axis
 
 
 class GivenVector:
@@ -32,21 +33,15 @@ class GivenVector:
     ) -> None:
         at = np.arange(nodes.size) if at is None else at
         self._nodes, self.label, self.at = nodes, label, at
-        self.formulas = for_each_axis(label, formulas, nodes.dimension)
+        self.formulas = for_each_axis(label, formulas, nodes.width)
         self.is_zero = all(formula.value == 0 for formula in self.formulas)
         self.is_timed = any(formula.uses("t") for formula in self.formulas)
-        self._sampled = Sampled(self.formulas[: nodes.dimension], nodes.points[at])
+        self._sampled = Sampled(self.formulas[: nodes.width], nodes.points[at])
 
     def __call__(self, t: float) -> Array:
         """The vector at this time, with a row for each node."""
-        values = np.zeros((self._nodes.size, self._nodes.dimension))
-        values[self.at] = self._sampled(t)
-        with together(self._nodes.comm):
-            if not (finite := np.isfinite(values).all(axis=1)).all():
-                where = ", ".join(f"{x:.4g}" for x in self._nodes.points[np.argmin(finite)])
-                raise (RunError if t else InputError)(
-                    f"{self.label} is not finite at ({where}) and t = {t:g}. Correct the formula."
-                )
+        values = np.zeros((self._nodes.size, self._nodes.width))
+        values[self.at] = self._sampled.finite(self._nodes.comm, self.label, t)
         return values
 
     def greatest(self, t: float) -> float:
@@ -58,7 +53,7 @@ class VelocityBC(NamedTuple):
     """A named part of the boundary, with its condition on the velocity."""
 
     name: str
-    passage: kinds.VelocityCondition
+    condition: kinds.VelocityCondition
     facets: Mask
     measure: ufl.Measure
     velocity: GivenVector
@@ -73,7 +68,7 @@ class VelocityBCs:
 
     Attributes:
         open: the patches that have a pressure.
-        rubbing: the patches that have friction.
+        with_friction: the patches that have friction.
         crossed: the patches through which fluid passes, at a pressure or at a given velocity.
         free: for each node, the matrix that keeps the part of its velocity that is unknown.
         tangent: for each node, the matrix that keeps the part that crosses no closed facet.
@@ -86,29 +81,29 @@ class VelocityBCs:
         self._outline = outline = BoundaryFacets(unknowns.grid.domain)
         self.patches: list[VelocityBC] = []
         with Mistakes() as mistakes:
-            for name, passage in term.boundary.items():
+            for name, condition in term.boundary.items():
                 with mistakes.noted(f"boundary.{name[:50]}: "):
-                    self._add(name, passage)
-        self.open = [p for p in self.patches if p.passage.pressure is not None]
-        slipping = [p for p in self.patches if p.passage.slips]
-        self.rubbing = [p for p in slipping if p.passage.slip is not None]
+                    self._add(name, condition)
+        self.open = [p for p in self.patches if p.condition.pressure is not None]
+        slipping = [p for p in self.patches if p.condition.slips]
+        self.with_friction = [p for p in slipping if p.condition.slip is not None]
 
-        given = [p for p in self.patches if p.passage.pressure is None]
-        inflow = {p.name: p.passage.inflow for p in given if p.passage.inflow is not None}
-        self._crossing = OpenFacets(unknowns, inflow, outline, self._passing(given))
-        passable = self._crossing.outlets | self._facets(p for p in given if p.name in inflow)
+        given = [p for p in self.patches if p.condition.pressure is None]
+        inflow = {p.name: p.condition.inflow for p in given if p.condition.inflow is not None}
+        self.crossing = OpenFacets(unknowns, inflow, outline, self._passing(given))
+        passable = self.crossing.outlets | self._facets(p for p in given if p.name in inflow)
         driven = [p for p in given if anywhere(self._comm, (p.facets & passable).any())]
-        for patch in (patch for patch in driven if patch.passage.slips):
+        for patch in (patch for patch in driven if patch.condition.slips):
             raise InputError(f"fluid crosses {patch.label}, so it can have no slip. Remove that.")
         self.crossed = [*self.open, *driven]
         self._passable = passable | self._facets(self.open)
-        self.passages = outline.measures([self._passable])[0]
+        self.open_measure = outline.measures([self._passable])[0]
 
         is_axial = unknowns.grid.domain.symmetry == "axial"
         self.tangent = along_boundary(nodes, outline, ~self._passable, is_axial)
         held = ~self._facets([*self.open, *slipping])
         self.free = self.tangent * ~self._touched(held)[:, None, None]
-        moving = [p for p in given if not (p.passage.slips or p.velocity.is_zero)]
+        moving = [p for p in given if not (p.condition.slips or p.velocity.is_zero)]
         # Where two meet, a wall outranks an inlet, and one at rest outranks one that moves.
         self._moving = sorted(moving, key=lambda p: p.name not in [d.name for d in driven])
         self._resting = self._touched(held & ~self._facets(moving))
@@ -120,23 +115,25 @@ class VelocityBCs:
     def _touched(self, facets: Mask) -> Mask:
         return self._nodes.around(self._nodes.on_outline[facets]) > 0
 
-    def _add(self, name: str, passage: kinds.VelocityCondition) -> None:
+    def _add(self, name: str, condition: kinds.VelocityCondition) -> None:
         outline, facets = self._outline, self._outline.part(name)
         for other in self.patches:
             if anywhere(self._comm, (facets & other.facets).any()):
                 raise InputError(
                     f"it overlaps {other.name!r}. Give each facet one condition for the flow."
                 )
-        if passage.pressure is not None and anywhere(self._comm, (facets & outline.is_wall).any()):
+        if condition.pressure is not None and anywhere(
+            self._comm, (facets & outline.is_wall).any()
+        ):
             raise InputError(
                 "it has a pressure, but it is a wall, which no fluid crosses. List only the other "
                 "parts in domain.walls, whose default is the whole boundary."
             )
         at = np.flatnonzero(self._touched(facets))
-        velocity = GivenVector(self._nodes, "its velocity", passage.velocity, at)
+        velocity = GivenVector(self._nodes, "its velocity", condition.velocity, at)
         velocity.label = f"boundary.{name[:50]}.velocity"
         self.patches.append(
-            VelocityBC(name, passage, facets, outline.measures([facets])[0], velocity)
+            VelocityBC(name, condition, facets, outline.measures([facets])[0], velocity)
         )
 
     def _passing(self, given: Sequence[VelocityBC]) -> BoundaryVelocity:
@@ -157,33 +154,13 @@ class VelocityBCs:
     def greatest_speed(self, t: float) -> float:
         return max((patch.velocity.greatest(t) for patch in self.patches), default=0.0)
 
-    def faults(self, t: float) -> list[str]:
-        """A message for each way in which a given velocity wrongly crosses the boundary."""
-        return self._crossing.faults(t)
-
-    def idle_inlets(self, times: Sequence[float]) -> Iterator[str]:
-        return self._crossing.idle_inlets(times)
-
     def given(self, t: float) -> Array:
         """The velocity where it is known, and 0 elsewhere."""
-        values = np.zeros((self._nodes.size, self._nodes.dimension))
+        values = np.zeros((self._nodes.size, self._nodes.width))
         for patch in self._moving:
             values[patch.velocity.at] = patch.velocity(t)[patch.velocity.at]
         values[self._resting] = 0.0
-        return applied(self.tangent, values)
-
-
-def applied(matrices: Array, vector: Array) -> Array:
-    """Each node's matrix times its components, as one vector."""
-    return np.asarray(np.einsum("nij,nj->ni", matrices, vector.reshape(matrices.shape[:2])).ravel())
-
-
-def formulas_of(patch: VelocityBC) -> Mapping[str, Sequence[Expression]]:
-    """The formulas that are given on a patch, under their keys in a case file."""
-    passage = patch.passage
-    pressure = [] if passage.pressure is None else [passage.pressure]
-    inflow = [*(passage.inflow or {}).values()]
-    return {"velocity": passage.velocity, "pressure": pressure, "inflow": inflow}
+        return np.asarray(np.einsum("nij,nj->ni", self.tangent, values).ravel())
 
 
 @dataclass(frozen=True, eq=False)
@@ -201,9 +178,9 @@ class CarriedVelocity:
 
     def __init__(self, saved: SavedVelocity, domain: Domain, nodes: QuadraticNodes) -> None:
         source = nodes if domain is saved.domain else QuadraticNodes(Discretisation(saved.domain))
-        values = source.from_whole(saved.rows)
+        values = source.scatter(saved.rows)
         values = values if source is nodes else source.carried_to(nodes) @ values
-        self._comm, self._values = nodes.comm, values.reshape(-1, nodes.dimension)
+        self._comm, self._values = nodes.comm, values.reshape(-1, nodes.width)
 
     def __call__(self, t: float) -> Array:
         return self._values

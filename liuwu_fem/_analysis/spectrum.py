@@ -1,25 +1,72 @@
-"""The two ends of the rate's spectrum, from the rate alone: the stiffest mode, and any that grows.
+"""Chebyshev filtering, which finds the stiffest mode and any that grows from the rate alone.
 
 Both come from Chebyshev's polynomials of the linearised rate J, applied to a little noise. These
 stay within ±1 on an interval [−ρ, 0], and grow most quickly outside it.
 """
 
 import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._base.arrays import Array
 from .._base.errors import SolveFailure
+from .._base.memory import Memory
 from .._base.parallel import largest, total
 from .._explicit.kernel import Stages
 from .._problem.problem import Problem
 from .._problem.space import side_of
 from .._symbolic.random import uniform
-from .scheme import IntegratorState
 
 _AMPLITUDE = 1e-8  # of a field's scale: the root of the rounding error
 _DEGREE, _ROUNDS = 6, 8  # of the search for the stiffest mode
 _SEEN = 2.5  # how far the noise must grow for a mode to count
+_MARGIN = 1.04  # of the radius, which is found from below
+_LONGEST_WAIT = 24  # steps between two estimates of the radius
+
+
+@dataclass(frozen=True)
+class OperatingPoint:
+    """A solution about which a problem can be linearised."""
+
+    x: Array  # the fields and the potentials
+    rate: Array  # u_t
+    sizes: Array  # by field: how large it has been, which sets the level of its rounding errors
+
+    @property
+    def u(self) -> Array:
+        return self.x[: len(self.rate)]
+
+    @property
+    def velocity(self) -> Array | None:
+        """That of the fluid, if one is computed."""
+        return None
+
+
+@dataclass(frozen=True)
+class SpectralRadius(Memory):
+    """An estimate of the spectral radius, which is renewed as seldom as is safe."""
+
+    radius: float = 0.0
+    age: int = 0  # steps since it was estimated
+    wait: int = 0  # steps that it is good for
+    trend: float = 0.0  # its relative growth in a step
+
+    @property
+    def upper(self) -> float:
+        """A bound of the spectral radius throughout the step."""
+        return self.radius * _MARGIN * (1 + self.trend) ** (self.age + 1)
+
+    def renewed(self, radius: float) -> "SpectralRadius":
+        """Take a new estimate. The next is put off if this one is within the margin."""
+        change = radius / self.radius - 1 if self.radius and self.age else 0.0
+        wait = 2 * self.age if abs(change) < _MARGIN - 1 else self.age // 2
+        trend = min(max(change, 0) / max(self.age, 1), 0.1)
+        return SpectralRadius(radius, 0, min(max(wait, 1), _LONGEST_WAIT), trend)
+
+    def doubted(self) -> "SpectralRadius":
+        """After a failed step: an old estimate is due at once, and a new one is raised."""
+        return replace(self, wait=self.age) if self.age else replace(self, radius=1.1 * self.radius)
 
 
 class Disturbances:
@@ -46,20 +93,20 @@ class Linearised:
     """The linearised rate J at one point. Its vectors are in units of a small change of u."""
 
     def __init__(
-        self, problem: Problem, stages: Stages, point: IntegratorState, time: float, tau: float
+        self, problem: Problem, stages: Stages, state: OperatingPoint, time: float, tau: float
     ) -> None:
         """The step's length τ is used to give a scale to a field that is still 0."""
-        self._comm, self._stages, self._time, self._u = problem.comm, stages, time, point.u
-        unknowns, sizes = problem.unknowns, point.sizes
-        stages.begin(point.x, point.rate, point.u)
-        self._x, self._rate = stages.evaluate(point.u, time)
+        self._comm, self._stages, self._time, self._u = problem.comm, stages, time, state.u
+        unknowns, sizes = problem.unknowns, state.sizes
+        stages.begin(state.x, state.rate, state.u)
+        self._x, self._rate = stages.evaluate(state.u, time)
         if not sizes.all():
             sizes = np.where(sizes > 0, sizes, np.maximum(tau * unknowns.norms(self._rate), 1e-100))
         spans = np.ptp([problem.energy_analysis.ranges[root] for root in unknowns.roots], axis=1)
         shares = np.clip(np.where(spans > 0, spans / sizes, 1), 1e-6, 1)  # less, if far from 0
         self._units = unknowns.by_unknown(_AMPLITUDE * sizes * np.sqrt(shares))
-        if (room := problem.bounds.room(point.u, time, sizes)) is not None:
-            self._units *= np.sqrt(np.maximum(room, 1e-14))
+        if (distance := problem.bounds.distance_to_bound(state.u, time, sizes)) is not None:
+            self._units *= np.sqrt(np.maximum(distance, 1e-14))
 
     def _norm(self, v: Array) -> float:
         return math.sqrt(total(self._comm, v @ v))

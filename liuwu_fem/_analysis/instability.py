@@ -1,0 +1,209 @@
+"""Linear stability analysis, which finds instabilities that are still too small to see.
+
+A stable method with a long step damps a growing mode, and no error estimate notices while the mode
+is small. So the linearised problem is searched for such modes: by inverse iteration if a linear
+solver is at hand, and else by Chebyshev filtering.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._base.arrays import Array
+from .._base.errors import SolveFailure
+from .._base.memory import Memory
+from .._base.parallel import summed
+from .._problem.jacobian import Jacobian
+from .._problem.problem import Problem
+from .._solvers.linear import Accuracy, LinearSolver
+from .growth import fastest_growth
+from .spectrum import Linearised, OperatingPoint, SpectralRadius, probe
+
+_ITERATIONS, _ARNOLDI_ITERATIONS = 6, 12  # at each shift: a rough rate is enough to limit a step
+_RUNG = 6.0  # inverse iteration at a shift τ finds rates down to about 1 / (_RUNG τ)
+_MOVED = 0.15  # the change of the Jacobian's nodal part after which an earlier look is out of date
+_BELOW = 0.8  # of a mode's time, as a shift: the matrix would be singular at that time itself
+_AHEAD = 2.0  # how far beyond the present step a search for growth looks
+_LIFETIME = 12.0  # e-foldings, after which a mode that was found may be gone
+
+
+@dataclass(frozen=True)
+class Growth(Memory):
+    """What is known of growing modes. They belong to the equations, and not to the mesh."""
+
+    bound: float = 0.0  # no mode grows more quickly than this
+    cleared: float = 0.0  # no mode grows e-fold within this time
+    expires: float = 0.0  # until this time, one does in just that
+
+    def on_new_mesh(self) -> "Growth":
+        return self
+
+    def for_new_coefficients(self) -> "Growth":
+        return Growth()
+
+
+def _gradient_flow_rate(
+    problem: Problem, solver: LinearSolver, jacobian: Jacobian, units: Array, noise: Array
+) -> float:
+    """A lower bound on the largest rate of growth, so that an alarm is never false.
+
+    The rates are real: they are the stationary values of −vᵀE″v / yᵀD y, where B v = −D y.
+    """
+    unknowns, first = problem.unknowns, problem.unknowns.y.start
+    force, rate = noise * unknowns.mass / unknowns.by_unknown(units), -math.inf
+    for _ in range(_ITERATIONS):
+        right = np.zeros(unknowns.size)
+        right[:first] = force[:first]
+        x = solver.solve(jacobian, right, Accuracy(units, reduction=0.01))
+        v, y = x[unknowns.u], x[unknowns.y]
+        problem.conservation.centre(y)
+        terms = [
+            v @ jacobian.action(x, "stiffness")[unknowns.u],
+            -jacobian.tau * y @ (unknowns.B @ v),
+        ]
+        energy, size = summed(problem.comm, terms)
+        if not size > 0:
+            break
+        rate, force = -energy / size, -(y @ unknowns.B) / math.sqrt(size)
+    return float(rate)
+
+
+def _general_rate(
+    problem: Problem, solver: LinearSolver, jacobian: Jacobian, units: Array, noise: Array
+) -> float:
+    """The size of the quickest rate λ, real or complex, of a mode that grows.
+
+    This is Arnoldi's method on one step of backward Euler, whose eigenvalues are 1/(1 − τλ). An
+    estimate counts only if it is farther from the stable ones than its own error.
+    """
+    unknowns, count = problem.unknowns, _ARNOLDI_ITERATIONS
+    metric, basis = unknowns.metric(units), np.zeros((count + 1, unknowns.fields.size))
+    H, v = np.zeros((count + 1, count)), noise * unknowns.by_unknown(units)
+    for k in range(-2, count):  # the first steps only take the roughness out of the noise
+        if k > 0:
+            for _ in range(2):
+                H[:k, k - 1] += (shares := summed(problem.comm, basis[:k] @ (metric * v)))
+                v -= shares @ basis[:k]
+        length = math.sqrt(summed(problem.comm, v @ (metric * v))[0])
+        if k > 0:
+            H[k, k - 1] = length
+        if k == count - 1 or not length > 1e-12:
+            break
+        basis[max(k, 0)] = v / length
+        right = np.zeros(unknowns.size)
+        right[unknowns.y] = -(unknowns.B @ basis[max(k, 0)])
+        v = solver.solve(jacobian, right, Accuracy(units, reduction=1e-3))[unknowns.u]
+    if k <= 0:
+        return -math.inf
+    values, vectors = np.linalg.eig(H[:k, :k])
+    margin = np.abs(values - 0.5) - 0.5
+    is_sure = margin > 0.5 * H[k, k - 1] * np.abs(vectors[-1]) + 2e-3
+    return float(np.abs((1 - 1 / values[is_sure]) / jacobian.tau).max(initial=-math.inf))
+
+
+class InstabilityDetector:
+    """Searches for modes that grow, but only when what is known of them may be out of date.
+
+    Each search returns the time in which some mode grows e-fold, or infinity if that is well beyond
+    its `horizon`, and then what is known afterwards.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._seen: Jacobian | None = None
+
+    def _has_moved(self, jacobian: Jacobian) -> bool:
+        """Whether the Jacobian has changed so much that an earlier search is out of date."""
+        if self._seen is None:
+            return True
+        new, old = (
+            [b.values for b in j.nodal("stiffness", "dissipation", "diffusion")]
+            + [j.row_sums("stiffness"), j.row_sums("diffusion")]
+            for j in (jacobian, self._seen)
+        )
+        sums = [(np.abs(a - b).sum(), np.abs(b).sum()) for a, b in zip(new, old, strict=True)]
+        changes, sizes = summed(self._problem.comm, sums).T
+        return bool((changes > _MOVED * sizes).any())
+
+    @property
+    def _may_destabilise(self) -> bool:
+        """A gradient flow with no forcing rarely becomes unstable, so only its bound is watched."""
+        return self._problem.is_forced or not self._problem.is_gradient_flow
+
+    def _linearised(self, state: OperatingPoint, time: float) -> tuple[Jacobian, float]:
+        jacobian = self._problem.with_velocity(state.velocity).lagged_jacobian(state.x, time, 0.0)
+        return jacobian, fastest_growth(jacobian)
+
+    def _reviewed(self, known: Growth, jacobian: Jacobian, bound: float) -> Growth:
+        if bound > 4 * known.bound or (self._may_destabilise and self._has_moved(jacobian)):
+            self._seen = jacobian if self._may_destabilise else None
+            return Growth(bound)
+        return known
+
+    def _disturbance(self, noise: Array, state: OperatingPoint) -> Array:
+        """The noise where u is open to it. A seed that is absent, and stays so, cannot grow."""
+        is_seed = self._problem.unknowns.by_unknown(self._problem.feedback.seeds.astype(float)) > 0
+        return noise * (~is_seed | (state.u != 0) | (state.rate != 0))
+
+    def by_inverse_iteration(
+        self,
+        known: Growth,
+        state: OperatingPoint,
+        time: float,
+        horizon: float,
+        solver: LinearSolver,
+        slowest: float,
+    ) -> tuple[float, Growth]:
+        """Try ever longer shifts. A rate below `slowest` times the quickest possible is ignored."""
+        jacobian, bound = self._linearised(state, time)
+        if horizon * bound <= 1:
+            return math.inf, known
+        if time < (known := self._reviewed(known, jacobian, bound)).expires:
+            return known.cleared, known
+        find = _gradient_flow_rate if jacobian.is_symmetric else _general_rate
+        units = np.where(state.sizes > 1e-150, state.sizes, state.sizes.max() or 1.0)
+        cleared = _BELOW * known.cleared if known.expires else known.cleared
+        shift, longest = max(cleared, _BELOW / bound), 1 / (slowest * bound)
+        while cleared < min(horizon, longest):
+            noise = self._disturbance(probe(self._problem), state)
+            try:
+                rate = find(self._problem, solver, replace(jacobian, tau=shift), units, noise)
+            except SolveFailure:
+                rate = 1 / shift  # the matrix is singular just where a mode grows at that rate
+            if rate * min(shift * _RUNG, longest) > 1:
+                return 1 / rate, Growth(known.bound, 1 / rate, time + 8 / rate)
+            shift = cleared = shift * _RUNG
+        return math.inf, Growth(known.bound, cleared)
+
+    def by_filtering(
+        self,
+        known: Growth,
+        state: OperatingPoint,
+        time: float,
+        horizon: float,
+        spectrum: SpectralRadius,
+        linearise: Callable[[], Linearised],
+        noise: Array,
+    ) -> tuple[float, Growth, SpectralRadius]:
+        """Filter the noise. The spectral radius is raised if it proves too small."""
+        if spectrum.age == 0 or self._may_destabilise:
+            jacobian, bound = self._linearised(state, time)
+            known = replace(self._reviewed(known, jacobian, bound), bound=bound)
+        if time < known.expires:
+            return known.cleared, known, spectrum
+        if horizon * min(known.bound, spectrum.upper) <= 1 or horizon <= known.cleared:
+            return math.inf, known, spectrum
+        linearised, noise = linearise(), self._disturbance(noise, state)
+        nodes, horizon = self._problem.unknowns.grid.nodes.count, _AHEAD * horizon
+        for _ in range(8):
+            try:
+                found = linearised.growth_time(noise, spectrum.upper, horizon, nodes)
+            except SolveFailure:
+                spectrum = replace(spectrum, radius=1.15 * spectrum.radius)
+            else:
+                if found < horizon:
+                    return found, Growth(known.bound, found, time + _LIFETIME * found), spectrum
+                return math.inf, Growth(known.bound, horizon), spectrum
+        return 1 / known.bound, known, spectrum
