@@ -23,7 +23,7 @@ from liuwu_fem import (
     terms,
 )
 from liuwu_fem._analysis import spectrum
-from liuwu_fem._explicit import wall_solvers
+from liuwu_fem._explicit import wall_schur
 from liuwu_fem._explicit.kernel import Kernel, stages_for
 from liuwu_fem._simulation.simulation import loop_of
 from liuwu_fem._time.recurrence import reach, recurrence, stage_count
@@ -169,9 +169,9 @@ def test_a_wall_whose_spectrum_is_misjudged_is_solved_another_way(monkeypatch):
 
     right = run()
     monkeypatch.setattr("liuwu_fem._explicit.wall_schur.spectrum", lambda *_: (0.9, 1.1))
-    solves, solve = [], wall_solvers.ConjugateGradients._solve
+    solves, solve = [], wall_schur.ConjugateGradients._solve
     monkeypatch.setattr(
-        wall_solvers.ConjugateGradients, "_solve", lambda self: solves.append(solve(self))
+        wall_schur.ConjugateGradients, "_solve", lambda self: solves.append(solve(self))
     )
     assert gap(run(), right) < 1e-8 and solves
 

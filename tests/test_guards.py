@@ -26,7 +26,7 @@ from liuwu_fem._problem.conservation import Conservation
 from liuwu_fem._simulation.simulation import loop_of
 from liuwu_fem._solvers import choice, factors
 from liuwu_fem._solvers.iterative import Iterative
-from liuwu_fem._time.runge_kutta import RungeKutta
+from liuwu_fem._time.runge_kutta import ImplicitStepper
 
 NOISE = "uniform(-0.5, 0.7)"
 SCHEMES = [Stabilized(1e-3), Implicit()]
@@ -102,7 +102,7 @@ def test_a_true_exchange_is_accepted_however_slow_or_quick(L):
 @pytest.mark.parametrize("scheme", SCHEMES, ids=repr)
 def test_a_term_that_begins_to_leak_ends_the_run(scheme, method):
     run = simulation(scheme=scheme, method=method)
-    bulk_flow = loop_of(run).problem._flows[0]
+    bulk_flow = loop_of(run).problem._losses[0]
     matrix = bulk_flow._assembled[0].operator.matrix
     for row in range(10):
         matrix.setValue(row, row, 1e-7, addv=True)
@@ -166,17 +166,17 @@ def test_mumps_out_of_memory_is_called_that(liuwu, monkeypatch):
 
 
 def test_a_step_that_raises_the_energy_is_rejected(monkeypatch):
-    attempt, spoiled = RungeKutta.attempt, []
+    attempt, spoiled = ImplicitStepper._attempt, []
 
-    def rising(self, point, tau, time, lifts):
-        found = attempt(self, point, tau, time, lifts)
+    def rising(self, point, tau, time):
+        found = attempt(self, point, tau, time)
         if point.step == 3 and not spoiled:
             spoiled.append(tau)
             energy = point.energy._replace(bulk=point.energy.bulk + 1e-9)
             return found._replace(state=dataclasses.replace(found.state, energy=energy))
         return found
 
-    monkeypatch.setattr(RungeKutta, "attempt", rising)
+    monkeypatch.setattr(ImplicitStepper, "_attempt", rising)
     states = list(simulation(scheme=Implicit()).run(0.01))
     assert states[4].dt == pytest.approx(spoiled[0] / 2) and states[4].energy < states[3].energy
 

@@ -16,12 +16,12 @@ from .._base.arrays import Array, Indices
 from .._base.parallel import extent, summed, total
 from .._fem.discretisation import Discretisation
 from .._fem.nodes import BULK, WALL
-from .._fem.operators import Operator, global_range
+from .._fem.operators import Operator
 from .._model.lowered import FieldSpec
 from .._problem.jacobian import Jacobian, Sparse
 from .._problem.problem import Problem
 from .._problem.space import side_of
-from .lengths import PINNING_SIZE, contact_rates, laplacian, paired, phase_length
+from .lengths import PINNING_SIZE, contact_rates, phase_length
 from .settings import USUAL_TOLERANCE
 
 _CHUNK = 50_000  # nodes
@@ -61,15 +61,12 @@ class ErrorIndicator:
         self._first = grid.laplacian.matrix.getOwnershipRange()[0]
         is_own = (rows.indices >= self._first) & (rows.indices < self._first + grid.pair.size)
         self._ghosts = np.unique(rows.indices[~is_own])
-        shape, places = (len(self._ghosts), grid.pair.size), len(self._ghosts)
-        self._fetch = Operator.from_entries(
-            grid.comm, shape, global_range(grid.comm, places), self._ghosts
-        )
+        self._fetch = Operator.selection(grid.comm, self._ghosts, grid.pair.size)
         self._points = [self._with_ghosts(row) for row in grid.nodes.points]
         self._kept = list(self._stencils()) if grid.nodes.size <= _MOST_KEPT else None
 
     def _with_ghosts(self, values: Array) -> Array:
-        vector = paired(self._grid, BULK, values)
+        vector = self._grid.paired(BULK, values)
         return np.concatenate([vector, self._fetch @ vector])
 
     def _stencils(self) -> Iterator[_Stencils]:
@@ -117,15 +114,9 @@ class ErrorIndicator:
         On a curved wall, a plane would fit some of the curvature too.
         """
         grid, diagonal = self._grid, self._grid.laplacians[WALL]
-        forces = laplacian(grid, WALL, values)
+        forces = grid.stiffness_times(WALL, values)
         share = (grid.domain.dimension - 1) / (12 * np.where(diagonal > 0, diagonal, np.inf))
         return LocalErrors(share * forces**2, float(values @ forces))
-
-    def spacings(self, side: int) -> Array:
-        """The spacing of the grid that has the same weights as each node of a side."""
-        grid, diagonal = self._grid, self._grid.laplacians[side]
-        dimension = grid.domain.dimension - side
-        return np.sqrt(2 * dimension * grid.sides[side].weights / np.maximum(diagonal, 1e-300))
 
 
 class FieldCoefficients(NamedTuple):
@@ -201,7 +192,7 @@ def _cross_gradient(
     x[unknowns.fields[second.field.name]] = probe
     matrices = replace(jacobian, blocks=[b for b in jacobian.blocks if isinstance(b, Sparse)])
     forces = matrices.action(x, "stiffness")[unknowns.fields[first.field.name]]
-    both = paired(grid, second.side, probe)
+    both = grid.paired(second.side, probe)
     cross, unit = summed(grid.comm, [probe @ forces, both @ (grid.laplacian @ both)])
     most = 0.999 * math.sqrt(first.gradient * second.gradient)
     return float(np.clip(cross / unit, -most, most)) if unit else 0.0
@@ -216,10 +207,8 @@ class ErrorEstimator:
 
     def __init__(self, problem: Problem, x: Array, time: float) -> None:
         self.problem, unknowns = problem, problem.unknowns
-        self._indicator, jacobian = (
-            ErrorIndicator(unknowns.grid),
-            problem.lagged_jacobian(x, time, 0.0),
-        )
+        self._indicator = ErrorIndicator(unknowns.grid)
+        jacobian = problem.lagged_jacobian(x, time, 0.0)
         has_wall = unknowns.grid.domain.has_wall and unknowns.grid.domain.dimension > 1
         fields = (field for field in unknowns.variables if field.on == "bulk" or has_wall)
         self.fields = {field.name: _coefficients(jacobian, field) for field in fields}
@@ -269,7 +258,7 @@ class ErrorEstimator:
 
     def _bending(self, measured: FieldError) -> float:
         """∫u″², over 24."""
-        spacings = self._indicator.spacings(measured.coeffs.side)
+        spacings = self.problem.unknowns.grid.spacings(measured.coeffs.side)
         return total(self.problem.comm, (measured.errors / spacings**2).sum())
 
     def _dispersed(self, measured: FieldError, carried: Array, time: float) -> FieldError:
@@ -301,16 +290,12 @@ class ErrorEstimator:
             coeffs = measured.coeffs
             groups.setdefault("" if coeffs.gradient else coeffs.field.name, []).append(measured)
         estimates = [self._of_group(group) for group in groups.values()]
-        needed_sizes = [estimate.needed_size for estimate in estimates if estimate.needed_size]
-        if (
-            needed_sizes
-        ):  # an energy that is right would be little use with a contact line that pins
+        sizes = [estimate.needed_size for estimate in estimates if estimate.needed_size]
+        if sizes:  # an energy that is right would be little use with a contact line that pins
             rates = contact_rates(self.problem, self.gradients, u, time)
             if (most := extent(self.problem.comm, rates)[1]) > 0:
-                needed_sizes.append(PINNING_SIZE / math.sqrt(most))
-        return Estimate(
-            max((e.error for e in estimates), default=0.0), min(needed_sizes, default=None)
-        )
+                sizes.append(PINNING_SIZE / math.sqrt(most))
+        return Estimate(max((e.error for e in estimates), default=0.0), min(sizes, default=None))
 
     def _of_group(self, group: list[FieldError]) -> Estimate:
         weights = np.array([measured.coeffs.gradient or 1.0 for measured in group])

@@ -12,7 +12,6 @@ import numpy as np
 
 from .._base.arrays import Array
 from .._base.parallel import extent
-from .._fem.discretisation import Discretisation
 from .._fem.nodes import BULK, WALL
 from .._problem.jacobian import Block, Nodal
 from .._problem.problem import Problem
@@ -21,18 +20,6 @@ from .._problem.space import side_of
 _WIDTH = math.sqrt(2.5)  # of an interface, in units of √(k / −f″)
 PINNING_SIZE = 0.5  # of a width: larger cells could pin an interface
 Gradients: TypeAlias = Mapping[tuple[str, str], float]
-
-
-def paired(grid: Discretisation, side: int, values: Array) -> Array:
-    """A vector over the nodes of the bulk and the wall, which is 0 except on one side."""
-    vector = np.zeros(grid.pair.size)
-    vector[[*grid.pair.blocks.values()][side]] = values
-    return vector
-
-
-def laplacian(grid: Discretisation, side: int, values: Array) -> Array:
-    """The stiffness matrix of one side, times some values at its nodes."""
-    return (grid.laplacian @ paired(grid, side, values))[[*grid.pair.blocks.values()][side]]
 
 
 def phase_length(problem: Problem, root: int, gradient: float) -> float:
@@ -83,7 +70,7 @@ def _between_neighbours(problem: Problem, root: str, u: Array) -> Array:
     """
     grid, result = problem.unknowns.grid, u.copy()
     places = problem.unknowns.at(root, grid.sides[WALL])
-    result[places] -= laplacian(grid, WALL, u[places]) / grid.laplacians[WALL]
+    result[places] -= grid.stiffness_times(WALL, u[places]) / grid.laplacians[WALL]
     return result
 
 

@@ -19,7 +19,7 @@ from .._fem.nodes import BULK, WALL
 from .._fem.serial_mesh import DistributedMesh
 from .._problem.problem import Problem
 from .estimator import AIM, UNRESOLVED, ErrorEstimator, FieldError, fineness
-from .lengths import PINNING_SIZE, instabilities, laplacian, phase_length
+from .lengths import PINNING_SIZE, instabilities, phase_length
 from .mesher import Mesher, SizeField, quantised
 from .settings import USUAL_TOLERANCE, tolerance_of
 from .velocity import VelocityCurvature
@@ -59,7 +59,9 @@ class Tails(NamedTuple):
 
 def _slopes(grid: Discretisation, side: int, values: Array) -> Array:
     """The size of the gradient at each node of a side, from |∇g|² = Δ(g²)/2 − g Δg."""
-    squares = values * laplacian(grid, side, values) - laplacian(grid, side, values**2) / 2
+    squares = (
+        values * grid.stiffness_times(side, values) - grid.stiffness_times(side, values**2) / 2
+    )
     return np.sqrt(np.maximum(squares, 0) / grid.sides[side].weights)
 
 
@@ -296,12 +298,8 @@ class SizeFieldBuilder:
         """
         features, grid = self._features(moment, earlier, floors), self._grid
         plateaus, seeds = self._settled(features, earlier), [np.empty((0, 5))]
-        counts, worst, is_too_coarse, must_repeat_step = (
-            np.zeros(grid.nodes.size),
-            0.0,
-            False,
-            False,
-        )
+        counts, worst = np.zeros(grid.nodes.size), 0.0
+        is_too_coarse = must_repeat_step = False
         interface = min((f.width for f in features.values() if f.side == BULK), default=0.0)
         for name, feature in features.items():
             site, sizes = grid.sides[feature.side], self._sizes[feature.side]
@@ -327,6 +325,7 @@ class SizeFieldBuilder:
             worst = max(worst, excess.max(initial=0) / _FLOW_SLACK)
         worst = largest(grid.comm, worst)[0]
         steepness = min((plateaus[name] / f.width for name, f in features.items()), default=1.0)
+        measured_of = {name: f.measured for name, f in features.items() if f.measured}
         return SizeField(
             np.vstack(seeds),
             min(1.58 * min(steepness, self._fineness), 0.5),
@@ -334,9 +333,5 @@ class SizeFieldBuilder:
             total(grid.comm, counts.sum()),
             bool(is_too_coarse or worst > _SHORT),
             bool(must_repeat_step or worst > _OUTRUN),
-            [
-                n
-                for n, f in features.items()
-                if f.measured and f.measured.dispersion > _HIGH_DISPERSION
-            ],
+            [name for name, m in measured_of.items() if m.dispersion > _HIGH_DISPERSION],
         )

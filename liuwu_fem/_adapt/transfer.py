@@ -73,10 +73,8 @@ class Transfer:
         """
         new, plain, inside = self._new, self.like_u(u), self.fields(u)
         problem.bounds.keep_inside(inside, plain, time, sizes)
-        extents, distance = (
-            self._old.extents(u),
-            problem.bounds.distance_to_bound(inside, time, sizes),
-        )
+        extents = self._old.extents(u)
+        distance = problem.bounds.distance_to_bound(inside, time, sizes)
         (low, high), ranges = map(new.by_unknown, extents.T), np.ptp(extents, axis=1)
         spans, scales = np.where(high > low, high - low, np.inf), np.maximum(ranges, 1e-6 * sizes)
         between = 4 * ((inside - low) / spans) * ((high - inside) / spans)

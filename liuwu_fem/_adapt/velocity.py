@@ -1,4 +1,4 @@
-"""What a computed velocity asks of the mesh, and the error that the mesh causes in it."""
+"""The interpolation error of a computed velocity, and the sizes of cell that it needs."""
 
 import math
 from typing import NamedTuple

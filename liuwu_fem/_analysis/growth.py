@@ -1,4 +1,4 @@
-"""A generous estimate of how quickly any disturbance can grow, from the Jacobian's nodal parts."""
+"""A Gershgorin bound on how quickly a disturbance can grow, from the Jacobian's nodal parts."""
 
 import numpy as np
 

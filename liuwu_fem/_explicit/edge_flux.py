@@ -105,10 +105,8 @@ class EdgeFluxOperator:
 
     def _losses(self) -> Operator:
         balances, count = self._space.unknowns.balances, self._count
-        ends, weight = (
-            self._numbers(balances, self.term.row),
-            balances.entries[self.term.row].weight,
-        )
+        ends = self._numbers(balances, self.term.row)
+        weight = balances.entries[self.term.row].weight
         values = np.repeat([weight, -weight][-len(ends) :], count)
         where = np.concatenate(ends), np.tile(global_range(balances.comm, count), len(ends))
         return Operator.from_entries(balances.comm, (balances.size, count), *where, values)

@@ -123,16 +123,10 @@ class Kernel(Stages):
         target = functools.partial(space.fields.at, field.name, buffer=self._before)
         divisors = None if field.sectors else self._divisors(field.equation)
         by_wall = [(sector.potential, self._nodes_of(sector)) for sector in field.sectors]
-        if (
-            divisors is not None
-            and schur
-            and schur.reads_wall
-            and schur.trace.trace_of == field.name
-        ):
-            by_wall, divisors[space.nodes[WALL]] = (
-                [(schur.trace.potential, space.nodes[WALL])],
-                np.inf,
-            )
+        reads_wall = schur and schur.reads_wall and schur.trace.trace_of == field.name
+        if schur and reads_wall and divisors is not None:
+            by_wall = [(schur.trace.potential, space.nodes[WALL])]
+            divisors[space.nodes[WALL]] = np.inf
         for balance, wall in by_wall:
             own, total = self._divisors(balance, leads_only=bool(field.sectors)), target(wall)
             rate = gain.at(balance, NodeOperands(space, wall), own[wall])
@@ -185,7 +179,7 @@ class Kernel(Stages):
 
 
 def stages_for(problem: Problem, x: Array, t: float, accuracy: float) -> Stages:
-    """Make the stages of a system: a compiled kernel, unless some term needs UFL itself.
+    """Make the stages of a problem: a compiled kernel, unless some term needs UFL itself.
 
     `accuracy` is the error that a stage's rate may have, relative to its change within the step.
     """

@@ -45,7 +45,7 @@ class Stages(ABC):
 
 
 class Assembled(Stages):
-    """Stages that take the rate from the system itself, and so serve any model."""
+    """Stages that take the rate from the problem itself, and so serve any model."""
 
     is_compiled = False
 

@@ -21,8 +21,8 @@ from .._symbolic.intervals import Interval
 from .._symbolic.program import at_points
 from .._symbolic.timeline import TimedProgram, Timeline, gate_count
 
-_MANY_GATES = 32
-_SOME_TIMES = 1.1 * 16.0 ** np.arange(-5, 6)
+_MANY_GATES = 32  # switches in time: with fewer, the whole formula is compiled into the loop
+_SOME_TIMES = 1.1 * 16.0 ** np.arange(-5, 6)  # these cover any usual units, and are not round
 _CALL, _ENTRY = 3e4, 5.0  # the cost of a feed and of each of its values, in nanoseconds
 
 

@@ -59,9 +59,7 @@ class BoundaryFacets:
 
         def around(values: Array) -> Array:
             """For each corner, the sum of these values over all the facets that share it."""
-            shares = np.broadcast_to(values, dofs.shape).ravel()
-            local = np.bincount(dofs.ravel(), shares, nodes.local_sizes[BULK]).astype(float)
-            return nodes.spread(BULK, nodes.collect(BULK, local))[dofs]
+            return nodes.spread(BULK, nodes.around(BULK, dofs, values))[dofs]
 
         means = np.stack([around(component[:, None]) for component in normals.T], axis=2)
         means /= np.linalg.norm(means, axis=2, keepdims=True) + 1e-12

@@ -65,9 +65,9 @@ class Discretisation:
         laplacian = assembler.assemble()
         ids = [self.nodes.ids[self.nodes.on(side)] + (side << 40) for side in (BULK, WALL)]
         self.piece_count, labels = connected_pieces(self.comm, laplacian.matrix, np.hstack(ids))
-        self.laplacian, self.pair = laplacian, pair
-        self.pieces = [labels[block] for block in pair.blocks.values()]
-        self.laplacians = [laplacian.diagonal()[block] for block in pair.blocks.values()]
+        self.laplacian, self.pair, self.pair_blocks = laplacian, pair, [*pair.blocks.values()]
+        self.pieces = [labels[block] for block in self.pair_blocks]
+        self.laplacians = [laplacian.diagonal()[block] for block in self.pair_blocks]
 
     def _site(self, form: ufl.Form) -> NodalQuadrature:
         return self._weighted(assemble_vector(self.compiled(form), self._traced))
@@ -149,8 +149,23 @@ class Discretisation:
         """The integral of each node's hat function, over some of this rank's simplices."""
         points = self.domain.mesh.geometry.x
         shares = sizes(points, corners)[:, None] * weight.shares(points[corners, 0])
-        local = np.bincount(dofs.ravel(), shares.ravel(), self.nodes.local_sizes[BULK])
-        return self.nodes.collect(BULK, local.astype(float))
+        return self.nodes.around(BULK, dofs, shares)
+
+    def spacings(self, side: int) -> Array:
+        """The spacing of the grid that has the same weights as each node of a side."""
+        diagonal = np.maximum(self.laplacians[side], 1e-300)
+        dimension = self.domain.dimension - side
+        return np.sqrt(2 * dimension * self.sides[side].weights / diagonal)
+
+    def paired(self, side: int, values: Array) -> Array:
+        """A vector in the layout `pair`, which is 0 except on one side."""
+        vector = np.zeros(self.pair.size)
+        vector[self.pair_blocks[side]] = values
+        return vector
+
+    def stiffness_times(self, side: int, values: Array) -> Array:
+        """The `laplacian` of one side, times some values at its nodes."""
+        return (self.laplacian @ self.paired(side, values))[self.pair_blocks[side]]
 
     def plain_weights(self, side: int, site: NodalQuadrature) -> Array:
         """The length, area or volume of the mesh itself that each node of a site stands for."""

@@ -1,4 +1,4 @@
-"""Point location, and linear interpolation from one mesh to another."""
+"""Point location in a k-d tree, and linear interpolation from one mesh to another."""
 
 import numpy as np
 from dolfinx import fem

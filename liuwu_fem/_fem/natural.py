@@ -9,7 +9,7 @@ from .._mesh.facets import facet_corners, owned_cells
 from .._symbolic.random import scrambled
 from .domain import Domain
 from .nodes import BULK
-from .operators import Operator, global_range
+from .operators import Operator
 
 CACHED = 4096  # cells whose corners fit in a processor's cache
 
@@ -40,9 +40,7 @@ class NaturalOrder:
 
     def from_slice(self, values: Array) -> Array:
         nodes = self.domain._nodes
-        rows = global_range(nodes.comm, nodes.size)
-        inward = Operator.from_entries(nodes.comm, (nodes.size, len(values)), rows, nodes.ids)
-        return inward @ values
+        return Operator.selection(nodes.comm, nodes.ids, len(values)) @ values
 
     def cells(self, wall: bool) -> Indices:
         """This rank's own cells, or wall facets, as rows of the mesh's coordinates."""

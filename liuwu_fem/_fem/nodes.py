@@ -98,6 +98,12 @@ class DofMap:
         """The transpose of `spread`: it adds up the local contributions to each node."""
         return local @ self._spreads[side]
 
+    def around(self, side: int, dofs: Indices, values: Array | float = 1.0) -> Array:
+        """At each node, the sum over all ranks of values given at some local degrees of freedom."""
+        shares = np.broadcast_to(values, dofs.shape).ravel()
+        local = np.bincount(self.width * dofs.ravel(), shares, self.local_sizes[side])
+        return self.collect(side, local.astype(float))[:: self.width]
+
 
 class Nodes(DofMap):
     """The nodes of the scalar P1 element, which are the mesh's vertices.

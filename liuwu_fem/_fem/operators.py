@@ -105,6 +105,18 @@ def scaled(matrix: PETSc.Mat, rows: ArrayLike, columns: ArrayLike | None = None)
     return matrix
 
 
+def krylov(
+    matrix: PETSc.Mat, method: str, reduction: float, most: int, pc: str = "jacobi"
+) -> PETSc.KSP:
+    """A Krylov solver that stops at a reduction of the residual, or after the `most` iterations."""
+    ksp = PETSc.KSP().create(matrix.comm)
+    ksp.setOperators(matrix)
+    ksp.setType(method)
+    ksp.getPC().setType(pc)
+    ksp.setTolerances(rtol=reduction, atol=0.0, max_it=most)
+    return ksp
+
+
 def wrap(array: Array, comm: MPI.Comm) -> PETSc.Vec:
     """A PETSc vector that shares the memory of `array`."""
     return PETSc.Vec().createWithArray(array, size=(len(array), None), comm=comm)

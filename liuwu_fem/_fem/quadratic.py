@@ -81,12 +81,6 @@ class QuadraticNodes(DofMap):
         function.x.array[:], function.name = values, name
         return function
 
-    def around(self, dofs: Indices, values: Array | float = 1.0) -> Array:
-        """At each node, the sum over all ranks of values given at some local degrees of freedom."""
-        shares = np.broadcast_to(values, dofs.shape).ravel()
-        local = np.bincount(self.width * dofs.ravel(), shares, self.local_sizes[BULK])
-        return self.collect(BULK, local.astype(float))[:: self.width]
-
     def at_vertices(self, vector: Array) -> Array:
         """A row of components for each of the mesh's nodes."""
         columns = vector.reshape(-1, self.width).T
@@ -115,16 +109,13 @@ class QuadraticNodes(DofMap):
         rises = values[:, width + 1 :] - (values[:, first] + values[:, second]) / 2
         bends = np.einsum("nec,neij->cijn", rises, bubbles + bubbles.mT).reshape(width**3, -1)
 
-        def gathered_at_nodes(by_cell: Array) -> Array:
-            local = np.bincount(
-                cells.dofs.ravel(), by_cell.repeat(width + 1), nodes.local_sizes[BULK]
-            )
-            return nodes.collect(BULK, local.astype(float))
+        counts = nodes.around(BULK, cells.dofs)
 
-        counts = gathered_at_nodes(np.ones(len(corners)))
-        scatter = gathered_at_nodes((bends**2).sum(axis=0)) / counts
-        scatter -= sum((gathered_at_nodes(row) / counts) ** 2 for row in bends)
-        sizes = gathered_at_nodes(np.abs(np.linalg.det(sides)) ** (1 / width)) / counts
+        def mean(by_cell: Array) -> Array:
+            return nodes.around(BULK, cells.dofs, by_cell[:, None]) / counts
+
+        scatter = mean((bends**2).sum(axis=0)) - sum(mean(row) ** 2 for row in bends)
+        sizes = mean(np.abs(np.linalg.det(sides)) ** (1 / width))
         return sizes**2 * np.sqrt(np.maximum(scatter, 0)) / 87, sizes
 
     def _order(self) -> Indices:
@@ -153,10 +144,8 @@ class QuadraticNodes(DofMap):
                 self.comm, sizes, rows, columns, own.data.repeat(width)
             ).matrix
 
-        linear, injection = (
-            by_component(self.linear, shape),
-            by_component(self._injection, shape[::-1]),
-        )
+        linear = by_component(self.linear, shape)
+        injection = by_component(self._injection, shape[::-1])
         at_vertices = injection.matMult(free).matMult(injection.transpose(PETSc.Mat()))
         result = free.matMult(linear).matMult(at_vertices)
         result.setBlockSizes(1, width)
@@ -244,8 +233,10 @@ def along_boundary(
     width, dofs = nodes.width, nodes.on_outline[closed]
     normals, at_edges = outline.normals[closed, :width], np.ones((len(dofs), dofs.shape[1] - width))
     shares, leans = (np.hstack([w, at_edges]) for w in _weights(outline.points[closed, :-1]))
-    mean = np.column_stack([nodes.around(dofs, leans * n[:, None]) for n in normals.T])
-    products = [nodes.around(dofs, shares * (m * n)[:, None]) for m in normals.T for n in normals.T]
+    mean = np.column_stack([nodes.around(BULK, dofs, leans * n[:, None]) for n in normals.T])
+    products = [
+        nodes.around(BULK, dofs, shares * (m * n)[:, None]) for m in normals.T for n in normals.T
+    ]
     spread = np.column_stack(products).reshape(-1, width, width)
     if is_axial:
         radii = nodes.points[:, 0]

@@ -18,8 +18,7 @@ from .._problem.problem import Problem
 from .._problem.terms.convection import ComputedConvection
 from .._solvers.choice import Solver, plan_for
 from .._solvers.linear import Options
-from .momentum import Mixture, Momentum
-from .monolithic import MonolithicBlocks
+from .momentum import Mixture, Momentum, MonolithicBlocks
 from .numbers import cautions, flow_scales, natural_speed
 from .saddle import Blocks, DirectSaddle, IterativeSaddle, Saddle
 
@@ -85,6 +84,7 @@ class Fluid:
         self.v, self.size = slice(0, self.nodes.length), self.nodes.length + self._grid.nodes.size
         self.p = slice(self.v.stop, self.size)
         self._weights = self.nodes.weights.repeat(self.nodes.width)
+        self._areas = self._grid.spacings(BULK) ** 2
         self._is_timed = any(patch.velocity.is_timed for patch in self._bcs.patches)
         self.constraints = Constraints(advection.layout, self._bcs.free, self._given)
         free = self.constraints.free.matrix
@@ -182,12 +182,6 @@ class Fluid:
     def resistance(self, u: Array, tau: float) -> Array:
         """At each node, about how hard it is to move a few cells' worth of the fluid."""
         return np.asarray(self.mixture.viscosity(u) + self.mixture.density(u) * self._areas / tau)
-
-    @functools.cached_property
-    def _areas(self) -> Array:
-        """The square of the size of the cells at each node."""
-        grid = self._grid
-        return np.asarray(2 * self.nodes.width * grid.sides[BULK].weights / grid.laplacians[BULK])
 
     def instant(self, u: Array) -> float:
         """A time in which nothing happens even on the scale of a cell."""

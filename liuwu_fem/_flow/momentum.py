@@ -1,4 +1,16 @@
-"""The momentum balance in Taylor-Hood elements: the fluid's properties, residual and matrices."""
+"""The momentum balance in Taylor-Hood elements: the fluid's properties, residual and matrices.
+
+Where the fields push back hard, the matrix is monolithic. A change of v carries the fields on,
+which changes their potentials, and so the force. With C the derivative of the fields' convection by
+v, and J their own Jacobian, that matrix is
+
+    [ A     G   −λCᵀ    ]
+    [ Gᵀ    0    0      ]
+    [ −λC   0   (λ/τ) J ]
+
+Only the velocity and the pressure are taken from its solution. They are smooth, so they are still
+good when the interface has moved on since the matrix was made.
+"""
 
 import numpy as np
 import ufl
@@ -12,21 +24,24 @@ from .._fem.assembly import assemble_matrix, assemble_vector
 from .._fem.compiler import CompiledBlock
 from .._fem.layout import Constraints, Entry, Layout
 from .._fem.nodes import BULK
-from .._fem.operators import Operator
+from .._fem.operators import Operator, global_range, scaled
 from .._fem.serial_mesh import bounding_box
 from .._model import convection, kinds, navier_stokes
 from .._problem.problem import Problem
 from .._problem.space import MixedSpace
 from .._problem.terms.coefficients import Coefficients
 from .._problem.terms.convection import ComputedConvection
-from .._problem.terms.forms import FormFunctions
+from .._problem.terms.forms import FormFunctions, tests_by_field
 from .._problem.terms.sampling import Sampler, require_finite
 from .._problem.terms.velocity_bcs import VelocityBC
+from .._solvers.factors import AssembledJacobian
 from .._symbolic.expression import expression
 from .._symbolic.form_domain import Function
 from .._symbolic.program import Program, at_points
+from .saddle import FieldBlocks
 
 _SHORTEST_SLIP = 1e-9  # of the domain's size: a formula that gives less means no slip
+_SWEEPS = 12  # of Ruiz's equilibration
 
 
 class Mixture:
@@ -46,8 +61,8 @@ class Mixture:
         self._span, self.scale = high - self._low, interface.scale if interface else 1.0
         self.slope = (term.density[1] - term.density[0]) / self._span
         tilt, unknowns = expression(0.0), problem.unknowns
-        for local in (t for t in lowered.terms if isinstance(t, kinds.LocalEnergy) and interface):
-            if local.place.on == "bulk":
+        for local in lowered.terms:
+            if interface and isinstance(local, kinds.LocalEnergy) and local.place.on == "bulk":
                 ends = [local.density.substitute({term.phase: well}) for well in (self._low, high)]
                 tilt += (ends[1] - ends[0]) / self._span
         self._tilt = Sampler(unknowns, [unknowns.in_blocks(tilt)], unknowns.grid.sides[BULK])
@@ -235,3 +250,40 @@ class Momentum:
         if not self.has_inertia:
             return 0.0
         return total(self._grid.comm, sum(fem.assemble_scalar(p.form) for p in self._kinetic))
+
+
+class MonolithicBlocks:
+    """Assembles the blocks that the fields add to the fluid's matrix."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        advection: ComputedConvection,
+        constraints: Constraints,
+        mixture: Mixture,
+    ) -> None:
+        self._problem, self._constraints, self._scale = problem, constraints, mixture.scale
+        unknowns, grid, held = problem.unknowns, problem.unknowns.grid, mixture.functions.named
+        self._assembled = AssembledJacobian(unknowns)
+        fields = [f for f in convection.carried_fields(unknowns.lowered) if f.has_potential]
+        trials, tests = [*grid.arguments(advection.layout, 1).values()], tests_by_field(unknowns)
+        forms = [advection.carried(trials, held, {f.name: tests[f.name] for f in fields})]
+        for name in (f.name for f in fields if f.on == "bulk" and advection.bcs.crossed):
+            ends = held[name], held[name], tests[name], advection.bcs.open_measure
+            forms.append(convection.through_boundary(grid.domain, trials[BULK], *ends))
+        self._compiled = [piece for form in forms for piece in grid.compiled(form)]
+        numbers = global_range(problem.comm, unknowns.size)[unknowns.y]
+        from_x = Operator.selection(problem.comm, numbers, unknowns.size).matrix
+        self._rows = [matrix.matMult(from_x) for matrix in unknowns.balances.prolongations]
+
+    def at(self, x: Array, v: Array, t: float, tau: float) -> FieldBlocks:
+        """The mixture's functions must hold x."""
+        assembled, factor = self._assembled, self._scale / tau
+        carrying = assemble_matrix(self._compiled, self._rows, self._constraints.prolongations)
+        carrying.scale(self._scale)
+        assembled.load(self._problem.with_velocity(v).lagged_jacobian(x, t, tau))
+        scales = np.ones(len(x))
+        for _ in range(_SWEEPS):
+            scales /= np.sqrt(factor * scales * (assembled.sizes @ scales))
+        fields = scaled(assembled.matrix.matrix.copy(), np.full(len(x), factor))
+        return FieldBlocks(carrying, fields, scales, assembled.version)

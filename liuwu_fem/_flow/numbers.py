@@ -1,4 +1,4 @@
-"""The scales of a flow, as far as they are known before it runs."""
+"""Dimensional analysis: the scales of a flow, as far as they are known before it runs."""
 
 import math
 from collections.abc import Iterator

@@ -16,7 +16,7 @@ from petsc4py import PETSc
 from .._base.arrays import Array
 from .._base.errors import SolveFailure
 from .._base.parallel import summed
-from .._fem.operators import Operator, scaled, wrap
+from .._fem.operators import Operator, krylov, scaled, wrap
 from .._solvers.factors import Mumps
 from .._solvers.iterative import Shell, require_converged
 from .._solvers.linear import Options
@@ -93,14 +93,9 @@ class Saddle(ABC):
     def _solve(self, right: Array, reduction: float) -> Array: ...
 
 
-class _Assembled(NamedTuple):
-    matrix: Operator
-    version: int
-
-
 class DirectSaddle(Saddle):
     name, setup_cost = "direct (MUMPS)", 12.0
-    _assembled: _Assembled | None = None
+    _version = 0  # of the pattern
 
     def _prepare(self, blocks: Blocks) -> None:
         A, G, fields = blocks.momentum.matrix, blocks.gradient.matrix, blocks.fields
@@ -118,18 +113,17 @@ class DirectSaddle(Saddle):
         shifts = np.repeat([_SHIFT, -_SHIFT, 0], [A.getLocalSize()[0], size[0], len(self._padding)])
         matrix.setDiagonal(wrap(shifts, self._comm), PETSc.InsertMode.ADD)
         version = 1 + (fields.version if fields else 0)
-        if self._assembled is None or self._assembled.version != version:
-            self._assembled = _Assembled(Operator(matrix), version)
+        if version != self._version:
+            self._matrix, self._version = Operator(matrix), version
             hasty = A.getBlockSize() < 3 and matrix.getSize()[0] < _FEW
             self._factors = Mumps(self._comm, self._options, False, pivots=True, hasty=hasty)
         else:  # the same pattern is not analysed again
-            matrix.copy(self._assembled.matrix.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        self._factors.factor(self._assembled)
+            matrix.copy(self._matrix.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        self._factors.factor(self._matrix.matrix, version)
 
     def _solve(self, right: Array, reduction: float) -> Array:
-        assert self._assembled is not None
         x = self._factors.solve(right := np.concatenate([right, self._padding]))
-        gap = self._assembled.matrix @ x - right
+        gap = self._matrix @ x - right
         error, size = summed(self._comm, [gap @ gap, x @ x + right @ right])
         if not error <= _RESIDUAL**2 * size < np.inf:
             raise SolveFailure("the matrix of the flow is singular to working precision")
@@ -195,13 +189,9 @@ class IterativeSaddle(Saddle):
             size = (len(blocks.scales), None)
             matrix = PETSc.Mat().createPython((size, size), Shell(self._product), comm=self._comm)
             self._right, self._x = matrix.createVecs()
-            self._ksp = ksp = PETSc.KSP().create(self._comm)
+            self._ksp = ksp = krylov(matrix, "fgmres", 0.0, 600, "python")
             ksp.setOptionsPrefix("flow_")
-            ksp.setOperators(matrix)
-            ksp.setType("fgmres")
             ksp.setGMRESRestart(60)
-            ksp.setTolerances(rtol=0.0, atol=0.0, max_it=600)
-            ksp.getPC().setType("python")
             ksp.getPC().setPythonContext(Shell(self._inverse))
             with self._options.applied():
                 ksp.setFromOptions()

@@ -65,10 +65,8 @@ def save(path: Path, loop: TimeLoop, order: NaturalOrder, past: Past, notes: Rec
         meta["remeshing"] = dataclasses.asdict(remeshing.record)
     others = {}
     if flow := solution.flow:
-        meta["fastest"], arrays["flow/pressure"] = (
-            flow.fastest,
-            flow.vector[flow.nodes.length :],
-        )
+        meta["fastest"] = flow.fastest
+        arrays["flow/pressure"] = flow.vector[flow.nodes.length :]
         others = {f"flow/{name}": flow.nodes.gather(getattr(flow, name)) for name in _VECTORS}
     mesh = remeshing.placed.serial if remeshing else None
     checkpoint.save(path, order, meta | notes, arrays, mesh, others)

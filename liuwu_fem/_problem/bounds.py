@@ -1,4 +1,4 @@
-"""Keeping the fields where their formulas are defined, such as inside log(1 − a − b)."""
+"""The fraction-to-boundary rule, which keeps fields where formulas such as log(1 − a) exist."""
 
 from collections.abc import Sequence
 
@@ -19,21 +19,21 @@ _SMALL_MOVE = 0.2  # of the distance
 
 
 class _Limit:
-    """An expression of the fields that must stay positive. Its value is the room that is left."""
+    """An expression of the fields that must stay positive. Its value is the distance to go."""
 
     def __init__(self, unknowns: MixedSpace, formula: SampledFormula, limit: Expression) -> None:
         names, site = blocks_in(limit), formula.site
         self.is_singular, self._count = formula.is_energy, len(site.nodes)
         self.places = [unknowns.at(name, site) for name in names]
         self.fields = [unknowns.roots.index(name) for name in names]
-        self._room = Sampler(unknowns, [limit], site)
+        self._distance = Sampler(unknowns, [limit], site)
         self._slopes = Sampler(unknowns, [limit.derivative(name) for name in names], site)
 
     def distance(self, u: Array, t: float) -> Array:
-        return self._room(u, t)[0] + np.zeros(self._count)
+        return self._distance(u, t)[0] + np.zeros(self._count)
 
     def unit(self, u: Array, t: float, sizes: Array) -> Array:
-        """By how much the room changes when each field changes by its size."""
+        """By how much the distance changes when each field changes by its size."""
         pairs = zip(self._slopes(u, t), self.fields, strict=True)
         return sum(np.abs(slope) * sizes[field] for slope, field in pairs) + np.zeros(self._count)
 
@@ -65,10 +65,8 @@ class Bounds:
         shares, rushes = np.ones(len(u)), False
         distances = [limit.distance(old, t) for limit in self._limits]
         for limit, distance in zip(self._limits, distances, strict=True):
-            loss, least = (
-                distance - limit.distance(u, t),
-                _LEAST_DISTANCE * limit.unit(old, t, sizes),
-            )
+            loss = distance - limit.distance(u, t)
+            least = _LEAST_DISTANCE * limit.unit(old, t, sizes)
             is_held = np.isfinite(loss) & (loss > _SMALL_MOVE * distance)
             target = np.maximum(distance * np.exp(-np.minimum(loss / distance, 4.0)), least)
             share = np.where(is_held, np.nan_to_num((distance - target) / loss).clip(0, 1), 1.0)
@@ -102,9 +100,7 @@ class Bounds:
             return None
         result = np.ones(len(u))
         for limit in self._limits:
-            share = np.nan_to_num(limit.distance(u, t) / limit.unit(u, t, sizes), nan=0.0).clip(
-                0, 1
-            )
+            share = np.nan_to_num(limit.distance(u, t) / limit.unit(u, t, sizes)).clip(0, 1)
             for place in limit.places:
                 result[place] = np.minimum(result[place], share)
         return result

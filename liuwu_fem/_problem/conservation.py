@@ -52,7 +52,7 @@ class Sums:
 
 
 class Conservation:
-    """The conserved quantities of a system.
+    """The conserved quantities of a problem.
 
     Each is zᵀB u for a vector z that is orthogonal to every loss, so only sources change it.
 
@@ -93,11 +93,9 @@ class Conservation:
 
     def _vectors(self, combinations: Sequence[Combination]) -> Sums:
         """The vector z of each combination, as a row that is laid out like the balances."""
-        layout, patches, pieces = (
-            self._unknowns.balances,
-            self._patches,
-            self._patches.piece_count,
-        )
+        layout = self._unknowns.balances
+        patches = self._patches
+        pieces = self._patches.piece_count
         candidate_of = np.zeros(layout.size, dtype=int)
         for block, name in enumerate(patches.names):
             candidate_of[layout.blocks[name]] = block * pieces + patches.pieces_of(block)

@@ -15,7 +15,7 @@ from .._base.arrays import Array
 from .._base.errors import InputError, RunError, SolveFailure
 from .._base.parallel import anywhere, summed, total
 from .._fem.nodes import BULK
-from .._fem.operators import Operator, global_range, matrix_sum, wrap
+from .._fem.operators import Operator, global_range, krylov, matrix_sum, wrap
 from .._model.lowered import FieldSpec
 from .jacobian import Jacobian, Role
 from .problem import Problem
@@ -30,12 +30,9 @@ _QUICKEST_EXCHANGE, _TIGHTEST_COUPLING = 1e13, 1e10
 
 def _krylov(matrix: PETSc.Mat, right: Array, tolerance: float, is_symmetric: bool = False) -> Array:
     """Solve a system of the wall's size by CG or GMRES, with Jacobi's preconditioner."""
-    ksp, x = PETSc.KSP().create(matrix.comm), np.zeros(len(right))
-    ksp.setOperators(matrix)
-    ksp.setType("cg" if is_symmetric else "gmres")
+    method, most = ("cg", 100_000) if is_symmetric else ("gmres", 20_000)
+    ksp, x = krylov(matrix, method, tolerance, most), np.zeros(len(right))
     ksp.setGMRESRestart(100)
-    ksp.getPC().setType("jacobi")
-    ksp.setTolerances(rtol=tolerance, atol=0.0, max_it=100_000 if is_symmetric else 20_000)
     ksp.solve(wrap(right, matrix.comm), wrap(x, matrix.comm))
     if ksp.getConvergedReason() < 0:
         raise SolveFailure("the Krylov solver did not converge")

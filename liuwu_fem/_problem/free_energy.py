@@ -1,7 +1,8 @@
-"""What the energy densities say about the values that each field will take, and about its scale."""
+"""The analysis of the energy densities' wells, which gives each field its range and its scale."""
 
 import copy
 import functools
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -42,8 +43,8 @@ def _sections(term: LocalEnergyTerm, root: str, u: Array) -> list[Expression]:
     probes = [formula.substitute({root: middle}) for formula in (slope, slope.derivative(root))]
     values = Sampler(unknowns, [*probes, *map(variable, others)], site)(u, 0.0)
     ids, offers = unknowns.grid.nodes.ids[site.nodes], []
-    for probe in values[:2] if len(ids) else ():
-        for sign in (1, -1):
+    if len(ids):
+        for probe, sign in itertools.product(values[:2], (1, -1)):
             score = np.nan_to_num(sign * probe + np.zeros(len(ids)), nan=-np.inf)
             (ties,) = np.nonzero(score == score.max())
             i = ties[ids[ties].argmin()]
@@ -145,10 +146,8 @@ class FreeEnergyAnalysis:
         low, high = self.ranges[root]
         sizes = [*map(abs, self.start[root]), (high - low) / 2]
         samples, hidden = np.linspace(low, high, 33), 0.0
-        for profile in self.profiles:
-            for section in (
-                profile.sections if profile.root == root and self.is_own(profile) else ()
-            ):
+        for profile in (p for p in self.profiles if p.root == root and self.is_own(p)):
+            for section in profile.sections:
                 # Rounding in the slope acts as a change of u does, through the curvature.
                 slope = section.substitute({"t": 0.0}).derivative("u")
                 start = Interval.of(np.mean(self.start[root]))
@@ -174,11 +173,9 @@ class FreeEnergyAnalysis:
         Those are the profile's span and `also`, widened by `margin` of their range on each side,
         but never by more than half the way to a singularity.
         """
-        low, high, (below, above) = (
-            min(*profile.span, *also),
-            max(*profile.span, *also),
-            profile.defined,
-        )
+        low = min(*profile.span, *also)
+        high = max(*profile.span, *also)
+        (below, above) = profile.defined
         first = max(low - margin * (high - low), (max(low, below) + below) / 2)
         last = min(high + margin * (high - low), (min(high, above) + above) / 2)
         ranges = self.ranges | {profile.root: (first, last)}

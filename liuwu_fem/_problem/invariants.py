@@ -25,7 +25,7 @@ from .space import MixedSpace, side_of
 Candidate: TypeAlias = tuple[int, int]  # the numbers of a block and of a piece
 Constraint: TypeAlias = dict[Candidate, tuple[float, float]]  # each weight, and its uncertainty
 Combination: TypeAlias = dict[Candidate, float]
-_WEIGHT_ERROR = 1e-14
+_WEIGHT_ERROR = 1e-14  # relative: the rounding of a coefficient that a few operations have made
 
 
 def _pieces(unknowns: MixedSpace, name: str) -> tuple[int, Indices]:
@@ -40,7 +40,7 @@ class Patches:
     """A division of the nodes into patches, each of which lies in one piece of every block.
 
     Attributes:
-        candidates: every pair of a block and a piece, in the order of the statement's fields.
+        candidates: every pair of a block and a piece, in the order of the model's fields.
         names: the block of each number.
         piece_count: a bound of the pieces' numbers.
         present: the names of the fields and the sectors that have any nodes.

@@ -1,4 +1,4 @@
-"""The derivative of the equations at one state, as a value that nothing changes afterwards."""
+"""The Jacobian of the equations at one state, as blocks that nothing changes afterwards."""
 
 import functools
 from collections.abc import Mapping, Sequence

@@ -90,7 +90,8 @@ class Kinetics:
         return [
             (block.columns, np.abs(block.values) / self._unknowns.mass[block.columns])
             for term in self._reactions
-            for block in ([] if term.is_linear else term.nodal_blocks(x, t))
+            if not term.is_linear
+            for block in term.nodal_blocks(x, t)
             if block.row_block == block.column_block and block.role == "diffusion"
         ]
 
@@ -114,16 +115,12 @@ def _has_unstable_plateau(unknowns: MixedSpace, u: Array, curvature: Array) -> b
     """Whether a field is flat in a region where its energy is concave, which a front may invade."""
     grid, sizes = unknowns.grid, np.abs(unknowns.extents(u)).max(axis=1)
     for (name, block), size in zip(unknowns.fields.blocks.items(), sizes, strict=True):
-        field, paired = unknowns.lowered[name], np.zeros(grid.pair.size)
-        if field.has_potential:
-            side, own = side_of(field.on), grid.pair[field.on]
-            paired[own] = u[block] / (size or 1.0)
-            bends = np.abs(grid.laplacian @ paired) + np.abs(grid.laplacian @ paired**2)
-            is_counted = (bends[own] <= _FLAT * grid.laplacians[side]) & (curvature[block] < 0)
-            if (
-                total(grid.comm, grid.sides[side].weights @ is_counted)
-                > _PLATEAU * grid.sizes[side]
-            ):
+        if unknowns.lowered[name].has_potential:
+            side, values = side_of(unknowns.lowered[name].on), u[block] / (size or 1.0)
+            bends = sum(np.abs(grid.stiffness_times(side, own)) for own in (values, values**2))
+            is_counted = (bends <= _FLAT * grid.laplacians[side]) & (curvature[block] < 0)
+            covered = total(grid.comm, grid.sides[side].weights @ is_counted)
+            if covered > _PLATEAU * grid.sizes[side]:
                 return True
     return False
 

@@ -1,4 +1,4 @@
-"""Whether the mesh is fine enough for a velocity."""
+"""The cell Péclet number, which says whether the mesh is fine enough for a velocity."""
 
 from collections.abc import Iterator, Mapping
 

@@ -77,7 +77,7 @@ class Stage(NamedTuple):
 
 
 def mixed_space(grid: Discretisation, lowered: LoweredModel) -> MixedSpace:
-    """Lay out the unknowns of a statement on a domain, or refuse a domain that does not suit it."""
+    """Lay out the unknowns of a model on a domain, or refuse a domain that does not suit it."""
     if lowered.on_wall and not grid.domain.has_wall:
         raise InputError(
             f"the domain has no wall, so there is no place for {', '.join(lowered.on_wall)}. "
@@ -113,7 +113,7 @@ class Problem:
     def __init__(
         self, unknowns: MixedSpace, start: Array, earlier: "Problem | None" = None
     ) -> None:
-        """`earlier` is the same run's system on another mesh. Its scales are then kept."""
+        """`earlier` is the same run's problem on another mesh. Its scales are then kept."""
         self.unknowns, self.comm = unknowns, unknowns.comm
         self._stated = discretise(unknowns)
         self._terms = [term for term in self._stated if not term.is_dormant]
@@ -245,7 +245,7 @@ class Problem:
         )
 
     def is_outdated_by(self, start: float, end: float) -> bool:
-        """Note that a run will cover a span. Return whether it needs a system that is made anew.
+        """Note that a run will cover a span. Return whether it needs a problem that is made anew.
 
         It does if a formula that is sampled at the nodes will have a feature that falls between.
         """

@@ -1,4 +1,4 @@
-"""Where each field and each potential is in the vector of unknowns, and how vectors are measured.
+"""The mixed space: where each field and potential is among the unknowns, and the norms of those.
 
 The vector x holds first the fields that have a potential, then those that have none, and then the
 potentials. So two overlapping stretches of it matter:
@@ -53,7 +53,7 @@ def _require_parts_fit(grid: Discretisation, lowered: LoweredModel) -> None:
 
 
 class MixedSpace:
-    """The layouts of a statement's fields and balances on a domain, and the pairing between them.
+    """The layouts of a model's fields and balances on a domain, and the pairing between them.
 
     Attributes:
         fields, balances: the layouts of x[u] and of x[y].

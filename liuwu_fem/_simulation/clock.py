@@ -7,7 +7,7 @@ from typing import Any
 
 from .._base.errors import InputError, Mistakes, number
 
-MAX_SNAPSHOTS = 20_000
+MAX_SNAPSHOTS = 20_000  # more than this is taken for a slip, which could fill a disk
 _DECADES = 5  # below the end, that `per_decade` covers unless `first` says otherwise
 
 

@@ -23,7 +23,7 @@ from .state import State, add_column, grid_of, nodal_of, possible_columns, row_o
 
 Column: TypeAlias = float | str | Callable[[State], float | ufl.Form]
 _ATTRIBUTES = ("domain", "is_output")  # of a state
-_LONGEST_NAME = 60
+_LONGEST_NAME = 60  # characters, so that a message or a heading that quotes one stays readable
 _EXAMPLE = "lambda state: state.phi**2 * state.domain.dx"
 
 

@@ -29,9 +29,9 @@ from .._problem.problem import Problem, mixed_space
 from .._symbolic.expression import Expression
 from .._symbolic.parser import parse
 from .initial import Initial, NodalValues, draws, initial_fields, is_random
-from .remeshing import Remeshing
+from .remeshing import MeshRecord, Remeshing
 
-_MOST_MESHES = 20
+_MOST_MESHES = 20  # each shows finer features than the last, and a jump would never stop doing so
 _DRAWN_AT = 0.82  # of a width, or 1.3 ε: the greatest spacing of random values
 
 
@@ -153,16 +153,16 @@ class _Starter:
 def first_mesh(
     domain: Domain, adapt: Adapt, lowered: LoweredModel, starts: Mapping[str, Initial], seed: int
 ) -> tuple[Remeshing, Problem, Array]:
-    """Make the first mesh. Return the maker of later meshes, the system and the initial fields."""
+    """Make the first mesh. Return it with the problem and the initial fields."""
     began = time.monotonic()
     try:
         mesher = Mesher(domain, adapt)
         (placed, problem, u), size_field = _settled(mesher, lowered, starts, seed)
     except RunError as error:  # nothing has run yet
         raise InputError(str(error)) from None
-    remeshing = Remeshing(mesher, placed, size_field)
-    remeshing.record.seconds = time.monotonic() - began
-    return remeshing, problem, u
+    record = MeshRecord(size_field.plateaus, size_field.count, most_nodes=placed.node_count)
+    record.seconds = time.monotonic() - began
+    return Remeshing(mesher, placed, record), problem, u
 
 
 def _settled(
@@ -178,12 +178,9 @@ def _settled(
 
     def size_field_of(start: Start, earlier: Mapping[str, float]) -> SizeField:
         estimator = ErrorEstimator(start.problem, start.problem.padded(start.u), 0.0)
-        flow = start.problem.advection
-        bends = (
-            VelocityCurvature(relative_bends(flow.nodes, flow.initial(0.0).ravel()))
-            if flow
-            else None
-        )
+        bends = None
+        if flow := start.problem.advection:
+            bends = VelocityCurvature(relative_bends(flow.nodes, flow.initial(0.0).ravel()))
         moment = SizingState(start.problem.padded(start.u), 0.0, bends=bends)
         return SizeFieldBuilder(mesher, start.placed, estimator).build(moment, earlier, floors)
 

@@ -1,4 +1,4 @@
-"""Initial data, at the nodes."""
+"""The nodal interpolation of initial data."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -74,7 +74,7 @@ def _values(unknowns: MixedSpace, name: str, given: Initial, draw: Draw) -> Arra
 
 
 def with_velocity(lowered: LoweredModel, saved: SavedVelocity) -> LoweredModel:
-    """The statement whose flow starts from this velocity."""
+    """The model whose flow starts from this velocity."""
     terms = (
         replace(t, saved=saved) if isinstance(t, kinds.ComputedVelocity) else t
         for t in lowered.terms

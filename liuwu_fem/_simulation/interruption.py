@@ -201,9 +201,8 @@ def raise_noted(comm: MPI.Comm) -> None:
 
 
 def _way_back(loop: TimeLoop) -> Callable[[], None]:
-    """A function that returns the evolution to where it is now, even from a half-made mesh."""
-    remeshing = loop.remeshing
-    owners = (loop, remeshing, remeshing.record) if remeshing else (loop,)
+    """A function that returns the loop to where it is now, even from a half-made mesh."""
+    owners = (loop, loop.remeshing.record) if loop.remeshing else (loop,)
     saved = [(owner, vars(owner).copy()) for owner in owners]
 
     def go_back() -> None:
@@ -231,7 +230,7 @@ def _next(watch: _Watch, loop: TimeLoop, states: Iterator[State]) -> State | Non
 def interruptible(loop: TimeLoop, states: Iterator[State]) -> Iterator[State]:
     """Yield the states of a run, and raise a noted signal between two of them.
 
-    If a signal is raised within a step, the evolution is left at the last state that was yielded.
+    If a signal is raised within a step, the loop is left at the last state that was yielded.
     """
     comm, began = loop.problem.comm, time.monotonic()
     while True:

@@ -1,4 +1,4 @@
-"""The loop over steps. `Simulation` is its public face."""
+"""The time loop, with its stops, steady states and changed inputs. `Simulation` is its face."""
 
 import functools
 import math
@@ -47,7 +47,7 @@ class TimeLoop:
         is_steady: whether the last run ended because nothing moved.
         next_look: the time before which the run cannot be found steady.
         met: the condition that ended the last run, if one did.
-        remeshing: what makes the meshes, if they adapt. The problem then changes with the mesh.
+        remeshing: the meshes, if they adapt. The problem then changes with the mesh.
         estimate: the greatest error in space over the outputs after the start, if there were any.
     """
 
@@ -69,7 +69,7 @@ class TimeLoop:
         self.current = self.solution_at(admissible(problem, u, 0.0), 0.0)
         self._validity = Validity(problem, self.current.x)
         self._validity.require(problem, self.current.x, 0.0)
-        self._spacing = (remeshing.adapt.h or 0.0) if remeshing else None
+        self._spacing = (remeshing.mesher.adapt.h or 0.0) if remeshing else None
         self._say(cautions(problem, self.current.x, self._spacing))
         self._say(problem.cautions(self.current.x, 0.0))
         self.stepper = stepper_for(scheme, problem, solver, self._forcing)
@@ -299,12 +299,8 @@ class TimeLoop:
         solution, self.current = self.current, new
         if not self.problem.has_constant_transport:
             self._say(self.problem.cautions(self.current.x, self.current.time))
-        if (
-            not self.problem.is_gradient_flow
-            or self.problem.has_noise
-            or not self.problem.has_constant_transport
-            or solution.step % 100 == 0
-        ):
+        is_fixed = self.problem.is_gradient_flow and self.problem.has_constant_transport
+        if not is_fixed or self.problem.has_noise or solution.step % 100 == 0:
             PETSc.garbage_cleanup(self.problem.comm)  # under MPI, nothing else frees a matrix
         if not self._has_stepped:
             self._has_stepped = True

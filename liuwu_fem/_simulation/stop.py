@@ -1,4 +1,4 @@
-"""A condition that ends a run, and the search for the moment at which it first holds."""
+"""Event location by Brent's method: the moment at which a condition that ends a run first holds."""
 
 import math
 from collections.abc import Callable

@@ -141,11 +141,9 @@ class LaggedJacobian:
         problem = self._problem
         if self.jacobian is None or not (problem.has_kinks or problem.bounds.has_singularity):
             return False
-        old, new, typical = (
-            self.jacobian.density_curvature,
-            problem.curvature(u, stage.time),
-            problem.energy_analysis.typical,
-        )
+        old = self.jacobian.density_curvature
+        new = problem.curvature(u, stage.time)
+        typical = problem.energy_analysis.typical
         differs = old > _MISLEADING * (np.abs(new) + typical)
         if problem.has_kinks:
             differs |= new > _MISLEADING * (np.abs(old) + typical)

@@ -97,10 +97,8 @@ def plan(solver: Solver, comm: MPI.Comm, problem: ProblemSize) -> Plan:
     lean = limits.BYTES_PER_NODE[dimension] * nodes * (1 + pairs) / 2
     lean += flows * _FLOW_BYTES[dimension] * nodes
     factored, memory = lean + pairs**2 * _factor_bytes(dimension, nodes), memory_of(comm)
-    of_flow, flow_method = (
-        flows * _FLOW_FILL[dimension] * _factor_bytes(dimension, nodes),
-        solver.method,
-    )
+    of_flow = flows * _FLOW_FILL[dimension] * _factor_bytes(dimension, nodes)
+    flow_method = solver.method
     if flow_method == "auto":
         quicker = nodes <= _FLOW_DIRECT_UP_TO[dimension]
         flow_method = "direct" if quicker and factored + of_flow < memory / 2 else "iterative"
@@ -124,7 +122,7 @@ def plan(solver: Solver, comm: MPI.Comm, problem: ProblemSize) -> Plan:
 
 
 def plan_for(solver: Solver, problem: Problem, is_nonlinear: bool) -> Plan:
-    """Choose the solvers for a system.
+    """Choose the solvers for a problem.
 
     `is_nonlinear` says that the Jacobian will hold the second derivatives of the energy densities,
     and so will change from step to step.

@@ -52,7 +52,7 @@ class Direct(LinearSolver):
         self._failures = self._failures + 1 if self._factors is self._pivoting else 0
         if self._failures < _PATIENCE or self._failures % (4 * _PATIENCE) == 0:
             self._factors = self._usual
-        self._factors.factor(self._assembled)
+        self._factors.factor(self._assembled.matrix.matrix, self._assembled.version)
         self._checksum = None
         self.setups += 1
         PETSc.garbage_cleanup(self._comm)
@@ -94,7 +94,7 @@ class Direct(LinearSolver):
                 self._comm, self.options, self._symmetric, pivots=True
             )
             self._factors = self._pivoting
-            self._factors.factor(self._assembled)
+            self._factors.factor(self._assembled.matrix.matrix, self._assembled.version)
             if self._passes(x := self._factors.solve(right), right):
                 return x
         raise SolveFailure("the matrix is singular to working precision")

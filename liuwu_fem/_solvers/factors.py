@@ -1,7 +1,5 @@
 """Sparse factorisations of the Jacobian: PETSc's own on one rank, or MUMPS on all."""
 
-from typing import Protocol
-
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -65,11 +63,7 @@ class AssembledJacobian:
 
     def load(self, jacobian: Jacobian) -> None:
         unknowns, (_, fields, b) = self._unknowns, self._unknowns.pairs()
-        parts: list[Array] = [
-            -jacobian.shift * b,
-            -b[fields < unknowns.y.start],
-            np.zeros(unknowns.size),
-        ]
+        parts = [-jacobian.shift * b, -b[fields < unknowns.y.start], np.zeros(unknowns.size)]
         for block in jacobian.blocks:
             own = (
                 block.values
@@ -96,16 +90,6 @@ def _factorisation(comm: MPI.Comm, package: str, symmetric: bool) -> PETSc.KSP:
     return ksp
 
 
-class Versioned(Protocol):
-    """A matrix, and a number that changes with its pattern."""
-
-    @property
-    def matrix(self) -> Operator: ...
-
-    @property
-    def version(self) -> int: ...
-
-
 class Mumps:
     """A factorisation by MUMPS, which scales to many ranks and can pivot."""
 
@@ -122,14 +106,15 @@ class Mumps:
             "mat_mumps_icntl_14": 30 + 270 * pivots,
         } | ({"mat_mumps_icntl_7": 2} if hasty else {})
 
-    def factor(self, assembled: Versioned) -> None:
+    def factor(self, matrix: PETSc.Mat, version: int) -> None:
+        """The pattern is analysed again only if its `version` is new."""
         with self._options.applied(self._settings):
-            if assembled.version != self._version:
-                self._version = assembled.version
-                assembled.matrix.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
-                assembled.matrix.matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+            if version != self._version:
+                self._version = version
+                matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
+                matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
                 self._ksp.reset()
-                self._ksp.setOperators(assembled.matrix.matrix)
+                self._ksp.setOperators(matrix)
                 self._ksp.setFromOptions()
             self._ksp.getPC().setUp()
         renew_sigterm_handler()
@@ -248,14 +233,12 @@ class Gathered:
             self._matrix.setValuesBlockedCSR(*csr)
             self._matrix.assemble()
 
-    def factor(self, assembled: AssembledJacobian) -> None:
-        whole = assembled.matrix.matrix
-        (gathered,) = (
-            whole.createSubMatrices([self._everything]) if self._comm.size > 1 else [whole]
-        )
-        pointers, columns, values = gathered.getValuesCSR()
-        if is_new := assembled.version != self._version:
-            self._version = assembled.version
+    def factor(self, matrix: PETSc.Mat, version: int) -> None:
+        if self._comm.size > 1:
+            (matrix,) = matrix.createSubMatrices([self._everything])
+        pointers, columns, values = matrix.getValuesCSR()
+        if is_new := version != self._version:
+            self._version = version
             self._arrange(pointers, columns)
         with together(self._comm), self._options.applied():
             if self._is_root:

@@ -170,10 +170,8 @@ def _supply(jacobian: Jacobian, field: FieldSpec) -> Array:
 def _inertia(jacobian: Jacobian, field: FieldSpec) -> Array:
     """The share of c that a field or a sector has, without the curvature."""
     unknowns, tau, site = jacobian.unknowns, jacobian.tau, jacobian.unknowns.site(field.name)
-    k, mobility_step = (
-        jacobian.coefficient("stiffness", field.name),
-        tau * _mobility(jacobian, field.name),
-    )
+    k = jacobian.coefficient("stiffness", field.name)
+    mobility_step = tau * _mobility(jacobian, field.name)
     whole = unknowns.site(field.whole)
     shortest = unknowns.grid.laplacians[side_of(field.on)] / whole.weights  # a wave number squared
     if field.bulk:
@@ -258,7 +256,7 @@ class FourthOrder:
     def marks(self, jacobian: Jacobian, curvature: Array) -> Array:
         return np.where(self._own, curvature + self._inertia, 1.0)
 
-    def set_worth(self, worth: Array) -> None:
+    def set_sensitivities(self, sensitivities: Array) -> None:
         """Set the change of each entry of x that corresponds to a unit change of its field.
 
         For a potential that is about c.
@@ -270,15 +268,15 @@ class FourthOrder:
         usual = np.where(self._stiffness > 0, 10 * (self._stiffness + self._inertia), np.inf)
         C = np.minimum(self._C, usual)
         potentials = self._nodal.felt(C)[unknowns.partner] / np.abs(unknowns.lumped_mass)
-        # Where μΓ takes the wall's share of c, μ is worth what it is in the bulk.
+        # Where μΓ takes the wall's share of c, μ is as sensitive as it is in the bulk.
         faced = self._shear.faced
         for block in unknowns.balances.blocks.values():
             at_wall = faced[(block.start <= faced) & (faced < block.stop)]
             inner = np.delete(potentials[block], at_wall - block.start)
             amount, count = summed(unknowns.comm, [inner.sum(), len(inner)])
             potentials[at_wall] = amount / count if count else potentials[at_wall]
-        worth[unknowns.u][own] = C[own] / self._C[own]
-        worth[unknowns.y][balances] = potentials[balances]
+        sensitivities[unknowns.u][own] = C[own] / self._C[own]
+        sensitivities[unknowns.y][balances] = potentials[balances]
 
     def add_solution(self, jacobian: Jacobian, force: Array, balance: Array, x: Array) -> None:
         unknowns = self._unknowns

@@ -15,6 +15,7 @@ from petsc4py import PETSc
 from .._base.arrays import Array
 from .._base.errors import SolveFailure
 from .._base.parallel import anywhere
+from .._fem.operators import krylov
 from .._problem.jacobian import Jacobian, Sparse
 from .._problem.space import MixedSpace
 from .fourth_order import FourthOrder, fourth_order_fields
@@ -31,28 +32,26 @@ class Preconditioner:
     def __init__(self, jacobian: Jacobian, curvature: Array, options: Options) -> None:
         """`curvature` is a positive stand-in for the Jacobian's own."""
         self._unknowns, self._tau, comm = jacobian.unknowns, jacobian.tau, jacobian.unknowns.comm
-        is_fourth_order, self._groups = (
-            fourth_order_fields(jacobian),
-            list[FourthOrder | SecondOrder](),
-        )
+        is_fourth_order = fourth_order_fields(jacobian)
+        self._groups = list[FourthOrder | SecondOrder]()
         with np.errstate(all="ignore"):
             if anywhere(comm, is_fourth_order.any()):
                 self._groups.append(FourthOrder(jacobian, is_fourth_order, curvature, options))
             if anywhere(comm, not is_fourth_order.all()):
                 self._groups.append(SecondOrder(jacobian, ~is_fourth_order, options))
         self._marks = self._marks_of(jacobian, curvature)
-        self._worth = np.ones(self._unknowns.size)
+        self._sensitivities = np.ones(self._unknowns.size)
         with np.errstate(all="ignore"):
             for group in self._groups:
-                group.set_worth(self._worth)
+                group.set_sensitivities(self._sensitivities)
 
     def _marks_of(self, jacobian: Jacobian, curvature: Array) -> list[Array]:
         """Positive arrays that change as the operators should."""
         marks = [group.marks(jacobian, curvature) for group in self._groups]
         if not jacobian.is_symmetric:
             marks.append(jacobian.retention(self._tau))
-        structure = (block.structure for block in jacobian.blocks if isinstance(block, Sparse))
-        return marks + [mark for hint in structure if hint for mark in hint.marks]
+        structures = (block.structure for block in jacobian.blocks if isinstance(block, Sparse))
+        return marks + [mark for own in structures if own for mark in own.marks]
 
     def suits(self, jacobian: Jacobian, curvature: Array) -> bool:
         if not 1 / _DRIFT <= jacobian.tau / self._tau <= _DRIFT:
@@ -66,7 +65,7 @@ class Preconditioner:
         unknowns, own = self._unknowns, self._unknowns.by_unknown(units)
         result = np.empty(unknowns.size)
         result[unknowns.y], result[unknowns.u] = own[unknowns.partner], own
-        return result * self._worth
+        return result * self._sensitivities
 
     def __call__(self, jacobian: Jacobian, right: Array) -> Array:
         unknowns = self._unknowns
@@ -112,12 +111,8 @@ class Iterative(LinearSolver):
         shell = Shell(self._scaled_product)
         matrix = PETSc.Mat().createPython((size, size), shell, comm=unknowns.comm)
         self._right, self._x = matrix.createVecs()
-        self._ksp = ksp = PETSc.KSP().create(unknowns.comm)
-        ksp.setOperators(matrix)
-        ksp.setType("gmres")
+        self._ksp = ksp = krylov(matrix, "gmres", 0.0, 200, "python")
         ksp.setGMRESRestart(40)
-        ksp.setTolerances(rtol=0.0, atol=0.0, max_it=200)
-        ksp.getPC().setType("python")
         ksp.getPC().setPythonContext(Shell(self._scaled_inverse))
         with options.applied():
             ksp.setFromOptions()

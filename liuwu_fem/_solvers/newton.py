@@ -67,11 +67,9 @@ class _Progress:
             raise SolveFailure("a value was not finite")
         outgrown = (self._criteria.scales <= self._floor) & (changes > 3 * self.units)
         if outgrown.any():
-            self.units, self.sizes, self._last = (
-                np.where(outgrown, changes, self.units),
-                [],
-                math.inf,
-            )
+            self.units = np.where(outgrown, changes, self.units)
+            self.sizes = []
+            self._last = math.inf
         self.sizes.append(size := float((changes / np.where(self.units > 0, self.units, 1)).max()))
         if self._last < math.inf:
             self.contraction = min(size / self._last, 0.9) if self._last else 0.0
@@ -185,10 +183,8 @@ class Newton:
                 jacobian = lag.renew(stage, x)
                 self._anderson.restart()
             update = self._update(stage, jacobian, x, progress.accuracy(self._forcing))
-            image, sizes = (
-                u + update[fields],
-                np.maximum(criteria.sizes, progress.units * criteria.share),
-            )
+            image = u + update[fields]
+            sizes = np.maximum(criteria.sizes, progress.units * criteria.share)
             freedom = self._freedom(jacobian, u if problem.bounds else image, time, sizes)
             due = problem.boundary_flux.due(amounts, stage.tau, image, time, sizes, freedom)
             correction = conservation.restore(image, due, sizes, freedom)

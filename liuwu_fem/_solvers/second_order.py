@@ -1,4 +1,4 @@
-"""The approximate inverse for fields that diffuse, relax or react, and have no mobility.
+"""Block elimination and multigrid, for fields that diffuse, relax or react with no mobility.
 
 With a relaxation L, their potentials can be eliminated node by node. What is left for the fields is
 
@@ -105,11 +105,11 @@ class SecondOrder:
         bend = np.maximum(jacobian.curvature, 0)[self._fields]
         return self._unknowns.lumped_mass[self._balances] + relaxation * bend
 
-    def set_worth(self, worth: Array) -> None:
+    def set_sensitivities(self, sensitivities: Array) -> None:
         """Set, for each potential, the change that a unit change of its field makes in it."""
         sizes = self._resistance[self._driven] / self._unknowns.lumped_mass[self._potentials]
         # One that its own field does not move follows from the others, and need not be measured.
-        worth[self._unknowns.y][self._potentials] = np.where(sizes > 0, sizes, 1e100)
+        sensitivities[self._unknowns.y][self._potentials] = np.where(sizes > 0, sizes, 1e100)
 
     def add_solution(self, jacobian: Jacobian, force: Array, balance: Array, x: Array) -> None:
         unknowns, driven, potentials = self._unknowns, self._driven, self._potentials

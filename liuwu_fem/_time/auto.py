@@ -1,4 +1,4 @@
-"""The scheme that takes explicit or implicit steps, whichever cover more time for their work."""
+"""Stiffness switching: each step is explicit or implicit, whichever gains more for its work."""
 
 import functools
 from dataclasses import dataclass, replace

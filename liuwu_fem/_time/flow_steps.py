@@ -15,7 +15,7 @@ from .._solvers.linear import LinearSolver
 from .._solvers.newton import Solution, StoppingCriteria
 from .controlled import Attempt, Controlled
 from .forcing import Forcing
-from .runge_kutta import ImplicitStepper, RungeKutta, Stages, Tableau, extrapolated
+from .runge_kutta import ImplicitStepper, Stages, Tableau, extrapolated
 from .state import FlowHistory, IntegratorState
 
 _FADED = 0.1  # of the greatest speed so far: a slower flow is followed only to that accuracy
@@ -31,65 +31,8 @@ def _flow_of(state: IntegratorState) -> FlowState:
     return state.flow
 
 
-class FlowMethod(RungeKutta):
-    """The velocity has stages and rates of its own, beside those of the fields.
-
-    Attributes:
-        effort: the most iterations that a stage of the last attempt took.
-    """
-
-    def __init__(
-        self,
-        tableau: Tableau,
-        problem: Problem,
-        solver: LinearSolver,
-        forcing: Forcing,
-        share: float,
-        fluid: Fluid,
-    ) -> None:
-        super().__init__(tableau, problem, solver, forcing, share)
-        self._fluid, self.coupling = fluid, Coupling(problem, fluid, self._newton)
-        self.effort = 0
-        self._earlier_flows: Stages = []
-
-    def remember(self) -> None:
-        super().remember()
-        self._earlier_flows = [(s - self._tau, y) for s, y in self._flows[-len(self._rates) : -1]]
-
-    def _solve(
-        self, number: int, stage: Stage, guess: Array, safe: Array, criteria: StoppingCriteria
-    ) -> Solution:
-        tableau, tau = self._tableau, self._tau
-        row, time = tableau.rows[number - 1], tableau.times[number - 1] * tau
-        past = self._first + tau * sum(a * rate for a, rate in zip(row, self._rates, strict=True))
-        guesses = guess, extrapolated(self._flows, time, tau)
-        solution, y = self.coupling.solve(stage, past, guesses, safe, criteria)
-        self._rates.append((y[self._fluid.v] - past) / stage.tau)
-        self._flows.append((time, y))
-        self.effort = max(self.effort, self.coupling.iterations)
-        return solution
-
-    def attempt(self, state: IntegratorState, tau: float, time: float, clips: bool) -> Attempt:
-        fluid, old, tableau = self._fluid, _flow_of(state), self._tableau
-        metric, least = fluid.metric(state.u), max(_FADED * old.fastest, _FAINT * fluid.natural)
-        self._tau, self.effort = tau, 0
-        self._first, self._rates = old.velocity, [old.acceleration]
-        earlier = self._earlier_flows if self._earlier and state.x is self._earlier_end else []
-        self._flows = [*earlier, (0.0, old.vector)]
-        self.coupling.begin(VelocityNorm(metric, least, NOISE * max(old.fastest, fluid.natural)))
-        attempt = super().attempt(state, tau, time, clips)
-
-        rates, y = np.array(self._rates) * fluid.has_inertia, self._flows[-1][1]
-        new = fluid.state(attempt.state.x, attempt.last_time, y, rates[-1], old.fastest)
-        error = fluid.norm(tau * (tableau.weights - tableau.embedded) @ rates, metric)
-        scale = max(least, *(fluid.norm(flow.velocity, metric) for flow in (old, new))) or 1.0
-        return attempt._replace(state=replace(attempt.state, flow=new), flow_error=error / scale)
-
-
 class FlowStepper(ImplicitStepper):
-    """Implicit steps whose error includes that of the velocity."""
-
-    _method: FlowMethod
+    """The velocity has stages and rates beside those of the fields, and an error of its own."""
 
     def __init__(
         self,
@@ -100,11 +43,43 @@ class FlowStepper(ImplicitStepper):
         forcing: Forcing,
         fluid: Fluid,
     ) -> None:
-        self.fluid, self._gamma = fluid, tableau.gamma
         super().__init__(scheme, tableau, problem, solver, forcing)
+        self.fluid, self._coupling = fluid, Coupling(problem, fluid, self._newton)
+        self._effort = 0  # the most iterations that a stage of the last attempt took
+        self._earlier_flows: Stages = []
 
-    def _make_method(self, tableau: Tableau, share: float) -> RungeKutta:
-        return FlowMethod(tableau, self._problem, self.solver, self._forcing, share, self.fluid)
+    def _solve(
+        self, number: int, stage: Stage, guess: Array, safe: Array, criteria: StoppingCriteria
+    ) -> Solution:
+        tableau, tau = self._tableau, self._tau
+        row, time = tableau.rows[number - 1], tableau.times[number - 1] * tau
+        past = self._first + tau * sum(a * rate for a, rate in zip(row, self._rates, strict=True))
+        guesses = guess, extrapolated(self._flows, time, tau)
+        solution, y = self._coupling.solve(stage, past, guesses, safe, criteria)
+        self._rates.append((y[self.fluid.v] - past) / stage.tau)
+        self._flows.append((time, y))
+        self._effort = max(self._effort, self._coupling.iterations)
+        return solution
+
+    def _attempt(self, state: IntegratorState, tau: float, time: float) -> Attempt:
+        fluid, old, tableau = self.fluid, _flow_of(state), self._tableau
+        metric, least = fluid.metric(state.u), max(_FADED * old.fastest, _FAINT * fluid.natural)
+        self._tau, self._effort = tau, 0
+        self._first, self._rates = old.velocity, [old.acceleration]
+        earlier = self._earlier_flows if self._earlier and state.x is self._earlier_end else []
+        self._flows = [*earlier, (0.0, old.vector)]
+        self._coupling.begin(VelocityNorm(metric, least, NOISE * max(old.fastest, fluid.natural)))
+        attempt = super()._attempt(state, tau, time)
+
+        rates, y = np.array(self._rates) * fluid.has_inertia, self._flows[-1][1]
+        new = fluid.state(attempt.state.x, attempt.last_time, y, rates[-1], old.fastest)
+        error = fluid.norm(tau * (tableau.weights - tableau.embedded) @ rates, metric)
+        scale = max(least, *(fluid.norm(flow.velocity, metric) for flow in (old, new))) or 1.0
+        return attempt._replace(state=replace(attempt.state, flow=new), flow_error=error / scale)
+
+    def _accept(self, attempt: Attempt) -> IntegratorState:
+        self._earlier_flows = [(s - self._tau, y) for s, y in self._flows[-len(self._rates) : -1]]
+        return super()._accept(attempt)
 
     @property
     def counts(self) -> dict[str, int]:
@@ -118,7 +93,7 @@ class FlowStepper(ImplicitStepper):
     def _recall(self, state: IntegratorState) -> None:
         self.fluid.note_energy(state.energy.total)
         if state.flow_history.stiff:
-            self._method.coupling.expect_stiffness()
+            self._coupling.expect_stiffness()
 
     def started(self, state: IntegratorState, time: float) -> IntegratorState:
         """Give the state a flow that fits its fields, and the potentials and rates of that flow."""
@@ -126,7 +101,7 @@ class FlowStepper(ImplicitStepper):
         fluid.note_energy(state.energy.total)
         try:
             guess = old.vector if old else fluid.initial()
-            x, rate, y, acceleration = self._method.coupling.start(state.u, guess, time)
+            x, rate, y, acceleration = self._coupling.start(state.u, guess, time)
         except SolveFailure as failure:
             raise RunError(
                 f"the flow at t = {time:g} cannot be found: {failure}. Check that the mesh "
@@ -141,9 +116,9 @@ class FlowStepper(ImplicitStepper):
         self._recall(state)
         fluid, old = self.fluid, _flow_of(state)
         time = self._forcing.inside(state.time, state.time - state.dt, state.time)
-        tau = self._gamma * min(self.dt_proposed(state), until - time)
+        tau = self._tableau.gamma * min(self.dt_proposed(state), until - time)
         try:
-            self._method.coupling.renew(state.x, old.velocity, time, tau)
+            self._coupling.renew(state.x, old.velocity, time, tau)
             y = fluid.projected(old.vector, time)
         except SolveFailure:
             return self.started(state, time)
@@ -205,8 +180,8 @@ class FlowStepper(ImplicitStepper):
         self, state: IntegratorState, until: float, tries: int, is_sound: bool
     ) -> IntegratorState:
         if not is_sound:
-            self._method.forget()
-            self._method.coupling.forget()
+            self._earlier = []
+            self._coupling.forget()
         if tries == 2:  # the rates that the last step left may be at fault
             return self.started(state, self._forcing.inside(state.time, state.time, until))
         return state
@@ -214,13 +189,13 @@ class FlowStepper(ImplicitStepper):
     def advance(self, state: IntegratorState, until: float) -> IntegratorState:
         self._recall(state)
         new = super().advance(state, until)
-        history = FlowHistory(self._method.coupling.is_stiff, self._gain(state, new))
+        history = FlowHistory(self._coupling.is_stiff, self._gain(state, new))
         new = replace(new, flow_history=history)
         if self._fixed is not None:
             return new
         longest = max(
             _MOST_GROWTH * max(new.dt, min(self.dt_proposed(state), state.time)), self._harmless
         )
-        if self._method.effort > _LABOURED:
-            longest = new.dt * max(2 - self._method.effort / (1.5 * _LABOURED), 0.7)
+        if self._effort > _LABOURED:
+            longest = new.dt * max(2 - self._effort / (1.5 * _LABOURED), 0.7)
         return replace(new, control=replace(new.control, next_dt=min(new.control.next_dt, longest)))

@@ -1,4 +1,4 @@
-"""Following whatever depends on t: where it switches, and how long a step may be to see it."""
+"""Event location and quadrature error control, for whatever depends on t."""
 
 import bisect
 import functools
@@ -16,7 +16,7 @@ from .._problem.problem import Problem
 from .._symbolic.signals import Signal, TimeIntegrals
 from .._symbolic.time_parts import time_parts
 
-_TERMS = 32
+_TERMS = 32  # of the Chebyshev series that is fitted to a signal, so one fit serves many steps
 _DEGREES = np.arange(_TERMS)
 _ANGLES = np.pi * (_DEGREES + 0.5) / _TERMS
 _TO_COEFFICIENTS = np.cos(np.outer(_DEGREES, _ANGLES)) * np.where(_DEGREES, 2, 1)[:, None] / _TERMS
@@ -109,7 +109,7 @@ def _greatest(comm: MPI.Comm, value: float) -> float:
 
 
 class Forcing:
-    """The signals of a system, which are the parts of its formulas that depend on t.
+    """The signals of a problem, which are the parts of its formulas that depend on t.
 
     It is false if there are none. A switch is a time at which a signal changes from one branch of
     its formula to another.
@@ -266,5 +266,6 @@ class Forcing:
                         signal, [gap, (whole.most - whole.least + 1e-9 * np.abs(mean))]
                     )
                     own = self._norms(signal, [whole.absolute / dt])[0]
-                    labels += [label] * bool(miss > 0.1 * min(size, max(own, 1e-300)))
+                    if miss > 0.1 * min(size, max(own, 1e-300)):
+                        labels.append(label)
         return list(dict.fromkeys(labels))

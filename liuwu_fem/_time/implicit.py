@@ -1,4 +1,4 @@
-"""The fully implicit scheme."""
+"""The fully implicit scheme, which picks the stepper that suits a problem."""
 
 from dataclasses import dataclass
 from typing import ClassVar

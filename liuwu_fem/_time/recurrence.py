@@ -45,10 +45,8 @@ class Recurrence(NamedTuple):
         """A few places and weights that integrate a smooth function as all the stages do."""
         if len(self.places) <= _SAMPLES:
             return self.places, self.weights()
-        samples, basis = (
-            np.polynomial.chebyshev.chebpts2(_SAMPLES),
-            np.polynomial.chebyshev.chebvander,
-        )
+        samples = np.polynomial.chebyshev.chebpts2(_SAMPLES)
+        basis = np.polynomial.chebyshev.chebvander
         moments = self.weights() @ basis(2 * self.places - 1, _SAMPLES - 1)
         return (samples + 1) / 2, np.linalg.solve(basis(samples, _SAMPLES - 1).T, moments)
 

@@ -92,40 +92,39 @@ def extrapolated(known: Stages, t: float, step: float) -> Array:
     return result
 
 
-class RungeKutta:
-    """Takes steps. Each stage is guessed from the earlier ones, and from the last step's."""
+class ImplicitStepper(ControlledStepper):
+    """Takes the steps. Each stage is guessed from the earlier ones, and from the last step's."""
 
     def __init__(
         self,
+        scheme: Controlled,
         tableau: Tableau,
         problem: Problem,
         solver: LinearSolver,
         forcing: Forcing,
-        share: float,
     ) -> None:
-        """`share` is the error that Newton's method may leave, relative to each field's scale."""
-        self._tableau, self._problem, self._forcing, self._share = tableau, problem, forcing, share
-        self._newton = Newton(problem, solver)
+        # The estimate also understates the error of a mode that it does see grow, which is
+        # _GROWTH_ERROR (λτ)⁵, once λτ is above 0.2.
+        tolerance, most = scheme.tolerance, (scheme.tolerance / _GROWTH_ERROR) ** 0.2
+        most = min(max(most, 0.3), 1.5)
+        if problem.feedback.exists:
+            tolerance, most = _FEEDBACK_SHARE * tolerance, _FEEDBACK_GROWTH * most
+        rule = np.array([0.0, *tableau.times]), tableau.weights
+        orders = tableau.order, tableau.estimate_order
+        properties = MethodProperties(*orders, *rule, _FORCING_SHARE, most, tolerance)
+        super().__init__(scheme, properties, problem, solver, forcing)
+        self.settings = {"scheme": {"kind": "implicit"}, "tolerance": scheme.tolerance}
+        self._share = _NEWTON_SHARE * tolerance if self._fixed is None else FIXED_STEP_ERROR
+        self._tableau, self._newton = tableau, Newton(problem, solver)
         self._earlier: Stages = []
         self._earlier_end: Array | None = None
-
-    def remember(self) -> None:
-        """Keep the stages of the last attempt, which has been accepted."""
-        self._earlier, self._earlier_end = self._last
-
-    def forget(self) -> None:
-        self._earlier = []
 
     def _solve(
         self, number: int, stage: Stage, guess: Array, safe: Array, criteria: StoppingCriteria
     ) -> Solution:
         return self._newton.solve(stage, guess, safe, criteria)
 
-    def attempt(self, state: IntegratorState, tau: float, time: float, clips: bool) -> Attempt:
-        """Compute the step of length τ that ends at `time`. Raise SolveFailure if a stage fails.
-
-        If it `clips`, it undoes any undershoot of 0 that it has caused.
-        """
+    def _attempt(self, state: IntegratorState, tau: float, time: float) -> Attempt:
         problem, tableau, unknowns = self._problem, self._tableau, self._problem.unknowns
         implicit, fields, places = tableau.gamma * tau, unknowns.u, (0, *tableau.times)
         times = [self._forcing.inside(state.time + c * tau, state.time, time) for c in places]
@@ -151,7 +150,9 @@ class RungeKutta:
         step.conserve(u := x[fields], stage)
         errors, rate = tau * ((tableau.weights - tableau.embedded) @ rates), rates[-1].copy()
         evaluate = functools.partial(consistent, stage.problem, t=step.last)
-        if clips and (end := without_undershoot(problem, state, u, tau, step.last, evaluate)):
+        if not self._fixed and (
+            end := without_undershoot(problem, state, u, tau, step.last, evaluate)
+        ):
             (x, rate), errors = end, np.abs(errors) + np.abs(end[0][fields] - u)
             u = x[fields]
         mean = float(tableau.weights @ dissipations)
@@ -160,52 +161,18 @@ class RungeKutta:
         scales = np.maximum(unknowns.variations(u), unknowns.norms(u - state.u))
         return Attempt(new, errors, np.maximum(variations, scales), step.last)
 
-
-class ImplicitStepper(ControlledStepper):
-    """Takes the steps of a diagonally implicit Runge-Kutta method."""
-
-    def __init__(
-        self,
-        scheme: Controlled,
-        tableau: Tableau,
-        problem: Problem,
-        solver: LinearSolver,
-        forcing: Forcing,
-    ) -> None:
-        # The estimate also understates the error of a mode that it does see grow, which is
-        # _GROWTH_ERROR (λτ)⁵, once λτ is above 0.2.
-        tolerance, most = scheme.tolerance, (scheme.tolerance / _GROWTH_ERROR) ** 0.2
-        most = min(max(most, 0.3), 1.5)
-        if problem.feedback.exists:
-            tolerance, most = _FEEDBACK_SHARE * tolerance, _FEEDBACK_GROWTH * most
-        places = np.array([0.0, *tableau.times])
-        orders = tableau.order, tableau.estimate_order
-        properties = MethodProperties(
-            *orders, places, tableau.weights, _FORCING_SHARE, most, tolerance
-        )
-        super().__init__(scheme, properties, problem, solver, forcing)
-        self.settings = {"scheme": {"kind": "implicit"}, "tolerance": scheme.tolerance}
-        share = _NEWTON_SHARE * tolerance if self._fixed is None else FIXED_STEP_ERROR
-        self._method = self._make_method(tableau, share)
-
-    def _make_method(self, tableau: Tableau, share: float) -> RungeKutta:
-        return RungeKutta(tableau, self._problem, self.solver, self._forcing, share)
-
-    def _attempt(self, state: IntegratorState, tau: float, time: float) -> Attempt:
-        return self._method.attempt(state, tau, time, clips=self._fixed is None)
-
     def _accept(self, attempt: Attempt) -> IntegratorState:
         new = attempt.state
         problem = self._problem.with_velocity(new.velocity)
         require_no_leak(problem, new.x, attempt.last_time, new.dt, new.sizes)
-        self._method.remember()
+        self._earlier, self._earlier_end = self._last
         return new
 
     def _reject(
         self, state: IntegratorState, until: float, tries: int, is_sound: bool
     ) -> IntegratorState:
         if not is_sound:
-            self._method.forget()
+            self._earlier = []
         if tries == 1:  # the rate that the last step left may be at fault
             time = self._forcing.inside(state.time, state.time, until)
             x, rate = consistent(self._problem, state.u, time)

@@ -1,4 +1,4 @@
-"""The care of small values: traces of a field that may grow, and undershoots of 0."""
+"""Positivity clipping, and the relative accuracy of traces of a field that may grow."""
 
 from collections.abc import Callable
 

@@ -127,11 +127,9 @@ class _StabilizedStepper(Stepper):
 
     def _needed(self, time: float, values: Sequence[float] = ()) -> dict[str, float]:
         """The least stabilisers that are safe: half of the greatest curvature on each side."""
-        unknowns, energy_analysis, needed = (
-            self._problem.unknowns,
-            self._problem.energy_analysis,
-            {"s1": 0.0, "s2": 0.0},
-        )
+        unknowns = self._problem.unknowns
+        energy_analysis = self._problem.energy_analysis
+        needed = {"s1": 0.0, "s2": 0.0}
         for profile in energy_analysis.profiles:
             name, field = ("s1", "s2")[profile.term.side], unknowns.variables[profile.term.side]
             own = unknowns.lowered[profile.root]

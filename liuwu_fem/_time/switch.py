@@ -1,4 +1,4 @@
-"""Stiffness switching: the choice between explicit and implicit steps, by their counted work."""
+"""The cost model of explicit and implicit steps, and the rule that switches between them."""
 
 import math
 from collections.abc import Callable

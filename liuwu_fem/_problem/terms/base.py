@@ -187,7 +187,7 @@ class DiscreteTerm:
         """Add the derivatives, by a parameter, of its shares of E′ + g and of f − loss."""
 
     def describe(self, x: Array, spec: KernelSpec) -> bool:
-        """Add the term to the recipe of a kernel. Return False if it needs UFL instead."""
+        """Add the term to the specification of a kernel. Return False if it needs UFL instead."""
         return False
 
     def constraints(self, patches: Patches) -> list[Constraint]:

@@ -16,7 +16,7 @@ from ..space import MixedSpace, side_of
 from .base import Ranges, SampledFormula
 from .sampling import Integration, Sampler, no_derivative, parameter_slope, require_finite
 
-_SOME_TIMES = [0.0, *10.0 ** np.arange(-30, 30.1, 0.5)]
+_SOME_TIMES = [0.0, *10.0 ** np.arange(-30, 30.1, 0.5)]  # these cover any choice of units
 _NEGATIVE = -0.1  # of its own size: an overshoot of the field explains less than this
 
 

@@ -27,9 +27,8 @@ from ..space import MixedSpace
 from .base import DiscreteTerm, KernelSpec, SampledFormula
 from .forms import FormFunctions, compiled, tested_by_value, tests_by_field
 from .openings import BoundaryVelocity, FlowRates, OpenFacets, Openings
-from .projection import DivergenceProjection
 from .sampling import no_derivative, parameter_slope
-from .velocity import Sampled, Velocity
+from .velocity import DivergenceProjection, Sampled, Velocity
 from .velocity_bcs import CarriedVelocity, GivenVector, SavedVelocity, VelocityBCs
 
 _SPARSER = 8  # a divergence is looked for at fewer times, since each look assembles and solves

@@ -24,7 +24,7 @@ from ..jacobian import BlockStructure, Role, Sparse
 from ..space import MixedSpace, side_of
 from .base import Input, SampledFormula, inputs_of
 
-# A hint is for the unknown that stands for a field, and so has this power of the field's scale.
+# A coefficient is for the unknown that stands for a field, and so has this power of its scale.
 _POWERS = {"stiffness": 2, "dissipation": -2, "diffusion": 0}
 
 
@@ -206,7 +206,7 @@ def tested_by_value(form: ufl.Form) -> set[int]:
 
 
 def with_potentials(grid: Discretisation, lowered: LoweredModel) -> LoweredModel:
-    """A copy of the statement, with a potential for each field whose potential a form needs."""
+    """A copy of the model, with a potential for each field whose potential a form needs."""
     needed: set[str] = set()
     for term in lowered.terms:
         if isinstance(term, kinds.GeneralEnergy):
@@ -227,9 +227,9 @@ def with_potentials(grid: Discretisation, lowered: LoweredModel) -> LoweredModel
             form = form_of(term.label, 1, term.form, grid.domain, u.named, v)
             needed |= set(u.unknown) - set(lowered.names)
             needed |= set(v.made) if isinstance(term, kinds.Dissipation) else set()
-            tested = [lowered.names[argument.part()] for argument in form.arguments()]
-            for name in tested if isinstance(term, kinds.GeneralResidual) else ():
-                lowered.check_changeable(name)
+            if isinstance(term, kinds.GeneralResidual):
+                for argument in form.arguments():
+                    lowered.check_changeable(lowered.names[argument.part()])
     return lowered.needing_potentials(needed).with_rates_by_sector()
 
 
@@ -243,7 +243,7 @@ def compiled(unknowns: MixedSpace, label: str, form: ufl.Form) -> list[CompiledB
 class FormMatrix:
     """A form's matrix, split into what couples each field to itself and what couples it to others.
 
-    The hints are read off the assembled entries, so a user's form gives them as well as ours.
+    Its structure is read off the assembled entries, so a user's form gives it as well as ours.
     """
 
     def __init__(
@@ -298,7 +298,9 @@ class FormMatrix:
             values = outflow[whole.nodes] / np.where(unit > 0, unit, np.inf)
             values *= field.scale ** _POWERS[self._role]
             coefficients[field.name] = coefficients.get(field.name, 0.0) + values
-            for sector in own.balances if field.sectors else ():
+            if not field.sectors:
+                continue
+            for sector in own.balances:
                 site = unknowns.site(sector.name)
                 at = np.searchsorted(whole.nodes, site.nodes)
                 shares = site.weights / whole.weights[at] if own is sector else 1.0

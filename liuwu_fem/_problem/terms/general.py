@@ -11,7 +11,7 @@ from ..._base.arrays import Array
 from ..._base.errors import InputError
 from ..._base.parallel import anywhere, summed
 from ..._fem.assembly import assemble_vector
-from ..._fem.operators import Operator, matrix_sum, wrap
+from ..._fem.operators import Operator, krylov, matrix_sum, wrap
 from ..._model import kinds
 from ..._model.weak_forms import share_of_side
 from ..._symbolic import random
@@ -21,7 +21,7 @@ from ..space import MixedSpace
 from .base import DiscreteTerm
 from .forms import FormFunctions, FormMatrix, compiled, form_of, tested_by_value, tests_by_field
 
-_ITERATIONS = 500
+_ITERATIONS = 500  # of CG, in the search for a negative mode: this only bounds the cost of a check
 
 
 class _FormTerm(DiscreteTerm):
@@ -56,13 +56,10 @@ class _FormTerm(DiscreteTerm):
 class EnergyFormTerm(_FormTerm):
     def __init__(self, unknowns: MixedSpace, term: kinds.GeneralEnergy) -> None:
         super().__init__(unknowns, term, potentials=False)
-        grid = unknowns.grid
-        energy = form_of(self.label, 0, term.form, grid.domain, self._functions.named)
+        grid, domain = unknowns.grid, unknowns.grid.domain
+        energy = form_of(self.label, 0, term.form, domain, self._functions.named)
         self.inputs = self._functions.inputs(self.label, energy)
-        sides = (
-            share_of_side(grid.domain, energy, "bulk"),
-            share_of_side(grid.domain, energy, "wall"),
-        )
+        sides = share_of_side(domain, energy, "bulk"), share_of_side(domain, energy, "wall")
         self._values = [compiled(unknowns, self.label, form) for form in sides]
         v, u = (grid.arguments(unknowns.fields, number) for number in (0, 1))
         gradient = self._functions.derivative(energy, v)
@@ -152,11 +149,8 @@ def require_symmetric_and_not_negative(
     if not is_negative:
         shift = np.where(diagonal > 0, 1e-10 * diagonal, 1.0)
         shifted = matrix_sum([D.matrix, unknowns.diagonal_matrix(layout, shift).matrix])
-        ksp = PETSc.KSP().create(comm)
-        ksp.setOperators(shifted)
-        ksp.setType("cg")
-        ksp.getPC().setType("jacobi")
-        ksp.setTolerances(rtol=1e-8, atol=0.0, divtol=1e300, max_it=_ITERATIONS)
+        ksp = krylov(shifted, "cg", 1e-8, _ITERATIONS)
+        ksp.setTolerances(divtol=1e300)
         ksp.solve(wrap(np.sqrt(diagonal) * probe, comm), wrap(np.zeros(layout.size), comm))
         is_negative = ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_MAT
     if is_negative:

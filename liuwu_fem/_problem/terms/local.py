@@ -18,7 +18,7 @@ from ..._symbolic.network import RateLaw
 from ..._symbolic.program import at_points
 from ..._symbolic.structure import continued, degrees, may_jump, roots, spatial_parts
 from ..invariants import Constraint, Patches
-from ..jacobian import Block, Nodal
+from ..jacobian import Block, Nodal, Role
 from ..space import MixedSpace, side_of
 from .base import DiscreteTerm, KernelSpec, NodalFormula, SampledFormula
 from .sampling import Integration, Sampler, blocks_in, parameter_slope, require_finite
@@ -134,11 +134,9 @@ def _finite(derivatives: Array) -> Array:
 
     A square root has a value at 0 but no slope, and Newton's method can do without that entry.
     """
-    return (
-        derivatives
-        if np.isfinite(derivatives.sum())
-        else np.nan_to_num(derivatives, posinf=0, neginf=0)
-    )
+    if np.isfinite(derivatives.sum()):
+        return derivatives
+    return np.nan_to_num(derivatives, posinf=0, neginf=0)
 
 
 def _by_block(
@@ -262,28 +260,18 @@ class ReactionTerm(DiscreteTerm):
     def nodal_blocks(self, x: Array, t: float) -> list[Nodal]:
         found = []
         for (name, columns), slope in zip(self._inputs.items(), self._slopes(x, t), strict=True):
-            values, is_field = _finite(self.site.weights * slope), name in self.unknowns.roots
+            values = _finite(self.site.weights * slope)
+            role: Role = "diffusion" if name in self.unknowns.roots else "dissipation"
             for block, share in self._shares.items():
                 where = block, name, self._rows_in_x[block], columns
-                found.append(
-                    Nodal(
-                        "diffusion" if is_field else "dissipation",
-                        *where,
-                        -share * values,
-                        self._side,
-                    )
-                )
+                found.append(Nodal(role, *where, -share * values, self._side))
         return found
 
     def describe(self, x: Array, spec: KernelSpec) -> bool:
         rate = self.formulas[0].expression
         rate = rate if self.roots else _for_kernel(self, self._term.symbolic, rate)
-        spec.gains += [
-            NodalFormula(b, self.site, share * rate) for b, share in self._shares.items()
-        ]
-        spec.forces += [
-            NodalFormula(b, self.site, share * rate) for b, share in self._forces.items()
-        ]
+        for formulas, shares in ((spec.gains, self._shares), (spec.forces, self._forces)):
+            formulas.extend(NodalFormula(b, self.site, share * rate) for b, share in shares.items())
         return self.integrations[0].is_nodal
 
     def constraints(self, patches: Patches) -> list[Constraint]:

@@ -100,10 +100,8 @@ class _NodeFactors(_LocalFactors):
     def __init__(self, unknowns: MixedSpace, name: str, integrals: Sequence[ufl.Integral]) -> None:
         form, self._layout = ufl.Form(integrals), unknowns.balances
         self._count = unknowns.grid.nodes.size
-        self._matrix, entries = (
-            FormMatrix(unknowns, name, "dissipation", form),
-            self._layout.entries,
-        )
+        self._matrix = FormMatrix(unknowns, name, "dissipation", form)
+        entries = self._layout.entries
         blocks = {[*entries.values()][argument.part()].block for argument in form.arguments()}
         self._blocks = [rows for block, rows in self._layout.blocks.items() if block in blocks]
         super().__init__(name, unknowns.grid.nodes.ids[:, None])
@@ -141,7 +139,9 @@ class _NoisyDissipation(TransportTerm):
     def __init__(self, unknowns: MixedSpace, term: kinds.Dissipation, name: str) -> None:
         super().__init__(unknowns, term)
         self.exists = bool(self._structure)
-        if self.exists and self._follows_field:
+        if not self.exists:
+            return
+        if self._follows_field:
             labels = [f.label for f in self.formulas if f.expression.uses(unknowns.roots)]
             raise InputError(
                 f"noise cannot go with {(labels or [self.label])[0]}, which follows the fields: "
@@ -150,7 +150,7 @@ class _NoisyDissipation(TransportTerm):
             )
         wall = unknowns.grid.domain.wall_mesh.ufl_domain()
         groups: dict[int | None, list[ufl.Integral]] = {}  # by side, or None for the nodes
-        for integral in self._form.integrals() if self.exists else ():
+        for integral in self._form.integrals():
             side = WALL if integral.ufl_domain() == wall else BULK
             if not (is_nodal := _is_nodal(integral)) and integral.integral_type() != "cell":
                 raise self._not_a_sum()

@@ -174,10 +174,8 @@ class Openings(DiscreteTerm):
         self._inflows: list[_Inflow] = []
         for inlet, (part, site) in enumerate(zip(inflow, self._sites, strict=True)):
             for name, value in inflow[part].items():
-                own, balance = (
-                    inflow_on(unknowns, part, value, site),
-                    unknowns.lowered[name].equation,
-                )
+                own = inflow_on(unknowns, part, value, site)
+                balance = unknowns.lowered[name].equation
                 formula = SampledFormula(own.label, own.formula, site)
                 self.integrations = [*self.integrations, own]
                 self._inflows.append(_Inflow(inlet, balance, formula, own.sampler([own.formula])))

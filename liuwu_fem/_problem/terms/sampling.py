@@ -1,4 +1,4 @@
-"""Formulas at the nodes, and their integrals against the hat functions.
+"""Vertex quadrature: formulas at the nodes, and their integrals against the hat functions.
 
 The fields count with their values at the nodes, as in the vertex rule. So does the position, unless
 the formula jumps with it or has a feature narrower than a cell.
@@ -153,9 +153,9 @@ class Integration:
     def _at_nodes(self, rule: Rule, by_corner: Array) -> Array:
         """Add up, at the site's nodes, what the corners of the rule's simplices have."""
         nodes, simplices = self._unknowns.grid.nodes, self._simplices()
-        dofs, size = simplices.dofs[rule.chosen].ravel(), nodes.local_sizes[simplices.side]
-        local = np.bincount(dofs, by_corner.ravel(), size).astype(float)
-        return nodes.collect(simplices.side, local)[self._site.nodes]
+        return nodes.around(simplices.side, simplices.dofs[rule.chosen], by_corner)[
+            self._site.nodes
+        ]
 
     def _mean(self, rule: Rule, covered: Array, nodal: Array, values: Array) -> Array:
         """The average about each node. The rule has `covered` some of the nodes' weights."""

@@ -13,7 +13,7 @@ from ..._symbolic.structure import degrees, thresholds
 from ..space import MixedSpace
 from .sampling import Sampler, blocks_in
 
-_HALVINGS = 34
+_HALVINGS = 34  # of the way between two states, which locate a threshold to 1e-10 of it
 _BESIDE = 2.0**-_HALVINGS  # of the way: on a threshold itself, a harmless rate may be 0/0
 _Along = Callable[[Program, Array], Array]
 

@@ -130,16 +130,13 @@ class TransportTerm(DiscreteTerm):
             sampled = self._coefficients.functions.values()
             self.inputs = self._functions.inputs(self.label, self._form, sampled)
         self.integrations = [*self._coefficients.integrations.values()]
-        self._coefficients.in_series = (
-            [
+        if not all(own.is_nodal for own in self.integrations):
+            self._coefficients.in_series = [
                 key
                 for key, function in self._coefficients.functions.items()
                 for form in (ufl.Form([integral]) for integral in self._form.integrals())
                 if function in form.coefficients() and not tested_by_value(form)
             ]
-            if any(not own.is_nodal for own in self.integrations)
-            else []
-        )
         self._role: Role = "dissipation" if self.dissipates else "diffusion"
         self._matrix: FormMatrix | None = FormMatrix(unknowns, self.label, self._role, self._form)
         self._structure = self._assembled = self._matrix.assemble()

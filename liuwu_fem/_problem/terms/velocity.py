@@ -1,19 +1,32 @@
-"""The interpolation of a velocity that is given by formulas."""
+"""A given velocity on a mesh: its interpolation, and its projection to zero divergence."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
 import ufl
 from mpi4py import MPI
+from petsc4py import PETSc
 
 from ..._base.arrays import Array
 from ..._base.errors import InputError, RunError
-from ..._base.parallel import largest, together
+from ..._base.parallel import anywhere, largest, summed, together
+from ..._fem.assembly import assemble_vector
+from ..._fem.boundary_facets import BoundaryFacets
 from ..._fem.discretisation import Discretisation
+from ..._fem.nodes import BULK, WALL
+from ..._fem.operators import krylov, matrix_sum, wrap
 from ..._fem.quadratic import quadratic_vectors
+from ..._model import convection
+from ..._model.weak_forms import total
 from ..._symbolic.expression import Expression
 from ..._symbolic.program import at_points
 from ..._symbolic.timeline import TimedProgram
+from ..space import MixedSpace
+
+_DIVERGENCE = 1e-5  # of the velocity's gradient: less is the rounding of numbers in the formulas
+_MENDABLE = 0.05  # of the velocity: a greater correction is not for the mesh's errors
+_NO_DIVERGENCE = 1e-13  # of the flux past a node: less is rounding, and needs no solve
 
 
 class Sampled:
@@ -87,3 +100,117 @@ class Velocity:
     def gradient(self, points: Array) -> Sampled:
         """The nine entries of the velocity's gradient at these points, row by row."""
         return Sampled([f.derivative(axis) for f in self.formulas for axis in "xyz"], points)
+
+
+class DivergenceProjection:
+    """Removes the divergence that the mesh gives to a velocity whose formulas have none.
+
+    Interpolation leaves a little, and so does a velocity that follows a curved boundary and not
+    its facets. A uniform field would then not stay uniform. The cure is the least change of the
+    velocity, which is the gradient of a P1 function.
+    """
+
+    def __init__(
+        self,
+        unknowns: MixedSpace,
+        outline: BoundaryFacets,
+        velocities: Sequence[Velocity],
+        openings: Sequence[ufl.Measure],
+        sectors: Sequence[ufl.core.expr.Expr],
+    ) -> None:
+        """`sectors` are the indicators of parts of the wall that each keep their own density."""
+        self._unknowns, self._outline, self._velocities = unknowns, outline, velocities
+        self._grid = grid = unknowns.grid
+        domain, tests = grid.domain, [*grid.arguments(grid.pair, 0).values()]
+        terms, bulk, one = (convection.in_bulk, convection.along_wall), velocities[BULK], 1.0
+        forms = [terms[v.side](domain, v.given, one, tests[v.side]) for v in velocities]
+        across = (
+            convection.through_boundary(domain, bulk.given, one, one, tests[BULK], measure)
+            for measure in openings
+        )
+        self._gain = [*grid.compiled(total(forms)), *grid.compiled(total([*across]))]
+        self._sector_gains = [
+            grid.compiled(convection.along_wall(domain, sector * v.mended, one, tests[WALL]))
+            for v in velocities[WALL:]
+            for sector in sectors
+        ]
+        self._middles = outline.points[outline.is_wall, -1]
+        self._slip = (
+            1e-9 + largest(grid.comm, outline.slack[outline.is_wall].max(initial=0))[0] ** 2 / 2
+        )
+        self._gradients = [bulk.gradient(grid.sides[BULK].points.T)]
+        self._gradients += [v.gradient(self._middles) for v in velocities[WALL:]]
+        self._on_facets = [Sampled(v.formulas, self._middles) for v in velocities[WALL:]]
+
+    def _diverges(self, velocity: Velocity, t: float) -> bool:
+        """Whether the formulas have a divergence. They cannot show a jump, or the end of a wall."""
+        grid, outline = self._grid, self._outline
+        gradients = np.nan_to_num(self._gradients[velocity.side](t), posinf=0, neginf=0)
+        divergence, share = gradients[:, ::4].sum(axis=1), np.full(len(gradients), _DIVERGENCE)
+        if velocity.side == WALL:
+            normals, values = outline.normals[outline.is_wall], self._on_facets[0](t)
+            share += outline.slack[outline.is_wall]
+            divergence -= np.einsum("fi,fij,fj->f", normals, gradients.reshape(-1, 3, 3), normals)
+            across = np.abs((values * normals).sum(axis=1))
+            share[across > share * np.linalg.norm(values, axis=1)] = np.inf
+        if grid.weight.power:
+            points = self._middles if velocity.side == WALL else grid.sides[BULK].points.T
+            x, radial = points[:, 0], Sampled(velocity.formulas[:1], points)(t)[:, 0]
+            off_axis = x > 1e-9 * largest(grid.comm, x.max(initial=0))[0]
+            divergence[off_axis] += grid.weight.power * radial[off_axis] / x[off_axis]
+            share[~off_axis] = np.inf
+        size = largest(grid.comm, np.abs(gradients).max(initial=0))[0]
+        return anywhere(grid.comm, (np.abs(divergence) / share > size).any())
+
+    @functools.cached_property
+    def _solver(self) -> PETSc.KSP:
+        laplacian, pair = self._grid.laplacian, self._grid.pair
+        diagonal = laplacian.diagonal()
+        shift = self._unknowns.diagonal_matrix(pair, np.where(diagonal > 0, 1e-9 * diagonal, 1.0))
+        ksp = krylov(laplacian.matrix, "cg", 1e-10, 200, "hypre")
+        ksp.setOperators(laplacian.matrix, matrix_sum([laplacian.matrix, shift.matrix]))
+        ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+        return ksp
+
+    def _potential(self, side: int, gain: Array, speed: float) -> Array | None:
+        """The function whose gradient causes this gain, or None if that gradient is not small."""
+        grid, block = self._grid, self._grid.pair_blocks[side]
+        weights, pieces, own = grid.sides[side].weights, grid.pieces[side], gain[block]
+        sums = [np.bincount(pieces, values, grid.piece_count) for values in (own, weights)]
+        net, sizes = summed(grid.comm, sums)
+        right, potential = np.zeros((2, len(gain)))
+        right[block] = own - weights * net[pieces] / sizes[pieces]
+        fluxes = speed * np.sqrt(grid.laplacians[side] * weights)  # past each node
+        if not anywhere(grid.comm, (np.abs(right[block]) > _NO_DIVERGENCE * fluxes).any()):
+            return potential[block]
+        self._solver.solve(wrap(right, grid.comm), wrap(potential, grid.comm))
+        mean_square = summed(grid.comm, potential @ right)[0] / grid.sizes[side]
+        return potential[block] if mean_square <= (_MENDABLE * speed) ** 2 else None
+
+    def _leaves_a_sector(self, t: float) -> bool:
+        grid = self._grid
+        speed = max(velocity.greatest_speed(t) for velocity in self._velocities)
+        fluxes = speed * np.sqrt(grid.laplacians[WALL] * grid.sides[WALL].weights)
+        gains = [assemble_vector(gain, grid.pair)[grid.pair["wall"]] for gain in self._sector_gains]
+        least = (_DIVERGENCE + self._slip) * fluxes
+        return anywhere(grid.comm, any((np.abs(gain) > least).any() for gain in gains))
+
+    def mend(self, t: float) -> list[int]:
+        """Set the potentials for the given functions, and return the sides that truly diverge."""
+        grid, gain, diverging = self._grid, assemble_vector(self._gain, self._grid.pair), []
+        for velocity in self._velocities:
+            side, nodal, potential = velocity.side, np.zeros(grid.nodes.size), None
+            if not self._diverges(velocity, t):
+                weights, speeds = grid.sides[side].weights, velocity.speeds(t)
+                mean = summed(grid.comm, weights @ speeds**2)[0] / grid.sizes[side]
+                # A fluid that rests on a curved wall still moves a little on its facets.
+                least = self._slip * self._velocities[BULK].greatest_speed(t) * (side == WALL)
+                potential = self._potential(side, gain, mean**0.5 + least / _MENDABLE)
+            if potential is None:
+                diverging.append(side)
+            else:
+                nodal[grid.sides[side].nodes] = potential
+            velocity.potential.x.array[:] = grid.nodes.spread(side, nodal)
+        if self._sector_gains and WALL not in diverging and self._leaves_a_sector(t):
+            diverging.append(WALL)
+        return diverging

@@ -13,6 +13,7 @@ from ..._base.parallel import anywhere, largest
 from ..._fem.boundary_facets import BoundaryFacets
 from ..._fem.discretisation import Discretisation
 from ..._fem.domain import Domain
+from ..._fem.nodes import BULK
 from ..._fem.quadratic import QuadraticNodes, along_boundary
 from ..._model import kinds
 from ..._symbolic.expression import Expression
@@ -113,7 +114,7 @@ class VelocityBCs:
         return np.asarray(np.any([none, *(patch.facets for patch in patches)], axis=0))
 
     def _touched(self, facets: Mask) -> Mask:
-        return self._nodes.around(self._nodes.on_outline[facets]) > 0
+        return self._nodes.around(BULK, self._nodes.on_outline[facets]) > 0
 
     def _add(self, name: str, condition: kinds.VelocityCondition) -> None:
         outline, facets = self._outline, self._outline.part(name)
