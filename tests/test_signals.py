@@ -145,7 +145,7 @@ def test_a_step_that_hangs_on_two_ranks_ends_with_whole_files(liuwu):
     [(1, "in_compiled_code", signal.SIGINT), (2, "in_python", signal.SIGTERM)],
 )
 def test_a_signal_ends_a_set_up(ranks, action, number):
-    program = f"after(simulation, 'arranged', 0, {action})"
+    program = f"after(simulation, 'mixed_space', 0, {action})"
     status, text = signalled(ranks, program + from_the_command_line("run", small_case()), number)
     assert status == 128 + number and text.count("error:") == 1, text
     assert not Path("out").exists()
@@ -153,7 +153,7 @@ def test_a_signal_ends_a_set_up(ranks, action, number):
 
 def test_a_signal_ends_a_sweep_in_a_set_up():
     sweep = from_the_command_line("sweep", small_case(), "--vary", "initial.seed=0:3")
-    status, text = signalled(1, "after(simulation, 'arranged', 4, in_python)" + sweep)
+    status, text = signalled(1, "after(simulation, 'mixed_space', 4, in_python)" + sweep)
     assert status == 143 and "1 finished, 2 waiting" in text, text
 
 
