@@ -37,7 +37,7 @@ class EdgeFluxOperator:
     def __init__(self, space: Workspace, term: VariableFlux, gain: RowAssembler) -> None:
         self._space, self.term, grid = space, term, space.unknowns.grid
         self._side = side_of(space.unknowns.lowered[term.row].on)
-        self._m = Vector(Layout(grid.nodes, [Entry("m", self._side)]))
+        self._m = Vector(Layout([Entry("m", grid.nodes, self._side)]))
         self.update = self._coefficient()
         self._ends: list[Indices] = []
         self._conductances = localised(self._edges(), self._m.store)
@@ -105,10 +105,8 @@ class EdgeFluxOperator:
 
     def _losses(self) -> Operator:
         balances, count = self._space.unknowns.balances, self._count
-        ends, weight = (
-            self._numbers(balances, self.term.row),
-            balances.entries[self.term.row].weight,
-        )
+        ends = self._numbers(balances, self.term.row)
+        weight = balances.entries[self.term.row].weight
         values = np.repeat([weight, -weight][-len(ends) :], count)
         where = np.concatenate(ends), np.tile(global_range(balances.comm, count), len(ends))
         return Operator.from_entries(balances.comm, (balances.size, count), *where, values)

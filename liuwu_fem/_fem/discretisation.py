@@ -54,7 +54,7 @@ class Discretisation:
         self.periodic_axes = domain._period.axes
         self.period, self.weight = domain._period, WEIGHTS[domain.symmetry]
         self._arguments = weakref.WeakKeyDictionary[Layout, list[dict[str, ufl.Argument]]]()
-        self._traced = Layout(self.nodes, [Entry("bulk", BULK), Entry("wall", WALL, "bulk")])
+        self._traced = Layout([Entry("bulk", self.nodes), Entry("wall", self.nodes, WALL, "bulk")])
         u, v = ufl.TrialFunctions(domain.space), ufl.TestFunctions(domain.space)
         self.sides = self._site(v[BULK] * domain.dx_vertex), self._site(v[WALL] * domain.ds)
         self.sizes = [total(self.comm, site.weights.sum()) for site in self.sides]
@@ -65,9 +65,9 @@ class Discretisation:
         laplacian = assembler.assemble()
         ids = [self.nodes.ids[self.nodes.on(side)] + (side << 40) for side in (BULK, WALL)]
         self.piece_count, labels = connected_pieces(self.comm, laplacian.matrix, np.hstack(ids))
-        self.laplacian, self.pair = laplacian, pair
-        self.pieces = [labels[block] for block in pair.blocks.values()]
-        self.laplacians = [laplacian.diagonal()[block] for block in pair.blocks.values()]
+        self.laplacian, self.pair, self.pair_blocks = laplacian, pair, [*pair.blocks.values()]
+        self.pieces = [labels[block] for block in self.pair_blocks]
+        self.laplacians = [laplacian.diagonal()[block] for block in self.pair_blocks]
 
     def _site(self, form: ufl.Form) -> NodalQuadrature:
         return self._weighted(assemble_vector(self.compiled(form), self._traced))
@@ -134,7 +134,7 @@ class Discretisation:
 
     def wall_pieces(self, region: Region, site: NodalQuadrature) -> tuple[int, Indices]:
         """The number of connected pieces of a region, and the piece of each node of its site."""
-        layout = Layout(self.nodes, [Entry("own", WALL)], {"own": site.nodes})
+        layout = Layout([Entry("own", self.nodes, WALL)], {"own": site.nodes})
         v, u = (self.arguments(layout, number)["own"] for number in (0, 1))
         form = self.indicator(region) * ufl.inner(ufl.grad(u), ufl.grad(v)) * self.domain.ds
         links = MatrixAssembler(self.compiled(form), layout, layout).assemble()
@@ -149,8 +149,23 @@ class Discretisation:
         """The integral of each node's hat function, over some of this rank's simplices."""
         points = self.domain.mesh.geometry.x
         shares = sizes(points, corners)[:, None] * weight.shares(points[corners, 0])
-        local = np.bincount(dofs.ravel(), shares.ravel(), self.nodes.local_sizes[BULK])
-        return self.nodes.collect(BULK, local.astype(float))
+        return self.nodes.around(BULK, dofs, shares)
+
+    def spacings(self, side: int) -> Array:
+        """The spacing of the grid that has the same weights as each node of a side."""
+        diagonal = np.maximum(self.laplacians[side], 1e-300)
+        dimension = self.domain.dimension - side
+        return np.sqrt(2 * dimension * self.sides[side].weights / diagonal)
+
+    def paired(self, side: int, values: Array) -> Array:
+        """A vector in the layout `pair`, which is 0 except on one side."""
+        vector = np.zeros(self.pair.size)
+        vector[self.pair_blocks[side]] = values
+        return vector
+
+    def stiffness_times(self, side: int, values: Array) -> Array:
+        """The `laplacian` of one side, times some values at its nodes."""
+        return (self.laplacian @ self.paired(side, values))[self.pair_blocks[side]]
 
     def plain_weights(self, side: int, site: NodalQuadrature) -> Array:
         """The length, area or volume of the mesh itself that each node of a site stands for."""
@@ -183,7 +198,7 @@ class Discretisation:
         if layout not in self._arguments:
             entries = [*enumerate(layout.entries.values())]
             self._arguments[layout] = [
-                {e.name: ufl.Argument(self.spaces[e.side], n, part) for part, e in entries}
+                {e.name: ufl.Argument(e.element.spaces[e.support], n, part) for part, e in entries}
                 for n in (0, 1)
             ]
         return self._arguments[layout][number].copy()

@@ -1,4 +1,4 @@
-"""The loop over steps, on a mesh that changes between them."""
+"""The time loop with h-adaptivity: solve, estimate, remesh and transfer."""
 
 import time
 from collections.abc import Sequence
@@ -6,68 +6,93 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._adapt.estimator import ErrorEstimator
 from .._adapt.mesher import SizeField
-from .._base.arrays import Array
+from .._adapt.size_field import SizeFieldBuilder, SizingState
+from .._adapt.transfer import Transfer
+from .._adapt.velocity import bends_of
+from .._fem.discretisation import Discretisation
 from .._fem.serial_mesh import DistributedMesh
 from .._problem.problem import Problem
-from .._solvers.choice import Solver
-from .._time.scheme import IntegratorState, Scheme
+from .._problem.space import MixedSpace
+from .._time.state import IntegratorState
 from .clock import Clock
 from .loop import TimeLoop
-from .remeshing import Remeshing, unknowns_on
+from .remeshing import MeshRecord, Remeshing
 
 _MOST_RETAKES = 4  # of one step
 
 
+def _problem_on(placed: DistributedMesh, old: Problem) -> Problem:
+    unknowns = MixedSpace(Discretisation(placed.domain), old.unknowns.lowered, old.unknowns.spans)
+    return Problem(unknowns, np.zeros(unknowns.fields.size), earlier=old)
+
+
+def _transferred(
+    transfer: Transfer, old: Problem, new: Problem, state: IntegratorState, time: float
+) -> IntegratorState:
+    """The rate is transferred too, since one found from the new fields would be mostly noise."""
+    u = transfer.conserving(new, state.u, state.amounts, state.sizes, time)
+    rate, amounts = transfer.fields(state.rate), old.conservation.amounts(state.rate)
+    sizes, flow = old.unknowns.norms(state.rate), state.flow
+    new.conservation.restore(rate, amounts, sizes, new.unknowns.proportions(rate, sizes))
+    if flow and new.advection:
+        flow = flow.on_new_mesh(new.advection.nodes, transfer.nodal)
+    x, energy = transfer.with_potentials(state.x, u), new.energy(u, time)
+    state = replace(state, x=x, rate=rate, energy=energy, jerk=None, flow=flow)
+    return state.with_memories(lambda own: own.on_new_mesh())
+
+
 class AdaptiveLoop(TimeLoop):
-    """An evolution whose mesh adapts. Between steps, the point lies on the mesh of its own step."""
+    """A time loop whose mesh adapts. Between steps, the solution is on its own step's mesh."""
 
     remeshing: Remeshing
+    _builder: tuple[ErrorEstimator, SizeFieldBuilder] | None = None
+    _sized: tuple[IntegratorState, SizeField] | None = None
 
-    def __init__(
-        self, problem: Problem, u: Array, scheme: Scheme, solver: Solver, remeshing: Remeshing
-    ) -> None:
-        super().__init__(problem, u, scheme, solver, remeshing)
-        self._needs: tuple[IntegratorState, SizeField] | None = None
+    def resume_on(self, placed: DistributedMesh, record: MeshRecord) -> None:
+        """Change to the mesh of a checkpoint. The caller must then `resume` from its solution."""
+        self._adopt(_problem_on(placed, self.problem))
+        self.remeshing = self.remeshing._replace(placed=placed, record=record)
 
-    def resume_on(self, placed: DistributedMesh) -> None:
-        """Change to the mesh of a checkpoint. The caller must then replace the point."""
-        unknowns = unknowns_on(placed, self.problem)
-        self._move(placed, Problem(unknowns, np.zeros(unknowns.fields.size), earlier=self.problem))
-
-    def _move(self, placed: DistributedMesh, problem: Problem) -> None:
-        """Make this mesh and this system the present ones, with a new stepper."""
-        self._adopt(problem)
-        self.remeshing.placed = placed
-
-    def _needs_of(self, point: IntegratorState, clock: Clock) -> SizeField:
-        if self._needs is None or self._needs[0] is not point:
-            estimator, output = self._estimator_at(point), clock.next_output(point.time)
-            self._needs = point, self.remeshing.needs(estimator, point, output)
-        return self._needs[1]
+    def _size_field(self, state: IntegratorState, clock: Clock) -> SizeField:
+        if self._sized is None or self._sized[0] is not state:
+            estimator, (mesher, placed, record) = self._estimator_at(state), self.remeshing
+            began = time.monotonic()
+            if self._builder is None or self._builder[0] is not estimator:
+                self._builder = estimator, SizeFieldBuilder(mesher, placed, estimator)
+            change = state.rate * min(state.control.next_dt or state.dt, 5 * state.dt)
+            age, due = state.time - record.switched, clock.next_output(state.time) - record.switched
+            bends = bends_of(self.problem, state.flow, due) if state.flow else None
+            moment = SizingState(state.x, state.time, change, age, due, state.velocity, bends)
+            self._sized = state, self._builder[1].build(moment, record.plateaus, {})
+            record.seconds += time.monotonic() - began
+        return self._sized[1]
 
     def _carry(
         self,
         source: DistributedMesh,
         old: Problem,
-        point: IntegratorState,
-        needs: Sequence[SizeField],
+        state: IntegratorState,
+        sizes: Sequence[SizeField],
         clock: Clock,
     ) -> None:
-        """Bring a point from its own mesh to one that meets these needs."""
+        """Bring a state from its own mesh to one that meets these size fields."""
         record, began, span = self.remeshing.record, time.monotonic(), self._forcing.span
-        now = self._forcing.inside(point.time, point.time - point.dt, point.time)
-        placed, problem, carried = self.remeshing.carried(source, old, point, now, needs)
-        self._move(placed, problem)
-        record.energy_change += carried.energy.total - self.point.energy.total
-        self.point = carried
+        now = self._forcing.inside(state.time, state.time - state.dt, state.time)
+        problem = _problem_on(placed := self.remeshing.mesher.mesh_for(sizes), old)
+        transfer = Transfer(source, old.unknowns, placed, problem.unknowns)
+        carried = _transferred(transfer, old, problem, state, now)
+        self._adopt(problem)
+        record.energy_change += carried.energy.total - self.current.energy.total
+        self.remeshing, self.current = self.remeshing._replace(placed=placed), carried
         if self._forcing:
             self._forcing.begin(*span)
-        if carried.motion and not carried.step:  # a wall that starts to move is a jump on any mesh
-            self.point = self.stepper.started(replace(carried, motion=None), now)
+        if carried.flow and not carried.step:  # a wall that starts to move is a jump on any mesh
+            self.current = self.stepper.started(replace(carried, flow=None), now)
         else:
-            self.point = self.stepper.adopted(carried, clock.next_stop(point.time))
-        record.note(needs[-1], placed.node_count, is_retake=len(needs) > 1)
+            self.current = self.stepper.adopted(carried, clock.next_stop(state.time))
+        record.note(sizes[-1], placed.node_count, is_retake=len(sizes) > 1)
         record.seconds += time.monotonic() - began
 
     def _advanced(self, clock: Clock) -> IntegratorState:
@@ -76,19 +101,18 @@ class AdaptiveLoop(TimeLoop):
         If the solution leaves the fine cells during the step, the step is taken again, on a mesh
         that suits both its start and its end.
         """
-        start = self.remeshing.placed, self.problem, self.point
-        needs = [self._needs_of(self.point, clock)]
-        is_due = self.point.step > 0 and self.remeshing.is_due(needs[0])
-        if self._forcing and self._forcing.switches_at(self.point.time):
-            self.remeshing.record.switched = self.point.time
+        (mesher, placed, record), problem, start = self.remeshing, self.problem, self.current
+        sizes = [first := self._size_field(start, clock)]
+        is_unfit = first.is_too_coarse or mesher.is_wasteful(record.needed, first.count)
+        is_due = start.step > 0 and is_unfit
+        if self._forcing and self._forcing.switches_at(start.time):
+            record.switched = start.time
         for _ in range(_MOST_RETAKES + 1):
             if is_due:
-                self._carry(*start, needs, clock)
+                self._carry(placed, problem, start, sizes, clock)
             new = super()._advanced(clock)
-            needs.append(self._needs_of(new, clock))
-            is_first_flow = new.step == 1 and new.motion is not None
-            if not (
-                is_due := needs[-1].is_too_coarse if is_first_flow else needs[-1].must_repeat_step
-            ):
+            sizes.append(last := self._size_field(new, clock))
+            is_first_flow = new.step == 1 and new.flow is not None
+            if not (is_due := last.is_too_coarse if is_first_flow else last.must_repeat_step):
                 break
         return new

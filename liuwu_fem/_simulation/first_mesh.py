@@ -29,9 +29,9 @@ from .._problem.problem import Problem, mixed_space
 from .._symbolic.expression import Expression
 from .._symbolic.parser import parse
 from .initial import Initial, NodalValues, draws, initial_fields, is_random
-from .remeshing import Remeshing
+from .remeshing import MeshRecord, Remeshing
 
-_MOST_MESHES = 20
+_MOST_MESHES = 20  # each shows finer features than the last, and a jump would never stop doing so
 _DRAWN_AT = 0.82  # of a width, or 1.3 ε: the greatest spacing of random values
 
 
@@ -153,52 +153,49 @@ class _Starter:
 def first_mesh(
     domain: Domain, adapt: Adapt, lowered: LoweredModel, starts: Mapping[str, Initial], seed: int
 ) -> tuple[Remeshing, Problem, Array]:
-    """Make the first mesh. Return the maker of later meshes, the system and the initial fields."""
+    """Make the first mesh. Return it with the problem and the initial fields."""
     began = time.monotonic()
     try:
         mesher = Mesher(domain, adapt)
-        (placed, problem, u), needs = _settled(mesher, lowered, starts, seed)
+        (placed, problem, u), size_field = _settled(mesher, lowered, starts, seed)
     except RunError as error:  # nothing has run yet
         raise InputError(str(error)) from None
-    remeshing = Remeshing(mesher, placed, needs)
-    remeshing.record.seconds = time.monotonic() - began
-    return remeshing, problem, u
+    record = MeshRecord(size_field.plateaus, size_field.count, most_nodes=placed.node_count)
+    record.seconds = time.monotonic() - began
+    return Remeshing(mesher, placed, record), problem, u
 
 
 def _settled(
     mesher: Mesher, lowered: LoweredModel, starts: Mapping[str, Initial], seed: int
 ) -> tuple[Start, SizeField]:
     """Make meshes until one is as fine as the initial data on it demand."""
-    starter, whole = _Starter(mesher, lowered, starts, seed), mesher.given.whole
+    starter, whole = _Starter(mesher, lowered, starts, seed), mesher.given.serial
     in_bulk, on_boundary = probe.patterns(starter.source.problem)
     mesher.keep(
         np.vstack([probe.features(whole, in_bulk), probe.features(whole, on_boundary, True)])
     )
     floors = starter.floors(mesher)
 
-    def needs_of(start: Start, earlier: Mapping[str, float]) -> SizeField:
+    def size_field_of(start: Start, earlier: Mapping[str, float]) -> SizeField:
         estimator = ErrorEstimator(start.problem, start.problem.padded(start.u), 0.0)
-        flow = start.problem.advection
-        bends = (
-            VelocityCurvature(relative_bends(flow.nodes, flow.initial()(0.0).ravel()))
-            if flow
-            else None
-        )
+        bends = None
+        if flow := start.problem.advection:
+            bends = VelocityCurvature(relative_bends(flow.nodes, flow.initial(0.0).ravel()))
         moment = SizingState(start.problem.padded(start.u), 0.0, bends=bends)
-        return SizeFieldBuilder(mesher, start.placed, estimator).needs(moment, earlier, floors)
+        return SizeFieldBuilder(mesher, start.placed, estimator).build(moment, earlier, floors)
 
     seeds = probe.features(whole, _given_functions(starts, lowered))
-    known = [] if starter.first is None else [needs_of(starter.first, {}).seeds]
-    needs = needs_of(starter.on(mesher.mesh(np.vstack([seeds, *known]))), {})
+    known = [] if starter.first is None else [size_field_of(starter.first, {}).seeds]
+    size_field = size_field_of(starter.on(mesher.mesh(np.vstack([seeds, *known]))), {})
     in_bulk_alone = {name: start for name, start in starts.items() if lowered[name].on == "bulk"}
     formulas = [*_given_formulas(in_bulk_alone, lowered)] if mesher.adapt.h is None else []
     for _ in range(_MOST_MESHES):
-        start = starter.on(mesher.mesh_for([needs]))
-        later = needs_of(start, needs.plateaus)
-        if not (later.is_too_coarse or mesher.is_wasteful(needs.count, later.count)):
-            hidden = [probe.hidden_features(start.placed.whole, formula) for formula in formulas]
+        start = starter.on(mesher.mesh_for([size_field]))
+        later = size_field_of(start, size_field.plateaus)
+        if not (later.is_too_coarse or mesher.is_wasteful(size_field.count, later.count)):
+            hidden = [probe.hidden_features(start.placed.serial, formula) for formula in formulas]
             if not anywhere(start.problem.comm, sum(map(len, hidden))):
                 break
             mesher.keep(np.vstack(hidden))
-        needs = later
-    return start, needs
+        size_field = later
+    return start, size_field

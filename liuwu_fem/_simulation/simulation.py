@@ -1,4 +1,4 @@
-"""A model on a domain, stepped through time."""
+"""A model on a domain, stepped through time, and the guard on what a script changes meanwhile."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -22,7 +22,6 @@ from .._solvers.choice import Solver
 from .._time.auto import Auto
 from .._time.scheme import Scheme, check_adaptable, check_scheme
 from .adapting import AdaptiveLoop
-from .changes import Fixtures, take_up_inputs
 from .clock import snapshot_times
 from .columns import Column
 from .first_mesh import first_mesh
@@ -30,10 +29,48 @@ from .initial import Initial, draws, draws_from, initial_fields, is_random, with
 from .interruption import interruptible
 from .loop import TimeLoop
 from .progress import Progress
-from .state import Log, State
+from .state import Log, State, edited_in
 
+_MOST_SHOWN = 4  # states of one step that are kept, to be looked at for changes
 if TYPE_CHECKING:
     from pandas import DataFrame
+
+
+class Fixtures:
+    """What a script can reach but a run cannot follow: meshes, parameters and states' functions."""
+
+    def __init__(self, domain: Domain, equations: Equations) -> None:
+        self._domain, self._shown = domain, list[State]()
+        owners = (equations, equations.model) if equations.model else (equations,)
+        self._parameters: list[Mapping[str, object]] = [owner.parameters for owner in owners]
+        self._as_they_were: list[dict[str, object]] = []
+
+    def shown(self, state: State) -> State:
+        """Note that the script gets this state, and return it."""
+        self._shown = [s for s in self._shown if s.step == state.step][-_MOST_SHOWN:]
+        self._shown.append(state)
+        return state._with_ghosts()
+
+    def require_unchanged(self, present: Domain) -> None:
+        """Refuse to take a step after a change that it would ignore. Every rank must call this."""
+        shown, self._shown = self._shown, []
+        self._as_they_were = self._as_they_were or [dict(given) for given in self._parameters]
+        with together(present.comm):
+            for domain in {self._domain, present}:
+                require_unmoved(domain)
+            for now, before in zip(self._parameters, self._as_they_were, strict=True):
+                if names := [name for name in before if now.get(name) not in (before[name],)]:
+                    raise InputError(
+                        f"the parameter {names[0]!r} was changed during the run, but formulas read "
+                        "it only once. Write it as a formula of t, use domain.constant in a term "
+                        "in UFL, or start a new Simulation from this state's fields."
+                    )
+            if edited := [name for state in shown for name in edited_in(state)]:
+                raise InputError(
+                    f"the values of state[{edited[0]!r}] were changed, but the run does not read "
+                    "them. To go on from them, give that function to a new Simulation as its "
+                    "start. For any other use, change a .copy() of it."
+                )
 
 
 class Defaults(NamedTuple):
@@ -180,7 +217,7 @@ class Simulation:
     @property
     def state(self) -> State:
         """The present state. Under MPI, every rank must read it."""
-        take_up_inputs(self._loop)
+        self._loop.take_up_inputs()
         return self._fixtures.shown(self._loop.state())
 
     @property
@@ -272,12 +309,12 @@ class Simulation:
 
     def _take_up_changes(self, end: float) -> None:
         """Before a step, act on what the script has changed since the last one."""
-        if self._loop.point.time < end * (1 - 1e-12):
+        if self._loop.current.time < end * (1 - 1e-12):
             self._fixtures.require_unchanged(self.domain)
-            take_up_inputs(self._loop)
+            self._loop.take_up_inputs()
 
     def _watched(self, states: Iterator[State], end: float, progress: bool) -> Iterator[State]:
-        bar = Progress(self._loop.point.time, end, self.domain.comm) if progress else None
+        bar = Progress(self._loop.current.time, end, self.domain.comm) if progress else None
         try:
             self._take_up_changes(end)
             for state in states:
@@ -301,7 +338,7 @@ def loop_of(simulation: Simulation) -> TimeLoop:
 def present_state(simulation: Simulation) -> State:
     """The state that the simulation is at. It is an output only if `run` has yielded it as one."""
     loop, last = simulation._loop, simulation._last
-    return last if last and last.step == loop.point.step else loop.state(is_output=False)
+    return last if last and last.step == loop.current.step else loop.state(is_output=False)
 
 
 def set_model(simulation: Simulation, model: Preset | Equations) -> None:

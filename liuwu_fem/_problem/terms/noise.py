@@ -99,17 +99,16 @@ class _NodeFactors(_LocalFactors):
 
     def __init__(self, unknowns: MixedSpace, name: str, integrals: Sequence[ufl.Integral]) -> None:
         form, self._layout = ufl.Form(integrals), unknowns.balances
-        self._matrix, entries = (
-            FormMatrix(unknowns, name, "dissipation", form),
-            self._layout.entries,
-        )
+        self._count = unknowns.grid.nodes.size
+        self._matrix = FormMatrix(unknowns, name, "dissipation", form)
+        entries = self._layout.entries
         blocks = {[*entries.values()][argument.part()].block for argument in form.arguments()}
         self._blocks = [rows for block, rows in self._layout.blocks.items() if block in blocks]
         super().__init__(name, unknowns.grid.nodes.ids[:, None])
 
     def _matrices(self) -> Array:
         layout, operators = self._layout, [block.operator for block in self._matrix.assemble()]
-        found = np.zeros((len(self._blocks), len(self._blocks), layout.nodes.size))
+        found = np.zeros((len(self._blocks), len(self._blocks), self._count))
         for j, columns in enumerate(self._blocks):
             ones = np.zeros(layout.size)
             ones[columns] = 1.0
@@ -119,7 +118,7 @@ class _NodeFactors(_LocalFactors):
         return found
 
     def _add(self, amounts: Array, kick: Array) -> None:
-        nodal = np.zeros(self._layout.nodes.size)
+        nodal = np.zeros(self._count)
         for rows, own in zip(self._blocks, amounts, strict=True):
             nodal[self._used] = own
             kick[rows] += nodal[self._layout.node_of[rows]]
@@ -140,7 +139,9 @@ class _NoisyDissipation(TransportTerm):
     def __init__(self, unknowns: MixedSpace, term: kinds.Dissipation, name: str) -> None:
         super().__init__(unknowns, term)
         self.exists = bool(self._structure)
-        if self.exists and self._follows_field:
+        if not self.exists:
+            return
+        if self._follows_field:
             labels = [f.label for f in self.formulas if f.expression.uses(unknowns.roots)]
             raise InputError(
                 f"noise cannot go with {(labels or [self.label])[0]}, which follows the fields: "
@@ -149,7 +150,7 @@ class _NoisyDissipation(TransportTerm):
             )
         wall = unknowns.grid.domain.wall_mesh.ufl_domain()
         groups: dict[int | None, list[ufl.Integral]] = {}  # by side, or None for the nodes
-        for integral in self._form.integrals() if self.exists else ():
+        for integral in self._form.integrals():
             side = WALL if integral.ufl_domain() == wall else BULK
             if not (is_nodal := _is_nodal(integral)) and integral.integral_type() != "cell":
                 raise self._not_a_sum()

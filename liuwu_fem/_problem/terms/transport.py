@@ -130,16 +130,13 @@ class TransportTerm(DiscreteTerm):
             sampled = self._coefficients.functions.values()
             self.inputs = self._functions.inputs(self.label, self._form, sampled)
         self.integrations = [*self._coefficients.integrations.values()]
-        self._coefficients.in_series = (
-            [
+        if not all(own.is_nodal for own in self.integrations):
+            self._coefficients.in_series = [
                 key
                 for key, function in self._coefficients.functions.items()
                 for form in (ufl.Form([integral]) for integral in self._form.integrals())
                 if function in form.coefficients() and not tested_by_value(form)
             ]
-            if any(not own.is_nodal for own in self.integrations)
-            else []
-        )
         self._role: Role = "dissipation" if self.dissipates else "diffusion"
         self._matrix: FormMatrix | None = FormMatrix(unknowns, self.label, self._role, self._form)
         self._structure = self._assembled = self._matrix.assemble()
@@ -213,7 +210,7 @@ class TransportTerm(DiscreteTerm):
         own.in_series = self._coefficients.in_series
         own.begin(self._ranges)
         own.assign(x, t)
-        layout = Layout(unknowns.grid.nodes, [Entry("own", side_of(self._term.place.on))])
+        layout = Layout([Entry("own", unknowns.grid.nodes, side_of(self._term.place.on))])
         trial = unknowns.grid.arguments(layout, 1)["own"]
         directions = [
             (own.functions[k], slope * trial) for k, slope in own.slopes(x, t, name).items()
@@ -276,7 +273,7 @@ class TransportTerm(DiscreteTerm):
         Rounding errors there would grow, if the flat value is an unstable one.
         """
         result, unknowns = block.operator @ u, self.unknowns
-        if block.hints is None:
+        if block.structure is None:
             return result
         if self._noise is None or self._noise[0] is not block:
             self._noise = block, 8 * ULP * (block.operator.absolute() @ np.ones(len(u)))

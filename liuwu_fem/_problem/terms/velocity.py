@@ -1,31 +1,39 @@
-"""A given velocity on a mesh, and the facets through which it crosses the boundary."""
+"""A given velocity on a mesh: its interpolation, and its projection to zero divergence."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import NamedTuple
+import functools
+from collections.abc import Sequence
 
 import numpy as np
 import ufl
+from mpi4py import MPI
+from petsc4py import PETSc
 
-from ..._base.arrays import Array, Mask
-from ..._base.errors import InputError, Mistakes, RunError
-from ..._base.parallel import anywhere, largest, together
+from ..._base.arrays import Array
+from ..._base.errors import InputError, RunError
+from ..._base.parallel import anywhere, largest, summed, together
+from ..._fem.assembly import assemble_vector
 from ..._fem.boundary_facets import BoundaryFacets
 from ..._fem.discretisation import Discretisation
+from ..._fem.nodes import BULK, WALL
+from ..._fem.operators import krylov, matrix_sum, wrap
 from ..._fem.quadratic import quadratic_vectors
+from ..._model import convection
+from ..._model.weak_forms import total
 from ..._symbolic.expression import Expression
 from ..._symbolic.program import at_points
 from ..._symbolic.timeline import TimedProgram
 from ..space import MixedSpace
 
-_TANGENT = 1e-4  # of the greatest speed: a velocity that crosses more slowly is meant not to
-_ANY_TIMES = [0.0, *(1.07 * 10.0 ** np.arange(-15, 15, 1 / 3))]
+_DIVERGENCE = 1e-5  # of the velocity's gradient: less is the rounding of numbers in the formulas
+_MENDABLE = 0.05  # of the velocity: a greater correction is not for the mesh's errors
+_NO_DIVERGENCE = 1e-13  # of the flux past a node: less is rounding, and needs no solve
 
 
 class Sampled:
     """Some formulas of the position and the time, at an array of points with a row for each."""
 
     def __init__(self, formulas: Sequence[Expression], points: Array) -> None:
-        self._shape = *points.shape[:-1], len(formulas)
+        self.points, self._shape = points, (*points.shape[:-1], len(formulas))
         self._program = TimedProgram(formulas, [], at_points(np.moveaxis(points, -1, 0)))
 
     def __call__(self, t: float) -> Array:
@@ -34,13 +42,25 @@ class Sampled:
             result[..., i] = values
         return result
 
+    def finite(self, comm: MPI.Comm, label: str, t: float) -> Array:
+        """The values at a list of points. If any is not finite, all ranks raise an error."""
+        values = self(t)
+        with together(comm):
+            if not (finite := np.isfinite(values).all(axis=1)).all():
+                where = ", ".join(f"{x:.4g}" for x in self.points[np.argmin(finite)])
+                raise (RunError if t else InputError)(
+                    f"{label} is not finite at ({where}) and t = {t:g}. Correct the formula."
+                )
+        return values
+
 
 def for_each_axis(label: str, formulas: Sequence[Expression], dimension: int) -> list[Expression]:
     """The three components of a vector that must suit a domain of this dimension."""
     if len(formulas) < dimension or any(f.value != 0 for f in formulas[dimension:]):
+        noun = "components" if len(formulas) > 1 else "component"
         raise InputError(
-            f"{label} has {len(formulas)} component{'s' * (len(formulas) > 1)}, and the "
-            f"domain is {dimension}D. Give one for each axis."
+            f"{label} has {len(formulas)} {noun}, and the domain is {dimension}D. Give one for "
+            "each axis."
         )
     return [*formulas, *[0.0 * formulas[0]] * 3][:3]
 
@@ -60,22 +80,15 @@ class Velocity:
         self._comm, self.side, self.label = grid.comm, side, label
         dimension = grid.domain.mesh.geometry.dim
         self.formulas = for_each_axis(label, formulas, dimension)
-        self.given, self._points = quadratic_vectors(grid.domain, side)
-        self._values = Sampled(formulas[:dimension], self._points.T)
+        self.given, points = quadratic_vectors(grid.domain, side)
+        self._values = Sampled(formulas[:dimension], points.T)
         self._at_nodes = Sampled(formulas, grid.sides[side].points.T)
         self.potential = grid.function(side)
         self.mended = self.given - ufl.grad(self.potential)
 
     def values(self, t: float) -> Array:
         """The local array of the given function."""
-        values = self._values(t)
-        with together(self._comm):
-            if not (finite := np.isfinite(values).all(axis=1)).all():
-                where = ", ".join(f"{x:.4g}" for x in self._points[:, np.argmin(finite)])
-                raise (RunError if t else InputError)(
-                    f"{self.label} is not finite at ({where}) and t = {t:g}. Correct the formula."
-                )
-        return values.ravel()
+        return self._values.finite(self._comm, self.label, t).ravel()
 
     def speeds(self, t: float) -> Array:
         """The speed at the nodes of its side."""
@@ -89,99 +102,115 @@ class Velocity:
         return Sampled([f.derivative(axis) for f in self.formulas for axis in "xyz"], points)
 
 
-class BoundaryVelocity(NamedTuple):
-    """A given velocity at the outline's points, and its greatest size, as functions of t."""
+class DivergenceProjection:
+    """Removes the divergence that the mesh gives to a velocity whose formulas have none.
 
-    label: str
-    on_facets: Callable[[float], Array]
-    greatest_speed: Callable[[float], float]
-    is_timed: bool
-
-
-class OpenFacets:
-    """The open facets: those of a part with an inflow, and those through which fluid ever leaves.
-
-    Attributes:
-        inlets: the facets of each part that has an inflow.
-        outlets: the other open facets.
+    Interpolation leaves a little, and so does a velocity that follows a curved boundary and not
+    its facets. A uniform field would then not stay uniform. The cure is the least change of the
+    velocity, which is the gradient of a P1 function.
     """
 
     def __init__(
         self,
         unknowns: MixedSpace,
-        inflow: Mapping[str, Mapping[str, object]],
         outline: BoundaryFacets,
-        velocity: BoundaryVelocity,
+        velocities: Sequence[Velocity],
+        openings: Sequence[ufl.Measure],
+        sectors: Sequence[ufl.core.expr.Expr],
     ) -> None:
-        self._comm, self._inflow, self._outline = unknowns.comm, inflow, outline
-        self._velocity = velocity
-        self._fields = [field.name for field in unknowns.variables if field.on == "bulk"]
-        self.inlets: dict[str, Mask] = {}
-        self._has_inflow = np.zeros(len(outline.is_wall), dtype=bool)
-        mistakes = Mistakes()
-        for part in inflow:
-            with mistakes.noted(f"boundary.{part[:50]}.inflow: "):
-                self._add_inlet(part)
-        mistakes.raise_any()
+        """`sectors` are the indicators of parts of the wall that each keep their own density."""
+        self._unknowns, self._outline, self._velocities = unknowns, outline, velocities
+        self._grid = grid = unknowns.grid
+        domain, tests = grid.domain, [*grid.arguments(grid.pair, 0).values()]
+        terms, bulk, one = (convection.in_bulk, convection.along_wall), velocities[BULK], 1.0
+        forms = [terms[v.side](domain, v.given, one, tests[v.side]) for v in velocities]
+        across = (
+            convection.through_boundary(domain, bulk.given, one, one, tests[BULK], measure)
+            for measure in openings
+        )
+        self._gain = [*grid.compiled(total(forms)), *grid.compiled(total([*across]))]
+        self._sector_gains = [
+            grid.compiled(convection.along_wall(domain, sector * v.mended, one, tests[WALL]))
+            for v in velocities[WALL:]
+            for sector in sectors
+        ]
+        self._middles = outline.points[outline.is_wall, -1]
+        self._slip = (
+            1e-9 + largest(grid.comm, outline.slack[outline.is_wall].max(initial=0))[0] ** 2 / 2
+        )
+        self._gradients = [bulk.gradient(grid.sides[BULK].points.T)]
+        self._gradients += [v.gradient(self._middles) for v in velocities[WALL:]]
+        self._on_facets = [Sampled(v.formulas, self._middles) for v in velocities[WALL:]]
 
-        self.outlets = np.zeros(len(outline.is_wall), dtype=bool)
-        for t in _ANY_TIMES if velocity.is_timed else [0.0]:
-            outward, speeds, allowed = self._normal_speeds(t)
-            is_left = outline.greatest((outward > allowed).any(axis=1).astype(float)) > 0
-            self.outlets |= is_left & (np.abs(outward) > outline.slack[:, None] * speeds).any(1)
-        self.outlets &= ~(outline.is_wall | self._has_inflow)
+    def _diverges(self, velocity: Velocity, t: float) -> bool:
+        """Whether the formulas have a divergence. They cannot show a jump, or the end of a wall."""
+        grid, outline = self._grid, self._outline
+        gradients = np.nan_to_num(self._gradients[velocity.side](t), posinf=0, neginf=0)
+        divergence, share = gradients[:, ::4].sum(axis=1), np.full(len(gradients), _DIVERGENCE)
+        if velocity.side == WALL:
+            normals, values = outline.normals[outline.is_wall], self._on_facets[0](t)
+            share += outline.slack[outline.is_wall]
+            divergence -= np.einsum("fi,fij,fj->f", normals, gradients.reshape(-1, 3, 3), normals)
+            across = np.abs((values * normals).sum(axis=1))
+            share[across > share * np.linalg.norm(values, axis=1)] = np.inf
+        if grid.weight.power:
+            points = self._middles if velocity.side == WALL else grid.sides[BULK].points.T
+            x, radial = points[:, 0], Sampled(velocity.formulas[:1], points)(t)[:, 0]
+            off_axis = x > 1e-9 * largest(grid.comm, x.max(initial=0))[0]
+            divergence[off_axis] += grid.weight.power * radial[off_axis] / x[off_axis]
+            share[~off_axis] = np.inf
+        size = largest(grid.comm, np.abs(gradients).max(initial=0))[0]
+        return anywhere(grid.comm, (np.abs(divergence) / share > size).any())
 
-    def _add_inlet(self, part: str) -> None:
-        facets = self._outline.part(part)
-        if anywhere(self._comm, (facets & self._outline.is_wall).any()):
-            raise InputError(
-                f"{part!r} is a wall, which no fluid crosses. List only the other parts in "
-                "domain.walls, whose default is the whole boundary."
-            )
-        if anywhere(self._comm, (facets & self._has_inflow).any()):
-            raise InputError("it overlaps another part that has an inflow. Give each facet one.")
-        self.inlets[part] = facets
-        self._has_inflow |= facets
+    @functools.cached_property
+    def _solver(self) -> PETSc.KSP:
+        laplacian, pair = self._grid.laplacian, self._grid.pair
+        diagonal = laplacian.diagonal()
+        shift = self._unknowns.diagonal_matrix(pair, np.where(diagonal > 0, 1e-9 * diagonal, 1.0))
+        ksp = krylov(laplacian.matrix, "cg", 1e-10, 200, "hypre")
+        ksp.setOperators(laplacian.matrix, matrix_sum([laplacian.matrix, shift.matrix]))
+        ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+        return ksp
 
-    def _normal_speeds(self, t: float) -> tuple[Array, Array, Array]:
-        """At each facet's points: v·n, |v|, and the v·n that may still mean a tangent velocity."""
-        outline = self._outline
-        values = np.nan_to_num(self._velocity.on_facets(t), posinf=0.0, neginf=0.0)
-        speeds = np.linalg.norm(values, axis=2)
-        allowed = outline.slack * outline.greatest(speeds.max(axis=1))
-        allowed += (_TANGENT + outline.slack**2 / 4) * self._velocity.greatest_speed(t)
-        return np.einsum("fpi,fi->fp", values, outline.normals), speeds, allowed[:, None]
+    def _potential(self, side: int, gain: Array, speed: float) -> Array | None:
+        """The function whose gradient causes this gain, or None if that gradient is not small."""
+        grid, block = self._grid, self._grid.pair_blocks[side]
+        weights, pieces, own = grid.sides[side].weights, grid.pieces[side], gain[block]
+        sums = [np.bincount(pieces, values, grid.piece_count) for values in (own, weights)]
+        net, sizes = summed(grid.comm, sums)
+        right, potential = np.zeros((2, len(gain)))
+        right[block] = own - weights * net[pieces] / sizes[pieces]
+        fluxes = speed * np.sqrt(grid.laplacians[side] * weights)  # past each node
+        if not anywhere(grid.comm, (np.abs(right[block]) > _NO_DIVERGENCE * fluxes).any()):
+            return potential[block]
+        self._solver.solve(wrap(right, grid.comm), wrap(potential, grid.comm))
+        mean_square = summed(grid.comm, potential @ right)[0] / grid.sizes[side]
+        return potential[block] if mean_square <= (_MENDABLE * speed) ** 2 else None
 
-    def faults(self, t: float) -> list[str]:
-        """A message for each way in which the velocity wrongly crosses the boundary at t."""
-        outline, (outward, _, allowed) = self._outline, self._normal_speeds(t)
-        leaves, enters = (outward > allowed).any(axis=1), (outward < -allowed).any(axis=1)
-        is_bare, when = ~(outline.is_wall | self._has_inflow), f" at t = {t:g}" * bool(t)
-        example = ", ".join(f"{name} = 0" for name in self._fields)
-        cases = {
-            "crosses the wall through {}. Make it tangent there, or list only the other parts in "
-            "domain.walls.": outline.is_wall & (leaves | enters),
-            "enters through {}, where there is no inflow. Say what it brings in [boundary.NAME], "
-            f"as in inflow = {{ {example} }}.": is_bare & enters,
-            "leaves through {} too briefly for that to be taken for an outlet. Give it an inflow, "
-            "which keeps it open.": is_bare & ~self.outlets & leaves,
-        }
-        for part, facets in self.inlets.items():
-            if lacking := [name for name in self._fields if name not in self._inflow[part]]:
-                text = f"enters through {{}}, and boundary.{part}.inflow lacks {', '.join(lacking)}"
-                cases[f"{text}. Give a value for each field in the bulk."] = facets & enters
-        found = []
-        for text, facets in cases.items():
-            if anywhere(self._comm, facets.any()):
-                where = " and ".join(outline.names(facets)) + when
-                found.append(f"{self._velocity.label} {text.replace('{}', where, 1)}")
-        return found
+    def _leaves_a_sector(self, t: float) -> bool:
+        grid = self._grid
+        speed = max(velocity.greatest_speed(t) for velocity in self._velocities)
+        fluxes = speed * np.sqrt(grid.laplacians[WALL] * grid.sides[WALL].weights)
+        gains = [assemble_vector(gain, grid.pair)[grid.pair["wall"]] for gain in self._sector_gains]
+        least = (_DIVERGENCE + self._slip) * fluxes
+        return anywhere(grid.comm, any((np.abs(gain) > least).any() for gain in gains))
 
-    def idle_inlets(self, times: Sequence[float]) -> Iterator[str]:
-        """The parts with an inflow through which nothing enters at any of these times."""
-        enters = np.zeros(len(self.outlets), dtype=bool)
-        for t in times if self.inlets else ():
-            enters |= (self._normal_speeds(t)[0] < 0).any(axis=1)
-        for part, facets in self.inlets.items():
-            if not anywhere(self._comm, (facets & enters).any()):
-                yield part
+    def mend(self, t: float) -> list[int]:
+        """Set the potentials for the given functions, and return the sides that truly diverge."""
+        grid, gain, diverging = self._grid, assemble_vector(self._gain, self._grid.pair), []
+        for velocity in self._velocities:
+            side, nodal, potential = velocity.side, np.zeros(grid.nodes.size), None
+            if not self._diverges(velocity, t):
+                weights, speeds = grid.sides[side].weights, velocity.speeds(t)
+                mean = summed(grid.comm, weights @ speeds**2)[0] / grid.sizes[side]
+                # A fluid that rests on a curved wall still moves a little on its facets.
+                least = self._slip * self._velocities[BULK].greatest_speed(t) * (side == WALL)
+                potential = self._potential(side, gain, mean**0.5 + least / _MENDABLE)
+            if potential is None:
+                diverging.append(side)
+            else:
+                nodal[grid.sides[side].nodes] = potential
+            velocity.potential.x.array[:] = grid.nodes.spread(side, nodal)
+        if self._sector_gains and WALL not in diverging and self._leaves_a_sector(t):
+            diverging.append(WALL)
+        return diverging
