@@ -38,6 +38,7 @@ from .wall import VERTEX_RULE, WallMeasure
 _JOB_PREFIX = "job-"
 _TOOLCHAIN_ERRORS = r"CompileError|LinkError|\[Errno|cache load|shared object"
 _ABANDONED = 86400  # seconds after which a job's own folder is taken for that of a killed job
+_FOLDERS: dict[tuple[Path, str], Path] = {}  # where each form is, by the cache and its signature
 
 
 @functools.cache
@@ -61,10 +62,14 @@ def _clear_unfinished(folder: Path) -> None:
 
     FFCx waits for a source that has no ".cached" file, and fails on a ".cached" file alone.
     """
-    finished = _modules(folder)
-    for name in os.listdir(folder):
-        if name.endswith((".c", ".c.cached")) and name.split(".")[0] not in finished:
-            (folder / name).unlink(missing_ok=True)
+    names = os.listdir(folder)
+    sources, marks, libraries = (
+        {name.partition(".")[0] for name in names if name.endswith(end)}
+        for end in (".c", ".c.cached", ".so")
+    )
+    for stem in (sources | marks) - (sources & marks & libraries):
+        for end in (".c", ".c.cached"):
+            (folder / f"{stem}{end}").unlink(missing_ok=True)
 
 
 @functools.cache
@@ -119,10 +124,16 @@ def _not_compiled(error: Exception | str, folder: Path) -> RunError:
 
 
 def compile_form(comm: MPI.Comm, form: ufl.Form, entity_maps: list[EntityMap]) -> fem.Form:
+    """Compile a form, or load it. One that this process has had before needs no lock or upkeep."""
+    key = cache_folder(), form.signature()
     with ExitStack() as held:
-        folder = on_root(comm, lambda: held.enter_context(_exclusive_folder(cache_folder())))
+        folder = on_root(
+            comm, lambda: _FOLDERS.get(key) or held.enter_context(_exclusive_folder(key[0]))
+        )
         try:
-            return fem.form(form, entity_maps=entity_maps, jit_options={"cache_dir": folder})
+            result = fem.form(form, entity_maps=entity_maps, jit_options={"cache_dir": folder})
+            _FOLDERS[key] = folder
+            return result
         except (cffi.VerificationError, ImportError, OSError) as error:  # on one rank
             raise _not_compiled(error, folder) from None
         except RuntimeError as error:

@@ -10,11 +10,16 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.arrays import Array
-from .._base.errors import SolveFailure
 from .._base.parallel import anywhere
 from .._problem.consistency import consistent
 from .._problem.problem import Problem, Stage
-from .._solvers.acceleration import Anderson, JacobianLagPolicy
+from .._solvers.acceleration import (
+    Anderson,
+    JacobianLagPolicy,
+    NonlinearSystem,
+    Verdict,
+    newton_loop,
+)
 from .._solvers.newton import UPDATE_NOISE, Newton, Solution, StoppingCriteria
 from .fluid import Fluid
 
@@ -46,14 +51,15 @@ class VelocityNorm(NamedTuple):
     noise: float
 
 
-class Coupling:
+class Coupling(NonlinearSystem):
     """It solves a stage or a start, and decides when the fluid needs a new matrix.
 
     Attributes:
-        iterations: those of the last stage.
         is_stiff: whether the fields push back so hard that the fluid's matrix must allow for it.
             That matrix costs more, so it is used only once the other has laboured.
     """
+
+    failure, most_iterations = "the fields and the flow did not come to agree", _MOST_ITERATIONS
 
     def __init__(self, problem: Problem, fluid: Fluid, newton: Newton) -> None:
         self._problem, self._fluid, self._newton = problem, fluid, newton
@@ -107,43 +113,49 @@ class Coupling:
 
         `past` is what the earlier stages give the velocity, as `stage.z` is for the fields.
         """
-        fluid, unknowns, (metric, least, noise) = self._fluid, self._problem.unknowns, self._norm
-        tau, fields, y = stage.tau, unknowns.u, fluid.imposed(guesses[1], stage.time)
-        inner = criteria._replace(share=_INNER * criteria.share, reduction=_REDUCTION)
-        x = self._newton.solve(stage.with_velocity(y[fluid.v]), guesses[0], safe, inner).x
-        is_due, sizes = self._is_due(x[fields], tau), list[float]()
-        has_renewed, self._strain = False, max(self._strain - _USUAL, 0)
+        self._stage, self._past, self._criteria = stage, past, criteria
+        y = self._fluid.imposed(guesses[1], stage.time)
+        renews = self._is_due(self._follow(y, guesses[0], safe), stage.tau)
+        self._strain = max(self._strain - _USUAL, 0)
         self._anderson.pass_on()
-        for self.iterations in range(1, _MOST_ITERATIONS):
-            u, v, p = x[fields], y[fluid.v], y[fluid.p]
-            if is_due:
-                self.renew(x, v, stage.time, tau)
-                has_renewed, sizes = True, []
-            defect = fluid.momentum.defect(x, v, p, stage.time, (v - past) / tau)
-            update = fluid.change(defect, v, _FORCING)
-            sizes.append(fluid.norm(update[fluid.v], metric))
-            plain, y = y + update, self._anderson(y, update)
-            if fluid.norm(y[fluid.v] - v, metric) > _LEAP * sizes[-1]:
-                self._anderson.restart()
-                y = plain
-            solution = self._newton.solve(stage.with_velocity(y[fluid.v]), x, u, inner)
-            x, speed = solution.x, fluid.norm(y[fluid.v], metric)
+        y = newton_loop(self, y, self._anderson, renews)
+        self._lag.note(self.iterations)
+        return self._solution, y
 
-            step = max(sizes[-1], fluid.norm(y[fluid.v] - v, metric))
-            moves = unknowns.norms(x[fields] - stage.z)
-            allowed = np.minimum(criteria.share * np.maximum(criteria.scales, moves), 0.3 * moves)
-            is_still = unknowns.norms(x[fields] - u) <= allowed + 10 * UPDATE_NOISE * criteria.sizes
-            variation = fluid.variation(y[fluid.v], metric)  # a stream must not hide an error
-            is_near = step <= min(criteria.share * max(variation, least), speed)
-            if step <= noise or (is_near and is_still.all()):
-                self._lag.note(self.iterations)
-                return solution, y
-            is_slow = len(sizes) > _PATIENCE and min(sizes) > min(sizes[:-_PATIENCE]) / 3
-            if self._strained():
-                is_due = True
-            elif (is_due := is_slow or sizes[-1] > 1e3 * sizes[0]) and has_renewed:
-                break
-        raise SolveFailure("the fields and the flow did not come to agree")
+    def _follow(self, y: Array, guess: Array, safe: Array) -> Array:
+        """Solve the stage of the fields for the velocity in y, and return the fields."""
+        inner = self._criteria._replace(share=_INNER * self._criteria.share, reduction=_REDUCTION)
+        stage = self._stage.with_velocity(y[self._fluid.v])
+        self._solution = self._newton.solve(stage, guess, safe, inner)
+        return self._solution.x[self._problem.unknowns.u]
+
+    def update(self, y: Array, renews: bool) -> Array:
+        fluid, stage, x, v = self._fluid, self._stage, self._solution.x, y[self._fluid.v]
+        if renews:
+            self.renew(x, v, stage.time, stage.tau)
+        defect = fluid.momentum.defect(x, v, y[fluid.p], stage.time, (v - self._past) / stage.tau)
+        return fluid.change(defect, v, _FORCING)
+
+    def judge(self, y: Array, update: Array, accelerated: Array) -> tuple[Array, Verdict]:
+        fluid, norms, (metric, least, noise) = self._fluid, self._problem.unknowns.norms, self._norm
+        (share, scales, field_sizes, _), sizes, v = self._criteria, self.sizes, y[fluid.v]
+        sizes.append(fluid.norm(update[fluid.v], metric))
+        if (step := fluid.norm(accelerated[fluid.v] - v, metric)) > _LEAP * sizes[-1]:
+            self._anderson.restart()
+            accelerated, step = y + update, 0.0
+        y, step, old = accelerated, max(sizes[-1], step), self._solution.x[self._problem.unknowns.u]
+        u = self._follow(y, self._solution.x, old)
+        moves = norms(u - self._stage.z)
+        allowed = np.minimum(share * np.maximum(scales, moves), 0.3 * moves)
+        is_still = norms(u - old) <= allowed + 10 * UPDATE_NOISE * field_sizes
+        variation = fluid.variation(y[fluid.v], metric)  # a stream must not hide an error
+        is_near = step <= min(share * max(variation, least), fluid.norm(y[fluid.v], metric))
+        if step <= noise or (is_near and is_still.all()):
+            return y, Verdict.CONVERGED
+        if self._strained():
+            return y, Verdict.MISLED
+        is_slow = len(sizes) > _PATIENCE and min(sizes) > min(sizes[:-_PATIENCE]) / 3
+        return y, Verdict.STALLED if is_slow or sizes[-1] > 1e3 * sizes[0] else Verdict.GAINING
 
     def start(self, u: Array, y: Array, t: float) -> tuple[Array, Array, Array, Array]:
         """Consistent initialisation: the x, u_t, y and v_t that belong to u and to a guess of y."""
@@ -169,17 +181,33 @@ class Coupling:
         return x, rate, y, acceleration
 
     def _without_inertia(self, u: Array, y: Array, t: float) -> tuple[Array, Array, Array, Array]:
-        """Stokes flow follows from the forces. Those on the wall depend on it in turn."""
-        fluid, metric = self._fluid, self._fluid.metric(u)
-        x, rate = self._consistent(u, y, t)
-        fluid.renew(x, y[fluid.v], t, 1.0)
+        fluid, stokes = self._fluid, _StokesStart(self._problem, self._fluid, u, t)
         anderson = Anderson(fluid.comm, fluid.size, fluid.v.stop, _MOST_ITERATIONS)
-        anderson.restart(metric)
-        for _ in range(4 * _MOST_ITERATIONS):  # a start has no shorter step to fall back on
-            v, p = y[fluid.v], y[fluid.p]
-            update = fluid.change(fluid.momentum.defect(x, v, p, t, 0 * v), v)
-            allowed = max(NOISE * fluid.natural, _AGREEMENT * fluid.norm(v, metric))
-            if fluid.norm(update[fluid.v], metric) <= allowed:
-                return x, rate, np.concatenate([v, p + update[fluid.p]]), 0 * v
-            x, rate = self._consistent(u, y := anderson(y, update), t)
-        raise SolveFailure("the forces and the flow did not come to agree")
+        anderson.restart(stokes.metric)
+        y = newton_loop(stokes, y, anderson, renews=True)
+        return stokes.x, stokes.rate, y, 0 * y[fluid.v]
+
+
+class _StokesStart(NonlinearSystem):
+    """Stokes flow follows from the forces, and those on the wall depend on it in turn."""
+
+    failure = "the forces and the flow did not come to agree"
+    most_iterations = 4 * _MOST_ITERATIONS  # a start has no shorter step to fall back on
+
+    def __init__(self, problem: Problem, fluid: Fluid, u: Array, t: float) -> None:
+        self._problem, self._fluid, self._u, self._t = problem, fluid, u, t
+        self.metric = fluid.metric(u)
+
+    def update(self, y: Array, renews: bool) -> Array:
+        fluid, t, v = self._fluid, self._t, y[self._fluid.v]
+        self.x, self.rate = consistent(self._problem.with_velocity(v), self._u, t)
+        if renews:
+            fluid.renew(self.x, v, t, 1.0)
+        return fluid.change(fluid.momentum.defect(self.x, v, y[fluid.p], t, 0 * v), v)
+
+    def judge(self, y: Array, update: Array, accelerated: Array) -> tuple[Array, Verdict]:
+        fluid, v = self._fluid, y[self._fluid.v]
+        allowed = max(NOISE * fluid.natural, _AGREEMENT * fluid.norm(v, self.metric))
+        if not fluid.norm(update[fluid.v], self.metric) <= allowed:
+            return accelerated, Verdict.GAINING
+        return np.concatenate([v, (y + update)[fluid.p]]), Verdict.CONVERGED

@@ -1,9 +1,17 @@
-"""Anderson's acceleration (1965) and the lagging of Jacobians, which save factorisations."""
+"""The modified Newton loop, with Anderson's acceleration (1965) and a lagged matrix.
+
+Both save factorisations. A stage of the fields, a stage with a fluid and the start of a Stokes flow
+are each a `NonlinearSystem` for this one loop.
+"""
+
+import enum
+from abc import ABC, abstractmethod
 
 import numpy as np
 from mpi4py import MPI
 
 from .._base.arrays import Array, Index
+from .._base.errors import SolveFailure
 from .._base.parallel import anywhere, summed
 from .._problem.jacobian import Jacobian
 from .._problem.problem import Problem, Stage
@@ -60,6 +68,60 @@ class Anderson:
         gram = self._gram[:k, :k] / np.outer(norms, norms) + 1e-10 * np.eye(k)
         weights = np.linalg.solve(gram, self._products(k, residual) / norms) / norms
         return image - weights @ self._moves[:k]
+
+
+class Verdict(enum.Enum):
+    """What an iteration has shown."""
+
+    CONVERGED = enum.auto()
+    GAINING = enum.auto()
+    DAMPED = enum.auto()  # the update was cut short, so it says nothing about the matrix
+    MISLED = enum.auto()  # the matrix must be renewed
+    STALLED = enum.auto()  # likewise, unless that has been tried already
+
+
+class NonlinearSystem(ABC):
+    """Equations for `newton_loop`, which know their own updates and when those are small enough.
+
+    Attributes:
+        failure: what to say if they do not converge within `most_iterations`.
+        iterations: the number of the present iteration.
+        sizes: those of the updates since the matrix was renewed, as the system measures them.
+    """
+
+    failure: str
+    most_iterations: int
+    iterations: int
+    sizes: list[float]
+
+    @abstractmethod
+    def update(self, x: Array, renews: bool) -> Array:
+        """Newton's update of x, from a new matrix if it `renews`."""
+
+    @abstractmethod
+    def judge(self, x: Array, update: Array, accelerated: Array) -> tuple[Array, Verdict]:
+        """Choose the next iterate, given the plain update of x and the accelerated iterate."""
+
+
+def newton_loop(system: NonlinearSystem, x: Array, anderson: Anderson, renews: bool) -> Array:
+    """Iterate from x to the solution, with a new matrix at once if it `renews`."""
+    system.sizes, has_renewed = [], False
+    for iteration in range(1, system.most_iterations):
+        system.iterations = iteration
+        if renews:
+            system.sizes, has_renewed = [], True
+            anderson.restart()
+        update = system.update(x, renews)
+        x, verdict = system.judge(x, update, anderson(x, update))
+        if verdict is Verdict.CONVERGED:
+            return x
+        if verdict is Verdict.STALLED and has_renewed:
+            break
+        if verdict is Verdict.DAMPED:
+            has_renewed = False
+            anderson.restart()
+        renews = verdict in (Verdict.MISLED, Verdict.STALLED)
+    raise SolveFailure(system.failure)
 
 
 class JacobianLagPolicy:
