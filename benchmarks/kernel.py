@@ -12,8 +12,7 @@ from harness import liuwu
 from mpi4py import MPI
 
 from liuwu_fem._case.case import Case
-from liuwu_fem._explicit.kernel import stages_for
-from liuwu_fem._explicit.stages import Assembled
+from liuwu_fem._explicit.kernel import Assembled, stages_for
 from liuwu_fem._kernel.loop import Loop
 from liuwu_fem._kernel.store import given
 from liuwu_fem._simulation.simulation import loop_of

@@ -18,8 +18,7 @@ if TYPE_CHECKING:
     from ._case.scripted import load_case
     from ._fem.domain import Domain
     from ._io.data.data import Data
-    from ._io.reader import Run
-    from ._io.sweep import Sweep, load
+    from ._io.reader import Run, Sweep, load
     from ._io.writer import Writer
     from ._model.equations import Equations
     from ._model.fields import Field
@@ -79,9 +78,9 @@ _HOMES = {
     "Solver": "._solvers.choice",
     "Stabilized": "._time.stabilized",
     "State": "._simulation.state",
-    "Sweep": "._io.sweep",
+    "Sweep": "._io.reader",
     "Writer": "._io.writer",
-    "load": "._io.sweep",
+    "load": "._io.reader",
 }
 
 

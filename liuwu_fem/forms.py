@@ -27,15 +27,21 @@ from typing import NoReturn, TypeAlias
 import ufl
 
 from ._base.errors import InputError
-from ._model import convection as _convection
 from ._model import kinds
-from ._model import navier_stokes as _navier_stokes
 from ._model import weak_forms as _weak_forms
 from ._model.equations import Equations, lowered_model
 from ._model.lowered import FieldSpec, LoweredModel
 from ._model.matrices import greatest_value
-from ._model.navier_stokes import friction, kinetic_energy, pressure_gradient, viscous_stress
-from ._model.weak_forms import lumped, share_of_side, surface_gradient, total
+from ._model.weak_forms import (
+    friction,
+    kinetic_energy,
+    lumped,
+    pressure_gradient,
+    share_of_side,
+    surface_gradient,
+    total,
+    viscous_stress,
+)
 from ._presets.cahn_hilliard import Model
 from ._symbolic.expression import variable
 from ._symbolic.form_domain import FormDomain, Function
@@ -163,7 +169,7 @@ def convection(
     on_wall = {f.name: own for own in along for f in lowered.variables if f.on == "wall"}
     if along and lowered.sectors:
         raise InputError("convection takes no wall with several laws. Leave out its velocity.")
-    return _convection.inside(domain, lowered, in_bulk, on_wall, u, v)
+    return _weak_forms.convection_of_all(domain, lowered, in_bulk, on_wall, u, v)
 
 
 def inertia(
@@ -190,7 +196,7 @@ def inertia(
         v_rate: its time derivative, ∂t v.
         z: the test function.
     """
-    return _navier_stokes.inertia(domain, density, flux, v, v, v_rate, z)
+    return _weak_forms.inertia(domain, density, flux, v, v, v_rate, z)
 
 
 def open_side(
@@ -206,7 +212,7 @@ def open_side(
     With it, the velocity has no normal derivative there, so a developed flow leaves undisturbed.
     `flux`, the flux of mass, does not enter, since `inertia` needs no term on the boundary.
     """
-    return _navier_stokes.open_side(domain, viscosity, v, z, measure)
+    return _weak_forms.open_side(domain, viscosity, v, z, measure)
 
 
 def _likely_range(

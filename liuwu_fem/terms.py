@@ -6,8 +6,15 @@ take a function that returns a UFL form.
 """
 
 from ._model.flow import Flow
-from ._model.given import DissipationForm, Energy, EnergyForm, Reaction, ResidualForm
-from ._model.surroundings import Convection, Noise
+from ._model.given import (
+    Convection,
+    DissipationForm,
+    Energy,
+    EnergyForm,
+    Noise,
+    Reaction,
+    ResidualForm,
+)
 
 __all__ = [
     "Convection",

@@ -8,8 +8,7 @@ from support import WALLS
 
 from liuwu_fem import Domain, Equations, Field, Model, Simulation, terms
 from liuwu_fem._base.parallel import largest
-from liuwu_fem._explicit.kernel import stages_for
-from liuwu_fem._explicit.stages import Assembled
+from liuwu_fem._explicit.kernel import Assembled, stages_for
 from liuwu_fem._simulation.simulation import loop_of
 from liuwu_fem.potentials import flory_huggins, wetting
 from liuwu_fem.walls import LiuWu

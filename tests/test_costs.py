@@ -11,8 +11,8 @@ import pytest
 from support import last
 
 from liuwu_fem import Chebyshev, Domain, Equations, Field, Implicit, Simulation, terms
-from liuwu_fem._symbolic.discs import Disc, disc_of
 from liuwu_fem._symbolic.expression import ELEMENTARY, INVERSES, nodes
+from liuwu_fem._symbolic.intervals import Disc, disc_of
 from liuwu_fem._symbolic.parser import parse
 from liuwu_fem._symbolic.program import Program
 from liuwu_fem._symbolic.signals import SampledFormula

@@ -9,8 +9,7 @@ from mpi4py import MPI
 from support import python, succeeds
 
 from liuwu_fem import Domain, Model, Simulation, Stabilized
-from liuwu_fem._mesh.shapes import box
-from liuwu_fem._mesh.uniform import own_nodes, partition
+from liuwu_fem._mesh.shapes import box, own_nodes, partition
 from liuwu_fem.potentials import wetting
 
 ALIKE = """

@@ -24,7 +24,7 @@ from liuwu_fem import (
 )
 from liuwu_fem._problem.conservation import Conservation
 from liuwu_fem._simulation.simulation import loop_of
-from liuwu_fem._solvers import choice, factors
+from liuwu_fem._solvers import choice, direct
 from liuwu_fem._solvers.iterative import Iterative
 from liuwu_fem._time.runge_kutta import ImplicitStepper
 
@@ -143,7 +143,7 @@ def test_the_drift_shows_a_loss_and_the_corrections_show_what_was_made_good(liuw
 
 
 def test_a_direct_solve_that_goes_wrong_later_is_noticed(monkeypatch):
-    right, solve, calls = last(simulation(scheme=SCHEMES[0]).run(0.01)), factors.Gathered.solve, []
+    right, solve, calls = last(simulation(scheme=SCHEMES[0]).run(0.01)), direct.Gathered.solve, []
 
     def damaged(self, b):
         calls.append(None)
@@ -151,9 +151,9 @@ def test_a_direct_solve_that_goes_wrong_later_is_noticed(monkeypatch):
         x[7] += 1e-4 * (len(calls) == 5)
         return x
 
-    monkeypatch.setattr(factors.Gathered, "solve", damaged)
+    monkeypatch.setattr(direct.Gathered, "solve", damaged)
     assert gap(right, last(simulation(scheme=SCHEMES[0]).run(0.01))) < 1e-12 and len(calls) == 5
-    monkeypatch.setattr(factors.Mumps, "solve", lambda self, b: 0 * b)
+    monkeypatch.setattr(direct.Mumps, "solve", lambda self, b: 0 * b)
     calls.clear()
     with pytest.raises(RunError, match="singular"):
         last(simulation(scheme=SCHEMES[0]).run(0.01))

@@ -23,9 +23,8 @@ from liuwu_fem import (
     walls,
 )
 from liuwu_fem._kernel import compiler, loop
-from liuwu_fem._kernel.binding import Binding
-from liuwu_fem._kernel.packing import Packed
-from liuwu_fem._kernel.store import Buffer, entries, given, product
+from liuwu_fem._kernel.loop import Binding
+from liuwu_fem._kernel.store import Buffer, Packed, entries, given, product
 from liuwu_fem._symbolic.expression import ELEMENTARY, INVERSES
 from liuwu_fem._symbolic.parser import parse
 from liuwu_fem._symbolic.program import Program

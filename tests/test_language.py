@@ -23,8 +23,7 @@ from liuwu_fem import (
     terms,
 )
 from liuwu_fem._symbolic.expression import Symbol, expression
-from liuwu_fem._symbolic.parser import parse
-from liuwu_fem._symbolic.printer import to_text
+from liuwu_fem._symbolic.parser import parse, to_text
 from liuwu_fem._symbolic.program import evaluate
 
 CASE = """\

@@ -171,7 +171,7 @@ def test_a_matrix_whose_pattern_keeps_growing_stays_within_its_ranks_nodes():
         import ufl
         from dolfinx import fem, mesh
         from mpi4py import MPI
-        from liuwu_fem._fem.local_matrix import LocalMatrix
+        from liuwu_fem._fem.operators import LocalMatrix
 
         square = mesh.create_unit_square(MPI.COMM_WORLD, 8, 8, ghost_mode=mesh.GhostMode.none)
         space, weight = fem.functionspace(square, ("P", 1)), fem.functionspace(square, ("DG", 0))

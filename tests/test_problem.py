@@ -24,7 +24,7 @@ from liuwu_fem import (
 from liuwu_fem._base.parallel import largest
 from liuwu_fem._kernel import loop
 from liuwu_fem._simulation.simulation import loop_of
-from liuwu_fem._solvers.factors import AssembledJacobian
+from liuwu_fem._solvers.direct import AssembledJacobian
 
 
 class Sluggish(walls.Wall):

@@ -20,7 +20,7 @@ import ctypes, os, sys, time
 from mpi4py import MPI
 from liuwu_fem import Domain, Model, Simulation, Stabilized, Writer
 from liuwu_fem._cli import main, process
-from liuwu_fem._simulation import interruption, remeshing, simulation
+from liuwu_fem._simulation import first_mesh, interruption, simulation
 from liuwu_fem._time import stabilized
 
 interruption.PATIENCE, process._GRACE = 0.3, 1.0
@@ -119,7 +119,7 @@ def test_a_remeshing_that_never_ends_is_given_up_for_the_last_step(liuwu):
     """It hangs when the system has moved to the new mesh, and the step has yet to be taken."""
     case = ["run", small_case(), *sets("domain={shape='interval'}", "time={end=0.01}")]
     case += sets("model.epsilon=0.04", "initial.phi=tanh((0.2 - abs(x - 0.5)) / 0.01)")
-    program = "after(remeshing.MeshRecord, 'note', 0, in_python)" + from_the_command_line(*case)
+    program = "after(first_mesh.MeshRecord, 'note', 0, in_python)" + from_the_command_line(*case)
     status, text = signalled(1, program, signal.SIGINT)
     assert status == 130 and "Stopped and saved" in text, text
     history = liuwu_fem.load("out").history

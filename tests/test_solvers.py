@@ -8,7 +8,7 @@ from support import WALLS, gap, last, launch, refused, sets, small_case, succeed
 
 import liuwu_fem
 from liuwu_fem import Domain, Implicit, Model, RunError, Simulation, Solver, Stabilized
-from liuwu_fem._solvers import choice, factors
+from liuwu_fem._solvers import choice, direct
 
 NOISE = "uniform(-0.5, 0.5)"
 
@@ -55,8 +55,8 @@ def test_mumps_equals_petsc(scheme, monkeypatch):
 
 
 def test_a_bad_factorisation_is_noticed_and_replaced(monkeypatch):
-    right, solve = short_run(Stabilized(1e-3)), factors.Gathered.solve
-    monkeypatch.setattr(factors.Gathered, "solve", lambda self, b: 1.0001 * solve(self, b))
+    right, solve = short_run(Stabilized(1e-3)), direct.Gathered.solve
+    monkeypatch.setattr(direct.Gathered, "solve", lambda self, b: 1.0001 * solve(self, b))
     assert gap(right, short_run(Stabilized(1e-3))) < 1e-12
 
 

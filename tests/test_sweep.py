@@ -17,7 +17,7 @@ from support import ROOT, SMALL_CASE, TIMEOUT, command, launch, refused, small_c
 
 import liuwu_fem
 from liuwu_fem import InputError
-from liuwu_fem._cli import sweep_tasks
+from liuwu_fem._cli import sweep
 from liuwu_fem._io.folder import Folder
 from liuwu_fem._studies.variations import combinations
 
@@ -181,7 +181,7 @@ def test_edits_during_a_sweep_never_reach_its_runs(liuwu, monkeypatch):
     Path("small.toml").write_text(
         SMALL_CASE.replace('phi = "uniform(-0.5, 0.7)"', 'from = "start"')
     )
-    perform = sweep_tasks.perform
+    perform = sweep.perform
 
     def perform_and_edit(comm, task):
         outcome = perform(comm, task)
@@ -190,7 +190,7 @@ def test_edits_during_a_sweep_never_reach_its_runs(liuwu, monkeypatch):
             shutil.copy(task.folder / "checkpoint.npz", "start")
         return outcome
 
-    monkeypatch.setattr(sweep_tasks, "perform", perform_and_edit)
+    monkeypatch.setattr(sweep, "perform", perform_and_edit)
     result = liuwu("sweep", "small.toml", "--vary=model.epsilon=0.1,0.2,0.3")
     refused(result, "has changed since the sweep began", status=1)
     assert statuses() == ["finished", "finished", "failed"]

@@ -1,4 +1,4 @@
-"""A recovery-based estimate of the error in space.
+"""The estimate of the error that a mesh causes in the fields and in a computed velocity.
 
 In one dimension, linear elements with lumped masses lower ½∫u′² by (h²/24) ∫u″². The same is found
 here on any mesh, from how far a node's neighbours are from the plane that fits them best.
@@ -13,10 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.arrays import Array, Indices
-from .._base.parallel import extent, summed, total
+from .._base.parallel import extent, largest, summed, total
 from .._fem.discretisation import Discretisation
-from .._fem.nodes import BULK, WALL
+from .._fem.layout import BULK, WALL
 from .._fem.operators import Operator
+from .._fem.quadratic import QuadraticNodes
+from .._flow.fluid import FlowState
 from .._model.lowered import FieldSpec
 from .._problem.jacobian import Jacobian, Sparse
 from .._problem.problem import Problem
@@ -30,6 +32,8 @@ AIM = 0.65  # of the tolerance, for a new mesh: on irregular cells the estimate 
 UNRESOLVED = 0.02  # an error above this says only that the mesh cannot tell the feature's width
 # A field counts as uniform if it varies by less than these shares of its start's range or its size.
 _FADED, _ROUNDING = 1e-4, 1e-9
+_FAINT = 0.3  # of a flow's natural speed: the mesh follows a slower one less closely
+_AT_REST = 0.1  # likewise, the least speed against which an error is measured
 
 
 class LocalErrors(NamedTuple):
@@ -312,3 +316,51 @@ class ErrorEstimator:
 def fineness(tolerance: float) -> float:
     """The cell size for a feature of width 1. The width ℓ is given by ℓ² ∫u″² = ∫u′²."""
     return math.sqrt(24 * AIM * tolerance)
+
+
+class VelocityCurvature(NamedTuple):
+    """How a velocity bends.
+
+    Attributes:
+        shares: at each node, how much it bends in a cell, over its size.
+        layer: the width that its thinnest layer can have at the next saved time.
+    """
+
+    shares: Array
+    layer: float = math.inf
+
+
+def _usual_speed(flow: FlowState) -> float:
+    return max(flow.fastest, _FAINT * flow.natural)
+
+
+def relative_bends(nodes: QuadraticNodes, velocity: Array, usual: float = 0.0) -> Array:
+    """The bends relative to the greatest velocity, or to `usual` if that is more."""
+    size = max(largest(nodes.comm, np.abs(velocity).max(initial=0))[0], usual)
+    return np.asarray(nodes.bends(velocity) / (size or 1.0))
+
+
+def bends_of(problem: Problem, flow: FlowState, due: float) -> VelocityCurvature:
+    """`due` is the time for which a layer will have spread, unless the flow renews it sooner."""
+    assert problem.advection is not None
+    term, grid = problem.advection.term, problem.unknowns.grid
+    pairs = zip(term.viscosity, term.density, strict=True)
+    spread = min(viscosity / density if density else math.inf for viscosity, density in pairs)
+    length = max(np.ptp(extent(grid.comm, axis)) for axis in grid.nodes.points)
+    time = min(due, length / _usual_speed(flow)) if _usual_speed(flow) else due
+    shares = relative_bends(flow.nodes, flow.velocity, _usual_speed(flow))
+    return VelocityCurvature(shares, math.sqrt(spread * time) if time else math.inf)
+
+
+def velocity_estimate(problem: Problem, flow: FlowState, time: float) -> Estimate:
+    """The root mean square of the velocity's error, as a share of its usual size."""
+    grid, (errors, sizes) = problem.unknowns.grid, flow.nodes.errors(flow.velocity)
+    squares = grid.sides[BULK].weights * errors**2
+    whole, per_cube = summed(grid.comm, np.array([squares.sum(), squares @ sizes**-6]))
+    allowed = (max(flow.fastest, _AT_REST * flow.natural) or 1.0) * math.sqrt(grid.sizes[BULK])
+    if (error := math.sqrt(whole) / allowed) <= USUAL_TOLERANCE:
+        return Estimate(error, None)
+    needed_size = (AIM * USUAL_TOLERANCE * allowed / math.sqrt(per_cube)) ** (1 / 3)
+    if error > UNRESOLVED:
+        needed_size = min(needed_size, bends_of(problem, flow, time).layer)
+    return Estimate(error, needed_size)

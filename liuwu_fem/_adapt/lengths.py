@@ -12,7 +12,7 @@ import numpy as np
 
 from .._base.arrays import Array
 from .._base.parallel import extent
-from .._fem.nodes import BULK, WALL
+from .._fem.layout import BULK, WALL
 from .._problem.jacobian import Block, Nodal
 from .._problem.problem import Problem
 from .._problem.space import side_of

@@ -14,7 +14,7 @@ from .._base.errors import InputError
 from .._base.parallel import anywhere
 from .._fem.cubature import Cubature, Simplices
 from .._fem.interpolation import located
-from .._fem.nodes import BULK
+from .._fem.layout import BULK
 from .._fem.serial_mesh import SerialMesh
 from .._mesh.symmetry import WEIGHTS
 from .._problem.problem import Problem

@@ -10,10 +10,10 @@ from mpi4py import MPI
 
 from .._base.arrays import Array, Indices, Mask
 from .._fem.serial_mesh import SerialMesh
+from .._mesh.boundary import Period
 from .._mesh.facets import SLACK, cell_sizes, of_facets, outer_facets, signed_volumes
 from .._mesh.geometry import Round, numbered_mesh
 from .._mesh.mesh_data import rows_in, tree_of
-from .._mesh.periodic import Period
 
 _DIRECTION = np.array([np.cos(0.6), np.sin(0.6)])  # no side or diagonal of a grid is at this angle
 _RIGHT = 1e-6  # the cosine of an angle that counts as a right one

@@ -15,14 +15,13 @@ from .._base.arrays import Array
 from .._base.errors import RunError
 from .._base.parallel import extent, largest, summed, total
 from .._fem.discretisation import Discretisation
-from .._fem.nodes import BULK, WALL
+from .._fem.layout import BULK, WALL
 from .._fem.serial_mesh import DistributedMesh
 from .._problem.problem import Problem
-from .estimator import AIM, UNRESOLVED, ErrorEstimator, FieldError, fineness
+from .estimator import AIM, UNRESOLVED, ErrorEstimator, FieldError, VelocityCurvature, fineness
 from .lengths import PINNING_SIZE, instabilities, phase_length
 from .mesher import Mesher, SizeField, quantised
 from .settings import USUAL_TOLERANCE, tolerance_of
-from .velocity import VelocityCurvature
 
 _LEAST = 5e-324  # stands for 0 under a logarithm
 # Fine cells reach ahead by one length for so many factors of e by which a tail has fallen. So the

@@ -14,17 +14,16 @@ from .._base.errors import InputError, Mistakes, brief, folded, number, whole
 from .._base.parallel import on_root, warn
 from .._base.text import decode, read_bytes
 from .._fem.domain import Domain
-from .._io import defaults, layout, restart
+from .._io import checkpoint, defaults, layout
 from .._mesh.readers import mesh_file
 from .._model.equations import expansion_of
-from .._model.surroundings import check_noise, check_steady
+from .._model.given import check_noise, check_steady
 from .._post.measures.formulas import IN_FORMULAS
 from .._simulation.clock import snapshot_times
-from .._simulation.columns import Column, Columns
+from .._simulation.columns import Column, Columns, Stop
 from .._simulation.initial import NodalValues
 from .._simulation.simulation import Simulation, loop_of
 from .._simulation.state import possible_columns
-from .._simulation.stop import Stop
 from .._solvers.choice import Plan, ProblemSize, Solver, plan, width_of
 from .._symbolic.expression import Expression
 from .._time.auto import Auto
@@ -44,8 +43,7 @@ from .document import (
     parse_toml,
     readable,
 )
-from .expansion import write_out
-from .physics import Physics
+from .physics import Physics, write_out
 from .region import Region
 from .tables import normalised
 
@@ -250,7 +248,7 @@ class Case:
         velocity = None
         self._data.place_on(domain)
         if self._earlier:
-            saved, velocity = restart.last_state(
+            saved, velocity = checkpoint.last_state(
                 self._earlier, domain, self._lowered_model, bool(self.adapt)
             )
         if velocity and "initial" in self.tables["flow"]:

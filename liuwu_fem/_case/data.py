@@ -11,8 +11,8 @@ from .._fem.domain import Domain
 from .._io.data import source
 from .._io.data.data import Stored, place, read
 from .._presets.cahn_hilliard import reserved_names
+from .._symbolic.expression import Patterned
 from .._symbolic.parser import check_name
-from .._symbolic.patterns import Patterned
 from .document import UNREADABLE
 from .tables import Tables
 

@@ -1,17 +1,107 @@
-"""The keys of a case file, and the type of each."""
+"""The keys of a case file, and the functions that turn what was typed into what is meant."""
 
 import inspect
+import math
 from collections.abc import Callable, Mapping, Sequence
 
-from .._base.errors import InputError, Mistakes, brief, choose, folded, suggestion
+from .._base.errors import InputError, Mistakes, brief, choose, folded, number, suggestion
 from .._mesh.shapes import SHAPES
+from .._model.equations import symbol_for
 from .._presets.cahn_hilliard import POTENTIALS
 from .._presets.wall_laws import COUPLINGS, WALLS
-from . import values
+from .._symbolic.parser import parse_number
 from .document import UNREADABLE, Table
-from .values import Constants, Convert, formula, list_of, quantity, text
 
+Constants = Mapping[str, float]
+Convert = Callable[[object, Constants], object]
 VERSION = 1
+
+
+def quantity(value: object, constants: Constants) -> float:
+    """A number; or text, which may be a formula of the parameters."""
+    if isinstance(value, float):
+        return value
+    return parse_number(value, {name: symbol_for(name, own) for name, own in constants.items()})
+
+
+def formula(value: object, _: Constants) -> float | str:
+    if isinstance(value, bool) or not isinstance(value, str | int | float):
+        raise InputError(f"it must be a number, or a formula in quotes, not {brief(value)}.")
+    if not isinstance(value, str):
+        return number("it", value)
+    try:
+        return number("it", float(value))
+    except ValueError:
+        return value
+
+
+def formula_or_infinity(value: object, constants: Constants) -> float | str:
+    """A formula, or infinity in any of its spellings."""
+    is_named = isinstance(value, str) and constants.get(value.strip()) == math.inf
+    if is_named or folded(str(value)) in ("inf", "infinity"):
+        return math.inf
+    return formula(value, constants)
+
+
+def text(value: object, _: Constants) -> str:
+    if not isinstance(value, str):
+        raise InputError(f"it must be text in quotes, not {brief(value)}.")
+    return value.strip()
+
+
+def path(value: object, constants: Constants) -> str:
+    """A path with forward slashes. This undoes the escapes that TOML sees in a Windows path."""
+    escapes = {ord(c): f"/{name}" for c, name in zip("\n\t\r\b\f", "ntrbf", strict=True)}
+    return text(value, constants).translate(escapes).replace("\\", "/").replace("\0", "")
+
+
+def part(value: object, constants: Constants) -> str:
+    """The name or the number of a part of the boundary."""
+    if isinstance(value, int | float) and not isinstance(value, bool) and value % 1 == 0:
+        return str(int(value))
+    return text(value, constants)
+
+
+def side(value: object, _: Constants) -> str:
+    if not isinstance(value, str):
+        raise InputError(f'it must be "bulk" or "wall", not {brief(value)}.')
+    return value.strip()
+
+
+def place(value: object, constants: Constants) -> object:
+    """A side, a part of the boundary, or a list of parts."""
+    return (list_of(part) if isinstance(value, list) else part)(value, constants)
+
+
+def list_of(item: Convert) -> Convert:
+    return lambda value, constants: [
+        item(each, constants) for each in (value if isinstance(value, list) else [value])
+    ]
+
+
+def step(value: object, constants: Constants) -> float | str:
+    return "auto" if folded(str(value)) == "auto" else quantity(value, constants)
+
+
+def table(value: object, _: Constants) -> Table:
+    if not isinstance(value, dict):
+        raise InputError(f"it must be a table such as {{ key = value }}, not {brief(value)}.")
+    return value
+
+
+def by_field(value: object, constants: Constants) -> dict[str, float | str]:
+    """A table of formulas, under the names of fields."""
+    mistakes, entries = Mistakes(), {}
+    for name, entry in table(value, constants).items():
+        with mistakes.noted(f"for {brief(name)}, "):
+            entries[name] = formula(entry, constants)
+    mistakes.raise_any()
+    return entries
+
+
+def row(value: object, constants: Constants) -> object:
+    """A field's own coefficient, or its row of a matrix."""
+    return (by_field if isinstance(value, dict) else formula)(value, constants)
 
 
 def parameters_of(make: Callable[..., object]) -> dict[str, bool]:
@@ -59,10 +149,10 @@ _wall = _choice("wall", {k: parameters_of(v) for k, v in WALLS.items()})
 TABLES: dict[str, dict[str, Convert]] = {
     "domain": {
         "shape": text,
-        "file": values.path,
-        "facets": values.path,
+        "file": path,
+        "facets": path,
         **_shape_keys(),
-        "walls": list_of(values.part),
+        "walls": list_of(part),
         "periodic": list_of(text),
         "symmetry": text,
     },
@@ -81,7 +171,7 @@ TABLES: dict[str, dict[str, Convert]] = {
         "wall_mobility": formula,
         "mobility_floor": quantity,
     },
-    "energy": {"bulk": formula, "wall": formula, "parts": values.by_field},
+    "energy": {"bulk": formula, "wall": formula, "parts": by_field},
     "convection": dict.fromkeys(["velocity", "wall_velocity"], list_of(formula)),
     "flow": {
         **dict.fromkeys(["density", "viscosity"], list_of(quantity)),
@@ -89,7 +179,7 @@ TABLES: dict[str, dict[str, Convert]] = {
         **dict.fromkeys(["gravity", "initial"], list_of(formula)),
     },
     "noise": dict.fromkeys(["temperature", "seed"], quantity),
-    "initial": {"phi": formula, "psi": formula, "seed": quantity, "from": values.path},
+    "initial": {"phi": formula, "psi": formula, "seed": quantity, "from": path},
     "source": dict.fromkeys(["phi", "mu", "psi", "mu_wall"], formula),
     "exact": dict.fromkeys(["phi", "psi"], formula),
     "time": {
@@ -98,14 +188,14 @@ TABLES: dict[str, dict[str, Convert]] = {
             "scheme",
             {"auto": {}, "chebyshev": {}, "implicit": {}, "stabilized": {"s1": False, "s2": False}},
         ),
-        "dt": values.step,
+        "dt": step,
         "tolerance": quantity,
         "steady": quantity,
         "stop": text,
     },
     "history": {},  # its keys are the user's
     "adapt": dict.fromkeys(["tolerance", "h", "max_nodes"], quantity),
-    "solver": {"method": text, "petsc": values.table},
+    "solver": {"method": text, "petsc": table},
     "output": {
         "times": list_of(quantity),
         "every": quantity,
@@ -119,24 +209,24 @@ NAMED_TABLES: dict[str, dict[str, Convert]] = {  # each holds tables under names
         "wall_potential": _potential,
         "wall": _wall,
         "wall_mobility": formula,
-        "inflow": values.by_field,
-        "slip": values.formula_or_infinity,
+        "inflow": by_field,
+        "slip": formula_or_infinity,
         "velocity": list_of(formula),
         "pressure": formula,
     },
     "field": {
-        "on": values.side,
+        "on": side,
         "initial": formula,
-        "gradient": values.row,
-        "mobility": values.row,
-        "relaxation": values.formula_or_infinity,
+        "gradient": row,
+        "mobility": row,
+        "relaxation": formula_or_infinity,
         "diffusion": formula,
         "trace_of": text,
-        **dict.fromkeys(["coupling", "exchange", "parts", "names"], values.table),
+        **dict.fromkeys(["coupling", "exchange", "parts", "names"], table),
         "mobility_floor": formula,
     },
-    "reaction": {"on": values.place, "rate": formula, "changes": values.by_field},
-    "data": {"file": values.path, "field": text, "time": quantity},
+    "reaction": {"on": place, "rate": formula, "changes": by_field},
+    "data": {"file": path, "field": text, "time": quantity},
 }
 REQUIRED = {"time": ["end"], "reaction": ["rate", "changes"]}
 REQUIRED |= {"convection": ["velocity"], "noise": ["temperature"], "data": ["file"]}

@@ -10,10 +10,9 @@ from .._model.flow import BOUNDARY_KEYS
 from .._presets.cahn_hilliard import reserved_names
 from .._symbolic.expression import quantity
 from .._symbolic.parser import check_name
-from . import values
+from . import schema
 from .document import UNREADABLE, Document, Table, entry, readable
-from .schema import NAMED_TABLES, REQUIRED, TABLES, VERSION, converted
-from .values import Constants, Convert
+from .schema import NAMED_TABLES, REQUIRED, TABLES, VERSION, Constants, Convert, converted
 
 Tables: TypeAlias = dict[str, Table]
 _TOP = ["parameters", *TABLES, *NAMED_TABLES]
@@ -30,7 +29,7 @@ def _parameters(
             check_name(name, "parameter", taken)
             known, constants[name] = dict(constants), 1.0
             if value != UNREADABLE:
-                size = values.quantity(value, known)
+                size = schema.quantity(value, known)
                 if size != math.inf:
                     number("it", size)
                 constants[name] = size
@@ -75,7 +74,7 @@ def _named_tables(
         tables[name] = dict.fromkeys(keys, UNREADABLE)
         with mistakes.noted(f"{where}: "):
             if table != UNREADABLE:
-                entries, required = values.table(table, constants), REQUIRED.get(kind, [])
+                entries, required = schema.table(table, constants), REQUIRED.get(kind, [])
                 required = [] if kind == "boundary" and entries else required
                 tables[name] = converted(entries, keys, required, f"{where}.", constants, mistakes)
     return tables
@@ -92,7 +91,7 @@ def _keys_of(name: str, fields: Mapping[str, object], has_model: bool) -> dict[s
     if name not in ("source", "exact"):
         return TABLES[name]
     potentials = [_potential_of(*field) for field in fields.items() if name == "source"]
-    named = dict.fromkeys([*fields, *potentials], values.formula)
+    named = dict.fromkeys([*fields, *potentials], schema.formula)
     return (TABLES[name] if has_model else {}) | named
 
 
@@ -150,7 +149,7 @@ def normalised(document: Document, mistakes: Mistakes) -> Tables:
 
     Every table is present, except perhaps [model] and those in `_OPTIONAL`.
     """
-    kinds: dict[str, Convert] = {"version": values.quantity, **dict.fromkeys(_TOP, values.table)}
+    kinds: dict[str, Convert] = {"version": schema.quantity, **dict.fromkeys(_TOP, schema.table)}
     top = converted(_gathered(document, mistakes), kinds, [], "", {}, mistakes)
     if top.get("version", 1) not in (UNREADABLE, *range(1, VERSION + 1)):
         raise InputError(
@@ -176,7 +175,7 @@ def normalised(document: Document, mistakes: Mistakes) -> Tables:
     for name in (n for n in TABLES if n != "model" and (n in top or n not in _OPTIONAL)):
         keys, required = _keys_of(name, given["field"], has_model), REQUIRED.get(name, [])
         if name == "history":
-            keys = dict.fromkeys(given[name], values.formula)
+            keys = dict.fromkeys(given[name], schema.formula)
         tables[name] = (
             dict.fromkeys(keys, UNREADABLE)
             if name in unreadable

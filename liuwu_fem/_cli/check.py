@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 from .._case.case import Case
 from .._simulation.simulation import loop_of
-from . import summary
+from . import run
 from .terminal import say, warnings_shown
 
 
@@ -19,7 +19,7 @@ def execute(options: argparse.Namespace) -> int:
     if options.expand:
         say(case.expanded(simulation.domain.has_wall), end="")
         return 0
-    for line in summary.opening(case, simulation):
+    for line in run.opening(case, simulation):
         say(line)
     volume, area = loop.problem.unknowns.grid.sizes
     memory = case.plan(loop.problem.unknowns.grid.nodes.count).memory + 2e8 * case.comm.size

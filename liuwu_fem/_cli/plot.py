@@ -11,10 +11,10 @@ from mpi4py import MPI
 
 from .._base.errors import InputError, Mistakes, brief, choose
 from .._base.parallel import on_root
-from .._io.sweep import load
+from .._io.reader import load
 from .._post.pictures import export
-from .._post.pictures.catalogue import NEEDS
 from .._post.pictures.drawing import checked_colours
+from .._post.pictures.export import NEEDS
 from .._post.pictures.snapshot import Line, Plane
 from .._post.pictures.sweeps import Study, SweepChoices
 from .._post.pictures.views import MOVIE, REPORT, Choices, dimension

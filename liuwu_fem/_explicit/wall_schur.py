@@ -19,8 +19,7 @@ from .._base.arrays import Array, Index, Indices, compact, listed
 from .._base.errors import SolveFailure
 from .._base.parallel import anywhere, largest, summed
 from .._fem.operators import Operator, global_range, krylov, wrap
-from .._kernel.packing import Packed
-from .._kernel.store import Buffer, Call, Store, entries, given, product, scalar
+from .._kernel.store import Buffer, Call, Packed, Store, entries, given, product, scalar
 from .._problem.consistency import null_space, projected
 from .._problem.jacobian import Jacobian
 from .._problem.problem import Problem
@@ -28,8 +27,7 @@ from .._problem.space import MixedSpace
 from .._problem.terms.base import KernelSpec
 from .._symbolic import random
 from .._symbolic.expression import Expression
-from .edge_flux import EdgeFluxOperator
-from .rows import RowAssembler, localised, scaled_rows
+from .rows import EdgeFluxOperator, RowAssembler, localised, scaled_rows
 from .workspace import NodeOperands, Workspace
 
 EXACT = 1e-11  # the reduction of the residual that counts as no error

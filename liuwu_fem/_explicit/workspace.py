@@ -1,5 +1,6 @@
 """The arrays of a kernel, and the operands by which its loops read the blocks of x.
 
+A long train of pulses is such an operand too, which NumPy fills from the few that are alive.
 Compiled into the loop, every pulse would be evaluated at every node in every stage.
 """
 
@@ -10,10 +11,8 @@ from mpi4py import MPI
 
 from .._base.arrays import Array, Indices, compact
 from .._base.parallel import anywhere, extent, total
-from .._fem.layout import Layout
-from .._fem.nodes import BULK, WALL
-from .._kernel.binding import Binding
-from .._kernel.loop import Loop
+from .._fem.layout import BULK, WALL, Layout
+from .._kernel.loop import Binding, Loop
 from .._kernel.store import Buffer, Call, Operand, Store, entries, given, scalar
 from .._problem.space import MixedSpace
 from .._symbolic.expression import Expression, expression, nodes, variable

@@ -1,18 +1,281 @@
-"""Assembly of forms that span several functions, on the bulk and on the wall."""
+"""Compiling and assembling forms that span several functions, on the bulk and on the wall.
 
-from collections.abc import Sequence
+FFCx keeps a module as a source, a library and a ".cached" file, which says that it is finished.
+"""
 
+import atexit
+import functools
+import os
+import re
+import shutil
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import cffi
 import numpy as np
+import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
+from dolfinx.mesh import EntityMap
+from mpi4py import MPI
 from petsc4py import PETSc
+from ufl.algorithms import estimate_total_polynomial_degree
+from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
+from ufl.algorithms.formsplitter import FormSplitter
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
+from ufl.classes import ConstantValue, MultiIndex, Product, Zero
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from .._base.arrays import Array, Indices
-from .._base.parallel import anywhere
-from .compiler import CompiledBlock as CompiledBlock
+from .._base.errors import InputError, RunError
+from .._base.files import cache_folder, is_whole, locked
+from .._base.parallel import anywhere, on_root
+from .._mesh.geometry import TaggedMesh
 from .layout import Entry, Layout
-from .local_matrix import LocalMatrix
-from .operators import Operator, matrix_sum
+from .measures import VERTEX_RULE, WallMeasure
+from .operators import LocalMatrix, Operator, matrix_sum
+
+_JOB_PREFIX = "job-"
+_TOOLCHAIN_ERRORS = r"CompileError|LinkError|\[Errno|cache load|shared object"
+_ABANDONED = 86400  # seconds after which a job's own folder is taken for that of a killed job
+_FOLDERS: dict[tuple[Path, str], Path] = {}  # where each form is, by the cache and its signature
+
+
+@functools.cache
+def _clear_damaged(folder: Path) -> None:
+    """Delete the libraries that a full disk or a crash has cut short, once in each process."""
+    for library in folder.glob("*.so"):
+        if not is_whole(library):
+            library.unlink(missing_ok=True)
+
+
+def _modules(folder: Path) -> dict[str, list[str]]:
+    """The library, the ".cached" file and the source of each finished module, in that order."""
+    names = set(os.listdir(folder))
+    libraries = {name.split(".")[0]: name for name in names if name.endswith(".so")}
+    files = {stem: [name, f"{stem}.c.cached", f"{stem}.c"] for stem, name in libraries.items()}
+    return {stem: parts for stem, parts in files.items() if names.issuperset(parts)}
+
+
+def _clear_unfinished(folder: Path) -> None:
+    """Delete what a killed compilation has left.
+
+    FFCx waits for a source that has no ".cached" file, and fails on a ".cached" file alone.
+    """
+    names = os.listdir(folder)
+    sources, marks, libraries = (
+        {name.partition(".")[0] for name in names if name.endswith(end)}
+        for end in (".c", ".c.cached", ".so")
+    )
+    for stem in (sources | marks) - (sources & marks & libraries):
+        for end in (".c", ".c.cached"):
+            (folder / f"{stem}{end}").unlink(missing_ok=True)
+
+
+@functools.cache
+def _own_folder(shared: Path) -> Path:
+    """A cache for this process alone, which starts with links to the finished modules."""
+    for old in shared.glob(f"{_JOB_PREFIX}*"):
+        with suppress(OSError):
+            if time.time() - old.stat().st_mtime > _ABANDONED:
+                shutil.rmtree(old)
+    own = Path(tempfile.mkdtemp(prefix=_JOB_PREFIX, dir=shared))
+    atexit.register(shutil.rmtree, own, ignore_errors=True)
+    for parts in _modules(shared).values():
+        with suppress(OSError):  # with no links, the module is compiled again
+            for name in parts:
+                (own / name).symlink_to(Path("..", name))
+    return own
+
+
+def _publish(own: Path, shared: Path) -> None:
+    """Offer the new modules to later jobs. Each file appears whole."""
+    known = _modules(shared)
+    with suppress(OSError):
+        for stem, parts in _modules(own).items():
+            if stem not in known:
+                for name in parts:
+                    shutil.copy(own / name, own / "part")
+                    (own / "part").replace(shared / name)
+
+
+@contextmanager
+def _exclusive_folder(shared: Path) -> Iterator[Path]:
+    """A cache in which no other job compiles, so that anything unfinished there is abandoned."""
+    with locked(shared / "lock") as is_held:
+        folder = shared
+        if not is_held:
+            _clear_damaged(shared)
+            folder = _own_folder(shared)
+            folder.mkdir(exist_ok=True)
+        _clear_damaged(folder)
+        _clear_unfinished(folder)
+        yield folder
+        if folder != shared:
+            _publish(folder, shared)
+
+
+def _not_compiled(error: Exception | str, folder: Path) -> RunError:
+    reason = " ".join(str(error).rpartition("Error: ")[2].split())[-300:]
+    return RunError(
+        f"the forms cannot be compiled ({reason}). Install a C compiler, or set CC to one. If you "
+        f"have one, see that {folder} has room and allows programs to run, or set XDG_CACHE_HOME."
+    )
+
+
+def compile_form(comm: MPI.Comm, form: ufl.Form, entity_maps: list[EntityMap]) -> fem.Form:
+    """Compile a form, or load it. One that this process has had before needs no lock or upkeep."""
+    key = cache_folder(), form.signature()
+    with ExitStack() as held:
+        folder = on_root(
+            comm, lambda: _FOLDERS.get(key) or held.enter_context(_exclusive_folder(key[0]))
+        )
+        try:
+            result = fem.form(form, entity_maps=entity_maps, jit_options={"cache_dir": folder})
+            _FOLDERS[key] = folder
+            return result
+        except (cffi.VerificationError, ImportError, OSError) as error:  # on one rank
+            raise _not_compiled(error, folder) from None
+        except RuntimeError as error:
+            if "JIT" not in str(error):
+                raise
+            # On several ranks, DOLFINx raises this on all, and only the first has the reason.
+            if not re.search(_TOOLCHAIN_ERRORS, reason := comm.bcast(str(error))):
+                raise
+            raise _not_compiled(reason, folder) from None
+
+
+@dataclass(frozen=True)
+class CompiledBlock:
+    """A compiled form over one mesh, with one function for each of its arguments."""
+
+    parts: list[int]  # the positions of those functions in their layouts
+    form: fem.Form
+    spanning: Indices | None  # cells that give the whole pattern of its matrix, if any are known
+    # Pieces that differ only by a constant factor share the matrix of the form without it.
+    shared: LocalMatrix | None = None
+    factor: fem.Constant | None = None
+
+
+def _rebound(constant: fem.Constant, mesh: ufl.Mesh) -> fem.Constant:
+    """The same constant on another mesh: FFCx cannot mix meshes in a cell integral."""
+    twin = fem.Constant(mesh, constant.value)
+    twin._cpp_object = constant._cpp_object
+    return twin
+
+
+def _couplings(form: ufl.Form, arity: int) -> Iterator[tuple[int | None, ...]]:
+    """The part of each test function in a form, with that of each trial function it meets."""
+    tests = [argument for argument in form.arguments() if not argument.number()]
+    for test in tests:
+        others = {other: Zero(other.ufl_shape) for other in tests if other is not test}
+        if arity == 1:
+            yield (test.part(),)
+        else:
+            row = ufl.replace(form, others) if others else form
+            yield from ((test.part(), a.part()) for a in row.arguments() if a.number())
+
+
+def _blocks(whole: ufl.Form) -> Iterator[ufl.Form]:
+    """The blocks that a form has. `ufl.extract_blocks` would try every pair of a layout's parts."""
+    if all(argument.part() is None for argument in whole.arguments()):
+        yield whole
+        return
+    arity, splitter = len({argument.number() for argument in whole.arguments()}), FormSplitter()
+    found: dict[tuple[int | None, ...], list[ufl.Integral]] = {}
+    for integral in whole.integrals():
+        for parts in dict.fromkeys(_couplings(form := ufl.Form([integral]), arity)):
+            found.setdefault(parts, []).extend(splitter.split(form, *parts).integrals())
+    blocks = (ufl.Form(found[parts]) for parts in sorted(found, key=lambda p: [i or 0 for i in p]))
+    yield from (block for block in blocks if len(block.arguments()) == arity)
+
+
+def _require_linear(block: ufl.Form) -> None:
+    try:
+        check_form_arity(block, block.arguments())
+    except ArityMismatch:
+        raise InputError(
+            "the form is not linear in its test and trial functions. Give each of its "
+            "terms one of each as a factor."
+        ) from None
+
+
+def _as_multiple(block: ufl.Form) -> tuple[fem.Constant | None, ufl.Form] | None:
+    """A factor and a form, if the block is a multiple of a matrix such as ∫∇u·∇v."""
+    (integral, *others), factor = block.integrals(), None
+    is_everywhere = (integral.integral_type(), integral.subdomain_id()) == ("cell", "everywhere")
+    if others or not is_everywhere or len(block.arguments()) != 2:
+        return None
+    rest = integral.integrand()
+    if isinstance(rest, Product):
+        for one, other in (rest.ufl_operands, rest.ufl_operands[::-1]):
+            if isinstance(one, fem.Constant) and one.value:
+                factor, rest = one, other
+    plain = ufl.Argument, ConstantValue, MultiIndex
+    if not all(isinstance(terminal, plain) for terminal in traverse_unique_terminals(rest)):
+        return None
+    any_rule_is_exact = estimate_total_polynomial_degree(rest) == 0
+    metadata = {} if any_rule_is_exact else integral.metadata()
+    return factor, ufl.Form([integral.reconstruct(rest, metadata=metadata)])
+
+
+class Compiler:
+    """Compiles the forms of one domain. It calls `entity_map` only if a piece spans both meshes."""
+
+    def __init__(
+        self, meshed: TaggedMesh, ds: WallMeasure, entity_map: Callable[[], EntityMap]
+    ) -> None:
+        self._bulk, self._spanning = meshed.mesh, meshed.spanning
+        self._ds, self._entity_map = ds, entity_map
+        self._shared: dict[str, LocalMatrix] = {}
+
+    def pieces(self, form: ufl.Form) -> list[CompiledBlock]:
+        """Split a form into pieces, and compile each.
+
+        An argument that is not part of a mixed space counts as part 0 if it is on the bulk, and as
+        part 1 if it is on the wall.
+        """
+        expanded = ufl.algorithms.expand_derivatives(form) if form.integrals() else form
+        blocks = (block for whole in self._by_mesh(expanded) for block in _blocks(whole))
+        return [self._piece(part) for block in blocks for part in self._by_mesh(block)]
+
+    def _by_mesh(self, form: ufl.Form) -> Iterator[ufl.Form]:
+        """Split a form by mesh, and by rule on the boundary, where FFCx gets two rules wrong."""
+        groups: dict[tuple[ufl.Mesh, str], list[ufl.Integral]] = {}
+        for integral in map(self._ds._simplest, form.integrals()):
+            is_usual = integral.integral_type() == "cell" or integral.metadata() == VERTEX_RULE
+            rule = "" if is_usual or self._bulk.topology.dim == 1 else repr(integral.metadata())
+            groups.setdefault((integral.ufl_domain(), rule), []).append(integral)
+        return map(ufl.Form, groups.values())
+
+    def _piece(self, block: ufl.Form) -> CompiledBlock:
+        arguments, mesh = block.arguments(), block.integrals()[0].ufl_domain()
+        parts = [
+            int(a.ufl_function_space().mesh is not self._bulk) if a.part() is None else a.part()
+            for a in arguments
+        ]
+        # Without their parts, the like terms of several fields are compiled only once.
+        plain = {a: ufl.Argument(a.ufl_function_space(), a.number()) for a in arguments}
+        twins = {constant: _rebound(constant, mesh) for constant in block.constants()}
+        block = remove_complex_nodes(ufl.replace(block, twins | plain))
+        _require_linear(block)
+        kinds = {integral.integral_type() for integral in block.integrals()}
+        spanning = self._spanning if (mesh, kinds) == (self._bulk.ufl_domain(), {"cell"}) else None
+        if (multiple := _as_multiple(block)) is None:
+            return CompiledBlock(parts, self._compiled(block, mesh), spanning)
+        factor, unit = multiple
+        if (key := unit.signature()) not in self._shared:
+            self._shared[key] = LocalMatrix(self._compiled(unit, mesh), spanning, is_fixed=True)
+        return CompiledBlock(parts, self._shared[key].form, spanning, self._shared[key], factor)
+
+    def _compiled(self, block: ufl.Form, mesh: ufl.Mesh) -> fem.Form:
+        functions = *block.arguments(), *block.coefficients()
+        is_mixed = any(f.ufl_function_space().ufl_domain() != mesh for f in functions)
+        return compile_form(self._bulk.comm, block, [self._entity_map()] if is_mixed else [])
 
 
 def assemble_vector(compiled: Sequence[CompiledBlock], layout: Layout) -> Array:

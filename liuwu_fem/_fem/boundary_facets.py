@@ -10,7 +10,7 @@ from .._base.arrays import Array, Indices, Mask
 from .._base.parallel import largest
 from .._mesh.facets import facet_corners, integration_entities, of_facets
 from .domain import Domain
-from .nodes import BULK
+from .layout import BULK
 
 CORNER = 0.42  # the sine of half the angle from which a bend of the boundary is a corner
 _DEGREE = 5  # of the Gauss rule on facets

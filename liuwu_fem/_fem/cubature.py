@@ -15,8 +15,7 @@ from .._mesh.symmetry import Weight
 from .._symbolic.expression import Expression
 from .._symbolic.integrand import Integrand
 from .._symbolic.intervals import Interval
-from .cuts import Cutter, is_crossed, positions
-from .gauss import Gauss, Samples
+from .gauss import Cutter, Gauss, Samples, is_crossed, positions
 
 # How far a formula may stray from its linear interpolant, as a share of its range. Up to the first
 # it is smooth. Up to the second it is so too, if it does not jump and the nodes have its amount.

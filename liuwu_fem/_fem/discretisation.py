@@ -17,8 +17,7 @@ from .._mesh.symmetry import WEIGHTS, Weight
 from .assembly import CompiledBlock, MatrixAssembler, assemble_vector
 from .cubature import Simplices
 from .domain import Domain
-from .layout import Entry, Layout
-from .nodes import BULK, WALL
+from .layout import BULK, WALL, Entry, Layout
 from .operators import connected_pieces
 
 Region: TypeAlias = tuple[Sequence[str], Sequence[str]]

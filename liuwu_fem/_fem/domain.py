@@ -23,18 +23,15 @@ from .._base.arrays import Array, Indices
 from .._base.errors import InputError, brief, number
 from .._base.parallel import anywhere, together, total
 from .._mesh import geometry, shapes
-from .._mesh.boundary import Boundary, Parts, with_parts
+from .._mesh.boundary import Boundary, Parts, Period, with_parts
 from .._mesh.facets import integration_entities
 from .._mesh.geometry import Geometry, TaggedMesh
-from .._mesh.periodic import Period
-from .._mesh.readers.gmsh_model import extract
+from .._mesh.readers.gmsh_formats import extract
 from .._mesh.symmetry import WEIGHTS, checked
 from . import assembly
-from .compiler import Compiler
-from .layout import Entry, Layout
-from .nodes import BULK, WALL, Nodes
-from .wall import VERTEX_RULE, WallMeasure, entity_map, trace_of, wall_mesh
-from .weighting import Weighting
+from .assembly import Compiler
+from .layout import BULK, WALL, Entry, Layout, Nodes
+from .measures import VERTEX_RULE, WallMeasure, Weighting, entity_map, trace_of, wall_mesh
 
 if TYPE_CHECKING:
     import gmsh

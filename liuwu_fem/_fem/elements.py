@@ -13,7 +13,7 @@ from .._base.arrays import Array, Indices
 from .._mesh.facets import owned_cells
 from .._mesh.symmetry import Weight
 from .discretisation import Discretisation
-from .nodes import geometry_rows
+from .layout import geometry_rows
 
 _CHUNK = 100_000  # cells at a time
 

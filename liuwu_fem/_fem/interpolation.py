@@ -7,7 +7,7 @@ from scipy import sparse
 from .._base.arrays import Array, Indices
 from .._mesh.facets import owned_cells
 from .._mesh.mesh_data import cells_around, tree_of
-from .nodes import geometry_rows
+from .layout import geometry_rows
 from .operators import Operator
 from .serial_mesh import DistributedMesh
 

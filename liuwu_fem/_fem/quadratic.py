@@ -12,7 +12,7 @@ from .boundary_facets import CORNER, BoundaryFacets
 from .discretisation import Discretisation
 from .domain import Domain
 from .interpolation import located
-from .nodes import BULK, WALL, DofMap, expanded
+from .layout import BULK, WALL, DofMap, expanded
 from .operators import Operator, global_range
 
 

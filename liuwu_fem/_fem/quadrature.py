@@ -19,7 +19,7 @@ from .._symbolic.reductions import level, tests
 from .._symbolic.ufl_bridge import to_ufl
 from .discretisation import Discretisation
 from .domain import Domain
-from .nodes import BULK, WALL
+from .layout import BULK, WALL
 
 Values = Mapping[str, Array | float]
 """For each variable but x, y and z: a number, or a local array of the bulk."""

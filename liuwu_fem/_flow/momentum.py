@@ -20,21 +20,19 @@ from petsc4py import PETSc
 from .._base.arrays import Array
 from .._base.errors import InputError
 from .._base.parallel import anywhere, total
-from .._fem.assembly import assemble_matrix, assemble_vector
-from .._fem.compiler import CompiledBlock
-from .._fem.layout import Constraints, Entry, Layout
-from .._fem.nodes import BULK
+from .._fem.assembly import CompiledBlock, assemble_matrix, assemble_vector
+from .._fem.layout import BULK, Constraints, Entry, Layout
 from .._fem.operators import Operator, global_range, scaled
 from .._fem.serial_mesh import bounding_box
-from .._model import convection, kinds, navier_stokes
+from .._model import kinds, weak_forms
 from .._problem.problem import Problem
 from .._problem.space import MixedSpace
 from .._problem.terms.coefficients import Coefficients
 from .._problem.terms.convection import ComputedConvection
 from .._problem.terms.forms import FormFunctions, tests_by_field
 from .._problem.terms.sampling import Sampler, require_finite
-from .._problem.terms.velocity_bcs import VelocityBC
-from .._solvers.factors import AssembledJacobian
+from .._problem.terms.velocity import VelocityBC
+from .._solvers.direct import AssembledJacobian
 from .._symbolic.expression import expression
 from .._symbolic.form_domain import Function
 from .._symbolic.program import Program, at_points
@@ -127,7 +125,7 @@ class _Friction:
         self.coefficient, self.velocity = self._grid.function(BULK), self._nodes.function()
 
     def form(self, slip: Function, z: Function) -> ufl.Form:
-        return navier_stokes.friction(self.coefficient, slip, z, self.patch.measure)
+        return weak_forms.friction(self.coefficient, slip, z, self.patch.measure)
 
     def assign(self, phase: Array, viscosity: Array) -> None:
         at, nodal = self._site.nodes, np.zeros(len(phase))
@@ -169,16 +167,16 @@ class Momentum:
 
         # The force of the fields is their convection, transposed: the potentials test it.
         tests, held = [ufl.TestFunction(space) for space in nodes.spaces], mixture.functions.named
-        fields = convection.carried_fields(unknowns.lowered)
+        fields = weak_forms.carried_fields(unknowns.lowered)
         potentials = {f.name: held[f.potential] for f in fields if f.has_potential}
         self._work = grid.compiled(advection.carried(tests, held, potentials))
 
         v, trial, z = self._velocity, ufl.TrialFunction(nodes.spaces[BULK]), tests[BULK]
         inside, outside = self._terms(v, self._rate, z)
         if self.has_inertia:
-            inside += navier_stokes.weight(domain, self._density, gravity, z)
-            self._kinetic = grid.compiled(navier_stokes.kinetic_energy(domain, self._density, v))
-        outside += [navier_stokes.outward_flux(domain, self._outer, z, p.measure) for p in bcs.open]
+            inside += weak_forms.weight(domain, self._density, gravity, z)
+            self._kinetic = grid.compiled(weak_forms.kinetic_energy(domain, self._density, v))
+        outside += [weak_forms.outward_flux(domain, self._outer, z, p.measure) for p in bcs.open]
         outside += [f.form(v - f.velocity, z) for f in self._frictions]
         self._defect = self._compiled(inside, *outside)
         inside, outside = self._terms(trial, self._frequency * trial, z)
@@ -187,9 +185,9 @@ class Momentum:
         )
 
         p = ufl.TrialFunction(grid.spaces[BULK])
-        forms = [navier_stokes.pressure_gradient(domain, p, z)]
+        forms = [weak_forms.pressure_gradient(domain, p, z)]
         if bcs.crossed:
-            forms.append(-navier_stokes.outward_flux(domain, p, z, bcs.open_measure))
+            forms.append(-weak_forms.outward_flux(domain, p, z, bcs.open_measure))
         ends = self._layout.prolongations, Layout([Entry("p", grid.nodes)]).prolongations
         self.gradient = Operator(assemble_matrix(self._compiled(*forms), *ends))
 
@@ -197,12 +195,12 @@ class Momentum:
         """Those in which v is carried or sheared: in the cells, and on each open patch."""
         domain, mixture, rho = self._grid.domain, self._mixture, self._density
         carrier, slope = self._velocity, domain.constant(mixture.slope)
-        inside = navier_stokes.viscous_stress(domain, self._viscosity, v, z)
+        inside = weak_forms.viscous_stress(domain, self._viscosity, v, z)
         if self.has_inertia:
-            flux = navier_stokes.mass_flux(rho, carrier, slope, mixture.fluxes)
-            inside += navier_stokes.inertia(domain, rho, flux, carrier, v, rate, z)
+            flux = weak_forms.mass_flux(rho, carrier, slope, mixture.fluxes)
+            inside += weak_forms.inertia(domain, rho, flux, carrier, v, rate, z)
         sides = (patch.measure for patch in self._open)
-        return inside, [navier_stokes.open_side(domain, self._viscosity, v, z, m) for m in sides]
+        return inside, [weak_forms.open_side(domain, self._viscosity, v, z, m) for m in sides]
 
     def _compiled(self, *forms: ufl.Form) -> list[CompiledBlock]:
         return [piece for form in forms for piece in self._grid.compiled(form)]
@@ -265,12 +263,12 @@ class MonolithicBlocks:
         self._problem, self._constraints, self._scale = problem, constraints, mixture.scale
         unknowns, grid, held = problem.unknowns, problem.unknowns.grid, mixture.functions.named
         self._assembled = AssembledJacobian(unknowns)
-        fields = [f for f in convection.carried_fields(unknowns.lowered) if f.has_potential]
+        fields = [f for f in weak_forms.carried_fields(unknowns.lowered) if f.has_potential]
         trials, tests = [*grid.arguments(advection.layout, 1).values()], tests_by_field(unknowns)
         forms = [advection.carried(trials, held, {f.name: tests[f.name] for f in fields})]
         for name in (f.name for f in fields if f.on == "bulk" and advection.bcs.crossed):
             ends = held[name], held[name], tests[name], advection.bcs.open_measure
-            forms.append(convection.through_boundary(grid.domain, trials[BULK], *ends))
+            forms.append(weak_forms.boundary_convection(grid.domain, trials[BULK], *ends))
         self._compiled = [piece for form in forms for piece in grid.compiled(form)]
         numbers = global_range(problem.comm, unknowns.size)[unknowns.y]
         from_x = Operator.selection(problem.comm, numbers, unknowns.size).matrix

@@ -17,7 +17,7 @@ from .._base.arrays import Array
 from .._base.errors import SolveFailure
 from .._base.parallel import summed
 from .._fem.operators import Operator, krylov, scaled, wrap
-from .._solvers.factors import Mumps
+from .._solvers.direct import Mumps
 from .._solvers.iterative import Shell, require_converged
 from .._solvers.linear import Options
 from .._solvers.multigrid import Cycle, algebraic

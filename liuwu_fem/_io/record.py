@@ -1,8 +1,11 @@
-"""What run.json says about a simulation."""
+"""What run.json says about a simulation: its settings as a case's tables, and its outcome."""
 
+from __future__ import annotations
+
+import math
 import platform
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, is_dataclass
 from importlib import metadata
 
 import dolfinx
@@ -10,12 +13,140 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from .. import terms, walls
+from .._adapt.settings import tolerance_of
+from .._model.equations import Equations, as_equations
+from .._model.given import labelled
+from .._presets.cahn_hilliard import Model, checked
+from .._presets.wall_laws import WALLS
 from .._simulation.loop import TimeLoop
 from .._simulation.simulation import Simulation, loop_of
+from .._symbolic.expression import Patterned, pattern_of
 from .._time.flow_steps import FlowStepper
 from .._version import VERSION
+from ..potentials import Potential
 from . import layout
 from .layout import Record
+
+
+def _potential(potential: Potential) -> object:
+    if potential.kind == "formula":
+        return potential.parameters["formula"]
+    return {"kind": potential.kind, **potential.parameters}
+
+
+def _wall(wall: walls.Wall) -> dict[str, object]:
+    kinds = {law: name for name, law in WALLS.items()}
+    values = {name: value for name, value in vars(wall).items() if not name.startswith("_")}
+    return {"kind": kinds.get(type(wall), type(wall).__name__), **values}
+
+
+def _plain(value: object) -> object:
+    """As strict JSON can hold it."""
+    if isinstance(value, Mapping):
+        return plain(value)
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, np.ndarray) and value.shape in ((1,), (2,), (3,)):  # such as a velocity
+        return _plain(value.tolist())
+    is_plain = (
+        math.isfinite(value) if isinstance(value, float) else isinstance(value, str | int | None)
+    )
+    return value if is_plain else "a function" if callable(value) else str(value)
+
+
+def plain(table: Mapping[str, object]) -> Record:
+    """Convert a table to one that strict JSON can hold."""
+    return {str(key): _plain(item) for key, item in table.items()}
+
+
+def _model_tables(model: Model) -> Record:
+    known = checked(model)
+    potentials = {label: _potential(potential) for label, potential in known.potentials.items()}
+    table = {
+        "epsilon": model.epsilon,
+        "gradient": model.gradient,
+        "delta": None if model.gradient else known.symbols["delta"].bound.value,
+        "kappa": model.kappa,
+        "potential": potentials["potential"],
+        "wall_potential": potentials.get("wall_potential", potentials["potential"]),
+        "wall": _wall(model.wall),
+        "mobility": model.mobility,
+        "wall_mobility": model.wall_mobility,
+        "mobility_floor": model.mobility_floor,
+    }
+    if isinstance(model.coupling, walls.Robin):
+        table["coupling"] = {"kind": "robin", **_arguments(model.coupling)}
+    parts: dict[str, dict[str, object]] = {}
+    by_key: dict[str, Mapping[str, object]] = {
+        "wall_potential": {n: potentials[f"wall_potential on {n}"] for n in model.part_potentials},
+        "wall": {name: _wall(law) for name, law in model.part_walls.items()},
+        "wall_mobility": model.part_mobilities,
+    }
+    for key, values in by_key.items():
+        for name, value in values.items():
+            parts.setdefault(name, {})[key] = value
+    return {
+        "model": {key: value for key, value in table.items() if value is not None},
+        "boundary": parts,
+    }
+
+
+def _arguments(given: object) -> dict[str, object]:
+    """The arguments that a dataclass was given, apart from its name and any that are None."""
+    assert is_dataclass(given)
+    values = {key.name: getattr(given, key.name) for key in fields(given) if key.name != "name"}
+    return {key: value for key, value in values.items() if value is not None}
+
+
+def _equation_tables(equations: Equations) -> Record:
+    model = equations.model
+    named = {**(model.parameters if model else {}), **equations.parameters}
+    data = {name: pattern_of(v).digest for name, v in named.items() if isinstance(v, Patterned)}
+    tables: Record = {"parameters": {k: v for k, v in named.items() if k not in data}}
+    tables |= {"digests": data} if data else {}
+    tables |= _model_tables(model) if isinstance(model, Model) else {}
+    found: dict[str, dict[str, object]] = {}
+    for given in equations.fields:
+        found.setdefault("field", {})[given.name] = _arguments(given)
+    for label, term in labelled(equations.terms).items():
+        if isinstance(term, terms.Reaction):
+            found.setdefault("reaction", {})[label.removeprefix("reaction.")] = _arguments(term)
+        elif label in ("energy", "convection", "flow", "noise"):
+            found[label] = _arguments(term)
+        else:
+            found.setdefault("terms", {})[label] = _arguments(term)
+    return tables | found
+
+
+def _by_part(settings: Record) -> Record:
+    """Move a flow's conditions on each part of the boundary to [boundary], as in a case file."""
+    if not (kind := next((name for name in ("convection", "flow") if name in settings), None)):
+        return settings
+    table = dict(settings[kind])
+    parts = {name: dict(keys) for name, keys in settings.get("boundary", {}).items()}
+    for name, values in table.pop("inflow", {}).items():
+        parts.setdefault(name, {})["inflow"] = values
+    for name, keys in table.pop("boundary", {}).items():
+        parts.setdefault(name, {}).update(keys)
+    return settings | {kind: table, "boundary": parts}
+
+
+def settings_of(simulation: Simulation, given: Record) -> Record:
+    """Every value in use, including defaults, laid over the `given` tables of the case file."""
+    used: Record = _equation_tables(as_equations(simulation.model)) | {
+        "time": {"dt": simulation.scheme.dt, **loop_of(simulation).stepper.settings},
+        "solver": {"method": simulation.solver.method, "petsc": dict(simulation.solver.petsc)},
+    }
+    used["history"] = loop_of(simulation).columns.given
+    if adapt := simulation.adapt:
+        used["adapt"] = _arguments(adapt) | ({} if adapt.h else {"tolerance": tolerance_of(adapt)})
+    if "coupling" not in used.get("model", {}) and "model" in given:  # "trace" goes without saying
+        given = given | {"model": {k: v for k, v in given["model"].items() if k != "coupling"}}
+    tables = {table: given.get(table, {}) | used.get(table, {}) for table in given | used}
+    return plain(_by_part(tables))
 
 
 @dataclass(frozen=True)

@@ -17,16 +17,15 @@ from types import TracebackType
 from .._base.errors import InputError, RunError
 from .._base.parallel import on_root, only_on_root, warn
 from .._fem.domain import Domain
-from .._fem.natural import NaturalOrder
+from .._fem.serial_mesh import NaturalOrder
 from .._simulation import interruption
 from .._simulation.simulation import Simulation, loop_of, present_state
 from .._simulation.state import State, arrays_of, row_of
-from . import defaults, layout, record, restart
+from . import checkpoint, defaults, layout, record
 from .folder import Folder
-from .history import History
 from .layout import Record
-from .settings import plain, settings_of
-from .snapshots import Snapshots
+from .record import plain, settings_of
+from .snapshots import History, Snapshots
 
 _TIME_TO_SAVE = 600.0  # seconds after a signal, beyond which a checkpoint is given up
 
@@ -114,7 +113,7 @@ class Writer:
         """Resume the run in the folder or clear it away, and begin the record and the history."""
         path, saved = self._path / layout.CHECKPOINT, []
         if resumed := resume and on_root(self._comm, path.exists):
-            meta, self._past = restart.resume(path, self._loop, self._settings)
+            meta, self._past = checkpoint.resume(path, self._loop, self._settings)
             if meta["time"] > self._origin.end * (1 + 1e-12):
                 raise InputError(
                     f"{self._path} is at t = {meta['time']:g} already. Raise time.end."
@@ -211,7 +210,7 @@ class Writer:
             if in_forms := self._loop.inputs_in_use():
                 notes["in_forms"] = in_forms
             order = self._order(self._simulation.domain)
-            restart.save(self._path / layout.CHECKPOINT, self._loop, order, self._past, notes)
+            checkpoint.save(self._path / layout.CHECKPOINT, self._loop, order, self._past, notes)
             self._checkpointed = self._written
 
     def _close(self, status: str, message: str) -> None:

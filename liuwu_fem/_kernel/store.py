@@ -1,4 +1,10 @@
-"""The arrays that loops read and write, and the operands by which a formula reads them."""
+"""What loops read and write: arrays with ghosts, packed sparse matrices, and their operands.
+
+A matrix is packed in chunks of rows. On a grid whose nodes are sorted, most of a chunk is
+runs of rows that share one stencil, which read consecutive entries of the vector and almost nothing
+of the matrix. A run passes over a few odd rows, such as those at the end of a line. These, and all
+the rows of an unstructured mesh, are then done in slices of eight, entry by entry.
+"""
 
 from __future__ import annotations
 
@@ -9,13 +15,111 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
+from scipy import sparse
 
 from .._base.arrays import Array, Index, Indices
 from .._fem.operators import wrap
 from .._symbolic.expression import Expression
-from .packing import SLICE, Packed
+from .._symbolic.random import scrambled
 
+CHUNK = 512  # rows, whose products stay in the processor's first cache
+SLICE = 8  # rows, as many as the widest vector register has doubles
+_SHORTEST_RUN, _LONGEST_GAP = 6, 4  # rows: the fewest in a run, and the most that it passes over
+_NOISE_BITS = 19  # in which the equal entries of a uniform grid differ
 Call = Callable[[], object]
+
+
+def _starts(counts: Indices) -> Indices:
+    return np.cumsum(counts) - counts
+
+
+def _ranges(starts: Indices, counts: Indices) -> Indices:
+    """The numbers from each start, so many of each, one range after another."""
+    return np.repeat(starts - _starts(counts), counts) + np.arange(counts.sum())
+
+
+def _stencils(matrix: sparse.csr_array, own: Indices) -> Indices:
+    """A hash of each row's entries, and of where they lie as seen from the row."""
+    rows, lengths = np.arange(matrix.shape[0]), np.diff(matrix.indptr)
+    rounded = (matrix.data.view(np.uint64) + np.uint64(1 << _NOISE_BITS - 1)) >> _NOISE_BITS
+    offsets = (matrix.indices - np.repeat(rows, lengths)).astype(np.uint64)
+    sums = np.append(np.uint64(0), np.cumsum(scrambled(rounded + scrambled(offsets))))
+    return np.diff(sums[matrix.indptr]) + scrambled((own - rows).astype(np.uint64)) * (lengths > 0)
+
+
+def _runs(stencils: Indices) -> tuple[Indices, Indices, Indices]:
+    """The first row and the length of each run, and the rows that no run gets right."""
+    is_new = np.diff(stencils, prepend=~stencils[:1]) != 0
+    is_new[::CHUNK] = True
+    (starts,) = np.nonzero(is_new)
+    counts = np.diff(starts, append=len(stencils))
+    is_long = counts >= _SHORTEST_RUN
+    odd = _ranges(starts[~is_long], counts[~is_long])
+    starts, ends = starts[is_long], (starts + counts)[is_long]
+    goes_on = (np.diff(stencils[starts]) == 0) & (np.diff(starts // CHUNK) == 0)
+    goes_on &= starts[1:] - ends[:-1] <= _LONGEST_GAP
+    starts = np.append(starts[:1], starts[1:][~goes_on])
+    ends = np.append(ends[:-1][~goes_on], ends[-1:])
+    return starts, ends - starts, odd
+
+
+class Packed:
+    """A packed matrix.
+
+    With `own`, row i gives Σ a_ij (x_j − x[own[i]]), which is 0 for a constant.
+
+    The vector must have room for `SLICE` entries after its end, and so must a chunk's result.
+
+    Attributes:
+        table: the `Matrix` of product.c.
+        entries: the number of its entries.
+    """
+
+    def __init__(self, matrix: sparse.csr_array, own: Indices | None = None) -> None:
+        size, self._matrix = matrix.shape[0], matrix
+        self._lengths = lengths = np.diff(matrix.indptr)
+        first_columns = np.append(matrix.indices, 0)[matrix.indptr[:-1]] * (lengths > 0)
+        self._own = first_columns if own is None else own
+        starts, counts, odd = _runs(_stencils(matrix, self._own))
+        self.entries = matrix.nnz
+        bounds = np.arange(0, size + CHUNK, CHUNK)
+        slice_counts = -(-np.diff(np.searchsorted(odd, bounds)) // SLICE)
+        arrays = [
+            np.searchsorted(starts, bounds),
+            np.append(0, np.cumsum(slice_counts)),
+            *self._stencil_runs(starts, counts),
+            *self._slices(odd, slice_counts),
+        ]
+        kinds = (np.float64 if array.dtype == np.float64 else np.int32 for array in arrays)
+        self._arrays = [*map(np.ascontiguousarray, arrays, kinds)]
+        addresses = [array.ctypes.data for array in self._arrays]
+        self.table = np.array([own is not None, *addresses], dtype=np.int64)
+        del self._matrix, self._own, self._lengths
+
+    def _stencil_runs(self, starts: Indices, counts: Indices) -> tuple[Indices, Indices, Array]:
+        matrix, widths = self._matrix, self._lengths[starts]
+        entries = _ranges(matrix.indptr[starts], widths)
+        runs = starts % CHUNK, counts, widths, self._own[starts], _starts(widths)
+        return np.column_stack(runs), matrix.indices[entries], matrix.data[entries]
+
+    def _slices(self, rows: Indices, counts: Indices) -> tuple[Indices, Indices, Array]:
+        """Pack rows into slices. Rows of like length share one, so that few zeros are added."""
+        rows = rows[np.lexsort([self._lengths[rows], rows // CHUNK])]
+        chunk, lengths, matrix = rows // CHUNK, self._lengths[rows], self._matrix
+        in_chunk = np.arange(len(rows)) - np.searchsorted(chunk, chunk)
+        place = SLICE * _starts(counts)[chunk] + in_chunk
+        targets, own, widths = np.zeros((3, counts.sum(), SLICE), dtype=int)
+        targets[:] = CHUNK  # where a lane with no row leaves its result
+        targets.flat[place], widths.flat[place] = rows % CHUNK, lengths
+        own.flat[place] = np.where(lengths > 0, self._own[rows], 0)
+        widths = widths.max(axis=1)
+
+        lines = _ranges(_starts(widths)[place // SLICE], lengths)
+        where = lines, np.repeat(place % SLICE, lengths)
+        entries = _ranges(matrix.indptr[rows], lengths)
+        columns, values = np.repeat(own, widths, axis=0), np.zeros((widths.sum(), SLICE))
+        columns[where], values[where] = matrix.indices[entries], matrix.data[entries]
+        return np.column_stack([widths, _starts(widths), targets, own]), columns, values
 
 
 class Buffer:

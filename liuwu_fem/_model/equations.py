@@ -6,9 +6,17 @@ from collections.abc import Collection, Iterator, Mapping, Sequence, Sized
 from dataclasses import KW_ONLY, dataclass, field, replace
 
 from .._base.errors import InputError, Mistakes, brief, number, require_mapping
-from .._symbolic.expression import Expression, Quantity, Symbol, at_position, expression
+from .._symbolic.expression import (
+    Expression,
+    Parameter,
+    Patterned,
+    Quantity,
+    Symbol,
+    at_position,
+    expression,
+    pattern_of,
+)
 from .._symbolic.parser import check_name
-from .._symbolic.patterns import Parameter, Patterned, pattern_of
 from . import kinds
 from .field_terms import FieldTerms
 from .fields import Field, check_field_name, spec_of

@@ -8,8 +8,8 @@ from .._symbolic.expression import Expression, expression, quantity, symbolic
 from . import kinds, matrices, traces
 from .fields import Field, is_placed
 from .kinds import Coefficient, Flux, Pair, Place, Side
-from .laws import Exchange, FieldLaws, FormLaw, Law
 from .lowered import FieldSpec, LoweredModel
+from .traces import Exchange, FieldLaws, FormLaw, Law
 
 _SIDES: tuple[Side, Side] = ("bulk", "wall")
 _MOTION = ("mobility", "relaxation", "exchange")

@@ -7,9 +7,8 @@ from dataclasses import KW_ONLY, dataclass, field
 from .._base.errors import InputError, Mistakes, brief, choose, folded, number, require_mapping
 from .._symbolic.expression import Expression, expression
 from . import kinds
-from .given import GivenTerm
+from .given import GivenTerm, components, inflow_values
 from .lowered import LoweredModel
-from .surroundings import components, inflow_values
 
 BOUNDARY_KEYS = ("slip", "velocity", "pressure", "inflow")
 FLOW_NAMES = ("velocity_x", "velocity_y", "velocity_z", "pressure")  # in the formulas of columns

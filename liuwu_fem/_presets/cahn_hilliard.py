@@ -12,9 +12,16 @@ from .._model.equations import Expansion, Preset, symbol_for
 from .._model.fields import Field
 from .._model.given import Energy
 from .._model.lowered import Caution, LoweredModel
-from .._symbolic.expression import Expression, Symbol, apply, expression, symbolic, variable
+from .._symbolic.expression import (
+    Expression,
+    Parameter,
+    Symbol,
+    apply,
+    expression,
+    symbolic,
+    variable,
+)
 from .._symbolic.parser import check_name, names_in, parse
-from .._symbolic.patterns import Parameter
 from .._symbolic.structure import curved_part
 from ..potentials import Potential
 from ..walls import LiuWu, Robin, Static, Wall

@@ -14,7 +14,7 @@ from petsc4py import PETSc
 from .._base.arrays import Array
 from .._base.errors import InputError, RunError, SolveFailure
 from .._base.parallel import anywhere, summed, total
-from .._fem.nodes import BULK
+from .._fem.layout import BULK
 from .._fem.operators import Operator, global_range, krylov, matrix_sum, wrap
 from .._model.lowered import FieldSpec
 from .jacobian import Jacobian, Role

@@ -13,7 +13,7 @@ import numpy as np
 from .._base.arrays import Array
 from .._base.errors import InputError
 from .._base.parallel import largest, total
-from .._fem.nodes import BULK
+from .._fem.layout import BULK
 from .._model import kinds
 from .._model.lowered import FieldSpec
 from .._model.matrices import greatest_value

@@ -17,7 +17,7 @@ from scipy import sparse
 from .._base.arrays import Array, Indices
 from .._base.parallel import largest, summed
 from .._fem.discretisation import NodalQuadrature
-from .._fem.nodes import BULK, WALL
+from .._fem.layout import BULK, WALL
 from .._fem.operators import Operator
 from .._model.lowered import FieldSpec
 from .space import MixedSpace, side_of

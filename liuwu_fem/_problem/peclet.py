@@ -7,8 +7,8 @@ import numpy as np
 from .._base.arrays import Array
 from .._base.parallel import extent
 from .._fem.discretisation import Discretisation
-from .._model.convection import carried_fields
 from .._model.lowered import FieldSpec
+from .._model.weak_forms import carried_fields
 from .jacobian import Jacobian
 from .space import side_of
 

@@ -16,12 +16,11 @@ from .._base.arrays import ULP, Array
 from .._base.errors import InputError, RunError, choose
 from .._base.parallel import summed, total
 from .._fem.discretisation import Discretisation
-from .._fem.nodes import BULK
+from .._fem.layout import BULK
 from .._fem.operators import Operator, global_range
 from .._model.lowered import LoweredModel
 from .._symbolic.structure import switches
 from . import peclet
-from .bounds import Bounds
 from .conservation import BoundaryFluxBalance, Conservation
 from .free_energy import FreeEnergyAnalysis, Interface, interface_of
 from .jacobian import Block, Jacobian, Nodal
@@ -29,6 +28,7 @@ from .kinetics import Feedback, Kinetics, feedback_of
 from .space import MixedSpace
 from .terms import discretise
 from .terms.base import Input, KernelSpec, SampledFormula
+from .terms.bounds import Bounds
 from .terms.convection import ComputedConvection, ConvectionTerm
 from .terms.forms import with_potentials
 from .terms.local import LocalEnergyTerm

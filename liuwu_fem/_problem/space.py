@@ -21,8 +21,7 @@ from .._base.errors import InputError
 from .._base.parallel import anywhere, largest, summed
 from .._fem.cubature import Simplices
 from .._fem.discretisation import Discretisation, NodalQuadrature
-from .._fem.layout import Entry, Layout
-from .._fem.nodes import BULK, WALL, Nodes
+from .._fem.layout import BULK, WALL, Entry, Layout, Nodes
 from .._fem.operators import Operator, global_range
 from .._model.kinds import Place, QuadraticEnergy, Transport
 from .._model.lowered import FieldSpec, LoweredModel

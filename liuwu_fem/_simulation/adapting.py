@@ -6,19 +6,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._adapt.estimator import ErrorEstimator
+from .._adapt.estimator import ErrorEstimator, bends_of
 from .._adapt.mesher import SizeField
 from .._adapt.size_field import SizeFieldBuilder, SizingState
 from .._adapt.transfer import Transfer
-from .._adapt.velocity import bends_of
 from .._fem.discretisation import Discretisation
 from .._fem.serial_mesh import DistributedMesh
 from .._problem.problem import Problem
 from .._problem.space import MixedSpace
 from .._time.state import IntegratorState
 from .clock import Clock
+from .first_mesh import MeshRecord, Remeshing
 from .loop import TimeLoop
-from .remeshing import MeshRecord, Remeshing
 
 _MOST_RETAKES = 4  # of one step
 

@@ -1,22 +1,22 @@
-"""The mesh on which an adapting run starts."""
+"""The mesh on which an adapting run starts, and the record that it keeps of its meshes."""
 
 import functools
 import math
 import time
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 from dolfinx import fem
 
 from .._adapt import probe
-from .._adapt.estimator import ErrorEstimator
+from .._adapt.estimator import ErrorEstimator, VelocityCurvature, relative_bends
 from .._adapt.lengths import pattern_length, phase_length
 from .._adapt.mesher import Mesher, SizeField
 from .._adapt.settings import Adapt
 from .._adapt.size_field import SizeFieldBuilder, SizingState
 from .._adapt.transfer import Transfer
-from .._adapt.velocity import VelocityCurvature, relative_bends
 from .._base.arrays import Array
 from .._base.errors import InputError, RunError
 from .._base.parallel import anywhere
@@ -29,10 +29,44 @@ from .._problem.problem import Problem, mixed_space
 from .._symbolic.expression import Expression
 from .._symbolic.parser import parse
 from .initial import Initial, NodalValues, draws, initial_fields, is_random
-from .remeshing import MeshRecord, Remeshing
 
 _MOST_MESHES = 20  # each shows finer features than the last, and a jump would never stop doing so
 _DRAWN_AT = 0.82  # of a width, or 1.3 ε: the greatest spacing of random values
+
+
+@dataclass
+class MeshRecord:
+    """What a run has learnt of its meshes, and what they have cost. A checkpoint keeps it.
+
+    Attributes:
+        plateaus, needed: the `plateaus` and the `count` of the size field that the present mesh was
+            made for.
+        switched: the time at which a formula last switched.
+        energy_change: the total change of the energy that the transfers have caused.
+    """
+
+    plateaus: dict[str, float] = field(default_factory=dict)
+    needed: float = 0.0
+    switched: float = 0.0
+    count: int = 0
+    retaken_steps: int = 0
+    most_nodes: int = 0
+    energy_change: float = 0.0
+    seconds: float = 0.0
+
+    def note(self, sizes: SizeField, nodes: int, is_retake: bool) -> None:
+        """Count a new mesh."""
+        self.plateaus, self.needed, self.count = sizes.plateaus, sizes.count, self.count + 1
+        self.most_nodes = max(self.most_nodes, nodes)
+        self.retaken_steps += is_retake
+
+
+class Remeshing(NamedTuple):
+    """The present mesh of an adapting run, with the maker and the record of all its meshes."""
+
+    mesher: Mesher
+    placed: DistributedMesh
+    record: MeshRecord
 
 
 class Start(NamedTuple):

@@ -14,13 +14,13 @@ from .._base.parallel import together
 from .._fem.discretisation import Discretisation
 from .._fem.domain import Domain
 from .._fem.interpolation import interpolation
-from .._fem.nodes import BULK, WALL
+from .._fem.layout import BULK, WALL
 from .._fem.serial_mesh import DistributedMesh
 from .._model import kinds
 from .._model.lowered import LoweredModel
 from .._problem.space import MixedSpace, side_of
 from .._problem.terms.sampling import require_finite
-from .._problem.terms.velocity_bcs import SavedVelocity
+from .._problem.terms.velocity import SavedVelocity
 from .._symbolic import random
 from .._symbolic.parser import parse
 from .._symbolic.program import at_points, evaluate

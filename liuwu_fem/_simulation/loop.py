@@ -9,14 +9,13 @@ from dataclasses import replace
 import numpy as np
 from petsc4py import PETSc
 
-from .._adapt.estimator import ErrorEstimator, Estimate
-from .._adapt.velocity import velocity_estimate
+from .._adapt.estimator import ErrorEstimator, Estimate, velocity_estimate
 from .._analysis.advice import Validity, cautions
 from .._analysis.instability import Growth, InstabilityDetector
 from .._base.arrays import Array
 from .._base.errors import InputError, number
 from .._base.parallel import anywhere, largest, warn
-from .._model.surroundings import check_steady
+from .._model.given import check_steady
 from .._problem.consistency import admissible, consistent, potentials, require_resolved_exchange
 from .._problem.problem import Problem
 from .._problem.terms.base import Input
@@ -26,10 +25,9 @@ from .._time.forcing import Forcing
 from .._time.scheme import Scheme, fixed_step, stepper_for
 from .._time.state import IntegratorState
 from .clock import Clock
-from .columns import Columns
-from .remeshing import Remeshing
+from .columns import Columns, Stop, first_moment
+from .first_mesh import Remeshing
 from .state import State, row_of
-from .stop import Stop, first_moment
 
 # Rates below this share of the natural one are those of an interface on the mesh's grain.
 _SLOWEST_GROWTH = 1e-6

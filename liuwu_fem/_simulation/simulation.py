@@ -14,10 +14,10 @@ from .._fem.discretisation import Discretisation
 from .._fem.domain import Domain, require_unmoved
 from .._fem.serial_mesh import is_meant_to_adapt
 from .._model.equations import Equations, Preset, as_equations, lowered_model
+from .._model.given import check_noise
 from .._model.lowered import LoweredModel
-from .._model.surroundings import check_noise
 from .._problem.problem import Problem, mixed_space
-from .._problem.terms.velocity_bcs import SavedVelocity
+from .._problem.terms.velocity import SavedVelocity
 from .._solvers.choice import Solver
 from .._time.auto import Auto
 from .._time.scheme import Scheme, check_adaptable, check_scheme

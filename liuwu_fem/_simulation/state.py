@@ -11,7 +11,7 @@ from .._base.arrays import Array
 from .._base.errors import suggestion
 from .._base.parallel import extent
 from .._fem.discretisation import Discretisation
-from .._fem.nodes import BULK
+from .._fem.layout import BULK
 from .._model.flow import FLOW_NAMES
 from .._model.lowered import FieldSpec, LoweredModel
 from .._problem.free_energy import FreeEnergyAnalysis

@@ -16,7 +16,7 @@ from scipy import sparse
 
 from .._base.arrays import Array, Indices, Mask
 from .._base.parallel import anywhere, extent, summed
-from .._fem.nodes import BULK
+from .._fem.layout import BULK
 from .._fem.operators import Operator, matrix_sum, scaled
 from .._model.lowered import FieldSpec
 from .._problem.jacobian import Jacobian

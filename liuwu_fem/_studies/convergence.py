@@ -11,7 +11,7 @@ from .._base.arrays import Array
 from .._base.parallel import total
 from .._fem.domain import Domain
 from .._fem.interpolation import GatheredSpace, Prolongation, located
-from .._fem.nodes import BULK, WALL
+from .._fem.layout import BULK, WALL
 from .._fem.quadrature import Distance
 from .._mesh.facets import owned_cells
 from .._mesh.mesh_data import sizes

@@ -13,9 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.arrays import Array
-from .expression import Expression, apply, nodes, variable
+from .expression import Expression, Pattern, apply, nodes, variable
 from .intervals import Interval, enclosure
-from .patterns import Pattern
 from .program import Program, at_points
 from .structure import degrees, dependents
 

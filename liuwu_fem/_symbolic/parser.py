@@ -1,4 +1,4 @@
-"""Parsing a formula's text into an expression. Python finds the syntax, and executes nothing."""
+"""The text of a formula, parsed and printed. Python finds the syntax, and executes nothing."""
 
 import ast
 import functools
@@ -8,6 +8,7 @@ import re
 import unicodedata
 import warnings
 from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
 from .._base.errors import InputError, brief, folded, number, suggestion
 from .expression import (
@@ -15,6 +16,7 @@ from .expression import (
     INVERSES,
     Expression,
     Quantity,
+    Symbol,
     Term,
     apply,
     expression,
@@ -50,6 +52,15 @@ _TYPOGRAPHY = str.maketrans(
 _GREEK = {"π": "pi", "φ": "phi", "ψ": "psi", "ε": "epsilon", "δ": "delta", "μ": "mu"}
 _COMMA = "Write decimals with a point (0.5), not with a decimal comma (0,5)."
 _RESERVED = {*_ARITY, *_ALIASES, "x", "y", "z", "t", "pi"}
+_COMPARISON, _SUM, _PRODUCT, _POWER, _ATOM = range(2, 7)
+_PRECEDENCE = {
+    "or": 0,
+    "and": 1,
+    **dict.fromkeys(["<", "<=", "=="], _COMPARISON),
+    **dict.fromkeys("+-", _SUM),
+    **dict.fromkeys("*/%", _PRODUCT),
+    "**": _POWER,
+}
 
 
 def parse(
@@ -269,3 +280,34 @@ def _comparison(operator: ast.cmpop, a: Expression, b: Expression) -> Expression
         case ast.NotEq():
             return 1 - apply("==", a, b)
     raise InputError("'in' and 'is' have no meaning. Compare with < <= > >= == !=.")
+
+
+class _Text(NamedTuple):
+    text: str
+    precedence: int
+
+    def within(self, least: int) -> str:
+        """The text, in brackets if it binds less tightly than this."""
+        return self.text if self.precedence >= least else f"({self.text})"
+
+
+def _printed(node: Expression, operands: list[_Text]) -> _Text:
+    if isinstance(node, Symbol):
+        return _Text(node.symbol, _ATOM)
+    if node.is_number:
+        return _Text(repr(node.value).removesuffix(".0"), _ATOM if node.value >= 0 else _PRODUCT)
+    if not operands:
+        return _Text(node.name, _ATOM)
+    if (operation := str(node.operation)) not in _PRECEDENCE:
+        return _Text(f"{operation}({', '.join(own.text for own in operands)})", _ATOM)
+    level, (left, right) = _PRECEDENCE[operation], operands
+    if operation == "*" and node.operands[0].value == -1:
+        return _Text(f"-{right.within(_POWER)}", level)
+    sign = {"**": "^", "*": "*", "/": "/"}.get(operation, f" {operation} ")
+    is_chained = level not in (_COMPARISON, _POWER)
+    return _Text(left.within(level + (not is_chained)) + sign + right.within(level + 1), level)
+
+
+def to_text(formula: Expression) -> str:
+    """The text of a formula. Its parameters and its data appear under their names."""
+    return formula.fold(_printed).text

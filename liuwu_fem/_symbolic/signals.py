@@ -14,9 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.arrays import Array
-from .discs import Disc, disc_of
 from .expression import Expression, nodes, variable
-from .intervals import Interval, enclosure
+from .intervals import Disc, Interval, disc_of, enclosure
 from .program import Program, at_points, evaluate
 from .structure import dependents, switches
 from .timeline import Cuts, Timeline, Window

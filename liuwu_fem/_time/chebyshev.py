@@ -18,8 +18,8 @@ from .._base.errors import InputError, RunError, SolveFailure
 from .._base.parallel import total, warn
 from .._explicit.kernel import Stages, stages_for
 from .._model.flow import flow_of
+from .._model.given import noise_of
 from .._model.lowered import LoweredModel
-from .._model.surroundings import noise_of
 from .._problem.audit import exceeds_tolerance, require_no_leak
 from .._problem.problem import Problem
 from .._solvers.choice import Solver, create

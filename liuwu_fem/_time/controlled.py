@@ -11,8 +11,8 @@ from .._analysis.instability import Growth, InstabilityDetector
 from .._base.arrays import Array
 from .._base.errors import InputError, Mistakes, RunError, SolveFailure, number
 from .._base.parallel import anywhere, warn
+from .._model.given import noise_of
 from .._model.lowered import LoweredModel
-from .._model.surroundings import noise_of
 from .._problem.audit import is_at_rest
 from .._problem.problem import Problem
 from .._solvers.error_norm import TINY, ErrorNorm

@@ -14,7 +14,7 @@ from .._base.arrays import Array
 from .._base.parallel import largest, summed, total
 from .._problem.problem import Problem
 from .._symbolic.signals import Signal, TimeIntegrals
-from .._symbolic.time_parts import time_parts
+from .._symbolic.timeline import time_parts
 
 _TERMS = 32  # of the Chebyshev series that is fitted to a signal, so one fit serves many steps
 _DEGREES = np.arange(_TERMS)

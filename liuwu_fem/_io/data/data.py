@@ -15,7 +15,7 @@ from ..._base.errors import InputError, brief
 from ..._base.parallel import on_root, warn
 from ..._base.text import read_bytes
 from ..._fem.domain import Domain
-from ..._symbolic.patterns import Patterned, pattern_of
+from ..._symbolic.expression import Patterned, pattern_of
 from ..reader import Run
 from . import snapshots
 from .snapshots import MeshField
@@ -48,9 +48,9 @@ def _refuse_keys(**given: object) -> None:
 def _of_file(path: Path, content: bytes, field: str | None) -> Source:
     if path.suffix.lower() in snapshots.SUFFIXES:
         return snapshots.of_file(path, content, field)
-    from . import images, tiff  # their libraries are loaded only for an image
+    from . import images  # its libraries are loaded only for an image
 
-    reader = tiff.read if content.startswith(tiff.MAGIC) else images.read
+    reader = images.read_tiff if content.startswith(images.TIFF_MAGIC) else images.read_image
     source = of_npy(content) if content.startswith(NPY_MAGIC) else reader(content)
     if source is None:
         if path.suffix.lower() in _TABLES:

@@ -14,9 +14,9 @@ from ..._fem.serial_mesh import bounding_box
 from ..._mesh.mesh_data import sizes
 from ..._mesh.readers.vtk import declared_size, joined, read_mesh, visible
 from .. import vtk
-from ..cells import SYMMETRY, Mesh
 from ..reader import Run
 from ..sweep_folder import UNFINISHED
+from ..vtk import SYMMETRY, Mesh
 from .source import MAX_CELLS, MAX_POINTS, Source, real_values, require_within
 
 _MOST_TIMES = 50  # that a domain may be as wide as its data. Beyond that, the units must differ

@@ -15,7 +15,7 @@ from ..._base.arrays import Array
 from ..._base.errors import InputError
 from ..._fem.domain import Domain
 from ..._fem.serial_mesh import bounding_box
-from ..._symbolic.patterns import Pattern
+from ..._symbolic.expression import Pattern
 
 # Every rank holds all the data, so its size is limited.
 MAX_BYTES = 1e9

@@ -25,8 +25,7 @@ from .abaqus_deck import (
     shape_of,
     words,
 )
-from .cell_blocks import DAMAGED, Block, Contents, Copies, require_room, simplices
-from .holes import gaps
+from .cell_blocks import DAMAGED, Block, Contents, Copies, gaps, require_room, simplices
 
 NONE: Indices = np.empty(0, dtype=np.int64)
 _NAMED_BY = {

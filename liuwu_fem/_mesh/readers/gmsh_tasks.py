@@ -11,7 +11,7 @@ from ..._base.errors import InputError
 from ..limits import too_large
 from ..mesh_data import MeshData
 from . import geo, gmsh_formats
-from .gmsh_model import extract, shifts_between
+from .gmsh_formats import extract, shifts_between
 
 # gmsh keeps to a size on curves. Inside, it makes single edges of up to about twice that size.
 _LONGEST_EDGE = {1: 1.1, 2: 2.2, 3: 3.0}

@@ -1,6 +1,6 @@
 """XDMF files, as DOLFINx, the earlier DOLFIN and meshio write them.
 
-The first two give each set of tags a grid of its own, and meshio reads only a file with one grid.
+DOLFINx and DOLFIN give each set of tags a grid of its own, and meshio reads only one grid.
 """
 
 import math

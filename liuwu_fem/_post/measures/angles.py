@@ -13,7 +13,7 @@ from scipy import sparse
 
 from ..._base.arrays import Array, Indices, Mask
 from ..._base.errors import InputError
-from ..._io.cells import Section, edges, frame_of, plane_axes, section
+from ..._io.vtk import Section, edges, frame_of, plane_axes, section
 from ..._mesh.mesh_data import sizes, tree_of
 from .phases import interface
 from .snapshot import MeshArrays, Sample, Sides, Source, arrays_in, level_of, sample_of

@@ -6,8 +6,8 @@ import numpy as np
 
 from ..._base.arrays import Array, Indices
 from ..._base.errors import InputError, brief
-from ..._io.cells import as_grid, frame_of
 from ..._io.reader import Run
+from ..._io.vtk import as_grid, frame_of
 from ..._mesh.mesh_data import sizes
 from ..._mesh.symmetry import WEIGHTS
 from .snapshot import Sample, Source, default_field, sample_of

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._base.arrays import Array, Indices
 from ..._base.errors import InputError, brief, choose, number, whole
-from ..._io.cells import CUT_EDGES, frame_of
+from ..._io.vtk import CUT_EDGES, frame_of
 from ..._mesh.mesh_data import cells_around, sizes, sorted_corners, tree_of
 from ..._mesh.symmetry import WEIGHTS
 from .snapshot import (

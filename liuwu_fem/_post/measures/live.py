@@ -8,8 +8,8 @@ import numpy as np
 from ..._base.arrays import Array, Indices
 from ..._base.parallel import gathered
 from ..._fem.domain import Domain
-from ..._fem.natural import NaturalOrder
-from ..._fem.nodes import BULK
+from ..._fem.layout import BULK
+from ..._fem.serial_mesh import NaturalOrder
 from ..._io.snapshots import SavedMesh, whole_grids
 from ..._simulation.state import State, arrays_of, grid_of, wells_of
 from .snapshot import MeshArrays, Sides

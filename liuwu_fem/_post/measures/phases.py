@@ -8,7 +8,7 @@ from scipy import sparse
 
 from ..._base.arrays import Array, Indices
 from ..._base.errors import InputError, brief, choose
-from ..._io.cells import Section, below_first, section
+from ..._io.vtk import Section, below_first, section
 from ..._mesh.mesh_data import sizes, tree_of
 from ..._mesh.symmetry import WEIGHTS
 from .snapshot import (

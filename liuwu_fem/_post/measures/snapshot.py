@@ -7,9 +7,8 @@ import numpy as np
 
 from ..._base.arrays import Array, Indices
 from ..._base.errors import InputError, brief, choose, number
-from ..._io.cells import PERIODIC, SYMMETRY, Mesh, simplices
 from ..._io.reader import WELLS, midway
-from ..._io.vtk import CELL_TYPES
+from ..._io.vtk import CELL_TYPES, PERIODIC, SYMMETRY, Mesh, simplices
 
 if TYPE_CHECKING:  # at run time these would load VTK and start MPI
     import pyvista

@@ -9,8 +9,7 @@ import numpy as np
 from ..._base.arrays import Array
 from ..._base.errors import InputError, folded
 from ..._io import sweep_folder
-from ..._io.reader import Run
-from ..._io.sweep import Sweep
+from ..._io.reader import Run, Sweep
 from ..._io.sweep_folder import Value
 from ..measures.named import NAMED
 from .style import spread

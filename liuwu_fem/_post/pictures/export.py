@@ -1,27 +1,185 @@
-"""Everything that `liuwu plot` writes."""
+"""Everything that `liuwu plot` writes: the figures that suit some runs, in the report's order."""
 
+import dataclasses
 import functools
 import os
 import warnings
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import matplotlib
 import numpy as np
+from matplotlib.figure import Figure
 
 from ..._base.errors import InputError
 from ..._io import layout, reader
-from ..._io.cells import Mesh, simplices
-from ..._io.reader import RESTORE, Run
-from . import movies, report, style, views
-from .catalogue import Catalogue, FigureEntry
+from ..._io.reader import RESTORE, Run, SavedField
+from ..._io.vtk import Mesh, simplices
+from . import curves, intervals, mixtures, movies, report, sheets, style, views
 from .report import Picture
+from .sheets import Layer
 from .snapshot import Plane, is_in, mirrored
+from .style import spread
 from .sweeps import Study
 from .views import MOVIE, REPORT, Choices
 
+_FLOW_PANELS = 3  # in a row, so that streamlines stay legible
+
+# The stem of each figure's file, and what a run needs in order to have that figure.
+NEEDS = {
+    "mixture": "several bulk fields that are phases; name them with --field",
+    "snapshots": "a field",
+    "flow": "[flow], in 2D or 3D",
+    "mesh": "a field",
+    "spacetime": "a bulk field in 1D, and three snapshots",
+    "energy": "an energy that is not always 0",
+    "history": "[history], or --columns",
+    "final": "a sweep",
+    "limits": "a sweep over 0 or inf and three other values, with a saved time in common",
+    "mass": "a field",
+    "steps": "a field",
+    "nodes": "a field",
+    "line": "a field in the bulk",
+    "wall": "a field on the wall, in 1D or 2D",
+}
 _COLUMNS = ("step", "time", "dt", "energy", "energy_bulk", "energy_wall")
 _CURE = "Make room or mend the permissions, or name another folder with -o."
+
+
+class FigureEntry(NamedTuple):
+    stem: str
+    caption: str
+    draw: Callable[[], Figure]
+    is_usual: bool = True  # or else it is drawn only if it is named
+
+
+def _listed(shown: Sequence[SavedField]) -> str:
+    return ", ".join(map(views.symbol, shown))
+
+
+class Catalogue:
+    def __init__(self, runs: Sequence[Run], choices: Choices) -> None:
+        self._runs, self._choices = runs, choices
+        self._fields = views.shared(runs, choices.fields)
+        self._in_bulk = [field for field in self._fields if field.on == "bulk"]
+        if choices.line and not self._in_bulk:
+            raise InputError("--line is for fields in the bulk, and there are none. Leave it out.")
+
+    def _phases(self) -> list[SavedField]:
+        """The fields that the user has named for the mixture, or else those that make one."""
+        if self._choices.fields and "mixture" in self._choices.only:
+            return self._in_bulk
+        return mixtures.found(self._runs[0], self._in_bulk)
+
+    def _remarks(self, has_arrows: bool = False) -> str:
+        runs = self._runs
+        is_mirrored = any(views.is_flat(run) and views.symmetry(run) for run in runs)
+        text = ", mirrored about the axis" if is_mirrored else ""
+        text += "".join(f", mirrored in {plane}" for plane in self._choices.mirrors)
+        if has_arrows and sheets.flowing(runs) and (speed := sheets.greatest_speed(runs)):
+            text += f". The arrows are the velocity, on one scale for speeds of up to {speed:.3g}"
+        return text
+
+    def movie_layers(self) -> list[Layer]:
+        """The movie's layers. Phases form a mixture, unless the user chose fields or colours."""
+        runs, choices = self._runs, self._choices
+        is_restyled = choices.fields or choices.limits or choices.colours
+        phases = [] if is_restyled else self._phases()
+        others = [field for field in self._fields if field not in phases]
+        mixture = [sheets.of_mixture(runs, phases, choices)] if phases else []
+        return sheets.with_arrows(runs, mixture + sheets.of_fields(runs, others, choices))
+
+    def _of_snapshots(self) -> Iterator[FigureEntry]:
+        runs, choices, shown = self._runs, self._choices, self._fields
+
+        def mixture() -> Figure:
+            return sheets.snapshots(runs, [sheets.of_mixture(runs, phases, choices)], choices)
+
+        def painted() -> Figure:
+            fields = sheets.with_arrows(runs, sheets.of_fields(runs, shown, choices))
+            return sheets.snapshots(runs, fields, choices)
+
+        def flows() -> Figure:
+            later = runs[0].times[1:]  # most flows start at rest
+            usual = later[spread(len(later), _FLOW_PANELS)].tolist() if len(runs) == 1 else []
+            chosen = dataclasses.replace(choices, times=choices.times or usual)
+            return sheets.snapshots(runs, sheets.of_flow(runs, chosen), chosen)
+
+        def meshes() -> Figure:
+            layer = sheets.of_fields(runs, shown, dataclasses.replace(choices, mesh=True))[0]
+            is_flat = all(map(views.is_flat, runs))
+            return sheets.meshes(runs, sheets.with_close_up(layer) if is_flat else [layer], choices)
+
+        may_mix = choices.asks_for("mixture") or choices.asks_for(REPORT)  # to tell takes a while
+        if may_mix and (phases := self._phases()):
+            caption = f"The mixture of {_listed(phases)}{self._remarks()}"
+            yield FigureEntry("mixture", caption, mixture)
+        caption = "Snapshots, on one colour scale"
+        if sum(not field.bulk for field in shown) > 1:
+            caption += " for each field"
+        yield FigureEntry("snapshots", caption + self._remarks(has_arrows=True), painted)
+        if sheets.flowing(runs):
+            caption = f"The speed with its streamlines, and the pressure{self._remarks()}"
+            yield FigureEntry("flow", f"{caption}. The interface is orange", flows)
+        yield FigureEntry(
+            "mesh", f"The mesh{self._remarks()}", meshes, any(map(views.adapts, runs))
+        )
+        lines = [run for run in runs if views.dimension(run) == 1 and len(run.times) > 2]
+        if lines and (in_bulk := self._in_bulk):
+            yield FigureEntry(
+                "spacetime",
+                f"{_listed(in_bulk)} in space and time",
+                lambda: intervals.space_time(lines, sheets.chosen_views(runs, in_bulk, choices)),
+            )
+
+    def _of_history(self) -> Iterator[FigureEntry]:
+        runs = self._runs
+        if any(map(curves.has_energy, runs)):
+            yield FigureEntry("energy", "Energy", lambda: curves.energy(runs))
+        yield FigureEntry("mass", "Mass, with what is conserved first", lambda: curves.mass(runs))
+        yield FigureEntry("steps", "Step size", lambda: curves.steps(runs))
+        changes = any(map(views.changes_mesh, runs))
+        yield FigureEntry("nodes", "Nodes of the mesh", lambda: curves.nodes(runs), changes)
+
+    def _with_wall(self, dimension: int) -> tuple[list[Run], list[SavedField]]:
+        """The runs of one dimension that have any of the fields on the wall, and those fields."""
+        some = [run for run in self._runs if views.dimension(run) == dimension]
+        on_wall = [f for f in self._fields if f.on == "wall" and views.having(some, f)]
+        return [run for run in some if any(views.having([run], f) for f in on_wall)], on_wall
+
+    def _of_sections(self) -> Iterator[FigureEntry]:
+        runs, in_bulk = self._runs, self._in_bulk
+        times, line = self._choices.times, self._choices.line
+        if in_bulk:
+            caption = f"{_listed(in_bulk)} along a line"
+            yield FigureEntry(
+                "line", caption, lambda: curves.along_line(runs, in_bulk, times, line)
+            )
+        curves_of, points_of = self._with_wall(2), self._with_wall(1)
+        if curves_of[0]:
+            caption = f"{_listed(curves_of[1])} along the wall"
+            yield FigureEntry("wall", caption, lambda: curves.along_wall(*curves_of, times))
+        elif points_of[0]:
+            caption = f"{_listed(points_of[1])} on the wall"
+            yield FigureEntry("wall", caption, lambda: intervals.at_ends(*points_of))
+
+    def chosen(self, given: Sequence[FigureEntry]) -> list[FigureEntry]:
+        """The figures to draw. Those that are `given` replace any others of the same stem.
+
+        They come first if runs are compared, and otherwise after the snapshots.
+        """
+        painted, only = [*self._of_snapshots()], self._choices.only
+        first = [*given, *painted] if len(self._runs) > 1 else [*painted, *given]
+        entries: dict[str, FigureEntry] = {}
+        for entry in (*first, *self._of_history(), *self._of_sections()):
+            entries.setdefault(entry.stem, entry)
+        named = [stem for stem in only if stem not in (MOVIE, REPORT)]
+        if missing := [stem for stem in named if stem not in entries]:
+            raise InputError(*(f"--only {s}: that figure needs {NEEDS[s]}." for s in missing))
+        if named or not self._choices.asks_for(REPORT):
+            return [entry for entry in entries.values() if entry.stem in named]
+        return [entry for entry in entries.values() if entry.is_usual]
 
 
 class Mirrored(Run):

@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.tri import Triangulation
 
 from ..._base.arrays import Array, Indices, Mask
-from ..._io.cells import edges, section, simplices
+from ..._io.vtk import edges, section, simplices
 from .snapshot import VELOCITY, Snapshot
 from .style import EDGES, GREY, PALE, Style
 

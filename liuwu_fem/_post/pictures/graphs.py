@@ -8,8 +8,8 @@ from matplotlib.lines import Line2D
 
 from ..._base.arrays import Array
 from ..._base.errors import InputError, brief, choose, number
-from ..._io.cells import Mesh, frame_of, plane_axes, simplices
 from ..._io.reader import Run
+from ..._io.vtk import Mesh, frame_of, plane_axes, simplices
 from . import flat, intervals, snapshot, views
 from .drawing import index_at, require_run
 from .snapshot import Line, values

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from ..._base.arrays import Array
-from ..._io.cells import Mesh, section, simplices
 from ..._io.reader import Run, SavedField
+from ..._io.vtk import Mesh, section, simplices
 from . import views
 from .mixtures import REST
 from .snapshot import Snapshot, values

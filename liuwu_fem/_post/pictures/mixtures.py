@@ -8,8 +8,8 @@ from matplotlib import colormaps
 from matplotlib.colors import to_hex, to_rgb
 
 from ..._base.arrays import Array
-from ..._io.cells import Mesh
 from ..._io.reader import Run, SavedField
+from ..._io.vtk import Mesh
 from . import views
 from .snapshot import values
 

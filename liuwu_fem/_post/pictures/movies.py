@@ -15,8 +15,7 @@ from PIL import Image
 
 from ..._base.errors import InputError, RunError
 from ..._io.reader import Run
-from .layers import Layer
-from .sheets import Grid, Panel, Sheet, aspect, size
+from .sheets import Grid, Layer, Panel, Sheet, aspect, size
 from .style import settle, spread
 
 _MOST_FRAMES, _GIF_DPI = {"gif": 100, "mp4": 600}, 100  # which keep a report's size small

@@ -10,8 +10,8 @@ import numpy as np
 
 from ..._base.arrays import Array, Indices, Mask
 from ..._base.errors import InputError
-from ..._io.cells import Frame, Mesh, as_grid, frame_of, plane_axes, simplices
 from ..._io.reader import Run
+from ..._io.vtk import Frame, Mesh, as_grid, frame_of, plane_axes, simplices
 from ..._mesh.symmetry import ON_AXIS
 
 VELOCITY = "velocity"

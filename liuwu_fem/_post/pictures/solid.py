@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 
 from ..._base.arrays import Array
-from ..._io.cells import Mesh, edges, section, simplices
+from ..._io.vtk import Mesh, edges, section, simplices
 from ..._mesh.mesh_data import tree_of
 from .snapshot import VELOCITY, Snapshot
 from .style import DIVERGING, EDGES, GREY, PALE, Style

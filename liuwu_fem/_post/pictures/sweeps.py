@@ -13,8 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.typing import ColorType
 
 from ..._base.errors import InputError, choose
-from ..._io.reader import Run
-from ..._io.sweep import Sweep
+from ..._io.reader import Run, Sweep
 from ..._io.sweep_folder import Value, short_names, spellings
 from ..measures.distances import distance_over_time
 from . import curves, ensembles, views

@@ -15,11 +15,10 @@ from ..._base.errors import InputError, RunError
 from ..._base.parallel import anywhere, largest, summed
 from ..._fem.assembly import MatrixAssembler, assemble_vector
 from ..._fem.boundary_facets import BoundaryFacets
-from ..._fem.layout import Entry, Layout
-from ..._fem.nodes import BULK, WALL
+from ..._fem.layout import BULK, WALL, Entry, Layout
 from ..._fem.operators import Operator
 from ..._fem.quadratic import QuadraticNodes
-from ..._model import convection, kinds, navier_stokes
+from ..._model import kinds, weak_forms
 from ..._model.weak_forms import total
 from ..invariants import Constraint, Patches
 from ..jacobian import Block, BlockStructure, Nodal, Sparse
@@ -28,8 +27,15 @@ from .base import DiscreteTerm, KernelSpec, SampledFormula
 from .forms import FormFunctions, compiled, tested_by_value, tests_by_field
 from .openings import BoundaryVelocity, FlowRates, OpenFacets, Openings
 from .sampling import no_derivative, parameter_slope
-from .velocity import DivergenceProjection, Sampled, Velocity
-from .velocity_bcs import CarriedVelocity, GivenVector, SavedVelocity, VelocityBCs
+from .velocity import (
+    CarriedVelocity,
+    DivergenceProjection,
+    GivenVector,
+    Sampled,
+    SavedVelocity,
+    Velocity,
+    VelocityBCs,
+)
 
 _SPARSER = 8  # a divergence is looked for at fewer times, since each look assembles and solves
 _DIVERGES = {
@@ -52,7 +58,7 @@ class ConvectionTerm(DiscreteTerm, ABC):
     def __init__(self, unknowns: MixedSpace, term: kinds.Term) -> None:
         super().__init__(unknowns, term)
         grid = unknowns.grid
-        on_wall = [f for f in convection.carried_fields(unknowns.lowered) if f.on == "wall"]
+        on_wall = [f for f in weak_forms.carried_fields(unknowns.lowered) if f.on == "wall"]
         self._on_wall = on_wall
         self._moves_wall = bool(on_wall) and grid.domain.has_wall and grid.domain.dimension > 1
         self._sectors = {
@@ -66,7 +72,7 @@ class ConvectionTerm(DiscreteTerm, ABC):
         in_bulk, *along = velocities
         on_wall = {f.name: self._sectors.get(f.name, 1) * w for w in along for f in self._on_wall}
         domain, lowered = self.unknowns.grid.domain, self.unknowns.lowered
-        return convection.inside(domain, lowered, in_bulk, on_wall, u, v)
+        return weak_forms.convection_of_all(domain, lowered, in_bulk, on_wall, u, v)
 
     @abstractmethod
     def flow_rates(self, t: float) -> FlowRates: ...
@@ -159,7 +165,7 @@ class GivenConvection(ConvectionTerm):
             """The loss through the openings. What an inlet brings is a source."""
             given = self._velocities[BULK].given
             forms = (
-                convection.through_boundary(
+                weak_forms.boundary_convection(
                     domain, given, held, 0 if i < inlets else held, test, ds
                 )
                 for i, ds in enumerate(self._measures)
@@ -172,7 +178,7 @@ class GivenConvection(ConvectionTerm):
         self._assembler = MatrixAssembler(pieces, unknowns.balances, unknowns.fields)
         hat, given = grid.arguments(grid.pair, 0)["bulk"], self._velocities[BULK].given
         gains = (
-            convection.through_boundary(domain, given, 0, 1, hat, ds)
+            weak_forms.boundary_convection(domain, given, 0, 1, hat, ds)
             for ds in self._measures[:inlets]
         )
         self._volumes = [grid.compiled(form) for form in (across(hat, 1), *gains)]
@@ -305,7 +311,7 @@ class ComputedConvection(ConvectionTerm):
             self.attached = [Openings(unknowns, term, inflow, self, keeps_start=True)]
             self._outlet = grid.boundary_site([*inflow])
             arguments = grid.domain, grid.arguments(grid.pair, 0)["bulk"], self._functions[BULK]
-            fluxes = (navier_stokes.outward_flux(*arguments, p.measure) for p in bcs.crossed)
+            fluxes = (weak_forms.outward_flux(*arguments, p.measure) for p in bcs.crossed)
             self._fluxes = [grid.compiled(form) for form in fluxes]
 
     def with_velocity(self, velocity: Array) -> "ComputedConvection":

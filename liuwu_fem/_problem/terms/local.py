@@ -21,8 +21,8 @@ from ..invariants import Constraint, Patches
 from ..jacobian import Block, Nodal, Role
 from ..space import MixedSpace, side_of
 from .base import DiscreteTerm, KernelSpec, NodalFormula, SampledFormula
+from .bounds import FractionalPower, Thresholds
 from .sampling import Integration, Sampler, blocks_in, parameter_slope, require_finite
-from .singularities import FractionalPower, Thresholds
 
 
 def _integration(

@@ -15,7 +15,7 @@ from ..._base.arrays import Array, Indices
 from ..._base.errors import InputError
 from ..._base.parallel import anywhere
 from ..._fem.elements import ElementMatrices
-from ..._fem.nodes import BULK, WALL
+from ..._fem.layout import BULK, WALL
 from ..._model import kinds
 from ..._symbolic import random
 from ..space import MixedSpace

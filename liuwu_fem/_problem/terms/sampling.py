@@ -16,9 +16,8 @@ from ..._base.parallel import extent, together
 from ..._fem.cubature import Cubature, Rule, Simplices
 from ..._fem.discretisation import NodalQuadrature
 from ..._mesh.mesh_data import tree_of
-from ..._symbolic.expression import Expression, apply, at_position, nodes, variable
+from ..._symbolic.expression import Expression, Pattern, apply, at_position, nodes, variable
 from ..._symbolic.form_domain import Function, Mesh
-from ..._symbolic.patterns import Pattern
 from ..._symbolic.program import Program, at_points, evaluate
 from ..._symbolic.structure import JUMPS, degrees, moving_parts, separated, spatial_parts
 from ..._symbolic.timeline import TimedProgram
