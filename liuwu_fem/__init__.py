@@ -14,7 +14,7 @@ signals.hold_ignored_hangup()
 
 if TYPE_CHECKING:
     from . import forms, measures, plot, potentials, terms, walls
-    from ._adapt.settings import Adapt
+    from ._adapt.mesher import Adapt
     from ._case.scripted import load_case
     from ._fem.domain import Domain
     from ._io.data.data import Data
@@ -63,7 +63,7 @@ __all__ = [
 
 # Loaded on first use: reading results must not start MPI, and solving must not load VTK.
 _HOMES = {
-    "Adapt": "._adapt.settings",
+    "Adapt": "._adapt.mesher",
     "Auto": "._time.auto",
     "Chebyshev": "._time.chebyshev",
     "load_case": "._case.scripted",

@@ -25,7 +25,7 @@ from PIL import Image
 
 from liuwu_fem import Run, plot
 from liuwu_fem._case import bundled
-from liuwu_fem._post.pictures import offscreen, sheets, snapshot, views
+from liuwu_fem._post.pictures import sheets, snapshot, solid, views
 from liuwu_fem._post.pictures.export import Mirrored
 from liuwu_fem._post.pictures.snapshot import Plane
 
@@ -106,7 +106,7 @@ def _picture(name: str, entry: Entry) -> Image.Image:
 
 def _draw(axes: Axes, tile: Tile, run: Run) -> None:
     if views.dimension(run) == 3:
-        image = offscreen.rendered(
+        image = solid.rendered(
             snapshot.at(run, 0), lambda to: plot.field(to, run, tile.field, time=tile.time), 600
         )
         rows, columns = np.nonzero(image.min(axis=2) < 255)  # all that is not background

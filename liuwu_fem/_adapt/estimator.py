@@ -24,7 +24,7 @@ from .._problem.jacobian import Jacobian, Sparse
 from .._problem.problem import Problem
 from .._problem.space import side_of
 from .lengths import PINNING_SIZE, contact_rates, phase_length
-from .settings import USUAL_TOLERANCE
+from .mesher import USUAL_TOLERANCE
 
 _CHUNK = 50_000  # nodes
 _MOST_KEPT = 500_000  # nodes, whose stencils are worth their memory

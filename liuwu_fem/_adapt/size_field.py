@@ -20,8 +20,7 @@ from .._fem.serial_mesh import DistributedMesh
 from .._problem.problem import Problem
 from .estimator import AIM, UNRESOLVED, ErrorEstimator, FieldError, VelocityCurvature, fineness
 from .lengths import PINNING_SIZE, instabilities, phase_length
-from .mesher import Mesher, SizeField, quantised
-from .settings import USUAL_TOLERANCE, tolerance_of
+from .mesher import USUAL_TOLERANCE, Mesher, SizeField, quantised, tolerance_of
 
 _LEAST = 5e-324  # stands for 0 under a logarithm
 # Fine cells reach ahead by one length for so many factors of e by which a tail has fallen. So the

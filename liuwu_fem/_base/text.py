@@ -1,7 +1,10 @@
-"""Reading files that people wrote, in whatever encoding their editor chose."""
+"""Text for people: reading their files in any usual encoding, and printing as a run goes on."""
 
 import math
+import os
+from contextlib import suppress
 from pathlib import Path
+from typing import TextIO
 
 from charset_normalizer import from_bytes
 
@@ -38,3 +41,24 @@ def decode(content: bytes) -> str:
         content, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False
     ).best()
     return str(match).replace("\r\n", "\n").replace("\r", "\n")
+
+
+def print_safely(text: str, stream: TextIO, end: str = "\n") -> None:
+    """Print text. A closed pipe, or an encoding that lacks a character, raises no error."""
+    encoding = stream.encoding or "ascii"
+    try:
+        print(text.encode(encoding, "replace").decode(encoding), file=stream, end=end, flush=True)
+    except OSError:
+        with suppress(OSError):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
+def counted(count: int, noun: str) -> str:
+    """A count with its noun, as in "1 rank" or "2 ranks"."""
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
+
+
+def duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.1f} s" if seconds < 10 else f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"

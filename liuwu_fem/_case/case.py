@@ -9,7 +9,7 @@ from pathlib import Path
 import tomli_w
 from mpi4py import MPI
 
-from .._adapt.settings import Adapt
+from .._adapt.mesher import Adapt
 from .._base.errors import InputError, Mistakes, brief, folded, number, whole
 from .._base.parallel import on_root, warn
 from .._base.text import decode, read_bytes

@@ -44,11 +44,10 @@ class Holdings:
                     self._stored[name], self.parameters[name] = stored, Patterned(stored.source)
 
     def place_on(self, domain: Domain) -> None:
-        mistakes = Mistakes()
-        for name, stored in self._stored.items():
-            with mistakes.noted():
-                place(stored.source, domain, f"data.{name}")
-        mistakes.raise_any()
+        with Mistakes() as mistakes:
+            for name, stored in self._stored.items():
+                with mistakes.noted():
+                    place(stored.source, domain, f"data.{name}")
 
     def copies(self) -> dict[str, tuple[str, bytes]]:
         """The name and the content of the copy of each piece of data. This is for rank 0."""

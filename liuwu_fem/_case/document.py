@@ -3,11 +3,14 @@
 import re
 import uuid
 from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import tomli
 
 from .._base.errors import InputError, Mistakes, brief, folded, suggestion
+from .._base.text import decode, read_bytes
+from .._io import layout
 from .._symbolic.parser import names_in, spellings
 
 Table: TypeAlias = dict[str, Any]  # of TOML, whose values have the types that the schema checks
@@ -36,6 +39,8 @@ _REPLACES = {
     ("initial", "phi"): ["from"],
     ("initial", "from"): ["phi", "psi"],
 }
+# These change how far or how quickly a run goes, and not what it finds.
+_FREE = ("time.end", "solver.", "output.checkpoint-seconds")
 
 
 def _repaired(line: str) -> str:
@@ -210,3 +215,37 @@ def apply_overrides(document: Document, overrides: Sequence[Override], mistakes:
         if isinstance(now, dict) and not (is_mentioned or name in names_used(document)):
             known = [k for k in now if k not in added]
             mistakes.add(f"--set parameters.{name}: no formula uses it. {suggestion(name, known)}")
+
+
+def _entries(table: Mapping[str, object], prefix: str = "") -> Iterator[tuple[str, object]]:
+    for key, value in table.items():
+        if isinstance(value, dict) and (value or folded(key) == "adapt"):
+            yield from _entries(value or {"mesh": "adapting"}, f"{prefix}{key}.")
+        elif value != {}:
+            yield prefix + key, value
+
+
+def _in_case(old: bytes, new: bytes, free: tuple[str, ...]) -> Iterator[str]:
+    before, now = (dict(_entries(parse_toml(decode(text), Mistakes()))) for text in (old, new))
+    for key in before | now:
+        if before.get(key) != now.get(key) and not folded(key).startswith(free):
+            was, is_now = (brief(t[key]) if key in t else "not set" for t in (before, now))
+            yield f"{key} was {was} and is now {is_now}"
+
+
+def changes_since(folder: Path, files: Mapping[str, bytes], is_done: bool) -> list[str]:
+    """Describe how a case's `files` differ from their copies in a run folder.
+
+    A change of [output] is ignored if the run is not yet done.
+    """
+    found = list[str]()
+    for name, content in files.items():
+        if not (folder / name).is_file():  # a run may be killed before it has made its copies
+            found += [f"its copy of {name} is missing"] * is_done
+        elif (copy := read_bytes(folder / name, float("inf"))) == content:
+            continue
+        elif name == layout.CASE:
+            found += _in_case(copy, content, _FREE if is_done else (*_FREE, "output."))
+        else:
+            found.append(f"{name} has changed")
+    return found

@@ -24,11 +24,7 @@ class Region:
     geometry: Geometry
 
     def __init__(
-        self,
-        comm: MPI.Comm,
-        table: Table,
-        locate: Callable[[str], Path],
-        mistakes: Mistakes,
+        self, comm: MPI.Comm, table: Table, locate: Callable[[str], Path], mistakes: Mistakes
     ) -> None:
         self._comm, self._table = comm, table
         self._options = {key: value for key, value in readable(table).items() if key in _OPTIONS}

@@ -127,9 +127,8 @@ def _choice(what: str, kinds: Mapping[str, Mapping[str, bool]], formulas: bool =
         kind = choose(str(value[given[0]]).replace("stabilised", "stabilized"), kinds, what)
         keys = {key: formula if key == "angle" else quantity for key in kinds[kind]}
         required = [key for key, needed in kinds[kind].items() if needed]
-        mistakes = Mistakes()
-        result = converted(value, {"kind": text, **keys}, required, "", constants, mistakes)
-        mistakes.raise_any()
+        with Mistakes() as mistakes:
+            result = converted(value, {"kind": text, **keys}, required, "", constants, mistakes)
         return result | {"kind": kind}
 
     return convert

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 from mpi4py import MPI
 
-from .._adapt.settings import USUAL_TOLERANCE
-from .._base.console import counted, duration
+from .._adapt.mesher import USUAL_TOLERANCE
 from .._base.parallel import anywhere, on_root, only_on_root, warn
+from .._base.text import counted, duration
 from .._case import bundled
 from .._case.case import Case
 from .._io import record

@@ -16,14 +16,12 @@ from typing import NamedTuple
 
 from mpi4py import MPI
 
-from .._base.console import counted, duration
 from .._base.errors import InputError, RunError, brief
 from .._base.parallel import largest, on_root
-from .._base.text import decode, read_bytes
+from .._base.text import counted, decode, duration, read_bytes
 from .._case import bundled
 from .._case.case import Case
-from .._case.changes import changes_since
-from .._case.document import MAX_BYTES
+from .._case.document import MAX_BYTES, changes_since
 from .._io import layout, sweep_folder
 from .._io.folder import Busy, Folder
 from .._io.layout import Record

@@ -7,9 +7,9 @@ from contextlib import contextmanager
 
 from mpi4py import MPI
 
-from .._base.console import print_safely
 from .._base.errors import InputError, RunError
 from .._base.parallel import LOG
+from .._base.text import print_safely
 
 
 def say(text: str, end: str = "\n") -> None:

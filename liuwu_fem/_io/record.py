@@ -1,7 +1,5 @@
 """What run.json says about a simulation: its settings as a case's tables, and its outcome."""
 
-from __future__ import annotations
-
 import math
 import platform
 from collections.abc import Mapping
@@ -14,7 +12,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from .. import terms, walls
-from .._adapt.settings import tolerance_of
+from .._adapt.mesher import tolerance_of
 from .._model.equations import Equations, as_equations
 from .._model.given import labelled
 from .._presets.cahn_hilliard import Model, checked

@@ -181,10 +181,9 @@ class Boundary:
 
     def of(self, parts: Iterable[str | int]) -> Indices:
         """The sorted keys of the facets of some named parts."""
-        mistakes = Mistakes()
-        found: list[Indices] = [np.empty(0, dtype=int)]
-        for given in [parts] if isinstance(parts, str | int) else parts:
-            with mistakes.noted():
-                found.append(self._part(given))
-        mistakes.raise_any()
+        with Mistakes() as mistakes:
+            found: list[Indices] = [np.empty(0, dtype=int)]
+            for given in [parts] if isinstance(parts, str | int) else parts:
+                with mistakes.noted():
+                    found.append(self._part(given))
         return np.intersect1d(np.concatenate(found), self.facets)

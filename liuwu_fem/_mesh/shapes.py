@@ -15,9 +15,9 @@ from dolfinx.common import IndexMap
 from mpi4py import MPI
 
 from .._base.arrays import Array, Indices, Mask
-from .._base.console import counted
 from .._base.errors import InputError, Mistakes, brief, number, whole
 from .._base.parallel import only_on_root
+from .._base.text import counted
 from .facets import facet_corners
 from .geometry import Geometry, Round, TaggedMesh, distribute, numbered_mesh
 from .readers.mesh_file import run_gmsh
@@ -247,17 +247,16 @@ def _unstructured(
 
 def _block(dimension: int, size: Any, cells: Any, h: Any) -> Geometry:
     """An interval, a rectangle or a box. The arguments are the user's, and not yet checked."""
-    mistakes = Mistakes()
-    with mistakes.noted():
-        size = [_lengths(size=length)[0] for length in _several("size", size, dimension)]
-    with mistakes.noted():
-        if cells is not None and h is not None:
-            raise InputError("give cells or h, and not both: a uniform grid, or a size.")
-        if cells is not None:
-            cells = [whole("cells", count, 1) for count in _several("cells", cells, dimension)]
-        if h is not None:
-            (h,) = _lengths(h=h)
-    mistakes.raise_any()
+    with Mistakes() as mistakes:
+        with mistakes.noted():
+            size = [_lengths(size=length)[0] for length in _several("size", size, dimension)]
+        with mistakes.noted():
+            if cells is not None and h is not None:
+                raise InputError("give cells or h, and not both: a uniform grid, or a size.")
+            if cells is not None:
+                cells = [whole("cells", count, 1) for count in _several("cells", cells, dimension)]
+            if h is not None:
+                (h,) = _lengths(h=h)
     if adapts := cells is None and h is None:
         cells = _coarse_grid(size)
     elif dimension == 1 and h is not None:

@@ -338,12 +338,11 @@ class Noise(GivenTerm):
     _table = "noise"
 
     def _lowered(self, lowered: LoweredModel, label: str) -> list[kinds.Term]:
-        mistakes = Mistakes()
-        with mistakes.noted(f"{label}."):
-            temperature = number("temperature", self.temperature, least=0)
-        with mistakes.noted(f"{label}."):
-            seed = whole("seed", self.seed, 0)
-        mistakes.raise_any()
+        with Mistakes() as mistakes:
+            with mistakes.noted(f"{label}."):
+                temperature = number("temperature", self.temperature, least=0)
+            with mistakes.noted(f"{label}."):
+                seed = whole("seed", self.seed, 0)
         return [kinds.ThermalNoise(label, temperature, seed)]
 
 

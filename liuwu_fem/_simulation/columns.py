@@ -82,15 +82,14 @@ class Columns:
         self._measures = measures or self._measures
         require_mapping("history", given, '{"average": "mean(phi)"}')
         self.given |= given
-        mistakes = Mistakes()
-        for name, column in given.items():
-            with mistakes.noted(f"history.{str(name)[:_LONGEST_NAME]}: "):
-                try:
-                    self._check_name(name)
-                    self._columns[name] = self._read(column)
-                finally:  # a later formula is not blamed for using it
-                    self._names.append(str(name))
-        mistakes.raise_any()
+        with Mistakes() as mistakes:
+            for name, column in given.items():
+                with mistakes.noted(f"history.{str(name)[:_LONGEST_NAME]}: "):
+                    try:
+                        self._check_name(name)
+                        self._columns[name] = self._read(column)
+                    finally:  # a later formula is not blamed for using it
+                        self._names.append(str(name))
 
     def _check_name(self, name: str) -> None:
         lowered = self._lowered_model

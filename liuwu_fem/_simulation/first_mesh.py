@@ -13,8 +13,7 @@ from dolfinx import fem
 from .._adapt import probe
 from .._adapt.estimator import ErrorEstimator, VelocityCurvature, relative_bends
 from .._adapt.lengths import pattern_length, phase_length
-from .._adapt.mesher import Mesher, SizeField
-from .._adapt.settings import Adapt
+from .._adapt.mesher import Adapt, Mesher, SizeField
 from .._adapt.size_field import SizeFieldBuilder, SizingState
 from .._adapt.transfer import Transfer
 from .._base.arrays import Array

@@ -42,10 +42,7 @@ Draw: TypeAlias = Callable[[str, str], Array]
 def _of_function(unknowns: MixedSpace, name: str, function: fem.Function) -> Array:
     grid, mesh = unknowns.grid, function.function_space.mesh
     side = WALL if mesh is grid.domain.wall_mesh else BULK
-    if mesh is not grid.domain.mesh and (side, side_of(unknowns.lowered[name].on)) != (
-        WALL,
-        WALL,
-    ):
+    if mesh is not grid.domain.mesh and (side, side_of(unknowns.lowered[name].on)) != (WALL, WALL):
         raise InputError("it is on another mesh. Interpolate it onto this domain.")
     return grid.nodal(side, function)
 

@@ -8,7 +8,7 @@ import time
 
 from mpi4py import MPI
 
-from .._base.console import duration, print_safely
+from .._base.text import duration, print_safely
 
 _FEWEST_STEPS = 12  # for a pace that is not that of a fixed step
 _SPREAD = 3.0  # the greatest ratio of the guesses that still makes an estimate

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from .._adapt.settings import Adapt
+from .._adapt.mesher import Adapt
 from .._base.arrays import Array
 from .._base.errors import InputError, brief, choose, number, whole
 from .._base.parallel import together, warn

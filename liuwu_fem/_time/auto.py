@@ -15,10 +15,7 @@ from .implicit import Implicit
 from .runge_kutta import ESDIRK4, ImplicitStepper
 from .scheme import Stepper
 from .state import IntegratorState
-from .switch import (
-    CostModel,
-    StiffnessSwitch,
-)
+from .switch import CostModel, StiffnessSwitch
 
 _STRIDE = 3.0  # the usual length of an implicit step, in explicit ones, at the default tolerance
 _RADIUS_STEPS = 12  # implicit steps between two estimates of the spectral radius

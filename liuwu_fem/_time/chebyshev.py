@@ -26,13 +26,7 @@ from .._solvers.choice import Solver, create
 from .._solvers.linear import LinearSolver
 from .controlled import Attempt, Controlled, ControlledStepper, MethodProperties
 from .forcing import Forcing
-from .recurrence import (
-    MOST_STAGES,
-    Recurrence,
-    reach,
-    recurrence,
-    stage_count,
-)
+from .recurrence import MOST_STAGES, Recurrence, reach, recurrence, stage_count
 from .scheme import Stepper
 from .small_values import without_undershoot
 from .state import IntegratorState, Step

@@ -107,12 +107,11 @@ class Controlled(Scheme):
     _is_nonlinear = True
 
     def __post_init__(self) -> None:
-        mistakes = Mistakes()
-        with mistakes.noted():
-            number("dt", 1 if self.dt == "auto" else self.dt, above=0)
-        with mistakes.noted():
-            number("tolerance", self.tolerance, least=1e-10, most=0.1)
-        mistakes.raise_any()
+        with Mistakes() as mistakes:
+            with mistakes.noted():
+                number("dt", 1 if self.dt == "auto" else self.dt, above=0)
+            with mistakes.noted():
+                number("tolerance", self.tolerance, least=1e-10, most=0.1)
 
     def _check(self, lowered: LoweredModel) -> None:
         if noise_of(lowered) and self.dt == "auto":

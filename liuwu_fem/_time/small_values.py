@@ -7,11 +7,7 @@ import numpy as np
 from .._base.arrays import Array, Mask
 from .._base.parallel import largest
 from .._problem.problem import Problem
-from .._solvers.error_norm import (
-    TAIL,
-    TINY,
-    traces,
-)
+from .._solvers.error_norm import TAIL, TINY, traces
 from .state import IntegratorState
 
 _SPENT = 1e-40  # of its size: a seed that only feeds others is followed no further

@@ -51,15 +51,14 @@ class Stabilized(Scheme):
     _is_nonlinear = False
 
     def __post_init__(self) -> None:
-        mistakes = Mistakes()
-        with mistakes.noted():
-            if self.dt == "auto":
-                raise InputError('dt must be a number for the stabilized scheme, not "auto".')
-            number("dt", self.dt, above=0)
-        for name, value in (("s1", self.s1), ("s2", self.s2)):
+        with Mistakes() as mistakes:
             with mistakes.noted():
-                number(name, 0 if value is None else value, least=0)
-        mistakes.raise_any()
+                if self.dt == "auto":
+                    raise InputError('dt must be a number for the stabilized scheme, not "auto".')
+                number("dt", self.dt, above=0)
+            for name, value in (("s1", self.s1), ("s2", self.s2)):
+                with mistakes.noted():
+                    number(name, 0 if value is None else value, least=0)
 
     def _check(self, lowered: LoweredModel) -> None:
         if beyond := [*dict.fromkeys(_beyond_the_scheme(lowered))]:

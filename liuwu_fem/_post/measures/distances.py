@@ -1,7 +1,5 @@
 """How far apart two fields are, on one mesh or on two."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..._base.arrays import Array, Indices
@@ -10,8 +8,7 @@ from ..._io.reader import Run
 from ..._io.vtk import as_grid, frame_of
 from ..._mesh.mesh_data import sizes
 from ..._mesh.symmetry import WEIGHTS
-from .snapshot import Sample, Source, default_field, sample_of
-from .states import on_states
+from .snapshot import Sample, Source, default_field, on_states, sample_of
 
 _OVERHANG = 0.25  # of a cell: how far a curved boundary may lie beyond its chords
 _COARSER = 1.5  # the ratio of volumes from which a cell is cut to suit the other mesh

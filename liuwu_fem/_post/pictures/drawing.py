@@ -16,7 +16,7 @@ from matplotlib.patches import Patch
 from ..._base.arrays import Array
 from ..._base.errors import InputError, brief, choose, number
 from ..._io.reader import Run, midway
-from . import flat, intervals, mixtures, snapshot, views
+from . import flat, intervals, snapshot, views
 from .snapshot import VELOCITY, Snapshot, values
 from .solid import Scene
 from .style import EDGES, literal
@@ -155,15 +155,15 @@ def mixture(
     """
     shown = _snapshot(target, run, time)
     if names is None:
-        members = mixtures.found(run, list(run.fields.values()))
+        members = views.found(run, list(run.fields.values()))
     else:
         listed = [names] if isinstance(names, str) else names
         members = [views.named(run, name, "bulk") for name in listed]
     if not members:
         raise InputError(f"no fields of {run.name} are the phases of a mixture. Give their names.")
-    phases = mixtures.phases(run, members)
-    shares = mixtures.shares(shown.bulk, phases)
-    colours = mixtures.blend(shares, phases)
+    phases = views.phases(run, members)
+    shares = views.shares(shown.bulk, phases)
+    colours = views.blend(shares, phases)
     if not isinstance(target, Axes):
         Scene(target, shown).fill(colours, mesh)
     elif shown.dimension == 1:

@@ -12,7 +12,6 @@ from ..._base.arrays import Array
 from ..._io.reader import Run, SavedField
 from ..._io.vtk import Mesh, section, simplices
 from . import views
-from .mixtures import REST
 from .snapshot import Snapshot, values
 from .style import (
     EDGES,
@@ -25,7 +24,7 @@ from .style import (
     tidy,
     wide_panels,
 )
-from .views import View
+from .views import REST, View
 
 _MOST_TIMES, _SAMPLES = 300, 1200  # along t and x, about as many as a panel has pixels
 

@@ -1,7 +1,5 @@
 """Panels of snapshots in a figure, with the key that explains their colours."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
@@ -13,10 +11,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch, Rectangle
 
 from ..._io.reader import Run, SavedField
-from . import drawing, flat, mixtures, snapshot, views
-from .offscreen import rendered
+from . import drawing, flat, snapshot, views
 from .snapshot import VELOCITY
-from .solid import Plotter
+from .solid import Plotter, rendered
 from .style import DPI, Style, figure, literal, spread
 from .views import Choices, View
 
@@ -125,8 +122,8 @@ def of_mixture(runs: Sequence[Run], members: Sequence[SavedField], choices: Choi
         patches[:] = drawing.mixture(target, run, names, time=time, mesh=choices.mesh)
 
     def add_key(figure: Figure, grid: list[Axes], is_short: bool) -> None:
-        has_rest = any(mixtures.has_rest(run, mixtures.phases(run, members)) for run in runs)
-        handles = [*patches, Patch(color=mixtures.REST, label="the rest")] if has_rest else patches
+        has_rest = any(views.has_rest(run, views.phases(run, members)) for run in runs)
+        handles = [*patches, Patch(color=views.REST, label="the rest")] if has_rest else patches
         # A hidden colour bar gives the legend the same room as any other key.
         room = figure.colorbar(ScalarMappable(), ax=grid, pad=0.02).ax
         room.clear()

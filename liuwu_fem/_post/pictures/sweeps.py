@@ -18,16 +18,7 @@ from ..._io.sweep_folder import Value, short_names, spellings
 from ..measures.distances import distance_over_time
 from . import curves, ensembles, views
 from .ensembles import XY, Fit, Quantities, SweepPoint
-from .style import (
-    EDGES,
-    Style,
-    add_legend,
-    flatten_rounding,
-    literal,
-    panel_grid,
-    spread,
-    tidy,
-)
+from .style import EDGES, Style, add_legend, flatten_rounding, literal, panel_grid, spread, tidy
 
 _MOST_RUNS, _MOST_SEEDS = 6, 3  # whose fields are drawn
 _COLOURS = 10  # that can be told apart, and so the most entries in a legend

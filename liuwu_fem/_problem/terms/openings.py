@@ -53,11 +53,10 @@ class OpenFacets:
         self._fields = [field.name for field in unknowns.variables if field.on == "bulk"]
         self.inlets: dict[str, Mask] = {}
         self._has_inflow = np.zeros(len(outline.is_wall), dtype=bool)
-        mistakes = Mistakes()
-        for part in inflow:
-            with mistakes.noted(f"boundary.{part[:50]}.inflow: "):
-                self._add_inlet(part)
-        mistakes.raise_any()
+        with Mistakes() as mistakes:
+            for part in inflow:
+                with mistakes.noted(f"boundary.{part[:50]}.inflow: "):
+                    self._add_inlet(part)
 
         self.outlets = np.zeros(len(outline.is_wall), dtype=bool)
         for t in _ANY_TIMES if velocity.is_timed else [0.0]:
