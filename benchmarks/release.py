@@ -17,6 +17,7 @@ CASES = {
     "droplet, 400²": ("droplet", "domain.cells=[400,400]", "time.end=0.02", "output={}"),
     "pfhub-1b, by default": ("pfhub-1b",),
     "spinodal-3d": ("spinodal-3d",),
+    "rising-bubble-1": ("rising-bubble-1",),
     "wall-liu-wu": ("wall-liu-wu", IMPLICIT),
     "wall-static": ("wall-static", IMPLICIT),
     "sessile": ("sessile", IMPLICIT),
