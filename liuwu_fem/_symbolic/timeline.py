@@ -6,6 +6,8 @@ so all of them together cost little more than one pass over the formula for each
 depend on the formulas alone, and not on the order in which they are asked for.
 """
 
+from __future__ import annotations
+
 import bisect
 import functools
 import math

@@ -3,6 +3,8 @@
 In each fit the wall is the axis n = 0, and the curve leaves it near s = 0.
 """
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 

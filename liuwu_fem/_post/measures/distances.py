@@ -1,5 +1,7 @@
 """How far apart two fields are, on one mesh or on two."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from ..._base.arrays import Array, Indices

@@ -1,5 +1,7 @@
 """One saved state of a run, as the pictures need it, with its mirror image if it has one."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Sequence
 from typing import NamedTuple
