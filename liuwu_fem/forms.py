@@ -43,7 +43,8 @@ from ._model.weak_forms import (
     viscous_stress,
 )
 from ._presets.cahn_hilliard import Model
-from ._symbolic.expression import variable
+from ._symbolic.calculus import GRADIENT, fields_under, split_name
+from ._symbolic.expression import Expression, variable
 from ._symbolic.form_domain import FormDomain, Function
 from ._symbolic.ufl_bridge import to_ufl
 from ._symbolic.wells import Graph
@@ -101,6 +102,21 @@ def stiffness(domain: FormDomain, model: Model | Equations, u: _Fields, v: _Fiel
     return total([_weak_forms.stiffness(domain, term, u, v) for term in terms])
 
 
+def _variables(
+    domain: FormDomain, lowered: LoweredModel, formula: Expression, u: kinds.Functions
+) -> dict[str, Function]:
+    """The function or the gradient's component for each variable of a formula."""
+    found = {}
+    for name in sorted(formula.variables - set("xyz")):
+        operator, own = split_name(name)
+        found[name] = u[own]
+        if operator:
+            is_along = lowered[own].on == "wall"
+            gradient = surface_gradient(domain, u[own]) if is_along else ufl.grad(u[own])
+            found[name] = [*gradient, *[domain.constant(0.0)] * 2][GRADIENT.index(operator)]
+    return found
+
+
 def _energy(
     domain: FormDomain, lowered: LoweredModel, u: kinds.Functions, on: kinds.Side
 ) -> ufl.Form:
@@ -109,8 +125,14 @@ def _energy(
         if isinstance(term, kinds.QuadraticEnergy) and term.place.on == on:
             forms.append(0.5 * _weak_forms.stiffness(domain, term, u, u))
         elif isinstance(term, kinds.LocalEnergy) and term.place.on == on:
-            used = {name: u[name] for name in sorted(term.density.variables - set("xyz"))}
+            used = _variables(domain, lowered, term.density, u)
             forms.append(to_ufl(term.density, domain, used) * lumped(domain, term.place))
+        elif isinstance(term, kinds.CellEnergy) and term.place.on == on:
+            density = term.symbolic.bound
+            integrand = to_ufl(density, domain, _variables(domain, lowered, density, u))
+            forms.append(
+                integrand * (domain.dx(degree=1) if on == "bulk" else lumped(domain, term.place))
+            )
         elif isinstance(term, kinds.GeneralEnergy):
             forms.append(share_of_side(domain, term.form(domain, u), on))
     return total(forms)
@@ -240,14 +262,16 @@ def _coefficient(
     u: kinds.Functions,
 ) -> Function:
     formula = coefficient.formula
-    if not formula.variables <= {*u, *"xyz"}:
+    if not fields_under(formula) <= {*u, *"xyz"}:
         raise TypeError("these mobilities depend on the field: pass u=(phi, psi)")
     is_along_wall = term.place.on == "wall" and domain.wall_mesh.topology.dim > 0
-    value, size = to_ufl(formula, domain, u, domain.wall_mesh if is_along_wall else None), 0.0
+    known = _variables(domain, lowered, formula, u)
+    value, size = to_ufl(formula, domain, known, domain.wall_mesh if is_along_wall else None), 0.0
     if formula.is_number or coefficient.floor is None:
         return value
     if coefficient.floor:
-        ranges = {v.name: _likely_range(domain, lowered, v, u) for v in lowered.variables}
+        ranges = {v.name: _likely_range(domain, lowered, v, u) for v in lowered.named}
+        ranges |= dict.fromkeys(known.keys() - {"t", *ranges}, (-1.0, 1.0))
         time = float(getattr(u["t"], "value", u["t"]))
         size = greatest_value(formula, ranges, domain.mesh.geometry.x.T, time)
     floor = coefficient.floor * max(domain.comm.allgather(size))

@@ -1,12 +1,13 @@
 """The terms that `Equations` takes, beside the coefficients of its fields.
 
-`Energy`, `Reaction`, `Convection`, `Flow` and `Noise` are given by formulas and numbers, as in a
-case file. For what a formula cannot say, `EnergyForm`, `DissipationForm` and `ResidualForm` each
-take a function that returns a UFL form.
+`Energy`, `Reaction`, `BoundaryValue`, `Convection`, `Flow` and `Noise` are given by formulas and
+numbers, as in a case file. For what a formula cannot say, `EnergyForm`, `DissipationForm` and
+`ResidualForm` each take a function that returns a UFL form.
 """
 
 from ._model.flow import Flow
 from ._model.given import (
+    BoundaryValue,
     Convection,
     DissipationForm,
     Energy,
@@ -17,6 +18,7 @@ from ._model.given import (
 )
 
 __all__ = [
+    "BoundaryValue",
     "Convection",
     "DissipationForm",
     "Energy",

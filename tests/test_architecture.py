@@ -35,7 +35,8 @@ PUBLIC = {
     ".plot": "along_line along_wall field history interface mixture velocity",
     ".potentials": "Potential contact_line double_obstacle double_well flory_huggins truncated "
     "wetting zero",
-    ".terms": "Convection DissipationForm Energy EnergyForm Flow Noise Reaction ResidualForm",
+    ".terms": "BoundaryValue Convection DissipationForm Energy EnergyForm Flow Noise Reaction "
+    "ResidualForm",
     ".walls": "AllenCahn GMS LiuWu Reaction Robin Static Wall",
 }
 PRIVATE_ELSEWHERE = {"_asdict", "_replace", "_exit", "_cpp_object"}  # Python's, and DOLFINx's

@@ -55,7 +55,7 @@ def test_volumes_and_areas_are_exact(name, volume, moment, areas):
     unaided = fem.assemble_scalar(fem.form(domain.x[0] * domain.dx(degree=3)))
     assert unaided == pytest.approx(moment, 1e-13)
     grid = Discretisation(domain)
-    assert grid.sizes == pytest.approx([volume, sum(areas.values())], 1e-13)
+    assert grid.sizes[:2] == pytest.approx([volume, sum(areas.values())], 1e-13)
     assert grid.sides[0].weights.min() > 0 and domain.boundaries == tuple(areas)
     for part, area in areas.items():
         assert domain.integral(1 * domain.ds(part)) == pytest.approx(area, 1e-13)

@@ -214,7 +214,7 @@ class ErrorEstimator:
         self._indicator = ErrorIndicator(unknowns.grid)
         jacobian = problem.lagged_jacobian(x, time, 0.0)
         has_wall = unknowns.grid.domain.has_wall and unknowns.grid.domain.dimension > 1
-        fields = (field for field in unknowns.variables if field.on == "bulk" or has_wall)
+        fields = (v for v in unknowns.variables if v.on == "bulk" or (v.on == "wall" and has_wall))
         self.fields = {field.name: _coefficients(jacobian, field) for field in fields}
         # With no gradient energy, a field jumps wherever its energy does. Its potential does not.
         self._jumping = {

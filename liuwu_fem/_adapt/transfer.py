@@ -4,7 +4,7 @@ import numpy as np
 
 from .._base.arrays import Array
 from .._base.errors import RunError
-from .._base.parallel import anywhere
+from .._base.parallel import anywhere, total
 from .._fem.interpolation import interpolation
 from .._fem.serial_mesh import DistributedMesh
 from .._problem.consistency import admissible
@@ -30,9 +30,14 @@ class Transfer:
     def like_u(self, vector: Array) -> Array:
         """Carry an array that is laid out like u, by interpolation alone."""
         old, new = self._old.fields, self._new
-        return np.concatenate(
-            [self.nodal(old.nodal(root, vector))[new.site(root).nodes] for root in new.roots]
-        )
+        return np.concatenate([self._carried(root, old.nodal(root, vector)) for root in new.roots])
+
+    def _carried(self, name: str, nodal: Array) -> Array:
+        """The values of a field or a potential at its new nodes."""
+        nodes = self._new.site(name).nodes
+        if self._new.lowered[name].on == "global":
+            return np.full(len(nodes), total(self._new.comm, nodal.sum()))
+        return self.nodal(nodal)[nodes]
 
     def with_potentials(self, x: Array, u: Array) -> Array:
         """A vector x for the new mesh, of the fields u and the interpolated potentials of x."""
@@ -42,14 +47,15 @@ class Transfer:
             if name in new.roots:
                 continue
             site, weight = new.site(name), new.balances.entries[name].weight
-            result[new.at(name, site)] = self.nodal(old.nodal(name, x))[site.nodes] / weight
+            result[new.at(name, site)] = self._carried(name, old.nodal(name, x)) / weight
         return result
 
     def fields(self, u: Array) -> Array:
         """Carry the fields. The mass that interpolation loses at a node goes to its neighbours."""
         old, new, plain = self._old, self._new, self.like_u(u)
         result = plain.copy()
-        for field in new.variables:  # a trace comes after its field, and has the last word
+        # A trace comes after its field, and has the last word.
+        for field in (v for v in new.variables if v.on != "global" and v.has_rate):
             before, after = (unknowns.grid.sides[side_of(field.on)] for unknowns in (old, new))
             dropped = old.nodal(field.name, u) - self._back @ new.nodal(field.name, plain)
             masses = np.zeros(len(dropped))
@@ -73,6 +79,7 @@ class Transfer:
         """
         new, plain, inside = self._new, self.like_u(u), self.fields(u)
         problem.bounds.keep_inside(inside, plain, time, sizes)
+        problem.fixed.impose(inside, time)
         extents = self._old.extents(u)
         distance = problem.bounds.distance_to_bound(inside, time, sizes)
         (low, high), ranges = map(new.by_unknown, extents.T), np.ptp(extents, axis=1)

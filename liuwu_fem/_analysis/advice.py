@@ -12,6 +12,7 @@ from .._model import kinds
 from .._problem.free_energy import DensityProfile
 from .._problem.jacobian import Jacobian
 from .._problem.problem import Problem
+from .posedness import WellPosedness
 
 # The mesh is too coarse from these multiples of a length on.
 _STICKS = 1.3  # an interface moves in jerks
@@ -131,7 +132,9 @@ class Validity:
 
     def __init__(self, problem: Problem, x: Array) -> None:
         lowered, energy_analysis = problem.unknowns.lowered, problem.energy_analysis
-        has_form = any(isinstance(term, kinds.GeneralEnergy) for term in lowered.terms)
+        has_form = any(
+            isinstance(term, kinds.GeneralEnergy | kinds.CellEnergy) for term in lowered.terms
+        )
         names = {
             profile.root
             for profile, concavity in zip(
@@ -140,6 +143,13 @@ class Validity:
             if not lowered[profile.root].bulk and (concavity or profile.curvature.uses("t"))
         }
         self._without_gradient: list[str] = []
+        self._posedness = WellPosedness(problem.unknowns)
+        names -= {
+            lowered[name].name
+            for term in lowered.of_kind(kinds.Inertia)
+            for name in term.changes
+            if name != lowered[name].name
+        }
         if names and not has_form:  # a user's form may be a gradient energy
             jacobian = problem.lagged_jacobian(x, 0.0, 0.0)
             self._without_gradient = [
@@ -150,6 +160,10 @@ class Validity:
             ]
 
     def require(self, problem: Problem, x: Array, t: float) -> None:
+        if self._posedness.unknowns is not problem.unknowns:
+            self._posedness = WellPosedness(problem.unknowns)
+        if not (t and problem.has_constant_transport):
+            self._posedness.require(x, t)
         backwards = _diffusing_backwards(problem, self._without_gradient, x, t)
         for message in (*_past_obstacles(problem, x, t), *backwards):
             raise (RunError if t else InputError)(message)

@@ -17,6 +17,7 @@ from .._base.memory import Memory
 from .._base.parallel import largest, summed
 from .._fem.layout import BULK, WALL
 from .._model.lowered import FieldSpec
+from .._problem.audit import stiffness_of
 from .._problem.jacobian import Jacobian, Role, Sparse
 from .._problem.problem import Problem
 from .._problem.space import side_of
@@ -151,9 +152,26 @@ def fastest_growth(jacobian: Jacobian) -> float:
     rates = [
         (_trace_waves if field.bulk else _own_waves)(jacobian, field, concavities)
         for field in unknowns.lowered.balances
-        if field.has_potential and field.tie != "zero" and unknowns.grid.sizes[side_of(field.on)]
+        if field.has_potential
+        and field.tie != "zero"
+        and unknowns.grid.sizes[side_of(field.on)]
+        and field.has_rate
     ]
-    return max(rates, default=0.0) + (0.0 if jacobian.is_symmetric else _reaction(jacobian))
+    bound = max(rates, default=0.0) + (0.0 if jacobian.is_symmetric else _reaction(jacobian))
+    if unknowns.C is unknowns.B and not jacobian.mass.blocks:
+        return bound
+    shares = unknowns.storage / unknowns.lumped_mass
+    least = -largest(unknowns.comm, -shares[shares > 0].min(initial=1.0))[0]
+    return max(bound / least, stiffness_of(jacobian) * _has_loop(jacobian))
+
+
+def _has_loop(jacobian: Jacobian) -> bool:
+    """Whether a field that has no rate follows one that has, and so may act back on it."""
+    unknowns = jacobian.unknowns
+    moves = np.array([unknowns.lowered[root].has_rate for root in unknowns.roots], dtype=float)
+    x = np.concatenate([unknowns.by_unknown(moves), np.ones(unknowns.size - unknowns.u.stop)])
+    sizes = jacobian.sizes(x, "dissipation", "diffusion")[unknowns.y]
+    return _greatest(jacobian, sizes * (unknowns.by_unknown(moves)[unknowns.partner] == 0)) > 0
 
 
 @dataclass(frozen=True)
@@ -206,7 +224,10 @@ def _general_rate(
     estimate counts only if it is farther from the stable ones than its own error.
     """
     unknowns, count = problem.unknowns, _ARNOLDI_ITERATIONS
-    metric, basis = unknowns.metric(units), np.zeros((count + 1, unknowns.fields.size))
+    metric, basis = (
+        unknowns.metric(units) * ~problem.is_given,
+        np.zeros((count + 1, unknowns.fields.size)),
+    )
     H, v = np.zeros((count + 1, count)), noise * unknowns.by_unknown(units)
     for k in range(-2, count):  # the first steps only take the roughness out of the noise
         if k > 0:
@@ -219,8 +240,9 @@ def _general_rate(
         if k == count - 1 or not length > 1e-12:
             break
         basis[max(k, 0)] = v / length
-        right = np.zeros(unknowns.size)
-        right[unknowns.y] = -(unknowns.B @ basis[max(k, 0)])
+        jacobian.mass.add_in_stage(
+            -basis[max(k, 0)], jacobian.tau, right := np.zeros(unknowns.size)
+        )
         v = solver.solve(jacobian, right, Accuracy(units, reduction=1e-3))[unknowns.u]
     if k <= 0:
         return -math.inf
@@ -248,6 +270,11 @@ class InstabilityDetector:
         new, old = (
             [b.values for b in j.nodal("stiffness", "dissipation", "diffusion")]
             + [j.row_sums("stiffness"), j.row_sums("diffusion")]
+            + [
+                np.array(b.operator.matrix.norm())
+                for b in j.blocks
+                if isinstance(b, Sparse) and not b.structure
+            ]
             for j in (jacobian, self._seen)
         )
         sums = [(np.abs(a - b).sum(), np.abs(b).sum()) for a, b in zip(new, old, strict=True)]

@@ -178,4 +178,4 @@ def probe(problem: Problem) -> Array:
     ids, values = problem.unknowns.grid.nodes.ids[layout.node_of], np.zeros(layout.size)
     for seed, block in enumerate(layout.blocks.values()):
         values[block] = uniform(ids[block], seed, "probe") - 0.5
-    return values
+    return values * ~problem.is_given

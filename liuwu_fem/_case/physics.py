@@ -69,7 +69,7 @@ def _model(
     parts: Table = {argument: {} for argument in _BY_PART.values()}
     for name, part in tables["boundary"].items():
         if not part:
-            keys = ", ".join([*_BY_PART, *BOUNDARY_KEYS])
+            keys = ", ".join([*_BY_PART, "value", *BOUNDARY_KEYS])
             mistakes.add(f"[boundary.{name[:50]}] sets nothing. Give it one of {keys}.")
         for key, value in readable(part).items():
             if key in _BY_PART:
@@ -101,7 +101,7 @@ class Physics:
     ) -> None:
         parameters = {**tables["parameters"], **data}
         self._model = _model(tables, parameters, version, mistakes) if "model" in tables else None
-        if self._model is None and tables["boundary"]:
+        if self._model is None and any(set(t) != {"value"} for t in tables["boundary"].values()):
             mistakes.add(
                 "[boundary] gives wall potentials and laws to [model], and there is none. "
                 "For named fields, use energy.wall, energy.parts or field.NAME.parts."
@@ -112,6 +112,11 @@ class Physics:
         )
         self._terms += [
             terms.Reaction(**table, name=name) for name, table in tables["reaction"].items()
+        ]
+        self._terms += [
+            terms.BoundaryValue(name, table["value"])
+            for name, table in tables["boundary"].items()
+            if "value" in readable(table)
         ]
         self._terms += surroundings(tables)
         self._parameters = {} if self._model else parameters

@@ -15,7 +15,7 @@ from .document import UNREADABLE, Table, readable
 from .schema import parameters_of
 
 _OPTIONS = ("walls", "periodic", "symmetry")
-_SIDES = ("bulk", "wall")
+_SIDES = ("bulk", "wall", "global")
 
 
 class Region:
@@ -67,7 +67,7 @@ class Region:
                 geometry.part_name(name, self.geometry.names, self.geometry.numbers)
 
     def check_place(self, where: str, on: str | list[str], mistakes: Mistakes) -> None:
-        """Check a reaction's `on`, which names parts of the boundary, or is "bulk" or "wall"."""
+        """Check a reaction's `on`, which names parts of the boundary, or is a side."""
         if on == UNREADABLE or folded(str(on)) in _SIDES:
             return
         for name in [on] if isinstance(on, str) else on:

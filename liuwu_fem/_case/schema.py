@@ -64,7 +64,7 @@ def part(value: object, constants: Constants) -> str:
 
 def side(value: object, _: Constants) -> str:
     if not isinstance(value, str):
-        raise InputError(f'it must be "bulk" or "wall", not {brief(value)}.')
+        raise InputError(f'it must be "bulk", "wall" or "global", not {brief(value)}.')
     return value.strip()
 
 
@@ -89,19 +89,28 @@ def table(value: object, _: Constants) -> Table:
     return value
 
 
-def by_field(value: object, constants: Constants) -> dict[str, float | str]:
+def by_field(value: object, constants: Constants, item: Convert = formula) -> Table:
     """A table of formulas, under the names of fields."""
     mistakes, entries = Mistakes(), {}
     for name, entry in table(value, constants).items():
         with mistakes.noted(f"for {brief(name)}, "):
-            entries[name] = formula(entry, constants)
+            entries[name] = item(entry, constants)
     mistakes.raise_any()
     return entries
 
 
+def tensor(value: object, constants: Constants) -> object:
+    """A formula, a list of formulas, or a list of such lists."""
+    if not isinstance(value, list):
+        return formula(value, constants)
+    return [(list_of(formula) if isinstance(v, list) else formula)(v, constants) for v in value]
+
+
 def row(value: object, constants: Constants) -> object:
     """A field's own coefficient, or its row of a matrix."""
-    return (by_field if isinstance(value, dict) else formula)(value, constants)
+    return (
+        by_field(value, constants, tensor) if isinstance(value, dict) else tensor(value, constants)
+    )
 
 
 def parameters_of(make: Callable[..., object]) -> dict[str, bool]:
@@ -158,6 +167,7 @@ TABLES: dict[str, dict[str, Convert]] = {
     "model": {
         "epsilon": quantity,
         "gradient": quantity,
+        "anisotropy": formula,
         "delta": quantity,
         "kappa": quantity,
         "potential": _potential,
@@ -166,7 +176,7 @@ TABLES: dict[str, dict[str, Convert]] = {
         "coupling": _choice(
             "coupling", {"trace": {}} | {k: parameters_of(v) for k, v in COUPLINGS.items()}
         ),
-        "mobility": formula,
+        "mobility": tensor,
         "wall_mobility": formula,
         "mobility_floor": quantity,
     },
@@ -208,6 +218,7 @@ NAMED_TABLES: dict[str, dict[str, Convert]] = {  # each holds tables under names
         "wall_potential": _potential,
         "wall": _wall,
         "wall_mobility": formula,
+        "value": by_field,
         "inflow": by_field,
         "slip": formula_or_infinity,
         "velocity": list_of(formula),
@@ -216,10 +227,12 @@ NAMED_TABLES: dict[str, dict[str, Convert]] = {  # each holds tables under names
     "field": {
         "on": side,
         "initial": formula,
+        "capacity": formula,
         "gradient": row,
+        "anisotropy": formula,
         "mobility": row,
         "relaxation": formula_or_infinity,
-        "diffusion": formula,
+        "diffusion": row,
         "trace_of": text,
         **dict.fromkeys(["coupling", "exchange", "parts", "names"], table),
         "mobility_floor": formula,

@@ -123,7 +123,7 @@ def _without_starts(
 
 
 def _gather_passages(tables: Tables, mistakes: Mistakes) -> None:
-    """Move what concerns a velocity to its table, so that [boundary] holds only the wall's keys."""
+    """Move what concerns a velocity to its table, and leave the other keys in [boundary]."""
     passages = {}
     for name, table in list(tables["boundary"].items()):
         if own := {key: table.pop(key) for key in BOUNDARY_KEYS if key in table}:

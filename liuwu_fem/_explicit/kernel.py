@@ -4,6 +4,7 @@ import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import get_args
 
 import numpy as np
 from petsc4py import PETSc
@@ -12,13 +13,18 @@ from .._base.arrays import Array, Indices, listed
 from .._base.errors import RunError, SolveFailure
 from .._base.parallel import anywhere
 from .._fem.layout import WALL
-from .._kernel.store import Call, scalar
+from .._kernel.store import Buffer, Call, scalar
+from .._model.features import has_robin_tie, rate_order
+from .._model.kinds import Diffusion, Side
 from .._model.lowered import FieldSpec
-from .._problem.consistency import consistent
+from .._problem.consistency import free_rate, hold
 from .._problem.problem import Problem
 from .._problem.space import side_of
-from .._problem.terms.base import KernelSpec
-from .._symbolic.expression import expression
+from .._problem.terms.base import KernelSpec, StencilFormulas
+from .._symbolic.calculus import fields_under
+from .._symbolic.expression import Expression, Term, expression
+from .beyond import Remainder, stencil_calls
+from .holding import Holding
 from .rows import EdgeFluxOperator, RowAssembler
 from .wall_schur import WallSchurSolve
 from .workspace import NodeOperands, Workspace
@@ -36,10 +42,13 @@ class Stages(ABC):
     Attributes:
         evaluations: how often the rate has been evaluated.
         work: the cost of a stage, in nanoseconds of one typical core.
+        holding: what keeps the fixed values.
     """
 
+    _problem: Problem
     is_compiled: bool
     work: float
+    holding: Holding
     evaluations = 0
 
     @abstractmethod
@@ -51,8 +60,15 @@ class Stages(ABC):
         """Take some stages, and return the last. It may not be finite."""
 
     @abstractmethod
+    def _free_rate(self, u: Array, t: float) -> tuple[Array, Array]:
+        """As `evaluate`, but with nothing fixed."""
+
     def evaluate(self, u: Array, t: float) -> tuple[Array, Array]:
         """The vector x and the exact rate of a state near Y₀. This ends the recurrence."""
+        x, rate = self._free_rate(u, t)
+        if self._problem.fixed:
+            hold(self._problem, x, rate, t)
+        return x, rate
 
 
 class Assembled(Stages):
@@ -61,7 +77,7 @@ class Assembled(Stages):
     is_compiled = False
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, unknowns = problem, problem.unknowns
+        self._problem, self.holding, unknowns = problem, Holding(problem), problem.unknowns
         has_solve = anywhere(problem.comm, len(unknowns.free_traces()[0]))
         self.work = (2e5 + 150 * problem.comm.allreduce(unknowns.size)) * (1 + 4 * has_solve)
 
@@ -69,23 +85,27 @@ class Assembled(Stages):
         self._start, self._rate = x[: len(rate)], rate
         self._push = 0.0 if push is None else push
         self._moves = first - self._start, np.zeros(len(rate))
+        self.holding.begin(x, rate, first)
 
     def advance(self, rows: Array | Sequence[Sequence[float]]) -> Array:
-        for t, a, b, c, d in rows:
-            now, before = self._moves
-            rate = self.evaluate(self._start + now, t)[1]
+        for row in rows:
+            (t, a, b, c, d), (now, before) = row, self._moves
+            rate = self._free_rate(self._start + now, t)[1]
             move = a * now + b * before + c * rate + d * self._rate + (c + d) * self._push
+            if self.holding:
+                start = self._start[at := self.holding.places]
+                move[at] = self.holding.corrected(row, start + move[at]) - start
             self._moves = move, now
         return self._start + self._moves[0]
 
-    def evaluate(self, u: Array, t: float) -> tuple[Array, Array]:
+    def _free_rate(self, u: Array, t: float) -> tuple[Array, Array]:
         problem = self._problem
         self.evaluations += 1
         if anywhere(problem.comm, not np.isfinite(u.sum())):
             raise SolveFailure("a value was not finite")
         PETSc.garbage_cleanup(problem.comm)
         try:
-            return consistent(problem, u, t)
+            return free_rate(problem, u, t)
         except RunError:
             problem.sources(t)  # no shorter step cures a source that has no value
             raise SolveFailure("the chemical potentials on the wall could not be found") from None
@@ -102,9 +122,26 @@ def _shared_potentials(problem: Problem) -> list[str]:
 
 
 def can_compile(problem: Problem, spec: KernelSpec) -> bool:
-    """Whether a kernel can serve. It cannot if a rate uses a potential that the wall shares."""
-    shared = _shared_potentials(problem)
-    return not any(term.block in shared and term.formula.uses(shared) for term in spec.gains)
+    """Whether a kernel can serve.
+
+    It cannot if the potentials that the wall shares are found from more than a dissipation that it
+    knows, or if it does not know a term in dt.
+    """
+    if any(term.has_inertia for term in spec.remainder):
+        return False
+    if not (shared := _shared_potentials(problem)):
+        return True
+    is_late = [not term.ignores_potentials for term in spec.remainder if term.has_loss]
+    is_late += [_reads_potentials(problem, term) for term in spec.stencils]
+    is_late += [term.on_potentials for term in problem.unknowns.lowered.of_kind(Diffusion)]
+    is_late += [t.block in shared and bool(fields_under(t.formula) & {*shared}) for t in spec.gains]
+    return not any(is_late)
+
+
+def _reads_potentials(problem: Problem, term: StencilFormulas) -> bool:
+    return any(
+        problem.unknowns.layout_of(name) is problem.unknowns.balances for name in term.inputs
+    )
 
 
 class Kernel(Stages):
@@ -113,6 +150,7 @@ class Kernel(Stages):
     def __init__(
         self, problem: Problem, spec: KernelSpec, x: Array, t: float, accuracy: float
     ) -> None:
+        self._problem, self.holding = problem, Holding(problem)
         self._unknowns = unknowns = problem.unknowns
         self._space = space = Workspace(unknowns)
         self._before, self._start, self._rate, self._push = (
@@ -129,19 +167,28 @@ class Kernel(Stages):
         self._edge_fluxes = edge_fluxes = [
             EdgeFluxOperator(space, term, gain) for term in spec.variable_fluxes
         ]
+        early, late, is_shared = list[Call](), list[Call](), bool(_shared_potentials(problem))
+        for own in spec.stencils:
+            calls = stencil_calls(space, own, gain if own.is_loss else force)
+            (late if _reads_potentials(problem, own) else early).extend(calls)
+        forces = [term for term in spec.remainder if not term.has_loss]
+        early += Remainder(space, problem, forces, force).calls
+        gains = [term for term in spec.remainder if term.has_loss or term.is_source]
+        (early if is_shared else late).extend(Remainder(space, problem, gains, gain).calls)
         self._schur = None
-        if _shared_potentials(problem):
+        if is_shared:
             jacobian = problem.lagged_jacobian(x, t, 0.0)
             self._schur = WallSchurSolve(
                 space, problem, spec, gain, edge_fluxes, jacobian, accuracy
             )
 
-        first = [*space.fields.exchange(), *self._potentials(force)]
+        first = [*space.fields.exchange(), *early, *self._potentials(force)]
         first += [call for edge_flux in edge_fluxes for call in edge_flux.update]
         last = space.potentials.exchange() if unknowns.y.start else []
-        last += [call for edge_flux in edge_fluxes for call in edge_flux.conduct]
-        for root in unknowns.roots:
-            last += self._next_stage(unknowns.lowered[root], gain)
+        last += [*late, *(call for edge_flux in edge_fluxes for call in edge_flux.conduct)]
+        used = rate_order(unknowns.lowered) or []
+        for field in map(unknowns.lowered.__getitem__, dict.fromkeys([*used, *unknowns.roots])):
+            last += [] if field.integral else self._next_stage(field, gain, field.name in used)
         last.append(functools.partial(space.fields.buffer.swap, self._before))
         for store in space.stores:
             store.allocate()
@@ -150,12 +197,12 @@ class Kernel(Stages):
         work = 1000 + sum(space.work.get(call, 0) for call in self._rough)
         self.work = 2 ** (round(4 * math.log2(work)) / 4)  # so that all rank counts agree
 
-    def _divisors(self, balance: str, leads_only: bool = False) -> Array:
-        """The pairing of a block of the balances as a nodal array, which is infinite off it."""
+    def _divisors(self, balance: str, weights: Array, leads_only: bool = False) -> Array:
+        """The weights of a block of the balances as a nodal array, which is infinite off it."""
         unknowns, nodal = self._unknowns, np.full(self._unknowns.grid.nodes.size, np.inf)
         rows = listed(unknowns.balances.blocks[balance])
         rows = rows[unknowns.lead[unknowns.partner[rows]] == rows] if leads_only else rows
-        nodal[unknowns.balances.node_of[rows]] = unknowns.lumped_mass[rows]
+        nodal[unknowns.balances.node_of[rows]] = weights[rows]
         return nodal
 
     def _potentials(self, force: RowAssembler) -> list[Call]:
@@ -163,12 +210,12 @@ class Kernel(Stages):
         space, calls, later = self._space, [], []
         roots = [self._unknowns.lowered[root] for root in self._unknowns.roots]
         fields = [field for root in roots if root.has_potential for field in root.balances]
-        groups = [[f for f in fields if not f.sector_of and f.on == on] for on in ("bulk", "wall")]
+        groups = [[f for f in fields if not f.sector_of and f.on == on] for on in get_args(Side)]
         for group in filter(None, [*groups, *([f] for f in fields if f.sector_of)]):
             nodes, assignments = self._nodes_of(group[0]), []
             view = NodeOperands(space, nodes)
             for field in group:
-                divisors = self._divisors(field.potential, leads_only=True)
+                divisors = self._divisors(field.potential, self._unknowns.lumped_mass, True)
                 target = functools.partial(space.potentials.at, field.potential)
                 assignments.append((target(nodes), force.at(field.whole, view, divisors[nodes])))
                 later += force.on_sites(field.whole, divisors, target)
@@ -177,45 +224,66 @@ class Kernel(Stages):
 
     def _nodes_of(self, field: FieldSpec) -> Indices:
         if field.sector_of:
-            return np.flatnonzero(np.isfinite(self._divisors(field.potential, leads_only=True)))
+            return np.flatnonzero(
+                np.isfinite(self._divisors(field.potential, self._unknowns.storage, True))
+            )
         return self._space.nodes[side_of(field.on)]
 
-    def _next_stage(self, field: FieldSpec, gain: RowAssembler) -> list[Call]:
-        """The loops that write a field's next stage over the one before the present.
-
-        Each field has its own, since a loop that reads dozens of arrays waits for the memory.
-        """
-        space, schur, later = self._space, self._schur, list[Call]()
-        view = NodeOperands(space, space.nodes[side_of(field.on)])
-        a, b, c, d, is_stage = (scalar(space.numbers, place) for place in range(1, 6))
-        target = functools.partial(space.fields.at, field.name, buffer=self._before)
-        divisors = None if field.sectors else self._divisors(field.equation)
+    def _rate_of(
+        self, field: FieldSpec, gain: RowAssembler, view: NodeOperands, into: Buffer, factor: Term
+    ) -> tuple[Expression, list[Call]]:
+        """Most of a field's rate, and the loops that add a multiple of the rest to a buffer."""
+        space, schur, storage, later = (
+            self._space,
+            self._schur,
+            self._unknowns.storage,
+            list[Call](),
+        )
+        target = functools.partial(space.fields.at, field.name, buffer=into)
+        divisors = None if field.sectors else self._divisors(field.equation, storage)
         by_wall = [(sector.potential, self._nodes_of(sector)) for sector in field.sectors]
         reads_wall = schur and schur.reads_wall and schur.trace.trace_of == field.name
         if schur and reads_wall and divisors is not None:
             by_wall = [(schur.trace.potential, space.nodes[WALL])]
             divisors[space.nodes[WALL]] = np.inf
         for balance, wall in by_wall:
-            own, total = self._divisors(balance, leads_only=bool(field.sectors)), target(wall)
+            own, total = self._divisors(balance, storage, bool(field.sectors)), target(wall)
             rate = gain.at(balance, NodeOperands(space, wall), own[wall])
-            later += space.loop(len(wall), [(total, total + c * rate)])
-            later += gain.on_sites(balance, own, target, c)
-        rate = expression(0.0)
-        if divisors is not None:
-            later += gain.on_sites(field.equation, divisors, target, c)
-            rate = gain.at(field.equation, view, divisors[view.nodes])
+            later += space.loop(len(wall), [(total, total + factor * rate)])
+            later += gain.on_sites(balance, own, target, factor)
+        if divisors is None:
+            return expression(0.0), later
+        later += gain.on_sites(field.equation, divisors, target, factor)
+        return gain.at(field.equation, view, divisors[view.nodes]), later
+
+    def _next_stage(self, field: FieldSpec, gain: RowAssembler, keeps_rate: bool) -> list[Call]:
+        """The loops that write a field's next stage over the one before the present.
+
+        Each field has its own, since a loop that reads dozens of arrays waits for the memory.
+        """
+        space, earlier = self._space, list[Call]()
+        view = NodeOperands(space, space.nodes[side_of(field.on)])
+        a, b, c, d, is_stage = (scalar(space.numbers, place) for place in range(1, 6))
+        if keeps_rate:
+            own, later = self._rate_of(field, gain, view, space.rates, 1.0)
+            kept = space.fields.at(field.name, view.nodes, space.rates)
+            earlier, later = [*space.loop(len(view.nodes), [(kept, own)]), *later], []
+            rate: Expression = kept
+        else:
+            rate, later = self._rate_of(field, gain, view, self._before, c)
         before, start, first_rate, push = (
             space.fields.at(field.name, view.nodes, buffer)
             for buffer in (self._before, self._start, self._rate, self._push)
         )
         move = a * (view[field.name] - start) + b * (before - start) + d * first_rate
         move += is_stage * (c + d) * push + c * rate
-        return [*space.loop(len(view.nodes), [(before, is_stage * start + move)]), *later]
+        return [*earlier, *space.loop(len(view.nodes), [(before, is_stage * start + move)]), *later]
 
     def begin(self, x: Array, rate: Array, first: Array, push: Array | None = None) -> None:
         own, start = self._space.fields.store.own, x[: len(rate)]
         own(self._start)[:], own(self._before)[:], own(self._rate)[:] = start, start, rate
         self._space.fields.values[:], own(self._push)[:] = first, 0.0 if push is None else push
+        self.holding.begin(x, rate, first)
         if self._schur:
             self._schur.anchor(x)
 
@@ -228,10 +296,13 @@ class Kernel(Stages):
             numbers[:] = row
             for call in calls:
                 call()
+            if self.holding:
+                values, at = space.fields.values, self.holding.places
+                values[at] = self.holding.corrected(row, values[at])
         self.evaluations += len(rows)
         return space.fields.values.copy()
 
-    def evaluate(self, u: Array, t: float) -> tuple[Array, Array]:
+    def _free_rate(self, u: Array, t: float) -> tuple[Array, Array]:
         space, fields, unknowns = self._space, self._space.fields, self._unknowns
         fields.values[:] = u
         self._before.array[:] = 0.0
@@ -243,17 +314,17 @@ class Kernel(Stages):
         self.evaluations += 1
         w = space.potentials.values
         x = np.concatenate([u, w[unknowns.w.start - unknowns.y.start :]])
+        self._problem.integrals.fill(x, t)
         return x, fields.values.copy()
 
 
 def stages_for(problem: Problem, x: Array, t: float, accuracy: float) -> Stages:
-    """Make the stages of a problem: a compiled kernel, unless some term needs UFL itself.
+    """Make the stages of a problem: a compiled kernel, if that can serve.
 
     `accuracy` is the error that a stage's rate may have, relative to its change within the step.
     """
-    if constraints := problem.unknowns.lowered.constraints:
-        raise RunError(f"{constraints[0]} leaves the fields with no explicit rate.")
-    spec = problem.spec(x)
-    if spec is None or not can_compile(problem, spec):
+    if has_robin_tie(problem.unknowns.lowered) or not problem.has_explicit_rate:
+        raise RunError("the fields have no explicit rate.")
+    if not can_compile(problem, spec := problem.spec(x)):
         return Assembled(problem)
     return Kernel(problem, spec, x, t, accuracy)

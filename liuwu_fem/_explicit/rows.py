@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._base.arrays import Array, Indices
+from .._base.arrays import Array, Indices, compact
 from .._base.parallel import anywhere, largest
 from .._fem.elements import edges_of
 from .._fem.layout import BULK, Entry, Layout
@@ -17,7 +17,7 @@ from .._kernel.store import Buffer, Call, Operand, Packed, Store, entries, given
 from .._problem.space import side_of
 from .._problem.terms.base import NodalFormula, VariableFlux
 from .._symbolic.expression import Expression, Term, apply, expression
-from .workspace import NodeOperands, Vector, Workspace
+from .workspace import NodeOperands, Vector, Workspace, localised
 
 _ZERO_ROW_SUM = 1e-12  # of a row's entries: a sum below this is 0
 _ANY_WIDTH = 1 << 62  # of rows whose columns are global numbers
@@ -29,13 +29,6 @@ class _MatrixProduct(NamedTuple):
     matrix: sparse.csr_array
     buffer: Buffer
     own: Indices | None
-
-
-def localised(rows: sparse.csr_array, store: Store) -> sparse.csr_array:
-    """A copy of some rows, with their global columns turned into places in a store's buffers."""
-    columns = store.columns(rows.indices)
-    shape = rows.shape[0], int(columns.max(initial=0)) + 1
-    return sparse.csr_array((rows.data, columns, rows.indptr), shape)
 
 
 def scaled_rows(matrix: sparse.csr_array, rows: Indices, divisors: Array) -> sparse.csr_array:
@@ -77,13 +70,14 @@ class RowAssembler:
     """
 
     def __init__(self, space: Workspace, layout: Layout, formulas: list[NodalFormula]) -> None:
-        self._space, self._layout = space, layout
+        self._space, self.layout = space, layout
         bulk = space.unknowns.grid.sides[BULK]
         self._everywhere = [term for term in formulas if term.site is bulk]
         self._on_sites = [term for term in formulas if term.site is not bulk]
         self._rows = _Blocks(layout)
         self._products: dict[str, list[_MatrixProduct]] = {}  # by the block of their rows
         self._sums: dict[str, Array] = {}  # by the block that they multiply
+        self._arrays: list[Buffer] = []
 
     def add_matrices(self, operators: list[Operator], vector: Vector, sign: float) -> None:
         parts: dict[tuple[str, bool], list[sparse.csr_array]] = {}
@@ -98,6 +92,9 @@ class RowAssembler:
 
     def add_product(self, operator: Operator, store: Store, buffer: Buffer) -> None:
         self._keep(_MatrixProduct(localised(operator.rows(), store), buffer, None))
+
+    def add_array(self, buffer: Buffer) -> None:
+        self._arrays.append(buffer)
 
     def _keep(self, found: _MatrixProduct) -> None:
         for block in self._rows.met(self._rows.numbers[np.diff(found.matrix.indptr) > 0]):
@@ -116,7 +113,7 @@ class RowAssembler:
         """For each row, the unknown of a block at the row's node, or −1 if it has none there."""
         block, places = columns.blocks[name], np.full(columns.entries[name].element.size, -1)
         places[columns.node_of[block]] = np.arange(block.start, block.stop)
-        return places[self._layout.node_of]
+        return places[self.layout.node_of]
 
     def _split(
         self, matrix: sparse.csr_array, columns: _Blocks
@@ -142,9 +139,9 @@ class RowAssembler:
         It lacks the terms on the wall and on parts of the boundary, which `on_sites` adds. Every
         call of `add_matrices` must come before the first of this.
         """
-        space, rows = self._space, self._layout.at(block, view.nodes)
+        space, rows = self._space, self.layout.at(block, view.nodes)
         terms: list[Expression] = []
-        holder = self._layout.entries[block].block
+        holder = self.layout.entries[block].block
         for matrix, buffer, own in self._products.get(holder, ()):
             if anywhere(space.comm, (picked := scaled_rows(matrix, rows, divisors)).nnz):
                 terms.append(product(Packed(picked, None if own is None else own[rows]), buffer))
@@ -152,6 +149,10 @@ class RowAssembler:
             factor = space.coefficient(self._sums[name][rows] / divisors, view.nodes)
             if factor.value != 0:
                 terms.append(literally("*", factor, view[name]))
+        for buffer in self._arrays:
+            terms.append(
+                space.coefficient(1 / divisors, view.nodes) * entries(buffer, compact(rows))
+            )
         for _, site, formula in (term for term in self._everywhere if term.block == block):
             terms.append(
                 space.coefficient(site.weights[view.nodes] / divisors, view.nodes)

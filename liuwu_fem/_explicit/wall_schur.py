@@ -27,8 +27,8 @@ from .._problem.space import MixedSpace
 from .._problem.terms.base import KernelSpec
 from .._symbolic import random
 from .._symbolic.expression import Expression
-from .rows import EdgeFluxOperator, RowAssembler, localised, scaled_rows
-from .workspace import NodeOperands, Workspace
+from .rows import EdgeFluxOperator, RowAssembler, scaled_rows
+from .workspace import NodeOperands, Workspace, localised
 
 EXACT = 1e-11  # the reduction of the residual that counts as no error
 _MOST_ITERATIONS = 200  # to find the spectrum: a matrix that needs more does not suit Chebyshev's

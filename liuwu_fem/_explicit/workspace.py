@@ -8,13 +8,16 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 from mpi4py import MPI
+from scipy import sparse
 
 from .._base.arrays import Array, Indices, compact
 from .._base.parallel import anywhere, extent, total
-from .._fem.layout import BULK, WALL, Layout
+from .._fem.layout import BULK, GLOBAL, WALL, Layout
 from .._kernel.loop import Binding, Loop
-from .._kernel.store import Buffer, Call, Operand, Store, entries, given, scalar
+from .._kernel.store import Buffer, Call, Operand, Packed, Store, entries, given, product, scalar
+from .._model.kinds import Inertia
 from .._problem.space import MixedSpace
+from .._symbolic.calculus import GRADIENT, derivatives_in, split_name
 from .._symbolic.expression import Expression, expression, nodes, variable
 from .._symbolic.intervals import Interval
 from .._symbolic.program import at_points
@@ -77,6 +80,13 @@ class PulseTrain:
         self.operand.buffer.array[:] = self._program(time, *others)[0]
 
 
+def localised(rows: sparse.csr_array, store: Store) -> sparse.csr_array:
+    """A copy of some rows, with their global columns turned into places in a store's buffers."""
+    columns = store.columns(rows.indices)
+    shape = rows.shape[0], int(columns.max(initial=0)) + 1
+    return sparse.csr_array((rows.data, columns, rows.indptr), shape)
+
+
 class Vector:
     """A vector with a layout, and its first buffer."""
 
@@ -99,8 +109,9 @@ class Workspace:
     """The arrays and the loops that the parts of a kernel share.
 
     Attributes:
-        nodes: the nodes of the bulk, and those of the wall.
+        nodes: the nodes of each side.
         fields, potentials: the stage at which the rate is taken, and its potentials.
+        rates: the rates of those fields whose dt a formula uses.
         numbers: the time, and after it the coefficients of the stage.
         work: the cost of each call, in nanoseconds of one typical core.
         feeds: the feed that fills each of some operands.
@@ -109,9 +120,10 @@ class Workspace:
 
     def __init__(self, unknowns: MixedSpace) -> None:
         self.unknowns, self.comm, grid = unknowns, unknowns.comm, unknowns.grid
-        self.is_grid, self.nodes = grid.nodes.is_grid, [grid.nodes.on(BULK), grid.nodes.on(WALL)]
+        self.is_grid, self.nodes = grid.nodes.is_grid, [*map(grid.nodes.on, (BULK, WALL, GLOBAL))]
         self.fields, self.potentials = Vector(unknowns.fields), Vector(unknowns.balances)
         self.stores = [self.fields.store, self.potentials.store]
+        self.rates = self.fields.store.buffer() if unknowns.lowered.of_kind(Inertia) else Buffer()
         self.numbers = Buffer(np.zeros(6))
         self.work: dict[Call, float] = {}
         self.feeds: dict[Expression, PulseTrain] = {}
@@ -127,6 +139,22 @@ class Workspace:
         feeds = [self.feeds[node] for node in read if node in self.feeds]
         self.work |= {feed.fill: feed.work for feed in feeds}
         return [*(feed.fill for feed in feeds), loop.run]
+
+    def product(self, name: str, rows: sparse.csr_array, is_difference: bool) -> Operand:
+        """The product of some rows with the vector that has a variable.
+
+        If they take differences, it is exactly 0 for a constant.
+        """
+        is_field = self.unknowns.layout_of(name) is self.unknowns.fields
+        matrix = localised(rows, (vector := self.fields if is_field else self.potentials).store)
+        if not is_difference:
+            return product(Packed(matrix), vector.buffer)
+        firsts = matrix.indptr[:-1][has_any := np.diff(matrix.indptr) > 0]
+        own = np.zeros(len(has_any), dtype=int)
+        own[has_any] = matrix.indices[firsts]
+        matrix.data[firsts] = 0.0
+        matrix.eliminate_zeros()
+        return product(Packed(matrix, own), vector.buffer)
 
     def coefficient(self, values: Array, nodes: Indices) -> Expression:
         """An operand that reads the values, or a number if they are the same in all the bulk."""
@@ -156,11 +184,18 @@ class NodeOperands(dict[str, Operand]):
 
     def value(self, formula: Expression) -> Expression:
         """Turn a formula into an expression for that loop."""
-        short = with_train_replaced(self._space.comm, formula, self._points, self._fed)
-        return self._binding.value(short)
+        if not derivatives_in(formula, GRADIENT):  # a feed can take no product
+            formula = with_train_replaced(self._space.comm, formula, self._points, self._fed)
+        return self._binding.value(formula)
 
     def __missing__(self, name: str) -> Operand:
-        is_field = name in self._space.unknowns.roots
-        vector = self._space.fields if is_field else self._space.potentials
-        self[name] = vector.at(name, self.nodes)
+        space, (operator, own) = self._space, split_name(name)
+        if operator in GRADIENT:
+            self[name] = space.product(
+                name, space.unknowns.functional(name).rows()[self.nodes], True
+            )
+        elif own in space.unknowns.roots:
+            self[name] = space.fields.at(own, self.nodes, space.rates if operator else None)
+        else:
+            self[name] = space.potentials.at(name, self.nodes)
         return self[name]

@@ -17,7 +17,7 @@ from .._mesh.symmetry import WEIGHTS, Weight
 from .assembly import CompiledBlock, MatrixAssembler, assemble_vector
 from .cubature import Simplices
 from .domain import Domain
-from .layout import BULK, WALL, Entry, Layout
+from .layout import BULK, GLOBAL, WALL, Entry, Layout
 from .operators import connected_pieces
 
 Region: TypeAlias = tuple[Sequence[str], Sequence[str]]
@@ -39,23 +39,28 @@ class Discretisation:
 
     Attributes:
         weight: the symmetry's factor in every integrand.
-        sides: the sites of the whole bulk and of the whole wall.
-        sizes: the volume and the wall's area.
+        sides: the sites of the whole bulk, of the whole wall, and of a global unknown.
+        sizes: the volume, the wall's area, and 1.
         laplacian, pair: the matrix of ∫∇u·∇v on both sides, and the layout of its rows.
         laplacians: for each side, its diagonal.
         pieces: for each side, the number of the connected piece that each of its nodes is in.
-            The numbers run from 0 to `piece_count` over both sides.
+            The numbers run from 0 to `piece_count` over all sides.
     """
 
     def __init__(self, domain: Domain) -> None:
         self.domain, self.comm, self.nodes = domain, domain.comm, domain._nodes
-        self.spaces = domain.bulk_space, domain.wall_space
+        self.spaces = self.nodes.spaces
         self.periodic_axes = domain._period.axes
         self.period, self.weight = domain._period, WEIGHTS[domain.symmetry]
         self._arguments = weakref.WeakKeyDictionary[Layout, list[dict[str, ufl.Argument]]]()
         self._traced = Layout([Entry("bulk", self.nodes), Entry("wall", self.nodes, WALL, "bulk")])
         u, v = ufl.TrialFunctions(domain.space), ufl.TestFunctions(domain.space)
-        self.sides = self._site(v[BULK] * domain.dx_vertex), self._site(v[WALL] * domain.ds)
+        anchor = self.nodes.on(GLOBAL)
+        self.sides = (
+            self._site(v[BULK] * domain.dx_vertex),
+            self._site(v[WALL] * domain.ds),
+            NodalQuadrature(anchor, np.ones(len(anchor)), self.nodes.points[:, anchor]),
+        )
         self.sizes = [total(self.comm, site.weights.sum()) for site in self.sides]
 
         bulk, wall = (ufl.inner(ufl.grad(u[side]), ufl.grad(v[side])) for side in (BULK, WALL))
@@ -65,8 +70,9 @@ class Discretisation:
         ids = [self.nodes.ids[self.nodes.on(side)] + (side << 40) for side in (BULK, WALL)]
         self.piece_count, labels = connected_pieces(self.comm, laplacian.matrix, np.hstack(ids))
         self.laplacian, self.pair, self.pair_blocks = laplacian, pair, [*pair.blocks.values()]
-        self.pieces = [labels[block] for block in self.pair_blocks]
+        self.pieces = [labels[block] for block in self.pair_blocks] + [0 * anchor]
         self.laplacians = [laplacian.diagonal()[block] for block in self.pair_blocks]
+        self.laplacians.append(np.zeros(len(anchor)))
 
     def _site(self, form: ufl.Form) -> NodalQuadrature:
         return self._weighted(assemble_vector(self.compiled(form), self._traced))
@@ -153,7 +159,7 @@ class Discretisation:
     def spacings(self, side: int) -> Array:
         """The spacing of the grid that has the same weights as each node of a side."""
         diagonal = np.maximum(self.laplacians[side], 1e-300)
-        dimension = self.domain.dimension - side
+        dimension = max(self.domain.dimension - side, 0)
         return np.sqrt(2 * dimension * self.sides[side].weights / diagonal)
 
     def paired(self, side: int, values: Array) -> Array:
@@ -204,11 +210,11 @@ class Discretisation:
 
     def function(self, side: int, values: Array | float = 0.0, name: str = "f") -> fem.Function:
         """A function with this local array. It needs no communication, so one rank may ask."""
-        return self.domain._function(side, values, name)
+        return self.domain._function(WALL if side == WALL else BULK, values, name)
 
     @functools.cached_property
     def _copies(self) -> list[Array]:
-        ones = (np.ones(size) for size in self.nodes.local_sizes)
+        ones = (np.ones(size) for size in self.nodes.local_sizes[:GLOBAL])
         return [np.maximum(self.nodes.collect(side, local), 1) for side, local in enumerate(ones)]
 
     def nodal(self, side: int, function: fem.Function) -> Array:

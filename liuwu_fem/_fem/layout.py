@@ -16,11 +16,11 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from .._base.arrays import Array, Index, Indices, compact
-from .._base.parallel import anywhere
+from .._base.parallel import anywhere, total
 from .._mesh.boundary import Period
 from .operators import Operator, global_range
 
-BULK, WALL = 0, 1  # the supports of a function
+BULK, WALL, GLOBAL = 0, 1, 2  # the supports of a function
 _SAMPLE = 10_000  # cells that are enough to tell a grid
 
 
@@ -117,6 +117,9 @@ class Nodes(DofMap):
     """The nodes of the scalar P1 element, which are the mesh's vertices.
 
     Those of a grid are sorted by z, y and x, so that most rows of a matrix share one stencil.
+
+    A function on the support `GLOBAL` is a constant. Its one unknown is kept at the first node of
+    the input mesh, and all of its degrees of freedom share that.
     """
 
     def __init__(
@@ -133,6 +136,25 @@ class Nodes(DofMap):
         # Neither these numbers nor the coordinates depend on the partition.
         self.ids: Indices = geometry.input_global_indices[self.rows[self.own]]
         self.count: int = self.comm.allreduce(self.size)
+        first = self.comm.allreduce(int(self.ids.min(initial=1 << 62)), MPI.MIN)
+        self._anchor = np.flatnonzero(self.ids == first)
+        self.spaces = bulk, wall, bulk
+        self.local_sizes.append(self.local_sizes[BULK])
+
+    def on(self, side: int) -> Indices:
+        return self._anchor if side == GLOBAL else super().on(side)
+
+    def spread(self, side: int, nodal: Array) -> Array:
+        if side == GLOBAL:
+            return np.full(self.local_sizes[side], total(self.comm, nodal[self._anchor].sum()))
+        return super().spread(side, nodal)
+
+    def collect(self, side: int, local: Array) -> Array:
+        if side != GLOBAL:
+            return super().collect(side, local)
+        nodal = np.zeros(self.size)
+        nodal[self._anchor] = total(self.comm, local.sum())
+        return nodal
 
     def owned_numbers(self) -> Indices:
         return self.numbers[self.owned(BULK)]
@@ -171,7 +193,7 @@ class Layout:
     ) -> None:
         """`extents` has the nodes of each function that exists on only some of its support."""
         self.comm, self.entries = entries[0].element.comm, {entry.name: entry for entry in entries}
-        self._extents = {e.name: e.element.on_wall for e in entries if e.support == WALL}
+        self._extents = {e.name: e.element.on(e.support) for e in entries if e.support != BULK}
         self._extents |= extents or {}
         own = {entry.name: self.nodes_of(entry.name) for entry in entries if entry.tied is None}
         ends = np.cumsum([0, *map(len, own.values())]).tolist()

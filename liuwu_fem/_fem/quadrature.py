@@ -1,5 +1,6 @@
 """Integrals, extremes and errors of a formula of linear fields, over the bulk or the wall."""
 
+import copy
 import functools
 import itertools
 from collections.abc import Mapping
@@ -20,6 +21,7 @@ from .._symbolic.ufl_bridge import to_ufl
 from .discretisation import Discretisation
 from .domain import Domain
 from .layout import BULK, WALL
+from .stencils import hat_gradients
 
 Values = Mapping[str, Array | float]
 """For each variable but x, y and z: a number, or a local array of the bulk."""
@@ -39,15 +41,38 @@ class Quadrature:
         domain, self._comm, self._weight = grid.domain, grid.comm, grid.weight
         cells, self.size = grid.spaces[BULK].dofmap.list, grid.sizes[side]
         if side == WALL:
+            self._behind: Indices = cells[domain._wall_facets // cells.shape[1]]
             cells = of_facets(cells, domain._wall_facets)
         else:
-            cells = owned_cells(domain.mesh, cells)
+            self._behind = cells = owned_cells(domain.mesh, cells)
+        self._geometry = domain.mesh.geometry.x, grid.nodes.rows
         is_used = np.bincount(cells.ravel(), minlength=len(grid.nodes.rows)) > 0
         self._used: Indices = np.flatnonzero(is_used)
         self._cells: Indices = (np.cumsum(is_used, dtype=np.int32) - 1)[cells]
         self._points: Array = domain.mesh.geometry.x[grid.nodes.rows[self._used]]
         shares = self._shares(self._points, self._cells)
         self._weights = np.bincount(self._cells.ravel(), shares.ravel(), len(self._used))
+
+    def broken(
+        self, values: Values, gradients: Mapping[str, tuple[Array, int, bool]]
+    ) -> tuple["Quadrature", dict[str, Array | float]]:
+        """The same rule with corners of its own for each cell, and its values with some gradients.
+
+        Each gradient is given by a local array, an axis, and whether it is taken along the wall.
+        """
+        (points, rows), dofs, rule = self._geometry, self._used[self._cells], copy.copy(self)
+        found = {
+            name: own[dofs.ravel()] if isinstance(own, np.ndarray) else own
+            for name, own in values.items()
+        }
+        for name, (local, axis, is_along) in gradients.items():
+            corners = dofs if is_along else self._behind
+            slopes = (hat_gradients(points[rows[corners]])[:, axis] * local[corners]).sum(axis=1)
+            found[name] = slopes.repeat(dofs.shape[1])
+        rule._used, rule._points = np.arange(dofs.size), self._points[self._cells.ravel()]
+        rule._cells = rule._used.reshape(dofs.shape)
+        rule._weights = self._shares(self._points, self._cells).ravel()
+        return rule, found
 
     def _shares(self, points: Array, cells: Indices) -> Array:
         return sizes(points, cells)[:, None] * self._weight.shares(points[cells, 0])

@@ -71,7 +71,7 @@ class Mixture:
             if keys := {j: key for (i, j), key in own.matrix.items() if i == term.phase}:
                 self._mobilities.append(m := Coefficients(problem.unknowns, own))
                 m.in_series = [*keys.values()]
-                m.begin(problem.energy_analysis.ranges)
+                m.begin(problem.energy_analysis.generic(0), problem.energy_analysis.ranges)
                 potentials = (self.functions.named[lowered[j].potential] for j in keys)
                 self.fluxes += zip((m.functions[k] for k in keys.values()), potentials, strict=True)
 

@@ -184,6 +184,11 @@ def save(path: Path, loop: TimeLoop, order: NaturalOrder, past: Past, notes: Rec
     }
     if loop.problem.boundary_flux:
         meta["carried"] = np.asarray(solution.carried).tolist()
+    if loop.problem.fixed:
+        amounts = np.asarray(solution.supplied).tolist()
+        meta["supplied"] = [
+            [*own, a] for own, a in zip(loop.problem.fixed.names, amounts, strict=True)
+        ]
     arrays = {name: unknowns.nodal(name, solution.x) for name in unknowns.names}
     arrays |= {
         f"{root}.rate": unknowns.fields.nodal(root, solution.rate) for root in unknowns.roots
@@ -242,7 +247,7 @@ def last_state(
         placed = _saved_mesh(path, meta, DistributedMesh(domain))
         order = NaturalOrder(placed.domain)
     saved = meta.get("fields", {"phi": "bulk"})
-    own = [field for field in lowered.variables if not field.trace_of]
+    own = [field for field in lowered.named if not field.trace_of]
     shared = [field.name for field in own if saved.get(field.name) == field.on]
     needed = [f.name for f in own if f.needs_start or not (f.bulk or shared)]
     if lacking := [name for name in needed if name not in shared]:
@@ -315,6 +320,10 @@ def resume(path: Path, loop: TimeLoop, settings: Record) -> tuple[Record, Past]:
         "sizes": np.maximum(fresh.sizes, sizes),
         "carried": np.array(meta.get("carried", 0.0)),
     }
+    if loop.problem.fixed:
+        supplied = {(name, part): amount for name, part, amount in meta["supplied"]}
+        kept["supplied"] = np.array([supplied[own] for own in loop.problem.fixed.names])
+        kept["amounts"] = loop.problem.conservation.amounts(x[unknowns.u])
     old, new, earlier_share = meta["settings"]["time"], settings["time"], meta["earlier_share"]
     if (old["scheme"], old["dt"]) == (new["scheme"], new["dt"]):
         fresh = fresh.with_saved_memory(meta["memory"])

@@ -47,7 +47,7 @@ def _plain(value: object) -> object:
         return [_plain(item) for item in value]
     if isinstance(value, np.generic):
         value = value.item()
-    if isinstance(value, np.ndarray) and value.shape in ((1,), (2,), (3,)):  # such as a velocity
+    if isinstance(value, np.ndarray) and value.ndim < 3 and max(value.shape, default=4) <= 3:
         return _plain(value.tolist())
     is_plain = (
         math.isfinite(value) if isinstance(value, float) else isinstance(value, str | int | None)
@@ -66,6 +66,7 @@ def _model_tables(model: Model) -> Record:
     table = {
         "epsilon": model.epsilon,
         "gradient": model.gradient,
+        "anisotropy": model.anisotropy,
         "delta": None if model.gradient else known.symbols["delta"].bound.value,
         "kappa": model.kappa,
         "potential": potentials["potential"],
@@ -112,6 +113,9 @@ def _equation_tables(equations: Equations) -> Record:
     for label, term in labelled(equations.terms).items():
         if isinstance(term, terms.Reaction):
             found.setdefault("reaction", {})[label.removeprefix("reaction.")] = _arguments(term)
+        elif isinstance(term, terms.BoundaryValue):
+            part = tables.setdefault("boundary", {}).setdefault(str(term.part), {})
+            part["value"] = {**part.get("value", {}), **term.value}
         elif label in ("energy", "convection", "flow", "noise"):
             found[label] = _arguments(term)
         else:
@@ -198,8 +202,8 @@ def description(simulation: Simulation) -> Record:
 
 def _fields(loop: TimeLoop) -> list[Record]:
     unknowns, found = loop.problem.unknowns, []
-    for given in unknowns.variables:
-        if given.on == "bulk" or unknowns.grid.domain.has_wall:
+    for given in unknowns.lowered.named:
+        if given.on == "bulk" or (given.on == "wall" and unknowns.grid.domain.has_wall):
             coupling: Record = {"bulk": given.bulk, "alpha": given.alpha}
             is_plain = not given.bulk or (given.trace_of and given.alpha == 1)
             found.append(
@@ -240,6 +244,10 @@ def outcome(simulation: Simulation, past: Past, is_final: bool) -> Record:
     loop = loop_of(simulation)
     solution = loop.current
     carried = {name: {"in": a, "out": b} for name, (a, b) in loop.carried(solution).items()}
+    supplied: dict[str, dict[str, float]] = {}
+    for (name, part), amount in loop.supplied(solution).items():
+        supplied.setdefault(name, {})[part] = amount
+    of_one_number = [v.name for v in loop.problem.unknowns.lowered.named if v.on == "global"]
     return {
         "step": solution.step,
         "time": solution.time,
@@ -248,8 +256,10 @@ def outcome(simulation: Simulation, past: Past, is_final: bool) -> Record:
         "drift": loop.drift,
         "corrections": corrections(loop, past),
         **({"carried": carried} if carried else {}),
+        **({"supplied": supplied} if supplied else {}),
         **_in_space(loop, is_final),
         "counts": loop.counts,
         "fields": _fields(loop),
+        **({"global_fields": of_one_number} if of_one_number else {}),
         **description(simulation),
     }

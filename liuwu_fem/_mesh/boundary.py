@@ -52,6 +52,11 @@ class Period:
         length = (self._high - self._low)[self.axes.index(axis)]
         return np.asarray(differences - length * np.round(differences / length))
 
+    def inside(self, axis: int, coordinates: Array) -> Array:
+        """The images of some coordinates along a periodic axis that lie within the domain."""
+        middle = (self._high + self._low)[self.axes.index(axis)] / 2
+        return middle + self.shortest(axis, coordinates - middle)
+
     def lengths(self, dimension: int) -> Array:
         """The period along each axis, or 0 where there is none."""
         lengths = np.zeros(dimension)

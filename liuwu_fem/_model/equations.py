@@ -17,13 +17,14 @@ from .._symbolic.expression import (
     pattern_of,
 )
 from .._symbolic.parser import check_name
-from . import kinds
+from . import features, kinds
 from .field_terms import FieldTerms
 from .fields import Field, check_field_name, spec_of
 from .flow import conflicts
 from .given import DissipationForm, GivenTerm, labelled
 from .lowered import LoweredModel
 from .roles import Roles
+from .splitting import split, with_integrals
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,7 @@ class Equations:
 
     Args:
         fields: the unknowns, as a list of `Field` objects.
-        terms: energies, reactions, convection, flow, noise and forms, from `liuwu_fem.terms`.
+        terms: energies, reactions, fixed values and all else, from `liuwu_fem.terms`.
         model: a `Model` to add to. It supplies phi, mu, psi and mu_wall, and its parameters.
         parameters: numbers or `Data`, under the names by which formulas may use them.
     """
@@ -158,22 +159,38 @@ def lower(
             mistakes.add(f"terms has more than one {several[0].label.capitalize()}. Keep one.")
     mistakes.found += conflicts(given)
 
-    everything = (*own.terms([*ready_made, *given]), *ready_made, *given)
-    roles = Roles(lowered, own, everything)
+    stated = [*own.terms([*ready_made, *given]), *ready_made, *_with_fixed_inflow(lowered, given)]
+    roles = Roles(lowered, own, stated)
     if not mistakes.found:  # a gradient that could not be read would count as missing
         mistakes.found += [*roles.mistakes(), *(model._conflicts(given) if model else ())]
     on_wall = [
         f"field.{f.name}" for f in kept[len(preset.fields) :] if lowered[f.name].on == "wall"
     ]
+    lowered, stated = with_integrals(lowered, stated)
     on_wall += [term.label for term in given if _needs_wall(term)]
-    return replace(
+    on_wall += [v.name for v in lowered.variables if v.integral and v.integral.on_wall]
+    lowered = replace(
         lowered.needing_potentials(roles.with_potential),
-        terms=everything,
+        terms=tuple(split(lowered, stated, mistakes)),
         frozen=frozen,
         cautions=(*lowered.cautions, *roles.cautions(given)),
         on_wall=(*lowered.on_wall, *on_wall),
         idle_potentials=roles.idle_potentials,
     )
+    mistakes.found += features.conflicts(lowered)
+    return lowered
+
+
+def _with_fixed_inflow(lowered: LoweredModel, terms: Sequence[kinds.Term]) -> Iterator[kinds.Term]:
+    """Let a velocity bring the fixed value of each field that has no inflow on a part."""
+    fixed = [t for t in terms if isinstance(t, kinds.FixedValue) and t.name in lowered.names]
+    for term in terms:
+        if isinstance(term, kinds.GivenVelocity):
+            values: dict[str, dict[str, Expression]] = {}
+            for own in (own for own in fixed if lowered[own.name].is_brought):
+                values.setdefault(own.part, {})[own.name] = own.symbolic.bound
+            term = replace(term, fixed=values)
+        yield term
 
 
 def _needs_wall(term: kinds.Term) -> bool:
@@ -212,14 +229,14 @@ def _with_fields(
 
     A field with a bad name is kept if possible, so that no formula is blamed for using it.
     """
-    kept = []
+    kept, names = [], [given.name for given in fields if isinstance(given.name, str)]
     for given in fields:
         with mistakes.noted(f"field.{str(given.name)[:50]}: "):
             check_field_name(given.name, lowered)
         taken = [name for v in lowered.variables for name in (v.name, v.potential)]
         if isinstance(given.name, str) and given.name not in [*taken, *"xyzt"]:
             spec = replace(
-                spec_of(given, lowered, mistakes), needs_start=given.name in without_start
+                spec_of(given, lowered, names, mistakes), needs_start=given.name in without_start
             )
             lowered = replace(lowered, variables=(*lowered.variables, spec))
             kept.append(given)
@@ -229,5 +246,6 @@ def _with_fields(
             start = given.initial
             if isinstance(start, str) or not (callable(start) or isinstance(start, Sized | None)):
                 reason = "a start may use only x, y and z. Write it out."
-                lowered.given_formula(start, "xyz", reason, random=True)
+                is_global = lowered[given.name].on == "global"
+                lowered.given_formula(start, "" if is_global else "xyz", reason, random=True)
     return lowered, kept

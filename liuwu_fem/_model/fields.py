@@ -1,38 +1,43 @@
 """Named fields, as a user states them."""
 
 import unicodedata
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import KW_ONLY, dataclass
-from typing import Any, TypeAlias
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, TypeAlias, cast, get_args
 
 from numpy.typing import ArrayLike
 
 from .._base.arrays import Array
-from .._base.errors import InputError, Mistakes, brief, choose, require_mapping
+from .._base.errors import InputError, Mistakes, brief, choose, number, require_mapping
 from .._symbolic.expression import Expression
-from .._symbolic.parser import check_name
+from .._symbolic.parser import check_name, parse
 from .kinds import Side
 from .lowered import FieldSpec, LoweredModel
 
 _RESERVED = ("bulk", "wall", "velocity", "pressure", "mu", "and", "or", "not")
 _LONGEST_NAME = 60
 Formula: TypeAlias = float | str | Expression
-Row: TypeAlias = Formula | Mapping[str, Formula]
+Entry: TypeAlias = Formula | Sequence[Formula] | Sequence[Sequence[Formula]]
+Row: TypeAlias = Entry | Mapping[str, Entry]
 
 
 @dataclass(frozen=True)
 class Field:
-    """An unknown function u in the bulk or on the wall, with the potential μ = δE/δu.
+    """An unknown function u, with the potential μ = δE/δu.
 
-        ∂t u = ∇·(m ∇μ) + ∇·(D ∇u) − L μ + reactions
+        c ∂t u = ∇·(m ∇μ) + ∇·(D ∇u) − L μ + reactions
 
     Args:
         name: what formulas and results call it. Its potential is `mu_` and this name.
-        on: "bulk" or "wall".
+        on: "bulk", "wall", or "global" for one number for the whole domain.
         initial: a number, a formula, or a function of points of shape (3, n). The default is 0,
             and for a trace it is the bulk field's value.
+        capacity: c, as a number or a formula of x, y and z. With 0 the field has no rate: its
+            equation holds at every moment, and `initial` is only a first guess.
         gradient: k, for the energy k/2 |∇u|².
+        anisotropy: a formula γ of the interface's unit normal, in nx, ny and nz, or in 2D in its
+            angle theta. The gradient energy is multiplied by γ².
         mobility: m, with which u flows down the gradient of its potential.
         relaxation: L, with which u relaxes in place, and is then not conserved. For a trace it may
             be infinite, which makes the wall static: its potential is then always 0.
@@ -49,19 +54,23 @@ class Field:
             of its greatest.
         names: other names for its potential and its mass, as in {"potential": "mu"}.
 
-    The mobility, the relaxation and the diffusion may be formulas of the fields, x, y, z and t. For
-    cross terms, `gradient` and `mobility` may be a row of a symmetric matrix, such as
-    {"b": 1, "c": "-b*c"}.
+    The mobility, the relaxation and the diffusion may be formulas of the fields, their gradients
+    and integrals, x, y, z and t. For cross terms, `gradient` and `mobility` may be a row of a
+    symmetric matrix, such as {"b": 1, "c": "-b*c"}. `diffusion` may be a row of any matrix, whose
+    keys are fields or potentials. Each entry of these three may be a tensor: a list is its
+    diagonal, and a list of lists has all its components.
     """
 
     name: str
     _: KW_ONLY
     on: str = "bulk"
     initial: float | str | Callable[[Array], ArrayLike] | None = None
+    capacity: Formula | None = None
     gradient: Row = 0.0
+    anisotropy: Formula | None = None
     mobility: Row = 0.0
     relaxation: Formula = 0.0
-    diffusion: Formula = 0.0
+    diffusion: Row = 0.0
     trace_of: str | None = None
     coupling: Mapping[str, float | str] | None = None
     exchange: Mapping[str, Any] | None = None
@@ -111,7 +120,7 @@ def check_field_name(name: str, known: LoweredModel) -> None:
 
 
 def _side(field: Field) -> Side:
-    return "wall" if choose(field.on, ["bulk", "wall"], "place") == "wall" else "bulk"
+    return cast(Side, choose(field.on, get_args(Side), "place"))
 
 
 def is_placed(field: Field) -> bool:
@@ -133,8 +142,22 @@ def _own_names(field: Field, known: LoweredModel) -> dict[str, str]:
     return names
 
 
-def spec_of(field: Field, known: LoweredModel, mistakes: Mistakes) -> FieldSpec:
-    """The names and the side of a field. One with a wrong side goes in the bulk."""
+def _capacity(given: Formula, on: Side, known: LoweredModel, fields: Sequence[str]) -> Expression:
+    reason = (
+        "a capacity may use only x, y and z. For one that changes, give 0, and a reaction whose "
+        "rate is the capacity times dt of the field."
+    )
+    barred = dict.fromkeys([*fields, "t"], reason)
+    capacity = parse(given, "" if on == "global" else "xyz", known.symbols, barred=barred).bound
+    if capacity.is_number:
+        number("it", capacity.value, least=0)
+    return capacity
+
+
+def spec_of(
+    field: Field, known: LoweredModel, others: Sequence[str], mistakes: Mistakes
+) -> FieldSpec:
+    """The names, the side and the capacity of a field. One with a wrong side goes in the bulk."""
     on: Side = "bulk"
     label, names = f"field.{field.name[:_LONGEST_NAME]}", dict[str, str]()
     with mistakes.noted(f"{label}.on: "):
@@ -145,4 +168,9 @@ def spec_of(field: Field, known: LoweredModel, mistakes: Mistakes) -> FieldSpec:
     for other in known.variables:
         if shared := {other.potential, other.mass} & {*names.values()}:
             mistakes.add(f"{label}: {other.name} has {min(shared)} already. Rename one of them.")
-    return FieldSpec(field.name, on, names["potential"], names["mass"])
+    spec = FieldSpec(field.name, on, names["potential"], names["mass"])
+    spec = replace(spec, mass=field.name) if on == "global" else spec
+    with mistakes.noted(f"{label}.capacity: "):
+        if field.capacity is not None:
+            return replace(spec, capacity=_capacity(field.capacity, on, known, others))
+    return spec

@@ -1,4 +1,4 @@
-"""The terms that a user gives: energies, reactions, forms, a given velocity and noise."""
+"""The terms that a user gives: energies, reactions, fixed values, forms, convection, noise."""
 
 import inspect
 import re
@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from numbers import Integral
-from typing import ClassVar
+from typing import ClassVar, cast, get_args
 
 from .._base.errors import (
     InputError,
@@ -18,12 +18,16 @@ from .._base.errors import (
     require_mapping,
     whole,
 )
+from .._symbolic.calculus import fields_under
 from .._symbolic.expression import Expression, Quantity, quantity, symbolic
 from .._symbolic.parser import names_in, spellings
 from . import kinds
+from .features import ROBIN_TIE, has_robin_tie
 from .fields import Formula
 from .kinds import Functional, Place, Side, WeakForm
 from .lowered import LoweredModel
+
+_WHERE = {"bulk": "in the bulk", "wall": "on the wall", "global": "global"}
 
 
 class GivenTerm(ABC):
@@ -58,7 +62,8 @@ class Energy(GivenTerm):
     """Energy densities, which are integrated and added to the energy with no further factor.
 
     Args:
-        bulk: the density in the bulk, as a formula of the bulk fields, x, y, z and t.
+        bulk: the density in the bulk, as a formula of the bulk and global fields, of gradients such
+            as dx(c), and of x, y, z and t.
         wall: the density on the wall, whose formula may use the wall fields as well.
         parts: for named parts of the wall, a density that takes the place of `wall` there.
     """
@@ -107,11 +112,13 @@ class Reaction(GivenTerm):
 
     It adds `changes[name]` times `rate` to the time derivative of each field that `changes` names.
     If it takes place on the boundary, its change of a bulk field is a flux through that boundary.
+    A global field changes by the integral of the rate. A potential gains that multiple of the rate.
 
     Args:
-        rate: a formula of the fields, their potentials, x, y, z and t.
-        changes: a number for each field that it changes, such as {"b": -1, "a": 1}.
-        on: where it takes place: "bulk", "wall", or a list of named parts of the boundary.
+        rate: a formula of the fields, their potentials, x, y, z and t. It may use gradients such as
+            dx(c), integrals such as mean(c), and, linearly, rates such as dt(c).
+        changes: a number for each field or potential that it changes, such as {"b": -1, "a": 1}.
+        on: where it takes place: "bulk", "wall", "global", or a list of parts of the boundary.
         name: what messages and records call it.
     """
 
@@ -121,17 +128,26 @@ class Reaction(GivenTerm):
     name: str = ""
 
     def _place(self) -> Place:
-        if isinstance(self.on, str) and folded(self.on) in ("bulk", "wall"):
-            return Place("bulk" if folded(self.on) == "bulk" else "wall")
+        if isinstance(self.on, str) and folded(self.on) in get_args(Side):
+            return Place(cast(Side, folded(self.on)))
         parts = list(self.on) if isinstance(self.on, list | tuple | set) else [self.on]
         if not parts or any(
             isinstance(p, bool) or not isinstance(p, str | Integral) for p in parts
         ):
             raise InputError(
-                f'it must be "bulk", "wall", or a list of parts of the boundary, not '
+                f'it must be "bulk", "wall", "global", or a list of parts of the boundary, not '
                 f"{brief(self.on)}."
             )
         return Place("wall", tuple(sorted(set(map(str, parts)))))
+
+    def _rate(self, lowered: LoweredModel, place: Place) -> Expression:
+        """A rate in the bulk that has a meaning only on the wall is left for a better message."""
+        try:
+            return lowered.formula(self.rate, place.on, "rate")
+        except InputError:
+            if place.on == "bulk":
+                return lowered.formula(self.rate, "wall", "rate")
+            raise
 
     def _changes(self, lowered: LoweredModel) -> dict[str, float]:
         if not isinstance(self.changes, Mapping) or not self.changes:
@@ -142,7 +158,7 @@ class Reaction(GivenTerm):
         mistakes, changes = Mistakes(), dict[str, float]()
         for given, amount in self.changes.items():
             with mistakes.noted():
-                name = choose(given, lowered.names, "field")
+                name = choose(given, lowered.equations, "field")
                 lowered.check_changeable(name)
                 if name in changes:
                     raise InputError(f"{name} is given twice, in two spellings. Keep one.")
@@ -156,20 +172,63 @@ class Reaction(GivenTerm):
         with mistakes.noted(f"{label}.on: "):
             place = self._place()
         with mistakes.noted(f"{label}.rate: "):
-            rate = lowered.formula(self.rate, "wall", potentials=True)
-            used |= rate.variables
+            rate = self._rate(lowered, place)
+            used |= fields_under(rate)
         with mistakes.noted(f"{label}.changes: "):
             changes = self._changes(lowered)
             used |= set(changes)
-        for v in lowered.variables if place.on == "bulk" else ():
-            if v.on == "wall" and used & {v.name, v.potential}:
+        barred = {"bulk": ["wall"], "global": ["bulk", "wall"]}.get(place.on, [])
+        for v in lowered.variables:
+            if v.on in barred and used & {v.name, v.potential}:
                 mistakes.add(
-                    f"{label}: {v.name!r} is a field on the wall, and this reaction is in the "
-                    'bulk. Give it on = "wall".'
+                    f"{label}: {v.name!r} is a field {_WHERE[v.on]}, and this reaction is "
+                    f'{_WHERE[place.on]}. Give it on = "{v.on}".'
                 )
                 break
         mistakes.raise_any()
         return [kinds.LocalRate(label, place, rate, changes)] if changes and rate.value != 0 else []
+
+
+@dataclass(frozen=True)
+class BoundaryValue(GivenTerm):
+    """Fixed values on a part of the boundary, which are Dirichlet conditions.
+
+    A fixed potential is a reservoir. A wall field is fixed where the wall meets the part. The
+    history gains the amount of each field that has entered there, such as `supplied_c_left`.
+
+    Args:
+        part: the name or the number of a part of the boundary.
+        value: a number, or a formula of x, y, z and t, for some fields or potentials, by name.
+    """
+
+    part: str | int
+    value: Mapping[str, float | str]
+
+    def _lowered(self, lowered: LoweredModel, label: str) -> list[kinds.Term]:
+        terms = dict[str, kinds.Term]()
+        with Mistakes() as mistakes, mistakes.noted(f"{label}: "):
+            require_mapping("it", self.value, "{ c = 1 }")
+            for spelt, text in self.value.items():
+                with mistakes.noted(f"{label}: "):
+                    name = choose(spelt, lowered.equations, "field or potential")
+                    if name in terms:
+                        raise InputError(f"{name} is given twice, in two spellings. Keep one.")
+                    _require_fixable(lowered, name)
+                    reason = "a fixed value may use only x, y, z and t. Write it as a reaction."
+                    formula = lowered.known_formula(text, "xyzt", reason)
+                    terms[name] = kinds.FixedValue(label, str(self.part), name, formula)
+        return [*terms.values()]
+
+
+def _require_fixable(lowered: LoweredModel, name: str) -> None:
+    field = lowered[name]
+    if field.on == "global":
+        raise InputError(f"{name} is global, so it has no value of its own on a part. Remove it.")
+    if name == field.potential and (field.sectors or field.tie == "zero"):
+        raise InputError(
+            f"{name} is no unknown on a wall that is static or has several laws. Fix "
+            f"{lowered[field.family].potential} instead."
+        )
 
 
 def _require_function(label: str, form: object, *arguments: str) -> None:
@@ -249,6 +308,8 @@ def labelled(terms: Sequence[GivenTerm]) -> dict[str, GivenTerm]:
         label = term._table or type(term).__name__
         if isinstance(term, Reaction):
             label = f"reaction.{str(term.name)[:60] or len(found) + 1}"
+        elif isinstance(term, BoundaryValue):
+            label = f"boundary.{str(term.part)[:50]}.value"
         elif callable(form := getattr(term, "form", None)):
             label += f"({getattr(form, '__name__', type(form).__name__)})"
         found[label if label not in found else f"{label} {len(found) + 1}"] = term
@@ -278,8 +339,9 @@ def inflow_values(lowered: LoweredModel, given: Mapping[str, float | str]) -> di
     for spelt, text in given.items():
         with mistakes.noted():
             name = choose(spelt, lowered.names, "field")
-            if lowered[name].on == "wall":
-                raise InputError(f"{name} is on the wall, and no fluid brings it. Remove it.")
+            if not lowered[name].is_brought:
+                why = _WHERE[lowered[name].on] if lowered[name].has_rate else "without a capacity"
+                raise InputError(f"{name} is {why}, and no fluid brings it. Remove it.")
             if name in found:
                 raise InputError(f"{name} is given twice, in two spellings. Keep one.")
             reason = "an inflow may use only x, y, z and t. Write it out."
@@ -290,14 +352,15 @@ def inflow_values(lowered: LoweredModel, given: Mapping[str, float | str]) -> di
 
 @dataclass(frozen=True)
 class Convection(GivenTerm):
-    """A velocity that you give, and that carries every field.
+    """A velocity that you give. It carries the amount of every field that is not global.
 
     Args:
         velocity: a number or a formula of x, y, z and t for each axis.
         wall_velocity: the velocity of the fields on the wall, given in the same way. Only its
             component along the wall acts. The default is `velocity`.
         inflow: for each part of the boundary through which fluid enters, the value of each bulk
-            field that it brings, as in {"left": {"phi": 1}}. These may be formulas too.
+            field that it brings, as in {"left": {"phi": 1}}. These may be formulas too. A field
+            that has a fixed value on the part needs none.
     """
 
     velocity: Sequence[float | str]
@@ -360,9 +423,9 @@ def check_noise(lowered: LoweredModel, adapts: bool, symmetry: str | None) -> No
             "noise cannot run on a mesh that adapts, since its effect depends on the size of the "
             "cells. Give the domain cells or h, and leave out adapt."
         )
-    for constraint in lowered.constraints:
+    if has_robin_tie(lowered):
         mistakes.add(
-            f"noise cannot go with {constraint}, whose constraint the kicks would break. Give the "
+            f"noise cannot go with {ROBIN_TIE}, whose constraint the kicks would break. Give the "
             "wall a small L, or use K = 0."
         )
     if symmetry:

@@ -2,27 +2,33 @@
 
 With the fields u and their potentials w, the equations are
 
-    Bᵀw = E′(u) + g        B u_t = −D(u) w − K(u) u − R(u, w) + f(u, w)
+    Bᵀw = E′(u) + g(u) + V u_t        C u_t = −D(u) w − K(u) u − R(u, w) + f(u, w)
 
 Energies add up to E. Dissipations add up to D, and diffusions to K. Local rates give f and g, and
 general residuals give R. A velocity adds to K and f, and noise to f. The lumped mass B follows from
-the fields alone.
+the fields alone, and C is B times their capacities. Inertias add to C and give V. A fixed value
+takes the place of one of the equations at its nodes.
 
 Terms are plain data. A formula that is called `symbolic` has its parameters as symbols, and each
 number is a `Quantity` if it comes from parameters. Only a user's own term holds a function.
 """
 
+import itertools
 from collections.abc import Callable, Mapping
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Literal, NamedTuple, TypeAlias
 
 import ufl
 
-from .._symbolic.expression import Expression, expression
+from .._symbolic.calculus import GRADIENT, derivative_name, derivatives_in
+from .._symbolic.expression import Expression, expression, variable
 from .._symbolic.form_domain import FormDomain, Function
 
-Side: TypeAlias = Literal["bulk", "wall"]
+Side: TypeAlias = Literal["bulk", "wall", "global"]
 Pair: TypeAlias = tuple[str, str]
+Axes: TypeAlias = tuple[int, ...]
+"""The row and the column of a tensor's component. They are empty for a scalar."""
+Tensor: TypeAlias = tuple[tuple[Expression, ...], ...]
 Functions: TypeAlias = Mapping[str, Function]
 """UFL functions by name: those of fields and potentials, and the time as "t"."""
 Functional: TypeAlias = Callable[[FormDomain, Functions], ufl.Form]
@@ -33,7 +39,7 @@ WeakForm: TypeAlias = Callable[[FormDomain, Functions, Functions], ufl.Form]
 
 @dataclass(frozen=True)
 class Place:
-    """Where a term acts: the bulk, some `parts` of the boundary, or the wall `without` some."""
+    """Where a term acts: a whole side, some `parts` of the boundary, or the wall `without` some."""
 
     on: Side
     parts: tuple[str, ...] = ()
@@ -47,6 +53,11 @@ class Place:
 @dataclass(frozen=True)
 class Term:
     label: str  # as messages name it
+
+    @property
+    def formulas(self) -> list[Expression]:
+        """Those that may depend on the fields, with their parameters as symbols."""
+        return []
 
 
 class Jump(NamedTuple):
@@ -65,11 +76,15 @@ class Jump(NamedTuple):
 
 @dataclass(frozen=True)
 class QuadraticEnergy(Term):
-    """The energy ½ Σ k_ij ∇u_i·∇u_j with the `gradient` k, plus half of a `jump` of two fields."""
+    """The energy ½ Σ ∇u_i·k_ij ∇u_j with the `gradient` k, plus half of a `jump` of two fields."""
 
     place: Place
-    gradient: Mapping[Pair, float] = field(default_factory=dict)
+    gradient: Mapping[tuple[str, str, Axes], float] = field(default_factory=dict)
     jump: Jump | None = None
+
+    @property
+    def has_tensor(self) -> bool:
+        return any(axes for _, _, axes in self.gradient)
 
 
 @dataclass(frozen=True)
@@ -90,6 +105,29 @@ class LocalEnergy(Term):
     def density(self) -> Expression:
         return self.symbolic.bound
 
+    @property
+    def formulas(self) -> list[Expression]:
+        return [self.symbolic]
+
+
+@dataclass(frozen=True)
+class CellEnergy(Term):
+    """The integral of a formula of the fields and their gradients, by the midpoint rule.
+
+    Attributes:
+        slopes: its derivatives by some variables, if they have a better form than the chain rule's.
+        anisotropy: the field and the factor γ of the normal, if it is that field's gradient energy.
+    """
+
+    place: Place
+    symbolic: Expression
+    slopes: Mapping[str, Expression] = field(default_factory=dict)
+    anisotropy: tuple[str, Expression] | None = None
+
+    @property
+    def formulas(self) -> list[Expression]:
+        return [self.symbolic]
+
 
 @dataclass(frozen=True)
 class GeneralEnergy(Term):
@@ -106,6 +144,7 @@ class Coefficient:
         floor: its least value, as a share of its greatest, or None if it may be negative.
         wall_floor: such a share for the nodes of the wall alone.
         is_diffusivity: whether a value well below 0 is a mistake, and does not just count as 0.
+        tensor: its components, if it has any. The formula is then the mean of the diagonal.
     """
 
     label: str
@@ -114,10 +153,26 @@ class Coefficient:
     _: KW_ONLY
     wall_floor: float = 0.0
     is_diffusivity: bool = False
+    tensor: Tensor = ()
 
     @property
     def formula(self) -> Expression:
         return self.symbolic.bound
+
+    @property
+    def is_nodal(self) -> bool:
+        """Whether it is a scalar that uses no gradient."""
+        return not (self.tensor or derivatives_in(self.symbolic, GRADIENT))
+
+    @property
+    def components(self) -> dict[Axes, "Coefficient"]:
+        """Its components that are not plainly 0. Those off the diagonal may be negative."""
+        found: dict[Axes, Coefficient] = {} if self.tensor else {(): self}
+        for i, j in itertools.product(range(len(self.tensor)), repeat=2):
+            if self.tensor[i][j].value != 0:
+                own = replace(self, symbolic=self.tensor[i][j], tensor=())
+                found[i, j] = own if i == j else Coefficient(self.label, own.symbolic, None)
+        return found
 
 
 class Flux(NamedTuple):
@@ -127,12 +182,14 @@ class Flux(NamedTuple):
         row: the field whose test function is v.
         column: the potential or the field w.
         key: that of the coefficient m.
+        axes: for a component of a tensor, the axes along which v and w are differentiated.
     """
 
     row: str
     column: str
     key: str
     follows_gradient: bool = True
+    axes: Axes = ()
 
 
 @dataclass(frozen=True)
@@ -148,6 +205,10 @@ class Transport(Term):
     jump: Jump | None = None
     form: WeakForm | None = None
 
+    @property
+    def formulas(self) -> list[Expression]:
+        return [own.symbolic for own in self.coefficients.values()]
+
 
 @dataclass(frozen=True)
 class Claim:
@@ -162,7 +223,7 @@ class Dissipation(Transport):
     """A symmetric form of the potentials that is never negative. A run tests a user's for that.
 
     Attributes:
-        matrix: if the coefficients are a matrix over fields, the key of each entry.
+        matrix: if the coefficients are a matrix over fields and any axes, the key of each entry.
         claims: what a user's form promises to conserve.
     """
 
@@ -177,7 +238,40 @@ class Dissipation(Transport):
 
 @dataclass(frozen=True)
 class Diffusion(Transport):
-    """A bilinear form that acts on the fields themselves, and not on their potentials."""
+    """The fluxes of one `entry` of a table of diffusions, on a field or else `on_potentials`."""
+
+    _: KW_ONLY
+    entry: Coefficient
+    on_potentials: bool
+
+
+@dataclass(frozen=True)
+class NonlinearDiffusion(Term):
+    """The term Σ ∇·(m_j ∇w_j) in the balance of the field `row`, for the `entries` m_j by name.
+
+    Attributes:
+        drifts: if each cross entry is that field times a factor, these factors. The flux is then
+            Scharfetter and Gummel's.
+    """
+
+    place: Place
+    row: str
+    entries: Mapping[str, Coefficient]
+    drifts: Mapping[str, Expression] = field(default_factory=dict)
+
+    @property
+    def formulas(self) -> list[Expression]:
+        return [c.symbolic for own in self.entries.values() for c in own.components.values()]
+
+    def flux(self, axis: int) -> Expression:
+        """The component of Σ m_j ∇w_j along an axis."""
+        terms = (
+            own.symbolic * variable(derivative_name(GRADIENT[axes[1] if axes else axis], name))
+            for name, entry in self.entries.items()
+            for axes, own in entry.components.items()
+            if axes[:1] in ((), (axis,))
+        )
+        return sum(terms, expression(0.0))
 
 
 @dataclass(frozen=True)
@@ -186,12 +280,14 @@ class LocalRate(Term):
 
     Attributes:
         is_reaction: false for a source, which does not count against a sum being called conserved.
+        dissipates: whether it is a constant relaxation, which lowers the energy.
     """
 
     place: Place
     symbolic: Expression
     changes: Mapping[str, float]
     is_reaction: bool = True
+    dissipates: bool = False
 
     @property
     def rate(self) -> Expression:
@@ -201,6 +297,33 @@ class LocalRate(Term):
     def is_dormant(self) -> bool:
         """Whether it does nothing at the present values of the parameters."""
         return self.rate.value == 0 or not any(self.changes.values())
+
+    @property
+    def formulas(self) -> list[Expression]:
+        return [self.symbolic]
+
+
+@dataclass(frozen=True)
+class Inertia(Term):
+    """Like a local rate, of a formula times the time derivative of a `field`."""
+
+    place: Place
+    symbolic: Expression
+    changes: Mapping[str, float]
+    field: str
+
+    @property
+    def formulas(self) -> list[Expression]:
+        return [self.symbolic]
+
+
+@dataclass(frozen=True)
+class FixedValue(Term):
+    """A Dirichlet condition: a formula of x, y, z and t for a field or a potential on a part."""
+
+    part: str
+    name: str
+    symbolic: Expression
 
 
 @dataclass(frozen=True)
@@ -216,11 +339,13 @@ class GivenVelocity(Term):
 
     Attributes:
         inflow: for some parts of the boundary, the values of bulk fields that enter there.
+        fixed: likewise, the fixed values. They enter too, where no inflow is given.
     """
 
     symbolic: tuple[Expression, ...]
     symbolic_on_wall: tuple[Expression, ...] | None
     inflow: Mapping[str, Mapping[str, Expression]]
+    fixed: Mapping[str, Mapping[str, Expression]] = field(default_factory=dict)
 
     @property
     def velocity(self) -> list[Expression]:

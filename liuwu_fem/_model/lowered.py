@@ -3,14 +3,26 @@
 import functools
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Literal, TypeAlias
+from typing import Literal, TypeAlias, TypeVar
 
 from .._base.errors import InputError, Mistakes, choose, require_mapping
-from .._symbolic.expression import Expression, Symbol, variable
+from .._symbolic.calculus import (
+    GRADIENT,
+    INTEGRALS,
+    Integral,
+    Vocabulary,
+    derivative_name,
+    fields_under,
+    parse_calculus,
+)
+from .._symbolic.expression import Expression, Symbol, expression, variable
 from .._symbolic.parser import parse
-from .kinds import LocalRate, Place, Side, Term, Transport
+from .kinds import Inertia, LocalRate, Place, Side, Term, Transport
 
 Tie: TypeAlias = Literal["free", "tied", "zero"]
+Use: TypeAlias = Literal["energy", "anisotropy", "coefficient", "rate"]
+_ONE = expression(1.0)
+T = TypeVar("T", bound=Term)
 
 
 @dataclass(frozen=True)
@@ -18,7 +30,7 @@ class FieldSpec:
     """A field as the solver sees it, with its potential and its ties to other fields.
 
     Attributes:
-        on: its support, the bulk or the wall.
+        on: its support. A global field is one number.
         potential: the name of the energy's derivative with respect to this field.
         mass: the name of its integral, as a column of the history.
         has_potential: whether any term needs that derivative.
@@ -34,6 +46,8 @@ class FieldSpec:
         sectors: if its law differs from place to place, a field for each law. The field stays one
             function, and each sector has a potential and a balance of its own.
         sector_of, extent: for such a sector, the field and the place.
+        capacity: the factor on its rate, as a number or a formula of the position.
+        integral: for a global field that stands for an integral in a formula, that integral.
     """
 
     name: str
@@ -52,6 +66,22 @@ class FieldSpec:
     sectors: tuple["FieldSpec", ...] = ()
     sector_of: str | None = None
     extent: Place | None = None
+    capacity: Expression = _ONE
+    integral: Integral | None = None
+
+    @property
+    def has_rate(self) -> bool:
+        return self.capacity.value != 0
+
+    @property
+    def is_brought(self) -> bool:
+        """Whether a fluid that enters the domain brings it."""
+        return self.on == "bulk" and self.has_rate
+
+    @property
+    def root(self) -> str:
+        """The name of the unknown that stands for it."""
+        return self.trace_of or self.whole
 
     @property
     def balances(self) -> tuple["FieldSpec", ...]:
@@ -103,6 +133,7 @@ class LoweredModel:
         labels: what the user calls some keys, if a preset has written them.
         on_wall: the names of the features that have no meaning without a wall.
         idle_potentials: the potentials that move nothing.
+        tensor_sizes: the number of axes of each tensor, by its label.
     """
 
     variables: tuple[FieldSpec, ...] = ()
@@ -113,6 +144,7 @@ class LoweredModel:
     cautions: tuple[Caution, ...] = ()
     on_wall: tuple[str, ...] = ()
     idle_potentials: tuple[str, ...] = ()
+    tensor_sizes: Mapping[str, int] = field(default_factory=dict)
 
     @functools.cached_property
     def constants(self) -> dict[str, float | Expression]:
@@ -120,12 +152,8 @@ class LoweredModel:
         values = {name: symbol.bound for name, symbol in self.symbols.items()}
         return {name: own.value if own.is_number else own for name, own in values.items()}
 
-    @property
-    def constraints(self) -> tuple[str, ...]:
-        """The names of the features that leave the fields with no explicit rate."""
-        if any(v.compliance and v.tie == "tied" for v in self.balances):
-            return ("a coupling with K > 0 on a wall that is gms or has L = 0",)
-        return ()
+    def of_kind(self, kind: type[T]) -> list[T]:
+        return [term for term in self.terms if isinstance(term, kind)]
 
     def label(self, key: str) -> str:
         return self.labels.get(key, key)
@@ -151,18 +179,24 @@ class LoweredModel:
     def with_rates_by_sector(self) -> "LoweredModel":
         """A copy in which a rate that involves a field with sectors is stated once for each."""
 
-        def copies(term: LocalRate) -> list[LocalRate]:
+        def copies(term: Term) -> list[Term]:
+            if not isinstance(term, LocalRate | Inertia):
+                return [term]
             for v in self.variables:
                 if v.sectors and (v.name in term.changes or term.symbolic.uses([v.potential])):
                     return [copy for s in v.sectors for copy in copies(_on_sector(term, v, s))]
             return [term]
 
-        groups = (copies(term) if isinstance(term, LocalRate) else [term] for term in self.terms)
-        return replace(self, terms=tuple(term for group in groups for term in group))
+        return replace(self, terms=tuple(copy for term in self.terms for copy in copies(term)))
 
     @property
     def names(self) -> list[str]:
-        return [variable.name for variable in self.variables]
+        return [field.name for field in self.named]
+
+    @property
+    def named(self) -> list[FieldSpec]:
+        """The fields that the user has named, which are all but those of integrals."""
+        return [field for field in self.variables if not field.integral]
 
     @property
     def has_changing_coefficients(self) -> bool:
@@ -185,36 +219,44 @@ class LoweredModel:
         variables = (marked(v) if v.family in families else v for v in self.variables)
         return replace(self, variables=tuple(variables))
 
-    def _scope(self, on: Side, potentials: bool) -> tuple[list[str], dict[str, str]]:
-        """The variables of a formula on one side, and the reason why each other name is barred."""
-        names, barred = [*"xyzt"], dict[str, str]()
-        for v in self.variables:
-            if on == "bulk" and v.on == "wall":
-                barred |= dict.fromkeys(
-                    (v.name, v.potential),
-                    f"{v.name!r} is a field on the wall, so it has no value in the bulk. "
-                    "Move this term to the wall, or the field to the bulk.",
-                )
-            elif potentials:
-                names += [v.name, v.potential]
-            else:
-                names.append(v.name)
-                barred[v.potential] = (
-                    f"{v.potential!r} is a potential, which only a reaction's rate may use. "
-                    "Write this in terms of the fields."
-                )
-        return names, barred
+    def _vocabulary(self, on: Side, use: Use) -> Vocabulary:
+        """The names that a kind of formula may use, and the reason why each other is barred."""
+        names: dict[Side, list[str]] = {"global": [], "bulk": [], "wall": []}
+        barred = {"dt(": "only a reaction's rate may use dt. Write this as a reaction."}
+        barred = {} if use == "rate" else barred
+        if use in ("energy", "anisotropy"):
+            cure = "Make the integral a global field, or write the force as a reaction."
+            barred |= {f"{call}(": f"an energy cannot use {call}. {cure}" for call in INTEGRALS}
+        if use == "anisotropy":
+            barred |= {f"{call}(": "it may use only the normal's direction." for call in GRADIENT}
+        for v in self.named:
+            names[v.on] += [v.name, v.potential] if use == "rate" else [v.name]
+            barred[v.potential] = (
+                f"{v.potential!r} is a potential, which only a reaction's rate may use. "
+                "Write this in terms of the fields."
+            )
+            barred[derivative_name("dt", v.potential)] = "dt takes fields, and not potentials."
+            for operator in GRADIENT:
+                if v.sectors:
+                    reason = f"{v.potential} jumps where two laws meet, so it has no gradient."
+                    barred[derivative_name(operator, v.potential)] = reason
+                if (on, use, v.on) == ("wall", "energy", "bulk"):
+                    barred[derivative_name(operator, v.name)] = (
+                        "an energy on the wall may use only a wall field's gradient. Give "
+                        f"{v.name} a trace, and differentiate that."
+                    )
+        return Vocabulary(names["global"], names["bulk"], names["wall"], self.symbols, barred)
 
-    def formula(self, given: object, on: Side, potentials: bool = False) -> Expression:
+    def formula(self, given: object, on: Side, use: Use = "energy") -> Expression:
         """Parse a formula of the fields that exist on one side, the position and the time.
 
         Its parameters stay symbols. A preset may give an expression in place of the text.
         """
-        names, barred = self._scope(on, potentials)
+        words = self._vocabulary(on, use)
         if not isinstance(given, Expression):
-            return parse(given, names, self.symbols, barred=barred)
-        if wrong := given.variables & barred.keys():
-            raise InputError(barred[min(wrong)])
+            return parse_calculus(given, words, on, normal=use in ("anisotropy", "coefficient"))
+        for name in sorted(fields_under(given).intersection(words.on_wall)):
+            parse_calculus(name, words, on)  # which refuses it in the bulk
         return given
 
     def known_formula(
@@ -222,6 +264,8 @@ class LoweredModel:
     ) -> Expression:
         """Parse a formula that is known in advance. `reason` says why it may use no field."""
         barred = {name: f"{name!r} is an unknown, and {reason}" for name in self._by_name}
+        if "x" not in variables:
+            barred |= dict.fromkeys("xyz", "this is one number, so it cannot use x, y or z.")
         return parse(given, variables, self.symbols, random, barred)
 
     def given_formula(
@@ -229,6 +273,11 @@ class LoweredModel:
     ) -> Expression:
         """The same as `known_formula`, at the present values of the parameters."""
         return self.known_formula(given, variables, reason, random).bound
+
+    @property
+    def equations(self) -> list[str]:
+        """The names of the user's fields and of their potentials."""
+        return [name for field in self.named for name in (field.name, field.potential)]
 
     def check_changeable(self, name: str) -> None:
         if self[name].tie == "zero" and name == self[name].name:
@@ -243,12 +292,13 @@ class LoweredModel:
         mistakes, formulas = Mistakes(), dict[str, Expression]()
         for given, text in sources.items():
             with mistakes.noted(f"source.{str(given)[:70]}: "):
-                name = choose(given, self._by_name, "equation")
+                name = choose(given, self.equations, "equation")
                 self.check_changeable(name)
                 if name in formulas:
                     raise InputError(f"{name} is given twice, in two spellings. Keep one.")
                 reason = "a source may use only x, y, z and t. State it as a reaction."
-                formulas[name] = self.known_formula(text, "xyzt", reason)
+                variables = "t" if self[name].on == "global" else "xyzt"
+                formulas[name] = self.known_formula(text, variables, reason)
         mistakes.raise_any()
         added = {
             name: LocalRate(f"source.{name}", Place(self[name].on), formula, {name: 1.0}, False)
@@ -270,7 +320,7 @@ class LoweredModel:
         return result.needing_potentials(name for name in added if name not in self.names)
 
 
-def _on_sector(term: LocalRate, field: FieldSpec, sector: FieldSpec) -> LocalRate:
+def _on_sector(term: LocalRate | Inertia, field: FieldSpec, sector: FieldSpec) -> Term:
     rate = term.symbolic.substitute({field.potential: variable(sector.potential)})
     changes = {sector.name if name == field.name else name: c for name, c in term.changes.items()}
     return replace(term, symbolic=rate, changes=changes)

@@ -8,7 +8,7 @@ from .._base.arrays import Array
 from .._base.errors import InputError
 from .._symbolic.expression import Expression
 from .._symbolic.program import Program, at_points, evaluate
-from .kinds import Pair
+from .kinds import Pair, Tensor
 
 _FEW, _MANY = 33, 1025  # values of the fields, if each must be tried at every point, and if not
 
@@ -45,6 +45,11 @@ def _are_equal(first: Expression, second: Expression) -> bool:
 def check_symmetric(key: str, entries: Mapping[Pair, Expression]) -> None:
     for (i, j), entry in entries.items():
         if (j, i) not in entries or not _are_equal(entry, entries[j, i]):
+            if " along " in i:
+                raise InputError(
+                    f"the tensor of {key} is not symmetric: its entry for {i} and {j} is not that "
+                    f"for {j} and {i}. Give both the same."
+                )
             found = "another" if (j, i) in entries else "none"
             raise InputError(
                 f"the matrix of {key} is not symmetric: field.{i}.{key} has an entry for {j}, and "
@@ -86,4 +91,14 @@ def check_not_negative(key: str, entries: Mapping[Pair, float]) -> None:
         raise InputError(
             f"the matrix of {key} of {', '.join(names)} has a negative eigenvalue, so the problem "
             "is ill-posed. Make the cross terms smaller, or the others larger."
+        )
+
+
+def check_tensor(tensor: Tensor) -> None:
+    """Refuse a tensor of numbers that is negative along some direction."""
+    matrix = np.array([[own.bound.value for own in row] for row in tensor])
+    if least_eigenvalues((matrix + matrix.T) / 2, matrix.diagonal()) < -1e-10:
+        raise InputError(
+            "the tensor is negative along some direction, so the problem is ill-posed. Make its "
+            "diagonal larger, or its other components smaller."
         )

@@ -2,9 +2,16 @@
 
 from collections.abc import Iterator, Sequence
 
+from .._symbolic.calculus import GRADIENT, derivatives_in, fields_under, integrals_in, split_name
+from .._symbolic.expression import Expression
 from . import kinds
 from .field_terms import FieldTerms
 from .lowered import Caution, LoweredModel
+
+
+def _used(formula: Expression) -> set[str]:
+    """The fields and the potentials in a formula, in its derivatives and in its integrals."""
+    return fields_under(formula).union(*(fields_under(i.integrand) for i in integrals_in(formula)))
 
 
 class Roles:
@@ -15,24 +22,37 @@ class Roles:
     """
 
     def __init__(self, lowered: LoweredModel, own: FieldTerms, terms: Sequence[kinds.Term]) -> None:
-        self._lowered, self._gradients = lowered, own.gradient_pairs
+        self._lowered = lowered
         densities = [term for term in terms if isinstance(term, kinds.LocalEnergy)]
         rates = [term for term in terms if isinstance(term, kinds.LocalRate)]
         self._densities = [term for term in densities if term.density.value != 0]
         self._rates = [term for term in rates if not term.is_dormant]
-        in_density = {name for term in self._densities for name in term.density.variables}
-        in_rate = {name for term in self._rates for name in term.rate.variables}
-        self._in_energy = self._with_partners(in_density | {name for name, _ in self._gradients})
-        used = {v.name for v in lowered.variables if v.potential in in_rate}
+        in_density = {name for term in self._densities for name in _used(term.density)}
+        in_rate = {name for term in self._rates for name in _used(term.rate)}
+        self._gradients = own.gradient_pairs
+        self._has_gradient = {name for name, _ in self._gradients} | {
+            split_name(name)[1]
+            for term in self._densities
+            for name in derivatives_in(term.density, GRADIENT)
+        }
+        self._in_energy = self._with_partners(in_density | self._has_gradient)
+        followed = {
+            flux.column for t in terms if isinstance(t, kinds.Diffusion) for flux in t.fluxes
+        }
+        followed.update(*(t.entries for t in terms if isinstance(t, kinds.NonlinearDiffusion)))
+        used = {v.name for v in lowered.variables if v.potential in in_rate | followed}
         self._driven = self._with_partners(own.driven | used)
-        may_use = {name for term in rates for name in term.symbolic.variables}
+        changed = {name for term in rates for name in term.changes}
+        fixed = {term.name for term in terms if isinstance(term, kinds.FixedValue)}
+        self._forced = {v.name for v in lowered.variables if v.potential in changed}
+        self._fixed = {v.name for v in lowered.variables if v.potential in fixed}
+        may_use = {name for term in rates for name in _used(term.symbolic)} | changed | fixed
         self.with_potential = self._in_energy | self._driven | (may_use - {*lowered.names})
 
-        transports = [term for term in terms if isinstance(term, kinds.Transport)]
-        coefficients = [c.formula for term in transports for c in term.coefficients.values()]
-        involved = self._in_energy | self._driven | in_rate | own.diffusing
+        involved = self._in_energy | self._driven | in_rate | own.diffusing | followed
         involved.update(*(term.changes for term in self._rates))
-        involved.update(*(formula.variables for formula in coefficients))
+        transports = (t for t in terms if isinstance(t, kinds.Transport | kinds.NonlinearDiffusion))
+        involved.update(*(_used(f.bound) for term in transports for f in term.formulas))
         if any(isinstance(term, kinds.GivenVelocity | kinds.ComputedVelocity) for term in terms):
             involved.update(lowered.names)
         self._involved = self._with_partners(involved)
@@ -56,11 +76,16 @@ class Roles:
         return tuple(v.potential for v in variables if v.name not in self._driven)
 
     def mistakes(self) -> Iterator[str]:
-        """Yield a message for each field whose layer at the wall would be one cell thick."""
+        """Yield a message for each reservoir with no effect, and each layer of just one cell."""
+        for name in sorted(self._fixed - self._driven if not self._has_moving_form else ()):
+            yield (
+                f"{self._lowered[name].potential} has a fixed value, but nothing follows it. Give "
+                f"field.{name} a mobility, or fix {name} itself."
+            )
         if self._has_energy_form:
             return
         bare = {v.name for v in self._lowered.variables if v.on == "bulk"} & self._driven
-        bare -= {name for name, _ in self._gradients}
+        bare -= self._has_gradient
         for term in (term for term in self._densities if term.place.on == "wall"):
             for name in sorted(term.density.variables & bare):
                 yield (
@@ -80,7 +105,7 @@ class Roles:
         """Yield a warning for each field, and each of the user's terms, that has no effect."""
         names = self._lowered.names
         if not self._has_energy_form:
-            for name in (n for n in names if n in self._driven - self._in_energy):
+            for name in (n for n in names if n in self._driven - self._in_energy - self._forced):
                 potential = self._lowered[name].potential
                 yield Caution(
                     f"no energy depends on {name}, so {potential} is 0 and drives nothing. "
@@ -111,5 +136,5 @@ class Roles:
             if partners and not (partners | {name}) & self._driven:
                 yield Caution(f"field.{name}.gradient is reported, but moves nothing. {cure}")
         for term in densities:
-            if not term.density.variables & self._driven:
+            if not _used(term.density) & self._driven:
                 yield Caution(f"{term.label} is reported, but moves nothing. {cure}")

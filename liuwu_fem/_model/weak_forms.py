@@ -12,7 +12,7 @@ from typing import cast
 import ufl
 
 from .._symbolic.form_domain import FormDomain, Function
-from .kinds import Functions, Place, QuadraticEnergy, Side, Transport
+from .kinds import Axes, Functions, Place, QuadraticEnergy, Side, Transport
 from .lowered import FieldSpec, LoweredModel
 
 _DEGREE = 5  # of the Gauss rule, which is then exact for ρ|v|²
@@ -56,9 +56,16 @@ def share_of_side(domain: FormDomain, form: ufl.Form, on: Side) -> ufl.Form:
     )
 
 
-def flux(m: Function, w: Function, v: Function, follows_gradient: bool) -> Function:
+def _product(first: Function, second: Function, axes: Axes) -> Function:
+    """The inner product of two gradients, or the product of one component of each."""
+    return first[axes[1]] * second[axes[0]] if axes else ufl.inner(first, second)
+
+
+def flux(
+    m: Function, w: Function, v: Function, follows_gradient: bool, axes: Axes = ()
+) -> Function:
     """The integrand m ∇w·∇v, or else m w v."""
-    return m * ufl.inner(ufl.grad(w), ufl.grad(v)) if follows_gradient else m * w * v
+    return m * _product(ufl.grad(w), ufl.grad(v), axes) if follows_gradient else m * w * v
 
 
 def jump(
@@ -88,8 +95,8 @@ def stiffness(domain: FormDomain, term: QuadraticEnergy, u: Functions, v: Functi
 
     measure = domain.dx if in_bulk else lumped(domain, term.place)
     forms = [
-        domain.constant(value) * ufl.inner(gradient(u[j]), gradient(v[i])) * measure
-        for (i, j), value in term.gradient.items()
+        domain.constant(value) * _product(gradient(u[j]), gradient(v[i]), axes) * measure
+        for (i, j, axes), value in term.gradient.items()
     ]
     return total(forms + _jumps(domain, term, u, v))
 
@@ -110,15 +117,21 @@ def transport(domain: FormDomain, term: Transport, u: Functions, v: Functions) -
         here = domain if term.place.is_whole else cast(FormDomain, _Restricted(domain, term.place))
         return term.form(here, u, v)
     forms = [
-        flux(u[key], u[column], v[row], follows_gradient) * lumped(domain, term.place)
-        for row, column, key, follows_gradient in term.fluxes
+        flux(u[key], u[column], v[row], follows_gradient, axes) * lumped(domain, term.place)
+        for row, column, key, follows_gradient, axes in term.fluxes
     ]
     return total(forms + _jumps(domain, term, u, v))
 
 
 def carried_fields(lowered: LoweredModel) -> list[FieldSpec]:
-    """The fields and sectors that have an equation of motion. A trace on a static wall has none."""
-    return [field for field in lowered.balances if field.tie != "zero"]
+    """The fields and sectors that have an amount to carry. A trace on a static wall has none."""
+    return [v for v in lowered.balances if v.tie != "zero" and v.on != "global" and v.has_rate]
+
+
+def amount(domain: FormDomain, field: FieldSpec, u: Functions) -> Function:
+    """A field times its capacity, which is a number wherever a velocity carries it."""
+    capacity = field.capacity.value
+    return u[field.whole] if capacity == 1 else domain.constant(capacity) * u[field.whole]
 
 
 def bulk_convection(
@@ -173,9 +186,9 @@ def convection_of_all(
     forms = []
     for field in (field for field in carried_fields(lowered) if field.name in v):
         if field.on == "bulk":
-            forms.append(bulk_convection(domain, velocity, u[field.name], v[field.name]))
+            forms.append(bulk_convection(domain, velocity, amount(domain, field, u), v[field.name]))
         elif field.name in wall_velocities:
-            functions = wall_velocities[field.name], u[field.whole], v[field.name]
+            functions = wall_velocities[field.name], amount(domain, field, u), v[field.name]
             forms.append(wall_convection(domain, *functions, as_density=field.is_density))
     return total(forms)
 

@@ -9,9 +9,11 @@ from .. import potentials
 from .._base.errors import InputError, Mistakes, brief, folded, number, require_mapping
 from .._model import kinds
 from .._model.equations import Expansion, Preset, symbol_for
-from .._model.fields import Field
+from .._model.fields import Entry, Field
 from .._model.given import Energy
+from .._model.laws import is_tensor
 from .._model.lowered import Caution, LoweredModel
+from .._symbolic.calculus import Vocabulary, parse_calculus, with_normal
 from .._symbolic.expression import (
     Expression,
     Parameter,
@@ -21,7 +23,7 @@ from .._symbolic.expression import (
     symbolic,
     variable,
 )
-from .._symbolic.parser import check_name, names_in, parse
+from .._symbolic.parser import check_name, names_in
 from .._symbolic.structure import curved_part
 from ..potentials import Potential
 from ..walls import LiuWu, Robin, Static, Wall
@@ -51,6 +53,8 @@ class Model(Preset):
     Args:
         epsilon: ε, the width of an interface.
         gradient: K, the weight of the gradient energy in physical units.
+        anisotropy: a formula γ of the interface's unit normal, in nx, ny and nz, or in 2D in its
+            angle theta. The bulk's gradient energy is multiplied by γ², and so the tension by γ.
         delta: δ, the counterpart of ε on the wall. The default is ε.
         kappa: κ ≥ 0, the weight of the gradient along the wall. The default is 1.
         potential: F, as a `Potential`, a name, or a formula in phi, x, y, z, t.
@@ -59,7 +63,8 @@ class Model(Preset):
         wall: the wall's law, from `liuwu_fem.walls`. The default is `LiuWu()`.
         part_walls: another law on named parts of the wall.
         coupling: "trace" for ψ = φ on the wall, or `walls.Robin(K, alpha)`.
-        mobility: the mobility in the bulk, as a number or a formula in phi, x, y, z, t.
+        mobility: the mobility in the bulk, as a number or a formula in phi, x, y, z, t. A list of
+            those is a diagonal tensor, and a list of lists a full one.
         wall_mobility: the mobility on the wall, as a number or a formula in psi, x, y, z, t. The
             default is 1.
         part_mobilities: another wall_mobility on named parts of the wall.
@@ -72,6 +77,7 @@ class Model(Preset):
     epsilon: float | None = None
     _: KW_ONLY
     gradient: float | None = None
+    anisotropy: float | str | None = None
     delta: float | None = None
     kappa: float = _UNSET
     potential: Potential | str = "double-well"
@@ -80,7 +86,7 @@ class Model(Preset):
     wall: Wall = _UNSET
     part_walls: Mapping[str, Wall] = field(default_factory=dict)
     coupling: Robin | str = "trace"
-    mobility: float | str = 1.0
+    mobility: Entry = 1.0
     wall_mobility: float | str = _UNSET
     part_mobilities: Mapping[str, float | str] = field(default_factory=dict)
     mobility_floor: float | None = None
@@ -214,6 +220,8 @@ class CheckedModel:
         self._laws = self._checked_laws()
         self._energy = self._read_potentials()
         given = {"mobility": model.mobility, "wall_mobility": model.wall_mobility}
+        if is_tensor(model.mobility):  # the field reads it
+            del given["mobility"]
         given |= {f"wall_mobility on {part}": m for part, m in model.part_mobilities.items()}
         self.mobilities = {label: self._mobility(label, m) for label, m in given.items()}
         self._mistakes.raise_any()
@@ -325,13 +333,15 @@ class CheckedModel:
             {key: self._penalty(label) for key, label in labels.items()},
         )
 
-    def _mobility(self, label: str, given: float | str) -> Expression:
+    def _mobility(self, label: str, given: Entry) -> Expression:
         formula, names = expression(1.0), ["phi"] if label == "mobility" else ["psi", "phi"]
         with self._mistakes.noted(f"{label}: "):
-            formula = parse(given, [*names, *self._model.fields, *"xyzt"], self.symbols)
+            barred = {"dt(": "only a reaction's rate may use dt."}
+            words = Vocabulary((), [*names, *self._model.fields], (), self.symbols, barred)
+            formula = with_normal(parse_calculus(given, words, "bulk", normal=True), names[0])
         if formula.bound.is_number:
             with self._mistakes.noted():
-                number(label, formula.bound.value, above=0)
+                number(label, formula.bound.value, least=0)
         return formula.substitute(dict.fromkeys(names, variable(names[0])))
 
     def expansion(self, others: Sequence[Field]) -> Expansion:
@@ -340,6 +350,7 @@ class CheckedModel:
         labels = {"field.phi.mobility": "mobility", "field.psi.coupling": "the coupling"}
         labels |= {f"field.{name}.initial": f"initial.{name}" for name in ("phi", "psi")}
         labels |= {"field.psi.gradient": "kappa", "model.bulk": "model.potential"}
+        labels["field.phi.anisotropy"] = "model.anisotropy"
         labels |= {"field.phi.gradient": "epsilon"} if model.gradient is None else {}
         moving, parts = dict.fromkeys(map(str, (*model.part_walls, *model.part_mobilities))), {}
         for part in (None, *moving):
@@ -356,7 +367,10 @@ class CheckedModel:
         phi = Field(
             "phi",
             gradient=_row("phi", self._gradients[0], "gradient", others),
-            mobility=_row("phi", self.mobilities["mobility"], "mobility", others),
+            anisotropy=model.anisotropy,
+            mobility=_row(
+                "phi", self.mobilities.get("mobility", model.mobility), "mobility", others
+            ),
             mobility_floor=model.mobility_floor,
             names={"potential": "mu", "mass": "mass_bulk"},
         )
@@ -415,7 +429,7 @@ class CheckedModel:
         return self._laws.against_wetting(wetted, model.kappa)
 
 
-def _row(name: str, own: Expression, key: str, others: Sequence[Field]) -> Any:
+def _row(name: str, own: Entry, key: str, others: Sequence[Field]) -> Any:
     """A field's row of a symmetric matrix: its own entry, and those that others have for it."""
     rows = {other.name: getattr(other, key) for other in others if isinstance(other.name, str)}
     cross = {

@@ -6,7 +6,7 @@ from typing import Any
 
 from .. import walls
 from .._base.errors import InputError, brief, folded, number
-from .._model.traces import FormLaw
+from .._model.laws import FormLaw
 from .._symbolic.expression import Expression
 from ..walls import Robin, Wall
 

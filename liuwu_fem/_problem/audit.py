@@ -5,7 +5,7 @@ import numpy as np
 from .._base.arrays import Array
 from .._base.errors import RunError
 from .._base.parallel import anywhere, largest, summed
-from .jacobian import Jacobian, Nodal, Role
+from .jacobian import Jacobian
 from .problem import Problem
 from .space import MixedSpace
 
@@ -22,26 +22,46 @@ def block_sizes(unknowns: MixedSpace, x: Array) -> Array:
     return result
 
 
-def term_sizes(jacobian: Jacobian, sizes: Array, *roles: Role) -> Array:
-    """For each row, the size of the terms that the blocks of some roles add up in it."""
-    result = np.zeros(len(sizes))
-    for block in (block for block in jacobian.blocks if block.role in roles):
-        if isinstance(block, Nodal):
-            result[block.rows] += np.abs(block.values) * sizes[block.columns]
-        else:
-            rows, columns = jacobian.spans(block.role)
-            block.operator.absolute().add_product(sizes[columns], result[rows])
+def with_forces(jacobian: Jacobian, sizes: Array) -> Array:
+    """Sizes like x, with each potential's raised by its force's terms: it is known no better."""
+    unknowns, result = jacobian.unknowns, sizes.copy()
+    forces = jacobian.sizes(sizes, "stiffness")[unknowns.partner] / np.abs(unknowns.lumped_mass)
+    result[unknowns.w] += forces[unknowns.w.start - unknowns.y.start :]
     return result
+
+
+def stiffness_of(jacobian: Jacobian) -> float:
+    """A rough bound on the quickest rate of any mode, from Perron's root of the blocks' sizes."""
+    unknowns, columns = jacobian.unknowns, []
+    fields = np.searchsorted(
+        [b.stop for b in unknowns.fields.blocks.values()], unknowns.partner, "right"
+    )
+    weights = np.abs(np.where(unknowns.storage != 0, unknowns.storage, unknowns.lumped_mass))
+    for unit in np.eye(count := len(unknowns.roots)):
+        x = np.concatenate([unknowns.by_unknown(unit), np.zeros(unknowns.size - unknowns.u.stop)])
+        rates = (
+            jacobian.sizes(with_forces(jacobian, x), "dissipation", "diffusion")[unknowns.y]
+            / weights
+        )
+        np.maximum.at(column := np.zeros(count), fields, rates)
+        columns.append(column)
+    rates = np.nan_to_num(largest(unknowns.comm, columns).T, posinf=0.0)
+    moves = np.array([unknowns.lowered[root].has_rate for root in unknowns.roots])
+    own = np.where(rates.diagonal() > 0, rates.diagonal(), np.inf)[~moves]
+    through = (rates[moves][:, ~moves] / own) @ rates[~moves][:, moves]
+    return float(np.abs(np.linalg.eigvals(rates[moves][:, moves] + through)).max(initial=0))
 
 
 def rounding_in_loss(problem: Problem, jacobian: Jacobian, x: Array) -> Array:
     """The rate at which rounding alone may change each conserved quantity."""
-    terms = term_sizes(jacobian, block_sizes(problem.unknowns, x), "dissipation", "diffusion")
+    terms = jacobian.sizes(block_sizes(problem.unknowns, x), "dissipation", "diffusion")
     return _SUM_ERROR * problem.conservation.bound_by_balance(terms[problem.unknowns.y])
 
 
 def require_no_leak(problem: Problem, x: Array, t: float, tau: float, sizes: Array) -> None:
     """Stop the run if the terms themselves fail to conserve a quantity, whatever the solver."""
+    if problem.conservation.is_sampled:  # then the terms cancel only at a consistent state
+        x = problem.potentials(x[problem.unknowns.u], t)
     conservation, loss = problem.conservation, problem.loss(x, t)
     leak = np.abs(conservation.inflow(loss) - problem.boundary_flux.loss(x, t))
     allowed = _SUM_ERROR * (
@@ -76,8 +96,7 @@ def is_at_rest(problem: Problem, x: Array, t: float, sizes: Array) -> bool:
     unknowns, jacobian = problem.unknowns, problem.lagged_jacobian(x, t, 1.0)
     scales = block_sizes(unknowns, x)
     scales[unknowns.u] = np.maximum(scales[unknowns.u], unknowns.by_unknown(sizes))
-    forces = term_sizes(jacobian, scales, "stiffness")[unknowns.partner] / abs(unknowns.lumped_mass)
-    scales[unknowns.w] += forces[unknowns.w.start - unknowns.y.start :]  # w is known no better
+    scales = with_forces(jacobian, scales)
 
     def totals(values: Array) -> Array:
         return summed(problem.comm, [values[b].sum() for b in unknowns.balances.blocks.values()])
@@ -85,9 +104,8 @@ def is_at_rest(problem: Problem, x: Array, t: float, sizes: Array) -> bool:
     loss, terms = np.zeros((2, unknowns.balances.size))
     net, gross = np.zeros((2, len(unknowns.balances.blocks)))
     for own, derivative in problem.losses_by_term(x, t):
-        own_terms = (
-            np.abs(own) + term_sizes(derivative, scales, "dissipation", "diffusion")[unknowns.y]
-        )
+        own_terms = np.abs(own) + derivative.sizes(scales, "dissipation", "diffusion")[unknowns.y]
+        own[problem.fixed.rows] = 0.0
         loss, terms = loss + own, terms + own_terms
         total, size = totals(own), totals(own_terms)
         counts = np.abs(total) > _RESTING * size

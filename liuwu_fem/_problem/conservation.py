@@ -1,20 +1,46 @@
 """The amounts of the invariants, the projection that restores them, and their boundary fluxes."""
 
 import copy
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
+from mpi4py import MPI
 from scipy import sparse
 
-from .._base.arrays import Array, Index, compact
-from .._base.parallel import summed
+from .._base.arrays import Array, Index, Mask, compact, listed
+from .._base.parallel import largest, summed
 from .invariants import Combination, Constraint, InvariantReport, Patches, solutions
+from .jacobian import Nodal
 from .space import MixedSpace
 from .terms.base import DiscreteTerm
 
 _FEW = 8  # rows, up to which a loop over them costs less than a sparse product
 _NEGLIGIBLE_DEFECT = 4e-15  # of the fields' sizes: the rounding of the sums themselves
+_SEEN = 1e8  # times its rounding error: a sample of a loss that shows what its term can change
 _Projection = Callable[[Array, Array], None]
+Samples = Mapping[DiscreteTerm, Array]
+
+
+def _cancelling(patches: Patches, samples: Samples) -> tuple[list[DiscreteTerm], list[Constraint]]:
+    """The terms whose samples show all that they change, and the constraints of their sum."""
+    shown = []
+    for term, losses in samples.items():
+        own = [patches.cancelling(loss, np.abs(loss)) for loss in losses]
+        if all(row and all(abs(v) > _SEEN * doubt for v, doubt in row.values()) for row in own):
+            shown.append(term)
+    by_state = zip(*(samples[term] for term in shown), strict=True)
+    return shown, [patches.cancelling(np.sum(s, axis=0), np.abs(s).sum(axis=0)) for s in by_state]
+
+
+def least_norm(
+    comm: MPI.Comm, sums: sparse.csr_array, directions: sparse.csr_array
+) -> Callable[[Array], Array]:
+    """A function that gives the multiples of some directions that best make up a defect of sums."""
+    gram = summed(comm, (sums @ directions.T).toarray()).reshape(sums.shape[0], sums.shape[0])
+    norms = np.sqrt(gram.diagonal())
+    norms[norms == 0] = 1.0
+    inverse = np.linalg.pinv(gram / np.outer(norms, norms), 1e-12, True)
+    return lambda defect: inverse @ (defect / norms) / norms
 
 
 class Sums:
@@ -54,27 +80,50 @@ class Sums:
 class Conservation:
     """The conserved quantities of a problem.
 
-    Each is zᵀB u for a vector z that is orthogonal to every loss, so only sources change it.
+    Each is zᵀC u for a vector z that is orthogonal to every loss, so only sources change it.
 
     Attributes:
         count: the number of such quantities.
         report: their names.
+        is_sampled: whether some terms conserve them only together, by way of an integral.
     """
 
-    def __init__(self, unknowns: MixedSpace, terms: Sequence[DiscreteTerm]) -> None:
-        self._unknowns, self._comm = unknowns, unknowns.comm
+    def __init__(
+        self, unknowns: MixedSpace, terms: Sequence[DiscreteTerm], movable: Mask, samples: Samples
+    ) -> None:
+        """`samples` has the losses of some terms at a few states, in case those cancel."""
+        self._unknowns, self._comm, self._movable = unknowns, unknowns.comm, movable
         self._patches = patches = Patches(unknowns)
         by_term = {term: term.constraints(patches) for term in terms}
+        stored = [entry for term in terms for entry in term.stored.items()]
+        sampled, together = _cancelling(patches, samples)
+        self.is_sampled = bool(sampled)
 
         def constraints(counted: Iterable[DiscreteTerm]) -> list[Constraint]:
-            return [constraint for term in counted for constraint in by_term[term]]
+            """Their conditions, and others that leave out the sums which hold no amount."""
+            found = [c for term in counted if term not in sampled for c in by_term[term]] + together
+            empty = solutions(patches.candidates, found + holding) if is_any_empty else {}
+            return found + [{candidate: (1.0, 0.0)} for candidate in empty]
 
+        blocks = (unknowns.balances.blocks[name] for name in patches.names)
+        holds = largest(self._comm, [unknowns.storage[block].any() for block in blocks]) > 0
+        holds |= np.isin(patches.names, [block for (block, _), _ in stored])
+        holding: list[Constraint] = [{c: (1.0, 0.0)} for c in patches.candidates if holds[c[0]]]
+        is_any_empty = len(holding) < len(patches.candidates)
         restored = solutions(patches.candidates, constraints(p for p in terms if not p.is_source))
         self.count, self._null = len(restored), self._vectors([*restored.values()])
-        rows, columns, values = unknowns.pairs()
-        entries = values, (rows, columns)
-        lumped_mass = sparse.csr_array(entries, (unknowns.balances.size, unknowns.fields.size))
-        self._weights = Sums((self._null.matrix @ lumped_mass).tocsr())
+        entries = [unknowns.pairs(unknowns.storage)]
+        for term in (term for term in terms if term.stored):
+            for block in term.blocks(np.empty(0), 0.0):
+                assert isinstance(block, Nodal)
+                entries.append(
+                    (listed(block.rows) - unknowns.y.start, listed(block.columns), block.values)
+                )
+        rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
+        shape = unknowns.balances.size, unknowns.fields.size
+        self._weights = Sums(
+            (self._null.matrix @ sparse.csr_array((values, (rows, columns)), shape)).tocsr()
+        )
         self._null_sizes = abs(self._null.matrix)
         fields = map(unknowns.by_unknown, np.eye(len(unknowns.roots)))
         self._sizes_by_field = summed(
@@ -82,9 +131,13 @@ class Conservation:
         ).T
         self._usual: tuple[Array, _Projection] | None = None
         sizes = self._sizes_by_field.sum(axis=1)
-        self.report = InvariantReport(unknowns, patches, constraints(terms), [*restored], sizes)
+        self.report = InvariantReport(
+            unknowns, patches, constraints(terms), [*restored], sizes, stored
+        )
 
-        unseen = solutions(patches.candidates, constraints(p for p in terms if p.dissipates))
+        unseen = solutions(
+            patches.candidates, (c for p in terms if p.dissipates for c in by_term[p])
+        )
         of_potentials = [
             c for (i, _), c in unseen.items() if patches.names[i] not in unknowns.roots
         ]
@@ -150,12 +203,9 @@ class Conservation:
         metric = (
             freedom * self._unknowns.by_unknown((sizes / sizes.max()) ** 2) / self._unknowns.mass
         )
-        directions = Sums(self._directions(metric))
-        gram = summed(self._comm, (self._weights.matrix @ directions.matrix.T).toarray())
-        norms = np.sqrt(gram.diagonal())
-        norms[norms == 0] = 1.0
-        inverse = np.linalg.pinv(gram / np.outer(norms, norms), 1e-12, True)
-        return lambda defect, u: directions.add_rows(inverse @ (defect / norms) / norms, u)
+        directions = Sums(self._directions(metric * self._movable))
+        multiples = least_norm(self._comm, self._weights.matrix, directions.matrix)
+        return lambda defect, u: directions.add_rows(multiples(defect), u)
 
     def restore(
         self, u: Array, amounts: Array, sizes: Array, freedom: Array | None = None
@@ -196,14 +246,18 @@ class BoundaryFluxBalance:
     """
 
     def __init__(
-        self, unknowns: MixedSpace, terms: Sequence[DiscreteTerm], conservation: Conservation
+        self,
+        unknowns: MixedSpace,
+        terms: Sequence[DiscreteTerm],
+        conservation: Conservation,
+        conserved_by: Callable[[Sequence[DiscreteTerm]], Conservation],
     ) -> None:
         self._unknowns, self._conservation = unknowns, conservation
         self._openings = [term for term in terms if term.is_open]
-        self.fields = [v for v in unknowns.variables if v.on == "bulk" and self._openings]
+        self.fields = [v for v in unknowns.variables if v.is_brought and self._openings]
         self.report = conservation.report
         if self._openings:
-            self.report = Conservation(unknowns, [p for p in terms if not p.is_open]).report
+            self.report = conserved_by([p for p in terms if not p.is_open]).report
 
     def __bool__(self) -> bool:
         return bool(self._openings)

@@ -16,6 +16,7 @@ from .._base.errors import InputError, RunError, SolveFailure
 from .._base.parallel import anywhere, summed, total
 from .._fem.layout import BULK
 from .._fem.operators import Operator, global_range, krylov, matrix_sum, wrap
+from .._model.features import rate_order
 from .._model.lowered import FieldSpec
 from .jacobian import Jacobian, Role
 from .problem import Problem
@@ -195,31 +196,40 @@ def _with_shared_force(problem: Problem, null: Operator, x: Array, t: float, f: 
         ) from None
 
 
-def potentials(problem: Problem, u: Array, t: float) -> Array:
-    """An x that solves  Bᵀw = E′(u) + g,  with all the force on an unknown in its lead balance."""
-    unknowns, x = problem.unknowns, problem.padded(u)
-    force, w = problem.gradient(u, t) + problem.sources(t)[0], x[unknowns.y]
-    rows, columns, values = unknowns.shared
-    np.subtract.at(
-        force, columns, values * force[unknowns.partner[rows]] / unknowns.lumped_mass[rows]
-    )
-    (led,) = np.nonzero(unknowns.lead[: unknowns.y.start] >= 0)
-    w[unknowns.lead[led]] = force[led] / unknowns.lumped_mass[unknowns.lead[led]]
-    return x
-
-
-def consistent(problem: Problem, u: Array, t: float) -> tuple[Array, Array]:
-    """Solve  Bᵀw = E′(u) + g  and  B u_t = f − loss  for x = (u, w) and u_t.
+def free_rate(problem: Problem, u: Array, t: float) -> tuple[Array, Array]:
+    """Solve  Bᵀw = E′(u) + g  and  C u_t = f − loss  for x = (u, w) and u_t, with nothing fixed.
 
     The first equation fixes w up to the null space N of Bᵀ. The second then asks Nᵀ(f − loss) = 0,
     which is a well-conditioned system of the wall's size.
     """
-    unknowns, x, f = problem.unknowns, potentials(problem, u, t), problem.sources(t)[1]
+    unknowns, x, f = problem.unknowns, problem.potentials(u, t), problem.sources(t)[1]
     if (null := null_space(unknowns)) is not None:
         x = _with_shared_force(problem, null, x, t, f)
-    rate = unknowns.per_mass(f - problem.loss(x, t))
+    rate = unknowns.per_mass(gains := f - problem.loss(x, t))
     rows, columns, values = unknowns.shared
     np.subtract.at(
         rate, unknowns.partner[rows], values * rate[columns] / unknowns.lumped_mass[rows]
     )
+    for _ in rate_order(unknowns.lowered) or ():  # substitution, since C is triangular
+        rate += unknowns.per_mass(gains - (problem.mass(x, t) @ rate)[unknowns.y])
     return x, tangent(problem, x, t, rate) if unknowns.is_constrained else rate
+
+
+def hold(problem: Problem, x: Array, rate: Array, t: float) -> None:
+    """Give each fixed value its own rate, in place, and the potential that relaxes it so."""
+    unknowns, (rows, columns) = problem.unknowns, problem.fixed.held
+    slopes, is_relaxed = problem.fixed.slopes(t), rows < unknowns.y.start
+    if anywhere(problem.comm, is_relaxed.any()):
+        balances = unknowns.lead[columns[is_relaxed]]
+        losses = problem.relaxations(x, t)[balances]
+        excess = (rate[columns] - slopes)[is_relaxed] * unknowns.storage[balances]
+        x[unknowns.y.start + balances] += excess / np.where(losses > 0, losses, np.inf)
+    rate[columns] = slopes
+
+
+def consistent(problem: Problem, u: Array, t: float) -> tuple[Array, Array]:
+    """The vector x and the rate of some fields, for a problem that has an explicit rate."""
+    x, rate = free_rate(problem, u, t)
+    if problem.fixed:
+        hold(problem, x, rate, t)
+    return x, rate

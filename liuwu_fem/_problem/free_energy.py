@@ -19,6 +19,7 @@ from .._model.lowered import FieldSpec
 from .._model.matrices import greatest_value
 from .._symbolic.expression import Expression, Term, variable
 from .._symbolic.intervals import Interval, enclosure
+from .._symbolic.random import uniform
 from .._symbolic.wells import Graph, Phases, curve, two_phases
 from .jacobian import Jacobian
 from .space import MixedSpace, side_of
@@ -103,9 +104,22 @@ class FreeEnergyAnalysis:
             self._add_profiles(term, u)
         self.reach = np.array([self._reach(root) for root in unknowns.roots])
 
+    def generic(self, seed: int) -> Array:
+        """Fields with no special values, within the ranges, and the same on any number of ranks."""
+        unknowns, found = self._unknowns, []
+        for root, block in unknowns.fields.blocks.items():
+            (low, high), ids = (
+                self.ranges[root],
+                unknowns.grid.nodes.ids[unknowns.fields.node_of[block]],
+            )
+            low, high = (low, high) if low < high else (0.99 * low, low or 1e-30)
+            shares = uniform(ids, seed, root) + uniform(np.arange(1), seed, f"all of {root}")
+            found.append(low + (high - low) * (0.1 + 0.4 * shares))
+        return np.concatenate(found)
+
     def _add_profiles(self, term: LocalEnergyTerm, u: Array) -> None:
         for root in self._unknowns.roots:
-            if term.density.uses([root]):
+            if term.density.uses([root]) and self._unknowns.lowered[root].on != "global":
                 self.profiles.append(profile := self._profile(term, root, u))
                 if self.is_own(profile):
                     self.ranges[root] = profile.span

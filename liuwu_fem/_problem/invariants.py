@@ -25,6 +25,7 @@ from .space import MixedSpace, side_of
 Candidate: TypeAlias = tuple[int, int]  # the numbers of a block and of a piece
 Constraint: TypeAlias = dict[Candidate, tuple[float, float]]  # each weight, and its uncertainty
 Combination: TypeAlias = dict[Candidate, float]
+Stored: TypeAlias = Sequence[tuple[tuple[str, FieldSpec], float]]  # as terms in dt have it
 _WEIGHT_ERROR = 1e-14  # relative: the rounding of a coefficient that a few operations have made
 
 
@@ -71,6 +72,8 @@ class Patches:
         table = np.full((len(self.names), self._count), -1.0)
         for row, name, pieces in zip(table, self.names, self._pieces, strict=True):
             row[self._patch[layout.nodes_of(name)]] = pieces
+            if unknowns.lowered[name].on == "global":
+                row[:] = 0
         self._table: list[list[int]] = largest(unknowns.comm, table).astype(int).tolist()
         self.candidates = [
             (block, piece)
@@ -82,10 +85,23 @@ class Patches:
         """The piece of each of a block's unknowns."""
         return np.asarray(self._pieces[block])
 
+    def patch_of(self, nodes: Indices) -> Indices:
+        return np.asarray(self._patch[nodes])
+
+    def pieces_by_patch(self, name: str) -> list[int]:
+        """The piece of a block of x in each patch, or −1 where it does not exist."""
+        field = self._unknowns.lowered[name]
+        if field.equation in self.names:
+            return self._table[self.names.index(field.equation)]
+        nodes, pieces = self._unknowns.site(name).nodes, _pieces(self._unknowns, name)[1]
+        row = np.full(self._count, -1.0)
+        row[self._patch[nodes]] = pieces
+        return [*map(int, largest(self._unknowns.comm, row))]
+
     def _candidate(self, block: int, patch: int) -> Candidate:
         return block, self._table[block][patch]
 
-    def _totals(self, nodes: Indices, values: Array | None = None) -> Array:
+    def totals(self, nodes: Indices, values: Array | None = None) -> Array:
         return summed(self._unknowns.comm, np.bincount(self._patch[nodes], values, self._count))
 
     def _reached(self, values: Array) -> list[int]:
@@ -100,7 +116,7 @@ class Patches:
                 self._candidate(self.names.index(n), patch): (s, _WEIGHT_ERROR * abs(s))
                 for n, s in shares.items()
             }
-            for patch in np.flatnonzero(self._totals(site.nodes)).tolist()
+            for patch in np.flatnonzero(self.totals(site.nodes)).tolist()
         ]
 
     def losses(self, parts: Iterable[int]) -> list[Constraint]:
@@ -108,6 +124,17 @@ class Patches:
         entries = list(self._layout.entries.values())
         blocks = {self.names.index(entries[i].block) for i in parts if entries[i].weight}
         return [{candidate: (1.0, 0.0)} for candidate in self.candidates if candidate[0] in blocks]
+
+    def cancelling(self, loss: Array, sizes: Array) -> Constraint:
+        """The constraint that a sample of a loss, with terms of these sizes, changes nothing."""
+        found: Constraint = {}
+        for block, name in enumerate(self.names):
+            rows, count = self._layout.blocks[name], self.piece_count
+            own = [np.bincount(self._pieces[block], v[rows], count) for v in (loss, sizes)]
+            values, bounds = summed(self._unknowns.comm, own)
+            for piece in np.flatnonzero(bounds).tolist():
+                found[block, piece] = float(values[piece]), _WEIGHT_ERROR * float(bounds[piece])
+        return found
 
     def null_space(self, operators: Sequence[Operator]) -> list[Constraint]:
         """The constraints D c = 0 of a dissipation D, added up over each patch and block."""
@@ -119,7 +146,7 @@ class Patches:
             sums = [sum((D @ ones for D in group), 0 * ones) for group in (operators, sizes)]
             for row in self._reached(sums[1]):
                 block = layout.blocks[self.names[row]]
-                values, bounds = (self._totals(layout.node_of[block], s[block]) for s in sums)
+                values, bounds = (self.totals(layout.node_of[block], s[block]) for s in sums)
                 for patch in np.flatnonzero(bounds).tolist():
                     entry = float(values[patch]), 100 * _WEIGHT_ERROR * float(bounds[patch])
                     found.setdefault((row, patch), {})[self._candidate(column, patch)] = entry
@@ -232,7 +259,11 @@ def _users(unknowns: MixedSpace) -> dict[str, list[int]]:
 
 
 def _described(
-    unknowns: MixedSpace, patches: Patches, users: Mapping[str, list[int]], combination: Combination
+    unknowns: MixedSpace,
+    patches: Patches,
+    users: Mapping[str, list[int]],
+    stored: Stored,
+    combination: Combination,
 ) -> Conserved:
     by_block = {patches.names[block]: value for (block, _), value in combination.items()}
     found: dict[FieldSpec, float] = {}
@@ -246,7 +277,12 @@ def _described(
             if len({*weights}) == 1
             else dict(zip(present, weights, strict=True))
         )
-        found |= {v: weight for v, weight in own.items() if weight}
+        found |= {v: weight for v, weight in own.items() if v.has_rate}
+    for (block, field), amount in stored:
+        found[field] = found.get(field, 0.0) + by_block.get(block, 0.0) * amount
+    for field in (field for field in found if field.on == "global"):
+        found[field] *= field.capacity.value
+    found = {field: weight for field, weight in found.items() if weight}
     fields, first = list(found), next(iter(found.values()))
     if all(field.has_side_mass for field in fields):
         name = "total mass" if fields[1:] else f"{fields[0].on} mass"
@@ -272,12 +308,13 @@ class InvariantReport:
         constraints: Sequence[Constraint],
         restored: Sequence[Candidate],
         sizes: Array,
+        stored: Stored,
     ) -> None:
         """`restored` has the candidate that each restored quantity goes by; `sizes`, its size."""
         blocks = sorted({(block, 0) for block, _ in patches.candidates})
         merged = ({(block, 0): entry for (block, _), entry in row.items()} for row in constraints)
         whole = solutions(blocks, merged).values()
-        described = functools.partial(_described, unknowns, patches, _users(unknowns))
+        described = functools.partial(_described, unknowns, patches, _users(unknowns), stored)
         self.combinations = [*map(described, whole)]
 
         reported = solutions(patches.candidates, constraints).values()

@@ -7,14 +7,32 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._base.arrays import Array, Index, listed
+from .._base.arrays import Array, Index, Indices, Mask, listed
 from .._base.parallel import largest
+from .._fem.layout import Layout
 from .._fem.operators import Operator, matrix_sum
 from .._model.lowered import FieldSpec
 from .space import MixedSpace
 
-Role: TypeAlias = Literal["stiffness", "dissipation", "diffusion"]
-"""What a block differentiates: E′ by the fields, or the loss by the potentials or by the fields."""
+Role: TypeAlias = Literal["stiffness", "dissipation", "diffusion", "capacity", "viscosity"]
+"""What a block differentiates: E′ by the fields, or the loss by the potentials or by the fields.
+
+The last two are blocks of the mass matrix, in the balances and in the potentials' definitions.
+"""
+INERTIAL: tuple[Role, Role] = ("capacity", "viscosity")
+
+
+def layouts_of(unknowns: MixedSpace, role: Role) -> tuple[Layout, Layout]:
+    """The layouts of the rows and of the columns of a sparse block."""
+    rows = unknowns.fields if role in ("stiffness", "viscosity") else unknowns.balances
+    return rows, unknowns.balances if role == "dissipation" else unknowns.fields
+
+
+class Held(NamedTuple):
+    """Entries of x that a solve must leave as they are, and the rows that it therefore drops."""
+
+    rows: Indices
+    columns: Indices
 
 
 class BlockStructure(NamedTuple):
@@ -52,11 +70,11 @@ Block: TypeAlias = Sparse | Nodal
 class Jacobian:
     """The matrix of one stage of length τ, for a change (d, w) of the fields and the potentials:
 
-        [ stiffness            −Bᵀ            ] [ d ]
-        [ −σ B − τ diffusion   −τ dissipation ] [ w ]
+        [ stiffness + σ V / τ   −Bᵀ            ] [ d ]
+        [ −σ C − τ diffusion    −τ dissipation ] [ w ]
 
     The first row is there only for fields that have a potential. A stage has the `shift` σ = 1.
-    With τ = 1, the matrix is ∂F/∂x − σ M.
+    With τ = 1, the matrix is ∂F/∂x − σ M. A solver leaves out what is `held`.
     """
 
     unknowns: MixedSpace = field(repr=False)
@@ -64,14 +82,28 @@ class Jacobian:
     tau: float
     is_symmetric: bool
     shift: float = 1.0
+    held: Held | None = None
 
     def spans(self, role: Role) -> tuple[slice, slice]:
         """The stretches of x that are the rows and the columns of a sparse block."""
-        u, y = self.unknowns.u, self.unknowns.y
-        return {"stiffness": (u, u), "dissipation": (y, y), "diffusion": (y, u)}[role]
+        unknowns = self.unknowns
+        rows, columns = (own is unknowns.fields for own in layouts_of(unknowns, role))
+        return unknowns.u if rows else unknowns.y, unknowns.u if columns else unknowns.y
 
     def factor(self, role: Role) -> float:
+        if role in INERTIAL:
+            return -self.shift if role == "capacity" else self.shift / self.tau
         return 1.0 if role == "stiffness" else -self.tau
+
+    @functools.cached_property
+    def mass(self) -> "Mass":
+        return Mass(self.unknowns, [block for block in self.blocks if block.role in INERTIAL])
+
+    def free(self, among: Mask, first: int = 0) -> Mask:
+        """Those of some entries of x, counted from `first`, that are not held."""
+        if self.held is None:
+            return among
+        return among & ~np.isin(first + np.arange(len(among)), self.held.columns)
 
     def sparse(self, role: Role) -> list[tuple[Operator, BlockStructure]]:
         """The matrices of one role that couple each field to itself."""
@@ -104,12 +136,23 @@ class Jacobian:
                 block.operator.add_product(x[columns], result[rows])
         return result
 
+    def sizes(self, x: Array, *roles: Role) -> Array:
+        """For each row, the size of the terms that the blocks of some roles add up in it."""
+        result = np.zeros(self.unknowns.size)
+        for block in (block for block in self.blocks if block.role in roles):
+            if isinstance(block, Nodal):
+                result[block.rows] += np.abs(block.values) * x[block.columns]
+            else:
+                rows, columns = self.spans(block.role)
+                block.operator.absolute().add_product(x[columns], result[rows])
+        return result
+
     def __matmul__(self, x: Array) -> Array:
-        u, y, B = self.unknowns.u, self.unknowns.y, self.unknowns.B
+        y = self.unknowns.y
         result = self.action(x, "stiffness", "dissipation", "diffusion")
-        result[: y.start] -= (x[y] @ B)[: y.start]
+        result[: y.start] -= (x[y] @ self.unknowns.B)[: y.start]
         result[y] *= self.tau
-        B.add_product(x[u] if self.shift == 1 else self.shift * x[u], result[y])
+        self.mass.add_in_stage(x if self.shift == 1 else self.shift * x, -self.tau, result)
         np.negative(result[y], out=result[y])
         return result
 
@@ -133,7 +176,7 @@ class Jacobian:
         """As `row_sums`, plus the nodal blocks that couple a field to itself."""
         result, root_of = self.row_sums(role), self.unknowns.root_of
         for block in self.nodal(role):
-            own = root_of[block.row_block] if role == "diffusion" else block.row_block
+            own = block.row_block if role == "dissipation" else root_of[block.row_block]
             if block.column_block == own:
                 result[block.rows] += block.values
         return result
@@ -162,9 +205,19 @@ class Jacobian:
         return np.maximum(-self.action(raised, "dissipation")[bulk], 0) / site.weights
 
     def retention(self, tau: float) -> Array:
-        """For each balance, the factor 1 + τr on B, if reactions damp its field at rate r."""
-        damping = self.own_nodal("diffusion")[self.unknowns.y]
-        return 1 + np.maximum(tau * damping / self.unknowns.lumped_mass, 0)
+        """For each balance, the factor c + τr on B, if reactions damp its field at rate r."""
+        unknowns, capacity = self.unknowns, self.unknowns.storage
+        if self.mass.blocks:
+            capacity = capacity + self.own_nodal("capacity")[unknowns.y]
+        damping = tau * self.own_nodal("diffusion")[unknowns.y] / unknowns.lumped_mass
+        return capacity / unknowns.lumped_mass + np.maximum(damping, 0)
+
+    def resistance(self, least: Array | float = 0.0) -> Array:
+        """A positive stand-in for the `curvature`, plus the viscosity over the stage's length."""
+        own = np.maximum(self.curvature, least)
+        if not self.mass.blocks:
+            return own
+        return own + np.maximum(self.own_nodal("viscosity")[self.unknowns.u], 0) / self.tau
 
     def stiffness_with(self, curvature: Array) -> Operator:
         """A new matrix of each field's own stiffness, with `curvature` in place of its own."""
@@ -184,3 +237,39 @@ class Jacobian:
     def curvature(self) -> Array:
         """The energy's second derivative by each unknown of u, without its gradient terms."""
         return self.own_nodal("stiffness")[self.unknowns.u]
+
+
+class Mass:
+    """The matrix M. It is C in the balances, and −V in the rows that define the potentials."""
+
+    def __init__(self, unknowns: MixedSpace, blocks: Sequence[Block]) -> None:
+        """`blocks` are those beyond the fields' own capacities."""
+        self._unknowns, self.blocks = unknowns, blocks
+        self._more = Jacobian(unknowns, blocks, 1.0, False)
+
+    def add_in_stage(self, v: Array, tau: float, result: Array) -> None:
+        """Add M v, with the rows that define the potentials divided by τ."""
+        unknowns = self._unknowns
+        unknowns.C.add_product(v[unknowns.u], result[unknowns.y])
+        if self.blocks:
+            result += self._more.action(v, "capacity") - self._more.action(v, "viscosity") / tau
+
+    def __matmul__(self, v: Array) -> Array:
+        self.add_in_stage(v, 1.0, result := np.zeros(self._unknowns.size))
+        return result
+
+    def row_sizes(self, v: Array) -> Array:
+        """The product of v with the absolute values of the entries."""
+        result = self._more.sizes(v, *INERTIAL)
+        self._unknowns.C.absolute().add_product(v[self._unknowns.u], result[self._unknowns.y])
+        return result
+
+    def column_sizes(self, weights: Array) -> Array:
+        """The product of the rows' weights with the absolute values of the entries, like u."""
+        result = weights[self._unknowns.y] @ self._unknowns.C.absolute()
+        for block in self.blocks:
+            if isinstance(block, Nodal):
+                result[block.columns] += np.abs(block.values) * weights[block.rows]
+            else:
+                result += weights[self._more.spans(block.role)[0]] @ block.operator.absolute()
+        return result

@@ -9,6 +9,8 @@ import numpy as np
 from .._base.arrays import Array, Index, Mask, listed
 from .._base.errors import SolveFailure
 from .._base.parallel import extent, total
+from .._model import kinds
+from .._model.features import cross_diffusing
 from .._symbolic.intervals import Interval
 from .._symbolic.network import Network
 from .space import MixedSpace, side_of
@@ -25,7 +27,7 @@ class Kinetics:
 
     def __init__(self, unknowns: MixedSpace, terms: Sequence[DiscreteTerm]) -> None:
         self._unknowns = unknowns
-        self._all = [term for term in terms if isinstance(term, ReactionTerm)]
+        self._all = [term for term in terms if isinstance(term, ReactionTerm) and term.shares]
         self._others = [term for term in terms if isinstance(term, ResidualFormTerm)]
         self._reactions = [term for term in self._all if term.has_loss]
         self._abrupt = [term for term in self._reactions if term.thresholds]
@@ -45,7 +47,9 @@ class Kinetics:
         """
         unknowns, site = self._unknowns, self._unknowns.grid.sides[side]
         fields = {
-            v.name for v in unknowns.variables if not v.has_potential and side_of(v.on) == side
+            v.name
+            for v in unknowns.variables
+            if v.has_rate and not v.has_potential and side_of(v.on) == side
         }
         blocks = [
             block
@@ -115,7 +119,7 @@ def _has_unstable_plateau(unknowns: MixedSpace, u: Array, curvature: Array) -> b
     """Whether a field is flat in a region where its energy is concave, which a front may invade."""
     grid, sizes = unknowns.grid, np.abs(unknowns.extents(u)).max(axis=1)
     for (name, block), size in zip(unknowns.fields.blocks.items(), sizes, strict=True):
-        if unknowns.lowered[name].has_potential:
+        if unknowns.lowered[name].has_potential and unknowns.lowered[name].on != "global":
             side, values = side_of(unknowns.lowered[name].on), u[block] / (size or 1.0)
             bends = sum(np.abs(grid.stiffness_times(side, own)) for own in (values, values**2))
             is_counted = (bends <= _FLAT * grid.laplacians[side]) & (curvature[block] < 0)
@@ -136,13 +140,17 @@ def feedback_of(
     plain = {root: start[root] for root in start if not unknowns.lowered[root].has_potential}
     if any(term.is_open for term in terms):
         plain |= {n: (start[n][0], math.inf) for n in plain if unknowns.lowered[n].on == "bulk"}
+    lowered = unknowns.lowered
+    held = {lowered[term.name].root for term in lowered.of_kind(kinds.FixedValue)} & plain.keys()
+    plain |= {name: (start[name][0], math.inf) for name in held}
     unread = {name for term in terms if isinstance(term, ResidualFormTerm) for name in term.changed}
     plain |= dict.fromkeys(unread & plain.keys(), (-math.inf, math.inf))
-    reactions = [term.reaction for term in terms if isinstance(term, ReactionTerm)]
+    reactions = [term.reaction for term in terms if isinstance(term, ReactionTerm) and term.shares]
     ranges = (Interval.of(*extent(unknowns.comm, row)) for row in unknowns.grid.nodes.points)
     known = dict(zip("xyz", ranges, strict=True)) | {"t": Interval.of(0, math.inf)}
     network = Network(reactions, plain, known)
     seeds = network.seeds(multiplying := network.multiplying() | (unread & plain.keys()))
     feeders = set() if any(r.rate.uses("t") for r in reactions) else seeds - multiplying
-    exists = bool(seeds) or network.has_feedback() or _has_unstable_plateau(unknowns, u, curvature)
+    exists = bool(seeds or cross_diffusing(lowered)) or network.has_feedback()
+    exists = exists or _has_unstable_plateau(unknowns, u, curvature)
     return Feedback(exists, *(np.isin(unknowns.roots, [*s]) for s in (seeds, feeders)))

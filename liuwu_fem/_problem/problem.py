@@ -2,7 +2,9 @@
 
 With the fields u and their potentials w in x, and the lumped mass B, its two kinds of row are
 
-    0 = E′(u) + g − Bᵀw        B u_t = f − loss(u, w)
+    −V u_t = E′(u) + g − Bᵀw        C u_t = f − loss(u, w)
+
+Unless fields have capacities, or rates use dt, C is B and V is 0.
 """
 
 import copy
@@ -12,27 +14,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.arrays import ULP, Array
+from .._base.arrays import ULP, Array, Mask
 from .._base.errors import InputError, RunError, choose
-from .._base.parallel import summed, total
-from .._fem.discretisation import Discretisation
+from .._base.parallel import anywhere, summed, total
 from .._fem.layout import BULK
-from .._fem.operators import Operator, global_range
-from .._model.lowered import LoweredModel
+from .._model import features
 from .._symbolic.structure import switches
 from . import peclet
-from .conservation import BoundaryFluxBalance, Conservation
+from .algebraic import AlgebraicPart
+from .conservation import BoundaryFluxBalance, Conservation, Samples
+from .fixed import FixedValues, Supply
 from .free_energy import FreeEnergyAnalysis, Interface, interface_of
-from .jacobian import Block, Jacobian, Nodal
+from .integrals import Integrals
+from .jacobian import Block, Jacobian, Mass, Nodal
 from .kinetics import Feedback, Kinetics, feedback_of
 from .space import MixedSpace
 from .terms import discretise
 from .terms.base import Input, KernelSpec, SampledFormula
 from .terms.bounds import Bounds
 from .terms.convection import ComputedConvection, ConvectionTerm
-from .terms.forms import with_potentials
 from .terms.local import LocalEnergyTerm
 from .terms.sampling import no_derivative
+
+_MOST_SAMPLED = 12  # sums whose conservation by way of an integral is looked for
 
 
 class EnergyValue(NamedTuple):
@@ -46,7 +50,7 @@ class EnergyValue(NamedTuple):
 
 
 class Stage(NamedTuple):
-    """The equations  Bᵀw = E′(u) + g,  B (u − z) = τ (f − loss)  of a problem, at one time."""
+    """The equations of a problem at one time, with (u − z) / τ in place of u_t."""
 
     problem: "Problem"
     z: Array
@@ -62,28 +66,29 @@ class Stage(NamedTuple):
         return self._replace(problem=problem)
 
     def residual(self, x: Array) -> Array:
-        """The defect M (x − z) − τ F, in which the rows with no rate have no τ."""
+        """The defect M (x − z) − τ F, with the rows that define the potentials divided by τ."""
         problem, balances = self.problem, self.problem.unknowns.y
         result = problem.rhs(x, self.time, (self.g, self.f))
         result[: balances.start] *= -1
         result[balances] *= -self.tau
-        problem.mass(x, self.time).add_product(x - problem.padded(self.z), result)
-        return result
+        problem.mass(x, self.time).add_in_stage(x[: len(self.z)] - self.z, self.tau, result)
+        return problem.reduced(result)
+
+    def unexplained(self, u: Array, amounts: Array, sizes: Array | None = None) -> Array:
+        """What must have entered at the fixed values, for u to have more than these amounts.
+
+        Those are the amounts before this stage's outflow.
+        """
+        problem = self.problem
+        gains = problem.conservation.amounts(u) + self.tau * problem.boundary_flux.loss(
+            u, self.time
+        )
+        return problem.supply.explaining(gains - amounts, sizes)
 
     def residual_at_rest(self, gradient: Array) -> Array:
         """The terms of the residual that are left where u is z, and w and the loss are 0."""
         first = self.problem.unknowns.y.start
         return -np.concatenate([gradient[:first] + self.g[:first], self.tau * self.f])
-
-
-def mixed_space(grid: Discretisation, lowered: LoweredModel) -> MixedSpace:
-    """Lay out the unknowns of a model on a domain, or refuse a domain that does not suit it."""
-    if lowered.on_wall and not grid.domain.has_wall:
-        raise InputError(
-            f"the domain has no wall, so there is no place for {', '.join(lowered.on_wall)}. "
-            "Remove that, or name a wall in domain.walls."
-        )
-    return MixedSpace(grid, with_potentials(grid, lowered))
 
 
 class Problem:
@@ -96,6 +101,12 @@ class Problem:
         advection: the convection by a computed velocity, if there is one. Its fluid is at rest,
             except in a view from `with_velocity`.
         interface: the interface between the phases of such a flow, if it has two.
+        fixed, supply: the Dirichlet conditions, and the account of what enters through them.
+        integrals: those in its formulas.
+        has_explicit_rate: whether the fields give the rate with no solve, but perhaps on the wall.
+        algebraic: the unknowns that have no rate, if it has no explicit rate or has integrals.
+        is_given: like u, whether an unknown has no error of its own: a fixed value, an integral
+            or a Lagrange multiplier.
         kinetics: the reactions, taken together.
         feedback: what they can make of an error.
         is_gradient_flow: whether, sources aside, the only loss is a dissipation. The Jacobian is
@@ -120,33 +131,52 @@ class Problem:
         self._losses = [term for term in self._terms if term.has_loss]
         self._sources = [term for term in self._terms if term.is_source]
         self._noises = [term for term in self._terms if term.is_random]
-        self._energies = [p for p in self._terms if not (p.has_loss or p.is_source or p.is_random)]
+        self._inertias = [term for term in self._terms if term.has_inertia]
+        others = {*self._losses, *self._sources, *self._noises, *self._inertias}
+        self._energies = [term for term in self._terms if term not in others]
+        self.fixed, self.integrals = FixedValues(unknowns), Integrals(unknowns)
+        self.algebraic: AlgebraicPart | None = None
+        self._held = self.fixed.held if self.fixed else None
+        self._mass: Mass | None = None
         self._densities = [term for term in self._energies if isinstance(term, LocalEnergyTerm)]
         self._dissipations = [term for term in self._losses if term.dissipates]
         self.advection = next((p for p in self._losses if isinstance(p, ComputedConvection)), None)
         self._no_sources = np.zeros(unknowns.fields.size), np.zeros(unknowns.balances.size)
 
         self.formulas = [formula for term in self._terms for formula in term.formulas]
+        self.formulas += self.fixed.formulas
         self.integrations = [own for term in self._terms for own in term.integrations]
         self.inputs = [given for term in self._terms for given in term.inputs]
-        self.is_gradient_flow = len(self._dissipations) == len(self._losses)
+        has_plain_mass = unknowns.C is unknowns.B and not (self._inertias or self.fixed.is_open)
+        has_force = any(term.is_force for term in self._energies)
+        self.is_gradient_flow = (
+            self._dissipations == self._losses and has_plain_mass and not has_force
+        )
         self.is_linear_in_potentials = all(
             p.dissipates or p.ignores_potentials for p in self._losses
         )
         self.is_forced = bool(self._sources) or any(f.expression.uses("t") for f in self.formulas)
         of_energy = (formula for term in self._energies for formula in term.formulas)
-        self.energy_follows_time = any(formula.expression.uses("t") for formula in of_energy)
+        self.energy_follows_time = any(
+            f.expression.uses("t") for f in (*of_energy, *self.fixed.formulas)
+        )
         is_closed = not (self._sources or self._noises or self.energy_follows_time)
         self.energy_falls = self.is_gradient_flow and is_closed
-        self.total_energy_falls = is_closed and all(
-            term.dissipates or (term is self.advection and term.is_left_alone)
-            for term in self._losses
+        self.total_energy_falls = (
+            is_closed
+            and not has_force
+            and all(
+                term.dissipates or (term is self.advection and term.is_left_alone)
+                for term in self._losses
+            )
         )
         self.has_noise = bool(self._noises)
         self.has_constant_transport = all(term.is_constant for term in self._losses)
         self.has_kinks = any(switches(term.density, unknowns.roots) for term in self._densities)
 
         if earlier is None:
+            self.fixed.check()
+            self.fixed.impose(start := start.copy(), 0.0)
             for density in self._densities:  # first, since their graphs are drawn from the start
                 density.check(start)
             self.energy_analysis: FreeEnergyAnalysis = FreeEnergyAnalysis(
@@ -167,14 +197,60 @@ class Problem:
         for term in self._terms:
             term.begin(start, self.energy_analysis.ranges)
         if earlier is None:
-            for term in (*self._energies, *self._sources, *self._dissipations):
+            for term in (*self._energies, *self._sources, *self._dissipations, *self._inertias):
                 term.check(self.padded(start))
-        self.conservation = Conservation(unknowns, self._terms)
-        self.boundary_flux = BoundaryFluxBalance(unknowns, self._terms, self.conservation)
+        lowered, is_empty = unknowns.lowered, self._is_empty()
+        self.has_explicit_rate = not (features.implicit_only(lowered) or is_empty)
+        movable = ~self.fixed.is_fixed[unknowns.u]
+        conserved_by = functools.partial(
+            Conservation, unknowns, movable=movable, samples=self._samples()
+        )
+        self.conservation = conserved_by(self._terms)
+        self.boundary_flux = BoundaryFluxBalance(
+            unknowns, self._terms, self.conservation, conserved_by
+        )
+        self.supply = Supply(unknowns, self.fixed, self.conservation)
+        is_given = np.array([bool(lowered[root].integral) for root in unknowns.roots])
+        if is_given.any() or not self.has_explicit_rate:
+            jacobian = self.lagged_jacobian(
+                self.potentials(self.energy_analysis.generic(0), 0.0), 0.0, 1.0
+            )
+            self.algebraic = AlgebraicPart(jacobian, self.fixed.held, self.formulas)
+            self._held = self.algebraic.held if self.fixed or self.algebraic.gauges else None
+            is_given |= self.algebraic.multipliers
+        self.is_given: Mask = ~movable | (unknowns.by_unknown(is_given * 1.0) > 0)
         self.interface: Interface | None = earlier.interface if earlier else None
         if self.advection and not earlier:
             jacobian = self.lagged_jacobian(self.padded(start), 0.0, 0.0)
             self.interface = interface_of(self.advection.term, self.energy_analysis, jacobian)
+
+    def _is_empty(self) -> bool:
+        """Whether a field has no capacity at some node."""
+        unknowns = self.unknowns
+        blocks = (
+            b for name, b in unknowns.balances.blocks.items() if not unknowns.lowered[name].integral
+        )
+        return anywhere(self.comm, any((unknowns.storage[block] == 0).any() for block in blocks))
+
+    def _samples(self) -> Samples:
+        """The loss of each smooth term at a few states, if integrals may make some terms cancel."""
+        unknowns, count = self.unknowns, len(self.unknowns.roots) * self.unknowns.grid.piece_count
+        is_plain = self.has_explicit_rate and not anywhere(
+            self.comm, len(unknowns.free_traces()[0])
+        )
+        if not (self.integrals and is_plain and count <= _MOST_SAMPLED):
+            return {}
+        states = [
+            self.potentials(self.energy_analysis.generic(seed), 0.0) for seed in range(count + 2)
+        ]
+        samples = {}
+        for term in self._losses:
+            formulas = [own.expression for own in term.formulas]
+            if not any(own.uses("t") or switches(own, own.variables) for own in formulas):
+                samples[term] = np.zeros((len(states), unknowns.balances.size))
+                for x, loss in zip(states, samples[term], strict=True):
+                    term.add_loss(x, 0.0, loss)
+        return samples
 
     def with_velocity(self, velocity: Array | None) -> "Problem":
         """A cheap view of this problem, in which a computed velocity has these values.
@@ -190,7 +266,7 @@ class Problem:
             [swaps.get(term, term) for term in terms]
             for terms in (self._stated, self._terms, self._losses, self._sources)
         )
-        view.boundary_flux, view._mass = self.boundary_flux.through(new.attached), self._mass
+        view.boundary_flux = self.boundary_flux.through(new.attached)
         return view
 
     def padded(self, u: Array) -> Array:
@@ -253,7 +329,7 @@ class Problem:
         return any(own.will_be_rough(start, end) for own in self.integrations)
 
     def cautions(self, x: Array, t: float) -> Iterator[str]:
-        for term in self._losses:
+        for term in (*self._losses, *self._energies):
             yield from term.cautions(x, t)
 
     def foresee(self, x: Array, times: Sequence[float], spacing: float | None) -> Iterator[str]:
@@ -339,8 +415,17 @@ class Problem:
             term.add_loss(x, t, loss)
         return loss, float(x[y] @ loss)
 
-    def dissipation(self, x: Array, t: float) -> float:
-        return max(total(self.comm, self.dissipative_loss(x, t)[1]), 0.0)
+    def dissipation(self, x: Array, t: float, rate: Array | None = None) -> float:
+        """The dissipation wᵀD w. With the `rate`, it includes the viscous u_tᵀV u_t."""
+        own, first = self.dissipative_loss(x, t)[1], self.unknowns.y.start
+        if self._inertias and rate is not None:
+            own -= float(rate[:first] @ (self.mass(x, t) @ rate)[:first])
+        return max(total(self.comm, own), 0.0)
+
+    def relaxations(self, x: Array, t: float) -> Array:
+        """For each balance, the loss that a unit of its own potential causes at the same node."""
+        blocks = [block for term in self._losses for block in term.blocks(x, t)]
+        return Jacobian(self.unknowns, blocks, 1.0, False).own_nodal("dissipation")[self.unknowns.y]
 
     def loss(self, x: Array, t: float) -> Array:
         """The rate at which each balance loses its field, sources aside."""
@@ -360,16 +445,38 @@ class Problem:
                 term.add_loss(x, t, loss)
             yield loss - f, Jacobian(self.unknowns, term.blocks(x, t), 1.0, False)
 
-    def mass(self, x: Array, t: float) -> Operator:
-        """The matrix M. It is singular if there are potentials, and is the same at every state."""
+    def mass(self, x: Array, t: float) -> Mass:
+        """The matrix M. It is singular if there are potentials, or fields with no capacity."""
+        if self._mass is None or not all(term.is_constant for term in self._inertias):
+            self._mass = Mass(self.unknowns, [b for p in self._inertias for b in p.blocks(x, t)])
         return self._mass
 
-    @functools.cached_property
-    def _mass(self) -> Operator:
-        size, (rows, columns, values) = self.unknowns.size, self.unknowns.pairs()
-        numbers = global_range(self.comm, size)
-        places = numbers[self.unknowns.y][rows], numbers[columns]
-        return Operator.from_entries(self.comm, (size, size), *places, values)
+    def reduced(self, residual: Array) -> Array:
+        """Make a residual, in place, that of the equations which a solver keeps, and return it."""
+        if self._held is not None:
+            if self.algebraic:
+                self.algebraic.balance(residual)
+            residual[self._held.rows] = 0.0
+        return residual
+
+    def supply_rates(self, x: Array, rate: Array, t: float) -> Array:
+        """How quickly an amount enters each balance whose place a fixed value takes."""
+        gains = self.sources(t)[1] - self.loss(x, t)
+        return ((self.mass(x, t) @ rate)[self.unknowns.y] - gains)[self.fixed.rows]
+
+    def potentials(self, u: Array, t: float) -> Array:
+        """An x with its integrals that solves Bᵀw = E′(u) + g, with all force in lead balances."""
+        unknowns, x = self.unknowns, self.padded(u)
+        self.integrals.fill(x, t)
+        force, w = self.gradient(x[unknowns.u], t) + self.sources(t)[0], x[unknowns.y]
+        rows, columns, values = unknowns.shared
+        np.subtract.at(
+            force, columns, values * force[unknowns.partner[rows]] / unknowns.lumped_mass[rows]
+        )
+        (led,) = np.nonzero(unknowns.lead[: unknowns.y.start] >= 0)
+        w[unknowns.lead[led]] = force[led] / unknowns.lumped_mass[unknowns.lead[led]]
+        self.integrals.fill(x, t)
+        return x
 
     def rhs(self, x: Array, t: float, sources: tuple[Array, Array] | None = None) -> Array:
         """The right side F. The `sources` g and f may be given, if they are known already."""
@@ -381,13 +488,22 @@ class Problem:
         """The exact derivative of F by x."""
         blocks = [b for term in self._terms for b in term.blocks(x, t)]
         more = [b for term in self._terms for b in term.coefficient_blocks(x, t)]
-        return Jacobian(self.unknowns, blocks + more, 1.0, self.is_gradient_flow and not more, 0.0)
+        is_symmetric = self.is_gradient_flow and not more
+        return Jacobian(self.unknowns, blocks + more, 1.0, is_symmetric, 0.0, self._held)
 
     def parameter_derivative(self, x: Array, t: float, name: str) -> Array:
         """The exact derivative of F by a parameter, through all that is computed from that one."""
-        unknowns, lowered = self.unknowns, self.unknowns.lowered
+        lowered = self.unknowns.lowered
         if (name := choose(name, lowered.symbols, "parameter")) in lowered.frozen:
             raise no_derivative(name, lowered.frozen[name])
+        return self._slope(x, t, name)
+
+    def time_derivative(self, x: Array, t: float) -> Array:
+        """The derivative of F by t, through the rates, the sources and the energies."""
+        return np.nan_to_num(self._slope(x, t, "t"), posinf=0.0, neginf=0.0)
+
+    def _slope(self, x: Array, t: float, name: str) -> Array:
+        unknowns = self.unknowns
         force, gain = np.zeros(unknowns.fields.size), np.zeros(unknowns.balances.size)
         for term in self._stated:
             term.add_parameter_slope(x, t, name, force, gain)
@@ -413,12 +529,17 @@ class Problem:
         if curvature is not None:
             for root, place in self.unknowns.fields.blocks.items():
                 blocks.append(Nodal("stiffness", root, root, place, place, curvature[place], BULK))
-        return Jacobian(self.unknowns, blocks, tau, self.is_gradient_flow)
+        return Jacobian(self.unknowns, blocks, tau, self.is_gradient_flow, held=self._held)
 
-    def spec(self, x: Array) -> KernelSpec | None:
-        """The terms in the few kinds that a kernel knows, or None if one is of another kind."""
+    def spec(self, x: Array) -> KernelSpec:
+        """The terms in the few kinds that a kernel knows, and those that are left over."""
         spec = KernelSpec()
-        return spec if all(term.describe(x, spec) for term in self._stated) else None
+        for term in self._stated:
+            if term.describe(x, own := KernelSpec()):
+                spec.extend(own)
+            elif not term.is_dormant:
+                spec.remainder.append(term)
+        return spec
 
     def curvature(self, u: Array, t: float) -> Array:
         """The densities' second derivative by each unknown of u."""

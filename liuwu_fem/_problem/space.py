@@ -11,25 +11,28 @@ Each field evolves by one balance equation, in the rows of its potential if it h
 its own. The remaining rows define the potentials. A field with sectors has a balance on each.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from scipy import sparse
 
-from .._base.arrays import Array, Index, Indices, compact, listed
+from .._base.arrays import Array, Index, Indices, Values, compact, listed
 from .._base.errors import InputError
-from .._base.parallel import anywhere, largest, summed
+from .._base.parallel import anywhere, largest, summed, total
 from .._fem.cubature import Simplices
 from .._fem.discretisation import Discretisation, NodalQuadrature
-from .._fem.layout import BULK, WALL, Entry, Layout, Nodes
+from .._fem.layout import BULK, GLOBAL, WALL, Entry, Layout, Nodes
 from .._fem.operators import Operator, global_range
+from .._fem.stencils import recovered_gradient
+from .._model.features import has_robin_tie
 from .._model.kinds import Place, QuadraticEnergy, Transport
 from .._model.lowered import FieldSpec, LoweredModel
+from .._symbolic.calculus import GRADIENT, split_name
 from .._symbolic.expression import Expression, variable
 
 
 def side_of(on: str) -> int:
-    return WALL if on == "wall" else BULK
+    return {"bulk": BULK, "wall": WALL, "global": GLOBAL}[on]
 
 
 def _balance_entry(field: FieldSpec, lowered: LoweredModel, nodes: Nodes) -> Entry:
@@ -63,6 +66,7 @@ class MixedSpace:
             and then those of the sectors' potentials.
         root_of: the root behind each name of a field or a potential.
         partner, lumped_mass: for each balance, the unknown that it evolves and its weight in B.
+        storage: for each balance, that weight in C, which is B with the capacities.
         shared: the other entries of B, where a balance holds a second field: rows, columns, values.
         lead: for each unknown of u, the first balance that has it as its partner, or else −1.
         is_constrained: whether any unknown has no lead.
@@ -93,7 +97,7 @@ class MixedSpace:
         self.names = list(dict.fromkeys(n for v in variables for n in (v.name, v.equation)))
         self.names += extents
         everything = [*variables, *lowered.balances]
-        self.root_of = {n: v.trace_of or v.whole for v in everything for n in (v.name, v.potential)}
+        self.root_of = {n: v.root for v in everything for n in (v.name, v.potential)}
 
         n = self.fields.size
         first = sum(
@@ -102,6 +106,12 @@ class MixedSpace:
         self.size = first + self.balances.size
         self.u, self.y, self.w = slice(0, n), slice(first, self.size), slice(n, self.size)
         self._pair()
+        self.storage, self.C = self.lumped_mass, self.B
+        self._divisors = self.storage
+        self._amounts = {v.name: self.site(v.name).weights for v in everything}
+        self._selections: dict[tuple[Layout, str], Operator] = {}
+        self._gradients: dict[int, list[Operator]] = {}
+        self._functionals: dict[str, Operator] = {}
         self.mass = np.zeros(n)
         for v in variables:
             weights = self.site(v.name).weights
@@ -139,18 +149,30 @@ class MixedSpace:
         self.lead: Indices = np.full(count, -1)
         for block in reversed(self.balances.blocks.values()):
             self.lead[self.partner[block]] = listed(block)
-        self.is_constrained = bool(self.lowered.constraints) and anywhere(
+        self.is_constrained = has_robin_tie(self.lowered) and anywhere(
             self.comm, (self.lead < 0).any()
         )
         self.B = self.nodal_matrix(self.balances, self.fields, *self.pairs())
 
-    def pairs(self) -> tuple[Indices, Indices, Array]:
-        """The rows, the columns and the values of all this rank's entries of B."""
+    def set_capacities(self, capacities: Mapping[str, Values]) -> None:
+        """Give the fields and the sectors their capacities, at their nodes."""
+        self.storage = np.zeros(self.balances.size)
+        for name, capacity in capacities.items():
+            if self.lowered[name].on != "global":  # whose column of the history is its value
+                self._amounts[name] = capacity * self.site(name).weights
+        for v in (v for v in self.lowered.balances if v.tie == "free" or v.trace_of):
+            weight = self.balances.entries[v.equation].weight * v.scale * capacities[v.name]
+            self.storage[self.balances[v.equation]] += weight * self.site(v.name).weights
+        self.C = self.nodal_matrix(self.balances, self.fields, *self.pairs(self.storage))
+        self._divisors = np.where(self.storage != 0, self.storage, np.inf)
+
+    def pairs(self, own: Array | None = None) -> tuple[Indices, Indices, Array]:
+        """The rows, columns and values of this rank's entries of B, or of C for `storage`."""
         rows, columns, values = self.shared
         return (
             np.concatenate([np.arange(self.balances.size), rows]),
             np.concatenate([self.partner, columns]),
-            np.concatenate([self.lumped_mass, values]),
+            np.concatenate([self.lumped_mass if own is None else own, values]),
         )
 
     def site(self, name: str) -> NodalQuadrature:
@@ -169,7 +191,11 @@ class MixedSpace:
             return self.grid.common_site(*((p.parts, p.without) for p in (place, sector.extent)))
         if place.parts:
             return self.grid.boundary_site(place.parts)
-        return self.grid.wall_site(place.without) if place.on == "wall" else self.grid.sides[BULK]
+        return (
+            self.grid.wall_site(place.without)
+            if place.on == "wall"
+            else self.grid.sides[side_of(place.on)]
+        )
 
     def simplices_of(self, place: Place, sector: FieldSpec | None = None) -> Simplices:
         """The cells or the facets that make up that site."""
@@ -205,7 +231,65 @@ class MixedSpace:
     def in_blocks(self, formula: Expression) -> Expression:
         """The formula in terms of the unknowns themselves, with traces and ties put in."""
         entries = [*self.balances.entries.values(), *self.fields.entries.values()]
-        return formula.substitute({e.name: e.weight * variable(e.block) for e in entries})
+        return self.within(
+            formula.substitute({e.name: e.weight * variable(e.block) for e in entries})
+        )
+
+    def within(self, formula: Expression) -> Expression:
+        """The formula with 0 for each derivative along an axis that the domain does not have."""
+        absent = GRADIENT[self.grid.domain.dimension :]
+        names = [name for name in formula.variables if split_name(name)[0] in absent]
+        return formula.substitute(dict.fromkeys(names, 0.0)) if names else formula
+
+    def layout_of(self, name: str) -> Layout:
+        """The layout that has a field or a potential, given by its name or that of a derivative."""
+        return self.fields if split_name(name)[1] in self.fields.entries else self.balances
+
+    def span_of(self, name: str) -> slice:
+        return self.u if self.layout_of(name) is self.fields else self.y
+
+    def is_nodal(self, name: str, site: NodalQuadrature) -> bool:
+        """Whether x holds a variable at a site's nodes, unlike a gradient or a global field."""
+        if split_name(name)[0]:
+            return False
+        return self.lowered[name].on != "global" or site is self.grid.sides[GLOBAL]
+
+    def selection(self, layout: Layout, name: str) -> Operator:
+        """The matrix that takes a vector to the nodal array of one of its functions."""
+        if (layout, name) not in self._selections:
+            entry, nodes = layout.entries[name], self.grid.nodes
+            numbers = np.full(nodes.size, -1)
+            numbers[layout.nodes_of(name)] = global_range(self.comm, layout.size)[layout[name]]
+            if entry.support == GLOBAL:
+                numbers[:] = largest(self.comm, numbers.max(initial=-1))[0]
+            own = Operator.selection(self.comm, numbers, layout.size, entry.weight)
+            self._selections[layout, name] = own
+        return self._selections[layout, name]
+
+    def functional(self, name: str) -> Operator:
+        """The matrix that takes `span_of` x to the nodal array of a block, or of a gradient."""
+        if name not in self._functionals:
+            (operator, own), layout = split_name(name), self.layout_of(name)
+            matrix = self.selection(layout, own).matrix
+            if not operator:
+                matrix = matrix * (1 / layout.entries[own].weight)
+            else:
+                if (side := side_of(self.lowered[own].on)) not in self._gradients:
+                    self._gradients[side] = recovered_gradient(self.grid, side)
+                matrix = self._gradients[side][GRADIENT.index(operator)].matrix.matMult(matrix)
+            self._functionals[name] = Operator(matrix)
+        return self._functionals[name]
+
+    def reader(self, name: str, site: NodalQuadrature) -> Callable[[Array], Array]:
+        """A function that takes x to a variable's values at a site. Every rank must call that."""
+        if self.is_nodal(name, site):
+            place = self.at(name, site)
+            return lambda x: x[place]
+        if not split_name(name)[0]:
+            own = self.at(name, self.site(name))
+            return lambda x: np.full(len(site.nodes), total(self.comm, x[own].sum()))
+        operator, span, nodes = self.functional(name), self.span_of(name), compact(site.nodes)
+        return lambda x: (operator @ x[span])[nodes]
 
     def at(self, name: str, site: NodalQuadrature) -> Index:
         """Where x holds a field or a potential at the nodes of a site."""
@@ -246,7 +330,7 @@ class MixedSpace:
         return np.repeat(by_field, self._lengths)
 
     def masses(self, u: Array) -> Array:
-        """The integral of each variable."""
+        """The integral of each variable times its capacity, or the value of a global one."""
         return self._integrals(self.variables, u)
 
     def sector_masses(self, u: Array) -> dict[str, float]:
@@ -256,7 +340,7 @@ class MixedSpace:
         return {sector.mass: mass for sector, mass in zip(sectors, masses, strict=True)}
 
     def _integrals(self, fields: Sequence[FieldSpec], u: Array) -> Array:
-        own = [v.scale * (self.site(v.name).weights @ u[self.places(v)]) for v in fields]
+        own = [v.scale * (self._amounts[v.name] @ u[self.places(v)]) for v in fields]
         return summed(self.comm, own)
 
     def extents(self, u: Array) -> Array:
@@ -286,7 +370,7 @@ class MixedSpace:
 
     def per_mass(self, by_balance: Array) -> Array:
         """The rates of the fields, like u, that these rates of their balances would bring."""
-        return np.append(by_balance / self.lumped_mass, 0.0)[self.lead]
+        return np.append(by_balance / self._divisors, 0.0)[self.lead]
 
     def proportions(self, u: Array, sizes: Array) -> Array:
         """Each value as a share of its field's size, or 1 if that field has a potential."""

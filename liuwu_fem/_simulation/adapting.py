@@ -12,8 +12,8 @@ from .._adapt.size_field import SizeFieldBuilder, SizingState
 from .._adapt.transfer import Transfer
 from .._fem.discretisation import Discretisation
 from .._fem.serial_mesh import DistributedMesh
+from .._problem.laying_out import laid_out
 from .._problem.problem import Problem
-from .._problem.space import MixedSpace
 from .._time.state import IntegratorState
 from .clock import Clock
 from .first_mesh import MeshRecord, Remeshing
@@ -23,7 +23,7 @@ _MOST_RETAKES = 4  # of one step
 
 
 def _problem_on(placed: DistributedMesh, old: Problem) -> Problem:
-    unknowns = MixedSpace(Discretisation(placed.domain), old.unknowns.lowered, old.unknowns.spans)
+    unknowns = laid_out(Discretisation(placed.domain), old.unknowns.lowered, old.unknowns.spans)
     return Problem(unknowns, np.zeros(unknowns.fields.size), earlier=old)
 
 

@@ -11,12 +11,13 @@ import ufl
 
 from .._base.arrays import Array
 from .._base.errors import InputError, Mistakes, brief, require_mapping
-from .._base.parallel import together, warn
+from .._base.parallel import together, total, warn
 from .._fem.discretisation import Discretisation
 from .._fem.layout import BULK, WALL
 from .._fem.quadrature import Quadrature
 from .._model.flow import FLOW_NAMES, flow_of
 from .._model.lowered import LoweredModel
+from .._symbolic.calculus import GRADIENT, derivative_name, derivatives_in, hidden_calls, split_name
 from .._symbolic.parser import check_name
 from .._symbolic.program import evaluate
 from .._symbolic.reductions import (
@@ -47,7 +48,9 @@ class Measure(NamedTuple):
 
 def reducible(lowered: LoweredModel) -> dict[str, str]:
     """The names that a formula may integrate or otherwise reduce, each with its side."""
-    sides = {name: v.on for v in lowered.variables for name in (v.name, v.equation)}
+    sides = {
+        name: v.on for v in lowered.variables for name in (v.name, v.equation) if v.on != "global"
+    }
     return {**sides, **dict.fromkeys(FLOW_NAMES if flow_of(lowered) else (), "bulk")}
 
 
@@ -68,6 +71,12 @@ class Columns:
         self.given: dict[str, Column] = {}
         self._measures: Mapping[str, Measure] = {}
         self._names = list(built_in)
+        taken = [*possible_columns(lowered, has_flow=True), *_ATTRIBUTES]
+        for name in (name for name in lowered.names if lowered[name].on == "global"):
+            if taken.count(name) > 1:
+                raise InputError(
+                    f"field.{name}: the history has its own use for that name. Rename it."
+                )
         self._columns: dict[str, Reduced | Callable[[State], object]] = {}
         self._rules: tuple[Discretisation, dict[int, Quadrature]] | None = None
         self._warned: set[str] = set()
@@ -115,9 +124,17 @@ class Columns:
         barred = {
             v.potential: f"{v.name!r} has no potential, since no energy depends on it. Use the "
             "field itself."
-            for v in lowered.variables
-            if v.potential not in sides
+            for v in lowered.named
+            if not v.has_potential
         }
+        barred |= hidden_calls({*lowered.names, *lowered.symbols} & {*GRADIENT, "dt"})
+        for name in (*self._names, *sides):
+            if name not in lowered.names or not (
+                lowered[name].has_rate or lowered[lowered[name].root].has_rate
+            ):
+                barred[derivative_name("dt", name)] = (
+                    f"{name} is no field with a rate, so it has no dt."
+                )
         barred |= {
             name: f"the column {name!r} is not above this one. Put it first."
             for name in self.given
@@ -151,8 +168,16 @@ class Columns:
             return self._measures[kind].of(state, field, at)
         rule, nodes = self._rule(state, WALL if on_wall else BULK), grid_of(state).nodes
         values: dict[str, Array | float] = dict(known)
-        for name in sorted(formula.variables.intersection(reducible(self._lowered_model))):
-            values[name] = nodes.spread(BULK, nodal_of(state, name))
+        sides, gradients = reducible(self._lowered_model), {}
+        for name in sorted(formula.variables):
+            operator, own = split_name(name)
+            if operator in GRADIENT:
+                local = nodes.spread(BULK, nodal_of(state, own))
+                gradients[name] = local, GRADIENT.index(operator), sides[own] == "wall"
+            elif own in sides:
+                values[name] = nodes.spread(BULK, nodal_of(state, name))
+        if gradients:  # which jump from cell to cell
+            rule, values = rule.broken(values, gradients)
         if kind == "maximum":
             return rule.maximum(formula, values)
         if kind == "minimum":
@@ -162,6 +187,10 @@ class Columns:
     def numbers(self, reduced: Reduced, state: State) -> dict[str, float]:
         """The value of each name and reduction in a formula. Every rank must call this."""
         known = {**row_of(state), "t": state.time}
+        formulas = (reduced.formula, *(reduction.formula for reduction in reduced.reductions))
+        for name in sorted({name for own in formulas for name in derivatives_in(own, ["dt"])}):
+            if self._lowered_model[split_name(name)[1]].on == "global":
+                known[name] = total(state.domain.comm, nodal_of(state, name).sum())
         with np.errstate(all="ignore"):
             for reduction in reduced.reductions:
                 known[reduction.name] = self._reduce(reduction, state, known)

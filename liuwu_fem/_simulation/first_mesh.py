@@ -23,8 +23,10 @@ from .._fem.discretisation import Discretisation
 from .._fem.domain import Domain
 from .._fem.serial_mesh import DistributedMesh
 from .._model.lowered import LoweredModel
-from .._problem.consistency import potentials
-from .._problem.problem import Problem, mixed_space
+from .._problem.laying_out import mixed_space
+from .._problem.problem import Problem
+from .._solvers.choice import Solver, create
+from .._solvers.start import consistent_state
 from .._symbolic.expression import Expression
 from .._symbolic.parser import parse
 from .initial import Initial, NodalValues, draws, initial_fields, is_random
@@ -126,7 +128,7 @@ class _Starter:
 
     def _shortest_width(self) -> float:
         _, problem, u = self.source
-        x = potentials(problem, u, 0.0)
+        x = problem.potentials(u, 0.0)
         return min(
             min(
                 phase_length(problem, w.root, w.gradient),
@@ -184,13 +186,18 @@ class _Starter:
 
 
 def first_mesh(
-    domain: Domain, adapt: Adapt, lowered: LoweredModel, starts: Mapping[str, Initial], seed: int
+    domain: Domain,
+    adapt: Adapt,
+    lowered: LoweredModel,
+    starts: Mapping[str, Initial],
+    seed: int,
+    solver: Solver,
 ) -> tuple[Remeshing, Problem, Array]:
     """Make the first mesh. Return it with the problem and the initial fields."""
     began = time.monotonic()
     try:
         mesher = Mesher(domain, adapt)
-        (placed, problem, u), size_field = _settled(mesher, lowered, starts, seed)
+        (placed, problem, u), size_field = _settled(mesher, lowered, starts, seed, solver)
     except RunError as error:  # nothing has run yet
         raise InputError(str(error)) from None
     record = MeshRecord(size_field.plateaus, size_field.count, most_nodes=placed.node_count)
@@ -198,8 +205,16 @@ def first_mesh(
     return Remeshing(mesher, placed, record), problem, u
 
 
+def _shown(start: Start, solver: Solver) -> Array:
+    """The start that a mesh must resolve, with its fixed values and all that has no rate."""
+    _, problem, u = start
+    if problem.has_explicit_rate and not problem.fixed:
+        return problem.padded(u)
+    return consistent_state(problem, lambda: create(solver, problem, True), u, 0.0).x
+
+
 def _settled(
-    mesher: Mesher, lowered: LoweredModel, starts: Mapping[str, Initial], seed: int
+    mesher: Mesher, lowered: LoweredModel, starts: Mapping[str, Initial], seed: int, solver: Solver
 ) -> tuple[Start, SizeField]:
     """Make meshes until one is as fine as the initial data on it demand."""
     starter, whole = _Starter(mesher, lowered, starts, seed), mesher.given.serial
@@ -210,11 +225,11 @@ def _settled(
     floors = starter.floors(mesher)
 
     def size_field_of(start: Start, earlier: Mapping[str, float]) -> SizeField:
-        estimator = ErrorEstimator(start.problem, start.problem.padded(start.u), 0.0)
-        bends = None
+        x = _shown(start, solver)
+        estimator, bends = ErrorEstimator(start.problem, x, 0.0), None
         if flow := start.problem.advection:
             bends = VelocityCurvature(relative_bends(flow.nodes, flow.initial(0.0).ravel()))
-        moment = SizingState(start.problem.padded(start.u), 0.0, bends=bends)
+        moment = SizingState(x, 0.0, bends=bends)
         return SizeFieldBuilder(mesher, start.placed, estimator).build(moment, earlier, floors)
 
     seeds = probe.features(whole, _given_functions(starts, lowered))

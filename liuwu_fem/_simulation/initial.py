@@ -18,6 +18,7 @@ from .._fem.layout import BULK, WALL
 from .._fem.serial_mesh import DistributedMesh
 from .._model import kinds
 from .._model.lowered import LoweredModel
+from .._problem.integrals import Integrals
 from .._problem.space import MixedSpace, side_of
 from .._problem.terms.sampling import require_finite
 from .._problem.terms.velocity import SavedVelocity
@@ -115,4 +116,5 @@ def initial_fields(unknowns: MixedSpace, given: Mapping[str, Initial], draw: Dra
         elif field.bulk and not field.trace_of:
             in_bulk = unknowns.at(field.bulk, unknowns.site(field.name))
             u[unknowns.fields[field.name]] = u[in_bulk] / field.alpha
-    return u
+    Integrals(unknowns).fill(x := np.concatenate([u, np.zeros(unknowns.size - len(u))]), 0.0)
+    return x[unknowns.u].copy()

@@ -13,21 +13,24 @@ from .._adapt.estimator import ErrorEstimator, Estimate, velocity_estimate
 from .._analysis.advice import Validity, cautions
 from .._analysis.instability import Growth, InstabilityDetector
 from .._base.arrays import Array
-from .._base.errors import InputError, number
+from .._base.errors import InputError, RunError, number
 from .._base.parallel import anywhere, largest, warn
 from .._model.given import check_steady
-from .._problem.consistency import admissible, consistent, potentials, require_resolved_exchange
+from .._model.kinds import CellEnergy
+from .._problem.consistency import admissible, require_resolved_exchange
 from .._problem.problem import Problem
 from .._problem.terms.base import Input
-from .._solvers.choice import Solver
+from .._solvers.choice import Solver, create
 from .._solvers.error_norm import TINY
+from .._solvers.linear import LinearSolver
+from .._solvers.start import consistent_state
 from .._time.forcing import Forcing
 from .._time.scheme import Scheme, fixed_step, stepper_for
 from .._time.state import IntegratorState
 from .clock import Clock
 from .columns import Columns, Stop, first_moment
 from .first_mesh import Remeshing
-from .state import State, row_of
+from .state import State, row_of, supplied_column
 
 # Rates below this share of the natural one are those of an interface on the mesh's grain.
 _SLOWEST_GROWTH = 1e-6
@@ -61,8 +64,10 @@ class TimeLoop:
         self._scheme, self._solver, self._horizon = scheme, solver, 0.0
         self.estimate: Estimate | None = None
         self._estimator: ErrorEstimator | None = None
+        self._has_cell_energy = bool(problem.unknowns.lowered.of_kind(CellEnergy))
         self._forcing, self._said = Forcing(problem), set[str]()
-        problem.check_rates(x := potentials(problem, u, 0.0))
+        self._first_masses = problem.unknowns.masses(u) if problem.fixed else None
+        problem.check_rates(x := problem.potentials(u, 0.0))
         require_resolved_exchange(problem.lagged_jacobian(x, 0.0, 0.0))
         self.current = self.solution_at(admissible(problem, u, 0.0), 0.0)
         self._validity = Validity(problem, self.current.x)
@@ -103,6 +108,7 @@ class TimeLoop:
             self._adopt(Problem(old.unknowns, self.current.u, earlier=old))
             if not self.current.step:
                 fresh = self.solution_at(self.current.u, self.current.time)
+                fresh = replace(fresh, supplied=self.current.supplied)
                 self.current = self.stepper.started(fresh, fresh.time)
 
     def foresee(self, end: float) -> None:
@@ -117,11 +123,18 @@ class TimeLoop:
             self._say(problem.foresee(self.current.x, times, self._spacing))
             self._say(self.stepper.foresee())
 
+    def _linear_solver(self) -> LinearSolver:
+        """That of the stepper or, before there is one, a solver for the start alone."""
+        if hasattr(self, "stepper"):
+            return self.stepper.solver
+        return create(self._solver, self.problem, is_nonlinear=True)
+
     def solution_at(self, u: Array, time: float) -> IntegratorState:
         """The solution with these fields, as if a run began there."""
         problem = self.problem
-        x, rate = consistent(problem, u, time)
-        energy, dissipation = problem.energy(u, time), problem.dissipation(x, time)
+        x, rate, supplied = consistent_state(problem, self._linear_solver, u, time)
+        u = x[problem.unknowns.u]
+        energy, dissipation = problem.energy(u, time), problem.dissipation(x, time, rate)
         if anywhere(problem.comm, not math.isfinite(energy.total + dissipation + rate.sum())):
             raise InputError(
                 "the start's energy or rate overflows. Scale the initial data and the model."
@@ -138,12 +151,16 @@ class TimeLoop:
             dissipation=dissipation,
             amounts=amounts,
             corrections=0 * amounts,
+            supplied=problem.supply.account(supplied) if problem.fixed else 0.0,
         )
 
     def _reinitialised(self, old: IntegratorState, u: Array, time: float) -> IntegratorState:
         """A run's solution with these fields, and with all that follows from them found anew."""
         new = self.solution_at(u, time)
         changes = {name: getattr(new, name) for name in ("x", "rate", "energy", "dissipation")}
+        if self.problem.fixed:  # a value that jumps brings an amount at once
+            gains = new.amounts - self.problem.conservation.amounts(u)
+            changes |= {"amounts": old.amounts + gains, "supplied": old.supplied + new.supplied}
         return self.stepper.started(replace(old, jerk=None, **changes), time)
 
     def resume(self, solution: IntegratorState, estimate: Estimate | None) -> None:
@@ -198,11 +215,23 @@ class TimeLoop:
         amounts = solution.carried + np.zeros((2, len(names)))
         return dict(zip(names, amounts.T.tolist(), strict=True))
 
+    def supplied(self, solution: IntegratorState) -> dict[tuple[str, str], float]:
+        """How much of each field has entered at its fixed values, by the field and the part."""
+        names = self.problem.fixed.names
+        amounts = solution.supplied * bool(solution.step) + np.zeros(len(names))
+        return dict(zip(names, (amounts + 0.0).tolist(), strict=True))
+
     def _plain_state(self, solution: IntegratorState, is_output: bool) -> State:
         more = {"energy_remeshed": self.remeshing.record.energy_change} if self.remeshing else {}
         for name, (came, went) in self.carried(solution).items():
             more |= {f"inflow_{name}": came, f"outflow_{name}": went}
         unknowns, energy_analysis = self.problem.unknowns, self.problem.energy_analysis
+        supplied = self.supplied(solution)
+        more |= {supplied_column(*names): amount for names, amount in supplied.items()}
+        if self._first_masses is not None and not solution.step:  # nothing has entered yet
+            held = {unknowns.lowered[name].family for name, _ in supplied}
+            masses = zip(unknowns.variables, self._first_masses.tolist(), strict=True)
+            more |= {field.mass: mass for field, mass in masses if field.family in held}
         return State(unknowns, energy_analysis, solution, self._iterations, is_output, more)
 
     @property
@@ -268,8 +297,14 @@ class TimeLoop:
             return
         problem = self.problem.with_velocity(solution.velocity)
         for time, length in forcing.peaks():
-            rates = problem.unknowns.norms(consistent(problem, solution.u, time)[1])
-            sizes = np.nan_to_num(1e-6 * length * rates, posinf=0) * (solution.sizes == 0)
+            try:
+                x, rate, _ = consistent_state(problem, self._linear_solver, solution.u, time)
+            except RunError:  # by then the fields will be others
+                if problem.has_explicit_rate:
+                    raise
+                continue
+            reach = length * problem.unknowns.norms(rate) + problem.unknowns.norms(x[: len(rate)])
+            sizes = np.nan_to_num(1e-6 * reach, posinf=0) * (solution.sizes == 0)
             self.current = replace(self.current, sizes=np.maximum(self.current.sizes, sizes))
 
     def _advanced(self, clock: Clock) -> IntegratorState:
@@ -295,9 +330,10 @@ class TimeLoop:
         new = self._advanced(clock)
         self._validity.require(self.problem, new.x, new.time)
         solution, self.current = self.current, new
-        if not self.problem.has_constant_transport:
+        if not self.problem.has_constant_transport or self._has_cell_energy:
             self._say(self.problem.cautions(self.current.x, self.current.time))
         is_fixed = self.problem.is_gradient_flow and self.problem.has_constant_transport
+        is_fixed &= not (self._has_cell_energy or self.problem.fixed)
         if not is_fixed or self.problem.has_noise or solution.step % 100 == 0:
             PETSc.garbage_cleanup(self.problem.comm)  # under MPI, nothing else frees a matrix
         if not self._has_stepped:

@@ -16,7 +16,8 @@ from .._fem.serial_mesh import is_meant_to_adapt
 from .._model.equations import Equations, Preset, as_equations, lowered_model
 from .._model.given import check_noise
 from .._model.lowered import LoweredModel
-from .._problem.problem import Problem, mixed_space
+from .._problem.laying_out import mixed_space
+from .._problem.problem import Problem
 from .._problem.terms.velocity import SavedVelocity
 from .._solvers.choice import Solver
 from .._time.auto import Auto
@@ -186,7 +187,9 @@ class Simulation:
         check_noise(lowered, bool(self.adapt), domain.symmetry)
         with np.errstate(all="ignore"):  # what is not finite is looked for, and named
             if self.adapt:
-                remeshing, problem, u = first_mesh(domain, self.adapt, lowered, starts, seed)
+                remeshing, problem, u = first_mesh(
+                    domain, self.adapt, lowered, starts, seed, self.solver
+                )
                 self._loop: TimeLoop = AdaptiveLoop(problem, u, self.scheme, self.solver, remeshing)
             else:
                 unknowns = mixed_space(Discretisation(domain), lowered)

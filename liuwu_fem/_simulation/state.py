@@ -1,5 +1,6 @@
 """What a user sees of one step, and the history of those states."""
 
+import re
 from array import array
 from collections.abc import Mapping
 from typing import Any
@@ -13,14 +14,16 @@ from .._base.parallel import extent
 from .._fem.discretisation import Discretisation
 from .._fem.layout import BULK
 from .._model.flow import FLOW_NAMES
+from .._model.kinds import FixedValue
 from .._model.lowered import FieldSpec, LoweredModel
 from .._problem.free_energy import FreeEnergyAnalysis
 from .._problem.space import MixedSpace, side_of
+from .._symbolic.calculus import split_name
 from .._time.state import IntegratorState
 
 
 def _range_columns(field: FieldSpec) -> list[str]:
-    is_left_out = field.trace_of and field.has_side_mass
+    is_left_out = field.on == "global" or (field.trace_of and field.has_side_mass)
     return [] if is_left_out else [f"{field.name}_min", f"{field.name}_max"]
 
 
@@ -33,7 +36,8 @@ def _row(unknowns: MixedSpace, solution: IntegratorState, iterations: float) -> 
     ranges: dict[str, float] = {}
     named: dict[str, float] = {}
     for field, mass in zip(unknowns.variables, masses, strict=True):
-        (row if field.has_side_mass else named)[field.mass] = mass
+        if not field.integral:
+            (row if field.has_side_mass else named)[field.mass] = mass
         if columns := _range_columns(field):
             ends = extents.get(field.name) or extent(
                 unknowns.comm, field.scale * solution.u[unknowns.fields[field.name]]
@@ -51,11 +55,17 @@ def possible_columns(lowered: LoweredModel, has_flow: bool) -> list[str]:
     names = ["step", "time", "dt", "energy", "energy_bulk", "energy_wall", "dissipation"]
     names += ["iterations", "nodes", "energy_remeshed"]
     names += ["energy_kinetic", "energy_total"] if has_flow else []
-    for field in lowered.variables:
+    for field in lowered.named:
         names += [field.mass, *(sector.mass for sector in field.sectors)]
         names += _range_columns(field)
-        names += [f"inflow_{field.name}", f"outflow_{field.name}"] if field.on == "bulk" else []
-    return names
+        names += [f"inflow_{field.name}", f"outflow_{field.name}"] if field.is_brought else []
+    fixed = ((lowered[term.name].name, term.part) for term in lowered.of_kind(FixedValue))
+    return names + [supplied_column(*own) for own in dict.fromkeys(fixed)]
+
+
+def supplied_column(field: str, part: str) -> str:
+    """A name that formulas can use, whatever characters the part's name has."""
+    return re.sub(r"\W", "_", f"supplied_{field}_{part}")
 
 
 class State:
@@ -79,6 +89,9 @@ class State:
         mass_bulk, mass_wall, phi_min, phi_max: the integrals of φ and ψ, and the least and the
             greatest φ, of a `Model`.
         mass_b, b_min, b_max: the integral, the least and the greatest value of each named field b.
+        supplied_b_left: how much of b has entered since t = 0, if it has a fixed value on the part
+            called left.
+        g: the value of each global field g.
         energy_remeshed: the total change of the energy that new meshes have caused, if the mesh
             adapts.
         inflow_phi, outflow_phi: how much of φ has come in and gone out since t = 0, if fluid
@@ -118,7 +131,8 @@ class State:
         """Fetch the neighbours' values now, so that one rank alone may ask for a function later."""
         if not self._arrays:
             unknowns, flow = self._unknowns, self._solution.flow
-            self._arrays = {name: unknowns.local(name, self._solution.x) for name in unknowns.names}
+            names = (name for name in unknowns.names if not unknowns.lowered[name].integral)
+            self._arrays = {name: unknowns.local(name, self._solution.x) for name in names}
             if flow:
                 self._arrays["velocity"] = flow.nodes.spread(BULK, flow.velocity)
                 self._arrays["pressure"] = unknowns.grid.nodes.spread(BULK, flow.pressure)
@@ -167,14 +181,17 @@ def edited_in(state: State) -> list[str]:
 
 
 def nodal_of(state: State, name: str) -> Array:
-    """The values of a field, a potential or one of `FLOW_NAMES` at this rank's nodes.
+    """The nodal values of a field, a potential, a rate such as "dt(c)" or one of `FLOW_NAMES`.
 
     Every rank must call this.
     """
     if (flow := state._solution.flow) and name in FLOW_NAMES:
         columns = np.column_stack([flow.at_vertices(), flow.pressure])
         return columns[:, FLOW_NAMES.index(name)].copy()
-    return state._unknowns.nodal(name, state._solution.x)
+    unknowns, (operator, own) = state._unknowns, split_name(name)
+    if operator:
+        return unknowns.fields.nodal(own, state._solution.rate)
+    return unknowns.nodal(name, state._solution.x)
 
 
 def arrays_of(state: State) -> dict[str, dict[str, Array]]:
@@ -185,7 +202,8 @@ def arrays_of(state: State) -> dict[str, dict[str, Array]]:
     """
     arrays: dict[str, dict[str, Array]] = {"bulk": {}, "wall": {}}
     for name in state._unknowns.names:
-        arrays[state._unknowns.lowered[name].on][name] = nodal_of(state, name)
+        if (on := state._unknowns.lowered[name].on) != "global":
+            arrays[on][name] = nodal_of(state, name)
     if flow := state._solution.flow:
         arrays["bulk"] |= {"velocity": flow.at_vertices(), "pressure": flow.pressure}
     return arrays
@@ -193,7 +211,7 @@ def arrays_of(state: State) -> dict[str, dict[str, Array]]:
 
 def wells_of(state: State) -> dict[str, list[float]]:
     """The two wells of each field, or an empty list for a field that does not have two."""
-    fields = state._unknowns.variables
+    fields = [field for field in state._unknowns.variables if field.on != "global"]
     return {field.name: state._energy_analysis.wells(field, state.time) or [] for field in fields}
 
 

@@ -9,9 +9,9 @@ from .._base.arrays import Array, Indices, listed
 from .._base.errors import RunError, SolveFailure
 from .._base.parallel import anywhere, summed, together
 from .._base.signals import renew_sigterm_handler, retry_after_sigterm
-from .._fem.operators import Operator, global_range, wrap
+from .._fem.operators import Operator, global_range, scaled, wrap
 from .._problem.audit import block_sizes
-from .._problem.jacobian import Jacobian, Nodal
+from .._problem.jacobian import Held, Jacobian, Nodal
 from .._problem.space import MixedSpace
 from .._symbolic import random
 from .linear import Accuracy, LinearSolver, Options
@@ -20,6 +20,7 @@ from .linear import Accuracy, LinearSolver, Options
 _NO_MEMORY, _NO_WORKSPACE = (-5, -7, -13, -19), (-8, -9, -11, -14, -15, -17, -20)
 _RESIDUAL = 1e-9  # of the terms of its row
 _SAMPLE = slice(None, None, 31)  # of the unknowns, from which the size of the terms is estimated
+_REFINEMENTS = 2  # which mend the cancellation in a very short stage
 _PATIENCE = 3  # factorisations in a row that fail without pivoting, before it is no longer tried
 
 
@@ -55,6 +56,9 @@ class AssembledJacobian:
         has_potential, balances = fields < unknowns.y.start, own[unknowns.y][balances]
         rows = [balances, own[fields[has_potential]], own]
         columns = [own[fields], balances[has_potential], own]
+        if held := jacobian.held:
+            rows.append(own[held.rows])
+            columns.append(own[held.columns])
         for block in jacobian.blocks:
             if isinstance(block, Nodal):
                 rows.append(own[listed(block.rows)])
@@ -68,7 +72,13 @@ class AssembledJacobian:
 
     def load(self, jacobian: Jacobian) -> None:
         unknowns, (_, fields, b) = self._unknowns, self._unknowns.pairs()
-        parts = [-jacobian.shift * b, -b[fields < unknowns.y.start], np.zeros(unknowns.size)]
+        capacities, held = unknowns.pairs(unknowns.storage)[2], jacobian.held
+        parts = [
+            -jacobian.shift * capacities,
+            -b[fields < unknowns.y.start],
+            np.zeros(unknowns.size),
+        ]
+        parts += [np.zeros(len(held.rows))] if held else []
         for block in jacobian.blocks:
             own = (
                 block.values
@@ -85,6 +95,18 @@ class AssembledJacobian:
         self.matrix.matrix.setValuesCOO(np.abs(values), PETSc.InsertMode.INSERT)
         self.matrix.matrix.copy(self.sizes.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         self.matrix.matrix.setValuesCOO(values, PETSc.InsertMode.INSERT)
+        if held:
+            self._hold(held)
+
+    def _hold(self, held: Held) -> None:
+        """Clear the held rows and columns, and give each of those rows a 1 in its own column."""
+        size, own = self._unknowns.size, self._own
+        is_kept, is_free = np.ones((2, size))
+        is_kept[held.rows] = is_free[held.columns] = 0.0
+        ones = Operator.from_entries(self._comm, (size, size), own[held.rows], own[held.columns])
+        for operator in (self.matrix, self.sizes):
+            matrix = scaled(operator.matrix, is_kept, is_free)
+            matrix.axpy(1.0, ones.matrix, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
 
 
 def _factorisation(comm: MPI.Comm, package: str, symmetric: bool) -> PETSc.KSP:
@@ -146,18 +168,21 @@ def _index_set(indices: Indices) -> PETSc.IS:
 
 
 def _groups(unknowns: MixedSpace) -> tuple[Indices, Indices]:
-    """For each entry of x, its node, and its field's number with its potential just after it."""
+    """For each entry of x, its node, and its field's number with its potential just after it.
+
+    The node of a global unknown is −1.
+    """
     nodes, ranks = np.zeros((2, unknowns.size), dtype=int)
-    number = 0
+    number, numbers = 0, global_range(unknowns.comm, unknowns.grid.nodes.size)
     for field in unknowns.variables:
         for second, name in enumerate((field.name, *(v.potential for v in field.balances))):
             number += second > 1  # the potential of each further sector stands alone
             if name in unknowns.fields.blocks or name in unknowns.balances.blocks:
                 site = unknowns.site(name)
-                nodes[unknowns.at(name, site)] = site.nodes
+                nodes[unknowns.at(name, site)] = -1 if field.on == "global" else numbers[site.nodes]
                 ranks[unknowns.at(name, site)] = 2 * number + (second > 0)
         number += 1
-    return global_range(unknowns.comm, unknowns.grid.nodes.size)[nodes], ranks
+    return nodes, ranks
 
 
 class Gathered:
@@ -166,7 +191,7 @@ class Gathered:
     The nodes are in nested-dissection order, with each field just before its potential: D is only
     semidefinite, and rows are never exchanged. Each such pair is a 2 × 2 block, which halves the
     time to factor and leaves a solve fewer indices to read. An unknown that is alone is then paired
-    with a dummy.
+    with a dummy. The global unknowns come last.
     """
 
     def __init__(self, unknowns: MixedSpace, options: Options, symmetric: bool) -> None:
@@ -188,16 +213,15 @@ class Gathered:
         """The row of the factored matrix that each unknown gets."""
         if not self._is_root:
             return np.empty(0, dtype=int)
-        count = self._nodes.max() + 1
-        links = sparse.csr_array(
-            (np.ones(len(rows)), (self._nodes[rows], self._nodes[columns])), (count, count)
-        )
+        count, ends = max(self._nodes.max() + 1, 1), self._nodes[np.array([rows, columns])]
+        ends = ends[:, ends.min(axis=0) >= 0] if self._nodes.min() < 0 else ends
+        links = sparse.csr_array((np.ones(ends.shape[1]), tuple(ends)), (count, count))
         links = (links + links.T).tocsr()
         csr = links.indptr.astype(PETSc.IntType), links.indices.astype(PETSc.IntType), links.data
         graph = PETSc.Mat().createAIJ(links.shape, csr=csr, comm=MPI.COMM_SELF)
         method = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
         order = retry_after_sigterm(lambda: graph.getOrdering(method)[0].indices)
-        position = np.argsort(order)[self._nodes]
+        position = np.append(np.argsort(order), count)[self._nodes]
         keys = position * (self._ranks.max() // 2 + 1) * 2 + self._ranks
         if self._width == 1:
             return np.unique(keys, return_inverse=True)[1]
@@ -302,12 +326,12 @@ class Direct(LinearSolver):
 
     def _passes_each_row(self, x: Array, right: Array) -> bool:
         """Whether the residual of each row is small beside the terms of that row."""
-        matrix, sizes, first = self._assembled.matrix, self._assembled.sizes, self._unknowns.y.start
+        matrix, sizes, u = self._assembled.matrix, self._assembled.sizes, self._unknowns.u
         if anywhere(self._comm, not np.isfinite(x).all()):
             return False
-        # At a tiny τ, d is the small difference of terms as large as right / stiffness.
-        scales, stiffness = np.abs(x), sizes.diagonal()[:first]
-        scales[:first] += 1e-4 * np.abs(right[:first]) / np.where(stiffness > 0, stiffness, np.inf)
+        # At a tiny τ, d is the small difference of terms as large as right / diagonal.
+        scales, diagonal = np.abs(x), sizes.diagonal()[u]
+        scales[u] += 1e-4 * np.abs(right[u]) / np.where(diagonal > 0, diagonal, np.inf)
         scales = block_sizes(self._unknowns, scales)
         terms = sizes @ scales
         if anywhere(self._comm, (np.abs(matrix @ x - right) > _RESIDUAL * terms + 1e-300).any()):
@@ -327,10 +351,19 @@ class Direct(LinearSolver):
                 return True
         return self._passes_each_row(x, right)
 
+    def _refined(self, right: Array) -> Array | None:
+        """An answer that passes its check, after iterative refinement if it needs that."""
+        x = self._factors.solve(right)
+        for _ in range(_REFINEMENTS):
+            if self._passes(x, right):
+                return x
+            x = x + self._factors.solve(right - self._assembled.matrix @ x)
+        return x if self._passes(x, right) else None
+
     def _solve(
         self, jacobian: Jacobian, right: Array, accuracy: Accuracy, guess: Array | None
     ) -> Array:
-        if self._passes(x := self._factors.solve(right), right):
+        if (x := self._refined(right)) is not None:
             return x
         if self._factors is not self._pivoting:
             self._pivoting = self._pivoting or Mumps(
@@ -338,6 +371,6 @@ class Direct(LinearSolver):
             )
             self._factors = self._pivoting
             self._factors.factor(self._assembled.matrix.matrix, self._assembled.version)
-            if self._passes(x := self._factors.solve(right), right):
+            if (x := self._refined(right)) is not None:
                 return x
         raise SolveFailure("the matrix is singular to working precision")

@@ -225,12 +225,18 @@ class FourthOrder:
             (A.diagonal() for A, _ in jacobian.sparse("stiffness")), 0 * curvature
         )
         self._limit_inertia(jacobian)
-        self._C = np.where(own, curvature + self._inertia, np.inf)
+        if jacobian.held:  # a field meets no inertia where a reservoir has replaced its balance
+            rows = jacobian.held.rows[jacobian.held.rows >= unknowns.y.start] - unknowns.y.start
+            places = unknowns.partner[rows]
+            self._inertia[places] = np.minimum(self._inertia[places], self._stiffness[places] / 100)
+        free = jacobian.free(own)
+        self._C = np.where(free, curvature + self._inertia, np.inf)
         self._nodal = NodalStiffness(unknowns, self._C)
-        first = self._nodal.coupled(jacobian.stiffness_with(np.where(own, self._C, 0)).matrix)
-        self._first = Cycle(first, own, "phi_", options)
+        first = self._nodal.coupled(jacobian.stiffness_with(np.where(free, self._C, 0)).matrix)
+        self._first = Cycle(first, free, "phi_", options)
         self._shear = Shear(unknowns, self._second_operator(jacobian))
-        self._second = Cycle(self._shear.matrix, self._own_balances, "mu_", options)
+        kept = jacobian.free(self._own_balances, unknowns.y.start)
+        self._second = Cycle(self._shear.matrix, kept, "mu_", options)
 
     def _limit_inertia(self, jacobian: Jacobian) -> None:
         """Limit c where φ exchanges with a separate ψ, which meets no inertia at any step."""
@@ -275,7 +281,7 @@ class FourthOrder:
             inner = np.delete(potentials[block], at_wall - block.start)
             amount, count = summed(unknowns.comm, [inner.sum(), len(inner)])
             potentials[at_wall] = amount / count if count else potentials[at_wall]
-        sensitivities[unknowns.u][own] = C[own] / self._C[own]
+        sensitivities[unknowns.u][own] = np.where(np.isfinite(self._C), C / self._C, 1.0)[own]
         sensitivities[unknowns.y][balances] = potentials[balances]
 
     def add_solution(self, jacobian: Jacobian, force: Array, balance: Array, x: Array) -> None:

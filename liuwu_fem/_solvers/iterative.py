@@ -1,10 +1,12 @@
 """GMRES with a block preconditioner that costs one V-cycle for each field and each potential.
 
 A field that flows down the gradient of its potential obeys an equation of fourth order, and any
-other field one of second order. Each group has an approximate inverse of its own. Cross terms
-between fields are left to the Krylov method.
+other field one of second order. Each group has an approximate inverse of its own. The fields that
+have no rate come last, as in the method of Gauss and Seidel, and global unknowns are eliminated.
+Other cross terms between fields are left to the Krylov method.
 """
 
+import functools
 import math
 import weakref
 from collections.abc import Callable
@@ -18,6 +20,7 @@ from .._base.parallel import anywhere
 from .._fem.operators import krylov
 from .._problem.jacobian import Jacobian, Sparse
 from .._problem.space import MixedSpace
+from .border import Border
 from .fourth_order import FourthOrder, fourth_order_fields
 from .linear import Accuracy, LinearSolver, Options
 from .second_order import SecondOrder
@@ -26,19 +29,36 @@ _DRIFT = 2.0  # the factor by which τ may change before the cycles are built ag
 _CHANGE = 3.0  # the same for any coefficient
 
 
+def kept_product(jacobian: Jacobian, x: Array) -> Array:
+    """The product with a vector whose held entries are 0, in the rows that are kept."""
+    result = jacobian @ x
+    if jacobian.held:
+        result[jacobian.held.rows] = 0.0
+    return result
+
+
 class Preconditioner:
     """An approximate inverse of one Jacobian, which also serves those that are near it."""
 
     def __init__(self, jacobian: Jacobian, curvature: Array, options: Options) -> None:
         """`curvature` is a positive stand-in for the Jacobian's own."""
         self._unknowns, self._tau, comm = jacobian.unknowns, jacobian.tau, jacobian.unknowns.comm
-        is_fourth_order = fourth_order_fields(jacobian)
+        unknowns, is_fourth_order = self._unknowns, fourth_order_fields(jacobian)
+        fields = [unknowns.lowered[root] for root in unknowns.roots]
+        is_global, has_rate = (
+            unknowns.by_unknown(np.array(own, dtype=float)) > 0
+            for own in zip(*((v.on == "global", v.has_rate) for v in fields), strict=True)
+        )
+        is_second_order = ~(is_fourth_order | is_global)
         self._groups = list[FourthOrder | SecondOrder]()
         with np.errstate(all="ignore"):
             if anywhere(comm, is_fourth_order.any()):
                 self._groups.append(FourthOrder(jacobian, is_fourth_order, curvature, options))
-            if anywhere(comm, not is_fourth_order.all()):
-                self._groups.append(SecondOrder(jacobian, ~is_fourth_order, options))
+            if anywhere(comm, (own := is_second_order & has_rate).any()):
+                self._groups.append(SecondOrder(jacobian, own, options))
+            self._together = len(self._groups)
+            if anywhere(comm, (own := is_second_order & ~has_rate).any()):
+                self._groups.append(SecondOrder(jacobian, own, options))
         self._marks = self._marks_of(jacobian, curvature)
         self._sensitivities = np.ones(self._unknowns.size)
         with np.errstate(all="ignore"):
@@ -68,11 +88,15 @@ class Preconditioner:
         return result * self._sensitivities
 
     def __call__(self, jacobian: Jacobian, right: Array) -> Array:
-        unknowns = self._unknowns
+        unknowns, first = self._unknowns, self._unknowns.y.start
         force, x = np.zeros(unknowns.fields.size), np.zeros(unknowns.size)
-        force[: unknowns.y.start] = right[: unknowns.y.start]
-        for group in self._groups:
+        for number, group in enumerate(self._groups):
+            if number and number == self._together:
+                right = right - kept_product(jacobian, x)
+            force[:first] = right[:first]
             group.add_solution(jacobian, force, right[unknowns.y], x)
+            if jacobian.held:
+                x[jacobian.held.columns] = 0.0
         return x
 
 
@@ -107,6 +131,7 @@ class Iterative(LinearSolver):
         super().__init__(options)
         self._unknowns, self._typical = unknowns, typical
         self._preconditioner: Preconditioner | None = None
+        self._inverse: Callable[[Array], Array] = np.copy
         size = (unknowns.size, None)
         shell = Shell(self._scaled_product)
         matrix = PETSc.Mat().createPython((size, size), shell, comm=unknowns.comm)
@@ -119,23 +144,26 @@ class Iterative(LinearSolver):
         self._users_tolerances = ksp.getTolerances()[:2]
 
     def _scaled_product(self, y: Array) -> Array:
-        return self._present @ (y * self._scale)
+        return kept_product(self._present, y * self._scale)
 
     def _scaled_inverse(self, right: Array) -> Array:
-        assert self._preconditioner is not None
-        return self._preconditioner(self._present, right) / self._scale
+        return self._inverse(right) / self._scale
 
     def _prepare(self, jacobian: Jacobian) -> None:
         self._present = jacobian
         # Never a signed curvature: GMRES would report convergence on a wrong answer.
-        curvature = np.maximum(jacobian.curvature, 0.0 if self._typical is None else self._typical)
+        curvature = jacobian.resistance(0.0 if self._typical is None else self._typical)
         if self._preconditioner is None or not self._preconditioner.suits(jacobian, curvature):
-            self._preconditioner = None
+            self._preconditioner, self._inverse = None, np.copy
             PETSc.garbage_cleanup(self._unknowns.comm)
             self._preconditioner = Preconditioner(jacobian, curvature, self.options)
             self.setups += 1
         elif self.solves % 16 == 0:
             PETSc.garbage_cleanup(self._unknowns.comm)
+        self._inverse = functools.partial(self._preconditioner, jacobian)
+        if any(field.on == "global" for field in self._unknowns.variables):
+            product = functools.partial(kept_product, jacobian)
+            self._inverse = Border(self._unknowns, product, self._inverse)
 
     def _solve(
         self, jacobian: Jacobian, right: Array, accuracy: Accuracy, guess: Array | None

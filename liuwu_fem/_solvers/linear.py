@@ -156,11 +156,17 @@ class LinearSolver(ABC):
     def solve(
         self, jacobian: Jacobian, right: Array, accuracy: Accuracy, guess: Array | None = None
     ) -> Array:
-        """Solve `jacobian @ x = right`. Raise SolveFailure if the answer cannot be trusted."""
+        """Solve `jacobian @ x = right`. Raise SolveFailure if the answer cannot be trusted.
+
+        The entries of x that the Jacobian holds are 0, and their rows are left out.
+        """
         is_new, self._jacobian = not self.holds(jacobian), None
         if is_new:
             self._prepare(jacobian)
         self.solves += 1
+        if jacobian.held is not None:
+            right = right.copy()
+            right[jacobian.held.rows] = 0.0
         x = self._solve(jacobian, right, accuracy, guess)
         self._jacobian = jacobian
         return x

@@ -42,7 +42,10 @@ class Newton(NonlinearSystem):
     """Solves stages for x = (u, w). Each update is projected so that it keeps the invariants.
 
     An update is measured against a unit for each field, and its size is that of the field that
-    moved most.
+    moved most. The unknowns that are given, such as a Lagrange multiplier, follow from the others.
+
+    Attributes:
+        floors: for each field that has no rate, the size whose rounding error it cannot get below.
     """
 
     failure, most_iterations = "Newton's method did not converge", 3 * _PATIENCE
@@ -52,6 +55,8 @@ class Newton(NonlinearSystem):
         self._anderson = Anderson(problem.comm, problem.unknowns.size, problem.unknowns.fields.size)
         self._lag = LaggedJacobian(problem, solver)
         self._learnt_contraction = 0.5
+        self.floors, self._floors_for = np.zeros((2, len(problem.unknowns.roots)))
+        self._is_measured = ~problem.is_given if problem.algebraic else None
         # On which side of a kink a node ends must not be left to the error of a linear solve.
         self._forcing = _FORCING**2 if problem.has_kinks else _FORCING
 
@@ -64,16 +69,49 @@ class Newton(NonlinearSystem):
         self._amounts = conservation.amounts(stage.z) + stage.tau * conservation.inflow(stage.f)
         x = self._best = guess.copy()
         problem.bounds.keep_inside(u := x[unknowns.u], safe, stage.time, criteria.sizes)
-        self._noise, moves = UPDATE_NOISE * criteria.sizes, unknowns.norms(u - stage.z)
+        problem.fixed.impose(x, stage.time)
+        self._noise = UPDATE_NOISE * np.maximum(criteria.sizes, self.floors)
+        moves = unknowns.norms(u - stage.z)
         self._set_units(np.max([criteria.scales, moves, self._noise / criteria.share], axis=0))
         self._contraction = math.sqrt(max(self._learnt_contraction, 0.01))
         x = newton_loop(self, x, self._anderson, self._lag.is_due(stage, u))
         self._lag.policy.note(self.iterations)
         return Solution(stage, self._polished(x), self._correction)
 
+    def response(self, change: Array, units: Array) -> Array:
+        """How the fields of the last stage would change, to first order, with this change of z."""
+        jacobian, right = self._jacobian, np.zeros(self._unknowns.size)
+        jacobian.mass.add_in_stage(-change, jacobian.tau, right)
+        x = self._solver.solve(jacobian, right, Accuracy(units, reduction=0.1))
+        if part := self._stage.problem.algebraic:
+            part.centre(x)
+        return x[self._unknowns.u]
+
     def _set_units(self, units: Array) -> None:
         self._units, self.sizes, self._last_size = units, [], math.inf
-        self._anderson.restart(self._unknowns.metric(units))
+        self._anderson.restart(self._measured(self._unknowns.metric(units)))
+
+    def _measured(self, values: Array) -> Array:
+        return values if self._is_measured is None else values * self._is_measured
+
+    def _find_floors(self, x: Array) -> None:
+        """Solve for the effect of the other fields' terms, were they all to have one sign."""
+        unknowns, part, jacobian = self._unknowns, self._stage.problem.algebraic, self._jacobian
+        if part is None or not (wanted := part.fields & ~part.multipliers).any():
+            return
+        norms = unknowns.norms(x[unknowns.u]) * ~part.fields
+        if self.floors.any() and (norms <= 2 * self._floors_for).all():
+            return
+        others = np.abs(x)
+        others[unknowns.u] *= ~part.is_algebraic
+        right = jacobian.sizes(others, "stiffness", "dissipation", "diffusion")
+        right[unknowns.y] *= jacobian.tau * (unknowns.storage == 0)
+        right[: unknowns.y.start] *= part.is_algebraic[: unknowns.y.start]
+        effect = self._solver.solve(jacobian, right, Accuracy(self._units, reduction=0.1))
+        self.floors, self._floors_for = wanted * unknowns.norms(effect[unknowns.u]), norms
+        self._noise = np.maximum(self._noise, UPDATE_NOISE * self.floors)
+        if (self._units < self._noise / self._criteria.share).any():
+            self._set_units(np.maximum(self._units, self._noise / self._criteria.share))
 
     def _plain_update(self, x: Array) -> Array:
         unknowns, right, jacobian = self._unknowns, self._stage.residual(x), self._jacobian
@@ -84,6 +122,8 @@ class Newton(NonlinearSystem):
         # In these units of w, another τ than the Jacobian's acts as another stiffness would.
         ratio = self._stage.tau / jacobian.tau
         right[: unknowns.y.start] *= ratio
+        if part := self._stage.problem.algebraic:  # and a row with no rate is just a multiple
+            right[part.is_bare] /= ratio
         update = self._solver.solve(
             jacobian, right, Accuracy(self._units, noise / 2, self._forcing)
         )
@@ -115,15 +155,22 @@ class Newton(NonlinearSystem):
             self._jacobian = self._lag.renew(stage, x)
             self._anderson.restart()
         update, u, problem = self._plain_update(x), x[fields], stage.problem
+        if problem.algebraic:
+            problem.algebraic.centre(moved := x + update)
+            self._find_floors(moved)
+            update = moved - x if problem.algebraic.gauges else update
         image = u + update[fields]
         self._field_sizes = sizes = np.maximum(criteria.sizes, self._units * criteria.share)
         freedom = self._freedom(u if problem.bounds else image)
-        due = problem.boundary_flux.due(self._amounts, stage.tau, image, stage.time, sizes, freedom)
+        amounts = self._amounts
+        if problem.fixed.is_open:
+            amounts = amounts + problem.supply.inflow(stage.unexplained(image, amounts))
+        due = problem.boundary_flux.due(amounts, stage.tau, image, stage.time, sizes, freedom)
         self._correction = problem.conservation.restore(image, due, sizes, freedom)
         update[fields] = image - u
         if self.iterations == 1:
             self._norm = self._norm_for(image)
-        self._note(self._norm(update[fields]))
+        self._note(self._norm(self._measured(update[fields])))
         if self.sizes[-1] == min(self.sizes):
             self._best = x
         return update
@@ -151,7 +198,10 @@ class Newton(NonlinearSystem):
         """
         share, scales, _, reduction = self._criteria
         errors = steps * max(self._contraction / (1 - self._contraction), 0.1)
-        allowed = np.minimum(share * np.maximum(scales, moves), _SHARE * moves)
+        allowed, part = share * np.maximum(scales, moves), self._stage.problem.algebraic
+        allowed = np.minimum(
+            allowed, np.where(part.fields if part else False, np.inf, _SHARE * moves)
+        )
         if reduction < 1:
             way = self._unknowns.norms(u - self._guess[self._unknowns.u])
             allowed = (reduction * way).clip(_FINEST * allowed, allowed)
@@ -160,7 +210,7 @@ class Newton(NonlinearSystem):
     def judge(self, x: Array, update: Array, accelerated: Array) -> tuple[Array, Verdict]:
         stage, lag, fields, share = self._stage, self._lag, self._unknowns.u, self._criteria.share
         problem, old, x, u = stage.problem, x[fields], accelerated, accelerated[fields]
-        steps = np.maximum(self._changes, self._norm(u - old))
+        steps = np.maximum(self._changes, self._norm(self._measured(u - old)))
         problem.kinetics.slow_near_roots(u, old, stage.time)
         is_linear = problem.bounds.keep_inside(u, old, stage.time, self._field_sizes)
         has_moved = (self._changes > self._noise).any()

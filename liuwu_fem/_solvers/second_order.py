@@ -2,7 +2,7 @@
 
 With a relaxation L, their potentials can be eliminated node by node. What is left for the fields is
 
-    B + τ (diffusion + damping by reactions + L × stiffness)
+    C + τ (diffusion + damping by reactions + L × stiffness)
 """
 
 import numpy as np
@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from .._base.arrays import Array, Mask, compact, listed
 from .._base.parallel import summed
-from .._fem.operators import matrix_sum, scaled
+from .._fem.operators import Operator, matrix_sum, scaled
 from .._problem.jacobian import Jacobian
 from .linear import Options
 from .multigrid import Cycle
@@ -71,8 +71,11 @@ class SecondOrder:
         self._potentials = compact(balances[has_potential])  # among the balances
         self._driven = compact(fields[has_potential])  # the fields of those potentials
         self._relaxation = self._in_fields(self._relaxation_of(jacobian))
-        stiffness = jacobian.stiffness_with(np.maximum(jacobian.curvature, 0))
-        self._resistance = stiffness.diagonal()
+        # The energy of a field with no rate may be at a maximum, and its rows then change sign.
+        is_concave = jacobian.stiffness_with(0 * jacobian.curvature).diagonal() < 0
+        curvature = np.where(is_concave, np.minimum(jacobian.curvature, 0), jacobian.resistance())
+        stiffness = jacobian.stiffness_with(curvature)
+        self._resistance = np.abs(stiffness.diagonal())
         select = unknowns.nodal_matrix(
             unknowns.fields, unknowns.balances, fields, balances, self._tau
         )
@@ -86,9 +89,10 @@ class SecondOrder:
             *(select.matrix.matMult(K.matrix) for K, _ in jacobian.sparse("diffusion")),
             *exchanges,
         ]
-        self._cycle = Cycle(
-            scaled(matrix_sum(matrices), self._rows, self._columns), own, "mu_", options
-        )
+        matrix = matrix_sum(matrices)
+        self._rows = np.where(Operator(matrix).diagonal() < 0, -self._rows, self._rows)
+        matrix, kept = scaled(matrix, self._rows, self._columns), jacobian.free(own)
+        self._cycle = Cycle(matrix, kept, "mu_", options)
 
     def _in_fields(self, by_balance: Array) -> Array:
         result = np.zeros(self._unknowns.fields.size)
@@ -102,7 +106,7 @@ class SecondOrder:
 
     def marks(self, jacobian: Jacobian, curvature: Array) -> Array:
         relaxation = self._relaxation_of(jacobian)[self._balances]
-        bend = np.maximum(jacobian.curvature, 0)[self._fields]
+        bend = jacobian.resistance()[self._fields]
         return self._unknowns.lumped_mass[self._balances] + relaxation * bend
 
     def set_sensitivities(self, sensitivities: Array) -> None:
@@ -117,4 +121,13 @@ class SecondOrder:
         x[unknowns.u] += self._columns * self._cycle(self._rows * right)
         if any(field.has_potential for field in unknowns.variables):
             pull = jacobian.action(x, "stiffness")[driven] - force[driven]
-            x[unknowns.y][potentials] = pull / unknowns.lumped_mass[potentials]
+            if jacobian.mass.blocks:
+                pull += jacobian.action(x, "viscosity")[driven] / jacobian.tau
+            w = pull / unknowns.lumped_mass[potentials]
+            if jacobian.held:  # where the potential's definition is dropped, its balance gives it
+                losses = self._relaxation[driven] * unknowns.lumped_mass[potentials]
+                is_dropped = np.isin(listed(driven), jacobian.held.rows)
+                w = np.where(
+                    is_dropped, -balance[potentials] / np.where(losses > 0, losses, np.inf), w
+                )
+            x[unknowns.y][potentials] = w

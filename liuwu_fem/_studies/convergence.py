@@ -78,8 +78,8 @@ class Errors(NamedTuple):
 
 
 def _fields(simulation: Simulation) -> list[FieldSpec]:
-    variables = lowered_model(simulation.model).variables
-    return [field for field in variables if field.on == "bulk" or simulation.domain.has_wall]
+    sides = ["bulk", "wall"] if simulation.domain.has_wall else ["bulk"]
+    return [field for field in lowered_model(simulation.model).variables if field.on in sides]
 
 
 def cell_size(domain: Domain) -> float:

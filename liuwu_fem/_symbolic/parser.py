@@ -161,7 +161,7 @@ class Reader:
         text: the formula that it is reading, in plain characters.
     """
 
-    functions = tuple(_ARITY)
+    functions: tuple[str, ...] = tuple(_ARITY)
 
     def __init__(self, names: Mapping[str, Term], random: bool, barred: Mapping[str, str]) -> None:
         self._names, self._random, self._barred = names, random, barred

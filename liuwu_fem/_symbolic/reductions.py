@@ -5,8 +5,9 @@ from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from .._base.errors import InputError, brief
+from .calculus import DifferentiatingReader
 from .expression import Expression, Term, apply, nodes, variable
-from .parser import Reader, names_of, spellings
+from .parser import names_of, spellings
 
 KINDS = ("integral", "mean", "maximum", "minimum")
 _CALLS = {prefix + kind: (kind, bool(prefix)) for prefix in ("", "wall_") for kind in KINDS}
@@ -59,11 +60,10 @@ class Scope(NamedTuple):
     measures: Mapping[str, Signature]
 
 
-class _ReducingReader(Reader):
+class _ReducingReader(DifferentiatingReader):
     def __init__(self, scope: Scope, on_wall: bool | None, found: list[Reduction]) -> None:
         """`on_wall` is None outside any reduction."""
         self._scope, self._found = scope, found
-        self.functions = (*Reader.functions, *_CALLS, *scope.measures)
         in_bulk, barred = [*scope.in_bulk, *"xyz"], dict(scope.barred)
         names = names_of(scope.numbers, scope.constants)
         if on_wall is None:
@@ -83,7 +83,8 @@ class _ReducingReader(Reader):
                 "wall_integral, wall_mean, wall_maximum or wall_minimum."
                 for name in scope.on_wall
             }
-        super().__init__(names, False, barred)
+        super().__init__(names, barred, {*scope.numbers}, bool(on_wall))
+        self.functions = (*self.functions, *_CALLS, *scope.measures)
 
     def _inner(self, on_wall: bool | None, node: ast.expr, depth: int) -> Expression:
         inner = _ReducingReader(self._scope, on_wall, self._found)

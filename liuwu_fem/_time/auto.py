@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 from .._base.errors import RunError
 from .._base.parallel import warn
+from .._model.features import has_robin_tie, has_waves
 from .._problem.problem import Problem
 from .._solvers.choice import Solver, create
 from .chebyshev import ChebyshevStepper
@@ -62,7 +63,9 @@ class _SwitchingStepper(Stepper):
         self._implicit = ImplicitStepper(scheme, ESDIRK4, problem, self.solver, forcing)
         self._explicit = ChebyshevStepper(scheme, problem, self.solver, forcing, has_fallback=True)
         self._may_be_explicit = not forcing.is_rough  # a switch within one spoils its accuracy
-        self._may_be_explicit &= not problem.unknowns.lowered.constraints
+        lowered = problem.unknowns.lowered
+        self._may_be_explicit &= problem.has_explicit_rate and not has_robin_tie(lowered)
+        self._may_be_explicit &= not has_waves(lowered)  # for which it has no interval of stability
         self._may_be_explicit &= not any(own.moves for own in problem.integrations)
         self._work = CostModel(problem, self.solver, bool(forcing))
         self._taken = {"explicit_steps": 0, "implicit_steps": 0}

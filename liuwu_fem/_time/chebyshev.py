@@ -17,6 +17,7 @@ from .._base.arrays import Array
 from .._base.errors import InputError, RunError, SolveFailure
 from .._base.parallel import total, warn
 from .._explicit.kernel import Stages, stages_for
+from .._model.features import has_waves, without_rate
 from .._model.flow import flow_of
 from .._model.given import noise_of
 from .._model.lowered import LoweredModel
@@ -59,9 +60,14 @@ class Chebyshev(Controlled):
     order = 2
 
     def _check(self, lowered: LoweredModel) -> None:
-        if lowered.constraints:
+        if has_waves(lowered):
             raise InputError(
-                f"the chebyshev scheme cannot take {', '.join(lowered.constraints)}, which "
+                "the chebyshev scheme cannot take a field whose diffusion has only cross entries, "
+                "as in a wave, for which it is unstable. Use the default scheme."
+            )
+        if features := without_rate(lowered):
+            raise InputError(
+                f"the chebyshev scheme cannot take {', '.join(features)}, which "
                 "leaves the fields with no explicit rate. Use the default scheme."
             )
         if flow_of(lowered):
@@ -73,6 +79,11 @@ class Chebyshev(Controlled):
             )
 
     def _stepper(self, problem: Problem, solver: Solver, forcing: Forcing) -> Stepper:
+        if not problem.has_explicit_rate:
+            raise InputError(
+                "the chebyshev scheme cannot take a capacity that is 0 in places. Use the default "
+                "scheme."
+            )
         if solver != Solver():
             warn(problem.comm, 'the chebyshev scheme does not use the solver. Set scheme = "auto".')
         return ChebyshevStepper(self, problem, create(solver, problem, is_nonlinear=True), forcing)
@@ -231,6 +242,15 @@ class ChebyshevStepper(ControlledStepper):
             u = self._stages.advance([row])
         return u, outflow
 
+    def _hold(self, step: Step, state: IntegratorState, u: Array, first_weight: float) -> None:
+        """Give the last stage its exact fixed values, and count what holding them has taken."""
+        problem, unknowns = self._problem, self._problem.unknowns
+        added = self._stages.holding.added() - u
+        problem.fixed.impose(u, step.last)
+        if problem.fixed.is_open:
+            step.supply((unknowns.storage * (added + u)[unknowns.partner])[problem.fixed.rows])
+            step.supply(first_weight * problem.supply_rates(state.x, state.rate, self._time))
+
     def _push(self, state: IntegratorState, steps: Recurrence, tau: float) -> Array:
         """An added rate that cancels the step's leading error, as predicted from the last step."""
         if state.jerk is None or self._fixed is not None:
@@ -252,7 +272,10 @@ class ChebyshevStepper(ControlledStepper):
         if problem.is_forced:
             step.amounts += self._integral(self._inflow, steps, state.time, tau, time)
         if self._forcing:  # the push then mends the quadrature of the sources too
-            step.amounts += tau * problem.conservation.amounts(push)
+            pushed = tau * problem.conservation.amounts(push)
+            step.amounts += pushed
+            if problem.fixed.is_open:  # but where an amount can enter, it mends that flux
+                step.amounts -= problem.supply.inflow(problem.supply.explaining(pushed))
         first = state.u + steps.first * tau * (state.rate + push)
         self._stages.begin(state.x, state.rate, first, push)
         if boundary_flux := problem.boundary_flux:
@@ -262,6 +285,8 @@ class ChebyshevStepper(ControlledStepper):
             step.carried = step.carried + boundary_flux.account(inflow, outflow)
         else:
             u = self._stages.advance(rows)
+        if problem.fixed:
+            self._hold(step, state, u, tau * steps.weights()[0])
 
         self._correction, end = step.conserve(u), None
         evaluate = functools.partial(self._stages.evaluate, t=last)
@@ -271,6 +296,8 @@ class ChebyshevStepper(ControlledStepper):
         clipped, u = (np.abs(x[unknowns.u] - u), x[unknowns.u]) if end else (None, u)
         energy, move = step.energy(u, with_gradient=False), u - state.u
         jerk = (tau * ((state.rate + rate) / 2 + push) - move) / (steps.lag + _TRAPEZOID)
+        if self._stages.holding:
+            jerk[problem.is_given] = 0.0
         errors = steps.lag * jerk if clipped is None else steps.lag * np.abs(jerk) + clipped
         self._moves = unknowns.norms(move)
         if not math.isfinite(total(problem.comm, errors.sum())):

@@ -316,6 +316,14 @@ class ControlledStepper(Stepper):
                 return None
         passing = problem.boundary_flux.rates(state.u, time)
         carried, control = state.carried + rested.dt * passing, replace(state.control, rests=True)
+        if problem.fixed.is_open:
+            entering = rested.dt * problem.supply_rates(state.x, 0 * state.rate, time)
+            sources = problem.conservation.inflow(problem.sources(time)[1])
+            gains = rested.dt * (problem.boundary_flux.loss(state.u, time) - sources)
+            entering += problem.supply.explaining(
+                gains - problem.supply.inflow(entering), state.sizes
+            )
+            rested = replace(rested, supplied=state.supplied + problem.supply.account(entering))
         return replace(rested, rate=0 * state.rate, carried=carried, control=control, jerk=None)
 
     def advance(self, state: IntegratorState, until: float) -> IntegratorState:

@@ -12,7 +12,8 @@ from .._problem.audit import require_no_leak
 from .._problem.consistency import consistent
 from .._problem.problem import Problem, Stage
 from .._solvers.linear import LinearSolver
-from .._solvers.newton import Newton, Solution, StoppingCriteria
+from .._solvers.newton import UPDATE_NOISE, Newton, Solution, StoppingCriteria
+from .._solvers.start import consistent_state
 from .controlled import Attempt, Controlled, ControlledStepper, MethodProperties
 from .forcing import Forcing
 from .small_values import rounding_sizes, without_undershoot
@@ -124,6 +125,24 @@ class ImplicitStepper(ControlledStepper):
     ) -> Solution:
         return self._newton.solve(stage, guess, safe, criteria)
 
+    def _consistent(self, problem: Problem, u: Array, t: float) -> tuple[Array, Array]:
+        if problem.has_explicit_rate:
+            return consistent(problem, u, t)
+        return consistent_state(problem, lambda: self.solver, u, t)[:2]
+
+    def _errors_of(self, estimate: Array, units: Array) -> Array:
+        """The estimate, with each unknown that has no rate at the error that the others cause it.
+
+        That takes one more solve, as in Shampine's filter.
+        """
+        problem, part = self._problem, self._problem.algebraic
+        if problem.fixed or part:
+            estimate = estimate * ~problem.is_given
+        if part is None or self._fixed or problem.has_explicit_rate or not part.fields.any():
+            return estimate
+        filtered = self._newton.response(estimate, units)
+        return np.where(part.is_algebraic & ~problem.is_given, filtered, estimate)
+
     def _attempt(self, state: IntegratorState, tau: float, time: float) -> Attempt:
         problem, tableau, unknowns = self._problem, self._tableau, self._problem.unknowns
         implicit, fields, places = tableau.gamma * tau, unknowns.u, (0, *tableau.times)
@@ -136,7 +155,9 @@ class ImplicitStepper(ControlledStepper):
         known = [*earlier, (0.0, x)]
         stage = problem.with_velocity(state.velocity).stage(state.u, 0.0, times[0])
         for i, (row, c) in enumerate(zip(tableau.rows, tableau.times, strict=True), start=1):
-            step.add(tau * tableau.weights[i - 1], stage, x[fields])
+            step.add(weight := tau * tableau.weights[i - 1], stage, x[fields])
+            if problem.fixed.is_open and weight:
+                step.supply(weight * problem.supply_rates(x, rates[i - 1], times[i - 1]))
             stage = problem.stage(state.u + tau * (np.array(row) @ rates[:i]), implicit, times[i])
             scales = np.maximum(variations, unknowns.norms(x[fields] - state.u))
             criteria = StoppingCriteria(self._share, scales, sizes)
@@ -145,11 +166,15 @@ class ImplicitStepper(ControlledStepper):
             step.corrections += correction
             rates[i] = (x[fields] - stage.z) / implicit
             known.append((c * tau, x))
-            dissipations.append(problem.dissipation(x, times[i]))
+            dissipations.append(problem.dissipation(x, times[i], rates[i]))
 
+        if problem.fixed.is_open:
+            step.supply(implicit * problem.supply_rates(x, rates[-1], times[-1]))
         step.conserve(u := x[fields], stage)
+        problem.integrals.fill(x, step.last)
         errors, rate = tau * ((tableau.weights - tableau.embedded) @ rates), rates[-1].copy()
-        evaluate = functools.partial(consistent, stage.problem, t=step.last)
+        errors = self._errors_of(errors, scales + UPDATE_NOISE * sizes)
+        evaluate = functools.partial(self._consistent, stage.problem, t=step.last)
         if not self._fixed and (
             end := without_undershoot(problem, state, u, tau, step.last, evaluate)
         ):
@@ -157,6 +182,8 @@ class ImplicitStepper(ControlledStepper):
             u = x[fields]
         mean = float(tableau.weights @ dissipations)
         new = step.finished(x, rate, step.energy(u), dissipations[-1], mean)
+        if problem.algebraic:
+            new = replace(new, sizes=np.maximum(new.sizes, self._newton.floors))
         self._last = [(s - tau, x) for s, x in known[len(earlier) : -1]], x
         scales = np.maximum(unknowns.variations(u), unknowns.norms(u - state.u))
         return Attempt(new, errors, np.maximum(variations, scales), step.last)
@@ -165,6 +192,10 @@ class ImplicitStepper(ControlledStepper):
         new = attempt.state
         problem = self._problem.with_velocity(new.velocity)
         require_no_leak(problem, new.x, attempt.last_time, new.dt, new.sizes)
+        if (part := problem.algebraic) and part.gauges:
+            x, time = new.x, attempt.last_time
+            residual = problem.mass(x, time) @ new.rate - problem.rhs(x, time)
+            part.require_solvable(problem.lagged_jacobian(x, time, 0.0), x, residual, time)
         self._earlier, self._earlier_end = self._last
         return new
 
@@ -173,7 +204,7 @@ class ImplicitStepper(ControlledStepper):
     ) -> IntegratorState:
         if not is_sound:
             self._earlier = []
-        if tries == 1:  # the rate that the last step left may be at fault
+        if tries == 1 and self._problem.has_explicit_rate:  # the last step's rate may be at fault
             time = self._forcing.inside(state.time, state.time, until)
             x, rate = consistent(self._problem, state.u, time)
             return replace(state, x=x, rate=rate)

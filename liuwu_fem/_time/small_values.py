@@ -93,8 +93,10 @@ def without_undershoot(
     is_clipped = unknowns.is_plain & (unknowns.extents(new)[:, 0] < 0)
     if is_clipped.any():
         is_clipped &= unknowns.extents(start.u)[:, 0] >= 0
+        is_clipped &= ~problem.algebraic.fields if problem.algebraic else True
     while is_clipped.any():
         floors = unknowns.by_unknown(np.where(is_clipped, 0.0, -np.inf))
+        floors[problem.is_given] = -np.inf
         u, amounts = np.maximum(new, floors), problem.conservation.amounts(new)
         sizes = np.maximum(start.sizes, unknowns.norms(new))
         for _ in range(2):  # a sum may have to take from a value that is all but 0

@@ -76,7 +76,12 @@ def _beyond_the_scheme(lowered: LoweredModel) -> Iterator[str]:
     first = lowered.variables[0]
     pair = {v.on: v for v in lowered.variables if v.family == first.name and v.has_potential}
     pair = pair if first.on == "bulk" else {}
-    yield from (f"field.{v.name}" for v in lowered.variables if v not in pair.values())
+    yield from (
+        v.name if v.integral else f"field.{v.name}"
+        for v in lowered.variables
+        if v not in pair.values()
+    )
+    yield from (f"field.{v.name}.capacity" for v in pair.values() if v.capacity.value != 1)
     for term in lowered.terms:
         if isinstance(term, kinds.LocalEnergy):
             own = pair.get(term.place.on)  # only this field has a stabiliser on that side

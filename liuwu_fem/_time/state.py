@@ -57,6 +57,7 @@ class IntegratorState(OperatingPoint):
     corrections: Array  # the sum of all that was done to restore them
     account: Account = field(default_factory=Account)
     carried: Array | float = 0.0  # the account of what has come in and gone out since t = 0
+    supplied: Array | float = 0.0  # what has entered at the fixed values since t = 0, by account
     jerk: Array | None = None  # dt³ times the third derivative of u, if the scheme has use for it
     flow: FlowState | None = None
     control: StepHistory = field(default_factory=StepHistory)
@@ -97,7 +98,12 @@ class Step:
     ) -> None:
         self._problem, self._start, self._tau, self._end, self.last = problem, start, tau, end, last
         self.amounts, self.corrections = start.amounts.copy(), start.corrections.copy()
-        self.carried = start.carried
+        self.carried, self._supplied = start.carried, np.zeros(len(problem.fixed.rows))
+
+    def supply(self, amounts: Array) -> None:
+        """Count what has entered each balance whose place a fixed value takes."""
+        self._supplied += amounts
+        self.amounts += self._problem.supply.inflow(amounts)
 
     def add(self, weight: float, stage: Stage, u: Array) -> None:
         """Count the sources and the outflow at one point of the step's rule of quadrature."""
@@ -120,8 +126,11 @@ class Step:
             raise SolveFailure("a value was not finite")
         freedom = problem.freedom(u, time, sizes)
         if stage and problem.is_forced:
-            amounts = self.amounts + stage.tau * conservation.inflow(stage.f)
-            self.amounts = boundary_flux.due(amounts, stage.tau, u, time, sizes, freedom)
+            self.amounts = self.amounts + stage.tau * conservation.inflow(stage.f)
+        if problem.fixed.is_open:  # the solver's own error there is no leak, but a flux
+            self.supply((stage or problem.stage(u, 0.0, time)).unexplained(u, self.amounts, sizes))
+        if stage and problem.is_forced:
+            self.amounts = boundary_flux.due(self.amounts, stage.tau, u, time, sizes, freedom)
         self.corrections += (correction := conservation.restore(u, self.amounts, sizes, freedom))
         if stage:
             self.carried = self.carried + stage.tau * boundary_flux.rates(u, time)
@@ -159,4 +168,6 @@ class Step:
             corrections=self.corrections,
             account=Account(dissipated, released),
             carried=self.carried,
+            supplied=start.supplied
+            + (self._problem.supply.account(self._supplied) if self._problem.fixed else 0.0),
         )

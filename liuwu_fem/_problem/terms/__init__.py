@@ -8,13 +8,18 @@ from ..space import MixedSpace
 from .base import DiscreteTerm
 from .convection import ComputedConvection, GivenConvection
 from .general import EnergyFormTerm, ResidualFormTerm
+from .inertia import InertiaTerm
 from .local import LocalEnergyTerm, ReactionTerm
 from .noise import NoiseTerm
+from .stencil import CellEnergyTerm, NonlinearDiffusionTerm
 from .transport import QuadraticEnergyTerm, TransportTerm
 
 _DISCRETE: dict[type[kinds.Term], type[DiscreteTerm]] = {
     kinds.QuadraticEnergy: QuadraticEnergyTerm,
     kinds.LocalEnergy: LocalEnergyTerm,
+    kinds.CellEnergy: CellEnergyTerm,
+    kinds.NonlinearDiffusion: NonlinearDiffusionTerm,
+    kinds.Inertia: InertiaTerm,
     kinds.GeneralEnergy: EnergyFormTerm,
     kinds.Dissipation: TransportTerm,
     kinds.Diffusion: TransportTerm,
@@ -30,6 +35,8 @@ def _merged(terms: tuple[kinds.Term, ...]) -> Iterator[kinds.Term]:
     """Add up the densities that act in the same place, since only their sum has the true wells."""
     densities: dict[kinds.Place, kinds.LocalEnergy] = {}
     for term in terms:
+        if isinstance(term, kinds.FixedValue):  # which takes the place of an equation
+            continue
         if not isinstance(term, kinds.LocalEnergy):
             yield term
         elif (first := densities.setdefault(term.place, term)) is not term:

@@ -11,7 +11,9 @@ from dolfinx import fem
 from ..._base.arrays import Array
 from ..._base.parallel import summed
 from ..._fem.discretisation import NodalQuadrature
+from ..._fem.operators import Operator
 from ..._model.kinds import Term
+from ..._model.lowered import FieldSpec
 from ..._symbolic.expression import Expression
 from ..invariants import Constraint, Patches
 from ..jacobian import Block, Sparse
@@ -83,14 +85,38 @@ class VariableFlux(NamedTuple):
     wall_floor: float
 
 
+class StencilFormulas(NamedTuple):
+    """Formulas at some points, which add to the loss, or else to the force.
+
+    Attributes:
+        inputs: for each variable, the matrix that gives it from the fields or the potentials.
+        outputs: each formula, after the matrix that takes its values to the rows.
+    """
+
+    points: Array
+    inputs: Mapping[str, Operator]
+    outputs: Sequence[tuple[Operator, Expression]]
+    is_loss: bool
+
+
 @dataclass
 class KernelSpec:
-    """The force E′ + g and the gain f − loss, term by term. No matrix here ever changes."""
+    """The force E′ + g and the gain f − loss, term by term. No matrix here ever changes.
+
+    Attributes:
+        remainder: the terms that are of no such kind, and that must evaluate themselves.
+    """
 
     matrices: list[Sparse] = field(default_factory=list)
     forces: list[NodalFormula] = field(default_factory=list)
     gains: list[NodalFormula] = field(default_factory=list)
     variable_fluxes: list[VariableFlux] = field(default_factory=list)
+    stencils: list[StencilFormulas] = field(default_factory=list)
+    remainder: list["DiscreteTerm"] = field(default_factory=list)
+
+    def extend(self, other: "KernelSpec") -> None:
+        for name, own in vars(self).items():
+            own += getattr(other, name)
 
 
 class SampledFormula(NamedTuple):
@@ -115,6 +141,9 @@ class DiscreteTerm:
         is_constant: whether its blocks are the same at every state and time.
         is_open: whether it is a source that also has a share in `add_outflow`.
         is_random: whether it has a share in `add_kick`, and in nothing else.
+        has_inertia: whether its blocks belong to the mass matrix, and it has no other share.
+        stored: for such a term, the multiple of a field's mass that it adds to a block's amount.
+        is_force: whether its share in `add_gradient` is the derivative of no energy.
         attached: further discrete terms that come from the same one.
         inputs: the constants and functions in it that a user may change.
         integrations: how its formulas are integrated in space.
@@ -123,6 +152,8 @@ class DiscreteTerm:
 
     exists, has_loss, dissipates, is_source, is_constant = True, False, False, False, False
     ignores_potentials, is_open, is_random, is_dormant = False, False, False, False
+    has_inertia, is_force = False, False
+    stored: Mapping[tuple[str, FieldSpec], float] = {}
     attached: Sequence["DiscreteTerm"] = ()
     inputs: Sequence[Input] = ()
     integrations: Sequence[Integration] = ()
@@ -187,7 +218,7 @@ class DiscreteTerm:
         """Add the derivatives, by a parameter, of its shares of E′ + g and of f − loss."""
 
     def describe(self, x: Array, spec: KernelSpec) -> bool:
-        """Add the term to the specification of a kernel. Return False if it needs UFL instead."""
+        """Add the term to the specification of a kernel. Return False if it is of no such kind."""
         return False
 
     def constraints(self, patches: Patches) -> list[Constraint]:

@@ -53,6 +53,7 @@ class Bounds:
             for formula in formulas
             for limit in limits(formula.expression, unknowns.roots)
             if limit.variables <= known
+            and all(unknowns.is_nodal(name, formula.site) for name in blocks_in(limit))
         ]
         self.has_singularity = any(limit.is_singular for limit in self._limits)
 
@@ -165,7 +166,7 @@ class Thresholds:
 
     def __init__(self, unknowns: MixedSpace, rate: Expression, site: NodalQuadrature) -> None:
         names = blocks_in(rate)
-        self._points, self._places = site.points, [unknowns.at(name, site) for name in names]
+        self._points, self._readers = site.points, [unknowns.reader(name, site) for name in names]
         found, free = thresholds(rate, names), ["t", *"xyz", *names]
         self._values = Sampler(unknowns, found, site)
         self._each = [(Program([f], free), degrees(f, names)[f] < 2) for f in found]
@@ -177,11 +178,12 @@ class Thresholds:
     def hidden(self, old: Array, new: Array, t: float) -> Array:
         """By how much the rate strays from its two ends, at each node, if that is by far."""
         result = np.zeros(self._points.shape[1])
+        states = [(read(old), read(new)) for read in self._readers]
         ends = zip(self._each, self._values(old, t), self._values(new, t), strict=True)
         for (threshold, is_affine), first, last in ends:
             if not len(nodes := np.flatnonzero(np.sign(first) * np.sign(last) < 0)):
                 continue
-            along, before, after = self._path(old, new, t, nodes), first[nodes], last[nodes]
+            along, before, after = self._path(states, t, nodes), first[nodes], last[nodes]
             if is_affine:
                 shares = before / (before - after)
             else:
@@ -193,9 +195,9 @@ class Thresholds:
             result[nodes] = np.maximum(result[nodes], strays.max(axis=0))
         return result
 
-    def _path(self, old: Array, new: Array, t: float, nodes: Indices) -> _Along:
+    def _path(self, states: Sequence[tuple[Array, Array]], t: float, nodes: Indices) -> _Along:
         """A function that evaluates a program at shares of the straight way from old to new."""
-        ends = [(old[place][nodes], new[place][nodes]) for place in self._places]
+        ends = [(old[nodes], new[nodes]) for old, new in states]
 
         def along(program: Program, shares: Array) -> Array:
             values = (first + shares * (last - first) for first, last in ends)

@@ -11,6 +11,7 @@ from ..._base.errors import InputError, RunError
 from ..._base.parallel import anywhere, extent, largest
 from ..._model import kinds
 from ..._model.matrices import greatest_value, least_eigenvalue_slopes, least_eigenvalues
+from ..._symbolic.calculus import GRADIENT, derivatives_in
 from ..._symbolic.expression import Expression
 from ..space import MixedSpace, side_of
 from .base import Ranges, SampledFormula
@@ -43,6 +44,7 @@ class Coefficients:
         self._cross = {
             (names.index(i), names.index(j)): key for (i, j), key in matrix.items() if i != j
         }
+        self._is_tensor = any(flux.axes for flux in term.fluxes)
         self.has_cross_terms = bool(self._cross)
         self.varies = as_functions or not all(c.formula.is_number for c in given.values())
         site = unknowns.site_of(term.place)
@@ -62,7 +64,7 @@ class Coefficients:
         }
         self.functions = {key: self._function(key) for key in given}
         self.in_series: Collection[str] = ()
-        self._ranges: Ranges = {}
+        self._ranges: dict[str, tuple[float, float]] = {}
         self._first_sizes: dict[str, float] = {}
 
     def _function(self, key: str) -> fem.Function | fem.Constant:
@@ -95,8 +97,13 @@ class Coefficients:
     def wall_floor(self, key: str) -> float:
         return self._given[key].wall_floor * self._first_sizes[key]
 
-    def begin(self, ranges: Ranges) -> None:
-        self._ranges = ranges
+    def begin(self, u: Array, ranges: Ranges) -> None:
+        self._ranges = dict(ranges)
+        for _, own, site, _ in self.formulas.values():
+            for name in derivatives_in(own, GRADIENT):
+                steepest = np.abs(self._unknowns.reader(name, site)(u)).max(initial=0)
+                steepest = float(largest(self._comm, steepest)[0])
+                self._ranges[name] = -steepest, steepest
         for key, formula in self.formulas.items():
             times = _SOME_TIMES if formula.expression.uses("t") else [0.0]
             sizes = (self._greatest(key, t) for t in times if self._given[key].floor is not None)
@@ -115,8 +122,10 @@ class Coefficients:
             floor, (least, most) = self._given[key].floor, extent(self._comm, values)
             # One that waits for a field to appear may start at 0, unless it needs a floor.
             is_idle = not floor and least == 0 and formula.variables
-            if floor is not None and not (
-                most > 0 or self._first_sizes[key] or is_idle or formula.value == 0
+            if (
+                floor is not None
+                and not self._is_tensor
+                and not (most > 0 or self._first_sizes[key] or is_idle or formula.value == 0)
             ):
                 raise InputError(
                     f"{label} is nowhere positive, so nothing would move. Correct the formula."
@@ -239,7 +248,8 @@ class Coefficients:
             function.x.array[:] = local
             return
         dofs = grid.spaces[self._side].dofmap.list
-        arguments = x, t, self._floor_at(key, t), key in self.in_series and not self._cross
+        is_in_series = key in self.in_series and self._given[key].floor is not None
+        arguments = x, t, self._floor_at(key, t), is_in_series and not self._cross
         chosen, means = integration.cell_means(*arguments)
         floors = np.full(grid.nodes.size, -np.inf)
         floors[grid.nodes.on_wall] = self.wall_floor(key) or -np.inf

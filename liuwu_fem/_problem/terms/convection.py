@@ -25,7 +25,7 @@ from ..jacobian import Block, BlockStructure, Nodal, Sparse
 from ..space import MixedSpace
 from .base import DiscreteTerm, KernelSpec, SampledFormula
 from .forms import FormFunctions, compiled, tested_by_value, tests_by_field
-from .openings import BoundaryVelocity, FlowRates, OpenFacets, Openings
+from .openings import BoundaryVelocity, FlowRates, OpenFacets, Openings, with_fixed_values
 from .sampling import no_derivative, parameter_slope
 from .velocity import (
     CarriedVelocity,
@@ -141,7 +141,8 @@ class GivenConvection(ConvectionTerm):
         bulk, is_timed = self._velocities[BULK], any(f.uses("t") for f in term.velocity)
         on_facets = Sampled(bulk.formulas, outline.points)
         passing = BoundaryVelocity(bulk.label, on_facets, bulk.greatest_speed, is_timed)
-        self._crossing = crossing = OpenFacets(unknowns, term.inflow, outline, passing)
+        inflow = with_fixed_values(self.comm, term, outline, passing)
+        self._crossing = crossing = OpenFacets(unknowns, inflow, outline, passing)
         groups = [*crossing.inlets.values()]
         if anywhere(self.comm, crossing.outlets.any()):
             groups.append(crossing.outlets)
@@ -153,7 +154,7 @@ class GivenConvection(ConvectionTerm):
         self._compile()
         self._stream: _Stream | None = None
         self._time, self._factor = 0.0, 1.0
-        self.attached = [Openings(unknowns, term, term.inflow, self)] if groups else []
+        self.attached = [Openings(unknowns, term, inflow, self)] if groups else []
 
     def _compile(self) -> None:
         unknowns, grid, domain = self.unknowns, self.unknowns.grid, self.unknowns.grid.domain
@@ -172,7 +173,8 @@ class GivenConvection(ConvectionTerm):
             )
             return -total([*forms])
 
-        losses = [across(u[f.name], v[f.name]) for f in unknowns.variables if f.on == "bulk"]
+        brought = (field for field in unknowns.variables if field.is_brought)
+        losses = [across(weak_forms.amount(domain, f, u), v[f.name]) for f in brought]
         forms = -self._inside, total(losses)
         pieces = [piece for form in forms for piece in compiled(unknowns, self.label, form)]
         self._assembler = MatrixAssembler(pieces, unknowns.balances, unknowns.fields)

@@ -20,12 +20,12 @@ from ..._model.lowered import FieldSpec, LoweredModel
 from ..._model.weak_forms import total
 from ..._symbolic.form_domain import Function
 from ..._symbolic.ufl_bridge import from_ufl
-from ..jacobian import BlockStructure, Role, Sparse
+from ..jacobian import BlockStructure, Role, Sparse, layouts_of
 from ..space import MixedSpace, side_of
 from .base import Input, SampledFormula, inputs_of
 
 # A coefficient is for the unknown that stands for a field, and so has this power of its scale.
-_POWERS = {"stiffness": 2, "dissipation": -2, "diffusion": 0}
+POWERS = {"stiffness": 2, "dissipation": -2, "diffusion": 0}
 
 
 class LazyFunctions(Mapping[str, Function]):
@@ -250,8 +250,7 @@ class FormMatrix:
         self, unknowns: MixedSpace, label: str, role: Role, form: ufl.Form, has_hints: bool = True
     ) -> None:
         self._unknowns, self._role = unknowns, role
-        rows = unknowns.fields if role == "stiffness" else unknowns.balances
-        columns = unknowns.balances if role == "dissipation" else unknowns.fields
+        rows, columns = layouts_of(unknowns, role)
         # The exchange between μ and μΓ counts as a field's own, even if ψ is no trace.
         groups_by = {n: unknowns.lowered[n].family for n in unknowns.root_of}
         groups_by = groups_by if role == "dissipation" else unknowns.root_of
@@ -259,6 +258,7 @@ class FormMatrix:
         groups: dict[bool, list[CompiledBlock]] = {}
         for piece in compiled(unknowns, label, form):
             is_own = has_hints and tests[piece.parts[0]] == trials[piece.parts[1]]
+            is_own &= unknowns.lowered[tests[piece.parts[0]]].on != "global"
             groups.setdefault(is_own, []).append(piece)
         self._assemblers = {k: MatrixAssembler(group, rows, columns) for k, group in groups.items()}
         self._ones = np.ones(columns.size)
@@ -296,7 +296,7 @@ class FormMatrix:
             )
             unit = unknowns.grid.laplacians[side_of(field.on)]  # 0 on a wall of points
             values = outflow[whole.nodes] / np.where(unit > 0, unit, np.inf)
-            values *= field.scale ** _POWERS[self._role]
+            values *= field.scale ** POWERS[self._role]
             coefficients[field.name] = coefficients.get(field.name, 0.0) + values
             if not field.sectors:
                 continue

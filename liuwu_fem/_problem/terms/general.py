@@ -106,6 +106,7 @@ class ResidualFormTerm(_FormTerm):
         self._add_matrix("diffusion", self._functions.derivative(self._form, fields))
         self._add_matrix("dissipation", self._functions.derivative(self._form, potentials))
         self.formulas = self._functions.formulas(self.label, self._form)
+        self.ignores_potentials = self._functions.unknown.keys() <= fields.keys()
         names = [*unknowns.balances.entries]
         self.changed = {names[part] for part in tested_by_value(self._form)}
 

@@ -1,17 +1,15 @@
 """Terms with no gradient: energy densities, reactions and sources."""
 
-import functools
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
 
-from ..._base.arrays import ULP, Array, compact
+from ..._base.arrays import ULP, Array
 from ..._base.errors import InputError
 from ..._base.parallel import anywhere
-from ..._fem.discretisation import NodalQuadrature
 from ..._model import kinds
-from ..._model.lowered import FieldSpec
+from ..._symbolic.calculus import fields_under
 from ..._symbolic.expression import Expression, symbolic
 from ..._symbolic.intervals import Interval, enclosure
 from ..._symbolic.network import RateLaw
@@ -22,19 +20,8 @@ from ..jacobian import Block, Nodal, Role
 from ..space import MixedSpace, side_of
 from .base import DiscreteTerm, KernelSpec, NodalFormula, SampledFormula
 from .bounds import FractionalPower, Thresholds
-from .sampling import Integration, Sampler, blocks_in, parameter_slope, require_finite
-
-
-def _integration(
-    term: DiscreteTerm,
-    formula: Expression,
-    place: kinds.Place,
-    site: NodalQuadrature,
-    sector: FieldSpec | None = None,
-) -> Integration:
-    unknowns = term.unknowns
-    simplices = functools.partial(unknowns.simplices_of, place, sector)
-    return Integration(unknowns, term.label, unknowns.in_blocks(formula), site, simplices)
+from .nodewise import Nodewise, finite
+from .sampling import Sampler, blocks_in, integration_on, parameter_slope, require_finite
 
 
 def _for_kernel(term: DiscreteTerm, symbolic: Expression, used: Expression) -> Expression:
@@ -58,12 +45,17 @@ class LocalEnergyTerm(DiscreteTerm):
             raise InputError(f"the parts {names} overlap. Give each facet one energy.")
         self.side, self.site = side_of(term.place.on), unknowns.site_of(term.place)
         self.exists = anywhere(self.comm, len(self.site.nodes))
-        self.integrations = (own := _integration(self, term.density, term.place, self.site),)
+        self.integrations = (
+            own := integration_on(unknowns, self.label, term.density, term.place, self.site),
+        )
         self.density, sampler, self._term = own.formula, own.sampler, term
         self.may_jump = any(may_jump(part, "xyz") for part in spatial_parts(term.density))
         self.formulas = [SampledFormula(self.label, self.density, self.site, is_energy=True)]
-        self._places = {name: unknowns.at(name, self.site) for name in blocks_in(self.density)}
-        slopes = {name: self.density.derivative(name) for name in self._places}
+        self._names, self._nodewise = (
+            blocks_in(self.density),
+            Nodewise(unknowns, self.site, self.side),
+        )
+        slopes = {name: self.density.derivative(name) for name in self._names}
         second = {(i, j): slopes[i].derivative(j) for i in slopes for j in slopes if i <= j}
         self._pairs = [pair for pair, formula in second.items() if formula.value != 0]
         self._value_and_slopes = sampler([self.density, *slopes.values()])
@@ -77,8 +69,8 @@ class LocalEnergyTerm(DiscreteTerm):
             require_finite(self.comm, values, self.site.points, f"{self.label} or its slope", cure)
 
     def _add(self, slopes: list[Array], gradient: Array) -> None:
-        for place, slope in zip(self._places.values(), slopes, strict=True):
-            gradient[place] += self.site.weights * slope
+        for name, slope in zip(self._names, slopes, strict=True):
+            self._nodewise.add(name, self.site.weights * slope, gradient)
 
     def energy(self, u: Array, t: float, gradient: Array) -> tuple[float, float]:
         value, *slopes = self._value_and_slopes(u, t)
@@ -96,9 +88,9 @@ class LocalEnergyTerm(DiscreteTerm):
     def energy_noise(self, u: Array, t: float) -> float:
         exact = at_points(self.site.points) | {"t": t}
         ranges = {name: Interval.of(values) for name, values in exact.items()}
-        for name, place in self._places.items():
-            step = ULP * np.abs(u[place])
-            ranges[name] = Interval(u[place] - step, u[place] + step)
+        for name in self._names:
+            step = ULP * np.abs(values := self.unknowns.reader(name, self.site)(u))
+            ranges[name] = Interval(values - step, values + step)
         low, high = enclosure(self.density, ranges, rounding=True)
         doubt = np.nan_to_num(high - low + 16 * ULP * np.abs(high), posinf=0.0)
         return float((self.site.weights * doubt).sum())
@@ -109,10 +101,9 @@ class LocalEnergyTerm(DiscreteTerm):
     def blocks(self, x: Array, t: float) -> list[Block]:
         found: list[Block] = []
         for (i, j), curvature in zip(self._pairs, self._curvatures(x, t), strict=True):
-            values = _finite(self.site.weights * curvature)
+            values = finite(self.site.weights * curvature)
             for row, column in dict.fromkeys([(i, j), (j, i)]):
-                places = self._places[row], self._places[column]
-                found.append(Nodal("stiffness", row, column, *places, values, self.side))
+                found.append(self._nodewise.block("stiffness", row, column, values))
         return found
 
     def add_parameter_slope(self, x: Array, t: float, name: str, force: Array, gain: Array) -> None:
@@ -126,17 +117,7 @@ class LocalEnergyTerm(DiscreteTerm):
         spec.forces += [
             NodalFormula(n, self.site, density.derivative(n)) for n in blocks_in(density)
         ]
-        return self.integrations[0].is_nodal
-
-
-def _finite(derivatives: Array) -> Array:
-    """Replace derivatives that are not finite by 0.
-
-    A square root has a value at 0 but no slope, and Newton's method can do without that entry.
-    """
-    if np.isfinite(derivatives.sum()):
-        return derivatives
-    return np.nan_to_num(derivatives, posinf=0, neginf=0)
+        return self.integrations[0].is_nodal and self._nodewise.are_nodal(*blocks_in(density))
 
 
 def _by_block(
@@ -159,14 +140,15 @@ class ReactionTerm(DiscreteTerm):
 
     Attributes:
         reaction: its rate as it was given, and its changes by block of the balances.
+        shares, forces: its multiples by block, of the balances and of u for the potentials.
         roots, thresholds: the places at which that rate needs care.
         is_linear: whether its slopes are the same at every state.
     """
 
     def __init__(self, unknowns: MixedSpace, term: kinds.LocalRate) -> None:
         super().__init__(unknowns, term)
-        lowered, balances = unknowns.lowered, unknowns.balances
-        named = [*blocks_in(term.symbolic), *term.changes]
+        lowered = unknowns.lowered
+        named = [*sorted(fields_under(term.symbolic) - set("xyzt")), *term.changes]
         sector = next((lowered[name] for name in named if name in lowered.sectors), None)
         try:
             self.site = site = unknowns.site_of(term.place, sector)
@@ -180,8 +162,10 @@ class ReactionTerm(DiscreteTerm):
                 f"{self.label} involves {needs_wall[0]}, which exists only on the wall, and "
                 f"{', '.join(term.place.parts)} is not all wall. Add it to domain.walls."
             )
-        self.integrations = (own := _integration(self, term.rate, term.place, site, sector),)
-        rate, self._side = own.formula, side_of(term.place.on)
+        self.integrations = (
+            own := integration_on(unknowns, self.label, term.rate, term.place, site, sector),
+        )
+        rate, self.nodewise = own.formula, Nodewise(unknowns, site, side_of(term.place.on))
         self.exists, self._term, self._sector = anywhere(self.comm, len(site.nodes)), term, sector
         self.is_dormant = term.is_dormant
         if sector and sector.tie == "zero" and sector.name in term.changes:
@@ -198,44 +182,62 @@ class ReactionTerm(DiscreteTerm):
             FractionalPower(unknowns, base, power, site)
             for base, power in roots(given, fields)
             if set(blocks_in(base)) <= set(unknowns.roots)
+            and self.nodewise.are_nodal(*blocks_in(base))
         ]
         rate, self.thresholds = continued(given, fields), Thresholds(unknowns, given, site)
         self.is_linear = degrees(rate, blocks_in(rate))[rate] < 2 and not rate.uses("t")
         self.formulas = [SampledFormula(self.label, rate, site)]
         self._rate = own.sampler([rate])
-        self._inputs = {name: unknowns.at(name, site) for name in blocks_in(rate)}
+        self._inputs = blocks_in(rate)
         self._slopes = own.sampler([rate.derivative(name) for name in self._inputs])
-        self.has_loss, self.is_source = bool(self._inputs), not self._inputs
+        self.shares, self.forces = _by_block(unknowns, term.changes)
+        self.is_source, self.dissipates = not self._inputs, term.dissipates
+        self.has_loss, self.is_force = (
+            bool(self._inputs and own) for own in (self.shares, self.forces)
+        )
+        self.ignores_potentials = all(
+            unknowns.layout_of(n) is unknowns.fields for n in self._inputs
+        )
         self.is_constant, self._is_reaction = self.is_source, term.is_reaction
-
-        self._shares, self._forces = _by_block(unknowns, term.changes)
-        self._rows = {block: compact(balances.at(block, site.nodes)) for block in self._shares}
-        self._rows_in_x = {b: unknowns.at(b, site) for b in (*self._shares, *self._forces)}
-        self.reaction = RateLaw(given, self._shares, (term.place, sector))
+        self.reaction = RateLaw(given, self.shares, (term.place, sector))
 
     def check(self, x: Array) -> None:
         cure = "Correct the formula, or start from other values."
         rate = Sampler(self.unknowns, [self.reaction.rate], self.site) if self.roots else self._rate
         require_finite(self.comm, rate(x, 0.0)[0], self.site.points, self.label, cure)
 
+    def _spread(self, amounts: Array, shares: Mapping[str, float], vector: Array) -> None:
+        """Add multiples of some amounts to a vector like the balances, or for forces like u."""
+        first = self.unknowns.y.start if self.shares else 0
+        for block, share in shares.items():
+            self.nodewise.add(block, share * amounts, vector, first)
+
     def add_size(self, rate: Array, balances: Array) -> None:
         """Add the size of what a rate at its nodes would do to each balance."""
-        for block, share in self._shares.items():
-            balances[self._rows[block]] += abs(share) * self.site.weights * rate
+        sizes = {block: abs(share) for block, share in self.shares.items()}
+        self._spread(self.site.weights * rate, sizes, balances)
 
-    def _add(self, x: Array, t: float, sign: float, balances: Array) -> Array:
-        amounts = self.site.weights * self._rate(x, t)[0]
-        for block, share in self._shares.items():
-            balances[self._rows[block]] += sign * share * amounts
-        return amounts
+    def amounts(self, x: Array, t: float) -> Array:
+        """The integral of the rate against the hat function of each node of its site."""
+        return self.site.weights * self._rate(x, t)[0]
 
     def add_loss(self, x: Array, t: float, loss: Array) -> None:
-        self._add(x, t, -1.0, loss)
+        self._spread(-self.amounts(x, t), self.shares, loss)
+
+    def add_gradient(self, u: Array, t: float, gradient: Array) -> None:
+        self._spread(self.amounts(u, t), self.forces, gradient)
+
+    def energy(self, u: Array, t: float, gradient: Array) -> tuple[float, float]:
+        self.add_gradient(u, t, gradient)
+        return 0.0, 0.0
+
+    def energy_alone(self, u: Array, t: float) -> tuple[float, float]:
+        return 0.0, 0.0
 
     def add_sources(self, t: float, g: Array, f: Array) -> None:
-        amounts = self._add(np.empty(0), t, 1.0, f)
-        for block, share in self._forces.items():
-            g[self._rows_in_x[block]] += share * amounts
+        self._spread(
+            self.amounts(np.empty(0), t), self.shares or self.forces, f if self.shares else g
+        )
 
     def add_parameter_slope(self, x: Array, t: float, name: str, force: Array, gain: Array) -> None:
         term, plain = self._term, self._plain
@@ -246,33 +248,38 @@ class ReactionTerm(DiscreteTerm):
             (parameter_slope(term.symbolic, name, self.label), term.changes),
             (term.rate, slopes),
         ):
-            own = _integration(self, rate, term.place, self.site, self._sector)
+            own = integration_on(
+                self.unknowns, self.label, rate, term.place, self.site, self._sector
+            )
             amounts = self.site.weights * own.sampler([continued(own.formula, plain)])(x, t)[0]
             shares, forces = _by_block(self.unknowns, changes)
-            for block, share in shares.items():
-                gain[self._rows[block]] += share * amounts
-            for block, share in forces.items():
-                force[self._rows_in_x[block]] += share * amounts
+            self._spread(amounts, shares or forces, gain if shares else force)
+
+    def _blocks(self, x: Array, t: float, nodal_alone: bool) -> Iterator[Block]:
+        for name, slope in zip(self._inputs, self._slopes(x, t), strict=True):
+            values = finite(self.site.weights * slope)
+            is_field = self.unknowns.layout_of(name) is self.unknowns.fields
+            role: Role = "stiffness" if self.forces else "diffusion" if is_field else "dissipation"
+            for block, share in (self.forces or {b: -c for b, c in self.shares.items()}).items():
+                if not nodal_alone or self.nodewise.are_nodal(block, name):
+                    yield self.nodewise.block(role, block, name, share * values)
 
     def blocks(self, x: Array, t: float) -> list[Block]:
-        return [*self.nodal_blocks(x, t)]
+        return [*self._blocks(x, t, nodal_alone=False)]
 
     def nodal_blocks(self, x: Array, t: float) -> list[Nodal]:
-        found = []
-        for (name, columns), slope in zip(self._inputs.items(), self._slopes(x, t), strict=True):
-            values = _finite(self.site.weights * slope)
-            role: Role = "diffusion" if name in self.unknowns.roots else "dissipation"
-            for block, share in self._shares.items():
-                where = block, name, self._rows_in_x[block], columns
-                found.append(Nodal(role, *where, -share * values, self._side))
-        return found
+        return [block for block in self._blocks(x, t, True) if isinstance(block, Nodal)]
 
     def describe(self, x: Array, spec: KernelSpec) -> bool:
-        rate = self.formulas[0].expression
+        lowered, rate = self.unknowns.lowered, self.formulas[0].expression
+        if all(lowered[name].integral for name in self._term.changes):
+            return True  # an explicit stage evaluates an integral, and needs no equation for it
         rate = rate if self.roots else _for_kernel(self, self._term.symbolic, rate)
-        for formulas, shares in ((spec.gains, self._shares), (spec.forces, self._forces)):
+        for formulas, shares in ((spec.gains, self.shares), (spec.forces, self.forces)):
             formulas.extend(NodalFormula(b, self.site, share * rate) for b, share in shares.items())
-        return self.integrations[0].is_nodal
+        names = [*self.shares, *self.forces, *(fields_under(rate) - set("xyzt"))]
+        is_local = self.nodewise.are_nodal(*names) and not any(lowered[n].integral for n in names)
+        return self.integrations[0].is_nodal and is_local
 
     def constraints(self, patches: Patches) -> list[Constraint]:
-        return patches.stoichiometry(self._shares, self.site) if self._is_reaction else []
+        return patches.stoichiometry(self.shares, self.site) if self._is_reaction else []

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from mpi4py import MPI
 
 from ..._base.arrays import Array, Indices, Mask
 from ..._base.errors import InputError, Mistakes
@@ -12,7 +13,7 @@ from ..._base.parallel import anywhere, gathered
 from ..._fem.boundary_facets import BoundaryFacets
 from ..._fem.discretisation import NodalQuadrature
 from ..._fem.interpolation import located
-from ..._model.kinds import Term
+from ..._model.kinds import GivenVelocity, Term
 from ..._symbolic.expression import Expression
 from ..invariants import Constraint, Patches
 from ..space import MixedSpace
@@ -33,6 +34,32 @@ class BoundaryVelocity(NamedTuple):
     is_timed: bool
 
 
+def with_fixed_values(
+    comm: MPI.Comm, term: GivenVelocity, outline: BoundaryFacets, velocity: BoundaryVelocity
+) -> dict[str, Mapping[str, Expression]]:
+    """The inflow of each part. Where fluid ever enters, a fixed value is the default for it."""
+    inflow = dict(term.inflow)
+    for part, values in term.fixed.items():
+        facets, enters = outline.part(part) & ~outline.is_wall, False
+        for t in _ANY_TIMES if velocity.is_timed else [0.0]:
+            outward, _, allowed = _normal_speeds(outline, velocity, t)
+            enters |= bool((outward < -allowed)[facets].any())
+        if anywhere(comm, enters) or part in inflow:
+            inflow[part] = {**values, **inflow.get(part, {})}
+    return inflow
+
+
+def _normal_speeds(
+    outline: BoundaryFacets, velocity: BoundaryVelocity, t: float
+) -> tuple[Array, Array, Array]:
+    """At each facet's points: v·n, |v|, and the v·n that may still mean a tangent velocity."""
+    values = np.nan_to_num(velocity.on_facets(t), posinf=0.0, neginf=0.0)
+    speeds = np.linalg.norm(values, axis=2)
+    allowed = outline.slack * outline.greatest(speeds.max(axis=1))
+    allowed += (_TANGENT + outline.slack**2 / 4) * velocity.greatest_speed(t)
+    return np.einsum("fpi,fi->fp", values, outline.normals), speeds, allowed[:, None]
+
+
 class OpenFacets:
     """The open facets: those of a part with an inflow, and those through which fluid ever leaves.
 
@@ -50,7 +77,7 @@ class OpenFacets:
     ) -> None:
         self._comm, self._inflow, self._outline = unknowns.comm, inflow, outline
         self._velocity, self.is_timed = velocity, velocity.is_timed
-        self._fields = [field.name for field in unknowns.variables if field.on == "bulk"]
+        self._fields = [field.name for field in unknowns.variables if field.is_brought]
         self.inlets: dict[str, Mask] = {}
         self._has_inflow = np.zeros(len(outline.is_wall), dtype=bool)
         with Mistakes() as mistakes:
@@ -60,7 +87,7 @@ class OpenFacets:
 
         self.outlets = np.zeros(len(outline.is_wall), dtype=bool)
         for t in _ANY_TIMES if velocity.is_timed else [0.0]:
-            outward, speeds, allowed = self._normal_speeds(t)
+            outward, speeds, allowed = _normal_speeds(outline, velocity, t)
             is_left = outline.greatest((outward > allowed).any(axis=1).astype(float)) > 0
             self.outlets |= is_left & (np.abs(outward) > outline.slack[:, None] * speeds).any(1)
         self.outlets &= ~(outline.is_wall | self._has_inflow)
@@ -77,18 +104,10 @@ class OpenFacets:
         self.inlets[part] = facets
         self._has_inflow |= facets
 
-    def _normal_speeds(self, t: float) -> tuple[Array, Array, Array]:
-        """At each facet's points: v·n, |v|, and the v·n that may still mean a tangent velocity."""
-        outline = self._outline
-        values = np.nan_to_num(self._velocity.on_facets(t), posinf=0.0, neginf=0.0)
-        speeds = np.linalg.norm(values, axis=2)
-        allowed = outline.slack * outline.greatest(speeds.max(axis=1))
-        allowed += (_TANGENT + outline.slack**2 / 4) * self._velocity.greatest_speed(t)
-        return np.einsum("fpi,fi->fp", values, outline.normals), speeds, allowed[:, None]
-
     def faults(self, t: float) -> list[str]:
         """A message for each way in which the velocity wrongly crosses the boundary at t."""
-        outline, (outward, _, allowed) = self._outline, self._normal_speeds(t)
+        outline = self._outline
+        outward, _, allowed = _normal_speeds(outline, self._velocity, t)
         leaves, enters = (outward > allowed).any(axis=1), (outward < -allowed).any(axis=1)
         is_bare, when = ~(outline.is_wall | self._has_inflow), f" at t = {t:g}" if t else ""
         example = ", ".join(f"{name} = 0" for name in self._fields)
@@ -117,7 +136,7 @@ class OpenFacets:
             return
         enters = np.zeros(len(self.outlets), dtype=bool)
         for t in times:
-            enters |= (self._normal_speeds(t)[0] < 0).any(axis=1)
+            enters |= (_normal_speeds(self._outline, self._velocity, t)[0] < 0).any(axis=1)
         for part, facets in self.inlets.items():
             if not anywhere(self._comm, (facets & enters).any()):
                 yield part
@@ -168,12 +187,12 @@ class Openings(DiscreteTerm):
         """If it `keeps_start`, a field with no inflow enters with its initial values there."""
         super().__init__(unknowns, term)
         self._carrier, self._given, self._keeps_start = carrier, inflow, keeps_start
-        self._fields = [field for field in unknowns.variables if field.on == "bulk"]
+        self._fields = [field for field in unknowns.variables if field.is_brought]
         self._sites = [unknowns.grid.boundary_site([part]) for part in inflow]
         self._inflows: list[_Inflow] = []
         for inlet, (part, site) in enumerate(zip(inflow, self._sites, strict=True)):
             for name, value in inflow[part].items():
-                own = inflow_on(unknowns, part, value, site)
+                own = inflow_on(unknowns, part, unknowns.lowered[name].capacity * value, site)
                 balance = unknowns.lowered[name].equation
                 formula = SampledFormula(own.label, own.formula, site)
                 self.integrations = [*self.integrations, own]
@@ -233,7 +252,7 @@ class Openings(DiscreteTerm):
     def add_outflow(self, u: Array, t: float, weight: float, outflow: Array) -> None:
         (_, nodes, leaving, factor), unknowns = self._carrier.flow_rates(t), self.unknowns
         for field in self._fields:
-            values = u[unknowns.fields.at(field.name, nodes)]
+            values = field.capacity.value * u[unknowns.fields.at(field.name, nodes)]
             outflow[unknowns.balances.at(field.equation, nodes)] += (
                 weight * factor * leaving * values
             )

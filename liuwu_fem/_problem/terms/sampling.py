@@ -16,6 +16,8 @@ from ..._base.parallel import extent, together
 from ..._fem.cubature import Cubature, Rule, Simplices
 from ..._fem.discretisation import NodalQuadrature
 from ..._mesh.mesh_data import tree_of
+from ..._model.kinds import Place
+from ..._model.lowered import FieldSpec
 from ..._symbolic.expression import Expression, Pattern, apply, at_position, nodes, variable
 from ..._symbolic.form_domain import Function, Mesh
 from ..._symbolic.program import Program, at_points, evaluate
@@ -51,7 +53,7 @@ def parameter_slope(formula: Expression, name: str, label: str) -> Expression:
 
 
 def blocks_in(formula: Expression) -> list[str]:
-    """The blocks of x on which a formula depends."""
+    """The blocks of x, and the gradients, on which a formula depends."""
     return sorted(formula.variables - set("xyzt"))
 
 
@@ -62,12 +64,12 @@ class Sampler:
         self, unknowns: MixedSpace, formulas: Sequence[Expression], site: NodalQuadrature
     ) -> None:
         names = sorted({name for formula in formulas for name in blocks_in(formula)})
-        self._places = [unknowns.at(name, site) for name in names]
+        self._readers = [unknowns.reader(name, site) for name in names]
         self._program = TimedProgram(formulas, names, at_points(site.points))
 
     def __call__(self, x: Array, t: float) -> list[Array]:
         """The value of each formula: an array, or a number where it does not vary."""
-        return self._program(t, *(x[place] for place in self._places))
+        return self._program(t, *(read(x) for read in self._readers))
 
 
 class _Averaged(Pattern):
@@ -202,13 +204,13 @@ class Integration:
             return apply(node.operation, *operands) if operands else node
 
         program = Program([formula.fold(restated, known) for formula in formulas], free)
-        places = [unknowns.at(name, self._site) for name in names]
+        readers = [unknowns.reader(name, self._site) for name in names]
 
         def values(x: Array, t: float) -> list[Array]:
             rule, nodes, fields = self._rule(t)[0], unknowns.grid.nodes, []
-            for place in places:
+            for read in readers:
                 nodal = np.zeros(nodes.size)
-                nodal[self._site.nodes] = x[place]
+                nodal[self._site.nodes] = read(x)
                 local = nodes.spread(simplices.side, nodal)
                 fields.append(local[simplices.dofs[rule.chosen]][rule.owners])
             return program(t, *fields, *rule.values[: len(self._inputs), :, None])
@@ -265,6 +267,19 @@ class Integration:
         if is_wide:
             growth += mean(slopes) / mean(values) - mean(slopes / values)
         return rule.chosen, result * growth
+
+
+def integration_on(
+    unknowns: MixedSpace,
+    label: str,
+    formula: Expression,
+    place: Place,
+    site: NodalQuadrature,
+    sector: FieldSpec | None = None,
+) -> Integration:
+    """The integration of a formula of the fields over a place, whose nodes are the site."""
+    simplices = functools.partial(unknowns.simplices_of, place, sector)
+    return Integration(unknowns, label, unknowns.in_blocks(formula), site, simplices)
 
 
 def inflow_on(

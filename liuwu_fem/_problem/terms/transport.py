@@ -13,6 +13,7 @@ from ..._fem.assembly import CompiledBlock, MatrixAssembler, assemble_vector
 from ..._fem.layout import Entry, Layout
 from ..._fem.operators import Operator
 from ..._model import kinds, weak_forms
+from ..._symbolic.calculus import fields_under
 from ..._symbolic.expression import symbolic
 from ..invariants import Constraint, Patches
 from ..jacobian import Block, Role, Sparse
@@ -29,6 +30,7 @@ from .forms import (
     tests_by_field,
 )
 from .general import require_symmetric_and_not_negative
+from .sampling import blocks_in
 
 
 def _slope(value: float, name: str) -> float:
@@ -117,13 +119,16 @@ class TransportTerm(DiscreteTerm):
         self._term, grid = term, unknowns.grid
         self._dissipation = term if isinstance(term, kinds.Dissipation) else None
         self.dissipates = self._dissipation is not None
-        self._layout = unknowns.balances if self.dissipates else unknowns.fields
-        self._span = unknowns.y if self.dissipates else unknowns.u
+        self.ignores_potentials = isinstance(term, kinds.Diffusion) and not term.on_potentials
+        self._layout = unknowns.fields if self.ignores_potentials else unknowns.balances
+        self._span = unknowns.u if self.ignores_potentials else unknowns.y
         self._coefficients = Coefficients(unknowns, term)
         self._functions = FormFunctions(grid, unknowns.lowered, potentials=False)
         trials = grid.arguments(self._layout, 1)
         self._trials = {
-            n: f for n, f in trials.items() if self.dissipates != (n in unknowns.fields.entries)
+            n: f
+            for n, f in trials.items()
+            if self.ignores_potentials == (n in unknowns.fields.entries)
         }
         self._form = self._form_of(2, self._trials)
         if term.form:
@@ -137,7 +142,7 @@ class TransportTerm(DiscreteTerm):
                 for form in (ufl.Form([integral]) for integral in self._form.integrals())
                 if function in form.coefficients() and not tested_by_value(form)
             ]
-        self._role: Role = "dissipation" if self.dissipates else "diffusion"
+        self._role: Role = "diffusion" if self.ignores_potentials else "dissipation"
         self._matrix: FormMatrix | None = FormMatrix(unknowns, self.label, self._role, self._form)
         self._structure = self._assembled = self._matrix.assemble()
         self._assembled_at: float | None = None
@@ -148,7 +153,7 @@ class TransportTerm(DiscreteTerm):
         self.formulas = [*self._coefficients.formulas.values()]
         self.formulas += self._functions.formulas(self.label, self._form)
         used = {name for formula in self.formulas for name in formula.expression.variables}
-        self._follows_field = bool(self._functions.unknown or used & set(unknowns.roots))
+        self._follows_field = bool(self._functions.unknown or used - set("xyzt"))
         self.is_constant = not (self._follows_field or "t" in used)
         if self.is_constant and not self._coefficients.varies:
             self._matrix = None
@@ -161,8 +166,8 @@ class TransportTerm(DiscreteTerm):
         return form_of(self.label, rank, weak_forms.transport, *arguments)
 
     def begin(self, u: Array, ranges: Ranges) -> None:
-        self._ranges = ranges
-        self._coefficients.begin(ranges)
+        self._begun = u, ranges
+        self._coefficients.begin(u, ranges)
 
     def check(self, x: Array) -> None:
         self._coefficients.check(x)
@@ -208,7 +213,7 @@ class TransportTerm(DiscreteTerm):
         """
         unknowns, own = self.unknowns, Coefficients(self.unknowns, self._term, as_functions=True)
         own.in_series = self._coefficients.in_series
-        own.begin(self._ranges)
+        own.begin(*self._begun)
         own.assign(x, t)
         layout = Layout([Entry("own", unknowns.grid.nodes, side_of(self._term.place.on))])
         trial = unknowns.grid.arguments(layout, 1)["own"]
@@ -227,11 +232,14 @@ class TransportTerm(DiscreteTerm):
     def coefficient_blocks(self, x: Array, t: float) -> list[Block]:
         unknowns, fields, found = self.unknowns, self.unknowns.fields, list[Block]()
         formulas = self._coefficients.formulas.values()
-        for root in (r for r in unknowns.roots if any(f.expression.uses([r]) for f in formulas)):
-            matrix, layout = self._by_coefficients(x, t, root)
-            places = fields.at(root, layout.node_of)
-            select = unknowns.nodal_matrix(layout, fields, slice(None), places, 1.0)
-            found.append(Sparse("diffusion", Operator(matrix.matrix.matMult(select.matrix)), None))
+        for name in sorted(
+            {name for formula in formulas for name in blocks_in(formula.expression)}
+        ):
+            matrix, layout = self._by_coefficients(x, t, name)
+            values = unknowns.selection(layout, "own").matrix.transposeMatMult(
+                unknowns.functional(name).matrix
+            )
+            found.append(Sparse("diffusion", Operator(matrix.matrix.matMult(values)), None))
         if self._functions.unknown:
             action = self._form_of(1, self._known[1])
             self._assign_all(x, t)
@@ -254,7 +262,9 @@ class TransportTerm(DiscreteTerm):
 
     def add_loss(self, x: Array, t: float, loss: Array) -> None:
         # Diffusion sees a constant only through rounding, which a long step would magnify.
-        acted_on = x if self.dissipates else self.unknowns.from_nearest_to_zero(x[self._span])
+        acted_on = (
+            self.unknowns.from_nearest_to_zero(x[self._span]) if self.ignores_potentials else x
+        )
         if self._follows_field:
             pieces = self._action
             self._assign(x, t)
@@ -262,7 +272,7 @@ class TransportTerm(DiscreteTerm):
             loss += assemble_vector(pieces, self.unknowns.balances)
             return
         for block in self._at(x, t):
-            if self.dissipates:
+            if not self.ignores_potentials:
                 block.operator.add_product(acted_on[self._span], loss)
             else:
                 loss += self._without_rounding(block, acted_on)
@@ -288,8 +298,12 @@ class TransportTerm(DiscreteTerm):
         is_nodal = all(own.is_nodal for own in self.integrations)
         if term.form or coefficients.has_cross_terms or not (is_nodal and term.place.is_whole):
             return False
+        lowered, used = self.unknowns.lowered, (fields_under(f.expression) for f in self.formulas)
+        is_global = any(lowered[name].on == "global" for own in used for name in own - set("xyzt"))
+        if is_global or any(flux.axes for flux in term.fluxes):
+            return False
         has_gradients = term.place.on == "bulk" or self.unknowns.grid.domain.dimension > 1
-        for row, column, key, follows_gradient in term.fluxes:
+        for row, column, key, follows_gradient, _ in term.fluxes:
             if has_gradients or not follows_gradient:
                 ends = self.unknowns.lowered[row].equation, column
                 limits = coefficients.floor(key), coefficients.wall_floor(key)

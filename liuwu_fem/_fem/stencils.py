@@ -1,0 +1,93 @@
+"""Matrices that give values and gradients at the middles of cells and of edges."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.arrays import Array, Indices
+from .._mesh.mesh_data import sizes
+from .cubature import Simplices
+from .discretisation import Discretisation
+from .layout import BULK
+from .operators import Operator, global_range, scaled
+
+
+class Stencil(NamedTuple):
+    """A rule of quadrature, with the matrices that take a nodal array to its points.
+
+    Attributes:
+        mean: gives the value at each point.
+        slopes: give the gradient's component along each axis. On edges there is just one, which
+            gives the difference between the two ends.
+    """
+
+    weights: Array
+    points: Array
+    mean: Operator
+    slopes: list[Operator]
+
+
+def _operator(grid: Discretisation, corners: Indices, values: Array) -> Operator:
+    """A matrix with a row for each simplex, whose corners are given by global numbers."""
+    values = np.broadcast_to(values, corners.shape)
+    rows = np.repeat(global_range(grid.comm, len(corners)), corners.shape[1])
+    columns = np.where(values != 0, corners, -1).ravel()
+    shape = len(corners), grid.nodes.size
+    return Operator.from_entries(grid.comm, shape, rows, columns, values.ravel())
+
+
+def hat_gradients(corners: Array) -> Array:
+    """The gradient of each corner's hat function, indexed by simplex, axis and corner."""
+    sides = corners[:, 1:] - corners[:, :1]
+    unit = np.abs(sides).max(initial=0) or 1.0
+    sides = sides / unit
+    slopes = np.linalg.solve(sides @ sides.transpose(0, 2, 1), sides).transpose(0, 2, 1) / unit
+    slopes = np.concatenate([-slopes.sum(axis=2, keepdims=True), slopes], axis=2)
+    greatest = np.abs(slopes).max(axis=(1, 2), keepdims=True, initial=0)
+    return np.asarray(slopes * (np.abs(slopes) > 1e-12 * greatest))
+
+
+def cell_stencil(grid: Discretisation, simplices: Simplices, is_weighted: bool = True) -> Stencil:
+    """The midpoint rule. On a grid, cells of one shape follow each other, for quick access.
+
+    The weights have the factor of a symmetry only if the rule `is_weighted`.
+    """
+    nodes, points = grid.nodes, simplices.points
+    dofs = simplices.dofs if simplices.side == BULK else nodes.trace[simplices.dofs]
+    numbers, corners = nodes.numbers[dofs], points[simplices.corners]
+    highs = (corners > corners.mean(axis=1, keepdims=True)).sum(axis=1) * nodes.is_grid
+    order = np.lexsort([numbers.min(axis=1), *highs.T])
+    numbers, corners, cells = numbers[order], corners[order], simplices.corners[order]
+    weights = grid.weight.integrals(points, cells) if is_weighted else sizes(points, cells)
+    gradients = hat_gradients(corners)
+    slopes = [_operator(grid, numbers, gradients[:, a]) for a in range(grid.domain.dimension)]
+    mean = _operator(grid, numbers, np.array(1 / numbers.shape[1]))
+    return Stencil(weights, corners.mean(axis=1).T, mean, slopes)
+
+
+def edge_stencil(grid: Discretisation, side: int) -> Stencil:
+    """The edges of a side. With their weights, the differences along them give ∫∇u·∇v."""
+    nodes, block = grid.nodes, grid.pair_blocks[side]
+    own = global_range(grid.comm, nodes.size)[nodes.on(side)]
+    links = grid.laplacian.rows()[block].tocoo()
+    fetch = Operator.selection(grid.comm, links.col, grid.pair.size)
+    first, second = own[links.row], (fetch @ grid.paired(side, own.astype(float))).astype(int)
+    starts = grid.sides[side].points[:, links.row]
+    ends = [fetch @ grid.paired(side, row) for row in grid.sides[side].points]
+    steps = np.array([grid.period.shortest(a, ends[a] - starts[a]) for a in range(3)])
+    is_edge = (first < second) & (np.abs(links.data) > 1e-12 * grid.laplacians[side][links.row])
+    (kept,) = np.nonzero(is_edge)
+    kept = kept[np.lexsort([first[kept], *(np.sign(steps[:, kept]) * nodes.is_grid)])]
+    numbers, middles = np.column_stack([first, second])[kept], (starts + steps / 2)[:, kept]
+    for axis in grid.periodic_axes:
+        middles[axis] = grid.period.inside(axis, middles[axis])
+    mean, step = (_operator(grid, numbers, np.array(own)) for own in ([0.5, 0.5], [-1.0, 1.0]))
+    return Stencil(-links.data[kept], middles, mean, [step])
+
+
+def recovered_gradient(grid: Discretisation, side: int) -> list[Operator]:
+    """For each axis, the matrix that gives each node the mean gradient of the cells around it."""
+    weights, _, mean, slopes = cell_stencil(grid, grid.cells(side), is_weighted=False)
+    around = weights @ mean
+    gather = scaled(mean.matrix.copy(), weights, 1 / np.where(around > 0, around, np.inf))
+    return [Operator(gather.transposeMatMult(slope.matrix)) for slope in slopes]
