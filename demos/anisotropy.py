@@ -1,4 +1,4 @@
-"""An anisotropic interface energy in UFL: a round droplet relaxes to its Wulff shape.
+"""An anisotropic interface energy: a round droplet relaxes to its Wulff shape.
 
     E = ∫ ε/2 γ² |∇c|² + (c² − 1)²/4ε        γ = 1 + s cos 2θ
 
@@ -10,31 +10,18 @@ mpirun -n 2 python demos/anisotropy.py [CELLS]
 """
 
 import sys
-from collections.abc import Mapping
-from typing import Any
-
-import ufl
 
 from liuwu_fem import Domain, Equations, Field, Simulation, Writer, load, terms
 
 STRENGTH = 0.25
 cells = int(sys.argv[1]) if len(sys.argv) > 1 else 80
-epsilon = 2 / cells
-
-
-def anisotropy(domain: Domain, u: Mapping[str, Any]) -> ufl.Form:
-    """What γ adds to the field's own ε/2 |∇c|². Where c is flat, θ has no meaning and γ is 1."""
-    g = ufl.grad(u["c"])
-    cos_2theta = (g[0] ** 2 - g[1] ** 2) / (g**2 + domain.constant((0.01 / epsilon) ** 2))
-    gamma = 1 + STRENGTH * cos_2theta
-    return domain.constant(epsilon / 2) * (gamma**2 - 1) * g**2 * domain.dx(degree=0)
-
 
 circle = "tanh((0.55 - sqrt(x^2 + y^2)) / (sqrt(2) * epsilon))"
+gamma = "1 + s * cos(2 * theta)"
 equations = Equations(
-    [Field("c", gradient=epsilon, mobility=1, initial=circle)],
-    [terms.Energy("(c^2 - 1)^2 / (4 * epsilon)"), terms.EnergyForm(anisotropy)],
-    parameters={"epsilon": epsilon},
+    [Field("c", gradient="epsilon", anisotropy=gamma, mobility=1, initial=circle)],
+    [terms.Energy("(c^2 - 1)^2 / (4 * epsilon)")],
+    parameters={"epsilon": 2 / cells, "s": STRENGTH},
 )
 domain = Domain.rectangle(size=(1, 1), cells=(cells, cells), walls=[])
 simulation = Simulation(domain, equations)

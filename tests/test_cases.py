@@ -73,7 +73,7 @@ def test_all_mistakes_are_reported_together(ranks):
         ("model.epsilon=true", "number"),
         ("model.epsilon=0,1", "decimal comma"),
         ("model.kappa=-1", "at least 0"),
-        ("model.mobility=0", "greater than 0"),
+        ("model.mobility=-1", "at least 0"),
         ("model.mobility=sqrt(phi)", "not finite"),
         ("model.potential=double-wel", "'double-well'?"),
         ("model.potential=wetting", "angle is missing"),

@@ -116,9 +116,9 @@ def stirred(domain, u, v):
     ("cross", "given", "is_compiled"),
     [
         (None, [terms.Reaction("50*(b*(1 - a) - a)", {"b": -1, "a": 1}, on="wall")], True),
-        (None, [terms.EnergyForm(stretched), terms.ResidualForm(stirred)], False),
+        (None, [terms.EnergyForm(stretched), terms.ResidualForm(stirred)], True),
         (None, [terms.Reaction("sinh((mu_wall - mu)/9)", {"phi": 1, "psi": -1}, on="wall")], False),
-        ("b/9", [], False),
+        ("b/9", [], True),
     ],
 )
 def test_any_model_agrees_with_the_implicit_scheme(cross, given, is_compiled):

@@ -88,7 +88,7 @@ def history(liuwu, text, *changes):
     ("text", "change", "phrase"),
     [
         (NAMED, "field.a.on=wal", "Did you mean 'wall'?"),
-        (NAMED, 'field.a.on=["top"]', '"bulk" or "wall"'),
+        (NAMED, 'field.a.on=["top"]', '"bulk", "wall" or "global"'),
         (NAMED, "field.a.onn=wall", "Did you mean 'on'?"),
         (NAMED, "field.a=3", "must be a table"),
         (NAMED, "field.diffusion=1", "[field.NAME]"),
@@ -100,7 +100,7 @@ def history(liuwu, text, *changes):
         (NAMED, "field.b.diffusion=-1", "at least 0"),
         (NAMED, "field.b.diffusion=a", "on the wall"),
         (NAMED, "field.b.diffusion=mu_b", "is a potential"),
-        (NAMED, "field.b.diffusion={b=1}", "a number, or a formula"),
+        (NAMED, "field.b.relaxation={b=1}", "a number, or a formula"),
         (NAMED, "field.b.mobility.c=1", "not a known field"),
         (NAMED, "field.b.mobility.a=1", "cannot meet"),
         (NAMED, "field.b.mobility={b=1, B=2}", "two spellings"),

@@ -102,12 +102,45 @@ MODELS = {
     "forms": named(
         terms.EnergyForm(anisotropic), terms.DissipationForm(crowded), terms.ResidualForm(drifting)
     ),
+    "gradients and tensors": named(
+        terms.Energy("sqrt(1 + dx(a)^2 + dy(b)^2)*(2 + b)", "s*dx(s)^2"),
+        terms.Reaction("dx(a*b)^2 + dy(mu_a)*b", {"b": 1}),
+        terms.Reaction("b*dy(a)", {"mu_a": 2}),
+        a={"anisotropy": "1 + cos(4*theta + x)/30", "mobility": ["2 + nx", "1 + b^2"]},
+        b={
+            "diffusion": {
+                "b": [["2 + a", 0.1], ["a*b/9", 1]],
+                "a": "b^2 + 1",
+                "mu_a": "2 + dx(b)^2",
+            }
+        },
+    ),
+    "drift": named(b={"diffusion": {"b": "2 + a", "a": "b*(1 - b)", "mu_a": "9*b"}}),
+    "global fields": Equations(
+        [
+            *(Field("a", gradient=0.1, mobility=1), Field("b", diffusion="2 + g*mean(a)")),
+            Field("s", on="wall", diffusion=1),
+            Field("g", on="global", relaxation="1 + g^2"),
+        ],
+        [
+            terms.Energy("a^4 + g^2*a*b + g*dx(a)^2/99", "g*s^2"),
+            terms.Reaction("g*s*integral(a*mu_a)", {"g": 2, "b": 1}, on="wall"),
+            terms.Reaction("g^3*wall_mean(s^2)", {"g": -1}, on="global"),
+        ],
+    ),
     "convection": named(terms.Convection(["x*(1 - x)*(1 + t)", "y*(1 - y)"])),
     "a flow": named(
         terms.Flow(1, 1, initial=["sin(pi*x)^2*sin(2*pi*y)", "-sin(2*pi*x)*sin(pi*y)^2"])
     ),
 }
-ON_RANKS = ["parts", "rough coefficients", "reactions"]
+ON_RANKS = [
+    "parts",
+    "rough coefficients",
+    "reactions",
+    "gradients and tensors",
+    "drift",
+    "global fields",
+]
 
 
 def jacobian_gap(name):

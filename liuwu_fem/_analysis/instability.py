@@ -5,6 +5,7 @@ is small. So the linearised problem is searched for such modes: by inverse itera
 solver is at hand, and else by Chebyshev filtering.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -16,6 +17,7 @@ from .._base.errors import SolveFailure
 from .._base.memory import Memory
 from .._base.parallel import largest, summed
 from .._fem.layout import BULK, WALL
+from .._model.features import has_waves
 from .._model.lowered import FieldSpec
 from .._problem.audit import stiffness_of
 from .._problem.jacobian import Jacobian, Role, Sparse
@@ -26,6 +28,7 @@ from .spectrum import Linearised, OperatingPoint, SpectralRadius, probe
 
 _K_AND_M: tuple[Role, Role] = ("stiffness", "dissipation")
 _ITERATIONS, _ARNOLDI_ITERATIONS = 6, 12  # at each shift: a rough rate is enough to limit a step
+_CONFIRMATIONS = 3  # further searches, of which two in a row must agree
 _RUNG = 6.0  # inverse iteration at a shift τ finds rates down to about 1 / (_RUNG τ)
 _MOVED = 0.15  # the change of the Jacobian's nodal part after which an earlier look is out of date
 _BELOW = 0.8  # of a mode's time, as a shift: the matrix would be singular at that time itself
@@ -168,7 +171,7 @@ def fastest_growth(jacobian: Jacobian) -> float:
 def _has_loop(jacobian: Jacobian) -> bool:
     """Whether a field that has no rate follows one that has, and so may act back on it."""
     unknowns = jacobian.unknowns
-    moves = np.array([unknowns.lowered[root].has_rate for root in unknowns.roots], dtype=float)
+    moves = 1.0 * unknowns.has_rate
     x = np.concatenate([unknowns.by_unknown(moves), np.ones(unknowns.size - unknowns.u.stop)])
     sizes = jacobian.sizes(x, "dissipation", "diffusion")[unknowns.y]
     return _greatest(jacobian, sizes * (unknowns.by_unknown(moves)[unknowns.partner] == 0)) > 0
@@ -215,10 +218,10 @@ def _gradient_flow_rate(
     return float(rate)
 
 
-def _general_rate(
-    problem: Problem, solver: LinearSolver, jacobian: Jacobian, units: Array, noise: Array
-) -> float:
-    """The size of the quickest rate λ, real or complex, of a mode that grows.
+def _growing_mode(
+    problem: Problem, solver: LinearSolver, jacobian: Jacobian, units: Array, v: Array
+) -> tuple[complex, Array] | None:
+    """The quickest rate λ, real or complex, at which a mode in v grows, and that mode.
 
     This is Arnoldi's method on one step of backward Euler, whose eigenvalues are 1/(1 − τλ). An
     estimate counts only if it is farther from the stable ones than its own error.
@@ -228,7 +231,7 @@ def _general_rate(
         unknowns.metric(units) * ~problem.is_given,
         np.zeros((count + 1, unknowns.fields.size)),
     )
-    H, v = np.zeros((count + 1, count)), noise * unknowns.by_unknown(units)
+    H = np.zeros((count + 1, count))
     for k in range(-2, count):  # the first steps only take the roughness out of the noise
         if k > 0:
             for _ in range(2):
@@ -245,11 +248,36 @@ def _general_rate(
         )
         v = solver.solve(jacobian, right, Accuracy(units, reduction=1e-3))[unknowns.u]
     if k <= 0:
-        return -math.inf
+        return None
     values, vectors = np.linalg.eig(H[:k, :k])
     margin = np.abs(values - 0.5) - 0.5
     is_sure = margin > 0.5 * H[k, k - 1] * np.abs(vectors[-1]) + 2e-3
-    return float(np.abs((1 - 1 / values[is_sure]) / jacobian.tau).max(initial=-math.inf))
+    if not is_sure.any():
+        return None
+    rates = (1 - 1 / values[is_sure]) / jacobian.tau
+    quickest = np.abs(rates).argmax()
+    return complex(rates[quickest]), vectors[:, is_sure][:, quickest].real @ basis[:k]
+
+
+def _general_rate(
+    problem: Problem, solver: LinearSolver, jacobian: Jacobian, units: Array, noise: Array
+) -> float:
+    """The size of that rate.
+
+    Undamped waves lie on the very edge of the stable rates, so any error would make one seem to
+    grow. Among them, a rate counts only if a search that starts from its own mode finds it again.
+    """
+    search = functools.partial(_growing_mode, problem, solver, jacobian, units)
+    found = search(noise * problem.unknowns.by_unknown(units))
+    if not has_waves(problem.unknowns.lowered):
+        return abs(found[0]) if found else -math.inf
+    for _ in range(_CONFIRMATIONS):
+        if found is None or (again := search(found[1])) is None:
+            break
+        if abs(again[0] - found[0]) < 0.1 * found[0].real:
+            return abs(again[0])
+        found = again
+    return -math.inf
 
 
 class InstabilityDetector:

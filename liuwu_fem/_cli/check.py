@@ -21,7 +21,7 @@ def execute(options: argparse.Namespace) -> int:
         return 0
     for line in run.opening(case, simulation):
         say(line)
-    volume, area = loop.problem.unknowns.grid.sizes
+    volume, area, _ = loop.problem.unknowns.grid.sizes
     memory = case.plan(loop.problem.unknowns.grid.nodes.count).memory + 2e8 * case.comm.size
     say(f"  memory  about {memory / 1e9:.2g} GB{' at the start' * bool(case.adapt)}")
     say(f"  sizes   volume {volume:.8g}, wall {area:.8g}")

@@ -35,7 +35,7 @@ def stencil_calls(space: Workspace, term: StencilFormulas, total: RowAssembler) 
     for i, (test, formula) in enumerate(term.outputs):
         own = slice(i * count, (i + 1) * count)
         assignments.append((entries(values, own), binding.value(formula)))
-        select = Operator.selection(comm, numbers[own], store.size, -1.0 if term.is_loss else 1.0)
+        select = Operator.selection(comm, numbers[own], store.size, -1.0 if term.changed else 1.0)
         matrices.append(test.matrix.matMult(select.matrix))
     total.add_product(Operator(matrix_sum(matrices)), store, values)
     space.stores.append(store)

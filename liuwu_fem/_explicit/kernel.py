@@ -129,13 +129,15 @@ def can_compile(problem: Problem, spec: KernelSpec) -> bool:
     """
     if any(term.has_inertia for term in spec.remainder):
         return False
-    if not (shared := _shared_potentials(problem)):
-        return True
-    is_late = [not term.ignores_potentials for term in spec.remainder if term.has_loss]
-    is_late += [_reads_potentials(problem, term) for term in spec.stencils]
-    is_late += [term.on_potentials for term in problem.unknowns.lowered.of_kind(Diffusion)]
-    is_late += [t.block in shared and bool(fields_under(t.formula) & {*shared}) for t in spec.gains]
-    return not any(is_late)
+    shared, lowered = {*_shared_potentials(problem)}, problem.unknowns.lowered
+    late = [
+        term.changed for term in spec.remainder if term.has_loss and not term.ignores_potentials
+    ]
+    late += [term.changed for term in spec.stencils if _reads_potentials(problem, term)]
+    late += [[t.block] for t in spec.gains if fields_under(t.formula) & shared]
+    for term in (term for term in lowered.of_kind(Diffusion) if term.on_potentials):
+        late.append([own.equation for own in lowered[term.fluxes[0].row].balances])
+    return not any(shared.intersection(rows) for rows in late)
 
 
 def _reads_potentials(problem: Problem, term: StencilFormulas) -> bool:
@@ -167,16 +169,19 @@ class Kernel(Stages):
         self._edge_fluxes = edge_fluxes = [
             EdgeFluxOperator(space, term, gain) for term in spec.variable_fluxes
         ]
-        early, late, is_shared = list[Call](), list[Call](), bool(_shared_potentials(problem))
+        early, late, shared = list[Call](), list[Call](), _shared_potentials(problem)
         for own in spec.stencils:
-            calls = stencil_calls(space, own, gain if own.is_loss else force)
+            calls = stencil_calls(space, own, gain if own.changed else force)
             (late if _reads_potentials(problem, own) else early).extend(calls)
         forces = [term for term in spec.remainder if not term.has_loss]
         early += Remainder(space, problem, forces, force).calls
         gains = [term for term in spec.remainder if term.has_loss or term.is_source]
-        (early if is_shared else late).extend(Remainder(space, problem, gains, gain).calls)
+        # The wall's potentials need all that changes their balances. The rest can wait for them.
+        needed = [term for term in gains if shared and (term.is_source or term.ignores_potentials)]
+        early += Remainder(space, problem, needed, gain).calls
+        late += Remainder(space, problem, [t for t in gains if t not in needed], gain).calls
         self._schur = None
-        if is_shared:
+        if shared:
             jacobian = problem.lagged_jacobian(x, t, 0.0)
             self._schur = WallSchurSolve(
                 space, problem, spec, gain, edge_fluxes, jacobian, accuracy

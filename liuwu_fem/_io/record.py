@@ -19,6 +19,7 @@ from .._presets.cahn_hilliard import Model, checked
 from .._presets.wall_laws import WALLS
 from .._simulation.loop import TimeLoop
 from .._simulation.simulation import Simulation, loop_of
+from .._simulation.state import supplied_column
 from .._symbolic.expression import Patterned, pattern_of
 from .._time.flow_steps import FlowStepper
 from .._version import VERSION
@@ -244,9 +245,12 @@ def outcome(simulation: Simulation, past: Past, is_final: bool) -> Record:
     loop = loop_of(simulation)
     solution = loop.current
     carried = {name: {"in": a, "out": b} for name, (a, b) in loop.carried(solution).items()}
-    supplied: dict[str, dict[str, float]] = {}
+    supplied: dict[str, dict[str, Record]] = {}
     for (name, part), amount in loop.supplied(solution).items():
-        supplied.setdefault(name, {})[part] = amount
+        supplied.setdefault(name, {})[part] = {
+            "column": supplied_column(name, part),
+            "amount": amount,
+        }
     of_one_number = [v.name for v in loop.problem.unknowns.lowered.named if v.on == "global"]
     return {
         "step": solution.step,

@@ -166,11 +166,11 @@ def lower(
     on_wall = [
         f"field.{f.name}" for f in kept[len(preset.fields) :] if lowered[f.name].on == "wall"
     ]
-    lowered, stated = with_integrals(lowered, stated)
+    lowered, stated = with_integrals(lowered.needing_potentials(roles.with_potential), stated)
     on_wall += [term.label for term in given if _needs_wall(term)]
     on_wall += [v.name for v in lowered.variables if v.integral and v.integral.on_wall]
     lowered = replace(
-        lowered.needing_potentials(roles.with_potential),
+        lowered,
         terms=tuple(split(lowered, stated, mistakes)),
         frozen=frozen,
         cautions=(*lowered.cautions, *roles.cautions(given)),

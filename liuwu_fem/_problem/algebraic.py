@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 
 from .._base.arrays import Array, Indices, Mask, listed
 from .._base.errors import InputError, RunError
@@ -59,6 +60,12 @@ class Gauge(NamedTuple):
     pin: Indices
 
 
+def _balance(comm: MPI.Comm, gauges: Sequence[Gauge], residual: Array) -> None:
+    """Spread evenly, in place, what a floating field's equations cannot meet in total."""
+    for _, places, weights, *_ in gauges:
+        residual[places] -= weights * summed(comm, residual[places].sum())[0]
+
+
 class AlgebraicPart:
     """The structure of a problem that has unknowns with no rate.
 
@@ -92,7 +99,9 @@ class AlgebraicPart:
         self._find_index(jacobian)
         self.gauges = [*self._gauges(jacobian, formulas)]
         pins = [gauge.pin for gauge in self.gauges]
-        self.held = Held(*(np.concatenate([own, *pins]) for own in fixed))
+        rows, columns = (np.concatenate([own, *pins]) for own in fixed[:2])
+        balance = functools.partial(_balance, self._comm, self.gauges)
+        self.held = Held(rows, columns, sum(map(len, pins)), balance if self.gauges else None)
 
     def _ones(self, name: str) -> Array:
         ones = np.zeros(self._unknowns.size)
@@ -181,11 +190,6 @@ class AlgebraicPart:
             least = -largest(self._comm, -ids.min(initial=1 << 52))[0]
             weights = weights / summed(self._comm, weights.sum())[0]
             yield Gauge(name, own, weights, shift, own[ids == least])
-
-    def balance(self, residual: Array) -> None:
-        """Spread evenly, in place, what a floating field's equations cannot meet in total."""
-        for _, places, weights, *_ in self.gauges:
-            residual[places] -= weights * summed(self._comm, residual[places].sum())[0]
 
     def centre(self, x: Array) -> None:
         """Give each floating field the mean 0, in place."""

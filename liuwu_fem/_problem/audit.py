@@ -46,7 +46,7 @@ def stiffness_of(jacobian: Jacobian) -> float:
         np.maximum.at(column := np.zeros(count), fields, rates)
         columns.append(column)
     rates = np.nan_to_num(largest(unknowns.comm, columns).T, posinf=0.0)
-    moves = np.array([unknowns.lowered[root].has_rate for root in unknowns.roots])
+    moves = unknowns.has_rate
     own = np.where(rates.diagonal() > 0, rates.diagonal(), np.inf)[~moves]
     through = (rates[moves][:, ~moves] / own) @ rates[~moves][:, moves]
     return float(np.abs(np.linalg.eigvals(rates[moves][:, moves] + through)).max(initial=0))

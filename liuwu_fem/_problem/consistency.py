@@ -217,7 +217,7 @@ def free_rate(problem: Problem, u: Array, t: float) -> tuple[Array, Array]:
 
 def hold(problem: Problem, x: Array, rate: Array, t: float) -> None:
     """Give each fixed value its own rate, in place, and the potential that relaxes it so."""
-    unknowns, (rows, columns) = problem.unknowns, problem.fixed.held
+    unknowns, (rows, columns, *_) = problem.unknowns, problem.fixed.held
     slopes, is_relaxed = problem.fixed.slopes(t), rows < unknowns.y.start
     if anywhere(problem.comm, is_relaxed.any()):
         balances = unknowns.lead[columns[is_relaxed]]

@@ -1,6 +1,6 @@
 """The values of the global fields that stand for integrals in formulas."""
 
-from .._base.arrays import Array
+from .._base.arrays import Array, listed
 from .._base.parallel import summed
 from .._model.kinds import Place
 from .._symbolic.calculus import derivatives_in
@@ -9,7 +9,11 @@ from .terms.sampling import integration_on
 
 
 class Integrals:
-    """Evaluates each integral from its integrand. One of a rate is left to the solver."""
+    """Evaluates each integral from its integrand. One of a rate is left to the solver.
+
+    Attributes:
+        places: where x has those that it evaluates.
+    """
 
     def __init__(self, unknowns: MixedSpace) -> None:
         self._comm, self._each = unknowns.comm, []
@@ -20,6 +24,7 @@ class Integrals:
                 size = summed(self._comm, site.weights.sum())[0] if own.is_mean else 1.0
                 integrand = rule.sampler([rule.formula])
                 self._each.append((unknowns.fields[field.name], site.weights / size, integrand))
+        self.places = [i for place, *_ in self._each for i in listed(place).tolist()]
 
     def __bool__(self) -> bool:
         return bool(self._each)

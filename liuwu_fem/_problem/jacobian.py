@@ -1,7 +1,7 @@
 """The Jacobian of the equations at one state, as blocks that nothing changes afterwards."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, TypeAlias
 
@@ -29,10 +29,24 @@ def layouts_of(unknowns: MixedSpace, role: Role) -> tuple[Layout, Layout]:
 
 
 class Held(NamedTuple):
-    """Entries of x that a solve must leave as they are, and the rows that it therefore drops."""
+    """Entries of x that a solve must leave as they are, and the rows that it therefore drops.
+
+    Attributes:
+        pins: how many of them, at the end, only choose a constant that the equations leave free.
+        balance: takes from a residual, in place, the sum that such equations cannot meet. The row
+            of each pin then follows from the others.
+    """
 
     rows: Indices
     columns: Indices
+    pins: int = 0
+    balance: Callable[[Array], None] | None = None
+
+    def reduce(self, residual: Array) -> None:
+        """Make a residual, in place, that of the equations which can be met."""
+        residual[self.rows[: len(self.rows) - self.pins]] = 0.0
+        if self.balance:
+            self.balance(residual)
 
 
 class BlockStructure(NamedTuple):

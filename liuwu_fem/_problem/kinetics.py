@@ -143,7 +143,9 @@ def feedback_of(
     lowered = unknowns.lowered
     held = {lowered[term.name].root for term in lowered.of_kind(kinds.FixedValue)} & plain.keys()
     plain |= {name: (start[name][0], math.inf) for name in held}
-    unread = {name for term in terms if isinstance(term, ResidualFormTerm) for name in term.changed}
+    unread = {
+        name for term in terms if isinstance(term, ResidualFormTerm) for name in term.unconserved
+    }
     plain |= dict.fromkeys(unread & plain.keys(), (-math.inf, math.inf))
     reactions = [term.reaction for term in terms if isinstance(term, ReactionTerm) and term.shares]
     ranges = (Interval.of(*extent(unknowns.comm, row)) for row in unknowns.grid.nodes.points)

@@ -454,9 +454,7 @@ class Problem:
     def reduced(self, residual: Array) -> Array:
         """Make a residual, in place, that of the equations which a solver keeps, and return it."""
         if self._held is not None:
-            if self.algebraic:
-                self.algebraic.balance(residual)
-            residual[self._held.rows] = 0.0
+            self._held.reduce(residual)
         return residual
 
     def supply_rates(self, x: Array, rate: Array, t: float) -> Array:

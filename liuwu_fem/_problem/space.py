@@ -16,7 +16,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 from scipy import sparse
 
-from .._base.arrays import Array, Index, Indices, Values, compact, listed
+from .._base.arrays import Array, Index, Indices, Mask, Values, compact, listed
 from .._base.errors import InputError
 from .._base.parallel import anywhere, largest, summed, total
 from .._fem.cubature import Simplices
@@ -62,6 +62,7 @@ class MixedSpace:
         u, y, w: the slices of x that hold the fields, the balances' unknowns, and the potentials.
         roots: the fields that are unknowns of their own. An array "by field" is in their order.
         is_plain: by field, whether it has no potential, and so only diffuses, drifts and reacts.
+        is_global, has_rate: by field, whether it is one number, and whether it has a capacity.
         names: those of all the fields, each followed by that of its potential if it has one,
             and then those of the sectors' potentials.
         root_of: the root behind each name of a field or a potential.
@@ -94,6 +95,8 @@ class MixedSpace:
         self.balances = Layout([_balance_entry(v, lowered, grid.nodes) for v in ordered], extents)
         self.roots = list(self.fields.blocks)
         self.is_plain = np.array([not lowered[root].has_potential for root in self.roots])
+        self.is_global = np.array([lowered[root].on == "global" for root in self.roots])
+        self.has_rate = np.array([lowered[root].has_rate for root in self.roots])
         self.names = list(dict.fromkeys(n for v in variables for n in (v.name, v.equation)))
         self.names += extents
         everything = [*variables, *lowered.balances]
@@ -325,7 +328,7 @@ class MixedSpace:
             slice(start + b.start, start + b.stop) for start, b in zip(first, blocks, strict=True)
         ]
 
-    def by_unknown(self, by_field: Array) -> Array:
+    def by_unknown(self, by_field: Array | Mask) -> Array:
         """An array like u, which repeats each field's value."""
         return np.repeat(by_field, self._lengths)
 

@@ -363,6 +363,8 @@ class Direct(LinearSolver):
     def _solve(
         self, jacobian: Jacobian, right: Array, accuracy: Accuracy, guess: Array | None
     ) -> Array:
+        if jacobian.held:
+            right[jacobian.held.rows] = 0.0  # in a copy
         if (x := self._refined(right)) is not None:
             return x
         if self._factors is not self._pivoting:

@@ -33,7 +33,7 @@ def kept_product(jacobian: Jacobian, x: Array) -> Array:
     """The product with a vector whose held entries are 0, in the rows that are kept."""
     result = jacobian @ x
     if jacobian.held:
-        result[jacobian.held.rows] = 0.0
+        jacobian.held.reduce(result)
     return result
 
 
@@ -44,10 +44,8 @@ class Preconditioner:
         """`curvature` is a positive stand-in for the Jacobian's own."""
         self._unknowns, self._tau, comm = jacobian.unknowns, jacobian.tau, jacobian.unknowns.comm
         unknowns, is_fourth_order = self._unknowns, fourth_order_fields(jacobian)
-        fields = [unknowns.lowered[root] for root in unknowns.roots]
         is_global, has_rate = (
-            unknowns.by_unknown(np.array(own, dtype=float)) > 0
-            for own in zip(*((v.on == "global", v.has_rate) for v in fields), strict=True)
+            unknowns.by_unknown(own) > 0 for own in (unknowns.is_global, unknowns.has_rate)
         )
         is_second_order = ~(is_fourth_order | is_global)
         self._groups = list[FourthOrder | SecondOrder]()
@@ -161,7 +159,7 @@ class Iterative(LinearSolver):
         elif self.solves % 16 == 0:
             PETSc.garbage_cleanup(self._unknowns.comm)
         self._inverse = functools.partial(self._preconditioner, jacobian)
-        if any(field.on == "global" for field in self._unknowns.variables):
+        if self._unknowns.is_global.any():
             product = functools.partial(kept_product, jacobian)
             self._inverse = Border(self._unknowns, product, self._inverse)
 
@@ -170,9 +168,10 @@ class Iterative(LinearSolver):
     ) -> Array:
         assert self._preconditioner is not None
         ksp, root_of_count = self._ksp, math.sqrt(self._unknowns.grid.nodes.count)
-        units = np.where(
-            accuracy.units > 1e-290, accuracy.units, 1e50 * (accuracy.units.max() or 1e-50)
-        )
+        # A global unknown follows from the others, and need not be measured.
+        counts = accuracy.units > 1e-290
+        counts &= ~self._unknowns.is_global if (counts & ~self._unknowns.is_global).any() else True
+        units = np.where(counts, accuracy.units, 1e50 * (accuracy.units.max() or 1e-50))
         self._scale = self._preconditioner.scale(units)
         rtol, atol = self._users_tolerances
         if not (rtol or atol):

@@ -165,8 +165,7 @@ class LinearSolver(ABC):
             self._prepare(jacobian)
         self.solves += 1
         if jacobian.held is not None:
-            right = right.copy()
-            right[jacobian.held.rows] = 0.0
+            jacobian.held.reduce(right := right.copy())
         x = self._solve(jacobian, right, accuracy, guess)
         self._jacobian = jacobian
         return x

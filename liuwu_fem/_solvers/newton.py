@@ -19,6 +19,7 @@ UPDATE_NOISE = 2e-14  # the noise in an update of a field, as a share of its siz
 _PATIENCE = 20  # iterations with one Jacobian
 _SHARE = 0.1  # of u − z that may be error, since the stage's rate is taken from that difference
 _FINEST = 2e-3  # of the usual goal: no reduction asks for less
+_GLOBAL_SHARE = 0.1  # of the effect that all of its terms could have
 _POLISHES = 2  # more iterations on the traces of seeds, whose equations are linear
 _FORCING = 0.02  # the reduction asked of an inexact linear solve
 
@@ -64,6 +65,7 @@ class Newton(NonlinearSystem):
         self, stage: Stage, guess: Array, safe: Array, criteria: StoppingCriteria
     ) -> Solution:
         """Iterate from `guess` until the criteria are met. Every formula is defined at `safe`."""
+        criteria = criteria._replace(scales=self.at_least(criteria.scales))
         self._stage, self._guess, self._safe, self._criteria = stage, guess, safe, criteria
         problem, unknowns, conservation = stage.problem, self._unknowns, stage.problem.conservation
         self._amounts = conservation.amounts(stage.z) + stage.tau * conservation.inflow(stage.f)
@@ -77,6 +79,10 @@ class Newton(NonlinearSystem):
         x = newton_loop(self, x, self._anderson, self._lag.is_due(stage, u))
         self._lag.policy.note(self.iterations)
         return Solution(stage, self._polished(x), self._correction)
+
+    def at_least(self, scales: Array) -> Array:
+        """The scales of the fields. That of a global one with no rate follows its causes."""
+        return np.maximum(scales, _GLOBAL_SHARE * self.floors * self._unknowns.is_global)
 
     def response(self, change: Array, units: Array) -> Array:
         """How the fields of the last stage would change, to first order, with this change of z."""
@@ -110,8 +116,9 @@ class Newton(NonlinearSystem):
         effect = self._solver.solve(jacobian, right, Accuracy(self._units, reduction=0.1))
         self.floors, self._floors_for = wanted * unknowns.norms(effect[unknowns.u]), norms
         self._noise = np.maximum(self._noise, UPDATE_NOISE * self.floors)
-        if (self._units < self._noise / self._criteria.share).any():
-            self._set_units(np.maximum(self._units, self._noise / self._criteria.share))
+        self._criteria = self._criteria._replace(scales=self.at_least(self._criteria.scales))
+        if (self._units < (least := self.at_least(self._noise / self._criteria.share))).any():
+            self._set_units(np.maximum(self._units, least))
 
     def _plain_update(self, x: Array) -> Array:
         unknowns, right, jacobian = self._unknowns, self._stage.residual(x), self._jacobian

@@ -118,6 +118,9 @@ class SecondOrder:
     def add_solution(self, jacobian: Jacobian, force: Array, balance: Array, x: Array) -> None:
         unknowns, driven, potentials = self._unknowns, self._driven, self._potentials
         right = self._relaxation * force - self._in_fields(balance)
+        if jacobian.held and jacobian.held.balance:
+            jacobian.held.balance(whole := np.concatenate([right, 0 * x[unknowns.w]]))
+            right = whole[unknowns.u]
         x[unknowns.u] += self._columns * self._cycle(self._rows * right)
         if any(field.has_potential for field in unknowns.variables):
             pull = jacobian.action(x, "stiffness")[driven] - force[driven]

@@ -19,7 +19,7 @@ from .linear import Accuracy, LinearSolver
 
 _SHORT = 1e-7  # the stage's length, times the quickest rate of the problem
 _SOLVED, _STALLED = 1e-14, 1e-9  # residuals, as shares of the terms of their rows
-_MOST_ITERATIONS, _MOST_HALVINGS = 200, 40
+_MOST_ITERATIONS, _MOST_HALVINGS, _MOST_IMPULSES = 200, 40, 40
 
 
 class ConsistentState(NamedTuple):
@@ -40,16 +40,15 @@ class _Initialisation:
         self._is_rate = np.zeros(unknowns.size, dtype=bool)
         self._is_rate[unknowns.u] = ~self._part.is_algebraic
         self._factors = np.where(np.arange(unknowns.size) < unknowns.y.start, 1.0, self._tau)
-        self._rate = np.zeros(unknowns.size)
-        self._rate[problem.fixed.held.columns] = problem.fixed.slopes(t)
-        self._rate[unknowns.w] = 0.0
+        self._is_timed = True
 
     def _raw_residual(self, x: Array, rate: Array) -> Array:
         """M ẋ − F. A constraint is taken at the end of the short stage, to bring in its rate."""
         problem, t = self._problem, self._t
         residual = problem.mass(x, t) @ rate - problem.rhs(x, t)
         if self._part.has_constraints:
-            residual -= self._tau * (problem.jacobian(x, t) @ rate + problem.time_derivative(x, t))
+            residual -= self._tau * (problem.jacobian(x, t) @ rate)
+            residual -= self._tau * problem.time_derivative(x, t) if self._is_timed else 0.0
         return residual
 
     def _residual(self, x: Array, rate: Array) -> Array:
@@ -66,6 +65,7 @@ class _Initialisation:
         sizes[:first] += np.abs(values[unknowns.y] @ unknowns.B)[:first]
         sizes += jacobian.mass.row_sizes(block_sizes(unknowns, rate))
         sizes += np.abs(np.concatenate([g[:first], f]))
+        sizes[self._problem.integrals.places] = 0.0  # which are evaluated, and have no error
         return np.where(sizes > 0, self._factors * sizes, np.inf)
 
     def _error(self, residual: Array, sizes: Array) -> float:
@@ -81,6 +81,7 @@ class _Initialisation:
     def _moved(self, x: Array, rate: Array, update: Array) -> tuple[Array, Array]:
         new, u = x + update * ~self._is_rate, self._unknowns.u
         self._problem.bounds.keep_inside(new[u], x[u], self._t, self._unknowns.norms(x[u]))
+        self._problem.integrals.fill(new, self._t)
         return new, rate + update * self._is_rate / self._tau
 
     def _is_nearer(self, x: Array, update: Array, residual: Array) -> bool:
@@ -95,7 +96,9 @@ class _Initialisation:
         return bool(later < first)
 
     def _solved(self, x: Array) -> tuple[Array, Array]:
-        rate, last = self._rate, np.inf
+        rate, fixed, last = np.zeros(len(x)), self._problem.fixed, np.inf
+        rate[fixed.held.columns] = fixed.slopes(self._t) * self._is_timed
+        rate *= self._is_rate
         residual = self._residual(x, rate)
         for iteration in range(_MOST_ITERATIONS):
             self._jacobian = self._problem.lagged_jacobian(x, self._t, self._tau)
@@ -117,11 +120,23 @@ class _Initialisation:
             (x, rate), residual = trial, later
         raise SolveFailure("Newton's method did not converge")
 
+    def _projected(self, x: Array) -> Array:
+        """Bring the fields onto the constraints, by impulses of the multipliers at a fixed time.
+
+        Each short stage also moves them along the constraints, and that is taken back.
+        """
+        norms, u, self._is_timed = self._unknowns.norms, self._unknowns.u, False
+        move = self._tau * self._solved(x)[1]
+        for count in range(1, _MOST_IMPULSES):
+            x, last = x + move, move
+            move = self._tau * self._solved(x)[1]
+            if (norms((move - last)[u]) <= 1e-3 * norms(move[u]) + 1e-12 * norms(x[u])).all():
+                self._is_timed = True
+                return x - count * move
+        raise SolveFailure("the constraints cannot be met")
+
     def solve(self, x: Array) -> tuple[Array, Array]:
-        found, rate = self._solved(x)
-        if self._part.has_constraints:  # an impulse has brought the fields onto the constraints
-            found, rate = self._solved(moved := x + self._tau * (rate - self._rate))
-            found, rate = self._solved(moved - self._tau * (rate - self._rate))
+        found, rate = self._solved(self._projected(x) if self._part.has_constraints else x)
         self._part.centre(found)
         if self._part.gauges:
             residual = self._raw_residual(found, rate)

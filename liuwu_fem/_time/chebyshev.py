@@ -34,6 +34,7 @@ from .state import IntegratorState, Step
 
 _GROWTH_ERROR = 0.066  # the leading coefficient of exp(z) − R(z)
 _FEEDBACK_SHARE, _FEEDBACK_GROWTH = 0.1, 0.2  # as for implicit steps
+_UNPUSHED_SHARE = 0.1  # of the tolerance, for steps whose leading error no push cancels
 _TRAPEZOID = 1 / 12  # the same for the trapezoidal rule, whose error has the other sign
 _MOST_GAIN = 1.5  # of the push from one step to the next: above 1.5 it could feed a stiff mode
 _FORCING_SHARE = 0.5  # of the tolerance, for the trapezoidal rule: the push removes most of that
@@ -108,6 +109,8 @@ class ChebyshevStepper(ControlledStepper):
         tolerance, trapezoid = scheme.tolerance, (np.array([0.0, 1.0]), np.array([0.5, 0.5]))
         if problem.feedback.exists:
             tolerance, most = _FEEDBACK_SHARE * tolerance, _FEEDBACK_GROWTH * most
+        if problem.fixed.is_open:
+            tolerance = min(tolerance, _UNPUSHED_SHARE * scheme.tolerance)
         properties = MethodProperties(2, 3, *trapezoid, _FORCING_SHARE, most, tolerance)
         super().__init__(scheme, properties, problem, solver, forcing)
         self.settings = {"scheme": {"kind": "chebyshev"}, "tolerance": scheme.tolerance}
@@ -252,8 +255,11 @@ class ChebyshevStepper(ControlledStepper):
             step.supply(first_weight * problem.supply_rates(state.x, state.rate, self._time))
 
     def _push(self, state: IntegratorState, steps: Recurrence, tau: float) -> Array:
-        """An added rate that cancels the step's leading error, as predicted from the last step."""
-        if state.jerk is None or self._fixed is not None:
+        """An added rate that cancels the step's leading error, as predicted from the last step.
+
+        There is none if amounts enter at fixed values, since no part's account would show it.
+        """
+        if state.jerk is None or self._fixed is not None or self._problem.fixed.is_open:
             return np.zeros(len(state.u))
         push = state.jerk * (steps.lag * min(tau / state.dt, _MOST_GAIN ** (1 / 3)) ** 3 / tau)
         if (problem := self._problem).boundary_flux:  # no account would show what the push brought
@@ -272,10 +278,7 @@ class ChebyshevStepper(ControlledStepper):
         if problem.is_forced:
             step.amounts += self._integral(self._inflow, steps, state.time, tau, time)
         if self._forcing:  # the push then mends the quadrature of the sources too
-            pushed = tau * problem.conservation.amounts(push)
-            step.amounts += pushed
-            if problem.fixed.is_open:  # but where an amount can enter, it mends that flux
-                step.amounts -= problem.supply.inflow(problem.supply.explaining(pushed))
+            step.amounts += tau * problem.conservation.amounts(push)
         first = state.u + steps.first * tau * (state.rate + push)
         self._stages.begin(state.x, state.rate, first, push)
         if boundary_flux := problem.boundary_flux:

@@ -175,7 +175,9 @@ class Forcing:
 
     def switches_at(self, time: float) -> bool:
         before, after = time * (1 - _NUDGE), self._after(time)
-        alive = (self._signals[i][1] for i in self._alive(before, after))
+        alive = [self._signals[i][1] for i in self._alive(before, after)]
+        if 0 < time <= self._start:  # a switch at the run's start lies outside all its surveys
+            alive = self._switching
         return any(s.has_switches and s.switches_between(before, after) for s in alive)
 
     def inside(self, time: float, start: float, end: float) -> float:

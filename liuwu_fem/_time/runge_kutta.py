@@ -186,7 +186,9 @@ class ImplicitStepper(ControlledStepper):
             new = replace(new, sizes=np.maximum(new.sizes, self._newton.floors))
         self._last = [(s - tau, x) for s, x in known[len(earlier) : -1]], x
         scales = np.maximum(unknowns.variations(u), unknowns.norms(u - state.u))
-        return Attempt(new, errors, np.maximum(variations, scales), step.last)
+        return Attempt(
+            new, errors, self._newton.at_least(np.maximum(variations, scales)), step.last
+        )
 
     def _accept(self, attempt: Attempt) -> IntegratorState:
         new = attempt.state

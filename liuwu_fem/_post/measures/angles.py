@@ -16,7 +16,8 @@ from ..._base.errors import InputError
 from ..._io.vtk import Section, edges, frame_of, plane_axes, section
 from ..._mesh.mesh_data import sizes, tree_of
 from .phases import interface
-from .snapshot import MeshArrays, Sample, Sides, Source, arrays_in, level_of, on_states, sample_of
+from .snapshot import MeshArrays, Sample, Sides, Source, arrays_in, level_of, sample_of
+from .states import on_states
 
 _LEAST_POINTS, _LEAST_CELLS = 8, 4  # of a part of a curve. A circle would fit any shorter one
 _MISFIT = 2e-3  # of the curve's height: the angle is then good to two or three degrees

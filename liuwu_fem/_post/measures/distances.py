@@ -10,7 +10,8 @@ from ..._io.reader import Run
 from ..._io.vtk import as_grid, frame_of
 from ..._mesh.mesh_data import sizes
 from ..._mesh.symmetry import WEIGHTS
-from .snapshot import Sample, Source, default_field, on_states, sample_of
+from .snapshot import Sample, Source, default_field, sample_of
+from .states import on_states
 
 _OVERHANG = 0.25  # of a cell: how far a curved boundary may lie beyond its chords
 _COARSER = 1.5  # the ratio of volumes from which a cell is cut to suit the other mesh

@@ -20,10 +20,10 @@ from .snapshot import (
     arrays_in,
     level_of,
     noise_of,
-    on_states,
     require_extent,
     sample_of,
 )
+from .states import on_states
 
 if TYPE_CHECKING:
     import pyvista

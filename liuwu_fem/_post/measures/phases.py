@@ -19,11 +19,11 @@ from .snapshot import (
     finite,
     level_of,
     noise_of,
-    on_states,
     require_extent,
     sample_in,
     sample_of,
 )
+from .states import on_states
 
 _SAME_PLACE = 1e-7  # of the mesh's size: how well a node and its periodic image may match
 

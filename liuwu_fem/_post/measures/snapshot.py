@@ -1,8 +1,7 @@
 """What a measure is given, as plain arrays: a run's snapshot, or a live state."""
 
-import functools
-from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, ParamSpec, TypeAlias, TypeVar
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -20,8 +19,6 @@ Source: TypeAlias = "pyvista.DataSet | State"
 """What a measure takes. `on_states` turns each state into `Sides` before the measure sees it."""
 
 SAME_VALUE = 1e-13  # as a share of the numbers that are compared
-P = ParamSpec("P")
-T = TypeVar("T")
 
 
 class Sample(NamedTuple):
@@ -162,24 +159,3 @@ def noise_of(sample: Sample) -> float:
 def require_extent(sample: Sample) -> None:
     if sample.cells.shape[1] == 1:
         raise InputError("the wall of a 1D run is points, with nothing along it. Give bulk().")
-
-
-def on_states(measure: Callable[P, T]) -> Callable[P, T]:
-    """Decorate a measure so that it takes states. Rank 0 measures, and all ranks get the result."""
-
-    @functools.wraps(measure)
-    def measured(*args: P.args, **kwargs: P.kwargs) -> T:
-        # A state is told by its attributes, since importing its class would start MPI.
-        states: list[Any] = [a for a in (*args, *kwargs.values()) if hasattr(a, "is_output")]
-        if not states:
-            return measure(*args, **kwargs)
-        from ..._base.parallel import on_root  # a snapshot is measured without starting MPI
-        from .live import gather
-
-        whole = {key: gather(state) for key, state in {id(s): s for s in states}.items()}
-        ordered = [whole.get(id(given), given) for given in args]
-        named = {name: whole.get(id(given), given) for name, given in kwargs.items()}
-        on_sides: Callable[..., T] = measure
-        return on_root(states[0].domain.comm, lambda: on_sides(*ordered, **named))
-
-    return measured

@@ -9,7 +9,8 @@ import numpy as np
 from ..._base.arrays import Array, Indices
 from ..._base.errors import InputError, brief, whole
 from ..._mesh.mesh_data import sizes
-from .snapshot import Sample, Source, noise_of, on_states, require_extent, sample_of
+from .snapshot import Sample, Source, noise_of, require_extent, sample_of
+from .states import on_states
 
 _MOST_PIXELS = 2**26  # half a gigabyte
 _FLAT = 1e-10  # of the mesh's size

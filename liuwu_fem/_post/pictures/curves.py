@@ -121,8 +121,8 @@ def _whole(column: str) -> str:
     return column.partition(".")[0]
 
 
-def _combined(run: Run, weights: Mapping[str, float]) -> _Curve:
-    """The curve of a weighted sum of masses.
+def _combined(run: Run, weights: Mapping[str, float], supplies: Sequence[Array] = ()) -> _Curve:
+    """The curve of a weighted sum of masses, less any supplies.
 
     The rounding in a mass is proportional to its field's size times the volume, even if the mass is
     0.
@@ -133,7 +133,18 @@ def _combined(run: Run, weights: Mapping[str, float]) -> _Curve:
         shares.get(field.mass, 0.0) * views.size([run], name) * room[field.on]
         for name, field in run.fields.items()
     )
-    return _Curve(np.sum([w * run.history[column] for column, w in weights.items()], axis=0), size)
+    total = np.sum([w * run.history[column] for column, w in weights.items()], axis=0)
+    return _Curve(total - sum(supplies), size)
+
+
+def _supplies(run: Run, weights: Mapping[str, float]) -> list[Array]:
+    """What each part with a fixed value has added to a weighted sum of masses."""
+    return [
+        weights[field.mass] * run.history[own["column"]]
+        for name, field in run.fields.items()
+        for own in run.info.get("supplied", {}).get(name, {}).values()
+        if field.mass in weights
+    ]
 
 
 def mass(runs: Sequence[Run]) -> Figure:
@@ -145,10 +156,17 @@ def mass(runs: Sequence[Run]) -> Figure:
         for name, weights in conserved[run].items():
             if columns.intersection(map(_whole, weights)):
                 label = name if name.endswith(" mass") else f"{name} (conserved)"
-                panels.setdefault(label, {})[run] = _combined(run, weights)
+                if supplies := _supplies(run, weights):
+                    label = f"{name}, less what entered"
+                panels.setdefault(label, {})[run] = _combined(run, weights, supplies)
     for field in fields:
         own = {run: {run.fields[field.name].mass: 1.0} for run in views.having(runs, field)}
-        if any(weights not in conserved[run].values() for run, weights in own.items()):
+        is_kept = (w in conserved[run].values() and not _supplies(run, w) for run, w in own.items())
+        has_amount = (
+            run.info["settings"].get("field", {}).get(field.name, {}).get("capacity") != 0
+            for run in own
+        )
+        if not all(is_kept) and any(has_amount):
             is_alone = views.is_model_alone(runs)
             name = f"{field.on} mass" if is_alone else f"mass of {views.symbol(field)}"
             panels[name] = {run: _combined(run, weights) for run, weights in own.items()}

@@ -1,36 +1,20 @@
 """One self-contained page about one run or several. All text from a run is escaped."""
 
 import base64
-import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from html import escape
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._io import quality_checks
-from ..._io.layout import Record
 from ..._io.quality_checks import Check, Grade
 from ..._io.reader import Run
-from ..._presets.wall_laws import WALLS, keys_of
 from . import views
 from .curves import has_energy
 from .snapshot import VELOCITY
+from .statement import statement
 
-_Rows: TypeAlias = Iterator[tuple[str, str]]
-
-_LONGEST = 150  # letters of a formula; the report's last table has all of it
-_SYMBOLS = {
-    "epsilon": "ε",
-    "gradient": "K",
-    "delta": "δ",
-    "kappa": "κ",
-    "mobility": "m",
-    "wall_mobility": "mΓ",
-}
-_OF_THE_WALL = ("delta", "kappa", "wall_mobility")
-_POTENTIALS = {"double-well": "({}² − 1)²/4", "zero": "0"}
-_FLOW_NUMBERS = {"reynolds": "Reynolds", "capillary": "capillary", "cahn": "Cahn"}
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #222; background: #fff;
        max-width: 1150px; margin: 1.2em auto; padding: 0 1em }
@@ -55,155 +39,6 @@ p.poor, td.poor { background: #fde7e4; border-color: #c0392b }
 _MARKS = {Grade.SOUND: "✓", Grade.DOUBTFUL: "?", Grade.POOR: "✗"}
 _MOST_OTHERS = 6  # rows of checks, for runs of a sweep that the figures do not show
 _PIXELS = 95  # on the page, for an inch of a figure
-
-
-def _text(value: object) -> str:
-    """A number, a formula, a list, or a table with or without a `kind`."""
-    if isinstance(value, Mapping):
-        rest = _assignments({key: item for key, item in value.items() if key != "kind"})
-        return " ".join(filter(None, [str(value.get("kind", "")), rest and f"({rest})"]))
-    if isinstance(value, list):
-        return f"[{', '.join(map(_text, value))}]"
-    text = f"{value:.6g}" if isinstance(value, float) else " ".join(str(value).split())
-    return text if len(text) <= _LONGEST else text[: _LONGEST - 1] + "…"
-
-
-def _assignments(table: Record) -> str:
-    return ",  ".join(f"{key} = {_text(v)}" for key, v in table.items() if v not in (None, {}))
-
-
-def _domain(run: Run) -> str:
-    mesh, given = run.info["mesh"], run.info["settings"].get("domain", {})
-    parts = [f"{mesh['dimension']}D {given.get('shape') or given.get('file') or 'mesh'}"]
-    if isinstance(size := given.get("size"), list):
-        parts[0] += f", {' × '.join(map(_text, size))}"
-    elif sizes := _assignments({key: given.get(key) for key in ("radius", "radii", "height")}):
-        parts[0] += f", {sizes}"
-    if mesh.get("symmetry"):
-        parts.append(f"{mesh['symmetry']} symmetry")
-    if mesh.get("periodic"):
-        parts.append(f"periodic in {', '.join(mesh['periodic'])}")
-    if not mesh["wall_area"]:
-        parts.append("no wall")
-    elif isinstance(walls := given.get("walls"), list):
-        parts.append(f"the wall Γ is {', '.join(map(str, walls))}")
-    elif given:
-        parts.append(
-            f"the wall Γ is {'the rest of' if mesh.get('periodic') else 'all'} the boundary"
-        )
-    return "; ".join(parts)
-
-
-def _potential(given: Record | str, variable: str) -> str:
-    known = _POTENTIALS.get(given["kind"]) if isinstance(given, Mapping) else None
-    return known.format(variable) if known else _text(given)
-
-
-def _is_carried(settings: Record) -> bool:
-    return bool(settings.keys() & {"convection", "flow"})
-
-
-def _wall_equations(keys: Record) -> str:
-    """The equation of ψ and the boundary condition of φ, from the keys that a law gives to ψ."""
-    if keys["relaxation"] == math.inf:
-        return "μΓ = 0,  ∂ₙμ = 0"
-    terms = {"mobility": "∇Γ·(mΓ ∇Γ μΓ)", "relaxation": "−mΓ μΓ"}
-    rate = [text for key, text in terms.items() if keys.get(key)]
-    condition = "∂ₙμ = 0"
-    if (exchange := keys["exchange"]) and exchange["L"] < math.inf:
-        rate.append("− β m ∂ₙμ")
-        condition = "L m ∂ₙμ = β μΓ − μ" if exchange["L"] else "μ = β μΓ"
-    return f"∂ψ/∂t = {' '.join(rate)},  {condition}"
-
-
-def _law(settings: Record) -> str:
-    """The model's law for the wall, and what other tables do to it."""
-    wall = settings["model"]["wall"]
-    parts = [_text(wall)]
-    if wall["kind"] in WALLS:
-        law = WALLS[wall["kind"]](**{key: float(v) for key, v in wall.items() if key != "kind"})
-        parts[0] += f":  {_wall_equations(keys_of(law, 'mΓ') or {})}"
-    if _is_carried(settings) and wall["kind"] != "static":
-        parts.append("with ψ carried along the wall")
-    on_wall = (r for r in settings.get("reaction", {}).values() if r.get("on", "bulk") != "bulk")
-    if any(reaction["changes"].keys() & {"phi", "psi"} for reaction in on_wall):
-        parts.append("plus the reactions below")
-    if any("wall" in part for part in settings.get("boundary", {}).values()):
-        parts.append("except on the parts below")
-    return ",  ".join(parts)
-
-
-def _cahn_hilliard(settings: Record, has_wall: bool) -> _Rows:
-    model, is_carried = settings["model"], _is_carried(settings)
-    is_physical, coupling = "gradient" in model, model.get("coupling")
-    energy = "∫Ω K/2 |∇φ|² + F(φ)" if is_physical else "∫Ω ε/2 |∇φ|² + F(φ)/ε"
-    potentials = f"F = {_potential(model['potential'], 'φ')}"
-    if has_wall:
-        energy += "  +  ∫Γ " + ("κ/2 |∇Γ ψ|² + G(ψ)" if is_physical else "δκ/2 |∇Γ ψ|² + G(ψ)/δ")
-        potentials += f",  G = {_potential(model['wall_potential'], 'ψ')}"
-    mu = "−K Δφ + F′(φ)" if is_physical else "−ε Δφ + F′(φ)/ε"
-    yield "Cahn-Hilliard", f"∂φ/∂t{' + ∇·(φ v)' * is_carried} = ∇·(m ∇μ),  μ = {mu}"
-    if has_wall:
-        yield "wall law", _law(settings)
-        own = "−κ ΔΓ ψ + G′(ψ)" if is_physical else "−δκ ΔΓ ψ + G′(ψ)/δ"
-        weight = ("α " if coupling else "") + ("K" if is_physical else "ε")
-        yield "chemical potential of ψ", f"μΓ = {own} + {weight} ∂ₙφ"
-    if has_wall and coupling:
-        yield "coupling of ψ to φ", _text(coupling)
-    yield "energy", energy
-    yield "potentials", potentials
-    used = [key for key in _SYMBOLS if key in model and (has_wall or key not in _OF_THE_WALL)]
-    yield "coefficients", _assignments({_SYMBOLS[key]: model[key] for key in used})
-
-
-def _named_fields(settings: Record) -> _Rows:
-    for name, field in settings.get("field", {}).items():
-        coefficients = {k: v for k, v in field.items() if v and k not in ("on", "initial")}
-        where = "on the wall" if field.get("on") == "wall" else "in the bulk"
-        if bulk := field.get("trace_of"):
-            moves = settings["field"].get(bulk, {})
-            if not (moves.get("mobility") or moves.get("relaxation") or "model" in settings):
-                where += f", where it gains what {bulk} loses"
-        yield f"field {name}", ";  ".join(filter(None, [where, _assignments(coefficients)]))
-    densities = dict(settings.get("energy", {}))
-    densities |= densities.pop("parts", {})
-    for side, density in densities.items():
-        if density:
-            yield (
-                f"{side} energy, added" if "model" in settings else f"{side} energy",
-                _text(density),
-            )
-    for name, reaction in settings.get("reaction", {}).items():
-        yield f"reaction {name}", _assignments(reaction)
-    if terms := settings.get("terms"):
-        yield "terms in UFL", ", ".join(terms)
-
-
-def _driving(info: Record) -> _Rows:
-    """The rows about what moves the fields beside their own energy, such as a flow."""
-    settings = info["settings"]
-    if flow := settings.get("flow"):
-        yield "flow", f"of Abels, Garcke and Grün:  {_assignments(flow)}"
-    if isinstance(numbers := info.get("flow"), Mapping):
-        known = {name: numbers.get(key) for key, name in _FLOW_NUMBERS.items()}
-        rounded = {k: f"{v:.3g}" if isinstance(v, float) else v for k, v in known.items()}
-        yield "numbers of the flow", _assignments(rounded)
-    for table in ("convection", "noise", "source"):
-        yield table, _assignments(settings.get(table, {}))
-    for name, part in settings.get("boundary", {}).items():
-        yield f"on {name}", _assignments(part)
-
-
-def _equations(run: Run) -> dict[str, str]:
-    """The lines that state a run's model, by their subjects."""
-    settings = run.info["settings"]
-    found = {"domain": _domain(run)}
-    if "model" in settings:
-        found |= _cahn_hilliard(settings, bool(run.info["mesh"]["wall_area"]))
-    found |= _named_fields(settings)
-    found |= _driving(run.info)
-    found["parameters"] = _assignments(settings.get("parameters", {}))
-    return {subject: text for subject, text in found.items() if text}
 
 
 class Picture(NamedTuple):
@@ -320,7 +155,7 @@ def _attributed(runs: Sequence[Run], texts: Sequence[str]) -> list[str]:
 
 
 def _model(runs: Sequence[Run]) -> str:
-    statements, rows = [_equations(run) for run in runs], []
+    statements, rows = [statement(run) for run in runs], []
     for subject in dict.fromkeys(subject for own in statements for subject in own):
         texts = [own.get(subject, "") for own in statements]
         cell = f"<td>{'<br>'.join(_attributed(runs, texts))}</td>"

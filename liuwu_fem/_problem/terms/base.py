@@ -1,6 +1,6 @@
 """What any discrete term offers to the problem and to a kernel."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -86,7 +86,7 @@ class VariableFlux(NamedTuple):
 
 
 class StencilFormulas(NamedTuple):
-    """Formulas at some points, which add to the loss, or else to the force.
+    """Formulas at some points, which add to the loss of the `changed` blocks, or else to the force.
 
     Attributes:
         inputs: for each variable, the matrix that gives it from the fields or the potentials.
@@ -96,7 +96,7 @@ class StencilFormulas(NamedTuple):
     points: Array
     inputs: Mapping[str, Operator]
     outputs: Sequence[tuple[Operator, Expression]]
-    is_loss: bool
+    changed: Collection[str]
 
 
 @dataclass
@@ -144,6 +144,7 @@ class DiscreteTerm:
         has_inertia: whether its blocks belong to the mass matrix, and it has no other share.
         stored: for such a term, the multiple of a field's mass that it adds to a block's amount.
         is_force: whether its share in `add_gradient` is the derivative of no energy.
+        changed: the blocks of the balances that its loss may change.
         attached: further discrete terms that come from the same one.
         inputs: the constants and functions in it that a user may change.
         integrations: how its formulas are integrated in space.
@@ -161,6 +162,7 @@ class DiscreteTerm:
     def __init__(self, unknowns: MixedSpace, term: Term) -> None:
         self.unknowns, self.comm, self.label = unknowns, unknowns.comm, term.label
         self.formulas: list[SampledFormula] = []
+        self.changed: Collection[str] = unknowns.balances.blocks.keys()
 
     def begin(self, u: Array, ranges: Ranges) -> None:
         """Take note of the start, and of the values that each field is likely to take."""

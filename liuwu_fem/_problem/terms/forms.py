@@ -205,6 +205,12 @@ def tested_by_value(form: ufl.Form) -> set[int]:
     return found
 
 
+def tested_blocks(unknowns: MixedSpace, form: ufl.Form) -> set[str]:
+    """The blocks of the balances whose test functions a form has."""
+    entries = [*unknowns.balances.entries.values()]
+    return {entries[own.part()].block for own in form.arguments() if not own.number()}
+
+
 def with_potentials(grid: Discretisation, lowered: LoweredModel) -> LoweredModel:
     """A copy of the model, with a potential for each field whose potential a form needs."""
     needed: set[str] = set()

@@ -19,7 +19,15 @@ from ..invariants import Constraint, Patches
 from ..jacobian import Block, Role, Sparse
 from ..space import MixedSpace
 from .base import DiscreteTerm
-from .forms import FormFunctions, FormMatrix, compiled, form_of, tested_by_value, tests_by_field
+from .forms import (
+    FormFunctions,
+    FormMatrix,
+    compiled,
+    form_of,
+    tested_blocks,
+    tested_by_value,
+    tests_by_field,
+)
 
 _ITERATIONS = 500  # of CG, in the search for a negative mode: this only bounds the cost of a check
 
@@ -89,7 +97,7 @@ class EnergyFormTerm(_FormTerm):
 
 
 class ResidualFormTerm(_FormTerm):
-    """Any loss. `changed` has the balances whose totals it does not keep."""
+    """Any loss. `unconserved` has the balances whose totals it does not keep."""
 
     has_loss = True
 
@@ -108,7 +116,8 @@ class ResidualFormTerm(_FormTerm):
         self.formulas = self._functions.formulas(self.label, self._form)
         self.ignores_potentials = self._functions.unknown.keys() <= fields.keys()
         names = [*unknowns.balances.entries]
-        self.changed = {names[part] for part in tested_by_value(self._form)}
+        self.changed = tested_blocks(unknowns, self._form)
+        self.unconserved = {names[part] for part in tested_by_value(self._form)}
 
     def check(self, x: Array) -> None:
         loss = np.zeros(self.unknowns.balances.size)

@@ -191,6 +191,7 @@ class ReactionTerm(DiscreteTerm):
         self._inputs = blocks_in(rate)
         self._slopes = own.sampler([rate.derivative(name) for name in self._inputs])
         self.shares, self.forces = _by_block(unknowns, term.changes)
+        self.changed = self.shares.keys()
         self.is_source, self.dissipates = not self._inputs, term.dissipates
         self.has_loss, self.is_force = (
             bool(self._inputs and own) for own in (self.shares, self.forces)

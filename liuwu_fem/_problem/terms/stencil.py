@@ -46,6 +46,8 @@ class _StencilTerm(DiscreteTerm):
         self._stencil, self._rows, self._side = stencil, rows, side_of(term.place.on)
         self._symbolic = {name: unknowns.within(own) for name, own in outputs.items()}
         self._outputs = {name: own.bound for name, own in self._symbolic.items()}
+        tested = (rows.entries[split_name(name)[1]] for name in outputs if self.has_loss)
+        self.changed = {entry.block for entry in tested}
         self.exists = anywhere(self.comm, len(stencil.weights))
         site = unknowns.site_of(term.place)
         self.formulas = [
@@ -141,7 +143,7 @@ class _StencilTerm(DiscreteTerm):
 
     def describe(self, x: Array, spec: KernelSpec) -> bool:
         outputs = [(self._tests[name], formula) for name, formula in self._symbolic.items()]
-        own = StencilFormulas(self._stencil.points, self._inputs, outputs, self.has_loss)
+        own = StencilFormulas(self._stencil.points, self._inputs, outputs, self.changed)
         spec.stencils.append(own)
         return all(self.unknowns.lowered[split_name(n)[1]].on != "global" for n in self._inputs)
 

@@ -26,6 +26,7 @@ from .forms import (
     compiled,
     derivative,
     form_of,
+    tested_blocks,
     tested_by_value,
     tests_by_field,
 )
@@ -131,6 +132,7 @@ class TransportTerm(DiscreteTerm):
             if self.ignores_potentials == (n in unknowns.fields.entries)
         }
         self._form = self._form_of(2, self._trials)
+        self.changed = tested_blocks(unknowns, self._form)
         if term.form:
             sampled = self._coefficients.functions.values()
             self.inputs = self._functions.inputs(self.label, self._form, sampled)
