@@ -17,6 +17,7 @@ from .._base.errors import SolveFailure
 from .._base.memory import Memory
 from .._base.parallel import largest, summed
 from .._fem.layout import BULK, WALL
+from .._model import kinds
 from .._model.features import has_waves
 from .._model.lowered import FieldSpec
 from .._problem.audit import stiffness_of
@@ -165,13 +166,14 @@ def fastest_growth(jacobian: Jacobian) -> float:
         return bound
     shares = unknowns.storage / unknowns.lumped_mass
     least = -largest(unknowns.comm, -shares[shares > 0].min(initial=1.0))[0]
-    return max(bound / least, stiffness_of(jacobian) * _has_loop(jacobian))
+    return max(bound / least, stiffness_of(jacobian) if _has_loop(jacobian) else 0.0)
 
 
 def _has_loop(jacobian: Jacobian) -> bool:
     """Whether a field that has no rate follows one that has, and so may act back on it."""
     unknowns = jacobian.unknowns
-    moves = 1.0 * unknowns.has_rate
+    if (moves := 1.0 * unknowns.has_rate).all():
+        return False
     x = np.concatenate([unknowns.by_unknown(moves), np.ones(unknowns.size - unknowns.u.stop)])
     sizes = jacobian.sizes(x, "dissipation", "diffusion")[unknowns.y]
     return _greatest(jacobian, sizes * (unknowns.by_unknown(moves)[unknowns.partner] == 0)) > 0
@@ -290,6 +292,7 @@ class InstabilityDetector:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self._seen: Jacobian | None = None
+        self._linearised_at: Array | None = None
 
     def _has_moved(self, jacobian: Jacobian) -> bool:
         """Whether the Jacobian has changed so much that an earlier search is out of date."""
@@ -313,6 +316,23 @@ class InstabilityDetector:
     def _may_destabilise(self) -> bool:
         """A gradient flow with no forcing rarely becomes unstable, so only its bound is watched."""
         return self._problem.is_forced or not self._problem.is_gradient_flow
+
+    def _is_due(self, state: OperatingPoint) -> bool:
+        """Whether to linearise again between explicit steps.
+
+        Formulas of gradients make that far dearer than a step. So it then waits until some field
+        has moved by a twentieth of its variation, unless the equations themselves change.
+        """
+        unknowns, kept = self._problem.unknowns, self._linearised_at
+        is_dear = unknowns.lowered.of_kind(kinds.CellEnergy)
+        if kept is None or self._problem.is_forced or not is_dear:
+            return self._may_destabilise
+        blocks, comm = unknowns.fields.blocks.values(), self._problem.comm
+        totals, counts = summed(comm, [(kept[b].sum(), len(kept[b])) for b in blocks]).T
+        spread = np.abs(kept - unknowns.by_unknown(totals / np.maximum(counts, 1)))
+        sums = [(np.abs(state.u - kept)[b].sum(), spread[b].sum()) for b in blocks]
+        changes, sizes = summed(comm, sums).T
+        return self._may_destabilise and bool((changes > _MOVED / 3 * sizes).any())
 
     def _linearised(self, state: OperatingPoint, time: float) -> tuple[Jacobian, float]:
         jacobian = self._problem.with_velocity(state.velocity).lagged_jacobian(state.x, time, 0.0)
@@ -370,7 +390,8 @@ class InstabilityDetector:
         noise: Array,
     ) -> tuple[float, Growth, SpectralRadius]:
         """Filter the noise. The spectral radius is raised if it proves too small."""
-        if spectrum.age == 0 or self._may_destabilise:
+        if spectrum.age == 0 or self._is_due(state):
+            self._linearised_at = state.u.copy()
             jacobian, bound = self._linearised(state, time)
             known = replace(self._reviewed(known, jacobian, bound), bound=bound)
         if time < known.expires:

@@ -97,7 +97,7 @@ def matrix_sum(matrices: Sequence[PETSc.Mat]) -> PETSc.Mat:
     """A new matrix, whose pattern is the union of theirs."""
     result = matrices[0].copy()
     for matrix in matrices[1:]:
-        result.axpy(1.0, matrix, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        result.axpy(1.0, matrix, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
     return result
 
 
