@@ -1,6 +1,6 @@
 """Textbook models and random networks of reactions at default settings, against SciPy.
 
-python benchmarks/campaign.py [--seeds FIRST LAST] [--scheme SCHEME] [--no-textbook] [NAME...]
+python benchmarks/campaign.py [--seeds FIRST LAST] [--scheme SCHEME] [--no-textbook] [--general] [NAME...]
 
 It prints a line for each case, and its status is 1 if any run was wrong.
 """
@@ -13,7 +13,7 @@ from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
-from campaign_models import TEXTBOOK, Kinetics, network
+from campaign_models import TEXTBOOK, Kinetics, general_network, network
 from campaign_reference import Reference
 
 import liuwu_fem as lw
@@ -31,17 +31,22 @@ class Result(NamedTuple):
     remark: str = ""
 
 
+def _field(model: Kinetics, name: str) -> lw.Field:
+    on = "wall" if name in model.on_wall else "global" if name in model.on_global else "bulk"
+    row: dict = {other: f"{chi}*{name}" for other, chi in model.drift.get(name, {}).items()}
+    row |= model.cross.get(name, {}) | {n: D for n, D in model.diffusion.items() if n == name}
+    capacity = model.capacity.get(name, 1)
+    return lw.Field(name, on=on, initial=model.start[name], capacity=capacity, diffusion=row or 0)
+
+
 def simulation_of(model: Kinetics, scheme: str = "auto") -> lw.Simulation:
-    fields = [
-        lw.Field(name, on="wall", initial=start)
-        if name in model.on_wall
-        else lw.Field(name, initial=start, diffusion=model.diffusion.get(name, 0))
-        for name, start in model.start.items()
-    ]
+    fields = [_field(model, name) for name in model.start]
     terms: list = [
         lw.terms.Reaction(rate, changes, on=["left"] if at_wall else "bulk")
         for rate, changes, at_wall in model.terms()
     ]
+    ends = {"left": model.left, "right": model.right}
+    terms += [lw.terms.BoundaryValue(part, values) for part, values in ends.items() if values]
     if model.velocity:
         terms.append(lw.terms.Convection([model.velocity], inflow={"left": model.inflow}))
     domain = lw.Domain.interval(model.length, model.cells, walls=["left"] * bool(model.on_wall))
@@ -51,6 +56,9 @@ def simulation_of(model: Kinetics, scheme: str = "auto") -> lw.Simulation:
 def _by_node(state: lw.State, model: Kinetics) -> np.ndarray:
     columns = []
     for name in model.start:
+        if name in model.on_global:
+            columns.append(np.full(model.cells + 1, getattr(state, name)))
+            continue
         order = np.argsort(state[name].function_space.tabulate_dof_coordinates()[:, 0])
         columns.append(np.resize(state[name].x.array[order], model.cells + 1))
     return np.column_stack(columns)
@@ -65,6 +73,8 @@ def trial(model: Kinetics, scheme: str = "auto") -> Result:
     try:
         for state in simulation_of(model, scheme).run(model.end, times):
             u, steps = _by_node(state, model), state.step
+            if not steps and (model.left or model.right):
+                continue  # the first state is the start as it was given
             errors = np.max([errors, low - u.min(axis=0), u.max(axis=0) - high], axis=0)
             found += [u] * (state.time in times)
     except lw.RunError as error:
@@ -84,14 +94,16 @@ def main() -> int:
     parser.add_argument("--seeds", nargs=2, type=int, default=(1, 300))
     parser.add_argument("--scheme", choices=SCHEMES, default="auto")
     parser.add_argument("--no-textbook", action="store_true")
+    parser.add_argument("--general", action="store_true", help="add constraints to the networks")
     given = parser.parse_args()
+    drawn = general_network if given.general else network
     logging.disable()
     if given.names:
         by_name = {model.name: model for model in TEXTBOOK}
-        models = [by_name.get(name) or network(int(name)) for name in given.names]
+        models = [by_name.get(name) or drawn(int(name)) for name in given.names]
     else:
         models = [] if given.no_textbook else [*TEXTBOOK]
-        models += map(network, range(given.seeds[0], given.seeds[1] + 1))
+        models += map(drawn, range(given.seeds[0], given.seeds[1] + 1))
     verdicts, errors = Counter[str](), []
     for model in models:
         began, result = time.perf_counter(), trial(model, given.scheme)

@@ -1,7 +1,7 @@
 """The models of the campaign, as plain data: some from textbooks, and some drawn at random."""
 
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -15,6 +15,10 @@ class Kinetics:
         reactions: lines such as "a + 2 b -> c : rate". "wall: " in front puts one at x = 0.
         on_wall: the fields that live at x = 0.
         inflow: the values that a `velocity` brings in at x = 0.
+        on_global: the fields that are one number for the whole interval.
+        left, right: the values that are fixed at each end.
+        drift: for a field u, the factor χ of each other field v in ∇·(χ u ∇v).
+        cross: for a field, the factor D of each other field v in ∇·(D ∇v).
         outputs: the shares of `end` at which the run is compared.
     """
 
@@ -28,6 +32,12 @@ class Kinetics:
     on_wall: tuple[str, ...] = ()
     velocity: float = 0.0
     inflow: dict[str, float] = field(default_factory=dict)
+    capacity: dict[str, float] = field(default_factory=dict)
+    on_global: tuple[str, ...] = ()
+    left: dict[str, float] = field(default_factory=dict)
+    right: dict[str, float] = field(default_factory=dict)
+    drift: dict[str, dict[str, float]] = field(default_factory=dict)
+    cross: dict[str, dict[str, float]] = field(default_factory=dict)
     outputs: tuple[float, ...] = (1e-6, 1e-4, 1e-2, *(i / 10 for i in range(1, 11)))
 
     def terms(self) -> list[tuple[str, dict[str, float], bool]]:
@@ -193,8 +203,60 @@ WALLS = [
            "wall: a -> p : 100*a*(1 - p - q) - p; wall: b -> q : 30*b*(1 - p - q) - 0.1*q;"
            "wall: p + q -> : 1e3*p*q", 5, **_line(1, 30, a=1, b=1), on_wall=("p", "q")),
 ]
+FIXED = [
+    _model("permeation with traps", {"c": 0, "b": 0}, "c -> b : 1e4*c*(3 - b) - 10*b", 3,
+           **_line(1, 60, c=1), left={"c": 1}, right={"c": 0}),
+    _model("Thiele's pellet", {"c": 0}, "c -> : 400*c^2", 0.1, **_line(1, 50, c=1), left={"c": 1}),
+    _model("Frank-Kamenetskii", {"h": 0}, "-> h : 3.3*exp(h)", 3, **_line(1, 40, h=1),
+           left={"h": 0}, right={"h": 0}),
+    _model("a patch just large enough", {"n": "1e-8*sin(pi*x)"}, "-> n : 11*n*(1 - n)", 20,
+           **_line(1, 40, n=1), left={"n": 0}, right={"n": 0}),
+    _model("a morphogen", {"m": 0, "g": 0}, "m -> : 25*m; -> g : m^4/(m^4 + 1e-4) - g", 5,
+           **_line(1, 50, m=1), left={"m": 1}),
+    _model("a column that retards", {"c": 0}, "c -> : 0.3*c", 4, **_line(1, 200, c=0.01),
+           capacity={"c": 5}, velocity=1, inflow={"c": 1}),
+]
+CONSTRAINED = [
+    _model("Robertson, with a constraint", {"a": 1, "b": 0, "c": 0},
+           "a -> b : 0.04*a - 1e4*b*c; b -> : 3e7*b^2; -> c : 1 - a - b - c", 1e6,
+           capacity={"c": 0}),
+    _model("a complex at equilibrium", {"s": 1, "c": 0, "p": 0},
+           "-> c : s*(1 - c) - 1e-3*c; s -> p : c", 2, capacity={"c": 0}),
+    _model("a tumour's nutrient", {"n": f"0.5*{SEED}", "c": 1},
+           "-> n : n*(1 - n)*(c - 0.2); c -> : n*c", 30, **_line(30, 150, n=0.2, c=10),
+           capacity={"c": 0}, right={"c": 1}),
+    _model("ions at an electrode", {"V": 0, "p": 1, "m": 1}, "-> V : (p - m)/2", 200,
+           **_line(8, 60, V=1, p=1, m=1), capacity={"V": 0}, left={"V": 8},
+           right={"V": 0, "p": 1, "m": 1}, drift={"p": {"V": 1}, "m": {"V": -1}}),
+    _model("a constant current", {"c": 0.05, "V": 0},
+           "wall: V -> c : sqrt(c*(1 - c))*sinh((-V - log(c/(1 - c)))/2); -> V : 0.5", 1.4,
+           **_line(1, 30, c=1), capacity={"V": 0}, on_global=("V",)),
+    _model("a shadow system", {"a": "1 + 0.01*cos(pi*x)", "h": 1},
+           "-> a : a^2/h - a; -> h : a^2 - h", 30, **_line(1, 60, a=0.01), capacity={"h": 0.1},
+           on_global=("h",)),
+    _model("Allen-Cahn that keeps its mass", {"u": "0.2 + 0.05*cos(pi*x)"},
+           "-> u : u - u^3 - mean(u - u^3)", 20, **_line(1, 60, u=0.003)),
+    _model("selection of a trait", {"n": "exp(-30*x^2)"}, "-> n : n*(1 + x - mean(n))", 40,
+           **_line(1, 60, n=0.001)),
+]
+CROSSED = [
+    _model("Keller-Segel", {"n": "1 + 0.01*cos(pi*x)", "c": 1}, "-> c : n - c", 4,
+           **_line(1, 60, n=0.1, c=0.1), drift={"n": {"c": -0.8}}),
+    _model("Keller-Segel, with a quick signal", {"n": "1 + 1e-6*cos(pi*x)", "c": 0},
+           "-> c : n - c", 8, **_line(1, 60, n=0.1, c=0.1), drift={"n": {"c": -0.8}},
+           capacity={"c": 0}),
+    _model("Darken's uphill diffusion", {"c": 1, "s": "where(x < 0.49, 1, 0)"}, "c -> : 0", 1,
+           **_line(1, 60, c=1, s=0.01), cross={"c": {"s": 0.4}}),
+    _model("the telegraph equation", {"u": "exp(-60*x^2)", "v": 0}, "-> u : v; v -> : v", 3,
+           **_line(1, 60), cross={"v": {"u": 1}}),
+    _model("sine-Gordon", {"u": "3*exp(-x^2/4)", "v": 0}, "-> u : v; v -> : sin(u)", 25,
+           **_line(20, 80), cross={"v": {"u": 1}}),
+    _model("Caginalp's front", {"p": f"2*{SEED} - 1", "h": -0.7},
+           "-> p : p - p^3 - h*(1 - p^2); -> 0.5 h : dt(p)", 60, **_line(40, 120, p=1, h=2)),
+]
 # fmt: on
 TEXTBOOK = [*ECOLOGY, *EPIDEMICS, *ENZYMES, *COMBUSTION, *OSCILLATORS, *EXCITABLE, *WALLS]
+TEXTBOOK += [*FIXED, *CONSTRAINED, *CROSSED]
 
 
 def _reaction(rng: np.random.Generator, masses: dict[str, int]) -> str:
@@ -240,3 +302,29 @@ def network(seed: int) -> Kinetics:
         moving = [name for name in masses if rng.random() < 0.8]
         more |= _line(1, 30, **{n: float(f"{10 ** rng.uniform(-4, 1) / end:.3g}") for n in moving})
     return Kinetics(f"network {seed}", start, reactions, end, **more)
+
+
+def general_network(seed: int) -> Kinetics:
+    """A random network on a line, with capacities, fixed values and a field q that has no rate.
+
+    q follows the first species, at each node or over the whole line. It slows a reaction, and may
+    make a species drift.
+    """
+    model, rng = network(3 * seed), np.random.default_rng([seed, 1])
+    size, is_global = float(str(model.start["a"]).split("*")[0]), rng.random() < 0.3
+    first, *others = model.reactions
+    follows = f"-> q : a/(a + {size}) - q"
+    moving = [*model.diffusion]
+    drifting = [] if is_global else [name for name in moving if rng.random() < 0.3]
+    return replace(
+        model,
+        name=f"general {seed}",
+        cells=8,  # since the reference's Jacobian is dense
+        start=model.start | {"q": 0},
+        reactions=[f"{first}/(1 + 3*q)", *others, follows],
+        diffusion=model.diffusion | ({} if is_global else {"q": 0.01}),
+        capacity={n: round(10 ** rng.uniform(-1, 1), 2) for n in model.start} | {"q": 0},
+        on_global=("q",) * is_global,
+        left={name: size * int(rng.choice([0, 1, 3])) for name in moving if rng.random() < 0.4},
+        drift={name: {"q": rng.uniform(-5, 5) * model.diffusion[name]} for name in drifting},
+    )

@@ -20,6 +20,7 @@ from liuwu_fem._solvers.direct import Direct
 
 ticks, solves, energies, resident = array("d"), array("d"), [], []
 path = {"time": [], "centre": [], "rise": []}  # of a rising bubble
+masses = []  # of a named field phi
 write, solve = Writer.write, Direct.solve
 
 
@@ -31,6 +32,7 @@ def timed_write(self, state):
         for name, values in path.items():
             values.append(getattr(state, name))
     if state.is_output:
+        masses.append(getattr(state, "mass_phi", None))
         energies.append(state.energy)
     if state.step % 10_000 == 0:
         pages = int(Path("/proc/self/statm").read_text().split()[1])
@@ -65,5 +67,6 @@ if MPI.COMM_WORLD.rank == 0:
         "peak_gb": peak,
         "resident_mb": resident,
         "energies": energies,
+        "masses": masses,
     }
     print(json.dumps(found | path | counts))
