@@ -67,7 +67,8 @@ def _by_node(state: lw.State, model: Kinetics) -> np.ndarray:
 def trial(model: Kinetics, scheme: str = "auto") -> Result:
     """Compare all nodes at the output times, and each field's extremes after every step."""
     times = [share * model.end for share in model.outputs]
-    exact, (low, high) = Reference(model).solve(times)
+    tolerance = 1e-6 if 0 in model.capacity.values() else 1e-9  # then the reference is slow
+    exact, (low, high) = Reference(model).solve(times, tolerance)
     ranges = np.maximum(high - low, _FLAT * np.maximum(-low, high)) + 1e-300
     found, errors, steps = [], np.zeros(len(ranges)), 0
     try:
@@ -83,7 +84,7 @@ def trial(model: Kinetics, scheme: str = "auto") -> Result:
     worst = list(model.start)[errors.argmax()]
     if errors.max() <= ALLOWED:
         return Result("right", errors.max(), steps, worst)
-    moved = np.nanmax(np.abs(Reference(model, NUDGE).solve(times)[0] - exact) / ranges)
+    moved = np.nanmax(np.abs(Reference(model, NUDGE).solve(times, tolerance)[0] - exact) / ranges)
     verdict = "ill-conditioned" if moved > max(ALLOWED, errors.max() / 5) else "wrong"
     return Result(verdict, errors.max(), steps, f"{worst}, which the nudge moves by {moved:.2g}")
 

@@ -16,7 +16,7 @@ from liuwu_fem.terms import Convection, Energy, Reaction
 
 sys.path.append(str(ROOT / "benchmarks"))
 import campaign
-from campaign_models import TEXTBOOK, network
+from campaign_models import TEXTBOOK, general_network, network
 
 MODELS = {model.name: model for model in TEXTBOOK}
 both_schemes = pytest.mark.parametrize("scheme", [Implicit, Chebyshev])
@@ -198,10 +198,12 @@ def test_a_quick_event_late_in_a_long_run(scheme):
 
 
 QUICK = ["virus in a host", "Haldane", "Robertson", "Semenov", "a dead core", "recruitment"]
+QUICK += ["Frank-Kamenetskii", "a constant current", "Keller-Segel", "selection of a trait"]
+DRAWN = [*map(network, (1, 2, 4, 6, 7, 8)), general_network(7)]
 
 
 @pytest.mark.parametrize(
-    "model", [*map(MODELS.get, QUICK), *map(network, (1, 2, 4, 6, 7, 8))], ids=lambda m: m.name
+    "model", [*map(MODELS.get, QUICK), *DRAWN], ids=lambda m: m.name
 )
 def test_part_of_the_campaign(model):
     assert campaign.trial(model).verdict == "right"

@@ -19,6 +19,7 @@ from .linear import Accuracy, LinearSolver
 
 _SHORT = 1e-7  # the stage's length, times the quickest rate of the problem
 _SOLVED, _STALLED = 1e-14, 1e-9  # residuals, as shares of the terms of their rows
+_SETTLING = 3
 _MOST_ITERATIONS, _MOST_HALVINGS, _MOST_IMPULSES = 200, 40, 40
 
 
@@ -95,8 +96,16 @@ class _Initialisation:
         later, first = summed(comm, [own @ own for own in steps])
         return bool(later < first)
 
+    def _moves_only_rates(self, x: Array, update: Array) -> bool:
+        allowed = _STALLED * block_sizes(self._unknowns, x)
+        return not anywhere(self._unknowns.comm, (np.abs(update) * ~self._is_rate > allowed).any())
+
     def _solved(self, x: Array) -> tuple[Array, Array]:
-        rate, fixed, last = np.zeros(len(x)), self._problem.fixed, np.inf
+        """The rate of an absent field is mere rounding, so its row may never seem to be met.
+
+        But the rates enter linearly. A few updates that move nothing else thus settle them.
+        """
+        rate, fixed, last, settled = np.zeros(len(x)), self._problem.fixed, np.inf, 0
         rate[fixed.held.columns] = fixed.slopes(self._t) * self._is_timed
         rate *= self._is_rate
         residual = self._residual(x, rate)
@@ -106,14 +115,15 @@ class _Initialisation:
             error = self._error(
                 residual, np.minimum(sizes, np.abs(residual) + 1e-300) if not iteration else sizes
             )
-            if error <= _SOLVED or last / 2 < error <= _STALLED:
+            if error <= _SOLVED or last / 2 < error <= _STALLED or settled == _SETTLING:
                 return x, rate
             update, last = self._update(x, residual), error
+            settled = settled + 1 if self._moves_only_rates(x, update) else 0
             for halvings in range(_MOST_HALVINGS):
                 trial = self._moved(x, rate, update / 2**halvings)
                 later = self._residual(*trial)
                 is_near = self._error(later, sizes) < max(self._error(residual, sizes), _STALLED)
-                if is_near or self._is_nearer(x, update, later):
+                if is_near or settled or self._is_nearer(x, update, later):
                     break
             else:
                 break
