@@ -1,6 +1,7 @@
 """Textbook models and random networks of reactions at default settings, against SciPy.
 
-python benchmarks/campaign.py [--seeds FIRST LAST] [--scheme SCHEME] [--no-textbook] [--general] [NAME...]
+python benchmarks/campaign.py [--seeds FIRST LAST] [--scheme SCHEME]
+    [--no-textbook] [--general] [NAME...]
 
 It prints a line for each case, and its status is 1 if any run was wrong.
 """
@@ -21,6 +22,7 @@ import liuwu_fem as lw
 ALLOWED = 0.02  # of each field's range
 NUDGE = 1e-4  # a case is ill-conditioned if this relative change of its rates moves it as much
 _FLAT = 1e-9  # of a field's size: the least range, since the reference has no more digits
+_NOTHING = 1e-70  # the reference cannot tell smaller values from 0
 SCHEMES = {"auto": lw.Auto, "implicit": lw.Implicit, "chebyshev": lw.Chebyshev}
 
 
@@ -69,7 +71,7 @@ def trial(model: Kinetics, scheme: str = "auto") -> Result:
     times = [share * model.end for share in model.outputs]
     tolerance = 1e-6 if 0 in model.capacity.values() else 1e-9  # then the reference is slow
     exact, (low, high) = Reference(model).solve(times, tolerance)
-    ranges = np.maximum(high - low, _FLAT * np.maximum(-low, high)) + 1e-300
+    ranges = np.maximum(high - low, _FLAT * np.maximum(-low, high)) + _NOTHING
     found, errors, steps = [], np.zeros(len(ranges)), 0
     try:
         for state in simulation_of(model, scheme).run(model.end, times):

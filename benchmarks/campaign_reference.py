@@ -58,7 +58,9 @@ class Reference:
                     self._switches |= {
                         *map(float, sympy.solve((test.lhs - test.rhs).subs(T, real)))
                     }
-            function = sympy.lambdify([T, X, *self._symbols, *rates], formula.subs(by_rate), functions)
+            function = sympy.lambdify(
+                [T, X, *self._symbols, *rates], formula.subs(by_rate), functions
+            )
             if any(X in t.free_symbols for t in formula.atoms(sympy.core.relational.Relational)):
                 function = self._averaged(function)
             self._terms.append((function, (1 + sign * nudge) * shares))
@@ -81,7 +83,7 @@ class Reference:
         )
 
     def _fluxes(self, u: np.ndarray) -> np.ndarray:
-        """The fluxes through the ends of each node's cell. A drift's is Scharfetter and Gummel's."""
+        """The fluxes between the nodes, and at the ends. A drift's is Scharfetter-Gummel."""
         speed, index = self.model.velocity * self._is_bulk * self._capacity, self.names.index
         slopes = np.diff(u, axis=0) / self._h
         inner = speed * (u[1:] + u[:-1]) / 2 - self._diffusion * slopes
@@ -127,7 +129,7 @@ class Reference:
         return u
 
     def start(self) -> np.ndarray:
-        """The given start, with the fixed values, and with each field that has no rate solved for."""
+        """The given start, with the fixed values, and with the fields of no rate solved for."""
         formulas = (self._parsed(value) for value in self.model.start.values())
         u = np.column_stack([sympy.lambdify(X, f)(self.x) + 0.0 * self.x for f in formulas])
         u = np.where(np.isnan(self._fixed), u, self._fixed)

@@ -309,6 +309,11 @@ def test_a_scheme_refuses_by_name_what_it_cannot_take(name, scheme, phrase):
         simulation(name, time__scheme=scheme, time__dt=0.01)
 
 
+def test_a_wave_is_refused_with_a_mesh_that_adapts():
+    with pytest.raises(InputError, match="makes a wave, which cannot go with a mesh that adapts"):
+        simulation("a wave", adapt__tolerance=0.004)
+
+
 def test_a_run_stops_when_its_equations_lose_their_meaning():
     with pytest.raises(RunError, match="has no solution"):
         history(BARE + POISSON + '[source]\nV = "cos(pi*x) + 9*t"')

@@ -202,9 +202,7 @@ QUICK += ["Frank-Kamenetskii", "a constant current", "Keller-Segel", "selection 
 DRAWN = [*map(network, (1, 2, 4, 6, 7, 8)), general_network(7)]
 
 
-@pytest.mark.parametrize(
-    "model", [*map(MODELS.get, QUICK), *DRAWN], ids=lambda m: m.name
-)
+@pytest.mark.parametrize("model", [*map(MODELS.get, QUICK), *DRAWN], ids=lambda m: m.name)
 def test_part_of_the_campaign(model):
     assert campaign.trial(model).verdict == "right"
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from graphlib import CycleError, TopologicalSorter
 
+from .._base.errors import InputError
 from .._symbolic.calculus import fields_under
 from . import kinds
 from .lowered import FieldSpec, LoweredModel
@@ -166,12 +167,23 @@ def cross_diffusing(lowered: LoweredModel) -> set[str]:
     return {row for row, column in pairs if row != column}
 
 
+def _is_smoothed(lowered: LoweredModel, name: str) -> bool:
+    family = lowered[name].family
+    return any(lowered[column].family == family for column, _ in _fluxes(lowered, family))
+
+
 def has_waves(lowered: LoweredModel) -> bool:
     """Whether a field follows another's gradient with no smoothing of its own, as in a wave."""
-    return any(
-        all(
-            lowered[name].family != lowered[row].family
-            for name, _ in _fluxes(lowered, lowered[row].family)
-        )
-        for row in cross_diffusing(lowered)
-    )
+    return not all(_is_smoothed(lowered, row) for row in cross_diffusing(lowered))
+
+
+def check_adapting_waves(lowered: LoweredModel, dimension: int) -> None:
+    """Refuse a mesh that adapts to a wave. On a line, what a new mesh leaves behind stays small."""
+    for row in sorted(cross_diffusing(lowered)) if dimension > 1 else ():
+        names = [row, *(column for column, _ in _fluxes(lowered, lowered[row].family))]
+        if all(lowered[name].has_rate and not _is_smoothed(lowered, name) for name in names):
+            raise InputError(
+                f"field.{row}.diffusion makes a wave, which cannot go with a mesh that adapts in "
+                f"{dimension}D: each new mesh would leave short waves that never decay. Give "
+                "domain.cells or domain.h, and no [adapt]."
+            )

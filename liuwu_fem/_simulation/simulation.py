@@ -14,6 +14,7 @@ from .._fem.discretisation import Discretisation
 from .._fem.domain import Domain, require_unmoved
 from .._fem.serial_mesh import is_meant_to_adapt
 from .._model.equations import Equations, Preset, as_equations, lowered_model
+from .._model.features import check_adapting_waves
 from .._model.given import check_noise
 from .._model.lowered import LoweredModel
 from .._problem.laying_out import mixed_space
@@ -184,6 +185,7 @@ class Simulation:
         check_scheme(self.scheme, lowered)
         if self.adapt:
             check_adaptable(self.scheme)
+            check_adapting_waves(lowered, domain.dimension)
         check_noise(lowered, bool(self.adapt), domain.symmetry)
         with np.errstate(all="ignore"):  # what is not finite is looked for, and named
             if self.adapt:

@@ -107,10 +107,10 @@ class Study:
         known = self._quantities.names
         self._is_chosen = bool(request.columns)
         self._columns = [choose(name, known, "column or measure") for name in request.columns]
-        first = points[0].run.info
+        info = points[0].run.info
         self._columns = list(dict.fromkeys(self._columns)) or [
             name
-            for name in (*first.get("global_fields", ()), *first["settings"].get("history", ()))
+            for name in (*info.get("global_fields", ()), *info["settings"].get("history", ()))
             if all(name in point.run.history for point in points)
         ]
         keys = [key for key in points[0].values if all(key in p.values for p in points)]
