@@ -239,9 +239,11 @@ def test_every_bundled_case_runs(name, liuwu):
     domain, dimension = case.tables["domain"], case.region.geometry.dimension
     mesh = f"domain.h={4 * domain['h']}" if "h" in domain else f"domain.cells={[8] * dimension}"
     coarser = ["adapt={tolerance = 0.1}"] if "adapt" in case.tables else []
-    succeeds(liuwu("run", name, *sets(mesh, *coarser, f"time.end={case.end / 50}")))
+    end = case.end / (3 if name == "acoustic-wall" else 50)  # until its pulse meets the wall
+    succeeds(liuwu("run", name, *sets(mesh, *coarser, f"time.end={end}")))
     run = liuwu_fem.load(f"runs/{name}")
-    if not (case.tables["reaction"] or case.tables.keys() & {"convection", "flow", "noise"}):
+    is_driven = case.tables["reaction"] or case.tables.keys() & {"convection", "flow", "noise"}
+    if not (is_driven or "supplied" in run.info):
         assert run.history["energy"][-1] < run.history["energy"][0]
     if not (case.tables["reaction"] or case.tables["field"]):
         return
@@ -253,8 +255,20 @@ def test_every_bundled_case_runs(name, liuwu):
         "lens": [{"c1": 1}, {"c2": 1}],
         "surfactant": [{"bulk": 1}, {"s": 1, "g": 0.2}],
         "pfhub-2b": [{"c": 1}],
+        "pfhub-3": [{"U": 1, "phi": -0.5}],
+        "caginalp": [{"T": 1, "T_wall": 1, "phi": -0.5}],
+        "viscous": [{"bulk": 1}, {"wall": 1}],
+        "acoustic-wall": [{"v": 1, "v_wall": 1}],
+        "permeation": [{"c": 1}],
+        "double-layer": [{"p": 1}, {"m": 1}],
+        "constant-current": [{"bulk": 1}],
     }.get(name, [])
     assert len(run.info["conserved"]) == len(conserved)
     for weights in conserved:
         total = sum(weight * run.history[f"mass_{key}"] for key, weight in weights.items())
-        assert np.ptp(total) < 1e-12 * abs(total[0])
+        size = np.abs(total).max() if name != "acoustic-wall" else run.history["v_max"].max()
+        for key in weights:
+            total -= sum(v for n, v in run.history.items() if n.startswith(f"supplied_{key}_"))
+        if name == "constant-current":
+            total -= np.pi * 1e-8**2 / 1000 * run.history["time"]
+        assert np.ptp(total) < 1e-12 * size

@@ -196,7 +196,7 @@ def test_a_crystal_takes_wulffs_shape_and_winterbottoms_angle():
     """The outline of a crystal whose half is at rest on a wall is fitted by the exact one."""
     a, wetting = 0.05, potentials.wetting(60)
     model = Model(0.02, anisotropy=f"1 + {a}*cos(4*theta)", wall_potential=wetting)
-    domain = Domain.rectangle(size=(0.9, 0.6), cells=(90, 60), walls=["bottom"])
+    domain = Domain.rectangle(size=(0.72, 0.52), cells=(108, 78), walls=["bottom"])
     simulation = Simulation(domain, model, "tanh((0.45 - sqrt(x^2 + y^2))/0.028)")
     with Writer(simulation, "run") as writer:
         for state in simulation.run(100, steady=1e-4):
