@@ -51,7 +51,7 @@ def check_case(code, liuwu):
         name = named[1]
     else:
         name, base, given = "amended.toml", tomllib.loads(SMALL_CASE), tomllib.loads(code)
-        if given.keys() & {"field", "energy", "reaction"}:
+        if given.keys() & {"field", "energy", "reaction"} or "anisotropy" in code:
             base["time"] = {"end": base["time"]["end"]}  # the stabilised scheme refuses these
         if "field" in given and "model" not in given:
             del base["model"], base["initial"]

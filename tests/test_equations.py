@@ -211,7 +211,7 @@ def test_the_report_prints_the_equations(liuwu):
         succeeds(
             liuwu("run", "case.toml", "-o", "runs/case", "--overwrite", *sets("time.end=0.01"))
         )
-        succeeds(liuwu("plot", "runs/case", "--only", "mass"))
+        succeeds(liuwu("plot", "runs/case", "--only", "mass,report"))
         page = unescape(re.sub("<.*?>", " ", Path("runs/case/report.html").read_text()))
         assert not [phrase for phrase in phrases if phrase not in page]
 

@@ -20,7 +20,7 @@ from .linear import Accuracy, LinearSolver, Options
 _NO_MEMORY, _NO_WORKSPACE = (-5, -7, -13, -19), (-8, -9, -11, -14, -15, -17, -20)
 _RESIDUAL = 1e-9  # of the terms of its row
 _SAMPLE = slice(None, None, 31)  # of the unknowns, from which the size of the terms is estimated
-_REFINEMENTS = 2  # which mend the cancellation in a very short stage
+_REFINEMENTS = 2  # which mend the cancellation that a general mass brings to a very short stage
 _PATIENCE = 3  # factorisations in a row that fail without pivoting, before it is no longer tried
 
 
@@ -351,10 +351,11 @@ class Direct(LinearSolver):
                 return True
         return self._passes_each_row(x, right)
 
-    def _refined(self, right: Array) -> Array | None:
-        """An answer that passes its check, after iterative refinement if it needs that."""
-        x = self._factors.solve(right)
-        for _ in range(_REFINEMENTS):
+    def _refined(self, jacobian: Jacobian, right: Array) -> Array | None:
+        """An answer that passes its check. With the plain mass, one that fails is not refined."""
+        x, unknowns = self._factors.solve(right), self._unknowns
+        is_plain = unknowns.C is unknowns.B and not (jacobian.held or jacobian.mass.blocks)
+        for _ in range(0 if is_plain else _REFINEMENTS):
             if self._passes(x, right):
                 return x
             x = x + self._factors.solve(right - self._assembled.matrix @ x)
@@ -365,7 +366,7 @@ class Direct(LinearSolver):
     ) -> Array:
         if jacobian.held:
             right[jacobian.held.rows] = 0.0  # in a copy
-        if (x := self._refined(right)) is not None:
+        if (x := self._refined(jacobian, right)) is not None:
             return x
         if self._factors is not self._pivoting:
             self._pivoting = self._pivoting or Mumps(
@@ -373,6 +374,6 @@ class Direct(LinearSolver):
             )
             self._factors = self._pivoting
             self._factors.factor(self._assembled.matrix.matrix, self._assembled.version)
-            if (x := self._refined(right)) is not None:
+            if (x := self._refined(jacobian, right)) is not None:
                 return x
         raise SolveFailure("the matrix is singular to working precision")
