@@ -65,9 +65,9 @@ def test_volumes_and_areas_are_exact(name, volume, moment, areas):
 
 def test_a_disk_is_a_ball_and_an_annulus_a_shell():
     ball = Domain.disk(2, h=0.1, symmetry="axial")
-    assert Discretisation(ball).sizes == pytest.approx([32 * pi / 3, 16 * pi], 1e-3)
+    assert Discretisation(ball).sizes[:2] == pytest.approx([32 * pi / 3, 16 * pi], 1e-3)
     shell = Domain.annulus((1, 2), h=0.1, symmetry="axial", walls=["inner"])
-    assert Discretisation(shell).sizes == pytest.approx([28 * pi / 3, 4 * pi], 2e-3)
+    assert Discretisation(shell).sizes[:2] == pytest.approx([28 * pi / 3, 4 * pi], 2e-3)
     assert shell.boundaries == ("inner", "outer")
     height = shell.trace(Simulation(shell, Model(1), "y").state.phi)
     along = forms.surface_gradient(shell, height) ** 2
@@ -210,7 +210,7 @@ def test_a_dolfinx_mesh_may_be_a_shell_and_stays_one_when_refined():
     shell = Domain(line, {"in": lambda x: x[0] < 1.5}, walls=["in"], symmetry="Spherical")
     assert shell.symmetry == "spherical"
     assert shell.integral(shell.normal[0] * shell.ds) == pytest.approx(-4 * pi)
-    assert Discretisation(shell._on_finer(shell._meshed)).sizes == pytest.approx(
+    assert Discretisation(shell._on_finer(shell._meshed)).sizes[:2] == pytest.approx(
         [28 * pi / 3, 4 * pi]
     )
     with pytest.raises(InputError, match=r"reaches x = -1\. Mesh only the half"):
