@@ -48,7 +48,7 @@ TABLEAUX = {
     "ESDIRK4, ours": ESDIRK4,
 }
 case = Case(MPI.COMM_SELF, "pfhub-1b")
-domain = case.region.domain()
+domain = case.domain_table.domain()
 
 
 def ours(tableau: Tableau) -> tuple[int, int, list[float]]:

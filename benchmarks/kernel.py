@@ -48,7 +48,7 @@ def quickest(action: Callable[[], object], seconds: float = 1.0) -> float:
 def stage_costs(name: str, *changes: str) -> tuple[float, float]:
     """Nanoseconds a node, for the kernel and for NumPy and PETSc."""
     case = Case(MPI.COMM_SELF, name, changes)
-    evolution = loop_of(case.simulation(case.region.domain()))
+    evolution = loop_of(case.simulation(case.domain_table.domain()))
     system, point, costs = evolution.problem, evolution.current, []
     for stages, count in ((stages_for(system, point.x, 0, 1e-3), 50), (Assembled(system), 2)):
         stages.begin(point.x, point.rate, point.u, 0 * point.rate)

@@ -66,7 +66,7 @@ METHODS: dict[str, tuple[Callable[[int], Recurrence], Callable[[int], float]]] =
     "ROCK2": (rock, rock_reach),
 }
 case = Case(MPI.COMM_SELF, "pfhub-1b")
-domain = case.region.domain()
+domain = case.domain_table.domain()
 
 
 def run(scheme: Chebyshev | Implicit) -> tuple[np.ndarray, str]:

@@ -186,7 +186,9 @@ def _potential(given: Potential | str | float) -> Potential:
     def define(setting: _Setting) -> Expression:
         fields = ["phi"] if setting.bulk is None else ["psi", "phi"]
         try:
-            formula = parse(given, [*fields, *setting.fields, *"xyzt"], setting.constants)
+            formula = parse(
+                given, [*fields, *setting.fields, *"xyzt"], setting.constants, regions=True
+            )
         except InputError:
             if re.fullmatch(r"[A-Za-z_ -]{1,40}", str(given)):  # a misspelt name, more likely
                 cure = suggestion(str(given), _NAMED)

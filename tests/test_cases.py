@@ -236,7 +236,7 @@ def test_a_bundled_case_can_be_copied(liuwu):
 @pytest.mark.parametrize("name", bundled.names())
 def test_every_bundled_case_runs(name, liuwu):
     case = Case(MPI.COMM_WORLD, name)
-    domain, dimension = case.tables["domain"], case.region.geometry.dimension
+    domain, dimension = case.tables["domain"], case.domain_table.geometry.dimension
     mesh = f"domain.h={4 * domain['h']}" if "h" in domain else f"domain.cells={[8] * dimension}"
     coarser = ["adapt={tolerance = 0.1}"] if "adapt" in case.tables else []
     end = case.end / (3 if name == "acoustic-wall" else 50)  # until its pulse meets the wall

@@ -82,7 +82,7 @@ def test_all_levels_share_one_random_start_and_each_study_has_its_folder(liuwu):
 def test_the_papers_accuracy_study_gives_the_errors_of_an_independent_solver():
     """Its norms use the vertex rule."""
     case = Case(MPI.COMM_WORLD, str(ROOT / "demos/accuracy-study.toml"))
-    domain = case.region.domain()
+    domain = case.domain_table.domain()
     *levels, finest = (
         last(case.simulation(domain, dataclasses.replace(case.scheme, dt=dt)).run(case.end))
         for dt in [*(0.1 / 2**k for k in range(6)), 1e-4]

@@ -31,6 +31,7 @@ from liuwu_fem import (
     terms,
 )
 from liuwu_fem._fem.discretisation import Discretisation
+from liuwu_fem._fem.subdomains import Selection
 from liuwu_fem.potentials import wetting
 
 
@@ -59,7 +60,10 @@ def test_volumes_and_areas_are_exact(name, volume, moment, areas):
     assert grid.sides[0].weights.min() > 0 and domain.boundaries == tuple(areas)
     for part, area in areas.items():
         assert domain.integral(1 * domain.ds(part)) == pytest.approx(area, 1e-13)
-        site, rest = grid.boundary_site([part]), grid.wall_site([p for p in areas if p != part])
+        site, rest = (
+            grid.boundary_site([part]),
+            grid.common_site(Selection(without=[p for p in areas if p != part])),
+        )
         assert site.weights == pytest.approx(rest.weights, 1e-13)
 
 

@@ -4,6 +4,7 @@ In one dimension, linear elements with lumped masses lower ½∫u′² by (h²/2
 here on any mesh, from how far a node's neighbours are from the plane that fits them best.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Iterable, Iterator
@@ -22,7 +23,6 @@ from .._flow.fluid import FlowState
 from .._model.lowered import FieldSpec
 from .._problem.jacobian import Jacobian, Sparse
 from .._problem.problem import Problem
-from .._problem.space import side_of
 from .lengths import PINNING_SIZE, contact_rates, phase_length
 from .mesher import USUAL_TOLERANCE
 
@@ -57,32 +57,37 @@ class _Stencils(NamedTuple):
         return values[self.ends] - values[self.nodes][self.starts]
 
 
-class ErrorIndicator:
-    """The error at each node, from a least-squares fit of a plane to its neighbours."""
+class _PlaneFit:
+    """The error at each node of some cells, from a least-squares fit of a plane to its neighbours.
 
-    def __init__(self, grid: Discretisation) -> None:
-        self._grid, rows = grid, grid.laplacian.rows()
-        self._first = grid.laplacian.matrix.getOwnershipRange()[0]
-        is_own = (rows.indices >= self._first) & (rows.indices < self._first + grid.pair.size)
+    A field may have a kink at a border that the mesh follows, so the nodes there show no error.
+    """
+
+    def __init__(self, grid: Discretisation, side: int) -> None:
+        self._grid, self._side, self._laplacian = grid, side, grid.stiffness[side]
+        rows, size = self._laplacian.operator.rows(), self._laplacian.size
+        self._first = self._laplacian.operator.matrix.getOwnershipRange()[0]
+        is_own = (rows.indices >= self._first) & (rows.indices < self._first + size)
         self._ghosts = np.unique(rows.indices[~is_own])
-        self._fetch = Operator.selection(grid.comm, self._ghosts, grid.pair.size)
-        self._points = [self._with_ghosts(row) for row in grid.nodes.points]
+        self._fetch = Operator.selection(grid.comm, self._ghosts, size)
+        self._points = [self._with_ghosts(row) for row in grid.sides[side].points]
         self._kept = list(self._stencils()) if grid.nodes.size <= _MOST_KEPT else None
+        self._kinks = np.flatnonzero(grid.subdomains.on_borders(side))
 
     def _with_ghosts(self, values: Array) -> Array:
-        vector = self._grid.paired(BULK, values)
+        vector = self._laplacian.padded(values)
         return np.concatenate([vector, self._fetch @ vector])
 
     def _stencils(self) -> Iterator[_Stencils]:
-        grid, matrix = self._grid, self._grid.laplacian.rows()
-        for start in range(0, grid.nodes.size, _CHUNK):
-            nodes = slice(start, min(start + _CHUNK, grid.nodes.size))
+        grid, matrix, size = self._grid, self._laplacian.operator.rows(), self._laplacian.size
+        diagonal = grid.laplacians[self._side]
+        for start in range(0, len(diagonal), _CHUNK):
+            nodes = slice(start, min(start + _CHUNK, len(diagonal)))
             rows = matrix[nodes].tocoo()
-            is_edge = -rows.data > 1e-9 * grid.laplacians[BULK][nodes][rows.row]
+            is_edge = -rows.data > 1e-9 * diagonal[nodes][rows.row]
             ends = rows.col[is_edge] - self._first
-            is_ghost = (ends < 0) | (ends >= grid.pair.size)
-            ghosts = self._ghosts.searchsorted(ends[is_ghost] + self._first)
-            ends[is_ghost] = grid.pair.size + ghosts
+            is_ghost = (ends < 0) | (ends >= size)
+            ends[is_ghost] = size + self._ghosts.searchsorted(ends[is_ghost] + self._first)
             stencils = _Stencils(nodes, rows.row[is_edge], ends, np.sqrt(-rows.data[is_edge]), [])
             sides = [
                 stencils.roots * grid.period.shortest(axis, stencils.differences(coordinate))
@@ -97,11 +102,7 @@ class ErrorIndicator:
                 stencils.planes.append(side / norms[stencils.starts])
             yield stencils
 
-    def read(self, side: int, values: Array) -> LocalErrors:
-        """Estimate the error of the function that has these values at the nodes of one side."""
-        return self._on_wall(values) if side == WALL else self._in_bulk(values)
-
-    def _in_bulk(self, values: Array) -> LocalErrors:
+    def __call__(self, values: Array) -> LocalErrors:
         errors, energy, values = np.zeros(len(values)), 0.0, self._with_ghosts(values)
         chunks: Iterable[_Stencils] = self._stencils() if self._kept is None else self._kept
         for stencils in chunks:
@@ -110,15 +111,29 @@ class ErrorIndicator:
             fitted = sum(stencils.sums(plane * differences) ** 2 for plane in stencils.planes)
             errors[stencils.nodes] = np.maximum(squares - fitted, 0) / 12
             energy += squares.sum() / 2
+        errors[self._kinks] = 0.0
         return LocalErrors(errors, energy)
 
-    def _on_wall(self, values: Array) -> LocalErrors:
-        """The estimate on the wall, where its Laplacian stands for u″.
 
-        On a curved wall, a plane would fit some of the curvature too.
+class ErrorIndicator:
+    """The error at each node of any side."""
+
+    def __init__(self, grid: Discretisation) -> None:
+        self._grid, self._fit = grid, functools.cache(functools.partial(_PlaneFit, grid))
+
+    def read(self, side: int, values: Array) -> LocalErrors:
+        """Estimate the error of the function that has these values at the nodes of one side."""
+        if self._grid.kind(side) == WALL:
+            return self._on_facets(side, values)
+        return self._fit(side)(values)
+
+    def _on_facets(self, side: int, values: Array) -> LocalErrors:
+        """The estimate on a wall or a membrane, where its Laplacian stands for u″.
+
+        On a curved one, a plane would fit some of the curvature too.
         """
-        grid, diagonal = self._grid, self._grid.laplacians[WALL]
-        forces = grid.stiffness_times(WALL, values)
+        grid, diagonal = self._grid, self._grid.laplacians[side]
+        forces = grid.stiffness_times(side, values)
         share = (grid.domain.dimension - 1) / (12 * np.where(diagonal > 0, diagonal, np.inf))
         return LocalErrors(share * forces**2, float(values @ forces))
 
@@ -182,7 +197,7 @@ def _coefficients(jacobian: Jacobian, field: FieldSpec) -> FieldCoefficients:
     diffusion += mobility * greatest(jacobian.curvature[places] / unknowns.mass[places])
     root = unknowns.roots.index(unknowns.root_of[field.name])
     return FieldCoefficients(
-        field, side_of(field.on), root, gradient, mobility, relaxation, diffusion
+        field, unknowns.side(field.name), root, gradient, mobility, relaxation, diffusion
     )
 
 
@@ -196,8 +211,8 @@ def _cross_gradient(
     x[unknowns.fields[second.field.name]] = probe
     matrices = replace(jacobian, blocks=[b for b in jacobian.blocks if isinstance(b, Sparse)])
     forces = matrices.action(x, "stiffness")[unknowns.fields[first.field.name]]
-    both = grid.paired(second.side, probe)
-    cross, unit = summed(grid.comm, [probe @ forces, both @ (grid.laplacian @ both)])
+    bends = grid.stiffness_times(second.side, probe)
+    cross, unit = summed(grid.comm, [probe @ forces, probe @ bends])
     most = 0.999 * math.sqrt(first.gradient * second.gradient)
     return float(np.clip(cross / unit, -most, most)) if unit else 0.0
 
@@ -213,8 +228,8 @@ class ErrorEstimator:
         self.problem, unknowns = problem, problem.unknowns
         self._indicator = ErrorIndicator(unknowns.grid)
         jacobian = problem.lagged_jacobian(x, time, 0.0)
-        has_wall = unknowns.grid.domain.has_wall and unknowns.grid.domain.dimension > 1
-        fields = (v for v in unknowns.variables if v.on == "bulk" or (v.on == "wall" and has_wall))
+        sides = ((v, unknowns.side(v.name)) for v in unknowns.variables if v.on != "global")
+        fields = (v for v, s in sides if unknowns.grid.sizes[s] and unknowns.grid.dimension(s))
         self.fields = {field.name: _coefficients(jacobian, field) for field in fields}
         # With no gradient energy, a field jumps wherever its energy does. Its potential does not.
         self._jumping = {
@@ -296,8 +311,8 @@ class ErrorEstimator:
         estimates = [self._of_group(group) for group in groups.values()]
         sizes = [estimate.needed_size for estimate in estimates if estimate.needed_size]
         if sizes:  # an energy that is right would be little use with a contact line that pins
-            rates = contact_rates(self.problem, self.gradients, u, time)
-            if (most := extent(self.problem.comm, rates)[1]) > 0:
+            rates = contact_rates(self.problem, self.gradients, u, time).values()
+            if (most := max((extent(self.problem.comm, own)[1] for own in rates), default=0)) > 0:
                 sizes.append(PINNING_SIZE / math.sqrt(most))
         return Estimate(max((e.error for e in estimates), default=0.0), min(sizes, default=None))
 

@@ -6,28 +6,24 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
-from dolfinx import mesh as dmesh
-from dolfinx.common import IndexMap
-from mpi4py import MPI
 
-from .._base.arrays import Array, Indices, Mask
+from .._base.arrays import Array, Indices
 from .._base.errors import InputError, Mistakes, RunError, number, whole
 from .._base.parallel import extent, gathered, on_root, only_on_root
 from .._fem.domain import Domain
 from .._fem.interpolation import located
-from .._fem.serial_mesh import DistributedMesh, SerialMesh
+from .._fem.serial_mesh import DistributedMesh
 from .._mesh.boundary import Period
-from .._mesh.facets import SLACK, cell_sizes, of_facets, outer_facets, signed_volumes
-from .._mesh.geometry import Round, most_nodes, numbered_mesh
+from .._mesh.facets import SLACK, cell_sizes
+from .._mesh.fitting import edges_of
+from .._mesh.geometry import Round, Surface, most_nodes
 from .._mesh.mesh_data import rows_in, tree_of
+from .._mesh.refinement import Refiner
+from .._mesh.serial import SerialMesh
 
 USUAL_TOLERANCE = 2e-3  # the default, against which a fixed mesh is judged too
 _DIRECTION = np.array([np.cos(0.6), np.sin(0.6)])  # no side or diagonal of a grid is at this angle
 _RIGHT = 1e-6  # the cosine of an angle that counts as a right one
-# DOLFINx settles a tie between two longest edges by their numbers, which differ on opposite
-# periodic sides. It sees the points through this map, which leaves no ties.
-_SKEW = np.eye(3) + 1e-5 * np.array([[1.0, 0.31, 0.17], [0.0, 2.3, 0.43], [0.0, 0.0, 3.9]])
-_NONE = -1  # no node, as `rows_in` marks it
 if TYPE_CHECKING:
     from scipy.spatial import KDTree
 _MEMORY_SHARE = 1 / 3  # two meshes exist at once, and the first rank holds a whole one besides
@@ -75,14 +71,15 @@ def tolerance_of(adapt: Adapt) -> float:
     return adapt.tolerance or USUAL_TOLERANCE
 
 
-def with_even_diagonals(points: Array, cells: Indices, first_new: int) -> Indices:
+def with_even_diagonals(mesh: SerialMesh, first_new: int) -> Indices:
     """Split each rectangle of two triangles along the diagonal that is nearer to one direction.
 
     Bisection leaves nodes with four triangles beside nodes with eight, of twice the lumped mass,
     and an interface may stick to that grain. Either diagonal gives the same stiffness, so the flip
-    changes only the masses. Rectangles with no node from `first_new` on stay as they are, and so
-    does any mesh but a 2D one.
+    changes only the masses. Rectangles with no node from `first_new` on stay as they are, and so do
+    those across a border or an inner part, and any mesh but a 2D one.
     """
+    points, cells = mesh.points, mesh.cells
     if cells.shape[1] != 3:
         return cells
     corners = points[cells][..., :2]
@@ -98,6 +95,8 @@ def with_even_diagonals(points: Array, cells: Indices, first_new: int) -> Indice
     old, new = (np.abs((points[p] - points[q])[:, :2] @ _DIRECTION) for p, q in ((a, b), (c, d)))
     skew = np.linalg.norm(points[a] + points[b] - points[c] - points[d], axis=1)
     turns = (new > old) & (skew < _RIGHT * new) & (np.max([b, c, d], axis=0) >= first_new)
+    turns &= mesh.zones[halves[one]] == mesh.zones[halves[other]]
+    turns[turns] = rows_in(mesh.facets, np.column_stack([a, b])[turns]) < 0
     result = cells.copy()
     result[halves[one[turns]]] = np.column_stack([a, c, d])[turns]
     result[halves[other[turns]]] = np.column_stack([b, d, c])[turns]
@@ -108,110 +107,10 @@ class TooManyNodes(Exception):
     """A refinement has passed its limit."""
 
 
-def _united(supports: Indices, width: int) -> Indices:
-    """The distinct entries of each row, sorted and padded in front; none if they do not fit."""
-    rows = np.sort(supports, axis=1)
-    rows[:, 1:][rows[:, 1:] == rows[:, :-1]] = _NONE
-    rows.sort(axis=1)
-    return np.where((rows[:, :-width] == _NONE).all(axis=1)[:, None], rows[:, -width:], _NONE)
-
-
-class _Refiner:
-    """A mesh that is being refined from the coarsest one.
-
-    A node's support is the set of the coarsest mesh's boundary nodes between which it lies. That
-    tells which facet, and so which named part, it is in, without any geometry.
-    """
-
-    def __init__(self, base: SerialMesh, surfaces: Mapping[int, Round], period: Period) -> None:
-        self._base, self._period = base, period
-        self.points, self.cells, self._width = base.points, base.cells, base.facets.shape[1]
-        self._supports = np.full((len(base.points), self._width), _NONE)
-        self._supports[base.facets, -1] = base.facets
-        self._curved = [
-            (shape, self._faces(base.facets[base.members[row]])) for row, shape in surfaces.items()
-        ]
-
-    def _faces(self, facets: Indices) -> Indices:
-        """The supports that a new node in one of these facets may have."""
-        if self._width < 3:
-            return facets
-        edges = facets[:, [[0, 1], [0, 2], [1, 2]]].reshape(-1, 2)
-        return np.vstack([facets, np.pad(edges, ((0, 0), (1, 0)), constant_values=_NONE)])
-
-    def _skewed(self) -> Array:
-        width = self.points.shape[1]
-        return (self.points - self.points[0]) @ _SKEW[:width, :width]
-
-    def split(self, cells: Mask) -> None:
-        """Bisect these cells, and as many others as keep the mesh conforming."""
-        skewed, count, corners = self._skewed(), len(self.points), self.cells.shape[1]
-        comm, numbers = MPI.COMM_SELF, (np.arange(count), self.cells, np.arange(len(self.cells)))
-        mesh = numbered_mesh(comm, IndexMap(comm, count), skewed, *numbers)
-        mesh.topology.create_entities(1)
-        edges = mesh.topology.connectivity(1, 0).array.reshape(-1, 2)
-        of_cells = np.arange(len(self.cells))[:, None]
-        if corners > 2:
-            of_cells = mesh.topology.connectivity(corners - 1, 1).array.reshape(len(self.cells), -1)
-        sides = skewed[edges[:, 1]] - skewed[edges[:, 0]]
-        lengths, own = np.einsum("ij,ij->i", sides, sides), of_cells[cells]
-        marked = np.unique(own[np.arange(len(own)), lengths[own].argmax(axis=1)])
-
-        (outer,) = np.nonzero(self.is_outer[edges].all(axis=1))
-        twins = self._period.twins(self.points[edges[outer]].mean(axis=1))
-        while True:
-            option = dmesh.RefinementOption.none
-            finer = dmesh.refine(mesh, marked.astype(np.int32), None, option)[0].geometry
-            points = np.empty((len(finer.x), skewed.shape[1]))
-            points[finer.input_global_indices] = finer.x[:, : skewed.shape[1]]
-            distances, nodes = tree_of(points[count:]).query(skewed[edges[outer]].mean(axis=1))
-            is_split = distances**2 < 1e-12 * lengths[outer]
-            if not (lacking := np.isin(twins, twins[is_split]) & ~is_split).any():
-                break
-            marked = np.union1d(marked, outer[lacking])
-        self.cells = finer.input_global_indices[finer.dofmaps[0]]
-        width = skewed.shape[1]
-        added = self.points[0] + points[count:] @ np.linalg.inv(_SKEW[:width, :width])
-        self._add(added, nodes[is_split], edges[outer[is_split]])
-
-    def _add(self, points: Array, outer: Indices, parents: Indices) -> None:
-        """Add new points. `outer` selects those whose two `parents` are on the boundary."""
-        points[outer] = self.points[parents].mean(axis=1)  # exactly in a flat side
-        supports = np.full((len(points), self._width), _NONE)
-        supports[outer] = _united(self._supports[parents].reshape(-1, 2 * self._width), self._width)
-        self.points = straight = np.vstack([self.points, points])
-        self._supports = np.vstack([self._supports, supports])
-        outer = outer + len(straight) - len(points)
-        for shape, faces in self._curved:
-            moved = outer[rows_in(faces, self._supports[outer]) != _NONE]
-            self._move(moved, shape.nearest(straight[moved]))
-
-    def _move(self, nodes: Indices, places: Array) -> None:
-        """Put nodes on the true surface, except where that would crush a cell."""
-        straight, self.points = self.points, self.points.copy()
-        self.points[nodes] = places
-        cells = self.cells[np.isin(self.cells, nodes).any(axis=1)]
-        before = signed_volumes(straight[cells])
-        while len(crushed := cells[signed_volumes(self.points[cells]) / before < 0.1]):
-            self.points[crushed] = straight[crushed]
-
-    @property
-    def is_outer(self) -> Mask:
-        """Whether each node may be on the boundary."""
-        return np.asarray(self._supports[:, -1] != _NONE)
-
-    def mesh(self) -> SerialMesh:
-        facets = of_facets(self.cells, outer_facets(self.cells, self.is_outer))
-        supports = _united(self._supports[facets].reshape(len(facets), -1), self._width)
-        parents = rows_in(self._base.facets, supports)
-        members = self._base.members[:, parents[parents != _NONE]]
-        return SerialMesh(self.points, self.cells, facets[parents != _NONE], members)
-
-
 def refined(
     base: SerialMesh,
     size_at: Callable[[Array], Array],
-    surfaces: Mapping[int, Round],
+    surfaces: Mapping[int, Surface],
     period: Period,
     least: float,
     most_nodes: float,
@@ -224,7 +123,7 @@ def refined(
     Args:
         least: cells of this size are small enough, whatever their shape.
     """
-    refiner = _Refiner(base, surfaces, period)
+    refiner = Refiner(base, surfaces, period)
     targets, level = np.maximum(size_at(base.points), least), 2 ** (1 / (base.cells.shape[1] - 1))
     levels_to_go = math.inf
     while True:
@@ -247,6 +146,17 @@ def refined(
 def quantised(factors: Array) -> Array:
     """Round factors towards 1, to a power of √2. Few distinct sizes are quicker to look up."""
     return np.asarray(2 ** (np.trunc(2 * np.log2(factors)) / 2))
+
+
+def _along_border(mesh: SerialMesh, row: int, shape: Surface, angle: float) -> Array:
+    """Seeds for facets that span an angle, from the sagitta of each edge of a curved border."""
+    ends = mesh.points[edges_of(mesh.facets[mesh.members[row]]).reshape(-1, 2)]
+    middles, lengths = ends.mean(axis=1), np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)
+    spans = 8 * np.linalg.norm(shape.nearest(middles) - middles, axis=1) / lengths
+    sizes = lengths * angle / spans.clip(1e-3 * angle, 0.5)
+    seeds = [*np.pad(middles, ((0, 0), (0, 3 - middles.shape[1]))).T, sizes, lengths / 2]
+    seeds[3:] = 2 ** (np.ceil(2 * np.log2(seeds[3:])) / 2)  # few sizes are quicker to look up
+    return np.column_stack(seeds)[sizes < lengths]
 
 
 class SizeFunction:
@@ -328,7 +238,7 @@ class Mesher:
         self._most = min(int(adapt.max_nodes or self._by_memory), self._by_memory)
         points, self._fewest = self._base.points, 0
         self.bounds: Array = on_root(self._comm, lambda: np.array([points.min(0), points.max(0)]))
-        self.coarsest = extent(self._comm, self.given.sizes_at_nodes(0.0)[0])[1]
+        self.coarsest = extent(self._comm, self.given.sizes_at_nodes(0.0))[1]
         self.finest = _FINEST * float(np.abs(self.bounds).max())
         if on_root(self._comm, lambda: len(np.unique(points, axis=0)) < len(points)):
             raise InputError(
@@ -365,17 +275,24 @@ class Mesher:
         return SizeFunction(gathered(self._comm, seeds), slope, periods, self.bounds)
 
     def keep(self, seeds: Array) -> None:
-        """Refine the coarsest mesh for these seeds, and along round shapes.
+        """Refine the coarsest mesh for these seeds, and along round shapes and curved borders.
 
         A polygon gains area as its corners move out to the circle, and the fields must make up for
         that to keep their masses. So most of it is gained before the start.
         """
-        size_function, tolerance = self._size_function(seeds, _STEEP), tolerance_of(self.adapt)
+        tolerance, surfaces = tolerance_of(self.adapt), self.given.surfaces
         angle = _ANGLES.get(self.given.domain.dimension, 1) * math.sqrt(tolerance)
+        rounds = [shape for shape in surfaces.values() if isinstance(shape, Round)]
+        along = [
+            _along_border(self.given.serial, row, shape, angle)
+            for row, shape in surfaces.items()
+            if not isinstance(shape, Round)
+        ]
+        size_function = self._size_function(np.vstack([seeds, *along]), _STEEP)
 
         def size_at(points: Array) -> Array:
             sizes = size_function(points)
-            for radius, axes in self.given.surfaces.values():
+            for radius, axes in rounds:
                 gaps = np.abs(np.linalg.norm(points[:, :axes], axis=1) - radius)
                 sizes = np.minimum(sizes, angle * radius + _STEEP * gaps)
             return sizes
@@ -402,7 +319,7 @@ class Mesher:
 
     def mesh(self, seeds: Array, slope: float = _STEEP) -> DistributedMesh:
         whole = self._refined(self._base, self._size_function(seeds, slope))
-        cells = with_even_diagonals(whole.points, whole.cells, len(self.given.serial.points))
+        cells = with_even_diagonals(whole, len(self.given.serial.points))
         return self.given.with_mesh(replace(whole, cells=cells))
 
     def mesh_for(self, fields: Sequence[SizeField]) -> DistributedMesh:

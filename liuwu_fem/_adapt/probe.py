@@ -46,9 +46,12 @@ def patterns(problem: Problem) -> tuple[list[Function], list[Function]]:
     """How the model's own formulas vary in space: those of the bulk, and those of the boundary."""
     middles = {root: sum(ends) / 2 for root, ends in problem.energy_analysis.ranges.items()}
     found: tuple[list[Function], list[Function]] = [], []
+    grid = problem.unknowns.grid
     for formula in problem.formulas:
         if formula.expression.uses("xyz"):
-            is_bulk = formula.site is problem.unknowns.grid.sides[BULK]
+            is_bulk = any(
+                formula.site is site for s, site in grid.sides.items() if grid.kind(s) == BULK
+            )
             parts = dict.fromkeys(_patterns(formula.expression, middles))
             found[anywhere(problem.comm, not is_bulk)].extend(map(sampled, parts))
     return found

@@ -4,6 +4,7 @@ An interface is drawn towards coarse cells, on which its energy is lower. So eac
 plateau: one size over its whole width, which changes from mesh to mesh only when it must.
 """
 
+import functools
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -19,7 +20,7 @@ from .._fem.layout import BULK, WALL
 from .._fem.serial_mesh import DistributedMesh
 from .._problem.problem import Problem
 from .estimator import AIM, UNRESOLVED, ErrorEstimator, FieldError, VelocityCurvature, fineness
-from .lengths import PINNING_SIZE, instabilities, phase_length
+from .lengths import PINNING_SIZE, instabilities, phase_length, sides_of_fields
 from .mesher import USUAL_TOLERANCE, Mesher, SizeField, quantised, tolerance_of
 
 _LEAST = 5e-324  # stands for 0 under a logarithm
@@ -128,8 +129,8 @@ class SizeFieldBuilder:
         self._least, self._fineness = 2 * mesher.finest, fineness(self._tolerance)
         self._estimator, self._problem = estimator, estimator.problem
         self._grid = estimator.problem.unknowns.grid
-        self._sizes = placed.sizes_at_nodes(adapt.h or 0.0)
-        self.finest = extent(self._grid.comm, self._sizes[0])[0]
+        self._sizes = functools.cache(functools.partial(placed.sizes_at_nodes, adapt.h or 0.0))
+        self.finest = extent(self._grid.comm, self._sizes(BULK))[0]
         spacing = np.ptp(mesher.bounds, axis=0).max() / _ACROSS[placed.domain.dimension]
         self._jump_width = float(spacing) / fineness(USUAL_TOLERANCE)
 
@@ -139,7 +140,7 @@ class SizeFieldBuilder:
         weights, energy = self._grid.sides[coeffs.side].weights, measured.energy
         if coeffs.gradient and (root := fields.get(coeffs.field.bulk or "")) is not None:
             energy += 0.1 * root.energy * root.coeffs.gradient / coeffs.gradient
-        bends = measured.errors / energy / (weights * self._sizes[coeffs.side] ** 2)
+        bends = measured.errors / energy / (weights * self._sizes(coeffs.side) ** 2)
         bends = np.maximum(bends, 1e-40 / (self._grid.sizes[coeffs.side] * self._coarsest**2))
         shares = weights * np.sqrt(bends)
         logarithms, whole = summed(comm, np.array([shares @ np.log(bends), shares.sum()]))
@@ -231,8 +232,8 @@ class SizeFieldBuilder:
             found[name] = replace(feature, size=size, width=feature.width * size / feature.size)
         unstable = instabilities(self._problem, self._estimator.gradients, u, moment.time)
         features = {name: self._of_instability(*given) for name, given in unstable.items()}
-        for name, side in (("bulk tail", BULK), ("wall tail", WALL)):
-            features[name] = self._of_tails(side, fields.values(), moment)
+        for name, side in sides_of_fields(self._problem).items():
+            features[f"{name} tail"] = self._of_tails(side, fields.values(), moment)
         return {name: feature for name, feature in features.items() if feature} | found
 
     def _settled(
@@ -248,9 +249,9 @@ class SizeFieldBuilder:
             before, is_enough = earlier.get(name, math.inf), feature.error <= 0.9 * self._tolerance
             if before / (_STEADY if is_enough else 1) <= sizes[name] <= before * _STEADY:
                 sizes[name] = sizes[name] if sizes[name] == self._h else before
-        leaders = [0.0, 0.0]  # by side
+        leaders = [0.0, 0.0]  # in cells, and on facets
         for name in sorted(sizes, key=sizes.__getitem__):
-            if sizes[name] >= _ALIKE * leaders[side := features[name].side]:
+            if sizes[name] >= _ALIKE * leaders[side := self._grid.kind(features[name].side)]:
                 leaders[side] = sizes[name]
             sizes[name] = leaders[side]
         return sizes
@@ -263,7 +264,7 @@ class SizeFieldBuilder:
         if feature.margins is not None:
             return feature.margins * feature.width
         widths = np.full(len(feature.shape), _MARGINS[0])
-        if feature.side == WALL and feature.measured is None:
+        if self._grid.kind(feature.side) == WALL and feature.measured is None:
             most = _CONTACT_MARGIN.get(self._grid.domain.dimension, 0.0)
             least = min(_MARGINS[0] * interface, most * feature.width)
             return np.maximum(widths * feature.width, least)
@@ -283,7 +284,7 @@ class SizeFieldBuilder:
         at_jump = 2 * self._fineness * self._jump_width
         at_layer = _FLOW_LAYER * self._fineness * bends.layer
         least = self._h or min([*plateaus.values(), at_jump, at_layer])
-        sizes = self._sizes[BULK] * np.sqrt(allowed / np.maximum(bends.shares, 1e-12))
+        sizes = self._sizes(BULK) * np.sqrt(allowed / np.maximum(bends.shares, 1e-12))
         return least * quantised(np.maximum(sizes / least, 1))
 
     def build(
@@ -298,13 +299,14 @@ class SizeFieldBuilder:
         plateaus, seeds = self._settled(features, earlier), [np.empty((0, 5))]
         counts, worst = np.zeros(grid.nodes.size), 0.0
         is_too_coarse = must_repeat_step = False
-        interface = min((f.width for f in features.values() if f.side == BULK), default=0.0)
+        in_cells = (f.width for f in features.values() if grid.kind(f.side) == BULK)
+        interface = min(in_cells, default=0.0)
         for name, feature in features.items():
-            site, sizes = grid.sides[feature.side], self._sizes[feature.side]
+            site, sizes = grid.sides[feature.side], self._sizes(feature.side)
             wanted = np.maximum(plateaus[name] * quantised(feature.shape), self._h or self._least)
             counted = (feature.shape <= _CORE) | (feature.margins is not None)
             worst = max(worst, (excess := sizes / wanted)[counted].max(initial=0))
-            shares = excess ** (grid.domain.dimension - feature.side)
+            shares = excess ** grid.dimension(feature.side)
             counts[site.nodes] = np.maximum(counts[site.nodes], shares)
             margins = self._margins(feature, moment, interface)
             rows = np.column_stack([*site.points, wanted, margins])
@@ -318,7 +320,7 @@ class SizeFieldBuilder:
             wanted = self._for_flow(moment.bends, plateaus)
             rows = np.column_stack([*grid.nodes.points, wanted, wanted])
             seeds.append(rows[wanted < self._coarsest])
-            excess = self._sizes[BULK] / wanted
+            excess = self._sizes(BULK) / wanted
             counts = np.maximum(counts, excess**grid.domain.dimension)
             worst = max(worst, excess.max(initial=0) / _FLOW_SLACK)
         worst = largest(grid.comm, worst)[0]

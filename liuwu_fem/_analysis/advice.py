@@ -27,7 +27,10 @@ def _spacing(problem: Problem, profile: DensityProfile) -> float:
     """The distance between nodes where they are sparse, from the volume that each stands for."""
     grid, part = problem.unknowns.grid, profile.term
     dimension = grid.domain.dimension - part.side
-    volume = largest(problem.comm, grid.plain_weights(part.side, part.site).max(initial=0))[0]
+    volume = largest(
+        problem.comm,
+        grid.plain_weights(problem.unknowns.side_of(part.place), part.site).max(initial=0),
+    )[0]
     return float(volume ** (1 / dimension))
 
 

@@ -23,7 +23,6 @@ from .._model.lowered import FieldSpec
 from .._problem.audit import stiffness_of
 from .._problem.jacobian import Jacobian, Role, Sparse
 from .._problem.problem import Problem
-from .._problem.space import side_of
 from .._solvers.linear import Accuracy, LinearSolver
 from .spectrum import Linearised, OperatingPoint, SpectralRadius, probe
 
@@ -47,7 +46,7 @@ def _agility(jacobian: Jacobian) -> dict[str, float]:
     found = dict.fromkeys(unknowns.roots, 0.0)
     for field in unknowns.variables:
         if field.has_potential and not field.trace_of:
-            site, side = unknowns.site(field.name), side_of(field.on)
+            site, side = unknowns.site(field.name), unknowns.side(field.name)
             along = jacobian.coefficient("dissipation", field.name) * unknowns.grid.laplacians[side]
             rates = along / site.weights + jacobian.relaxation(field)
             found[field.name] = _greatest(jacobian, rates) ** 0.5
@@ -80,7 +79,9 @@ def _own_waves(jacobian: Jacobian, field: FieldSpec, concavities: list[Array]) -
     unknowns, site = jacobian.unknowns, jacobian.unknowns.site(field.name)
     own, wall = (side[unknowns.fields[field.name]] / site.weights for side in concavities)
     k, m = (jacobian.greatest(role, field.name) for role in _K_AND_M)
-    shortest = 2 * _greatest(jacobian, unknowns.grid.laplacians[side_of(field.on)] / site.weights)
+    shortest = 2 * _greatest(
+        jacobian, unknowns.grid.laplacians[unknowns.side(field.name)] / site.weights
+    )
     c = _greatest(jacobian, own)
     traces = [v for v in unknowns.lowered.balances if v.trace_of == field.name]
     if not traces or any(v.tie == "zero" for v in traces):
@@ -106,10 +107,8 @@ def _trace_waves(jacobian: Jacobian, field: FieldSpec, concavities: list[Array])
         waves = min(c * c / (4 * k) if k else np.inf, 4 * c**3 / (27 * epsilon**2))
         supply = mobility * c * c / (4 * epsilon)
     else:  # only the mesh is certain to limit how short they are
-        shortest = 2 * _greatest(
-            jacobian,
-            unknowns.grid.laplacians[BULK][site.nodes] / unknowns.site(root).weights[site.nodes],
-        )
+        across = unknowns.grid.laplacians[unknowns.side(root)] / unknowns.site(root).weights
+        shortest = 2 * _greatest(jacobian, unknowns.at_nodes(root, across, site.nodes))
         waves = c * c / (4 * k) if k else c * shortest
         supply = mobility * c * shortest**0.5
     if field.tie == "free":
@@ -158,7 +157,7 @@ def fastest_growth(jacobian: Jacobian) -> float:
         for field in unknowns.lowered.balances
         if field.has_potential
         and field.tie != "zero"
-        and unknowns.grid.sizes[side_of(field.on)]
+        and unknowns.grid.sizes[unknowns.side(field.name)]
         and field.has_rate
     ]
     bound = max(rates, default=0.0) + (0.0 if jacobian.is_symmetric else _reaction(jacobian))

@@ -9,14 +9,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._base.arrays import Array
+from .._base.arrays import Array, Indices
 from .._base.errors import InputError, RunError
 from .._base.parallel import anywhere, largest
 from .._fem.discretisation import NodalQuadrature
 from .._model import kinds
 from .._model.features import has_mobility
 from .._model.lowered import LoweredModel
-from .._problem.space import MixedSpace, side_of
+from .._problem.space import MixedSpace
 from .._problem.terms.sampling import Sampler
 from .._symbolic.calculus import GRADIENT, derivative_name, fields_under
 from .._symbolic.expression import Expression, expression
@@ -28,38 +28,47 @@ _GROWS = {True: 1e-6, False: 0.05}  # of the greatest rate, at the start and lat
 
 
 def _fluxes(lowered: LoweredModel, on: kinds.Side) -> Iterator[kinds.NonlinearDiffusion]:
-    """All the diffusion on a side, as terms that give their flux."""
+    """All the diffusion in the bulk or on facets, as terms that give their flux."""
     for term in lowered.terms:
         if isinstance(term, kinds.NonlinearDiffusion) and term.place.on == on:
             yield term
-        elif isinstance(term, kinds.Diffusion) and term.place == kinds.Place(on):
+        elif isinstance(term, kinds.Diffusion) and term.place.on == on:
             row, column = term.fluxes[0][:2]
             yield kinds.NonlinearDiffusion(term.label, term.place, row, {column: term.entry})
 
 
 class _Symbol:
-    """The matrices R and P of some fields on one side, for a few directions of the wave."""
+    """The matrices R and P of some fields, for a few directions of the wave.
+
+    Each term, and each field's capacity, counts at a node with the weight that it has there.
+    """
 
     def __init__(self, unknowns: MixedSpace, on: kinds.Side, names: list[str]) -> None:
         lowered, grid, self.names = unknowns.lowered, unknowns.grid, names
-        whole, axes = grid.sides[side := side_of(on)], range(grid.domain.dimension)
-        share = _NODES / max(grid.comm.allreduce(len(whole.nodes)), 1)
-        kept = uniform(grid.nodes.ids[whole.nodes], 0, "symbol") < share
-        site = NodalQuadrature(whole.nodes[kept], whole.weights[kept], whole.points[:, kept])
-        fineness = (grid.laplacians[side] / whole.weights).max(initial=0)
-        self._square = _SHORT**2 * float(largest(grid.comm, fineness)[0])
+        sides, axes = [*map(unknowns.side, names)], range(grid.domain.dimension)
+        nodes = np.unique(np.concatenate([grid.sides[side].nodes for side in sides]))
+        share = _NODES / max(grid.comm.allreduce(len(nodes)), 1)
+        nodes = nodes[uniform(grid.nodes.ids[nodes], 0, "symbol") < share]
+        fineness = [(grid.laplacians[s] / grid.sides[s].weights).max(initial=0) for s in sides]
+        self._square = _SHORT**2 * float(largest(grid.comm, max(fineness))[0])
         zero, terms = expression(0.0), [*_fluxes(lowered, on)]
-        rates = [t for t in lowered.of_kind(kinds.LocalRate) if t.place == kinds.Place(on)]
-        formulas: list[Expression] = []
-        for i, j in itertools.product(names, repeat=2):
-            gain = sum((term.changes.get(i, 0.0) * term.rate for term in rates), zero)
-            formulas.append(gain.derivative(j))
-            for a, b in itertools.product(axes, repeat=2):
-                flux = sum((term.flux(a).bound for term in terms if term.row == i), zero)
-                formulas.append(flux.derivative(derivative_name(GRADIENT[b], j)))
-        formulas += [lowered[name].capacity for name in names]
-        self._sampler = Sampler(unknowns, [*map(unknowns.in_blocks, formulas)], site)
-        self._count, self._moves = len(site.nodes), np.array([lowered[n].has_rate for n in names])
+        rates = [term for term in lowered.of_kind(kinds.LocalRate) if term.place.on == on]
+        self._samplers: list[tuple[Sampler, Indices, Array]] = []
+        for place in dict.fromkeys(term.place for term in (*terms, *rates)):
+            formulas: list[Expression] = []
+            for i, j in itertools.product(names, repeat=2):
+                gains = (t.changes.get(i, 0.0) * t.rate for t in rates if t.place == place)
+                formulas.append(sum(gains, zero).derivative(j))
+                for a, b in itertools.product(axes, repeat=2):
+                    own = (t.flux(a).bound for t in terms if (t.row, t.place) == (i, place))
+                    formulas.append(sum(own, zero).derivative(derivative_name(GRADIENT[b], j)))
+            whole = unknowns.site_of(place)
+            kept = np.isin(whole.nodes, nodes)
+            site = NodalQuadrature(whole.nodes[kept], whole.weights[kept], whole.points[:, kept])
+            sampler = Sampler(unknowns, [*map(unknowns.in_blocks, formulas)], site)
+            self._samplers.append((sampler, np.searchsorted(nodes, site.nodes), site.weights))
+        self._capacities = np.column_stack([unknowns.capacity(name)[nodes] for name in names])
+        self._count, self._moves = len(nodes), np.array([lowered[n].has_rate for n in names])
         units = np.eye(len(axes))
         pairs = (a + s * b for a, b in itertools.combinations(units, 2) for s in (1, -1))
         self._directions = np.array([*units, *pairs])
@@ -79,14 +88,15 @@ class _Symbol:
     def grows(self, x: Array, t: float, share: float) -> bool:
         """Whether the growth at some node is this share of the greatest rate, and rises with k."""
         size, dimension = len(self.names), self._directions.shape[1]
-        values = np.nan_to_num(
-            [own + np.zeros(self._count) for own in self._sampler(x, t)], posinf=0, neginf=0
-        ).T
-        entries = values[:, :-size].reshape(self._count, size, size, 1 + dimension**2)
+        values = np.zeros((self._count, size**2 * (1 + dimension**2)))
+        for sampler, at, weights in self._samplers:
+            own = [weights * value for value in sampler(x, t)]
+            values[at] += np.nan_to_num(own, posinf=0, neginf=0).T
+        entries = values.reshape(self._count, size, size, 1 + dimension**2)
         tensors = entries[..., 1:].reshape(self._count, size, size, dimension, dimension)
         P = np.einsum("nijab,da,db->dnij", tensors, self._directions, self._directions)
         short, shorter = (
-            self._rates(entries[..., 0] - factor * self._square * P, values[:, -size:])
+            self._rates(entries[..., 0] - factor * self._square * P, self._capacities)
             for factor in (1, 100)
         )
         growth, more = (own.real.max(axis=2, initial=0) for own in (short, shorter))

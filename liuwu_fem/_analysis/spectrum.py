@@ -15,7 +15,6 @@ from .._base.memory import Memory
 from .._base.parallel import largest, total
 from .._explicit.kernel import Stages
 from .._problem.problem import Problem
-from .._problem.space import side_of
 from .._symbolic.random import uniform
 
 _AMPLITUDE = 1e-8  # of a field's scale: the root of the rounding error
@@ -83,7 +82,7 @@ class Disturbances:
         self.even = 2 * probe(problem)
         self.rough = self.even.copy()
         for root, block in unknowns.fields.blocks.items():
-            laplacian = unknowns.grid.laplacians[side_of(unknowns.lowered[root].on)]
+            laplacian = unknowns.grid.laplacians[unknowns.side(root)]
             fineness = laplacian / unknowns.site(root).weights
             finest = largest(problem.comm, fineness.max(initial=0))[0] or 1.0
             self.rough[block] *= 0.02 + (fineness / finest) ** 8

@@ -43,8 +43,8 @@ from .document import (
     parse_toml,
     readable,
 )
+from .domain import DomainTable
 from .physics import Physics, write_out
-from .region import Region
 from .tables import normalised
 
 MAX_STEPS = 1e10
@@ -92,21 +92,27 @@ class Case:
         self.exact: dict[str, Expression] = {}
         self._earlier: Path | None = None
         locate = functools.partial(self._located, "domain")
-        self.region = Region(comm, self.tables["domain"], locate, mistakes)
-        self.region.check_names("boundary", self.tables["boundary"], mistakes)
-        inflows = self.tables.get("convection", {}).get("inflow", ())
-        passages = self.tables.get("flow", {}).get("boundary", ())
-        self.region.check_names("boundary", [*inflows, *passages], mistakes)
-        with_parts = {f"field.{name[:60]}": table for name, table in self.tables["field"].items()}
-        for label, table in (with_parts | {"energy": self.tables["energy"]}).items():
-            self.region.check_names(f"{label}.parts", readable(table).get("parts", ()), mistakes)
-        for name, reaction in self.tables["reaction"].items():
-            self.region.check_place(f"reaction.{name[:60]}.on", reaction.get("on", []), mistakes)
+        self.domain_table = DomainTable(comm, self.tables["domain"], locate, mistakes)
         self._data = Holdings(
             comm, self.tables, lambda n: self._located("data", n, "file"), mistakes
         )
+        self.domain_table.add_regions(self.tables, self._data, mistakes)
+        self.domain_table.check_names("boundary", self.tables["boundary"], mistakes)
+        inflows = self.tables.get("convection", {}).get("inflow", ())
+        passages = self.tables.get("flow", {}).get("boundary", ())
+        self.domain_table.check_names("boundary", [*inflows, *passages], mistakes)
+        with_parts = {f"field.{name[:60]}": table for name, table in self.tables["field"].items()}
+        for label, table in (with_parts | {"energy": self.tables["energy"]}).items():
+            parts = readable(table).get("parts", ())
+            self.domain_table.check_names(f"{label}.parts", parts, mistakes, label == "energy")
+        for name, reaction in self.tables["reaction"].items():
+            self.domain_table.check_place(
+                f"reaction.{name[:60]}.on", reaction.get("on", []), mistakes
+            )
         version = on_root(comm, lambda: defaults.begun_in(resumed)) if resumed else layout.VERSION
-        physics = Physics(self.tables, self._data.parameters, version, mistakes)
+        physics = Physics(
+            self.tables, self._data.parameters, self.domain_table.places, version, mistakes
+        )
         self._lowered_model = physics.lowered
         self._read_formulas(mistakes)
         if resumed and self._earlier and on_root(comm, (resumed / _INITIAL_COPY).exists):
@@ -126,11 +132,11 @@ class Case:
             *idle.in_names(self.tables, self._as_written, self._document),
         ):
             warn(comm, message)
-        self.plan(self.region.geometry.nodes)
+        self.plan(self.domain_table.geometry.nodes)
 
     def plan(self, nodes: float) -> Plan:
         """Choose the solver for so many nodes. Raise InputError if they do not fit in memory."""
-        shape, lowered = self.region.geometry, self._lowered_model
+        shape, lowered = self.domain_table.geometry, self._lowered_model
         refactors = is_nonlinear(self.scheme) or lowered.has_changing_coefficients
         flows = "flow" in self.tables
         problem = ProblemSize(shape.dimension, nodes, width_of(lowered), refactors, flows)
@@ -232,7 +238,7 @@ class Case:
     def _read_adapt(self, mistakes: Mistakes) -> None:
         self.adapt: Adapt | None = None
         if "adapt" in self.tables or (
-            hasattr(self.region, "geometry") and self.region.geometry.adapts
+            hasattr(self.domain_table, "geometry") and self.domain_table.geometry.adapts
         ):
             with mistakes.noted("adapt."):
                 self.adapt = Adapt(**readable(self.tables.get("adapt", {})))
@@ -280,7 +286,7 @@ class Case:
     def expanded(self, has_wall: bool) -> str:
         """The text of the same case with named fields in place of [model], to run in any folder."""
         document = copy.deepcopy(self._document)
-        keys: list[tuple[str, ...]] = [("domain", key) for key in self.region.files]
+        keys: list[tuple[str, ...]] = [("domain", key) for key in self.domain_table.files]
         keys += [("data", name, "file") for name in self.tables["data"]]
         keys += [("initial", "from")] if self._earlier else []
         for *path, key in keys:
@@ -298,9 +304,9 @@ class Case:
             entries = entry(document, table)
             entries[key_in(entries, key)] = name
 
-        if self.region.files:
-            names, files = mesh_file.bundle(*self.region.files.values())
-            for key, name in zip(self.region.files, names, strict=True):
+        if self.domain_table.files:
+            names, files = mesh_file.bundle(*self.domain_table.files.values())
+            for key, name in zip(self.domain_table.files, names, strict=True):
                 relink("domain", key, name)
         if self._earlier:
             files[_INITIAL_COPY] = read_bytes(self._earlier, float("inf"))

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from .._base.errors import suggestion
 from .._base.parallel import anywhere
+from .._fem.subdomains import Selection
 from .._model.lowered import LoweredModel
 from .._post.measures.formulas import IN_FORMULAS
 from .._simulation.simulation import Simulation, loop_of
@@ -68,5 +69,7 @@ def on_domain(tables: Tables, lowered: LoweredModel, simulation: Simulation) -> 
             key for key in ("wall_potential", "wall", "wall_mobility") if key in tables["model"]
         ):
             parts = [name for name, part in tables["boundary"].items() if key in part]
-            if parts and not anywhere(domain.comm, len(grid.wall_site(parts).nodes)):
+            if parts and not anywhere(
+                domain.comm, len(grid.common_site(Selection(without=parts)).nodes)
+            ):
                 yield f"[boundary] covers the whole wall, so nothing uses model.{key}."

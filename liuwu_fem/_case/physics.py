@@ -3,20 +3,23 @@
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import fields, replace
+from typing import get_args
 
 from .. import terms
-from .._base.errors import InputError, Mistakes
+from .._base.errors import InputError, Mistakes, folded
 from .._io.defaults import model_of
 from .._model.equations import Equations, Expansion, lower
 from .._model.fields import Field
-from .._model.flow import BOUNDARY_KEYS
 from .._model.given import Energy, GivenTerm
+from .._model.kinds import Side
 from .._presets.cahn_hilliard import POTENTIALS, Model, fields_in, reserved_names
 from .._presets.wall_laws import COUPLINGS, WALLS
 from .._symbolic.expression import Expression, Parameter, Quantity
 from .._symbolic.parser import to_text
+from .._symbolic.regions import Places
 from ..walls import LiuWu
 from .document import UNREADABLE, Document, Table, entry, key_in, readable
+from .schema import NAMED_TABLES
 from .tables import Tables
 
 _CHOICES: dict[str, Mapping[str, Callable[..., object]]] = {
@@ -69,7 +72,7 @@ def _model(
     parts: Table = {argument: {} for argument in _BY_PART.values()}
     for name, part in tables["boundary"].items():
         if not part:
-            keys = ", ".join([*_BY_PART, "value", *BOUNDARY_KEYS])
+            keys = ", ".join([*NAMED_TABLES["boundary"]])
             mistakes.add(f"[boundary.{name[:50]}] sets nothing. Give it one of {keys}.")
         for key, value in readable(part).items():
             if key in _BY_PART:
@@ -87,6 +90,15 @@ def _model(
     return model
 
 
+def _with_place(table: Table, places: Places | None) -> Table:
+    """A field's table, in which one region or part may stand without its brackets."""
+    on = table.get("on", "bulk")
+    if isinstance(on, str) and folded(on) not in get_args(Side) and places:
+        with suppress(InputError):
+            return table | {"on": [places.find(on)[1]]}
+    return table
+
+
 class Physics:
     """The equations that a case states. Mistakes are noted in `mistakes`.
 
@@ -97,16 +109,24 @@ class Physics:
     """
 
     def __init__(
-        self, tables: Tables, data: Mapping[str, Parameter], version: int, mistakes: Mistakes
+        self,
+        tables: Tables,
+        data: Mapping[str, Parameter],
+        places: Places | None,
+        version: int,
+        mistakes: Mistakes,
     ) -> None:
         parameters = {**tables["parameters"], **data}
         self._model = _model(tables, parameters, version, mistakes) if "model" in tables else None
-        if self._model is None and any(set(t) != {"value"} for t in tables["boundary"].values()):
+        parts = tables["boundary"].values()
+        if self._model is None and any(not part or part.keys() & {*_OF_A_PART} for part in parts):
             mistakes.add(
                 "[boundary] gives wall potentials and laws to [model], and there is none. "
                 "For named fields, use energy.wall, energy.parts or field.NAME.parts."
             )
-        self._fields = [Field(name, **table) for name, table in tables["field"].items()]
+        self._fields = [
+            Field(name, **_with_place(table, places)) for name, table in tables["field"].items()
+        ]
         self._terms: list[GivenTerm] = (
             [terms.Energy(**tables["energy"])] if tables["energy"] else []
         )
@@ -123,7 +143,9 @@ class Physics:
         # An UNREADABLE value goes in as it is. So it counts as a mistake, from which nothing is
         # concluded, and not as a default.
         found = Mistakes()
-        self.lowered = lower(self._fields, self._terms, self._model, self._parameters, found)
+        self.lowered = lower(
+            self._fields, self._terms, self._model, self._parameters, places, found
+        )
         for problem in found.found:
             if UNREADABLE not in problem:
                 mistakes.add(problem)

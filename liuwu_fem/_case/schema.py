@@ -62,14 +62,8 @@ def part(value: object, constants: Constants) -> str:
     return text(value, constants)
 
 
-def side(value: object, _: Constants) -> str:
-    if not isinstance(value, str):
-        raise InputError(f'it must be "bulk", "wall" or "global", not {brief(value)}.')
-    return value.strip()
-
-
 def place(value: object, constants: Constants) -> object:
-    """A side, a part of the boundary, or a list of parts."""
+    """A side, a region, a part of the boundary, or a list of regions or of parts."""
     return (list_of(part) if isinstance(value, list) else part)(value, constants)
 
 
@@ -167,6 +161,7 @@ TABLES: dict[str, dict[str, Convert]] = {
     "model": {
         "epsilon": quantity,
         "gradient": quantity,
+        "on": list_of(part),
         "anisotropy": formula,
         "delta": quantity,
         "kappa": quantity,
@@ -214,7 +209,9 @@ TABLES: dict[str, dict[str, Convert]] = {
     },
 }
 NAMED_TABLES: dict[str, dict[str, Convert]] = {  # each holds tables under names of the user's
+    "region": {"where": text},
     "boundary": {
+        "between": list_of(part),
         "wall_potential": _potential,
         "wall": _wall,
         "wall_mobility": formula,
@@ -225,7 +222,7 @@ NAMED_TABLES: dict[str, dict[str, Convert]] = {  # each holds tables under names
         "pressure": formula,
     },
     "field": {
-        "on": side,
+        "on": place,
         "initial": formula,
         "capacity": formula,
         "gradient": row,

@@ -69,7 +69,7 @@ def load_case(
         else:
             overrides.append((key, _as_toml(key, value)))
     read = Case(comm, os.fspath(case), overrides, functions=functions)
-    simulation = read.simulation(read.region.domain())
+    simulation = read.simulation(read.domain_table.domain())
     times = functools.partial(snapshot_times, read.tables["output"])
     set_defaults(simulation, Defaults(read.end, times, read.steady, read.stop))
     with together(comm):

@@ -103,8 +103,10 @@ def _model(given: Mapping[str, object], constants: Constants, mistakes: Mistakes
     return table
 
 
-def _lengths(model: Mapping[str, object]) -> dict[str, float]:
+def lengths_of(tables: Tables) -> dict[str, float]:
     """The constants that a model with an epsilon gives to the other tables."""
+    if "epsilon" not in (model := tables.get("model", {})):
+        return {}
     epsilon, delta = (model.get(key) for key in ("epsilon", "delta"))
     epsilon = epsilon if isinstance(epsilon, float) else 1.0
     same = quantity(symbol_for("epsilon", epsilon))
@@ -170,7 +172,7 @@ def normalised(document: Document, mistakes: Mistakes) -> Tables:
     elif has_model:
         tables["model"] = _model(given["model"], constants, mistakes)
     if has_epsilon:  # h may be given by epsilon
-        constants = constants | _lengths(tables["model"])
+        constants = constants | lengths_of(tables)
     given["initial"] = _without_starts(given["initial"], given["field"], has_model, mistakes)
     for name in (n for n in TABLES if n != "model" and (n in top or n not in _OPTIONAL)):
         keys, required = _keys_of(name, given["field"], has_model), REQUIRED.get(name, [])

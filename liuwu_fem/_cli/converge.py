@@ -30,7 +30,7 @@ def _study(
     """The step or cell size of each level, and its errors against `exact` or else a finer run."""
     count = whole("--levels", number("--levels", options.levels, most=12), 2)
     end, in_time = number("time.end", case.end, above=0), options.refine == "time"
-    usual = _FINER[case.region.geometry.dimension]
+    usual = _FINER[case.domain_table.geometry.dimension]
     if in_time:
         usual = 16 if case.scheme.order == 1 else 4
     finer = number("--finer", usual if options.finer is None else options.finer, above=1, most=1e4)
@@ -38,15 +38,17 @@ def _study(
     factors += [] if exact else [factors[-1] * finer]
     simulations: list[Simulation]
     if in_time:
-        domain, dt = case.region.domain(), fixed_step(case.scheme) or end / _FIRST_STEPS
+        domain, dt = case.domain_table.domain(), fixed_step(case.scheme) or end / _FIRST_STEPS
         sizes = [dt / factor for factor in factors]
         scheme: Any = case.scheme
         simulations = [case.simulation(domain, dataclasses.replace(scheme, dt=s)) for s in sizes]
     else:
-        shapes = [case.region.refined(factor) for factor in factors]
+        shapes = [case.domain_table.refined(factor) for factor in factors]
         shapes[-1].check_size(case.comm)
-        simulations = [case.simulation(first := case.region.domain(shapes[0]))]
-        simulations += [case.simulation(case.region.domain(s), drawn_on=first) for s in shapes[1:]]
+        simulations = [case.simulation(first := case.domain_table.domain(shapes[0]))]
+        simulations += [
+            case.simulation(case.domain_table.domain(s), drawn_on=first) for s in shapes[1:]
+        ]
         sizes = [convergence.cell_size(simulation.domain) for simulation in simulations]
     if set(exact) == {"psi"} and "model" in case.tables and not simulations[0].domain.has_wall:
         raise InputError("[exact] has only psi, and the domain has no wall. Give exact.phi.")

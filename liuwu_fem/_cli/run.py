@@ -158,7 +158,7 @@ def solve(case: Case, request: Request, watcher: Watcher | None = None) -> tuple
     """
     comm, folder = case.comm, request.folder
     on_root(comm, lambda: refuse_taken(folder, request.resume or request.overwrite))
-    simulation = case.simulation(case.region.domain())
+    simulation = case.simulation(case.domain_table.domain())
     loop = loop_of(simulation)
     files = only_on_root(comm, case.files) or {}
     origin = Origin(case.name, case.tables, files, request.warnings, request.began, case.end)

@@ -118,7 +118,7 @@ def check(comm: MPI.Comm, task: Task) -> Outcome:
             on_root(comm, lambda: _refuse_changes(case, task.folder))
             outcome.status = on_root(comm, lambda: sweep_folder.status(task.folder, case.end))
         if task.is_mine and outcome.status == "waiting":
-            case.simulation(case.region.domain())
+            case.simulation(case.domain_table.domain())
     return outcome
 
 

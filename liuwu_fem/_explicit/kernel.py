@@ -4,7 +4,6 @@ import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import get_args
 
 import numpy as np
 from petsc4py import PETSc
@@ -15,11 +14,10 @@ from .._base.parallel import anywhere
 from .._fem.layout import WALL
 from .._kernel.store import Buffer, Call, scalar
 from .._model.features import has_robin_tie, rate_order
-from .._model.kinds import Diffusion, Side
+from .._model.kinds import Diffusion
 from .._model.lowered import FieldSpec
 from .._problem.consistency import free_rate, hold
 from .._problem.problem import Problem
-from .._problem.space import side_of
 from .._problem.terms.base import KernelSpec, StencilFormulas
 from .._symbolic.calculus import fields_under
 from .._symbolic.expression import Expression, Term, expression
@@ -215,7 +213,8 @@ class Kernel(Stages):
         space, calls, later = self._space, [], []
         roots = [self._unknowns.lowered[root] for root in self._unknowns.roots]
         fields = [field for root in roots if root.has_potential for field in root.balances]
-        groups = [[f for f in fields if not f.sector_of and f.on == on] for on in get_args(Side)]
+        whole = [(self._unknowns.side(f.name), f) for f in fields if not f.sector_of]
+        groups = [[f for own, f in whole if own == side] for side in space.nodes]
         for group in filter(None, [*groups, *([f] for f in fields if f.sector_of)]):
             nodes, assignments = self._nodes_of(group[0]), []
             view = NodeOperands(space, nodes)
@@ -232,7 +231,7 @@ class Kernel(Stages):
             return np.flatnonzero(
                 np.isfinite(self._divisors(field.potential, self._unknowns.storage, True))
             )
-        return self._space.nodes[side_of(field.on)]
+        return self._space.nodes[self._unknowns.side(field.name)]
 
     def _rate_of(
         self, field: FieldSpec, gain: RowAssembler, view: NodeOperands, into: Buffer, factor: Term
@@ -267,7 +266,7 @@ class Kernel(Stages):
         Each field has its own, since a loop that reads dozens of arrays waits for the memory.
         """
         space, earlier = self._space, list[Call]()
-        view = NodeOperands(space, space.nodes[side_of(field.on)])
+        view = NodeOperands(space, space.nodes[self._unknowns.side(field.name)])
         a, b, c, d, is_stage = (scalar(space.numbers, place) for place in range(1, 6))
         if keeps_rate:
             own, later = self._rate_of(field, gain, view, space.rates, 1.0)

@@ -14,7 +14,6 @@ from .._fem.layout import BULK, Entry, Layout
 from .._fem.operators import Operator, global_range
 from .._kernel.loop import literally
 from .._kernel.store import Buffer, Call, Operand, Packed, Store, entries, given, product, scalar
-from .._problem.space import side_of
 from .._problem.terms.base import NodalFormula, VariableFlux
 from .._symbolic.expression import Expression, Term, apply, expression
 from .workspace import NodeOperands, Vector, Workspace, localised
@@ -199,7 +198,7 @@ class EdgeFluxOperator:
 
     def __init__(self, space: Workspace, term: VariableFlux, gain: RowAssembler) -> None:
         self._space, self.term, grid = space, term, space.unknowns.grid
-        self._side = side_of(space.unknowns.lowered[term.row].on)
+        self._side = term.side
         self._m = Vector(Layout([Entry("m", grid.nodes, self._side)]))
         self.update = self._coefficient()
         self._ends: list[Indices] = []
@@ -253,7 +252,7 @@ class EdgeFluxOperator:
     def _numbers(self, layout: Layout, name: str) -> list[Indices]:
         """The global numbers of a function's unknowns at each end of the edges."""
         if self._ends:
-            return [layout.columns(name)[end] for end in self._ends]
+            return [layout.columns(name, self._side)[end] for end in self._ends]
         places = layout.at(name, self._space.nodes[self._side])
         return [global_range(layout.comm, layout.size)[places]]
 

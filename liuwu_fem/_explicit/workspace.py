@@ -12,7 +12,7 @@ from scipy import sparse
 
 from .._base.arrays import Array, Indices, compact
 from .._base.parallel import anywhere, extent, total
-from .._fem.layout import BULK, GLOBAL, WALL, Layout
+from .._fem.layout import BULK, Layout
 from .._kernel.loop import Binding, Loop
 from .._kernel.store import Buffer, Call, Operand, Packed, Store, entries, given, product, scalar
 from .._model.kinds import Inertia
@@ -109,7 +109,7 @@ class Workspace:
     """The arrays and the loops that the parts of a kernel share.
 
     Attributes:
-        nodes: the nodes of each side.
+        nodes: the nodes of each side, by its number.
         fields, potentials: the stage at which the rate is taken, and its potentials.
         rates: the rates of those fields whose dt a formula uses.
         numbers: the time, and after it the coefficients of the stage.
@@ -120,7 +120,7 @@ class Workspace:
 
     def __init__(self, unknowns: MixedSpace) -> None:
         self.unknowns, self.comm, grid = unknowns, unknowns.comm, unknowns.grid
-        self.is_grid, self.nodes = grid.nodes.is_grid, [*map(grid.nodes.on, (BULK, WALL, GLOBAL))]
+        self.is_grid, self.nodes = grid.nodes.is_grid, {s: grid.nodes.on(s) for s in grid.sides}
         self.fields, self.potentials = Vector(unknowns.fields), Vector(unknowns.balances)
         self.stores = [self.fields.store, self.potentials.store]
         self.rates = self.fields.store.buffer() if unknowns.lowered.of_kind(Inertia) else Buffer()

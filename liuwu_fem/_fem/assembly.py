@@ -154,6 +154,7 @@ class CompiledBlock:
     """A compiled form over one mesh, with one function for each of its arguments."""
 
     parts: list[int]  # the positions of those functions in their layouts
+    sides: list[int]  # the supports on which it takes them
     form: fem.Form
     spanning: Indices | None  # cells that give the whole pattern of its matrix, if any are known
     # Pieces that differ only by a constant factor share the matrix of the form without it.
@@ -227,11 +228,16 @@ class Compiler:
     """Compiles the forms of one domain. It calls `entity_map` only if a piece spans both meshes."""
 
     def __init__(
-        self, meshed: TaggedMesh, ds: WallMeasure, entity_map: Callable[[], EntityMap]
+        self,
+        meshed: TaggedMesh,
+        ds: WallMeasure,
+        entity_map: Callable[[], EntityMap],
+        spaces: Sequence[fem.FunctionSpace],
     ) -> None:
+        """`spaces` has one on each support."""
         self._bulk, self._spanning = meshed.mesh, meshed.spanning
-        self._ds, self._entity_map = ds, entity_map
-        self._shared: dict[str, LocalMatrix] = {}
+        self._ds, self._entity_map, self._spaces = ds, entity_map, spaces
+        self._shared: dict[tuple[ufl.Mesh, str], LocalMatrix] = {}
 
     def pieces(self, form: ufl.Form) -> list[CompiledBlock]:
         """Split a form into pieces, and compile each.
@@ -258,6 +264,8 @@ class Compiler:
             int(a.ufl_function_space().mesh is not self._bulk) if a.part() is None else a.part()
             for a in arguments
         ]
+        meshes = [space.mesh for space in self._spaces]
+        sides = [meshes.index(a.ufl_function_space().mesh) for a in arguments]
         # Without their parts, the like terms of several fields are compiled only once.
         plain = {a: ufl.Argument(a.ufl_function_space(), a.number()) for a in arguments}
         twins = {constant: _rebound(constant, mesh) for constant in block.constants()}
@@ -266,11 +274,12 @@ class Compiler:
         kinds = {integral.integral_type() for integral in block.integrals()}
         spanning = self._spanning if (mesh, kinds) == (self._bulk.ufl_domain(), {"cell"}) else None
         if (multiple := _as_multiple(block)) is None:
-            return CompiledBlock(parts, self._compiled(block, mesh), spanning)
+            return CompiledBlock(parts, sides, self._compiled(block, mesh), spanning)
         factor, unit = multiple
-        if (key := unit.signature()) not in self._shared:
+        if (key := (mesh, unit.signature())) not in self._shared:
             self._shared[key] = LocalMatrix(self._compiled(unit, mesh), spanning, is_fixed=True)
-        return CompiledBlock(parts, self._shared[key].form, spanning, self._shared[key], factor)
+        shared = self._shared[key]
+        return CompiledBlock(parts, sides, shared.form, spanning, shared, factor)
 
     def _compiled(self, block: ufl.Form, mesh: ufl.Mesh) -> fem.Form:
         functions = *block.arguments(), *block.coefficients()
@@ -282,9 +291,9 @@ def assemble_vector(compiled: Sequence[CompiledBlock], layout: Layout) -> Array:
     entries, vector = list(layout.entries.values()), np.zeros(layout.size)
     for piece in compiled:
         entry = entries[piece.parts[0]]
-        local = np.zeros(entry.element.local_sizes[entry.support])
+        local = np.zeros(entry.element.local_sizes[piece.sides[0]])
         fem.assemble_vector(local, piece.form)
-        layout.add(entry.name, local, vector)
+        layout.add(entry.name, local, vector, piece.sides[0])
     return vector
 
 
@@ -314,6 +323,7 @@ class _Placed:
     def __init__(self, piece: CompiledBlock, row: Entry, column: Entry) -> None:
         self.matrix = piece.shared or LocalMatrix(piece.form, piece.spanning)
         self.row, self.column, self._factor = row, column, piece.factor
+        self.sides = row.seen_on(piece.sides[0]), column.seen_on(piece.sides[1])
 
     @property
     def factor(self) -> float:
@@ -352,8 +362,8 @@ class MatrixAssembler:
     def _pattern(self) -> tuple[Indices, Indices]:
         rows, columns = [], []
         for p in self._placed:
-            rows.append(self._rows.columns(p.row.name).repeat(p.matrix.counts))
-            columns.append(self._columns.columns(p.column.name)[p.matrix.columns])
+            rows.append(self._rows.columns(p.row.name, p.sides[0]).repeat(p.matrix.counts))
+            columns.append(self._columns.columns(p.column.name, p.sides[1])[p.matrix.columns])
         return _joined(rows), _joined(columns)
 
     def outflows(self) -> dict[str, Array]:
@@ -363,7 +373,7 @@ class MatrixAssembler:
         """
         found: dict[str, Array] = {}
         for p in self._placed:
-            if p.row.support == p.column.support:
-                nodal = p.factor * p.row.element.collect(p.row.support, p.matrix.outflow())
+            if p.sides[0] == p.sides[1]:
+                nodal = p.factor * p.row.element.collect(p.sides[0], p.matrix.outflow())
                 found[p.row.name] = found.get(p.row.name, 0.0) + nodal
         return found

@@ -1,6 +1,5 @@
 """A domain as the solver sees it: nodes, quadrature weights and compiled forms."""
 
-import functools
 import weakref
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
@@ -18,10 +17,10 @@ from .assembly import CompiledBlock, MatrixAssembler, assemble_vector
 from .cubature import Simplices
 from .domain import Domain
 from .layout import BULK, GLOBAL, WALL, Entry, Layout
-from .operators import connected_pieces
+from .operators import Operator, connected_pieces
+from .subdomains import Selection, Subdomain
 
-Region: TypeAlias = tuple[Sequence[str], Sequence[str]]
-"""Some named parts of the boundary, or the wall if there are none; and the parts left out."""
+_Arguments: TypeAlias = dict[str, ufl.Argument]
 
 
 class NodalQuadrature(NamedTuple):
@@ -32,6 +31,20 @@ class NodalQuadrature(NamedTuple):
     points: Array
 
 
+class Laplacian(NamedTuple):
+    """The matrix of ∫∇u·∇v on a side, which may be one block of a matrix of this local size."""
+
+    operator: Operator
+    block: slice
+    size: int
+
+    def padded(self, values: Array) -> Array:
+        """A vector for the whole matrix, which is 0 outside the block."""
+        vector = np.zeros(self.size)
+        vector[self.block] = values
+        return vector
+
+
 class Discretisation:
     """What the later layers may know of a domain, beyond its public names.
 
@@ -39,12 +52,13 @@ class Discretisation:
 
     Attributes:
         weight: the symmetry's factor in every integrand.
-        sides: the sites of the whole bulk, of the whole wall, and of a global unknown.
-        sizes: the volume, the wall's area, and 1.
-        laplacian, pair: the matrix of ∫∇u·∇v on both sides, and the layout of its rows.
-        laplacians: for each side, its diagonal.
+        sides: the site of each side: the bulk, the wall, a global unknown, and then each subdomain
+            that `side` has been asked for.
+        sizes: the volume or the area of each side. That of a global unknown is 1.
+        stiffness, laplacians: the Laplacian of each side, and its diagonal.
+        pair: the layout of the matrix that the bulk's Laplacian shares with the wall's.
         pieces: for each side, the number of the connected piece that each of its nodes is in.
-            The numbers run from 0 to `piece_count` over all sides.
+            The numbers are below its `piece_counts`, and the bulk and the wall share one count.
     """
 
     def __init__(self, domain: Domain) -> None:
@@ -52,27 +66,55 @@ class Discretisation:
         self.spaces = self.nodes.spaces
         self.periodic_axes = domain._period.axes
         self.period, self.weight = domain._period, WEIGHTS[domain.symmetry]
-        self._arguments = weakref.WeakKeyDictionary[Layout, list[dict[str, ufl.Argument]]]()
+        self.subdomains = domain._subdomains
+        self._arguments = weakref.WeakKeyDictionary[Layout, dict[int, list[_Arguments]]]()
         self._traced = Layout([Entry("bulk", self.nodes), Entry("wall", self.nodes, WALL, "bulk")])
         u, v = ufl.TrialFunctions(domain.space), ufl.TestFunctions(domain.space)
-        anchor = self.nodes.on(GLOBAL)
-        self.sides = (
-            self._site(v[BULK] * domain.dx_vertex),
-            self._site(v[WALL] * domain.ds),
-            NodalQuadrature(anchor, np.ones(len(anchor)), self.nodes.points[:, anchor]),
-        )
-        self.sizes = [total(self.comm, site.weights.sum()) for site in self.sides]
-
+        anchor, self.pair = self.nodes.on(GLOBAL), domain._paired
+        self.sides = {
+            BULK: self._site(v[BULK] * domain.dx_vertex),
+            WALL: self._site(v[WALL] * domain.ds),
+            GLOBAL: NodalQuadrature(anchor, np.ones(len(anchor)), self.nodes.points[:, anchor]),
+        }
+        self.sizes = {side: total(self.comm, s.weights.sum()) for side, s in self.sides.items()}
+        self.stiffness, self.laplacians = dict[int, Laplacian](), {GLOBAL: np.zeros(len(anchor))}
+        self.pieces, self.piece_counts = {GLOBAL: 0 * anchor}, {GLOBAL: 1}
         bulk, wall = (ufl.inner(ufl.grad(u[side]), ufl.grad(v[side])) for side in (BULK, WALL))
-        pair = domain._paired
-        assembler = MatrixAssembler(self.compiled(bulk * domain.dx + wall * domain.ds), pair, pair)
-        laplacian = assembler.assemble()
-        ids = [self.nodes.ids[self.nodes.on(side)] + (side << 40) for side in (BULK, WALL)]
-        self.piece_count, labels = connected_pieces(self.comm, laplacian.matrix, np.hstack(ids))
-        self.laplacian, self.pair, self.pair_blocks = laplacian, pair, [*pair.blocks.values()]
-        self.pieces = [labels[block] for block in self.pair_blocks] + [0 * anchor]
-        self.laplacians = [laplacian.diagonal()[block] for block in self.pair_blocks]
-        self.laplacians.append(np.zeros(len(anchor)))
+        self._add_laplacian(bulk * domain.dx + wall * domain.ds, self.pair)
+
+    def _add_laplacian(self, form: ufl.Form, layout: Layout) -> None:
+        operator = MatrixAssembler(self.compiled(form), layout, layout).assemble()
+        sides = [entry.support for entry in layout.entries.values()]
+        ids = [self.nodes.ids[self.nodes.on(side)] + (side << 40) for side in sides]
+        count, labels = connected_pieces(self.comm, operator.matrix, np.hstack(ids))
+        for side, block in zip(sides, layout.blocks.values(), strict=True):
+            self.stiffness[side] = Laplacian(operator, block, layout.size)
+            self.laplacians[side], self.pieces[side] = operator.diagonal()[block], labels[block]
+            self.piece_counts[side] = count
+
+    def side(self, kind: int, *selections: Selection) -> int:
+        """The side of the cells, for `BULK`, or of the facets that are in all these selections."""
+        side = kind if kind == GLOBAL else self.domain._side(kind, *selections)
+        if side not in self.sides:
+            self.sides[side] = site = self._weighted(self._lumped(self.cells(side), self.weight))
+            self.sizes[side] = total(self.comm, site.weights.sum())
+            layout = Layout([Entry("own", self.nodes, side)])
+            v, u = (self.arguments(layout, number, side)["own"] for number in (0, 1))
+            form, measure = ufl.Form([]), self.subdomain(side).dx
+            if self.dimension(side):
+                form = ufl.inner(ufl.grad(u), ufl.grad(v)) * measure
+            self._add_laplacian(form, layout)
+        return side
+
+    def subdomain(self, side: int) -> Subdomain:
+        return self.subdomains.made[side]
+
+    def kind(self, side: int) -> int:
+        """`BULK` for a side of cells, `WALL` for one of facets, or else `GLOBAL`."""
+        return self.subdomains.kinds.get(side, GLOBAL)
+
+    def dimension(self, side: int) -> int:
+        return max(self.domain.dimension - self.kind(side), 0)
 
     def _site(self, form: ufl.Form) -> NodalQuadrature:
         return self._weighted(assemble_vector(self.compiled(form), self._traced))
@@ -82,42 +124,29 @@ class Discretisation:
             return NodalQuadrature(nodes, weights, self.nodes.points)
         return NodalQuadrature(nodes, weights[nodes], self.nodes.points[:, nodes])
 
-    def wall_site(self, without: Sequence[str]) -> NodalQuadrature:
-        """The site of the wall, without some named parts."""
-        if not without:
-            return self.sides[WALL]
-        return self._site(
-            ufl.TestFunctions(self.domain.space)[WALL] * self.domain.ds(without=without)
-        )
-
     def boundary_site(self, parts: Sequence[str]) -> NodalQuadrature:
         """The site of some named parts of the boundary, whether or not they are wall."""
         return self._on_facets(self.domain._facets(parts))
 
-    def common_site(self, *regions: Region) -> NodalQuadrature:
-        """The site of the facets that are in all of these regions."""
-        return self._on_facets(self._common_facets(regions))
-
-    def _common_facets(self, regions: Sequence[Region]) -> Indices:
-        domain, found = self.domain, []
-        for parts, without in regions:
-            facets = domain._facets(parts) if parts else domain._wall_facets
-            found.append(np.setdiff1d(facets, domain._facets(without)))
-        return functools.reduce(np.intersect1d, found)
+    def common_site(self, *selections: Selection) -> NodalQuadrature:
+        """The site of the facets that are in all of these selections."""
+        return self._on_facets(self.subdomains.chosen(WALL, *selections))
 
     def cells(self, side: int) -> Simplices:
-        """This rank's cells of the bulk's mesh or of the wall's."""
+        """This rank's cells of a side's own mesh."""
         space = self.spaces[side]
         geometry, topology = space.mesh.geometry, space.mesh.topology
         own = slice(topology.index_map(topology.dim).size_local)
         rows = geometry.dofmaps[0][own], space.dofmap.list[own]
         return Simplices(self.comm, geometry.x, *rows, side, self.weight)
 
-    def facets(self, *regions: Region) -> Simplices:
-        """This rank's facets that are in all of these regions."""
-        facets, cells = self._common_facets(regions), self.cells(BULK)
+    def facets(self, *selections: Selection) -> Simplices:
+        """This rank's facets that are in all of these selections."""
+        return self._as_simplices(self.subdomains.chosen(WALL, *selections))
+
+    def _as_simplices(self, facets: Indices) -> Simplices:
         dofs = of_facets(self.spaces[BULK].dofmap.list, facets)
-        return cells._replace(corners=facet_corners(self.domain.mesh, facets), dofs=dofs)
+        return self.cells(BULK)._replace(corners=facet_corners(self.domain.mesh, facets), dofs=dofs)
 
     def on_seams(self, simplices: Simplices) -> Indices:
         """The numbers of those simplices that have a corner at a periodic image of its node."""
@@ -133,62 +162,44 @@ class Discretisation:
         function.x.array[:] = 1.0
         return function
 
-    def indicator(self, region: Region) -> ufl.core.expr.Expr:
-        """A function on the wall that is 1 in the region and 0 elsewhere."""
-        return self.domain.ds(*region[0], without=region[1])._factor
-
-    def wall_pieces(self, region: Region, site: NodalQuadrature) -> tuple[int, Indices]:
-        """The number of connected pieces of a region, and the piece of each node of its site."""
-        layout = Layout([Entry("own", self.nodes, WALL)], {"own": site.nodes})
-        v, u = (self.arguments(layout, number)["own"] for number in (0, 1))
-        form = self.indicator(region) * ufl.inner(ufl.grad(u), ufl.grad(v)) * self.domain.ds
-        links = MatrixAssembler(self.compiled(form), layout, layout).assemble()
-        return connected_pieces(self.comm, links.matrix, self.nodes.ids[site.nodes])
+    def indicator(self, parts: Sequence[str], without: Sequence[str]) -> ufl.core.expr.Expr:
+        """A function on the wall that is 1 on some parts, or else all of it, `without` others."""
+        return self.domain.ds(*parts, without=without)._factor
 
     def _on_facets(self, facets: Indices) -> NodalQuadrature:
-        dofs = of_facets(self.spaces[BULK].dofmap.list, facets)
-        corners = facet_corners(self.domain.mesh, facets)
-        return self._weighted(self._lumped(dofs, corners, self.weight))
+        return self._weighted(self._lumped(self._as_simplices(facets), self.weight))
 
-    def _lumped(self, dofs: Indices, corners: Indices, weight: Weight) -> Array:
+    def _lumped(self, simplices: Simplices, weight: Weight) -> Array:
         """The integral of each node's hat function, over some of this rank's simplices."""
-        points = self.domain.mesh.geometry.x
+        _, points, corners, dofs, side, _ = simplices
         shares = sizes(points, corners)[:, None] * weight.shares(points[corners, 0])
-        return self.nodes.around(BULK, dofs, shares)
+        return self.nodes.around(side, dofs, shares)
 
     def spacings(self, side: int) -> Array:
         """The spacing of the grid that has the same weights as each node of a side."""
         diagonal = np.maximum(self.laplacians[side], 1e-300)
-        dimension = max(self.domain.dimension - side, 0)
-        return np.sqrt(2 * dimension * self.sides[side].weights / diagonal)
-
-    def paired(self, side: int, values: Array) -> Array:
-        """A vector in the layout `pair`, which is 0 except on one side."""
-        vector = np.zeros(self.pair.size)
-        vector[self.pair_blocks[side]] = values
-        return vector
+        return np.sqrt(2 * self.dimension(side) * self.sides[side].weights / diagonal)
 
     def stiffness_times(self, side: int, values: Array) -> Array:
-        """The `laplacian` of one side, times some values at its nodes."""
-        return (self.laplacian @ self.paired(side, values))[self.pair_blocks[side]]
+        """The Laplacian of one side, times some values at its nodes."""
+        own = self.stiffness[side]
+        return (own.operator @ own.padded(values))[own.block]
 
     def plain_weights(self, side: int, site: NodalQuadrature) -> Array:
         """The length, area or volume of the mesh itself that each node of a site stands for."""
         if not self.weight.power:
             return site.weights
-        mesh, plain = self.domain.mesh, WEIGHTS[None]
-        cells = self.spaces[BULK].dofmap.list, mesh.geometry.dofmaps[0]
-        count = mesh.topology.index_map(mesh.topology.dim).size_local
-        dofs, corners = (
-            of_facets(rows, self.domain._wall_facets) if side == WALL else rows[:count]
-            for rows in cells
-        )
-        weighted, own = (self._lumped(dofs, corners, w)[site.nodes] for w in (self.weight, plain))
+        cells, weights = self.cells(side), (self.weight, WEIGHTS[None])
+        weighted, own = (self._lumped(cells, weight)[site.nodes] for weight in weights)
         return np.asarray(site.weights * own / weighted)
 
     def is_wall(self, parts: Sequence[str]) -> bool:
-        facets = self.domain._facets(parts)
+        facets = self.subdomains.parts(parts)
         return not anywhere(self.comm, not np.isin(facets, self.domain._wall_facets).all())
+
+    def is_inner(self, parts: Sequence[str]) -> bool:
+        """Whether any facet of some parts lies between two cells."""
+        return anywhere(self.comm, self.subdomains.is_inner(self.subdomains.parts(parts)).any())
 
     def overlap(self, parts: Sequence[str]) -> bool:
         """Whether any facet is in two of these parts."""
@@ -198,24 +209,27 @@ class Discretisation:
     def compiled(self, form: ufl.Form) -> list[CompiledBlock]:
         return self.domain._compiled(form)
 
-    def arguments(self, layout: Layout, number: int) -> dict[str, ufl.Argument]:
-        """The test functions of a layout, for number 0, or its trial functions, for 1."""
-        if layout not in self._arguments:
-            entries = [*enumerate(layout.entries.values())]
-            self._arguments[layout] = [
-                {e.name: ufl.Argument(e.element.spaces[e.support], n, part) for part, e in entries}
+    def taken_on(self, support: int, side: int) -> int:
+        """The side on which a form over `side` takes a function that has some support."""
+        return side if side > GLOBAL else self.kind(support)
+
+    def arguments(self, layout: Layout, number: int, side: int = BULK) -> _Arguments:
+        """The test functions of a layout, for number 0, or its trial functions, for 1.
+
+        They are for a form over the bulk and the wall, unless `side` is that of a subdomain.
+        """
+        if side not in (known := self._arguments.setdefault(layout, {})):
+            entries = layout.entries.values()
+            spaces = {e.name: e.element.spaces[self.taken_on(e.support, side)] for e in entries}
+            known[side] = [
+                {name: ufl.Argument(spaces[name], n, part) for part, name in enumerate(spaces)}
                 for n in (0, 1)
             ]
-        return self._arguments[layout][number].copy()
+        return known[side][number].copy()
 
     def function(self, side: int, values: Array | float = 0.0, name: str = "f") -> fem.Function:
         """A function with this local array. It needs no communication, so one rank may ask."""
-        return self.domain._function(WALL if side == WALL else BULK, values, name)
-
-    @functools.cached_property
-    def _copies(self) -> list[Array]:
-        ones = (np.ones(size) for size in self.nodes.local_sizes[:GLOBAL])
-        return [np.maximum(self.nodes.collect(side, local), 1) for side, local in enumerate(ones)]
+        return self.domain._function(BULK if side == GLOBAL else side, values, name)
 
     def nodal(self, side: int, function: fem.Function) -> Array:
         """The values at the nodes of any function on one side.
@@ -225,4 +239,5 @@ class Discretisation:
         linear = self.function(side)
         linear.interpolate(function)
         linear.x.scatter_forward()
-        return self.nodes.collect(side, linear.x.array) / self._copies[side]
+        copies = self.nodes.collect(side, np.ones(len(linear.x.array)))
+        return self.nodes.collect(side, linear.x.array) / np.maximum(copies, 1)

@@ -6,7 +6,7 @@ import functools
 import gc
 import os
 import weakref
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, TypedDict, Unpack
@@ -27,11 +27,14 @@ from .._mesh.boundary import Boundary, Parts, Period, with_parts
 from .._mesh.facets import integration_entities
 from .._mesh.geometry import Geometry, TaggedMesh
 from .._mesh.readers.gmsh_formats import extract
+from .._mesh.regions import Where, with_regions
 from .._mesh.symmetry import WEIGHTS, checked
+from .._symbolic.regions import Places
 from . import assembly
 from .assembly import Compiler
 from .layout import BULK, WALL, Entry, Layout, Nodes
 from .measures import VERTEX_RULE, WallMeasure, Weighting, entity_map, trace_of, wall_mesh
+from .subdomains import Selection, Subdomain, Subdomains
 
 if TYPE_CHECKING:
     import gmsh
@@ -74,6 +77,8 @@ class _Options(TypedDict, total=False):
     walls: Sequence[str | int] | None
     periodic: Sequence[str]
     symmetry: str | None
+    regions: Mapping[str, Where]
+    between: Mapping[str, Sequence[str | int]]
     comm: MPI.Comm
 
 
@@ -81,18 +86,23 @@ class Domain:
     """A mesh, the wall on its boundary, and spaces of piecewise linear functions on both.
 
     The class methods, such as `rectangle` and `from_file`, make the mesh for you. Each of them also
-    takes `walls`, `periodic` and `symmetry`, and an MPI communicator as `comm`. A shape with no
-    `cells` and no `h` gets a coarse mesh, which a `Simulation` then adapts. The mesh's points must
-    stay where they are once the domain is made.
+    takes the arguments from `walls` on, and an MPI communicator as `comm`. A shape with no `cells`
+    and no `h` gets a coarse mesh, which a `Simulation` then adapts. The mesh's points must stay
+    where they are once the domain is made.
 
     Args:
         mesh: a DOLFINx mesh of intervals, or of triangles or tetrahedra with straight sides.
         boundaries: the parts of its boundary, by name. Give each as an array of local facets, or as
-            a test of points like the one that `dolfinx.mesh.locate_entities_boundary` takes.
-        walls: the names of the parts that are wall. The default is the whole boundary.
+            a test of points like the one that `dolfinx.mesh.locate_entities_boundary` takes. An
+            array may hold inner facets.
+        walls: the names of the parts that are wall. The default is the whole outer boundary.
         periodic: the axes, such as ["x"], whose two sides are joined and so are no boundary.
         symmetry: "axial" in 1D or 2D, or "spherical" in 1D. Then x is the distance from the axis or
             the centre, which is no boundary, and every integral has the weight 2πx or 4πx².
+        regions: further regions by name, beside those of a mesh file. Each is a condition such as
+            "x^2 + y^2 < 0.25", a test of points, or None for all that is in no other region. The
+            domain then has a new mesh, which is fitted to their borders.
+        between: inner parts by name, each with the two regions whose common border it is.
 
     Attributes:
         mesh, wall_mesh: the DOLFINx meshes of the bulk and the wall. If there is no wall, the
@@ -105,7 +115,8 @@ class Domain:
             part of that name. It integrates by the values at the vertices, and `ds(degree=4)` by
             the Gauss rule of that degree.
         x, normal: the position and the outward normal, in UFL.
-        boundaries: the names of the parts of the boundary.
+        boundaries, regions: the names of the parts of the boundary, outer or inner, and those of
+            the regions.
         comm: the MPI communicator.
         dimension: the dimension of the mesh's cells, which is 1, 2 or 3.
         has_wall: whether any of the boundary is wall.
@@ -120,21 +131,25 @@ class Domain:
         walls: Sequence[str | int] | None = None,
         periodic: Sequence[str] = (),
         symmetry: str | None = None,
+        regions: Mapping[str, Where] | None = None,
+        between: Mapping[str, Sequence[str | int]] | None = None,
     ) -> None:
         meshed = mesh if isinstance(mesh, TaggedMesh) else with_parts(mesh, boundaries or {})
+        axes = geometry.periodic_axes(periodic, meshed.mesh.topology.dim)
+        self._period = Period(meshed.mesh.comm, meshed.mesh.geometry.x, axes)
+        if regions or between:
+            meshed = with_regions(meshed, regions or {}, between or {}, self._period)
         self.mesh = mesh = meshed.mesh
         self.comm: MPI.Comm = mesh.comm
         if self.comm.size == MPI.COMM_WORLD.size:
             abort.prepare()
         _collect_garbage(mesh)
         self.dimension: int = mesh.topology.dim
-        self._meshed = meshed
-        axes = geometry.periodic_axes(periodic, self.dimension)
+        self._meshed, self.regions = meshed, tuple(meshed.regions)
         self.symmetry = symmetry = checked(symmetry, self.dimension, axes)
         self._on_finer = functools.partial(
             Domain, walls=walls, periodic=periodic, symmetry=symmetry
         )
-        self._period = Period(self.comm, mesh.geometry.x, axes)
         self._outside = Boundary(meshed, self._period, symmetry)
         self._boundary, self.boundaries = self._outside.facets, self._outside.names
         self._wall_facets = self._boundary if walls is None else self._facets(walls)
@@ -147,7 +162,7 @@ class Domain:
         self.space = ufl.MixedFunctionSpace(self.bulk_space, self.wall_space)
         self._nodes = Nodes(self.bulk_space, self.wall_space, wall_rows, self._period)
         self._points = [(own.geometry.x, own.geometry.x.copy()) for own in (mesh, self.wall_mesh)]
-        self._blanks = fem.Function(self.bulk_space), fem.Function(self.wall_space)
+        self._blanks = {BULK: fem.Function(self.bulk_space), WALL: fem.Function(self.wall_space)}
 
         self.x, self.normal = ufl.SpatialCoordinate(mesh), ufl.FacetNormal(mesh)
         tags = [(1, integration_entities(mesh, self._wall_facets))]
@@ -161,7 +176,10 @@ class Domain:
             self._indicator,
         )
         link = functools.partial(entity_map, mesh, self.wall_mesh, self._wall_facets)
-        self._compiler = Compiler(meshed, self.ds, functools.cache(link))
+        self._compiler = Compiler(meshed, self.ds, functools.cache(link), self._nodes.spaces)
+        self._subdomains = Subdomains(
+            meshed, self._outside, self._wall_facets, self._nodes, self._weighting
+        )
 
     @classmethod
     def _of(cls, shape: Geometry, **options: Unpack[_Options]) -> Domain:
@@ -283,6 +301,22 @@ class Domain:
         """
         return fem.Constant(self.mesh, float(value))
 
+    def on(self, *names: str) -> Subdomain:
+        """The mesh of some regions, or of some parts of the boundary, with its space and measures.
+
+        A field that lives on just these is a function on that mesh. Every rank must call this.
+        """
+        kind = BULK if all(name in self.regions for name in names) else WALL
+        side = self._side(kind, Selection(names))
+        return self._subdomains.made.get(side) or Subdomain(
+            self._nodes.spaces[side].mesh, self._weighting
+        )
+
+    def _side(self, kind: int, *selections: Selection) -> int:
+        if (side := self._subdomains.side(kind, *selections)) not in self._blanks:
+            self._blanks[side] = fem.Function(self._nodes.spaces[side])
+        return side
+
     def trace(self, function: fem.Function) -> fem.Function:
         """Make a piecewise linear function on the wall, with a function's values at the nodes.
 
@@ -340,12 +374,12 @@ class Domain:
 
     def _compiled(self, form: ufl.Form) -> list[assembly.CompiledBlock]:
         if not self.has_wall:  # nothing to compile for integrals over nothing
-            bulk = self.mesh.ufl_domain()
+            wall = self.wall_mesh.ufl_domain()
             cells = form.integrals_by_type("cell")
             others = [i for i in form.integrals() if i.integral_type() != "cell"]
             wall_tags = self.ds._on_facets.subdomain_data()
             form = ufl.Form(
-                [i for i in cells if i.ufl_domain() == bulk]
+                [i for i in cells if i.ufl_domain() != wall]
                 + [i for i in others if i.subdomain_data() is not wall_tags]
             )
         return self._compiler.pieces(self._weighting(form))
@@ -379,3 +413,8 @@ def require_unmoved(domain: Domain) -> None:
                 "shape. Move the points first, and then make a new Domain(mesh) and, for a run, a "
                 "new Simulation."
             )
+
+
+def places_of(domain: Domain) -> Places:
+    meshed = domain._meshed
+    return geometry.places_of(meshed.regions, meshed.region_numbers, meshed.parts, meshed.numbers)

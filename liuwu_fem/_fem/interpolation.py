@@ -7,7 +7,7 @@ from scipy import sparse
 from .._base.arrays import Array, Indices
 from .._mesh.facets import owned_cells
 from .._mesh.mesh_data import cells_around, tree_of
-from .layout import geometry_rows
+from .layout import BULK, WALL, geometry_rows
 from .operators import Operator
 from .serial_mesh import DistributedMesh
 
@@ -108,17 +108,28 @@ class Prolongation:
         return values[:, 0] + (self._shares * (values[:, 1:] - values[:, :1])).sum(axis=1)
 
 
-def interpolation(source: DistributedMesh, target: DistributedMesh) -> Operator:
-    """The matrix that takes nodal arrays to the target. Values on the wall come from the wall."""
-    numbers, wall, new_numbers, new_wall = source.numbers, source.wall, target.numbers, target.wall
+def interpolation(
+    source: DistributedMesh, target: DistributedMesh, sides: tuple[int, int] = (BULK, BULK)
+) -> Operator:
+    """The matrix that takes the nodal arrays of one side to the same side of the target.
+
+    Where a side of cells meets the wall, its values come from the wall.
+    """
+    numbers, new_numbers, points = source.numbers, target.numbers, target.serial.points
+    cells, new_cells = source.simplices(sides[0]), target.simplices(sides[1])
+    wall, new_wall = (
+        facets[np.isin(facets, own).all(axis=1) & (facets.shape[1] < own.shape[1])]
+        for facets, own in ((source.simplices(WALL), cells), (target.simplices(WALL), new_cells))
+    )
     rows, columns, values = [new_numbers[:0]], [numbers[:0]], [np.empty(0)]
-    points, on_wall = target.serial.points, np.isin(new_numbers, new_numbers[new_wall])
+    on_wall = np.isin(new_numbers, new_numbers[new_wall]) & bool(len(wall))
     # Of a node and its periodic images, one that is in a facet of the wall stands for them all.
-    ranked = np.argsort(~np.isin(np.arange(len(points)), new_wall), kind="stable")
+    (used,) = np.nonzero(np.bincount(new_cells.ravel(), minlength=len(points)))
+    ranked = used[np.argsort(~np.isin(used, new_wall), kind="stable")]
     own = ranked[np.unique(new_numbers[ranked], return_index=True)[1]]
-    for cells, chosen in ((source.serial.cells, own[~on_wall[own]]), (wall, own[on_wall[own]])):
+    for simplices, chosen in ((cells, own[~on_wall[own]]), (wall, own[on_wall[own]])):
         if len(chosen):
-            corners, weights, _ = located(source.serial.points, cells, points[chosen])
+            corners, weights, _ = located(source.serial.points, simplices, points[chosen])
             point, corner = np.nonzero(weights)
             rows.append(new_numbers[chosen[point]])
             columns.append(numbers[corners[point, corner]])

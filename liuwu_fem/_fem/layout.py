@@ -20,7 +20,7 @@ from .._base.parallel import anywhere, total
 from .._mesh.boundary import Period
 from .operators import Operator, global_range
 
-BULK, WALL, GLOBAL = 0, 1, 2  # the supports of a function
+BULK, WALL, GLOBAL = 0, 1, 2  # the supports of a function, beside subdomains
 _SAMPLE = 10_000  # cells that are enough to tell a grid
 
 
@@ -87,7 +87,8 @@ class DofMap:
         numbers.scatter_forward()
         self.numbers: Indices = numbers.array.copy()
         sources = [expanded(n, self.width) for n in (self.numbers, self.numbers[trace])]
-        self._spreads = [Operator.selection(self.comm, n, self.length) for n in sources]
+        spreads = (Operator.selection(self.comm, n, self.length) for n in sources)
+        self._spreads = dict(enumerate(spreads))
         self.local_sizes = [len(n) for n in sources]
         self.on_wall: Indices = np.flatnonzero(self.collect(WALL, np.ones(len(sources[WALL]))))
 
@@ -119,7 +120,10 @@ class Nodes(DofMap):
     Those of a grid are sorted by z, y and x, so that most rows of a matrix share one stencil.
 
     A function on the support `GLOBAL` is a constant. Its one unknown is kept at the first node of
-    the input mesh, and all of its degrees of freedom share that.
+    the input mesh, and all of its degrees of freedom share that. Later supports are subdomains.
+
+    Attributes:
+        traces: for each support on a mesh of its own, the bulk's degree of freedom at each of its.
     """
 
     def __init__(
@@ -127,7 +131,7 @@ class Nodes(DofMap):
     ) -> None:
         geometry, self.rows = bulk.mesh.geometry, geometry_rows(bulk)
         self.is_grid = not anywhere(bulk.mesh.comm, not _looks_like_grid(geometry))
-        dof_of_row = np.zeros(len(geometry.x), dtype=np.int32)
+        self._dof_of_row = dof_of_row = np.zeros(len(geometry.x), dtype=np.int32)
         dof_of_row[self.rows] = np.arange(len(self.rows))
         points = geometry.x[self.rows[: bulk.dofmap.index_map.size_local]]
         trace = dof_of_row[wall_rows[geometry_rows(wall)]]
@@ -138,11 +142,22 @@ class Nodes(DofMap):
         self.count: int = self.comm.allreduce(self.size)
         first = self.comm.allreduce(int(self.ids.min(initial=1 << 62)), MPI.MIN)
         self._anchor = np.flatnonzero(self.ids == first)
-        self.spaces = bulk, wall, bulk
+        self.spaces: list[fem.FunctionSpace] = [bulk, wall, bulk]
         self.local_sizes.append(self.local_sizes[BULK])
+        self.traces, self._on = {WALL: trace}, {WALL: self.on_wall, GLOBAL: self._anchor}
+
+    def add_support(self, space: fem.FunctionSpace, rows: Indices) -> int:
+        """Add a space on a submesh, whose nodes are at these `rows`, and return its number."""
+        side, trace = len(self.spaces), self._dof_of_row[rows[geometry_rows(space)]]
+        self.spaces.append(space)
+        self.local_sizes.append(len(trace))
+        self._spreads[side] = Operator.selection(self.comm, self.numbers[trace], self.size)
+        self.traces[side] = trace
+        self._on[side] = np.flatnonzero(self.collect(side, np.ones(len(trace))))
+        return side
 
     def on(self, side: int) -> Indices:
-        return self._anchor if side == GLOBAL else super().on(side)
+        return super().on(side) if side == BULK else self._on[side]
 
     def spread(self, side: int, nodal: Array) -> Array:
         if side == GLOBAL:
@@ -176,6 +191,10 @@ class Entry(NamedTuple):
     def block(self) -> str:
         return self.tied or self.name
 
+    def seen_on(self, side: int | None) -> int:
+        """The support of its local array, in a form that takes it on some side, or on its own."""
+        return self.support if side is None or self.support == GLOBAL else side
+
 
 class Layout:
     """The division of a vector into named blocks. Each rank holds its share of every block.
@@ -201,7 +220,7 @@ class Layout:
         self.node_of: Indices = np.concatenate([np.empty(0, dtype=int), *own.values()])
         self.size: int = ends[-1]
         self._places = {e.name: compact(self.at(e.name, self.nodes_of(e.name))) for e in entries}
-        self._columns: dict[str, Indices] = {}
+        self._columns: dict[tuple[str, int], Indices] = {}
 
     def __getitem__(self, name: str) -> Index:
         return self._places[name]
@@ -231,23 +250,23 @@ class Layout:
         entry = self.entries[name]
         return entry.element.spread(entry.support, self.nodal(name, vector))
 
-    def add(self, name: str, local: Array, vector: Array) -> None:
+    def add(self, name: str, local: Array, vector: Array, side: int | None = None) -> None:
         """The transpose of `local`: it adds local contributions to a vector."""
         entry = self.entries[name]
-        nodal = entry.element.collect(entry.support, local)
+        nodal = entry.element.collect(entry.seen_on(side), local)
         vector[self[name]] += entry.weight * nodal[self._extents.get(name, ...)]
 
-    def columns(self, name: str) -> Indices:
+    def columns(self, name: str, side: int | None = None) -> Indices:
         """The global number of the unknown behind each of a function's local degrees of freedom.
 
         It is −1 where the function does not exist.
         """
-        if name not in self._columns:
-            entry = self.entries[name]
+        entry = self.entries[name]
+        if (key := (name, entry.seen_on(side))) not in self._columns:
             numbers = np.full(entry.element.length, -1.0)
             numbers[self.nodes_of(name)] = global_range(self.comm, self.size)[self[name]]
-            self._columns[name] = entry.element.spread(entry.support, numbers).astype(PETSc.IntType)
-        return self._columns[name]
+            self._columns[key] = entry.element.spread(key[1], numbers).astype(PETSc.IntType)
+        return self._columns[key]
 
     @functools.cached_property
     def prolongations(self) -> list[PETSc.Mat]:

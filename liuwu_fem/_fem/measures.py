@@ -27,13 +27,22 @@ _HIGHEST_DEGREE = 30  # of a Gauss rule. Linear functions gain nothing from more
 
 def wall_mesh(mesh: dmesh.Mesh, facets: Indices) -> tuple[dmesh.Mesh, Indices]:
     """A mesh with a cell for each facet, and the row of the bulk's coordinates for each node."""
-    topology, geometry, dim = mesh.topology, mesh.geometry, mesh.topology.dim
+    topology, dim = mesh.topology, mesh.topology.dim
     # An integral over the bulk's facets expects a wall cell's corners in the order of their
     # global numbers.
     vertices = of_facets(topology.connectivity(dim, 0).array.reshape(-1, dim + 1), facets)
     numbers = topology.index_map(0).local_to_global(vertices.ravel()).reshape(-1, dim)
     corners = np.take_along_axis(facet_corners(mesh, facets), numbers.argsort(axis=1), axis=1)
+    return _submesh(mesh, corners)
 
+
+def cell_mesh(mesh: dmesh.Mesh, cells: Indices) -> tuple[dmesh.Mesh, Indices]:
+    """The same as `wall_mesh`, for some of the bulk's cells."""
+    return _submesh(mesh, owned_cells(mesh)[cells])
+
+
+def _submesh(mesh: dmesh.Mesh, corners: Indices) -> tuple[dmesh.Mesh, Indices]:
+    geometry = mesh.geometry
     is_used = np.zeros(len(geometry.x), dtype=bool)
     is_used[corners] = True
     used = np.flatnonzero(is_used).astype(np.int32)
@@ -41,7 +50,7 @@ def wall_mesh(mesh: dmesh.Mesh, facets: Indices) -> tuple[dmesh.Mesh, Indices]:
     node_of_row = np.zeros(len(geometry.x), dtype=np.int32)
     node_of_row[rows] = np.arange(len(rows))
     points, ids = geometry.x[rows, : geometry.dim], geometry.input_global_indices[rows]
-    cells, cell_ids = node_of_row[corners], global_range(mesh.comm, len(facets))
+    cells, cell_ids = node_of_row[corners], global_range(mesh.comm, len(corners))
     return numbered_mesh(mesh.comm, nodes, points, ids, cells, cell_ids), rows
 
 
@@ -215,22 +224,27 @@ class Weighting:
 
     def __init__(self, weight: Weight, bulk: Mesh, wall: Mesh, wall_tags: object) -> None:
         """`wall_tags` is the subdomain data of integrals over the wall's facets."""
-        self._power, self._wall, self._wall_tags = weight.power, wall.ufl_domain(), wall_tags
-        if weight.power:
-            self._factor = fem.Constant(bulk, weight.factor)
-            self._in_bulk, self._on_wall = _lumped(bulk, weight), _lumped(wall, weight)
+        self._weight, self._power = weight, weight.power
+        self._wall, self._wall_tags = wall.ufl_domain(), wall_tags
+        self._factor, self._lumped = fem.Constant(bulk, weight.factor), dict[ufl.Mesh, Function]()
+        self.add(bulk)
+        self.add(wall)
+
+    def add(self, mesh: Mesh) -> None:
+        """Serve the integrals over the cells of a further mesh."""
+        if self._power and mesh.ufl_domain() not in self._lumped:
+            self._lumped[mesh.ufl_domain()] = _lumped(mesh, self._weight)
 
     def _weighted(self, integral: ufl.Integral) -> ufl.Integral:
         integrand, mesh = integral.integrand(), integral.ufl_domain()
-        own = self._factor, self._in_bulk, self._on_wall
+        own = self._factor, *self._lumped.values()
         if any(t is known for t in traverse_unique_terminals(integrand) for known in own):
             return integral
         is_lumped = integral.metadata().get("quadrature_rule") == "vertex"
-        is_wall = mesh == self._wall or integral.subdomain_data() is self._wall_tags
-        if is_wall and (is_lumped or not self._wall.topological_dimension):
-            weight = self._on_wall
-        elif is_lumped and integral.integral_type() == "cell":
-            weight = self._in_bulk
+        over = mesh if integral.integral_type() == "cell" else None
+        over = self._wall if integral.subdomain_data() is self._wall_tags else over
+        if over and over in self._lumped and (is_lumped or not over.topological_dimension):
+            weight = self._lumped[over]
         else:
             weight = self._factor * ufl.SpatialCoordinate(mesh)[0] ** self._power
         return integral.reconstruct(weight * integrand)

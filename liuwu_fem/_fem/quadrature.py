@@ -1,4 +1,4 @@
-"""Integrals, extremes and errors of a formula of linear fields, over the bulk or the wall."""
+"""Integrals, extremes and errors of a formula of linear fields, over one side of a domain."""
 
 import copy
 import functools
@@ -11,6 +11,7 @@ import ufl
 from dolfinx import fem
 
 from .._base.arrays import Array, Indices
+from .._base.errors import InputError
 from .._base.parallel import summed, total
 from .._mesh.facets import of_facets, owned_cells
 from .._mesh.mesh_data import sizes
@@ -40,11 +41,12 @@ class Quadrature:
     def __init__(self, grid: Discretisation, side: int) -> None:
         domain, self._comm, self._weight = grid.domain, grid.comm, grid.weight
         cells, self.size = grid.spaces[BULK].dofmap.list, grid.sizes[side]
-        if side == WALL:
-            self._behind: Indices = cells[domain._wall_facets // cells.shape[1]]
-            cells = of_facets(cells, domain._wall_facets)
+        cells, members = owned_cells(domain.mesh, cells), grid.subdomains.members
+        if grid.kind(side) == WALL:
+            self._behind: Indices = cells[members[side] // cells.shape[1]]
+            cells = of_facets(cells, members[side])
         else:
-            self._behind = cells = owned_cells(domain.mesh, cells)
+            self._behind = cells = cells[members.get(side, slice(None))]
         self._geometry = domain.mesh.geometry.x, grid.nodes.rows
         is_used = np.bincount(cells.ravel(), minlength=len(grid.nodes.rows)) > 0
         self._used: Indices = np.flatnonzero(is_used)
@@ -151,9 +153,12 @@ class Distance:
 
     def __init__(self, domain: Domain, side: int, exact: Expression | None = None) -> None:
         self._comm = domain.comm
-        self._field = fem.Function((domain.bulk_space, domain.wall_space)[side])
-        at_points = side == WALL and domain.dimension == 1
-        mesh = domain.mesh if at_points else self._field.function_space.mesh
+        self._field = fem.Function(domain._nodes.spaces[side])
+        mesh = self._field.function_space.mesh
+        at_points = not mesh.topology.dim
+        if at_points and side != WALL:  # no form can take the position on such a mesh
+            raise InputError("a field on points other than the wall has no norm. Leave it out.")
+        mesh = domain.mesh if at_points else mesh
         self._time = fem.Constant(mesh, 0.0)
         constant = functools.partial(fem.Constant, mesh)
         place = SimpleNamespace(mesh=mesh, x=ufl.SpatialCoordinate(mesh), constant=constant)

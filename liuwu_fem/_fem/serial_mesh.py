@@ -3,24 +3,19 @@
 from __future__ import annotations
 
 import functools
-from dataclasses import dataclass, replace
 
 import numpy as np
-from dolfinx.common import IndexMap
-from mpi4py import MPI
 
-from .._base.arrays import Array, Indices, Mask
-from .._base.parallel import extent, gathered
+from .._base.arrays import Array, Indices
+from .._base.parallel import anywhere, extent, gathered
 from .._mesh.facets import (
     cell_sizes,
     facet_corners,
-    of_facets,
-    outer_facets,
     owned_cells,
     plain_sizes,
 )
-from .._mesh.geometry import Round, TaggedMesh, distribute, numbered_mesh
-from .._mesh.mesh_data import Group, MeshData, rows_in
+from .._mesh.geometry import Round
+from .._mesh.serial import SerialMesh, divided, whole_mesh
 from .._symbolic.random import scrambled
 from .domain import Domain
 from .layout import BULK
@@ -57,10 +52,15 @@ class NaturalOrder:
         nodes = self.domain._nodes
         return Operator.selection(nodes.comm, nodes.ids, len(values)) @ values
 
-    def cells(self, wall: bool) -> Indices:
-        """This rank's own cells, or wall facets, as rows of the mesh's coordinates."""
-        mesh = self.domain.mesh
-        return facet_corners(mesh, self.domain._wall_facets) if wall else owned_cells(mesh)
+    def cells(self, side: int = BULK) -> Indices:
+        """This rank's own cells, or the facets of a side, as rows of the mesh's coordinates."""
+        mesh, members = self.domain.mesh, self.domain._subdomains.members
+        return owned_cells(mesh) if side == BULK else facet_corners(mesh, members[side])
+
+    def zones(self, side: int) -> Indices | None:
+        """The zone of each of those, if they are cells and the domain has several zones."""
+        zones = self.domain._meshed.cell_zones
+        return zones if side == BULK and anywhere(self.domain.comm, zones.any()) else None
 
     @functools.cached_property
     def fingerprint(self) -> str:
@@ -72,53 +72,11 @@ class NaturalOrder:
         for coordinate in places.T:
             keys = scrambled(keys) + coordinate
         corners = scrambled(geometry.input_global_indices.astype(np.uint64) + 1)
-        local, cells = int(scrambled(keys).sum()), self.cells(wall=False)
+        local, cells = int(scrambled(keys).sum()), self.cells()
         for start in range(0, len(cells), CACHED):
             sums = corners.take(cells[start : start + CACHED].T).sum(axis=0, dtype=np.uint64)
             local += int(scrambled(sums).sum())
         return f"{self.domain.comm.allreduce(local) % 2**64:016x}"
-
-
-@dataclass(frozen=True)
-class SerialMesh:
-    """A whole mesh as plain arrays, which are empty on every rank but the first.
-
-    Attributes:
-        facets: the corners of each facet of the boundary, periodic sides included.
-        members: a row for each named part, which says which of those facets it has.
-    """
-
-    points: Array
-    cells: Indices
-    facets: Indices
-    members: Mask
-
-
-def _sorted_rows(rows: Indices) -> tuple[Indices, Indices]:
-    """The rows in an order that does not depend on the partition, and that order."""
-    rows = np.sort(rows, axis=1)
-    return rows[order := np.lexsort(rows.T[::-1])], order
-
-
-def _divided(comm: MPI.Comm, serial: SerialMesh, names: list[str]) -> TaggedMesh:
-    parts = zip(names, serial.members, strict=True)
-    groups = [Group(name, 0, serial.facets[members]) for name, members in parts]
-    return distribute(
-        comm, MeshData(serial.points, serial.cells, groups) if comm.rank == 0 else None
-    )
-
-
-def _in_place(comm: MPI.Comm, serial: SerialMesh, names: list[str]) -> TaggedMesh:
-    """One rank needs no partition, and a refinement leaves neighbouring cells near each other."""
-    ids = np.argsort(np.unique(serial.cells, return_index=True)[1])
-    cells, numbers = np.argsort(ids)[serial.cells], np.arange(len(serial.cells))
-    mesh = numbered_mesh(comm, IndexMap(comm, len(ids)), serial.points[ids], ids, cells, numbers)
-    keys = outer_facets(serial.cells, np.isin(np.arange(len(ids)), serial.facets))
-    found = rows_in(serial.facets, of_facets(serial.cells, keys))
-    keys, members = keys[found >= 0], serial.members[:, found[found >= 0]]
-    return TaggedMesh(
-        mesh, keys, {name: keys[row] for name, row in zip(names, members, strict=True)}
-    )
 
 
 class DistributedMesh:
@@ -130,48 +88,37 @@ class DistributedMesh:
         self._local_ids = domain.mesh.geometry.input_global_indices
         owned = domain._nodes.rows[: domain.bulk_space.dofmap.index_map.size_local]
         self._ids, self._order = np.unique(self._gathered_ids(owned), return_index=True)
-        self.serial = serial or self._gathered(owned)
+        self.serial = serial or whole_mesh(domain._meshed)
+        self.surfaces = domain._meshed.surfaces_by_row
 
     def _gathered_ids(self, rows: Indices) -> Indices:
         return gathered(self.comm, self._local_ids[rows])
-
-    def _corners(self, rows: Indices) -> Indices:
-        return np.searchsorted(self._ids, self._gathered_ids(rows))
-
-    def _gathered(self, owned: Indices) -> SerialMesh:
-        mesh, meshed = self.domain.mesh, self.domain._meshed
-        points = gathered(self.comm, mesh.geometry.x[owned, : mesh.geometry.dim])[self._order]
-        facets, order = _sorted_rows(self._corners(facet_corners(mesh, meshed.boundary)))
-        members = np.zeros((len(meshed.parts), len(facets)), dtype=bool)
-        for row, part in zip(members, meshed.parts.values(), strict=True):
-            row[:] = gathered(self.comm, np.isin(meshed.boundary, part))[order]
-        return SerialMesh(
-            points, _sorted_rows(self._corners(owned_cells(mesh)))[0], facets, members
-        )
-
-    @property
-    def surfaces(self) -> dict[int, Round]:
-        """The true shape of each curved part, by its row in `members`."""
-        names = list(self.domain._meshed.parts)
-        return {names.index(name): shape for name, shape in self.domain._meshed.surfaces.items()}
 
     @functools.cached_property
     def numbers(self) -> Indices:
         """The global number of the node at each point. A periodic image has its original's."""
         return gathered(self.comm, self.domain._nodes.owned_numbers())[self._order]
 
-    @functools.cached_property
-    def wall(self) -> Indices:
-        """The corners of each facet of the wall."""
-        return self._corners(facet_corners(self.domain.mesh, self.domain._wall_facets))
+    def simplices(self, side: int) -> Indices:
+        """The corners of each cell or facet of a side."""
+        if side == BULK:
+            return self.serial.cells
+        mesh, subdomains = self.domain.mesh, self.domain._subdomains
+        own = subdomains.members[side]
+        rows = (
+            owned_cells(mesh)[own] if subdomains.kinds[side] == BULK else facet_corners(mesh, own)
+        )
+        return np.searchsorted(self._ids, self._gathered_ids(rows))
 
-    def sizes_at_nodes(self, least: float) -> list[Array]:
-        """The size of the largest cell at each node, and of the largest facet at each wall node."""
+    def sizes_at_nodes(self, least: float, side: int = BULK) -> Array:
+        """The size of the largest cell, or facet, at each node of a side."""
         points, cells = self.serial.points, self.serial.cells
         is_outer = np.isin(np.arange(len(points)), self.serial.facets)
-        bulk = self._greatest(cells, cell_sizes(points, cells, is_outer, least))
-        wall = np.minimum(self._greatest(self.wall, plain_sizes(points[self.wall])), bulk)
-        return [bulk, wall[self.domain._nodes.on_wall]]
+        sizes = self._greatest(cells, cell_sizes(points, cells, is_outer, least))
+        if self.domain._subdomains.kinds[side] != BULK:
+            facets = self.simplices(side)
+            sizes = np.minimum(self._greatest(facets, plain_sizes(points[facets])), sizes)
+        return sizes[self.domain._nodes.on(side)]
 
     def _greatest(self, simplices: Indices, values: Array) -> Array:
         """At each of this rank's nodes, the greatest value of the simplices at it or its images."""
@@ -182,10 +129,7 @@ class DistributedMesh:
 
     def with_mesh(self, serial: SerialMesh) -> DistributedMesh:
         """The same domain on another mesh of it, which is divided among the ranks afresh."""
-        meshed = self.domain._meshed
-        new = (_in_place if self.comm.size == 1 else _divided)(self.comm, serial, [*meshed.parts])
-        new = replace(meshed, mesh=new.mesh, boundary=new.boundary, parts=new.parts, spanning=None)
-        return DistributedMesh(self.domain._on_finer(new), serial)
+        return DistributedMesh(self.domain._on_finer(divided(serial, self.domain._meshed)), serial)
 
 
 def is_meant_to_adapt(domain: Domain) -> bool:
@@ -196,7 +140,11 @@ def is_meant_to_adapt(domain: Domain) -> bool:
 def bounding_box(domain: Domain) -> tuple[Array, Array]:
     """The lowest and the highest corner. A round shape counts in full, however coarse its mesh."""
     low, high = np.transpose([extent(domain.comm, axis) for axis in domain.mesh.geometry.x.T])
-    for radius, axes in domain._meshed.surfaces.values():
+    for radius, axes in (s for s in domain._meshed.surfaces.values() if isinstance(s, Round)):
         high[:axes] = np.maximum(high[:axes], radius)
         low[:axes] = np.where(low[:axes] < -radius / 2, np.minimum(low[:axes], -radius), low[:axes])
     return low, high
+
+
+def zones_by_region(domain: Domain) -> dict[str, list[int]]:
+    return domain._meshed.regions

@@ -19,12 +19,14 @@ class Stencil(NamedTuple):
         mean: gives the value at each point.
         slopes: give the gradient's component along each axis. On edges there is just one, which
             gives the difference between the two ends.
+        order: the number of the cell or the edge of each point.
     """
 
     weights: Array
     points: Array
     mean: Operator
     slopes: list[Operator]
+    order: Indices
 
 
 def _operator(grid: Discretisation, corners: Indices, values: Array) -> Operator:
@@ -53,7 +55,9 @@ def cell_stencil(grid: Discretisation, simplices: Simplices, is_weighted: bool =
     The weights have the factor of a symmetry only if the rule `is_weighted`.
     """
     nodes, points = grid.nodes, simplices.points
-    dofs = simplices.dofs if simplices.side == BULK else nodes.trace[simplices.dofs]
+    dofs = (
+        simplices.dofs if simplices.side == BULK else nodes.traces[simplices.side][simplices.dofs]
+    )
     numbers, corners = nodes.numbers[dofs], points[simplices.corners]
     highs = (corners > corners.mean(axis=1, keepdims=True)).sum(axis=1) * nodes.is_grid
     order = np.lexsort([numbers.min(axis=1), *highs.T])
@@ -62,18 +66,18 @@ def cell_stencil(grid: Discretisation, simplices: Simplices, is_weighted: bool =
     gradients = hat_gradients(corners)
     slopes = [_operator(grid, numbers, gradients[:, a]) for a in range(grid.domain.dimension)]
     mean = _operator(grid, numbers, np.array(1 / numbers.shape[1]))
-    return Stencil(weights, corners.mean(axis=1).T, mean, slopes)
+    return Stencil(weights, corners.mean(axis=1).T, mean, slopes, order)
 
 
 def edge_stencil(grid: Discretisation, side: int) -> Stencil:
     """The edges of a side. With their weights, the differences along them give ∫∇u·∇v."""
-    nodes, block = grid.nodes, grid.pair_blocks[side]
+    nodes, laplacian = grid.nodes, grid.stiffness[side]
     own = global_range(grid.comm, nodes.size)[nodes.on(side)]
-    links = grid.laplacian.rows()[block].tocoo()
-    fetch = Operator.selection(grid.comm, links.col, grid.pair.size)
-    first, second = own[links.row], (fetch @ grid.paired(side, own.astype(float))).astype(int)
+    links = laplacian.operator.rows()[laplacian.block].tocoo()
+    fetch = Operator.selection(grid.comm, links.col, laplacian.size)
+    first, second = own[links.row], (fetch @ laplacian.padded(own.astype(float))).astype(int)
     starts = grid.sides[side].points[:, links.row]
-    ends = [fetch @ grid.paired(side, row) for row in grid.sides[side].points]
+    ends = [fetch @ laplacian.padded(row) for row in grid.sides[side].points]
     steps = np.array([grid.period.shortest(a, ends[a] - starts[a]) for a in range(3)])
     is_edge = (first < second) & (np.abs(links.data) > 1e-12 * grid.laplacians[side][links.row])
     (kept,) = np.nonzero(is_edge)
@@ -82,12 +86,12 @@ def edge_stencil(grid: Discretisation, side: int) -> Stencil:
     for axis in grid.periodic_axes:
         middles[axis] = grid.period.inside(axis, middles[axis])
     mean, step = (_operator(grid, numbers, np.array(own)) for own in ([0.5, 0.5], [-1.0, 1.0]))
-    return Stencil(-links.data[kept], middles, mean, [step])
+    return Stencil(-links.data[kept], middles, mean, [step], kept)
 
 
 def recovered_gradient(grid: Discretisation, side: int) -> list[Operator]:
     """For each axis, the matrix that gives each node the mean gradient of the cells around it."""
-    weights, _, mean, slopes = cell_stencil(grid, grid.cells(side), is_weighted=False)
+    weights, _, mean, slopes, _ = cell_stencil(grid, grid.cells(side), is_weighted=False)
     around = weights @ mean
     gather = scaled(mean.matrix.copy(), weights, 1 / np.where(around > 0, around, np.inf))
     return [Operator(gather.transposeMatMult(slope.matrix)) for slope in slopes]

@@ -25,7 +25,7 @@ from .._base.parallel import on_root, together
 from .._fem.domain import Domain
 from .._fem.serial_mesh import DistributedMesh, NaturalOrder, SerialMesh
 from .._model.flow import flow_of
-from .._model.lowered import LoweredModel
+from .._model.lowered import FieldSpec, LoweredModel
 from .._problem.space import MixedSpace
 from .._problem.terms.velocity import SavedVelocity
 from .._simulation.adapting import AdaptiveLoop
@@ -44,8 +44,8 @@ _SCALARS = ("step", "time", "dt", "dissipation")
 _PATHS = ("domain.file", "domain.facets", "initial.from")  # these may be spelt anew
 _VECTORS = ("velocity", "acceleration")
 _FIXED_TABLES = [
-    *("parameters", "domain", "model", "boundary", "initial", "source"),
-    *("field", "energy", "reaction", "terms", "convection", "flow", "noise"),
+    *("parameters", "domain", "region", "model", "boundary", "initial", "source"),
+    *("field", "energy", "reaction", "terms", "convection", "flow", "noise", "elasticity"),
 ]
 
 
@@ -146,9 +146,11 @@ def read_mesh(comm: MPI.Comm, path: Path, coarsest: SerialMesh) -> SerialMesh:
     with together(comm):
         if comm.rank == 0:
             with _reading(path) as archive:
-                return SerialMesh(
-                    *(_array(archive, _MESH + f.name) for f in dataclasses.fields(SerialMesh))
-                )
+                names = (field.name for field in dataclasses.fields(SerialMesh))
+                saved = (name for name in names if f"{_MESH}{name}.npy" in archive.namelist())
+                arrays = {name: _array(archive, _MESH + name) for name in saved}
+            # An older checkpoint has no zones, and its model uses none.
+            return SerialMesh(**{"zones": np.zeros(len(arrays["cells"]), dtype=int)} | arrays)
     return coarsest
 
 
@@ -167,12 +169,16 @@ def read_field(path: Path, order: NaturalOrder, name: str) -> Array:
     return order.from_slice(own)
 
 
+def _home(field: FieldSpec) -> str | list[str]:
+    return [*field.parts] or field.on
+
+
 def save(path: Path, loop: TimeLoop, order: NaturalOrder, past: Past, notes: Record) -> None:
     solution, unknowns = loop.current, loop.problem.unknowns
     meta = {name: getattr(solution, name) for name in _SCALARS} | {
         "mesh": order.fingerprint,
         "symmetry": order.domain.symmetry,
-        "fields": {root: unknowns.lowered[root].on for root in unknowns.roots},
+        "fields": {root: _home(unknowns.lowered[root]) for root in unknowns.roots},
         "sizes": dict(zip(unknowns.roots, solution.sizes.tolist(), strict=True)),
         "memory": solution.saved_memory(),
         "account": solution.account,
@@ -248,7 +254,7 @@ def last_state(
         order = NaturalOrder(placed.domain)
     saved = meta.get("fields", {"phi": "bulk"})
     own = [field for field in lowered.named if not field.trace_of]
-    shared = [field.name for field in own if saved.get(field.name) == field.on]
+    shared = [field.name for field in own if saved.get(field.name) == _home(field)]
     needed = [f.name for f in own if f.needs_start or not (f.bulk or shared)]
     if lacking := [name for name in needed if name not in shared]:
         raise InputError(

@@ -21,7 +21,7 @@ from .._mesh.symmetry import WEIGHTS
 from . import layout, sweep_folder
 from .layout import Record
 from .sweep_folder import Member, Value
-from .vtk import PERIODIC, SYMMETRY
+from .vtk import PERIODIC, SYMMETRY, ZONES
 
 if TYPE_CHECKING:
     import pyvista
@@ -45,6 +45,7 @@ class SavedField:
         wells: the values of its two phases, or None if its energy does not have two.
         trace_of: for the model's ψ, the name of the bulk field, unless ψ is an unknown of its own.
         bulk, alpha: for the model's ψ, the field that it is coupled to, and the α of that coupling.
+        parts: the regions or the parts of the boundary to which it is confined, if any.
     """
 
     name: str
@@ -54,6 +55,7 @@ class SavedField:
     trace_of: str | None = None
     bulk: str | None = None
     alpha: float = 1.0
+    parts: tuple[str, ...] = ()
 
 
 def range_columns(field: SavedField) -> tuple[str, str]:
@@ -96,7 +98,8 @@ def _pair(values: list[float] | None) -> tuple[float, float] | None:
 def _field(listed: Record) -> SavedField:
     own = listed["name"], listed["on"], listed["mass"], _pair(listed["wells"])
     trace_of = listed.get("trace_of")
-    return SavedField(*own, trace_of, listed.get("bulk", trace_of), float(listed.get("alpha", 1.0)))
+    coupling = listed.get("bulk", trace_of), float(listed.get("alpha", 1.0))
+    return SavedField(*own, trace_of, *coupling, tuple(listed.get("parts", ())))
 
 
 def fields(info: Record, history: Mapping[str, Array], has_wall: bool) -> dict[str, SavedField]:
@@ -156,7 +159,7 @@ class Run:
         fields: a description of each field, by its name. Its `on` is "bulk" or "wall", its `mass`
             names the column of its integral, and its `wells` are the values of its two phases, or
             None. The model's ψ also has `trace_of`, `bulk` and `alpha`, which say how it is coupled
-            to φ.
+            to φ. `parts` has the regions or the parts to which a field is confined.
     """
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
@@ -219,18 +222,32 @@ class Run:
         """Read the bulk of a snapshot as a pyvista mesh. The default is the last snapshot.
 
         Each bulk field and its chemical potential are point data. Each snapshot has points and
-        cells of its own, which differ from one to the next if the mesh adapts.
+        cells of its own, which differ from one to the next if the mesh adapts. A field is NaN
+        where it does not live. With several regions, the cell data `zone` has numbers, which
+        `info["mesh"]["regions"]` lists for each region.
         """
         return self._mesh("bulk", index)
 
     def wall(self, index: int = -1) -> pyvista.UnstructuredGrid:
         """Read the wall of a snapshot as a pyvista mesh. The default is the last snapshot.
 
-        Each wall field and its chemical potential are point data.
+        Each wall field and its chemical potential are point data. The mesh has every facet on
+        which a field lives, so it has the membranes too.
         """
         if not self.has_wall and not any(field.on == "wall" for field in self.fields.values()):
             raise InputError(f"{self.folder} has no wall, or no field on it. Use bulk().")
         return self._mesh("wall", index)
+
+    def _zones(self, series: str) -> dict[str, list[int]]:
+        """The zones of each array that may be NaN in places. Those on facets have none."""
+        listed = [entry for entry in self.info.get("fields", ()) if entry["on"] == series]
+        regions, is_mixed = self.info["mesh"].get("regions", {}), any("parts" in e for e in listed)
+        return {
+            name: [zone for part in entry.get("parts", ()) for zone in regions.get(part, ())]
+            for entry in listed
+            if "parts" in entry or (is_mixed and series == "wall")
+            for name in filter(None, (entry["name"], entry["potential"]))
+        }
 
     def _mesh(self, series: str, index: int) -> pyvista.UnstructuredGrid:
         self._require_snapshot()
@@ -247,6 +264,8 @@ class Run:
             in_bulk = self.fields.get(field.bulk or "", field).wells or ()
             wells = sorted(well / field.alpha for well in in_bulk) or field.wells
             mesh.field_data[field.name + WELLS] = np.array(wells or (), dtype=float)
+        for name, zones in self._zones(series).items():
+            mesh.field_data[name + ZONES] = np.array(zones, dtype=int)
         if symmetry := self.info["mesh"].get("symmetry"):
             mesh.field_data[SYMMETRY] = [symmetry]
         if axes := self.info["mesh"].get("periodic"):

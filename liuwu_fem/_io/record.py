@@ -13,6 +13,7 @@ from petsc4py import PETSc
 
 from .. import terms, walls
 from .._adapt.mesher import tolerance_of
+from .._fem.serial_mesh import zones_by_region
 from .._model.equations import Equations, as_equations
 from .._model.given import labelled
 from .._presets.cahn_hilliard import Model, checked
@@ -67,6 +68,7 @@ def _model_tables(model: Model) -> Record:
     table = {
         "epsilon": model.epsilon,
         "gradient": model.gradient,
+        "on": model.on,
         "anisotropy": model.anisotropy,
         "delta": None if model.gradient else known.symbols["delta"].bound.value,
         "kappa": model.kappa,
@@ -148,6 +150,9 @@ def settings_of(simulation: Simulation, given: Record) -> Record:
         used["adapt"] = _arguments(adapt) | ({} if adapt.h else {"tolerance": tolerance_of(adapt)})
     if "coupling" not in used.get("model", {}) and "model" in given:  # "trace" goes without saying
         given = given | {"model": {k: v for k, v in given["model"].items() if k != "coupling"}}
+    for name, part in given.get("boundary", {}).items():  # which belongs to the domain
+        if "between" in part:
+            used.setdefault("boundary", {}).setdefault(name, {})["between"] = part["between"]
     tables = {table: given.get(table, {}) | used.get(table, {}) for table in given | used}
     return plain(_by_part(tables))
 
@@ -193,6 +198,7 @@ def description(simulation: Simulation) -> Record:
             "volume": grid.sizes[0],
             "wall_area": grid.sizes[1],
             "boundaries": domain.boundaries,
+            **({"regions": zones_by_region(domain)} if domain.regions else {}),
             "periodic": ["xyz"[axis] for axis in grid.periodic_axes],
             "symmetry": domain.symmetry,
         },
@@ -204,7 +210,7 @@ def description(simulation: Simulation) -> Record:
 def _fields(loop: TimeLoop) -> list[Record]:
     unknowns, found = loop.problem.unknowns, []
     for given in unknowns.lowered.named:
-        if given.on == "bulk" or (given.on == "wall" and unknowns.grid.domain.has_wall):
+        if given.on != "global" and unknowns.grid.sizes[unknowns.side(given.name)]:
             coupling: Record = {"bulk": given.bulk, "alpha": given.alpha}
             is_plain = not given.bulk or (given.trace_of and given.alpha == 1)
             found.append(
@@ -217,6 +223,7 @@ def _fields(loop: TimeLoop) -> list[Record]:
                 }
                 | ({"trace_of": given.trace_of} if given.trace_of else {})
                 | ({} if is_plain else coupling)
+                | ({"parts": given.parts} if given.parts else {})
             )
     return found
 

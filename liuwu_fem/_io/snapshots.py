@@ -130,6 +130,7 @@ class SavedMesh(NamedTuple):
     points: Array
     cells: Indices
     sources: Indices  # where each point's value is found
+    zones: Indices | None  # of the cells
 
 
 def _is_inside_out(coordinates: Array, cells: Indices) -> Mask:
@@ -143,7 +144,7 @@ def _is_inside_out(coordinates: Array, cells: Indices) -> Mask:
     return np.asarray(turns < 0)
 
 
-def _grid(points: Array, cells: Indices, sources: Indices) -> SavedMesh:
+def _grid(points: Array, cells: Indices, sources: Indices, zones: Indices | None) -> SavedMesh:
     """Make a grid without unused points, and with every cell in positive orientation."""
     used = np.zeros(len(points), dtype=bool)
     used[cells] = True
@@ -154,19 +155,19 @@ def _grid(points: Array, cells: Indices, sources: Indices) -> SavedMesh:
         if cells.shape[1] > 2:
             swap, (first, second) = _is_inside_out(coordinates, part), part.T[:2]
             part[:, 0], part[:, 1] = np.where(swap, second, first), np.where(swap, first, second)
-    return SavedMesh(points, result, sources[used])
+    return SavedMesh(points, result, sources[used], zones)
 
 
-def _in_order(cells: Indices) -> Indices:
-    """Sort the corners of each cell, and then the cells."""
+def _in_order(cells: Indices) -> tuple[Indices, Indices]:
+    """Sort the corners of each cell, and then the cells. Also return the order of those."""
     if cells.shape[1] == 1:
-        return np.sort(cells, axis=0)
+        return cells[order := np.argsort(cells[:, 0])], order
     corners = sorted_corners(cells.T)
     pairs = [a.astype(np.int64) << 32 | b for a, b in (corners[-2:], corners[:2])]
-    return np.column_stack(corners).take(np.lexsort(pairs), axis=0)
+    return np.column_stack(corners).take(order := np.lexsort(pairs), axis=0), order
 
 
-def whole_grids(order: NaturalOrder, series: Sequence[str]) -> dict[str, SavedMesh]:
+def whole_grids(order: NaturalOrder, sides: Mapping[str, int]) -> dict[str, SavedMesh]:
     """Gather the meshes of the bulk and the wall on rank 0. The other ranks get no cells.
 
     The result is the same on any number of ranks.
@@ -176,9 +177,10 @@ def whole_grids(order: NaturalOrder, series: Sequence[str]) -> dict[str, SavedMe
     points = np.zeros((order.count if comm.rank == 0 else 0, 3))
     points[gathered(comm, ids)] = gathered(comm, geometry.x)
     grids = {}
-    for name in series:
-        cells = _in_order(gathered(comm, ids.take(order.cells(name == "wall"))))
-        grids[name] = _grid(points, cells, np.arange(len(points)))
+    for name, side in sides.items():
+        cells, sorting = _in_order(gathered(comm, ids.take(order.cells(side))))
+        zones = None if (own := order.zones(side)) is None else gathered(comm, own)[sorting]
+        grids[name] = _grid(points, cells, np.arange(len(points)), zones)
     return grids
 
 
@@ -192,18 +194,21 @@ class Snapshots:
         self._lists: dict[str, Series] = {}
         self._order: NaturalOrder | None = None
 
-    def _use(self, order: NaturalOrder) -> None:
+    def _use(self, order: NaturalOrder, sides: Mapping[str, int]) -> None:
         """Prepare the meshes to save, if the order is new."""
         if order is self._order:
             return
         self._order, self._gathered = order, order.count <= MOST_GATHERED
+        sides = {name: sides[name] for name in self._series}
         if self._gathered:
-            self._grids = whole_grids(order, self._series)
+            self._grids = whole_grids(order, sides)
             return
         points = order.domain.mesh.geometry.x
         dofs = np.zeros(len(points), dtype=int)
         dofs[order.rows] = np.arange(len(order.rows))
-        self._grids = {s: _grid(points, order.cells(s == "wall"), dofs) for s in self._series}
+        self._grids = {
+            n: _grid(points, order.cells(s), dofs, order.zones(s)) for n, s in sides.items()
+        }
 
     def _values(self, order: NaturalOrder, field: Array) -> Array:
         if field.ndim > 1:
@@ -213,10 +218,14 @@ class Snapshots:
         return order.to_local(field)
 
     def write(
-        self, time: float, order: NaturalOrder, fields: Mapping[str, Mapping[str, Array]]
+        self,
+        time: float,
+        order: NaturalOrder,
+        sides: Mapping[str, int],
+        fields: Mapping[str, Mapping[str, Array]],
     ) -> None:
         """Save a snapshot. `fields` has the nodal arrays by their side and then by their name."""
-        self._use(order)
+        self._use(order, sides)
         comm, folder = self._comm, self._folder / layout.SNAPSHOTS
         for name in self._series:
             values = {key: self._values(order, field) for key, field in fields[name].items()}
@@ -228,12 +237,12 @@ class Snapshots:
                     with layout.writing(folder):
                         folder.mkdir(exist_ok=True)
                     with layout.replacing(folder / own) as file:
-                        file.writelines(vtk.grid(grid.points, grid.cells, data))
+                        file.writelines(vtk.grid(grid.points, grid.cells, data, grid.zones))
             if not self._gathered:
                 files = comm.gather(own if len(grid.cells) else None)
                 with together(comm):
                     if files:
-                        content = vtk.pieces(list(filter(None, files)), values)
+                        content = vtk.pieces([*filter(None, files)], values, grid.zones is not None)
                         layout.replace(folder / f"{stem}.pvtu", content)
         self.saved.append((time, "vtu" if self._gathered else "pvtu"))
         self.publish()

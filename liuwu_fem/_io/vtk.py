@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
 Mesh: TypeAlias = "pyvista.DataSet"  # in quotes, since VTK is slow to load
 
+ZONE = "zone"  # the cell data that numbers the sets of cells which are in the same regions
+ZONES = ".zones"  # in the field data, after the name of an array that does not live everywhere
 SYMMETRY = ".symmetry"  # in the field data of a snapshot that has one
 PERIODIC = ".periods"  # likewise: the domain's length along x, y and z, or 0 if it is not periodic
 
@@ -46,7 +48,7 @@ def _described(name: str, array: np.ndarray) -> str:
 
 
 def grid(
-    points: Array, cells: Indices, fields: Mapping[str, Array]
+    points: Array, cells: Indices, fields: Mapping[str, Array], zones: Indices | None = None
 ) -> Iterator[bytes | memoryview]:
     """The bytes of a .vtu file, with its arrays appended raw."""
     arrays: list[np.ndarray] = []
@@ -71,7 +73,9 @@ def grid(
         + declare("types", np.full(count, CELL_TYPES[corners], dtype=np.uint8))
         + f"</Cells>\n<PointData{_active(fields)}>\n"
         + "".join(declare(name, values) for name, values in fields.items())
-        + '</PointData>\n</Piece>\n</UnstructuredGrid>\n<AppendedData encoding="raw">\n_'
+        + "</PointData>\n"
+        + ("" if zones is None else f"<CellData>\n{declare(ZONE, zones.astype('i4'))}</CellData>\n")
+        + '</Piece>\n</UnstructuredGrid>\n<AppendedData encoding="raw">\n_'
     ).encode()
     for array in arrays:
         yield array.nbytes.to_bytes(8, "little")
@@ -79,7 +83,7 @@ def grid(
     yield b"\n</AppendedData>\n</VTKFile>\n"
 
 
-def pieces(files: Sequence[str], fields: Mapping[str, Array]) -> bytes:
+def pieces(files: Sequence[str], fields: Mapping[str, Array], has_zones: bool = False) -> bytes:
     """A .pvtu file, for pieces whose point data is like `fields`."""
     return (
         f'{_opening("PUnstructuredGrid")}<PUnstructuredGrid GhostLevel="0">\n'
@@ -87,6 +91,11 @@ def pieces(files: Sequence[str], fields: Mapping[str, Array]) -> bytes:
         f"<PPointData{_active(fields)}>\n"
         + "".join(f'<PDataArray type="Float64" {_described(*f)}/>\n' for f in fields.items())
         + "</PPointData>\n"
+        + (
+            f'<PCellData><PDataArray type="Int32" Name="{ZONE}"/></PCellData>\n'
+            if has_zones
+            else ""
+        )
         + "".join(f'<Piece Source="{file}"/>\n' for file in files)
         + "</PUnstructuredGrid>\n</VTKFile>\n"
     ).encode()
@@ -101,6 +110,20 @@ def entry(time: float, file: str) -> bytes:
 def simplices(mesh: Mesh) -> Indices:
     """The nodes of each cell, for a mesh whose cells are all simplices of one kind."""
     return np.asarray(mesh.cell_connectivity).reshape(mesh.n_cells, -1)
+
+
+def living(cells: Indices, values: Array, zones: Indices | None, own: Sequence[int]) -> Mask:
+    """The cells in which a field lives. It has values at all their nodes, and may name zones."""
+    found = np.isfinite(values.reshape(len(values), -1)[:, 0])[cells].all(axis=1)
+    return np.asarray(found & np.isin(zones, own) if zones is not None and len(own) else found)
+
+
+def confined(mesh: Mesh, name: str) -> Mesh:
+    """The part of a snapshot's mesh on which one of its arrays lives."""
+    if name + ZONES not in mesh.field_data:
+        return mesh
+    arrays = np.asarray(mesh.point_data[name]), mesh.cell_data.get(ZONE)
+    return mesh.extract_cells(living(simplices(mesh), *arrays, mesh.field_data[name + ZONES]))
 
 
 def as_grid(points: Array, cells: Indices) -> Mesh:

@@ -20,7 +20,7 @@ from .._fem.domain import Domain
 from .._fem.serial_mesh import NaturalOrder
 from .._simulation import interruption
 from .._simulation.simulation import Simulation, loop_of, present_state
-from .._simulation.state import State, arrays_of, row_of
+from .._simulation.state import State, arrays_of, row_of, saved_sides, unknowns_of
 from . import checkpoint, defaults, layout, record
 from .folder import Folder
 from .layout import Record
@@ -149,8 +149,8 @@ class Writer:
             only_on_root(self._comm, lambda: self._folder.drop_snapshots(len(saved)))
 
     def _has_wall_fields(self) -> bool:
-        fields = self._loop.problem.unknowns.variables
-        return self._simulation.domain.has_wall and any(field.on == "wall" for field in fields)
+        unknowns = self._loop.problem.unknowns
+        return "wall" in saved_sides(unknowns) and any(v.on == "wall" for v in unknowns.variables)
 
     def _has_steps(self) -> bool:
         """Whether the history goes beyond the start, in which case a checkpoint should exist."""
@@ -194,7 +194,8 @@ class Writer:
 
     def _snapshot(self, state: State) -> None:
         if not self._snapshots.saved or self._snapshots.saved[-1][0] < state.time:
-            self._snapshots.write(state.time, self._order(state.domain), arrays_of(state))
+            order, sides = self._order(state.domain), saved_sides(unknowns_of(state))
+            self._snapshots.write(state.time, order, sides, arrays_of(state))
 
     def checkpoint(self) -> None:
         """Save all that is needed to resume the run from the last state that was written."""

@@ -10,9 +10,9 @@ from mpi4py import MPI
 from .._base.arrays import Array, Indices, Mask
 from .._base.errors import InputError, Mistakes
 from .._base.parallel import anywhere, extent, summed
-from .facets import boundary_facets, facet_corners, numbers_by_key
-from .geometry import TaggedMesh, part_name
-from .mesh_data import POSITION_ERROR, tree_of
+from .facets import boundary_facets, facet_corners, numbers_by_key, owned_cells
+from .geometry import BORDER, TaggedMesh, add_group, part_name
+from .mesh_data import POSITION_ERROR, Group, tree_of, without_repeats
 from .symmetry import ON_AXIS, axis_name
 
 Parts = Mapping[str, Indices | Callable[[Array], Mask]]
@@ -112,16 +112,18 @@ def with_parts(mesh: dmesh.Mesh, boundaries: Parts) -> TaggedMesh:
             "coordinate, in float64."
         )
     result = TaggedMesh(mesh, boundary_facets(mesh), {})
-    outer = numbers_by_key(mesh)[result.boundary]
-    owned = mesh.topology.index_map(mesh.topology.dim - 1).size_local
+    numbers = numbers_by_key(mesh)[: owned_cells(mesh).size]
+    outer = numbers[result.boundary]
     for name, part in boundaries.items():
         if callable(part):
             part = dmesh.locate_entities_boundary(mesh, mesh.topology.dim - 1, part)
             part = np.intersect1d(part, outer)  # in 1D it may offer points between the ranks
-        facets = np.asarray(part)
-        result.parts[name] = result.boundary[np.isin(outer, facets)]
-        if anywhere(mesh.comm, not np.isin(facets[facets < owned], outer).all()):
-            result.inside.add(name)
+        keys = np.flatnonzero(np.isin(numbers, part))
+        if anywhere(mesh.comm, not np.isin(keys, result.boundary).all()):
+            rows = mesh.comm.allgather(geometry.input_global_indices[facet_corners(mesh, keys)])
+            add_group(result, Group(name, name, without_repeats(np.vstack(rows))))
+        else:
+            result.parts[name] = keys
     return result
 
 
@@ -145,7 +147,8 @@ class Boundary:
     """The facets that can be wall.
 
     Attributes:
-        facets: the keys of this rank's share of them.
+        facets: the keys of this rank's share of the outer ones.
+        inner: likewise, of those of the inner parts that lie between two cells.
         names: the names of the parts that hold any of them.
     """
 
@@ -157,23 +160,34 @@ class Boundary:
         if period.axes and not anywhere(comm, is_joined.any()):
             raise InputError("periodic: this shape has no flat opposite sides. Remove periodic.")
         self.facets: Indices = facets[~is_joined & ~np.isin(facets, axis)]
+        self.inner: Indices = np.setdiff1d(meshed.inner_facets, np.union1d(self.facets, axis))
+        self._all = np.union1d(self.facets, self.inner)
+
+        self._named = [name for name in meshed.parts if not name.startswith(BORDER)]
+        self._usable = [name for name in self._named if name not in meshed.stray]
 
         def reaching(some: Indices) -> tuple[str, ...]:
             return tuple(
                 name
                 for name, part in meshed.parts.items()
-                if name not in meshed.inside and anywhere(comm, np.isin(part, some).any())
+                if name in self._usable and anywhere(comm, np.isin(part, some).any())
             )
 
-        self.names, self._on_axis = reaching(self.facets), reaching(axis) if symmetry else ()
+        outer, self._on_axis = reaching(self.facets), reaching(axis) if symmetry else ()
+        self.names = tuple(n for n in self._usable if n in outer or n in meshed.inner)
 
     def _part(self, given: str | int) -> Indices:
         meshed = self._meshed
-        name = part_name(given, list(meshed.parts), meshed.numbers)
-        if name in meshed.inside:
+        if str(given) in meshed.regions:
             raise InputError(
-                f"{name!r} is not all on the boundary, and a wall inside the domain has no "
-                "meaning. Name only parts of the boundary, or cut a hole there."
+                f"{given!r} is a region, and this needs a part of the boundary. For its border, "
+                "define an inner part with between."
+            )
+        name = part_name(given, self._named, meshed.numbers)
+        if name in meshed.stray:
+            raise InputError(
+                f"{name!r} is not made of sides of the cells, so the mesh does not follow it. "
+                "Embed it in the mesh, with BooleanFragments in gmsh."
             )
         if name not in self.names and name in self._on_axis:
             raise InputError(
@@ -182,7 +196,9 @@ class Boundary:
             )
         if name not in self.names:
             raise InputError(f"{name!r} is periodic or empty, so it is no wall. Remove it.")
-        return meshed.parts[name]
+        return np.intersect1d(
+            meshed.parts[name], self._all if name in meshed.inner else self.facets
+        )
 
     def of(self, parts: Iterable[str | int]) -> Indices:
         """The sorted keys of the facets of some named parts."""
@@ -191,4 +207,4 @@ class Boundary:
             for given in [parts] if isinstance(parts, str | int) else parts:
                 with mistakes.noted():
                     found.append(self._part(given))
-        return np.intersect1d(np.concatenate(found), self.facets)
+        return np.unique(np.concatenate(found))

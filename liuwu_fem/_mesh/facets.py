@@ -17,6 +17,9 @@ from .._base.arrays import Array, Indices, Mask
 
 SLACK = 1.01  # a cell may be this multiple of the size that was asked for
 _STRETCHED = 1.8  # a longest edge beyond this multiple of a cell's size counts in place of it
+# A tie between two longest edges must be settled alike on opposite periodic sides, whose numbers
+# differ. So lengths are measured through this map, which leaves no ties.
+SKEW = np.eye(3) + 1e-5 * np.array([[1.0, 0.31, 0.17], [0.0, 2.3, 0.43], [0.0, 0.0, 3.9]])
 
 
 def owned_cells(mesh: dmesh.Mesh, by_cell: Indices | None = None) -> Indices:

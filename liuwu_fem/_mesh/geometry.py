@@ -1,10 +1,10 @@
 """Geometries that are not meshed yet, and the distributed DOLFINx meshes made of them."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import basix.ufl
 import numpy as np
@@ -14,14 +14,16 @@ from dolfinx import mesh as dmesh
 from dolfinx.common import IndexMap
 from mpi4py import MPI
 
-from .._base.arrays import Array, Indices
-from .._base.errors import InputError, choose
+from .._base.arrays import Array, Indices, Mask
+from .._base.errors import InputError, brief, choose
 from .._base.parallel import on_root, only_on_root, summed, total, warn
+from .._symbolic.regions import Places
 from . import limits
-from .facets import boundary_facets, facet_corners
-from .mesh_data import MeshData, row_labels
+from .facets import boundary_facets, facet_corners, outer_facets, owned_cells
+from .mesh_data import Group, MeshData, rows_in
 from .readers import mesh_file
 
+BORDER = "#border "  # starts the name of a part that only records the shape of a region
 _CELLS = {1: "point", 2: "interval", 3: "triangle", 4: "tetrahedron"}  # by the number of corners
 
 
@@ -57,6 +59,12 @@ def numbered_mesh(
     return dmesh.Mesh(cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object), domain)
 
 
+class Surface(Protocol):
+    """The true shape of a curved part."""
+
+    def nearest(self, points: Array) -> Array: ...
+
+
 class Round(NamedTuple):
     """A circle, a cylinder or a sphere: the points whose first few coordinates have one length."""
 
@@ -71,16 +79,39 @@ class Round(NamedTuple):
 
 @dataclass
 class TaggedMesh:
-    """A distributed mesh, and the keys of the local facets of its boundary and its named parts."""
+    """A distributed mesh, with the keys of the local facets of its boundary and its named parts.
+
+    An inner facet has the key of just one of its two cells. A zone is a set of cells that are in
+    the same regions.
+    """
 
     mesh: dmesh.Mesh
     boundary: Indices
     parts: dict[str, Indices]
     numbers: dict[str, str] = field(default_factory=dict)  # a physical group's number: its name
-    inside: set[str] = field(default_factory=set)  # groups that are not on the boundary
+    inner: set[str] = field(default_factory=set)  # the parts that have facets between two cells
+    stray: set[str] = field(default_factory=set)  # those with facets that are no sides of cells
     spanning: Indices | None = None  # some local cells that have all the edges, if any are known
-    surfaces: dict[str, Round] = field(default_factory=dict)  # the true shapes of curved parts
+    surfaces: dict[str, Surface] = field(default_factory=dict)  # by the name of the part
     adapts: bool = False  # whether it is only the coarsest of the meshes that a run should use
+    zones: Indices | None = None  # for each of this rank's own cells
+    regions: dict[str, list[int]] = field(default_factory=dict)  # the zones of each
+    region_numbers: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def cell_zones(self) -> Indices:
+        count = len(owned_cells(self.mesh))
+        return np.zeros(count, dtype=int) if self.zones is None else self.zones
+
+    @property
+    def inner_facets(self) -> Indices:
+        """The sorted keys of the facets of all the inner parts."""
+        return np.unique(np.concatenate([self.boundary[:0], *map(self.parts.get, self.inner)]))
+
+    @property
+    def surfaces_by_row(self) -> dict[int, Surface]:
+        """The true shape of each curved part, by its position among the parts."""
+        return {[*self.parts].index(name): shape for name, shape in self.surfaces.items()}
 
 
 @dataclass
@@ -94,6 +125,8 @@ class Geometry:
     numbers: dict[str, str] = field(default_factory=dict)
     adapts: bool = False  # whether nobody has chosen the size of its cells
     half: "Geometry | None" = None  # the part with x ≥ 0, of a shape that is centred on the axis
+    regions: list[str] = field(default_factory=list)
+    region_numbers: dict[str, str] = field(default_factory=dict)
 
     def under(self, symmetry: str | None) -> "Geometry":
         """The geometry to mesh under a symmetry: the half with x ≥ 0, if it has one."""
@@ -107,11 +140,40 @@ class Geometry:
             raise limits.too_large(self.nodes, most)
 
 
+def places_of(
+    regions: Iterable[str],
+    region_numbers: Mapping[str, str],
+    parts: Iterable[str],
+    numbers: Mapping[str, str],
+) -> Places:
+    return Places(
+        {**region_numbers, **{name: name for name in regions}},
+        {**numbers, **{name: name for name in parts if not name.startswith(BORDER)}},
+    )
+
+
+def spelt_as_known(given: str, names: Sequence[str]) -> str:
+    """A name with its spaces, for which a formula has to write _."""
+    return given if given in names else {n.replace(" ", "_"): n for n in names}.get(given, given)
+
+
 def part_name(given: str | int, names: Sequence[str], numbers: dict[str, str]) -> str:
     """The part of the boundary that a name or a group's number stands for."""
     if str(given) in numbers and given not in names:
         return numbers[str(given)]
-    return choose(str(given), names, "part of the boundary")
+    return choose(spelt_as_known(str(given), names), names, "part of the boundary")
+
+
+def region_name(given: str | int, names: Sequence[str], numbers: Mapping[str, str]) -> str:
+    """The region that a name or a group's number stands for."""
+    if not names:
+        raise InputError(
+            f"{brief(given)} is no region, and the domain has none. Define one in a table "
+            '[region.NAME], or with regions={"NAME": "x < 0.5"}.'
+        )
+    if str(given) in numbers:
+        return numbers[str(given)]
+    return choose(spelt_as_known(str(given), names), names, "region")
 
 
 def periodic_axes(periodic: Sequence[str], dimension: int) -> list[int]:
@@ -128,6 +190,36 @@ def most_nodes(comm: MPI.Comm, dimension: int) -> float:
     return min(memory_of(comm) / limits.BYTES_PER_NODE[dimension], limits.MOST_NODES[dimension])
 
 
+def one_side(meshed: TaggedMesh, keys: Indices, labels: Indices) -> Mask:
+    """Choose one of the keys that share each label, on any rank, whatever the partition.
+
+    It is that of the cell in the lower zone, or else with the lower corner opposite.
+    """
+    mesh, comm = meshed.mesh, meshed.mesh.comm
+    opposite = mesh.geometry.input_global_indices[mesh.geometry.dofmaps[0].ravel()[keys]]
+    ranks = meshed.cell_zones[keys // (mesh.topology.dim + 1)].astype(np.int64) << 40 | opposite
+    every_label, every_rank = (np.concatenate(comm.allgather(own)) for own in (labels, ranks))
+    least = np.full(every_label.max(initial=-1) + 1, np.iinfo(np.int64).max)
+    np.minimum.at(least, every_label, every_rank)
+    return np.asarray(ranks == least[labels])
+
+
+def add_group(meshed: TaggedMesh, group: Group) -> None:
+    """Add a part, whose facets every rank has as rows of input numbers."""
+    mesh, comm, name, found = meshed.mesh, meshed.mesh.comm, group.name, meshed.boundary
+    ids = mesh.geometry.input_global_indices
+    found = found[rows_in(group.facets, ids[facet_corners(mesh, found)]) >= 0]
+    if (outer := total(comm, len(found))) < len(group.facets):
+        keys = outer_facets(owned_cells(mesh), np.isin(ids, group.facets))
+        labels = rows_in(group.facets, ids[facet_corners(mesh, keys)])
+        found = keys[labels >= 0][one_side(meshed, keys[labels >= 0], labels[labels >= 0])]
+    if (count := total(comm, len(found))) > outer:
+        meshed.inner.add(name)
+    if not 0 < count == len(group.facets):
+        meshed.stray.add(name)
+    meshed.parts[name] = np.union1d(meshed.parts.get(name, found), found)
+
+
 def distribute(comm: MPI.Comm, data: MeshData | None) -> TaggedMesh:
     """Spread rank 0's mesh over the ranks."""
     header = data and (data.points.shape[1], data.cells.shape[1], len(data.cells), data.groups)
@@ -137,16 +229,15 @@ def distribute(comm: MPI.Comm, data: MeshData | None) -> TaggedMesh:
     points = data.points if data else np.empty((0, width))
     cells = data.cells if data else np.empty((0, corners), dtype=np.int64)
     mesh = dmesh.create_mesh(comm, cells, ufl_mesh(corners, width), points)
-    result = TaggedMesh(mesh, facets := boundary_facets(mesh), {})
-
-    local = mesh.geometry.input_global_indices[facet_corners(mesh, facets)]
+    result = TaggedMesh(mesh, boundary_facets(mesh), {})
+    zones, result.regions, result.region_numbers = comm.bcast(
+        data and (data.zones if np.any(data.zones) else None, data.regions, data.region_numbers)
+    )
+    if zones is not None:
+        result.zones = zones[mesh.topology.original_cell_index[: len(owned_cells(mesh))]]
     for group in groups:
-        labels = row_labels(np.concatenate([local, group.facets]))
-        found = facets[np.isin(labels[: len(local)], labels[len(local) :])]
-        result.parts[group.name] = np.union1d(result.parts.get(group.name, found), found)
+        add_group(result, group)
         result.numbers[str(group.number)] = group.name
-        if not 0 < total(comm, len(found)) == len(group.facets):
-            result.inside.add(group.name)
     return result
 
 
@@ -170,7 +261,8 @@ def from_data(comm: MPI.Comm, load: Callable[[], MeshData], label: str) -> Geome
             )
         return distribute(comm, data)
 
-    return Geometry(int(corners) - 1, nodes, names, make, numbers)
+    own = comm.bcast(data and {"regions": [*data.regions], "region_numbers": data.region_numbers})
+    return Geometry(int(corners) - 1, nodes, names, make, numbers, **own)
 
 
 def from_file(comm: MPI.Comm, path: Path, h: float | None, facets: Path | None) -> Geometry:

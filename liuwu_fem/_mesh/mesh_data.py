@@ -1,14 +1,14 @@
 """A mesh as plain arrays, and the checks and repairs that a mesh from a file needs."""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._base.arrays import Array, Indices
-from .._base.errors import InputError
+from .._base.arrays import Array, Indices, Mask
+from .._base.errors import InputError, folded
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -16,11 +16,12 @@ if TYPE_CHECKING:
 
 # The share of a coordinate's size that arithmetic and a file's sixteen digits may have changed.
 POSITION_ERROR = 16 * float(np.finfo(float).eps)
+RESERVED_PLACES = ("bulk", "wall", "global")
 
 
 @dataclass
 class Group:
-    """A physical group of facets, or those under one tag or one name."""
+    """A physical group of facets or of cells, or those under one tag or one name."""
 
     name: str
     number: int | str  # its name again, if it has no number besides
@@ -36,6 +37,21 @@ class MeshData:
     groups: list[Group]
     notices: list[str] = field(default_factory=list)
     periodic: list[int] = field(default_factory=list)  # the axes whose sides its maker has joined
+    zones: Indices | None = None  # for each cell, the number of its zone
+    regions: dict[str, list[int]] = field(default_factory=dict)  # the zones of each
+    region_numbers: dict[str, str] = field(default_factory=dict)  # a group's number: its name
+
+
+def zones_of(regions: Mapping[str, Mask], count: int) -> tuple[Indices, dict[str, list[int]]]:
+    """Number the zones, which are the sets of cells that are in the same regions.
+
+    Return the zone of each cell, and the zones of each region.
+    """
+    zones = np.zeros(count, dtype=np.int64)
+    for cells in regions.values():
+        keys = 2 * zones + ~cells
+        zones = (np.cumsum(np.bincount(keys) > 0) - 1)[keys]
+    return zones, {name: np.unique(zones[cells]).tolist() for name, cells in regions.items()}
 
 
 def row_labels(rows: Indices) -> Indices:
@@ -116,13 +132,19 @@ def split_quadrilaterals(points: Array, quads: Indices) -> Indices:
 
 
 def validated(
-    points: Array, cells: Indices, groups: list[Group], notices: list[str], shifts: Array
+    points: Array,
+    cells: Indices,
+    groups: list[Group],
+    notices: list[str],
+    shifts: Array,
+    volumes: Sequence[Group] = (),
 ) -> MeshData:
     """Drop repeated cells and unused nodes, and refuse what no solver could use.
 
     `shifts` lead from one to the other of the nodes that the mesh's maker has declared periodic.
     """
     cells = without_repeats(cells)
+    regions = _regions(cells, volumes, [group.name for group in groups])
     used = np.unique(cells)
     renumber = np.full(len(points), -1)
     renumber[used] = np.arange(len(used))
@@ -139,7 +161,23 @@ def validated(
         points = _in_plane(points, notices)
     groups = [Group(g.name, g.number, without_repeats(renumber[g.facets])) for g in groups]
     periodic = _joined_axes(points, np.abs(shifts[:, : points.shape[1]]), notices)
-    return MeshData(points, cells, groups, notices, periodic)
+    return MeshData(points, cells, groups, notices, periodic, *regions)
+
+
+def _regions(
+    cells: Indices, volumes: Sequence[Group], parts: Sequence[str]
+) -> tuple[Indices, dict[str, list[int]], dict[str, str]]:
+    """The zones and the numbers of some groups of cells.
+
+    A group that has only a number, or the name of a part or a side, is called region_ and that.
+    """
+    taken, regions, numbers = {*map(folded, [*parts, *RESERVED_PLACES])}, dict[str, Mask](), {}
+    for name, number, rows in ((g.name, str(g.number), g.facets) for g in volumes if len(g.facets)):
+        name = f"region_{name}" if name.lstrip("-").isdigit() or folded(name) in taken else name
+        is_all = np.array_equal(rows, cells)
+        own = np.ones(len(cells), dtype=bool) if is_all else rows_in(rows, cells) >= 0
+        regions[name], numbers[number] = own | regions.get(name, False), name
+    return *zones_of(regions, len(cells)), numbers
 
 
 def _joined_axes(points: Array, shifts: Array, notices: list[str]) -> list[int]:

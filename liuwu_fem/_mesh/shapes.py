@@ -5,7 +5,7 @@ block has its axes in the order z, y, x, so that x runs quickest.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import Any, TypeAlias
@@ -229,7 +229,7 @@ def _unstructured(
     h: float,
     script: Callable[[float, list[int]], str],
     markers: Markers,
-    surfaces: dict[str, Round],
+    surfaces: Mapping[str, Round],
 ) -> Geometry:
     """A shape that gmsh meshes. It is drawn in units of h, so gmsh's tolerances suit any size."""
 
@@ -239,7 +239,7 @@ def _unstructured(
         files = {"shape.geo": text.encode()}
         if data := only_on_root(comm, lambda: run_gmsh(files, None, math.inf)):
             data.points *= h
-        return replace(_marked(distribute(comm, data), markers), surfaces=surfaces)
+        return replace(_marked(distribute(comm, data), markers), surfaces={**surfaces})
 
     nodes = 1.15 * volume / h**dimension  # 2/√3, as for equilateral triangles
     return Geometry(dimension, nodes, list(markers), make)

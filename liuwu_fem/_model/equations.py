@@ -17,9 +17,10 @@ from .._symbolic.expression import (
     pattern_of,
 )
 from .._symbolic.parser import check_name
+from .._symbolic.regions import Places
 from . import features, kinds
 from .field_terms import FieldTerms
-from .fields import Field, check_field_name, spec_of
+from .fields import Field, check_field_name, is_confined, spec_of
 from .flow import conflicts
 from .given import DissipationForm, GivenTerm, labelled
 from .lowered import LoweredModel
@@ -68,6 +69,8 @@ class Equations:
         terms: energies, reactions, fixed values and all else, from `liuwu_fem.terms`.
         model: a `Model` to add to. It supplies phi, mu, psi and mu_wall, and its parameters.
         parameters: numbers or `Data`, under the names by which formulas may use them.
+
+    They are checked at once or, if a field names regions or parts, when they meet a domain.
     """
 
     fields: Sequence[Field] = ()
@@ -75,7 +78,7 @@ class Equations:
     _: KW_ONLY
     model: Preset | None = None
     parameters: Mapping[str, Parameter] = field(default_factory=dict)
-    _lowered_model: LoweredModel = field(init=False, repr=False, compare=False)
+    _lowered_model: LoweredModel | None = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         mistakes = Mistakes()
@@ -98,9 +101,12 @@ class Equations:
         mistakes.raise_any()
         if self.model is None and not self.fields:
             raise InputError("there is nothing to solve for. Give a field or a model.")
-        lowered = lower(self.fields, self.terms, self.model, self.parameters, mistakes)
-        mistakes.raise_any()
-        object.__setattr__(self, "_lowered_model", lowered)
+        is_known = not (any(map(is_confined, self.fields)) or getattr(self.model, "on", None))
+        object.__setattr__(self, "_lowered_model", self._lowered(None) if is_known else None)
+
+    def _lowered(self, places: Places | None) -> LoweredModel:
+        with Mistakes() as mistakes:
+            return lower(self.fields, self.terms, self.model, self.parameters, places, mistakes)
 
 
 def as_equations(model: Preset | Equations) -> Equations:
@@ -109,8 +115,17 @@ def as_equations(model: Preset | Equations) -> Equations:
     return Equations(model=model) if isinstance(model, Preset) else model
 
 
-def lowered_model(model: Preset | Equations) -> LoweredModel:
-    return as_equations(model)._lowered_model
+def lowered_model(model: Preset | Equations, places: Places | None = None) -> LoweredModel:
+    """The model for a domain with these places. If it names none, it is lowered only once."""
+    equations = as_equations(model)
+    if (known := equations._lowered_model) is None and places is None:
+        raise InputError(
+            "a field lives on only some regions or parts, and this takes only fields on the whole "
+            "bulk or wall. Run the model in a Simulation."
+        )
+    if known and not (places and any(t.place.parts for t in known.of_kind(kinds.Located))):
+        return replace(known, places=places)
+    return equations._lowered(places)
 
 
 def expansion_of(model: Preset, others: Sequence[Field]) -> Expansion:
@@ -136,6 +151,7 @@ def lower(
     terms: Sequence[GivenTerm],
     model: Preset | None,
     parameters: Mapping[str, Parameter],
+    places: Places | None,
     mistakes: Mistakes,
 ) -> LoweredModel:
     """Check some equations and reduce them to the basic kinds of term, noting their `mistakes`.
@@ -144,6 +160,7 @@ def lower(
     """
     preset = model._expanded(fields, mistakes) if model else Expansion()
     lowered = _with_parameters(preset, model.parameters if model else {}, parameters, mistakes)
+    lowered = replace(lowered, places=places)
     lowered, kept = _with_fields(lowered, [*preset.fields, *fields], preset.without_start, mistakes)
     has_form = any(isinstance(term, DissipationForm) for term in terms)
     own = FieldTerms(kept, lowered, has_form, mistakes)
@@ -163,12 +180,13 @@ def lower(
     roles = Roles(lowered, own, stated)
     if not mistakes.found:  # a gradient that could not be read would count as missing
         mistakes.found += [*roles.mistakes(), *(model._conflicts(given) if model else ())]
-    on_wall = [
-        f"field.{f.name}" for f in kept[len(preset.fields) :] if lowered[f.name].on == "wall"
-    ]
+    own_fields = (lowered[f.name] for f in kept[len(preset.fields) :])
+    on_wall = [f"field.{v.name}" for v in own_fields if v.place == kinds.Place("wall")]
     lowered, stated = with_integrals(lowered.needing_potentials(roles.with_potential), stated)
-    on_wall += [term.label for term in given if _needs_wall(term)]
-    on_wall += [v.name for v in lowered.variables if v.integral and v.integral.on_wall]
+    if not any(v.on == "wall" and v.parts for v in lowered.variables):  # on which these may act
+        on_wall += [term.label for term in given if _needs_wall(term)]
+        integrals = (v.integral for v in lowered.variables if v.integral)
+        on_wall += [own.name for own in integrals if own.on_wall and not own.over]
     lowered = replace(
         lowered,
         terms=tuple(split(lowered, stated, mistakes)),
@@ -197,7 +215,7 @@ def _needs_wall(term: kinds.Term) -> bool:
     if isinstance(term, kinds.LocalRate):
         return term.place == kinds.Place("wall") and not term.is_dormant
     if isinstance(term, kinds.LocalEnergy):
-        return term.place.on == "wall" and term.density.value != 0
+        return term.place.on == "wall" and not term.place.parts and term.density.value != 0
     return False
 
 

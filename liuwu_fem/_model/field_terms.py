@@ -14,7 +14,6 @@ from .kinds import Axes, Coefficient, Flux, Pair, Place, Side
 from .laws import Exchange, FieldLaws, FormLaw, Law
 from .lowered import FieldSpec, LoweredModel
 
-_SIDES: tuple[Side, Side] = ("bulk", "wall")
 _MOTION = ("mobility", "relaxation", "exchange")
 
 
@@ -55,7 +54,7 @@ class FieldTerms:
     ) -> None:
         """`has_form` says that a user's dissipation may move any field."""
         self.lowered, self._mistakes = lowered, mistakes
-        self._unplaced = {field.name for field in fields if not is_placed(field)}
+        self._unplaced = {field.name for field in fields if not is_placed(field, lowered.places)}
         for field in fields:
             self._put(traces.coupled(field, self.lowered, mistakes))
         found = Mistakes()
@@ -115,7 +114,9 @@ class FieldTerms:
         Noise draws its numbers by the order of the dissipations, so that order must not change.
         """
         self._others, variables = others, self.lowered.variables
-        found: list[kinds.Term] = [t for on in _SIDES for t in self._gradient_energies(on)]
+        named = (v.place for v in variables if v.parts)
+        places = [Place("bulk"), Place("wall"), *dict.fromkeys(named)]
+        found: list[kinds.Term] = [t for own in places for t in self._gradient_energies(own)]
         paired = [v for v in variables if v.bulk]
         for field in paired:
             found += traces.coupling_energy(
@@ -131,9 +132,9 @@ class FieldTerms:
             if field.family not in shared:
                 found += self._mobility_matrix("bulk", [field.family])
             found += self._own_dissipations(field, field.name not in shared)
-        for on in _SIDES:
-            names = [v.name for v in variables if v.on == on and v.name in shared]
-            found += self._mobility_matrix(on, names)
+        for place in places:
+            names = [v.name for v in variables if v.place == place and v.name in shared]
+            found += self._mobility_matrix(place.on, names)
         for field in variables:
             if field.on == "global":
                 found += self._global_relaxation(field)
@@ -164,8 +165,10 @@ class FieldTerms:
                 return entries
         return {}
 
-    def _gradient_energies(self, on: Side) -> Iterator[kinds.Term]:
-        here = [laws for name, laws in self._laws.items() if self.lowered[name].on == on]
+    def _gradient_energies(self, home: Place) -> Iterator[kinds.Term]:
+        """Those of the fields that live in one place."""
+        on = home.on
+        here = [laws for name, laws in self._laws.items() if self.lowered[name].place == home]
         uniform = [laws for laws in here if not (laws.places("gradient") or laws.anisotropy)]
         # A coupled wall field always has its place in the form, so that its matrix has both parts.
         values: dict[tuple[str, str, Axes], float] = {

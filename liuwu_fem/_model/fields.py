@@ -1,7 +1,7 @@
 """Named fields, as a user states them."""
 
 import unicodedata
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, TypeAlias, cast, get_args
@@ -12,7 +12,8 @@ from .._base.arrays import Array
 from .._base.errors import InputError, Mistakes, brief, choose, number, require_mapping
 from .._symbolic.expression import Expression
 from .._symbolic.parser import check_name, parse
-from .kinds import Side
+from .._symbolic.regions import Places
+from .kinds import Place, Side
 from .lowered import FieldSpec, LoweredModel
 
 _RESERVED = ("bulk", "wall", "velocity", "pressure", "mu", "and", "or", "not")
@@ -30,7 +31,8 @@ class Field:
 
     Args:
         name: what formulas and results call it. Its potential is `mu_` and this name.
-        on: "bulk", "wall", or "global" for one number for the whole domain.
+        on: "bulk", "wall", or "global" for one number for the whole domain. A list of regions
+            confines it to those, and a list of parts of the boundary, outer or inner, to those.
         initial: a number, a formula, or a function of points of shape (3, n). The default is 0,
             and for a trace it is the bulk field's value.
         capacity: c, as a number or a formula of x, y and z. With 0 the field has no rate: its
@@ -55,15 +57,15 @@ class Field:
         names: other names for its potential and its mass, as in {"potential": "mu"}.
 
     The mobility, the relaxation and the diffusion may be formulas of the fields, their gradients
-    and integrals, x, y, z and t. For cross terms, `gradient` and `mobility` may be a row of a
-    symmetric matrix, such as {"b": 1, "c": "-b*c"}. `diffusion` may be a row of any matrix, whose
-    keys are fields or potentials. Each entry of these three may be a tensor: a list is its
+    and integrals, x, y, z, t and inside(…). For cross terms, `gradient` and `mobility` may be a row
+    of a symmetric matrix, such as {"b": 1, "c": "-b*c"}. `diffusion` may be a row of any matrix,
+    whose keys are fields or potentials. Each entry of these three may be a tensor: a list is its
     diagonal, and a list of lists has all its components.
     """
 
     name: str
     _: KW_ONLY
-    on: str = "bulk"
+    on: str | Sequence[str | int] = "bulk"
     initial: float | str | Callable[[Array], ArrayLike] | None = None
     capacity: Formula | None = None
     gradient: Row = 0.0
@@ -119,13 +121,28 @@ def check_field_name(name: str, known: LoweredModel) -> None:
             )
 
 
-def _side(field: Field) -> Side:
-    return cast(Side, choose(field.on, get_args(Side), "place"))
+def is_confined(field: Field) -> bool:
+    """Whether it names regions or parts, which only a domain can tell apart."""
+    return isinstance(field.on, list | tuple | set)
 
 
-def is_placed(field: Field) -> bool:
+def place_of(names: Iterable[object], places: Places | None) -> Place:
+    """The place of some regions, or of some parts. With no domain, all are taken for parts."""
+    found = {places.find(name) if places else (False, str(name)) for name in names}
+    if len({is_region for is_region, _ in found}) != 1:
+        raise InputError("it must list either regions or parts of the boundary. Name one kind.")
+    return Place("bulk" if min(found)[0] else "wall", tuple(sorted(name for _, name in found)))
+
+
+def _place(field: Field, places: Places | None) -> Place:
+    if is_confined(field):
+        return place_of(field.on, places)
+    return Place(cast(Side, choose(field.on, get_args(Side), "place")))
+
+
+def is_placed(field: Field, places: Places | None) -> bool:
     with suppress(InputError):
-        return bool(_side(field))
+        return bool(_place(field, places)) and (places is not None or not is_confined(field))
     return False
 
 
@@ -148,7 +165,8 @@ def _capacity(given: Formula, on: Side, known: LoweredModel, fields: Sequence[st
         "rate is the capacity times dt of the field."
     )
     barred = dict.fromkeys([*fields, "t"], reason)
-    capacity = parse(given, "" if on == "global" else "xyz", known.symbols, barred=barred).bound
+    variables = "" if on == "global" else "xyz"
+    capacity = parse(given, variables, known.symbols, barred=barred, regions=True).bound
     if capacity.is_number:
         number("it", capacity.value, least=0)
     return capacity
@@ -158,17 +176,18 @@ def spec_of(
     field: Field, known: LoweredModel, others: Sequence[str], mistakes: Mistakes
 ) -> FieldSpec:
     """The names, the side and the capacity of a field. One with a wrong side goes in the bulk."""
-    on: Side = "bulk"
+    place = Place("bulk")
     label, names = f"field.{field.name[:_LONGEST_NAME]}", dict[str, str]()
-    with mistakes.noted(f"{label}.on: "):
-        on = _side(field)
+    with mistakes.noted(f"{known.label(f'{label}.on')}: "):
+        place = _place(field, known.places)
     with mistakes.noted(f"{label}.names: "):
         names = {} if field.names is None else _own_names(field, known)
     names = {"potential": f"mu_{field.name}", "mass": f"mass_{field.name}"} | names
     for other in known.variables:
         if shared := {other.potential, other.mass} & {*names.values()}:
             mistakes.add(f"{label}: {other.name} has {min(shared)} already. Rename one of them.")
-    spec = FieldSpec(field.name, on, names["potential"], names["mass"])
+    on = place.on
+    spec = FieldSpec(field.name, on, names["potential"], names["mass"], parts=place.parts)
     spec = replace(spec, mass=field.name) if on == "global" else spec
     with mistakes.noted(f"{label}.capacity: "):
         if field.capacity is not None:

@@ -1,6 +1,7 @@
 """The terms that a user gives: energies, reactions, fixed values, forms, convection, noise."""
 
 import inspect
+import json
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -21,9 +22,10 @@ from .._base.errors import (
 from .._symbolic.calculus import fields_under
 from .._symbolic.expression import Expression, Quantity, quantity, symbolic
 from .._symbolic.parser import names_in, spellings
+from .._symbolic.regions import Places, is_region
 from . import kinds
 from .features import ROBIN_TIE, has_robin_tie
-from .fields import Formula
+from .fields import Formula, place_of
 from .kinds import Functional, Place, Side, WeakForm
 from .lowered import LoweredModel
 
@@ -65,7 +67,10 @@ class Energy(GivenTerm):
         bulk: the density in the bulk, as a formula of the bulk and global fields, of gradients such
             as dx(c), and of x, y, z and t.
         wall: the density on the wall, whose formula may use the wall fields as well.
-        parts: for named parts of the wall, a density that takes the place of `wall` there.
+        parts: for named parts of the wall or inner parts, a density that takes the place of `wall`
+            there, and for named regions one that takes the place of `bulk`.
+
+    If a field lives on only some of the domain, each term of a sum counts where all its fields do.
     """
 
     bulk: Formula = 0.0
@@ -79,11 +84,15 @@ class Energy(GivenTerm):
             with mistakes.noted(f"{label}."):
                 require_mapping("parts", {} if self.parts is None else self.parts, "{ top = 0 }")
                 parts = {str(part): given for part, given in (self.parts or {}).items()}
+            regions = tuple(part for part in parts if is_region(lowered.places, part))
+            others = tuple(part for part in parts if part not in regions)
             densities = {
-                "bulk": (Place("bulk"), self.bulk),
-                "wall": (Place("wall", without=tuple(parts)), self.wall),
-                **{f"parts.{part[:50]}": (Place("wall", (part,)), parts[part]) for part in parts},
+                "bulk": (Place("bulk", without=regions), self.bulk),
+                "wall": (Place("wall", without=others), self.wall),
             }
+            for part, given in parts.items():
+                place = Place("bulk" if part in regions else "wall", (part,))
+                densities[f"parts.{part[:50]}"] = place, given
             for key, (place, given) in densities.items():
                 with mistakes.noted(f"{lowered.label(f'{label}.{key}')}: "):
                     density = _density(lowered, given, place.on)
@@ -118,7 +127,8 @@ class Reaction(GivenTerm):
         rate: a formula of the fields, their potentials, x, y, z and t. It may use gradients such as
             dx(c), integrals such as mean(c), and, linearly, rates such as dt(c).
         changes: a number for each field or potential that it changes, such as {"b": -1, "a": 1}.
-        on: where it takes place: "bulk", "wall", "global", or a list of parts of the boundary.
+        on: where it takes place: "bulk", "wall", "global", or a list of regions or of parts of
+            the boundary, outer or inner. It acts on as much of that as has all of its fields.
         name: what messages and records call it.
     """
 
@@ -127,7 +137,7 @@ class Reaction(GivenTerm):
     on: str | Sequence[str | int] = "bulk"
     name: str = ""
 
-    def _place(self) -> Place:
+    def _place(self, places: Places | None) -> Place:
         if isinstance(self.on, str) and folded(self.on) in get_args(Side):
             return Place(cast(Side, folded(self.on)))
         parts = list(self.on) if isinstance(self.on, list | tuple | set) else [self.on]
@@ -135,10 +145,10 @@ class Reaction(GivenTerm):
             isinstance(p, bool) or not isinstance(p, str | Integral) for p in parts
         ):
             raise InputError(
-                f'it must be "bulk", "wall", "global", or a list of parts of the boundary, not '
+                f'it must be "bulk", "wall", "global", or a list of regions or parts, not '
                 f"{brief(self.on)}."
             )
-        return Place("wall", tuple(sorted(set(map(str, parts)))))
+        return place_of(parts, places if any(is_region(places, p) for p in parts) else None)
 
     def _rate(self, lowered: LoweredModel, place: Place) -> Expression:
         """A rate in the bulk that has a meaning only on the wall is left for a better message."""
@@ -170,7 +180,7 @@ class Reaction(GivenTerm):
     def _lowered(self, lowered: LoweredModel, label: str) -> list[kinds.Term]:
         mistakes, place, used = Mistakes(), Place("wall"), set[str]()
         with mistakes.noted(f"{label}.on: "):
-            place = self._place()
+            place = self._place(lowered.places)
         with mistakes.noted(f"{label}.rate: "):
             rate = self._rate(lowered, place)
             used |= fields_under(rate)
@@ -180,9 +190,10 @@ class Reaction(GivenTerm):
         barred = {"bulk": ["wall"], "global": ["bulk", "wall"]}.get(place.on, [])
         for v in lowered.variables:
             if v.on in barred and used & {v.name, v.potential}:
+                on = json.dumps(v.parts or v.on, ensure_ascii=False)
                 mistakes.add(
                     f"{label}: {v.name!r} is a field {_WHERE[v.on]}, and this reaction is "
-                    f'{_WHERE[place.on]}. Give it on = "{v.on}".'
+                    f"{_WHERE[place.on]}. Give it on = {on}."
                 )
                 break
         mistakes.raise_any()

@@ -14,9 +14,9 @@ number is a `Quantity` if it comes from parameters. Only a user's own term holds
 """
 
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Literal, NamedTuple, Self, TypeAlias
 
 import ufl
 
@@ -29,6 +29,7 @@ Pair: TypeAlias = tuple[str, str]
 Axes: TypeAlias = tuple[int, ...]
 """The row and the column of a tensor's component. They are empty for a scalar."""
 Tensor: TypeAlias = tuple[tuple[Expression, ...], ...]
+Change: TypeAlias = Callable[[Expression], Expression]
 Functions: TypeAlias = Mapping[str, Function]
 """UFL functions by name: those of fields and potentials, and the time as "t"."""
 Functional: TypeAlias = Callable[[FormDomain, Functions], ufl.Form]
@@ -37,17 +38,30 @@ WeakForm: TypeAlias = Callable[[FormDomain, Functions, Functions], ufl.Form]
 """A function that takes a domain, the unknowns and the test functions, and returns a form."""
 
 
+class Limit(NamedTuple):
+    """Keeps what is in some regions or parts, or else what is in none of them."""
+
+    of_regions: bool
+    names: tuple[str, ...]
+    keeps_them: bool
+
+
 @dataclass(frozen=True)
 class Place:
-    """Where a term acts: a whole side, some `parts` of the boundary, or the wall `without` some."""
+    """Where a term acts: a whole side, some named `parts` of it, or the side `without` some.
+
+    The parts of the bulk are regions. Those of the boundary need not be wall. The `limits` are
+    added on a domain, for fields that live on only some of it, and for inside(…).
+    """
 
     on: Side
     parts: tuple[str, ...] = ()
     without: tuple[str, ...] = ()
+    limits: tuple[Limit, ...] = ()
 
     @property
     def is_whole(self) -> bool:
-        return not (self.parts or self.without)
+        return not (self.parts or self.without or self.limits)
 
 
 @dataclass(frozen=True)
@@ -58,6 +72,27 @@ class Term:
     def formulas(self) -> list[Expression]:
         """Those that may depend on the fields, with their parameters as symbols."""
         return []
+
+
+@dataclass(frozen=True)
+class Located(Term):
+    """A term that acts on a place."""
+
+    place: Place
+
+    @property
+    def rows(self) -> list[str]:
+        """The fields whose coefficient it is, if it is any field's."""
+        return []
+
+    @property
+    def columns(self) -> list[str]:
+        """The other fields and potentials on which it acts, beside those in its formulas."""
+        return []
+
+    def mapped(self, change: Change) -> Self:
+        """The same term, with one change made to each of its formulas."""
+        return self
 
 
 class Jump(NamedTuple):
@@ -75,10 +110,9 @@ class Jump(NamedTuple):
 
 
 @dataclass(frozen=True)
-class QuadraticEnergy(Term):
+class QuadraticEnergy(Located):
     """The energy ½ Σ ∇u_i·k_ij ∇u_j with the `gradient` k, plus half of a `jump` of two fields."""
 
-    place: Place
     gradient: Mapping[tuple[str, str, Axes], float] = field(default_factory=dict)
     jump: Jump | None = None
 
@@ -86,9 +120,16 @@ class QuadraticEnergy(Term):
     def has_tensor(self) -> bool:
         return any(axes for _, _, axes in self.gradient)
 
+    @property
+    def rows(self) -> list[str]:
+        return [*(name for name, _, _ in self.gradient), *(self.jump.rows if self.jump else ())]
+
+    def without_gradients(self) -> Self:
+        return replace(self, gradient={})
+
 
 @dataclass(frozen=True)
-class LocalEnergy(Term):
+class LocalEnergy(Located):
     """The integral of a formula of the fields, the position and the time.
 
     Attributes:
@@ -96,7 +137,6 @@ class LocalEnergy(Term):
         cure: what to do about a start at which it is not finite.
     """
 
-    place: Place
     symbolic: Expression
     penalty: float | None = None
     cure: str = "Start strictly inside the range of each logarithm, such as from 1e-6 and not 0."
@@ -111,7 +151,7 @@ class LocalEnergy(Term):
 
 
 @dataclass(frozen=True)
-class CellEnergy(Term):
+class CellEnergy(Located):
     """The integral of a formula of the fields and their gradients, by the midpoint rule.
 
     Attributes:
@@ -119,10 +159,18 @@ class CellEnergy(Term):
         anisotropy: the field and the factor γ of the normal, if it is that field's gradient energy.
     """
 
-    place: Place
     symbolic: Expression
     slopes: Mapping[str, Expression] = field(default_factory=dict)
     anisotropy: tuple[str, Expression] | None = None
+
+    @property
+    def rows(self) -> list[str]:
+        return [self.anisotropy[0]] if self.anisotropy else []
+
+    def mapped(self, change: Change) -> Self:
+        slopes = {name: change(slope) for name, slope in self.slopes.items()}
+        own = self.anisotropy and (self.anisotropy[0], change(self.anisotropy[1]))
+        return replace(self, symbolic=change(self.symbolic), slopes=slopes, anisotropy=own)
 
     @property
     def formulas(self) -> list[Expression]:
@@ -159,6 +207,10 @@ class Coefficient:
     def formula(self) -> Expression:
         return self.symbolic.bound
 
+    def mapped(self, change: Change) -> "Coefficient":
+        tensor = tuple(tuple(map(change, row)) for row in self.tensor)
+        return replace(self, symbolic=change(self.symbolic), tensor=tensor)
+
     @property
     def is_nodal(self) -> bool:
         """Whether it is a scalar that uses no gradient."""
@@ -193,13 +245,12 @@ class Flux(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Transport(Term):
+class Transport(Located):
     """A bilinear form that moves the fields: the sum of some fluxes, a jump and a user's `form`.
 
     That form is given the `coefficients` in the same mapping as the unknowns, under their keys.
     """
 
-    place: Place
     coefficients: Mapping[str, Coefficient] = field(default_factory=dict)
     fluxes: tuple[Flux, ...] = ()
     jump: Jump | None = None
@@ -208,6 +259,21 @@ class Transport(Term):
     @property
     def formulas(self) -> list[Expression]:
         return [own.symbolic for own in self.coefficients.values()]
+
+    @property
+    def rows(self) -> list[str]:
+        return [*(flux.row for flux in self.fluxes), *(self.jump.rows if self.jump else ())]
+
+    @property
+    def columns(self) -> list[str]:
+        return [flux.column for flux in self.fluxes]
+
+    def mapped(self, change: Change) -> Self:
+        own = {key: coefficient.mapped(change) for key, coefficient in self.coefficients.items()}
+        return replace(self, coefficients=own)
+
+    def without_gradients(self) -> Self:
+        return replace(self, fluxes=tuple(f for f in self.fluxes if not f.follows_gradient))
 
 
 @dataclass(frozen=True)
@@ -244,9 +310,12 @@ class Diffusion(Transport):
     entry: Coefficient
     on_potentials: bool
 
+    def mapped(self, change: Change) -> Self:
+        return replace(super().mapped(change), entry=self.entry.mapped(change))
+
 
 @dataclass(frozen=True)
-class NonlinearDiffusion(Term):
+class NonlinearDiffusion(Located):
     """The term Σ ∇·(m_j ∇w_j) in the balance of the field `row`, for the `entries` m_j by name.
 
     Attributes:
@@ -254,7 +323,6 @@ class NonlinearDiffusion(Term):
             Scharfetter and Gummel's.
     """
 
-    place: Place
     row: str
     entries: Mapping[str, Coefficient]
     drifts: Mapping[str, Expression] = field(default_factory=dict)
@@ -262,6 +330,18 @@ class NonlinearDiffusion(Term):
     @property
     def formulas(self) -> list[Expression]:
         return [c.symbolic for own in self.entries.values() for c in own.components.values()]
+
+    @property
+    def rows(self) -> list[str]:
+        return [self.row]
+
+    @property
+    def columns(self) -> list[str]:
+        return [*self.entries]
+
+    def mapped(self, change: Change) -> Self:
+        entries = {name: entry.mapped(change) for name, entry in self.entries.items()}
+        return replace(self, entries=entries, drifts={n: change(f) for n, f in self.drifts.items()})
 
     def flux(self, axis: int) -> Expression:
         """The component of Σ m_j ∇w_j along an axis."""
@@ -275,7 +355,7 @@ class NonlinearDiffusion(Term):
 
 
 @dataclass(frozen=True)
-class LocalRate(Term):
+class LocalRate(Located):
     """A rate at the nodes. Each equation that `changes` names gets its multiple of that rate.
 
     Attributes:
@@ -283,7 +363,6 @@ class LocalRate(Term):
         dissipates: whether it is a constant relaxation, which lowers the energy.
     """
 
-    place: Place
     symbolic: Expression
     changes: Mapping[str, float]
     is_reaction: bool = True
@@ -304,10 +383,9 @@ class LocalRate(Term):
 
 
 @dataclass(frozen=True)
-class Inertia(Term):
+class Inertia(Located):
     """Like a local rate, of a formula times the time derivative of a `field`."""
 
-    place: Place
     symbolic: Expression
     changes: Mapping[str, float]
     field: str
@@ -404,3 +482,16 @@ class ThermalNoise(Term):
 
     temperature: float
     seed: int
+
+
+def merged(terms: Iterable[Term], with_obstacles: bool = True) -> Iterator[Term]:
+    """Add up the densities that act in the same place, since only their sum has the true wells."""
+    densities: dict[Place, LocalEnergy] = {}
+    for term in terms:
+        if not isinstance(term, LocalEnergy) or (term.penalty and not with_obstacles):
+            yield term
+        elif (first := densities.setdefault(term.place, term)) is not term:
+            labels = [own.label for own in (first, term) if own.density.value != 0] or [term.label]
+            total = first.symbolic + term.symbolic
+            densities[term.place] = replace(first, label=" plus ".join(labels), symbolic=total)
+    yield from densities.values()

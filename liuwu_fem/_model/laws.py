@@ -182,7 +182,7 @@ class FieldLaws:
         if self._on != "wall":
             raise InputError(
                 f'{brief(parts)} is for a field with on = "wall". In the bulk, write the '
-                "coefficient as a formula of x, y and z."
+                "coefficient as a formula of x, y, z or inside(REGION)."
             )
         for part, table in parts.items():
             label = f"{self._label}.parts.{str(part)[:50]}"
@@ -290,6 +290,11 @@ class FieldLaws:
                         raise InputError(
                             f"{other} is a {sides[0]} field and {self.name} a {sides[1]} field, so "
                             "their gradients cannot meet. Remove the entry."
+                        )
+                    if key != "diffusion" and lowered[other].parts != lowered[self.name].parts:
+                        raise InputError(
+                            f"{other} and {self.name} live in different places, so they can share "
+                            f"no {key}. Give both the same on, or remove the entry."
                         )
                     entries[other] = self._entry(key, label, text, other == self.name)
         own = entries.pop(self.name, None)

@@ -17,6 +17,7 @@ from .._symbolic.calculus import (
 )
 from .._symbolic.expression import Expression, Symbol, expression, variable
 from .._symbolic.parser import parse
+from .._symbolic.regions import Places
 from .kinds import Inertia, LocalRate, Place, Side, Term, Transport
 
 Tie: TypeAlias = Literal["free", "tied", "zero"]
@@ -31,6 +32,7 @@ class FieldSpec:
 
     Attributes:
         on: its support. A global field is one number.
+        parts: the regions, or the parts of the boundary, to which it is confined, if any.
         potential: the name of the energy's derivative with respect to this field.
         mass: the name of its integral, as a column of the history.
         has_potential: whether any term needs that derivative.
@@ -68,6 +70,12 @@ class FieldSpec:
     extent: Place | None = None
     capacity: Expression = _ONE
     integral: Integral | None = None
+    parts: tuple[str, ...] = ()
+
+    @property
+    def place(self) -> Place:
+        """Where it lives."""
+        return Place(self.on, self.parts)
 
     @property
     def has_rate(self) -> bool:
@@ -134,6 +142,7 @@ class LoweredModel:
         on_wall: the names of the features that have no meaning without a wall.
         idle_potentials: the potentials that move nothing.
         tensor_sizes: the number of axes of each tensor, by its label.
+        places: the names of the domain's regions and parts, if a domain is known.
     """
 
     variables: tuple[FieldSpec, ...] = ()
@@ -145,6 +154,7 @@ class LoweredModel:
     on_wall: tuple[str, ...] = ()
     idle_potentials: tuple[str, ...] = ()
     tensor_sizes: Mapping[str, int] = field(default_factory=dict)
+    places: Places | None = None
 
     @functools.cached_property
     def constants(self) -> dict[str, float | Expression]:
@@ -161,6 +171,9 @@ class LoweredModel:
     @functools.cached_property
     def _by_name(self) -> dict[str, FieldSpec]:
         return {name: v for v in self.variables for name in (v.name, v.potential)}
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._by_name or name in self.sectors
 
     def __getitem__(self, name: str) -> FieldSpec:
         """The field or the sector of this name, or of the potential of this name."""
@@ -245,7 +258,8 @@ class LoweredModel:
                         "an energy on the wall may use only a wall field's gradient. Give "
                         f"{v.name} a trace, and differentiate that."
                     )
-        return Vocabulary(names["global"], names["bulk"], names["wall"], self.symbols, barred)
+        sides = names["global"], names["bulk"], names["wall"]
+        return Vocabulary(*sides, self.symbols, barred, self.places)
 
     def formula(self, given: object, on: Side, use: Use = "energy") -> Expression:
         """Parse a formula of the fields that exist on one side, the position and the time.
@@ -260,13 +274,21 @@ class LoweredModel:
         return given
 
     def known_formula(
-        self, given: object, variables: str, reason: str, random: bool = False
+        self,
+        given: object,
+        variables: str,
+        reason: str,
+        random: bool = False,
+        regions: bool = False,
     ) -> Expression:
-        """Parse a formula that is known in advance. `reason` says why it may use no field."""
+        """Parse a formula that is known in advance. `reason` says why it may use no field.
+
+        A start may be `random`. That, and a formula for `regions`, may use inside(…).
+        """
         barred = {name: f"{name!r} is an unknown, and {reason}" for name in self._by_name}
         if "x" not in variables:
             barred |= dict.fromkeys("xyz", "this is one number, so it cannot use x, y or z.")
-        return parse(given, variables, self.symbols, random, barred)
+        return parse(given, variables, self.symbols, random, barred, regions or random)
 
     def given_formula(
         self, given: object, variables: str, reason: str, random: bool = False
@@ -298,7 +320,7 @@ class LoweredModel:
                     raise InputError(f"{name} is given twice, in two spellings. Keep one.")
                 reason = "a source may use only x, y, z and t. State it as a reaction."
                 variables = "t" if self[name].on == "global" else "xyzt"
-                formulas[name] = self.known_formula(text, variables, reason)
+                formulas[name] = self.known_formula(text, variables, reason, regions=True)
         mistakes.raise_any()
         added = {
             name: LocalRate(f"source.{name}", Place(self[name].on), formula, {name: 1.0}, False)
@@ -308,7 +330,7 @@ class LoweredModel:
         terms = {name: term for name, term in added.items() if not term.is_dormant}
         cautions = [caution for caution in self.cautions if caution.unless_source not in terms]
         for name, term in terms.items():
-            if term.place.on == "wall":
+            if term.place.on == "wall" and not self[name].parts:
                 message = f"the domain has no wall, so nothing uses {term.label}."
                 cautions.append(Caution(message, has_wall=False))
             if name in self.names and any(s.tie == "zero" for s in self[name].sectors):

@@ -6,8 +6,9 @@ import numpy as np
 
 from .._base.arrays import Array
 from .._base.errors import InputError
-from .._symbolic.expression import Expression
+from .._symbolic.expression import Expression, variable
 from .._symbolic.program import Program, at_points, evaluate
+from .._symbolic.regions import regions_in, with_regions
 from .kinds import Pair, Tensor
 
 _FEW, _MANY = 33, 1025  # values of the fields, if each must be tried at every point, and if not
@@ -36,6 +37,8 @@ def _are_equal(first: Expression, second: Expression) -> bool:
     """Whether two formulas agree at random values, of several sizes, of their variables."""
     chance, count = np.random.default_rng(0), 256
     sizes = 10.0 ** np.repeat([0, 0, -1, -3, -9, 1, 3, 9], count // 8)
+    regions = {name: variable(f"#{name}") for name in regions_in([first, second])}
+    first, second = with_regions(first, regions), with_regions(second, regions)
     names = sorted(first.variables | second.variables)
     values = {name: sizes * chance.uniform(-0.3, 1, count) for name in names}
     a, b = (evaluate(formula, count, values) for formula in (first, second))

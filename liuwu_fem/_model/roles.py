@@ -86,7 +86,9 @@ class Roles:
             return
         bare = {v.name for v in self._lowered.variables if v.on == "bulk"} & self._driven
         bare -= self._has_gradient
-        for term in (term for term in self._densities if term.place.on == "wall"):
+        is_known = self._lowered.places is not None  # else a part may yet turn out to be a region
+        on_wall = (term for term in self._densities if term.place.on == "wall")
+        for term in (term for term in on_wall if is_known or not term.place.parts):
             for name in sorted(term.density.variables & bare):
                 yield (
                     f"{term.label} depends on {name}, which has no gradient energy, so its "

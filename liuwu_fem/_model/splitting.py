@@ -25,7 +25,8 @@ from .lowered import FieldSpec, LoweredModel
 
 def _defining(integral: Integral, label: str) -> Iterator[LocalRate]:
     """The rates whose sum is 0 where the field of an integral has its value."""
-    place, changes = Place("wall" if integral.on_wall else "bulk"), {integral.name: 1.0}
+    place = Place("wall" if integral.on_wall else "bulk", integral.over)
+    changes = {integral.name: 1.0}
     if integral.is_mean:
         yield LocalRate(label, place, integral.integrand - integral, changes)
     else:

@@ -8,9 +8,10 @@ import numpy as np
 import ufl
 
 from .._base.errors import InputError, Mistakes, brief, choose
-from .._symbolic.expression import expression, quantity, symbolic, variable
+from .._symbolic.expression import Expression, expression, quantity, symbolic, variable
 from .._symbolic.form_domain import FormDomain
 from .._symbolic.intervals import Interval
+from .._symbolic.regions import regions_in, with_regions
 from .._symbolic.structure import curved_part, is_positive
 from .._symbolic.wells import Graph
 from . import kinds
@@ -150,6 +151,10 @@ def form_dissipation(
     return kinds.Dissipation(label, place, {"#mobility": mobility}, form=form, claims=claims)
 
 
+def _in_all_regions(formula: Expression) -> Expression:
+    return with_regions(formula, dict.fromkeys(regions_in([formula]), 1.0))
+
+
 def with_wall_floor(
     rate: Coefficient, field: FieldSpec, terms: Iterable[kinds.Term]
 ) -> Coefficient:
@@ -162,13 +167,15 @@ def with_wall_floor(
     density = expression(0.0)
     for term in terms:
         if isinstance(term, kinds.LocalEnergy) and term.place.on == "bulk":
-            curved = curved_part(term.density, field.family).substitute(dict.fromkeys("xyzt", 0.0))
+            curved = _in_all_regions(curved_part(term.density, field.family))
+            curved = curved.substitute(dict.fromkeys("xyzt", 0.0))
             density += curved if curved.variables == {field.family} else 0.0
     with np.errstate(all="ignore"):
         low, high = Graph(density.substitute({field.family: variable("u")})).defined
         margin = 1e-15 * (high - low) if high - low < math.inf else 0.0
         inside = np.array([low + margin, high - margin])
         ranges = {field.family: inside, field.name: np.sort(inside / field.alpha)}
-        if is_positive(rate.formula, {name: Interval.of(*ends) for name, ends in ranges.items()}):
+        known = {name: Interval.of(*ends) for name, ends in ranges.items()}
+        if not regions_in([rate.formula]) and is_positive(rate.formula, known):
             return rate
     return replace(rate, wall_floor=_LEAST_AT_WALL)

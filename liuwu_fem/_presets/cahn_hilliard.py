@@ -53,6 +53,7 @@ class Model(Preset):
     Args:
         epsilon: ε, the width of an interface.
         gradient: K, the weight of the gradient energy in physical units.
+        on: the regions in which φ lives. The default is the whole bulk.
         anisotropy: a formula γ of the interface's unit normal, in nx, ny and nz, or in 2D in its
             angle theta. The bulk's gradient energy is multiplied by γ², and so the tension by γ.
         delta: δ, the counterpart of ε on the wall. The default is ε.
@@ -77,6 +78,7 @@ class Model(Preset):
     epsilon: float | None = None
     _: KW_ONLY
     gradient: float | None = None
+    on: Sequence[str | int] | None = None
     anisotropy: float | str | None = None
     delta: float | None = None
     kappa: float = _UNSET
@@ -350,7 +352,7 @@ class CheckedModel:
         labels = {"field.phi.mobility": "mobility", "field.psi.coupling": "the coupling"}
         labels |= {f"field.{name}.initial": f"initial.{name}" for name in ("phi", "psi")}
         labels |= {"field.psi.gradient": "kappa", "model.bulk": "model.potential"}
-        labels["field.phi.anisotropy"] = "model.anisotropy"
+        labels |= {"field.phi.anisotropy": "model.anisotropy", "field.phi.on": "model.on"}
         labels |= {"field.phi.gradient": "epsilon"} if model.gradient is None else {}
         moving, parts = dict.fromkeys(map(str, (*model.part_walls, *model.part_mobilities))), {}
         for part in (None, *moving):
@@ -366,6 +368,7 @@ class CheckedModel:
         on_rest, is_robin = parts.pop(None), isinstance(model.coupling, Robin)
         phi = Field(
             "phi",
+            on=[model.on] if isinstance(model.on, str) else model.on or "bulk",
             gradient=_row("phi", self._gradients[0], "gradient", others),
             anisotropy=model.anisotropy,
             mobility=_row(

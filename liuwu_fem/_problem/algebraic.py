@@ -17,7 +17,6 @@ from .._symbolic.random import uniform
 from .._symbolic.structure import switches
 from .invariants import Constraint, Patches, solutions
 from .jacobian import INERTIAL, Held, Jacobian, Nodal, Sparse
-from .space import side_of
 from .terms.base import SampledFormula
 
 _ZERO_SUM = 1e-12  # of a row's entries: a sum below this is rounding
@@ -196,13 +195,10 @@ class AlgebraicPart:
         for _, places, weights, shift, _ in self.gauges:
             x -= shift * summed(self._comm, weights @ x[places])[0]
 
-    @functools.cached_property
-    def _spacings(self) -> list[float]:
+    def _spacing(self, side: int) -> float:
         grid = self._unknowns.grid
-        own = (
-            np.where(grid.laplacians[s] > 0, grid.spacings(s), 0).max(initial=0) for s in range(3)
-        )
-        return [*largest(self._comm, [*own])]
+        own = np.where(grid.laplacians[side] > 0, grid.spacings(side), 0)
+        return float(largest(self._comm, own.max(initial=0))[0])
 
     def require_solvable(self, jacobian: Jacobian, x: Array, residual: Array, t: float) -> None:
         """Refuse sources of a floating field whose sum is more than their quadrature explains.
@@ -213,17 +209,18 @@ class AlgebraicPart:
         terms = jacobian.sizes(np.abs(x), "stiffness", "dissipation", "diffusion")
         own = Jacobian(unknowns, [b for b in jacobian.blocks if isinstance(b, Sparse)], 1.0, False)
         for name, places, *_ in self.gauges:
-            side, site = side_of(unknowns.lowered[name].on), unknowns.site(name)
+            side, site = unknowns.side(name), unknowns.site(name)
             values, nodal = np.zeros(unknowns.size), np.zeros(grid.nodes.size)
             values[places] = x[places]
             nodal[site.nodes] = values[self._blocks[name]]
             nodal = nodal[grid.sides[side].nodes]
             fluxes = own.action(values, "stiffness", "dissipation", "diffusion")[places]
-            bends = grid.stiffness_times(side, nodal) if self._spacings[side] else 0 * nodal
+            spacing = self._spacing(side)
+            bends = grid.stiffness_times(side, nodal) if spacing else 0 * nodal
             sums = residual[places].sum(), np.abs(fluxes).sum(), terms[places].sum()
             squares = nodal @ bends, grid.sides[side].weights @ nodal**2
             net, gross, size, bending, square = summed(self._comm, [*sums, *squares])
-            share = min(bending / (square or 1.0) * self._spacings[side] ** 2, _MOST_MISMATCH)
+            share = min(bending / (square or 1.0) * spacing**2, _MOST_MISMATCH)
             # A step's own tolerance explains some more.
             if anywhere(self._comm, abs(net) > max(share, 1e-3 * bool(t)) * gross + 1e-12 * size):
                 raise (RunError if t else InputError)(

@@ -29,15 +29,18 @@ class _Condition(NamedTuple):
 
 
 def _condition(unknowns: MixedSpace, term: kinds.FixedValue) -> _Condition:
+    field = unknowns.lowered[term.name]
+    limits = (kinds.Limit(True, field.parts, True),) if field.on == "bulk" and field.parts else ()
     try:
-        site = unknowns.grid.boundary_site([term.part])
+        site = unknowns.site_of(kinds.Place("wall", (term.part,), limits=limits))
     except InputError as error:
         raise InputError(*(f"{term.label}: {problem}" for problem in error.problems)) from None
     kept = np.isin(site.nodes, unknowns.site(term.name).nodes)
     site = NodalQuadrature(site.nodes[kept], site.weights[kept], site.points[:, kept])
     if not anywhere(unknowns.comm, kept.any()):
-        is_on_wall = unknowns.lowered[term.name].on == "wall"
-        why = "does not meet the wall" if is_on_wall else "has no area, as on an axis of symmetry"
+        why = "has no area, as on an axis of symmetry"
+        if field.on == "wall" or field.parts:
+            why = f"does not meet {' or '.join(field.parts) or 'the wall'}"
         raise InputError(
             f"{term.label}: {term.part} {why}, so {term.name} is not there. Remove it."
         )

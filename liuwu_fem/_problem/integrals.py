@@ -1,8 +1,8 @@
 """The values of the global fields that stand for integrals in formulas."""
 
 from .._base.arrays import Array, listed
-from .._base.parallel import summed
-from .._model.kinds import Place
+from .._base.parallel import total
+from .._model.kinds import LocalRate
 from .._symbolic.calculus import derivatives_in
 from .space import MixedSpace
 from .terms.sampling import integration_on
@@ -17,13 +17,19 @@ class Integrals:
 
     def __init__(self, unknowns: MixedSpace) -> None:
         self._comm, self._each = unknowns.comm, []
+        rates = [t for t in unknowns.lowered.of_kind(LocalRate) if t.place.on != "global"]
         for field in unknowns.variables:
             if (own := field.integral) and not derivatives_in(own.integrand, ["dt"]):
-                site = unknowns.site_of(place := Place("wall" if own.on_wall else "bulk"))
-                rule = integration_on(unknowns, field.name, own.integrand.bound, place, site)
-                size = summed(self._comm, site.weights.sum())[0] if own.is_mean else 1.0
-                integrand = rule.sampler([rule.formula])
-                self._each.append((unknowns.fields[field.name], site.weights / size, integrand))
+                pieces = []
+                for term in (term for term in rates if field.name in term.changes):
+                    site, integrand = (
+                        unknowns.site_of(term.place),
+                        term.rate.substitute({own.name: 0}),
+                    )
+                    rule = integration_on(unknowns, field.name, integrand, term.place, site)
+                    pieces.append((site.weights, rule.sampler([rule.formula])))
+                size = total(self._comm, sum(w.sum() for w, _ in pieces)) if own.is_mean else 1.0
+                self._each.append((unknowns.fields[field.name], size, pieces))
         self.places = [i for place, *_ in self._each for i in listed(place).tolist()]
 
     def __bool__(self) -> bool:
@@ -31,5 +37,6 @@ class Integrals:
 
     def fill(self, x: Array, t: float) -> None:
         """Give them their values in x, in place."""
-        for place, weights, integrand in self._each:
-            x[place] = summed(self._comm, (weights * integrand(x, t)[0]).sum())[0]
+        for place, size, pieces in self._each:
+            own = sum((weights * integrand(x, t)[0]).sum() for weights, integrand in pieces)
+            x[place] = total(self._comm, own) / size

@@ -17,10 +17,10 @@ from scipy import sparse
 from .._base.arrays import Array, Indices
 from .._base.parallel import largest, summed
 from .._fem.discretisation import NodalQuadrature
-from .._fem.layout import BULK, WALL
+from .._fem.layout import BULK, GLOBAL, WALL
 from .._fem.operators import Operator
 from .._model.lowered import FieldSpec
-from .space import MixedSpace, side_of
+from .space import MixedSpace
 
 Candidate: TypeAlias = tuple[int, int]  # the numbers of a block and of a piece
 Constraint: TypeAlias = dict[Candidate, tuple[float, float]]  # each weight, and its uncertainty
@@ -31,10 +31,13 @@ _WEIGHT_ERROR = 1e-14  # relative: the rounding of a coefficient that a few oper
 
 def _pieces(unknowns: MixedSpace, name: str) -> tuple[int, Indices]:
     """A bound of the numbers of a block's pieces, and the piece of each of its unknowns."""
-    field, grid = unknowns.lowered[name], unknowns.grid
-    if field.extent:
-        return grid.wall_pieces((field.extent.parts, field.extent.without), unknowns.site(name))
-    return grid.piece_count, grid.pieces[side_of(field.on)]
+    side = _side(unknowns, name)
+    return unknowns.grid.piece_counts[side], unknowns.grid.pieces[side]
+
+
+def _side(unknowns: MixedSpace, name: str) -> int:
+    field = unknowns.lowered[name]
+    return unknowns.side_of(field.extent) if field.extent else unknowns.side(name)
 
 
 class Patches:
@@ -60,11 +63,11 @@ class Patches:
         sizes = summed(unknowns.comm, [len(unknowns.site(v.name).nodes) for v in balances])
         self.present = {v.name for v, size in zip(balances, sizes, strict=True) if size}
 
-        # A piece of the bulk or of the wall is a patch, until a sector divides it.
-        self._patch, self._count = grid.pieces[BULK].copy(), grid.piece_count
+        # A piece of the bulk or of the wall is a patch, until a sector or a subdomain divides it.
+        self._patch, self._count = grid.pieces[BULK].copy(), grid.piece_counts[BULK]
         self._patch[grid.nodes.on_wall] = grid.pieces[WALL]
         for name, count, pieces in zip(self.names, counts, self._pieces, strict=True):
-            if unknowns.lowered[name].extent:
+            if _side(unknowns, name) > GLOBAL:
                 keys = self._patch * (count + 1)
                 keys[layout.nodes_of(name)] += pieces + 1
                 known = np.unique(np.concatenate(unknowns.comm.allgather(np.unique(keys))))

@@ -13,7 +13,7 @@ from .._model import kinds
 from .._model.features import cross_diffusing
 from .._symbolic.intervals import Interval
 from .._symbolic.network import Network
-from .space import MixedSpace, side_of
+from .space import MixedSpace
 from .terms.base import DiscreteTerm
 from .terms.general import ResidualFormTerm
 from .terms.local import ReactionTerm
@@ -49,13 +49,14 @@ class Kinetics:
         fields = {
             v.name
             for v in unknowns.variables
-            if v.has_rate and not v.has_potential and side_of(v.on) == side
+            if v.has_rate and not v.has_potential and unknowns.side(v.name) == side
         }
         blocks = [
             block
             for term in self._reactions
             for block in term.nodal_blocks(x, t)
-            if block.side == side and {block.row_block, block.column_block} <= fields
+            if block.side == unknowns.grid.kind(side)
+            and {block.row_block, block.column_block} <= fields
         ]
         names = [*dict.fromkeys(block.column_block for block in blocks)]
         slopes = np.zeros((len(site.nodes), len(names), len(names)))
@@ -120,7 +121,7 @@ def _has_unstable_plateau(unknowns: MixedSpace, u: Array, curvature: Array) -> b
     grid, sizes = unknowns.grid, np.abs(unknowns.extents(u)).max(axis=1)
     for (name, block), size in zip(unknowns.fields.blocks.items(), sizes, strict=True):
         if unknowns.lowered[name].has_potential and unknowns.lowered[name].on != "global":
-            side, values = side_of(unknowns.lowered[name].on), u[block] / (size or 1.0)
+            side, values = unknowns.side(name), u[block] / (size or 1.0)
             bends = sum(np.abs(grid.stiffness_times(side, own)) for own in (values, values**2))
             is_counted = (bends <= _FLAT * grid.laplacians[side]) & (curvature[block] < 0)
             covered = total(grid.comm, grid.sides[side].weights @ is_counted)

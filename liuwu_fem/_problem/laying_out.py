@@ -1,15 +1,18 @@
 """From a model and a domain to their mixed space, with the checks that the two suit each other."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from .._base.arrays import Values
 from .._base.errors import InputError
 from .._base.parallel import anywhere
-from .._fem.discretisation import Discretisation
+from .._fem.discretisation import Discretisation, NodalQuadrature
 from .._model.kinds import Place
-from .._model.lowered import LoweredModel
+from .._model.lowered import FieldSpec, LoweredModel
+from .._symbolic.expression import Expression
+from .._symbolic.regions import regions_in
+from .placing import Placing, placed, require_whole_fields
 from .space import MixedSpace
 from .terms.forms import with_potentials
 from .terms.sampling import integration_on, require_finite
@@ -28,22 +31,48 @@ def mixed_space(grid: Discretisation, lowered: LoweredModel) -> MixedSpace:
                 f"{label} is a tensor for {size} axes, and the mesh has {dimension}. Give it a "
                 "value for each axis of the mesh."
             )
-    return laid_out(grid, with_potentials(grid, lowered))
+    require_whole_fields(grid, lowered)
+    return laid_out(grid, placed(grid, with_potentials(grid, lowered)))
+
+
+def over_regions(
+    unknowns: MixedSpace,
+    field: FieldSpec,
+    formula: Expression,
+    sample: Callable[[Place, Expression, NodalQuadrature], Values],
+) -> Values:
+    """Sample a formula at a field's nodes. On a border, each region counts by its weight."""
+    site = unknowns.site(field.name)
+    if not regions_in([formula]):
+        return sample(field.place, formula, site)
+    result, owner = np.zeros(len(site.nodes)), unknowns.lowered[field.whole]
+    for piece in Placing(unknowns.grid, unknowns.lowered).pieces(field.place, [formula], [owner]):
+        own = unknowns.site_of(piece.place, field)
+        at = np.searchsorted(site.nodes, own.nodes)
+        result[at] += own.weights / site.weights[at] * sample(piece.place, piece.of(formula), own)
+    return result
+
+
+def _capacity(unknowns: MixedSpace, field: FieldSpec) -> Values:
+    label, comm = f"field.{field.whole}.capacity", unknowns.comm
+
+    def sample(place: Place, formula: Expression, site: NodalQuadrature) -> Values:
+        rule = integration_on(unknowns, label, formula, place, site, field)
+        values = rule.sampler([rule.formula])(np.empty(0), 0.0)[0]
+        require_finite(comm, values, site.points, label, "Correct the formula.")
+        if anywhere(comm, np.any(values < 0)):
+            raise InputError(f"{label} is below 0 in places, which is ill-posed. Correct it.")
+        return values
+
+    return over_regions(unknowns, field, field.capacity, sample)
 
 
 def laid_out(
     grid: Discretisation, lowered: LoweredModel, spans: Sequence[tuple[float, float]] = ()
 ) -> MixedSpace:
     """The unknowns of a model that suits the domain, with their capacities."""
-    unknowns, capacities = MixedSpace(grid, lowered, spans), dict[str, Values]()
-    if all(field.capacity.value == 1 for field in lowered.variables):
-        return unknowns
-    for field in {v.name: v for v in (*lowered.variables, *lowered.balances)}.values():
-        label, site = f"field.{field.whole}.capacity", unknowns.site(field.name)
-        rule = integration_on(unknowns, label, field.capacity, Place(field.on), site, field)
-        capacities[field.name] = values = rule.sampler([rule.formula])(np.empty(0), 0.0)[0]
-        require_finite(grid.comm, values, site.points, label, "Correct the formula.")
-        if anywhere(grid.comm, np.any(values < 0)):
-            raise InputError(f"{label} is below 0 in places, which is ill-posed. Correct it.")
-    unknowns.set_capacities(capacities)
+    unknowns = MixedSpace(grid, lowered, spans)
+    if any(field.capacity.value != 1 for field in lowered.variables):
+        fields = {v.name: v for v in (*lowered.variables, *lowered.balances)}
+        unknowns.set_capacities({name: _capacity(unknowns, v) for name, v in fields.items()})
     return unknowns

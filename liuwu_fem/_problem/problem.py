@@ -234,7 +234,8 @@ class Problem:
 
     def _samples(self) -> Samples:
         """The loss of each smooth term at a few states, if integrals may make some terms cancel."""
-        unknowns, count = self.unknowns, len(self.unknowns.roots) * self.unknowns.grid.piece_count
+        unknowns = self.unknowns
+        count = len(unknowns.roots) * max(unknowns.grid.piece_counts.values())
         is_plain = self.has_explicit_rate and not anywhere(
             self.comm, len(unknowns.free_traces()[0])
         )

@@ -24,6 +24,7 @@ from .._fem.discretisation import Discretisation, NodalQuadrature
 from .._fem.layout import BULK, GLOBAL, WALL, Entry, Layout, Nodes
 from .._fem.operators import Operator, global_range
 from .._fem.stencils import recovered_gradient
+from .._fem.subdomains import THE_WALL, Selection
 from .._model.features import has_robin_tie
 from .._model.kinds import Place, QuadraticEnergy, Transport
 from .._model.lowered import FieldSpec, LoweredModel
@@ -35,17 +36,22 @@ def side_of(on: str) -> int:
     return {"bulk": BULK, "wall": WALL, "global": GLOBAL}[on]
 
 
-def _balance_entry(field: FieldSpec, lowered: LoweredModel, nodes: Nodes) -> Entry:
+def selection(place: Place) -> Selection:
+    return Selection(place.parts, place.without, place.limits)
+
+
+def _balance_entry(field: FieldSpec, lowered: LoweredModel, nodes: Nodes, side: int) -> Entry:
     tied = lowered[field.bulk].equation if field.bulk and field.tie != "free" else None
     weight = 0.0 if field.tie == "zero" else field.weight
-    return Entry(field.equation, nodes, side_of(field.on), tied, weight)
+    return Entry(field.equation, nodes, side, tied, weight)
 
 
 def _require_parts_fit(grid: Discretisation, lowered: LoweredModel) -> None:
     """The parts that have a law or a mobility of their own must be wall, and must not overlap."""
     terms = (term for term in lowered.terms if isinstance(term, Transport | QuadraticEnergy))
-    for parts in {term.place.without for term in terms} - {()}:
-        for part in (part for part in parts if not grid.is_wall([part])):
+    places = dict.fromkeys((term.place.parts, term.place.without) for term in terms)
+    for membranes, parts in (place for place in places if place[1]):
+        for part in (part for part in parts if not (membranes or grid.is_wall([part]))):
             raise InputError(f"{part!r} is not all part of the wall. Add it to walls.")
         if grid.overlap(parts):
             raise InputError(
@@ -82,17 +88,21 @@ class MixedSpace:
         self.spans = [*spans]
         self.variables = variables = lowered.variables
         ordered = sorted(variables, key=lambda v: not v.has_potential)
-        entries = [Entry(v.name, grid.nodes, side_of(v.on), v.trace_of, v.scale) for v in ordered]
+        self._sides = {v.name: self.side_of(v.place) for v in variables}
+        entries = [
+            Entry(v.name, grid.nodes, self.side(v.name), v.trace_of, v.scale) for v in ordered
+        ]
         self.fields = Layout(entries)
         _require_parts_fit(grid, lowered)
         self._sites: dict[str, NodalQuadrature] = {}
         for v in lowered.balances:
             if v.extent:
-                site = grid.common_site((v.extent.parts, v.extent.without))
+                site = grid.common_site(selection(v.extent))
                 self._sites |= {v.name: site, v.potential: site}
         ordered = sorted(lowered.balances, key=lambda v: v.has_potential)
         extents = {v.equation: self._sites[v.name].nodes for v in ordered if v.extent}
-        self.balances = Layout([_balance_entry(v, lowered, grid.nodes) for v in ordered], extents)
+        entries = [_balance_entry(v, lowered, grid.nodes, self.side(v.name)) for v in ordered]
+        self.balances = Layout(entries, extents)
         self.roots = list(self.fields.blocks)
         self.is_plain = np.array([not lowered[root].has_potential for root in self.roots])
         self.is_global = np.array([lowered[root].on == "global" for root in self.roots])
@@ -119,9 +129,7 @@ class MixedSpace:
         for v in variables:
             weights = self.site(v.name).weights
             # A trace counts in proportion, so that the sum has the units of the field's own side.
-            sizes = [
-                grid.sizes[side_of(lowered[name].on)] for name in (v.trace_of or v.name, v.name)
-            ]
+            sizes = [grid.sizes[self.side(name)] for name in (v.trace_of or v.name, v.name)]
             self.mass[self.fields[v.name]] += weights * sizes[0] / (sizes[1] or 1.0)
         self._averages = [
             (
@@ -130,7 +138,7 @@ class MixedSpace:
                 self.roots.index(self.root_of[v.name]),
             )
             for v in variables
-            if (size := grid.sizes[side_of(v.on)])
+            if (size := grid.sizes[self.side(v.name)])
         ]
         self._lengths = [block.stop - block.start for block in self.fields.blocks.values()]
 
@@ -178,9 +186,27 @@ class MixedSpace:
             np.concatenate([self.lumped_mass if own is None else own, values]),
         )
 
+    def side(self, name: str) -> int:
+        """The side on which a field or its potential lives. For a sector, that is the wall."""
+        return self._sides[self.lowered[name].whole]
+
+    def side_of(self, place: Place) -> int:
+        """The side that is made of just the cells or the facets of a place."""
+        return self.grid.side(side_of(place.on), selection(place))
+
+    def side_for_forms(self, place: Place) -> int:
+        """Likewise, but the wall for some whole parts of it, on which a form has a factor."""
+        is_wall = place.on == "wall" and not place.limits and THE_WALL not in place.parts
+        is_wall = is_wall and self.grid.is_wall([*place.parts, *place.without])
+        return WALL if is_wall else self.side_of(place)
+
+    def at_nodes(self, name: str, values: Array, nodes: Indices) -> Array:
+        """From values at all the nodes of a field, take those at some of them."""
+        return np.asarray(values[np.searchsorted(self.site(name).nodes, nodes)])
+
     def site(self, name: str) -> NodalQuadrature:
         """All the nodes at which a field, a sector or a potential exists."""
-        return self._sites.get(name) or self.grid.sides[side_of(self.lowered[name].on)]
+        return self._sites.get(name) or self.grid.sides[self.side(name)]
 
     def places(self, field: FieldSpec) -> Index:
         """Where u holds a field, or the values of one on a sector."""
@@ -191,21 +217,17 @@ class MixedSpace:
     def site_of(self, place: Place, sector: FieldSpec | None = None) -> NodalQuadrature:
         """The site of a place, or of the part of it that lies in a sector."""
         if sector and sector.extent:
-            return self.grid.common_site(*((p.parts, p.without) for p in (place, sector.extent)))
-        if place.parts:
-            return self.grid.boundary_site(place.parts)
-        return (
-            self.grid.wall_site(place.without)
-            if place.on == "wall"
-            else self.grid.sides[side_of(place.on)]
-        )
+            return self.grid.common_site(selection(place), selection(sector.extent))
+        if place.on == "wall" and not place.is_whole:
+            return self.grid.common_site(selection(place))
+        return self.grid.sides[self.side_of(place)]
 
     def simplices_of(self, place: Place, sector: FieldSpec | None = None) -> Simplices:
         """The cells or the facets that make up that site."""
         places = (place, sector.extent) if sector and sector.extent else (place,)
-        if place.on == "bulk" and not (place.parts or places[1:]):
-            return self.grid.cells(BULK)
-        return self.grid.facets(*((p.parts, p.without) for p in places))
+        if place.on == "bulk":
+            return self.grid.cells(self.side_of(place))
+        return self.grid.facets(*map(selection, places))
 
     def nodal_matrix(
         self, rows: Layout, columns: Layout, i: Index, j: Indices, values: Array | float
@@ -277,7 +299,7 @@ class MixedSpace:
             if not operator:
                 matrix = matrix * (1 / layout.entries[own].weight)
             else:
-                if (side := side_of(self.lowered[own].on)) not in self._gradients:
+                if (side := self.side(own)) not in self._gradients:
                     self._gradients[side] = recovered_gradient(self.grid, side)
                 matrix = self._gradients[side][GRADIENT.index(operator)].matrix.matMult(matrix)
             self._functionals[name] = Operator(matrix)
@@ -316,9 +338,11 @@ class MixedSpace:
         mean[whole.nodes] /= whole.weights
         return mean
 
-    def local(self, name: str, x: Array) -> Array:
-        """The local array of the DOLFINx function of a field or a potential."""
-        return self.grid.nodes.spread(side_of(self.lowered[name].on), self.nodal(name, x))
+    def local(self, name: str, x: Array, side: int | None = None) -> Array:
+        """The local array of a field or a potential, on its own side or in a form over another."""
+        own = self.side(name)
+        own = own if side is None or own == GLOBAL else self.grid.taken_on(own, side)
+        return self.grid.nodes.spread(own, self.nodal(name, x))
 
     def blocks_of_x(self) -> list[slice]:
         names = {**self.fields.blocks, **self.balances.blocks}
@@ -331,6 +355,12 @@ class MixedSpace:
     def by_unknown(self, by_field: Array | Mask) -> Array:
         """An array like u, which repeats each field's value."""
         return np.repeat(by_field, self._lengths)
+
+    def capacity(self, name: str) -> Array:
+        """A field's capacity times the weight of each node, which is 0 where it does not live."""
+        nodal = np.zeros(self.grid.nodes.size)
+        nodal[self.site(name).nodes] = self._amounts[name]
+        return nodal
 
     def masses(self, u: Array) -> Array:
         """The integral of each variable times its capacity, or the value of a global one."""
@@ -388,7 +418,7 @@ class MixedSpace:
     def variations(self, u: Array) -> Array:
         """How much each field varies: its norm about its mean."""
         own = [self.site(root).weights @ u[block] for root, block in self.fields.blocks.items()]
-        sizes = [self.grid.sizes[side_of(self.lowered[root].on)] for root in self.roots]
+        sizes = [self.grid.sizes[self.side(root)] for root in self.roots]
         return self.norms(u - self.by_unknown(summed(self.comm, own) / sizes))
 
     def metric(self, units: Array) -> Array:

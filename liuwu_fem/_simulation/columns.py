@@ -16,8 +16,12 @@ from .._fem.discretisation import Discretisation
 from .._fem.layout import BULK, WALL
 from .._fem.quadrature import Quadrature
 from .._model.flow import FLOW_NAMES, flow_of
+from .._model.kinds import Place
 from .._model.lowered import LoweredModel
+from .._problem.placing import Placing
+from .._problem.space import MixedSpace
 from .._symbolic.calculus import GRADIENT, derivative_name, derivatives_in, hidden_calls, split_name
+from .._symbolic.expression import Expression
 from .._symbolic.parser import check_name
 from .._symbolic.program import evaluate
 from .._symbolic.reductions import (
@@ -30,7 +34,7 @@ from .._symbolic.reductions import (
     parse_reduced,
 )
 from .._time.state import IntegratorState
-from .state import State, add_column, grid_of, nodal_of, possible_columns, row_of
+from .state import State, add_column, nodal_of, possible_columns, row_of, unknowns_of
 
 Column: TypeAlias = float | str | Callable[[State], float | ufl.Form]
 _ATTRIBUTES = ("domain", "is_output")  # of a state
@@ -52,6 +56,11 @@ def reducible(lowered: LoweredModel) -> dict[str, str]:
         name: v.on for v in lowered.variables for name in (v.name, v.equation) if v.on != "global"
     }
     return {**sides, **dict.fromkeys(FLOW_NAMES if flow_of(lowered) else (), "bulk")}
+
+
+def _is_regional(unknowns: MixedSpace, name: str) -> bool:
+    lowered = unknowns.lowered
+    return name in lowered and lowered[name].on == "bulk" and bool(lowered[name].parts)
 
 
 class Columns:
@@ -79,6 +88,7 @@ class Columns:
                 )
         self._columns: dict[str, Reduced | Callable[[State], object]] = {}
         self._rules: tuple[Discretisation, dict[int, Quadrature]] | None = None
+        self._pieces: dict[tuple[Place, Expression, bool], list[tuple[Place, Expression]]] = {}
         self._warned: set[str] = set()
 
     def add(
@@ -142,9 +152,12 @@ class Columns:
         }
         in_bulk, on_wall = ([n for n in sides if sides[n] == on] for on in ("bulk", "wall"))
         known, calls = [*self._names, "t"], {n: m.signature for n, m in self._measures.items()}
-        scope = Scope(known, in_bulk, on_wall, lowered.constants or {}, barred, calls)
+        scope = Scope(
+            known, in_bulk, on_wall, lowered.constants or {}, barred, calls, lowered.places
+        )
         reduced = parse_reduced(source, scope)
-        if not self._has_wall and any(reduction.on_wall for reduction in reduced.reductions):
+        has_surface = self._has_wall or any(v.on == "wall" and v.parts for v in lowered.variables)
+        if not has_surface and any(own.on_wall and not own.over for own in reduced.reductions):
             raise InputError(
                 f"the domain has no wall, so {brief(source)} has no value. Name one in "
                 "domain.walls."
@@ -152,7 +165,7 @@ class Columns:
         return reduced
 
     def _rule(self, state: State, side: int) -> Quadrature:
-        grid = grid_of(state)
+        grid = unknowns_of(state).grid
         if self._rules is None or self._rules[0] is not grid:
             self._rules = grid, {}
         if side not in (rules := self._rules[1]):
@@ -160,29 +173,52 @@ class Columns:
         return rules[side]
 
     def _reduce(self, reduction: Reduction, state: State, known: Mapping[str, float]) -> float:
-        _, kind, on_wall, formula, level = reduction
+        _, kind, on_wall, formula, level, over = reduction
         if kind in self._measures:
             (field,), at = formula.variables, None
             if level is not None and not math.isfinite(at := evaluate(level, 1, known).item()):
                 return math.nan
             return self._measures[kind].of(state, field, at)
-        rule, nodes = self._rule(state, WALL if on_wall else BULK), grid_of(state).nodes
-        values: dict[str, Array | float] = dict(known)
-        sides, gradients = reducible(self._lowered_model), {}
+        unknowns = unknowns_of(state)
+        place = Place("wall" if on_wall else "bulk", over)
+        if (key := (place, formula, kind == "integral")) not in self._pieces:
+            placing = Placing(unknowns.grid, unknowns.lowered)
+            self._pieces[key] = (placing.summed if key[2] else placing.whole)(place, formula)
+        found, sizes = [], []
+        for piece, own in self._pieces[key]:
+            rule = self._rule(state, side := unknowns.side_of(piece))
+            rule, values = self._with_values(rule, side, own, state, known)
+            if kind in ("maximum", "minimum"):
+                found.append(rule.maximum(own if kind == "maximum" else -own, values))
+            else:
+                found.append(rule.integral(own, values))
+            sizes.append(rule.size)
+        if kind in ("maximum", "minimum"):
+            return float(np.max(found)) if kind == "maximum" else 0.0 - float(np.max(found))
+        return sum(found) / (sum(sizes) if kind == "mean" else 1.0)
+
+    def _with_values(
+        self,
+        rule: Quadrature,
+        side: int,
+        formula: Expression,
+        state: State,
+        known: Mapping[str, float],
+    ) -> tuple[Quadrature, dict[str, Array | float]]:
+        """The variables of a formula on a side, with a rule that suits any gradients among them."""
+        unknowns, values = unknowns_of(state), dict[str, Array | float](known)
+        grid, sides, gradients = unknowns.grid, reducible(self._lowered_model), {}
         for name in sorted(formula.variables):
             operator, own = split_name(name)
-            if operator in GRADIENT:
-                local = nodes.spread(BULK, nodal_of(state, own))
+            if operator in GRADIENT and grid.kind(side) == WALL and _is_regional(unknowns, own):
+                # The cell that stands for an inner facet may be on the other side.
+                values[name] = grid.nodes.spread(BULK, nodal_of(state, name))
+            elif operator in GRADIENT:
+                local = grid.nodes.spread(BULK, nodal_of(state, own))
                 gradients[name] = local, GRADIENT.index(operator), sides[own] == "wall"
             elif own in sides:
-                values[name] = nodes.spread(BULK, nodal_of(state, name))
-        if gradients:  # which jump from cell to cell
-            rule, values = rule.broken(values, gradients)
-        if kind == "maximum":
-            return rule.maximum(formula, values)
-        if kind == "minimum":
-            return 0.0 - rule.maximum(-formula, values)
-        return rule.integral(formula, values) / (rule.size if kind == "mean" else 1.0)
+                values[name] = grid.nodes.spread(BULK, nodal_of(state, name))
+        return rule.broken(values, gradients) if gradients else (rule, values)
 
     def numbers(self, reduced: Reduced, state: State) -> dict[str, float]:
         """The value of each name and reduction in a formula. Every rank must call this."""

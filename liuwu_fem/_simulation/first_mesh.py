@@ -28,8 +28,8 @@ from .._problem.problem import Problem
 from .._solvers.choice import Solver, create
 from .._solvers.start import consistent_state
 from .._symbolic.expression import Expression
-from .._symbolic.parser import parse
-from .initial import Initial, NodalValues, draws, initial_fields, is_random
+from .._symbolic.regions import regions_in, with_regions
+from .initial import Initial, NodalValues, draws, formula_of, initial_fields, is_random
 
 _MOST_MESHES = 20  # each shows finer features than the last, and a jump would never stop doing so
 _DRAWN_AT = 0.82  # of a width, or 1.3 ε: the greatest spacing of random values
@@ -81,9 +81,11 @@ class Start(NamedTuple):
 def _given_formulas(starts: Mapping[str, Initial], lowered: LoweredModel) -> Iterator[Expression]:
     """Yield the starts that are formulas, without their random parts."""
     for start in (start for start in starts.values() if isinstance(start, str)):
-        formula = parse(start, "xyz", lowered.constants, random=True)
+        formula = formula_of(start, lowered)
         drawn = (name for name in formula.variables if name[0] == "#")
-        yield formula.substitute(dict.fromkeys(drawn, 0.5))
+        formula, regions = formula.substitute(dict.fromkeys(drawn, 0.5)), regions_in([formula])
+        for region in (None, *regions):  # as it is in no region, and in each
+            yield with_regions(formula, {name: float(name == region) for name in regions})
 
 
 def _given_functions(

@@ -11,18 +11,20 @@ from numpy.typing import ArrayLike
 from .._base.arrays import Array
 from .._base.errors import InputError
 from .._base.parallel import together
-from .._fem.discretisation import Discretisation
+from .._fem.discretisation import Discretisation, NodalQuadrature
 from .._fem.domain import Domain
 from .._fem.interpolation import interpolation
-from .._fem.layout import BULK, WALL
+from .._fem.layout import BULK
 from .._fem.serial_mesh import DistributedMesh
 from .._model import kinds
 from .._model.lowered import LoweredModel
 from .._problem.integrals import Integrals
-from .._problem.space import MixedSpace, side_of
+from .._problem.laying_out import over_regions
+from .._problem.space import MixedSpace
 from .._problem.terms.sampling import require_finite
 from .._problem.terms.velocity import SavedVelocity
 from .._symbolic import random
+from .._symbolic.expression import Expression
 from .._symbolic.parser import parse
 from .._symbolic.program import at_points, evaluate
 
@@ -42,8 +44,8 @@ Draw: TypeAlias = Callable[[str, str], Array]
 
 def _of_function(unknowns: MixedSpace, name: str, function: fem.Function) -> Array:
     grid, mesh = unknowns.grid, function.function_space.mesh
-    side = WALL if mesh is grid.domain.wall_mesh else BULK
-    if mesh is not grid.domain.mesh and (side, side_of(unknowns.lowered[name].on)) != (WALL, WALL):
+    side = BULK if mesh is grid.domain.mesh else unknowns.side(name)
+    if mesh is not grid.spaces[side].mesh:
         raise InputError("it is on another mesh. Interpolate it onto this domain.")
     return grid.nodal(side, function)
 
@@ -66,9 +68,18 @@ def _values(unknowns: MixedSpace, name: str, given: Initial, draw: Draw) -> Arra
             "of the points x, such as lambda x: RegularGridInterpolator(axes, data)(x[:2].T) with "
             "SciPy, or a DOLFINx function."
         )
-    formula = parse(given, "xyz", unknowns.lowered.constants, random=True)
-    drawn = {v: draw(v, name)[nodes] for v in sorted(formula.variables) if v[0] == "#"}
-    return evaluate(formula, len(nodes), {**at_points(points), **drawn})
+    formula = formula_of(given, unknowns.lowered)
+    drawn = {v: draw(v, name) for v in sorted(formula.variables) if v[0] == "#"}
+
+    def sample(_: kinds.Place, own: Expression, site: NodalQuadrature) -> Array:
+        random_values = {variable: values[site.nodes] for variable, values in drawn.items()}
+        return evaluate(own, len(site.nodes), {**at_points(site.points), **random_values})
+
+    return np.asarray(over_regions(unknowns, unknowns.lowered[name], formula, sample))
+
+
+def formula_of(start: object, lowered: LoweredModel) -> Expression:
+    return parse(start, "xyz", lowered.constants, random=True, regions=True)
 
 
 def with_velocity(lowered: LoweredModel, saved: SavedVelocity) -> LoweredModel:
@@ -81,7 +92,7 @@ def with_velocity(lowered: LoweredModel, saved: SavedVelocity) -> LoweredModel:
 
 
 def is_random(given: Initial, lowered: LoweredModel) -> bool:
-    formula = parse(given if isinstance(given, str) else 0, "xyz", lowered.constants, random=True)
+    formula = formula_of(given if isinstance(given, str) else 0, lowered)
     return any(name[0] == "#" for name in formula.variables)
 
 

@@ -11,11 +11,12 @@ from .._base.errors import InputError, brief, choose, number, whole
 from .._base.parallel import together, warn
 from .._base.tables import data_frame
 from .._fem.discretisation import Discretisation
-from .._fem.domain import Domain, require_unmoved
+from .._fem.domain import Domain, places_of, require_unmoved
 from .._fem.serial_mesh import is_meant_to_adapt
 from .._model.equations import Equations, Preset, as_equations, lowered_model
 from .._model.features import check_adapting_waves
 from .._model.given import check_noise
+from .._model.kinds import Place
 from .._model.lowered import LoweredModel
 from .._problem.laying_out import mixed_space
 from .._problem.problem import Problem
@@ -85,10 +86,13 @@ class Defaults(NamedTuple):
 
 
 def _starts(
-    equations: Equations, phi: Initial | None, psi: Initial | None, others: Mapping[str, Initial]
+    equations: Equations,
+    lowered: LoweredModel,
+    phi: Initial | None,
+    psi: Initial | None,
+    others: Mapping[str, Initial],
 ) -> dict[str, Initial]:
     """Collect the initial data of each field by its name, and refuse any that do not fit."""
-    lowered = lowered_model(equations)
     given = {name: start for name, start in (("phi", phi), ("psi", psi)) if start is not None}
     if not isinstance(others, Mapping):
         raise InputError(f'initial must be a mapping such as {{"b": 0.5}}, not {brief(others)}.')
@@ -177,10 +181,11 @@ class Simulation:
         if not isinstance(self.adapt, Adapt | None):
             raise InputError(f"adapt must be such as Adapt(tolerance=1e-3), not {brief(adapt)}.")
         equations, seed = as_equations(model), whole("seed", seed, 0)
-        starts = _starts(equations, phi, psi, initial or {})
+        lowered = lowered_model(equations, places_of(domain))
+        starts = _starts(equations, lowered, phi, psi, initial or {})
         self._fixtures = Fixtures(domain, equations)
         self._last: State | None = None
-        lowered = lowered_model(equations).with_sources(sources or {})
+        lowered = lowered.with_sources(sources or {})
         lowered = with_velocity(lowered, _velocity) if _velocity else lowered
         check_scheme(self.scheme, lowered)
         if self.adapt:
@@ -201,7 +206,9 @@ class Simulation:
                 u = initial_fields(unknowns, starts, draw)
                 self._loop = TimeLoop(Problem(unknowns, u), u, self.scheme, self.solver)
         self._loop.columns.add({} if history is None else history)
-        for name in (n for n in starts if lowered[n].on == "wall" and not domain.has_wall):
+        for name in (
+            n for n in starts if lowered[n].place == Place("wall") and not domain.has_wall
+        ):
             warn(domain.comm, f"the domain has no wall, so nothing uses initial.{name}.")
         if seed and not _is_any_random(starts, lowered):
             warn(domain.comm, "no start calls uniform or normal, so nothing uses the seed.")

@@ -11,14 +11,14 @@ from dolfinx import fem
 from .._base.arrays import Array
 from .._base.errors import suggestion
 from .._base.parallel import extent
-from .._fem.discretisation import Discretisation
-from .._fem.layout import BULK
+from .._fem.layout import BULK, WALL
+from .._fem.subdomains import THE_WALL
 from .._model.flow import FLOW_NAMES
-from .._model.kinds import FixedValue
+from .._model.kinds import FixedValue, Place
 from .._model.lowered import FieldSpec, LoweredModel
 from .._problem.free_energy import FreeEnergyAnalysis
-from .._problem.space import MixedSpace, side_of
-from .._symbolic.calculus import split_name
+from .._problem.space import MixedSpace
+from .._symbolic.calculus import GRADIENT, split_name
 from .._time.state import IntegratorState
 
 
@@ -73,8 +73,9 @@ class State:
 
     A state stays valid when the simulation moves on. Each column of the history is an attribute.
     `state["b"]` is the DOLFINx function of the field or chemical potential called b, on the mesh of
-    the bulk or of the wall. `state.b` is the same, unless another attribute has that name. The run
-    does not read these functions, and refuses to go on from a state whose values you have changed.
+    the bulk, of the wall, or of the regions or parts on which it lives. `state.b` is the same,
+    unless another attribute has that name. The run does not read these functions, and refuses to go
+    on from a state whose values you have changed.
 
     Attributes:
         step, time, dt: the number of the step, the time, and the length of the step that led here.
@@ -142,7 +143,7 @@ class State:
         unknowns, flow, values = self._unknowns, self._solution.flow, self._arrays[name]
         if flow and name == "velocity":
             return flow.nodes.function(values, name)
-        side = side_of(unknowns.lowered[name].on) if name in unknowns.names else BULK
+        side = unknowns.side(name) if name in unknowns.names else BULK
         return unknowns.grid.function(side, values, name)
 
     def __getitem__(self, name: str) -> fem.Function:
@@ -181,7 +182,7 @@ def edited_in(state: State) -> list[str]:
 
 
 def nodal_of(state: State, name: str) -> Array:
-    """The nodal values of a field, a potential, a rate such as "dt(c)" or one of `FLOW_NAMES`.
+    """The nodal values of a field, a potential, a derivative like "dt(c)" or one of `FLOW_NAMES`.
 
     Every rank must call this.
     """
@@ -189,21 +190,35 @@ def nodal_of(state: State, name: str) -> Array:
         columns = np.column_stack([flow.at_vertices(), flow.pressure])
         return columns[:, FLOW_NAMES.index(name)].copy()
     unknowns, (operator, own) = state._unknowns, split_name(name)
+    if operator in GRADIENT:
+        return unknowns.functional(name) @ state._solution.x[unknowns.span_of(name)]
     if operator:
         return unknowns.fields.nodal(own, state._solution.rate)
     return unknowns.nodal(name, state._solution.x)
+
+
+def saved_sides(unknowns: MixedSpace) -> dict[str, int]:
+    """The sides that a snapshot has. Its "wall" is all the facets on which any field lives."""
+    surfaces = [field for field in unknowns.variables if field.on == "wall"]
+    names = sorted({name for field in surfaces for name in field.parts or [THE_WALL]})
+    side = unknowns.side_of(Place("wall", (*names,))) if {*names} - {THE_WALL} else WALL
+    return {"bulk": BULK} | ({"wall": side} if unknowns.grid.sizes[side] else {})
 
 
 def arrays_of(state: State) -> dict[str, dict[str, Array]]:
     """The arrays that a snapshot holds, at this rank's nodes.
 
     They are listed first by their side, which is "bulk" or "wall", and then by name. A vector has
-    three columns.
+    three columns. A field is NaN where it does not live.
     """
     arrays: dict[str, dict[str, Array]] = {"bulk": {}, "wall": {}}
-    for name in state._unknowns.names:
-        if (on := state._unknowns.lowered[name].on) != "global":
-            arrays[on][name] = nodal_of(state, name)
+    unknowns, sides = state._unknowns, saved_sides(state._unknowns)
+    for name in unknowns.names:
+        if (on := unknowns.lowered[name].on) != "global":
+            arrays[on][name] = values = nodal_of(state, name)
+            if (side := unknowns.side(name)) != sides.get(on, side):
+                is_there = np.isin(np.arange(len(values)), unknowns.grid.sides[side].nodes)
+                arrays[on][name] = np.where(is_there, values, np.nan)
     if flow := state._solution.flow:
         arrays["bulk"] |= {"velocity": flow.at_vertices(), "pressure": flow.pressure}
     return arrays
@@ -215,8 +230,8 @@ def wells_of(state: State) -> dict[str, list[float]]:
     return {field.name: state._energy_analysis.wells(field, state.time) or [] for field in fields}
 
 
-def grid_of(state: State) -> Discretisation:
-    return state._unknowns.grid
+def unknowns_of(state: State) -> MixedSpace:
+    return state._unknowns
 
 
 class Log:

@@ -16,11 +16,10 @@ from scipy import sparse
 
 from .._base.arrays import Array, Indices, Mask
 from .._base.parallel import anywhere, extent, summed
-from .._fem.layout import BULK
 from .._fem.operators import Operator, matrix_sum, scaled
 from .._model.lowered import FieldSpec
 from .._problem.jacobian import Jacobian
-from .._problem.space import MixedSpace, side_of
+from .._problem.space import MixedSpace
 from .linear import Options
 from .multigrid import Cycle
 
@@ -161,7 +160,7 @@ def _supply(jacobian: Jacobian, field: FieldSpec) -> Array:
     """The 1/cΓ of a ψ that moves only by exchange with the bulk."""
     tau, site = jacobian.tau, jacobian.unknowns.site(field.name)
     k, m = jacobian.coefficient("stiffness", field.family), _mobility(jacobian, field.family)
-    through_bulk = np.sqrt(tau * m / k)[site.nodes]
+    through_bulk = jacobian.unknowns.at_nodes(field.family, np.sqrt(tau * m / k), site.nodes)
     if field.tie == "tied":
         return through_bulk
     return np.fmin(through_bulk, tau * jacobian.exchange(field))
@@ -173,14 +172,20 @@ def _inertia(jacobian: Jacobian, field: FieldSpec) -> Array:
     k = jacobian.coefficient("stiffness", field.name)
     mobility_step = tau * _mobility(jacobian, field.name)
     whole = unknowns.site(field.whole)
-    shortest = unknowns.grid.laplacians[side_of(field.on)] / whole.weights  # a wave number squared
+    shortest = (
+        unknowns.grid.laplacians[unknowns.side(field.name)] / whole.weights
+    )  # a wave number squared
     if field.bulk:
-        shortest = shortest[np.searchsorted(whole.nodes, site.nodes)]
+        shortest = unknowns.at_nodes(field.whole, shortest, site.nodes)
         if unknowns.grid.domain.dimension == 1:  # points have no waves of their own
-            across = unknowns.grid.laplacians[BULK] / unknowns.site(field.bulk).weights
-            shortest = across[site.nodes]
+            across = unknowns.grid.laplacians[unknowns.side(field.bulk)]
+            shortest = unknowns.at_nodes(
+                field.bulk, across / unknowns.site(field.bulk).weights, site.nodes
+            )
         ratio = (field.alpha * field.scale) ** 2
-        in_bulk = ratio * jacobian.coefficient("stiffness", field.bulk)[site.nodes]
+        in_bulk = ratio * unknowns.at_nodes(
+            field.bulk, jacobian.coefficient("stiffness", field.bulk), site.nodes
+        )
         held = np.cbrt(in_bulk**2 / mobility_step)
         if field.compliance:  # the bulk and the coupling give way one behind the other
             held = np.fmax(

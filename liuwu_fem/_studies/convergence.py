@@ -1,5 +1,6 @@
 """The errors of a series of ever finer simulations, for `liuwu converge`."""
 
+import functools
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
@@ -11,24 +12,18 @@ from .._base.arrays import Array
 from .._base.parallel import total
 from .._fem.domain import Domain
 from .._fem.interpolation import GatheredSpace, Prolongation, located
-from .._fem.layout import BULK, WALL
 from .._fem.quadrature import Distance
 from .._mesh.facets import owned_cells
 from .._mesh.mesh_data import sizes
-from .._mesh.symmetry import WEIGHTS
-from .._model.equations import lowered_model
+from .._mesh.symmetry import Weight
 from .._model.lowered import FieldSpec
-from .._problem.space import side_of
-from .._simulation.simulation import Simulation
+from .._problem.space import MixedSpace
+from .._simulation.simulation import Simulation, loop_of
 from .._simulation.state import State
 from .._symbolic.expression import Expression
 
 _OFF_CENTRE = 1e-6  # of a cell, so that its sample never lies on a node or a side of a coarser mesh
 _COMPARISONS = 10  # times at which error-controlled runs land, to be compared
-
-
-def _space(domain: Domain, side: int) -> fem.FunctionSpace:
-    return domain.wall_space if side == WALL else domain.bulk_space
 
 
 class Gradients:
@@ -38,15 +33,15 @@ class Gradients:
     first would smooth its kinks, and so hide some of its error, unless the meshes are nested.
     """
 
-    def __init__(self, coarse: Domain, fine: Domain, side: int) -> None:
-        self._comm, self._coarse = fine.comm, GatheredSpace(_space(coarse, side))
-        nodes, finer = self._coarse.nodes, _space(fine, side)
+    def __init__(self, coarse: fem.FunctionSpace, finer: fem.FunctionSpace, weight: Weight) -> None:
+        self._comm, self._coarse = finer.mesh.comm, GatheredSpace(coarse)
+        nodes = self._coarse.nodes
         rows, self._fine_dofs = owned_cells(finer.mesh), owned_cells(finer.mesh, finer.dofmap.list)
         corners = finer.mesh.geometry.x[rows]
         shares = 1 + _OFF_CENTRE * np.exp(range(rows.shape[1]))
         middles = np.einsum("j,cjk->ck", shares / shares.sum(), corners)
         self._corners = located(nodes, self._coarse.cells, middles)[0]
-        self._sizes = WEIGHTS[fine.symmetry].integrals(finer.mesh.geometry.x, rows)
+        self._sizes = weight.integrals(finer.mesh.geometry.x, rows)
         edges, fine_edges = _from_first(nodes[self._corners]), _from_first(corners)
         self._to_gradient = np.linalg.pinv(fine_edges)
         self._to_rises = fine_edges @ np.linalg.pinv(edges)
@@ -77,9 +72,15 @@ class Errors(NamedTuple):
         return cls([field.name for field in fields], rows[-1], rows.max(axis=0))
 
 
-def _fields(simulation: Simulation) -> list[FieldSpec]:
-    sides = ["bulk", "wall"] if simulation.domain.has_wall else ["bulk"]
-    return [field for field in lowered_model(simulation.model).variables if field.on in sides]
+def _unknowns(simulation: Simulation) -> MixedSpace:
+    return loop_of(simulation).problem.unknowns
+
+
+def _fields(simulation: Simulation) -> dict[FieldSpec, int]:
+    """The fields that have any nodes, each with its side."""
+    unknowns = _unknowns(simulation)
+    sides = {v: unknowns.side(v.name) for v in unknowns.variables if v.on != "global"}
+    return {field: side for field, side in sides.items() if unknowns.grid.sizes[side]}
 
 
 def cell_size(domain: Domain) -> float:
@@ -94,11 +95,12 @@ def against_exact(simulation: Simulation, exact: Mapping[str, Expression], end: 
 
     A trace with no formula of its own takes that of its bulk field.
     """
-    formulas = {f: exact.get(f.name) for f in _fields(simulation)}
+    sides = _fields(simulation)
+    formulas = {field: exact.get(field.name) for field in sides}
     for field in formulas:
         if field.name not in exact and field.trace_of in exact:
             formulas[field] = exact[field.family] * field.scale
-    known = {f: Distance(simulation.domain, side_of(f.on), e) for f, e in formulas.items() if e}
+    known = {f: Distance(simulation.domain, sides[f], e) for f, e in formulas.items() if e}
     rows = (
         [distance(state[field.name].x.array, state.time) for field, distance in known.items()]
         for state in simulation.run(end)
@@ -106,39 +108,33 @@ def against_exact(simulation: Simulation, exact: Mapping[str, Expression], end: 
     return Errors.of([*known], rows)
 
 
-def _sides(field: FieldSpec) -> tuple[int, int]:
-    """The side from which a field is interpolated, and its own. A trace comes from the bulk."""
-    return BULK if field.trace_of else side_of(field.on), side_of(field.on)
-
-
 class _Comparison:
     """The norms of the difference between a level's fields and those of a finer run."""
 
     def __init__(
-        self, level: Domain, finer: Domain, distances: Mapping[FieldSpec, Distance]
+        self, level: MixedSpace, finer: MixedSpace, distances: Mapping[FieldSpec, Distance]
     ) -> None:
-        self._distances, self._gradients = distances, dict[int, Gradients]()
-        self._prolongations: dict[tuple[int, int], Prolongation] = {}
-        if level is finer:
-            return
-        for source, side in sorted({_sides(field) for field in distances}):
-            spaces = _space(level, source), _space(finer, side)
-            self._prolongations[source, side] = Prolongation(*spaces)
-            if side not in self._gradients and (side == BULK or finer.dimension > 1):
-                self._gradients[side] = Gradients(level, finer, side)
+        self._distances, self._gradients = distances, dict[FieldSpec, Gradients]()
+        self._prolongations: dict[FieldSpec, Prolongation] = {}
+        prolongation, gradients = functools.cache(Prolongation), functools.cache(Gradients)
+        for field in distances if level.grid.domain is not finer.grid.domain else ():
+            # A trace is interpolated from the bulk.
+            source, own = (level.grid.spaces[level.side(n)] for n in (field.root, field.name))
+            target = finer.grid.spaces[side := finer.side(field.name)]
+            self._prolongations[field] = prolongation(source, target)
+            if finer.grid.dimension(side):
+                self._gradients[field] = gradients(own, target, finer.grid.weight)
 
     def _on_finer(self, state: State, field: FieldSpec) -> Array:
-        if (prolong := self._prolongations.get(_sides(field))) is None:
+        if (prolong := self._prolongations.get(field)) is None:
             return np.asarray(state[field.name].x.array)
-        if field.trace_of:
-            return field.scale * prolong(state[field.trace_of].x.array)
-        return prolong(state[field.name].x.array)
+        return field.scale * prolong(state[field.root].x.array)
 
     def __call__(self, state: State, reference: State) -> Iterator[Array]:
         for field, distance in self._distances.items():
             fine = reference[field.name].x.array
             norms = distance(self._on_finer(state, field) - fine)
-            if gradients := self._gradients.get(side_of(field.on)):
+            if gradients := self._gradients.get(field):
                 norms[1] = math.hypot(norms[0], gradients(state[field.name].x.array, fine))
             yield norms
 
@@ -146,8 +142,8 @@ class _Comparison:
 def against_finer(levels: Sequence[Simulation], finer: Simulation, end: float) -> list[Errors]:
     """The errors of each level against a finer run, at every time that the two share."""
     times = np.linspace(0, end, _COMPARISONS + 1).tolist()
-    distances = {field: Distance(finer.domain, side_of(field.on)) for field in _fields(finer)}
-    comparisons = [_Comparison(level.domain, finer.domain, distances) for level in levels]
+    distances = {field: Distance(finer.domain, side) for field, side in _fields(finer).items()}
+    comparisons = [_Comparison(_unknowns(level), _unknowns(finer), distances) for level in levels]
     runs = [level.run(end, times) for level in levels]
     states = [next(run) for run in runs]
     series: list[list[list[Array]]] = [[] for _ in levels]

@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 from .._base.errors import InputError
 from .expression import Expression, Term, apply, expression, nodes, variable
-from .parser import Reader, names_of, to_text
+from .parser import Reader, names_of, place_name, to_text
+from .regions import Places
 from .structure import dependents
 
 GRADIENT = ("dx", "dy", "dz")
@@ -25,12 +26,13 @@ _MOST_FOLDS = 24  # of a sine of the angle that is written as a polynomial of th
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Integral(Expression):
-    """The integral or the mean of a formula, over the bulk or the wall."""
+    """The integral or the mean of a formula, over the bulk, the wall, or one region or part."""
 
     operation: str = "variable"
     integrand: Expression
     on_wall: bool
     is_mean: bool
+    over: tuple[str, ...] = ()
 
 
 def derivative_name(operator: str, name: str) -> str:
@@ -69,7 +71,7 @@ class DifferentiatingReader(Reader):
         is_on_wall: bool,
     ) -> None:
         """`barred` may have keys such as "dt(", for a call. The `uniform` have no gradient."""
-        super().__init__(names, False, barred)
+        super().__init__(names, False, barred, regions=True)
         self._uniform, self._is_on_wall = uniform, is_on_wall
         self.functions = (*Reader.functions, *GRADIENT, "dt")
 
@@ -80,6 +82,18 @@ class DifferentiatingReader(Reader):
         if len(call.args) != 1 or call.keywords:
             raise InputError(f"{name} takes one formula of the fields, as in {name}(c).")
         return call.args[0]
+
+    def reduced_over(
+        self, call: ast.Call, name: str, places: Places | None
+    ) -> tuple[ast.expr, bool, tuple[str, ...]]:
+        """What a reduction reduces, whether that is on facets, and any region or part it names."""
+        if len(call.args) != 2 or not isinstance(call.args[1], ast.Name | ast.Constant):
+            return self.argument(call, name), name.startswith("wall_"), ()
+        over = place_name(call.args[1])
+        is_region, over = places.find(over) if places else (False, over)
+        if is_region and name.startswith("wall_"):
+            raise InputError(f"{over} is a region. Use {name.removeprefix('wall_')} for that.")
+        return self.argument(ast.Call(call.func, call.args[:1], []), name), not is_region, (over,)
 
     def read(self, node: ast.expr, depth: int) -> Expression:
         match node:
@@ -125,6 +139,7 @@ class Vocabulary(NamedTuple):
         uniform, in_bulk, on_wall: the variables that exist everywhere with one value, in the bulk,
             and on the wall alone.
         barred: names and calls that may not be used, each with the sentence that says why.
+        places: those of the domain, if that is known.
     """
 
     uniform: Collection[str]
@@ -132,6 +147,7 @@ class Vocabulary(NamedTuple):
     on_wall: Collection[str]
     constants: Mapping[str, Term]
     barred: Mapping[str, str]
+    places: Places | None = None
 
 
 class _IntegratingReader(DifferentiatingReader):
@@ -154,15 +170,16 @@ class _IntegratingReader(DifferentiatingReader):
     def read(self, node: ast.expr, depth: int) -> Expression:
         match node:
             case ast.Call(func=ast.Name(id=spelt)) if (name := spelt.lower()) in INTEGRALS:
-                on_wall = name.startswith("wall_")
+                argument, on_wall, over = self.reduced_over(node, name, self._words.places)
                 inner = _IntegratingReader(self._words, "wall" if on_wall else "bulk")
                 inner.text = self.text
-                integrand = inner.finite(inner.read(self.argument(node, name), depth + 1))
+                integrand = inner.finite(inner.read(argument, depth + 1))
                 return Integral(
-                    name=f"{name}({to_text(integrand)})",
+                    name=f"{name}({', '.join([to_text(integrand), *over])})",
                     integrand=integrand,
                     on_wall=on_wall,
                     is_mean=name.endswith("mean"),
+                    over=over,
                 )
         return super().read(node, depth)
 

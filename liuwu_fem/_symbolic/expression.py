@@ -25,9 +25,10 @@ class Pattern(ABC):
     Attributes:
         low, high: bounds on its values.
         digest: a text that changes whenever the values do.
+        is_flat: whether it is constant piece by piece.
     """
 
-    low, high, digest = -math.inf, math.inf, ""
+    low, high, digest, is_flat = -math.inf, math.inf, "", False
 
     @abstractmethod
     def at(self, points: Array) -> Array:
@@ -330,7 +331,7 @@ def _chain_rule(node: Expression, slopes: list[Expression]) -> Term:
             return apply("where", apply("<=", b, a), da, db)
         case "atan2":
             return (b * da - a * db) / (a**2 + b**2)
-        case Pattern() as pattern:
+        case Pattern(is_flat=False) as pattern:
             along = (apply(Slope(pattern, axis), *node.operands) for axis in range(3))
             return sum((f * slope for f, slope in zip(along, slopes, strict=True)), expression(0))
         case str(name) if name in _SLOPES:

@@ -19,11 +19,13 @@ from .expression import (
     Symbol,
     Term,
     apply,
+    at_position,
     expression,
     nodes,
     quantity,
     variable,
 )
+from .regions import Inside
 
 MAX_LENGTH = 100_000
 MAX_NESTING = 100
@@ -69,14 +71,15 @@ def parse(
     constants: Mapping[str, Term] | None = None,
     random: bool = False,
     barred: Mapping[str, str] | None = None,
+    regions: bool = False,
 ) -> Expression:
     """The expression of a number or of a formula's text.
 
     With `random`, each uniform() and normal() brings a variable whose name starts with "#".
     `barred` has names that exist but may not stand here, each with the sentence that says why.
-    A constant hides a variable of the same name.
+    A constant hides a variable of the same name. With `regions`, it may use inside(…).
     """
-    return Reader(names_of(variables, constants or {}), random, barred or {}).parse(source)
+    return Reader(names_of(variables, constants or {}), random, barred or {}, regions).parse(source)
 
 
 def parse_number(source: object, constants: Mapping[str, Term]) -> float:
@@ -163,8 +166,10 @@ class Reader:
 
     functions: tuple[str, ...] = tuple(_ARITY)
 
-    def __init__(self, names: Mapping[str, Term], random: bool, barred: Mapping[str, str]) -> None:
-        self._names, self._random, self._barred = names, random, barred
+    def __init__(
+        self, names: Mapping[str, Term], random: bool, barred: Mapping[str, str], regions: bool
+    ) -> None:
+        self._names, self._random, self._barred, self._regions = names, random, barred, regions
         self.text, self._draws = "", 0
 
     def parse(self, source: object) -> Expression:
@@ -217,6 +222,8 @@ class Reader:
             case ast.Compare():
                 terms = [read(term) for term in [node.left, *node.comparators]]
                 return _reduce("and", map(_comparison, node.ops, terms, terms[1:]))
+            case ast.Call(func=ast.Name(id=name), keywords=[]) if name.lower() == "inside":
+                return self._inside(node)
             case ast.Call(func=ast.Name(id=name), keywords=[]):
                 return self._call(name, map(read, node.args))
             case ast.Tuple():
@@ -224,6 +231,18 @@ class Reader:
             case ast.IfExp():
                 raise InputError("'if' has no meaning. Write where(condition, a, b).")
         raise InputError("there is more than arithmetic. Use numbers, names, operators, functions.")
+
+    def _inside(self, call: ast.Call) -> Expression:
+        if "inside" in self._names:
+            raise InputError("inside is a name of your own, which hides the function. Rename it.")
+        if not (self._regions and "x" in self._names):
+            raise InputError(
+                "inside serves only in energies, rates, coefficients, sources, starts and "
+                "reductions. Write a condition on x, y and z in its place."
+            )
+        if len(call.args) != 1:
+            raise InputError("inside takes the name of one region, as in inside(nucleus).")
+        return at_position(Inside(place_name(call.args[0])))
 
     def _named(self, name: str) -> Expression:
         for spelling in spellings(name):
@@ -257,6 +276,14 @@ class Reader:
         a, b = arguments
         self._draws += 1
         return a + (b - a if name == "uniform" else b) * variable(f"#{name}{self._draws}")
+
+
+def place_name(node: ast.expr) -> str:
+    """The name or the number of a region or a part, as the argument of a call."""
+    match node:
+        case ast.Name(id=name) | ast.Constant(value=int(name)):
+            return str(name)
+    raise InputError("a region or a part must be given by its name. Write _ for a space or a -.")
 
 
 def _reduce(operation: str, terms: Iterable[Expression]) -> Expression:
@@ -296,6 +323,8 @@ def _printed(node: Expression, operands: list[_Text]) -> _Text:
         return _Text(node.symbol, _ATOM)
     if node.is_number:
         return _Text(repr(node.value).removesuffix(".0"), _ATOM if node.value >= 0 else _PRODUCT)
+    if isinstance(node.operation, Inside):
+        return _Text(str(node.operation), _ATOM)
     if not operands:
         return _Text(node.name, _ATOM)
     if (operation := str(node.operation)) not in _PRECEDENCE:

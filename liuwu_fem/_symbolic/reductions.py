@@ -2,15 +2,16 @@
 
 import ast
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .._base.errors import InputError, brief
 from .calculus import DifferentiatingReader
 from .expression import Expression, Term, apply, nodes, variable
 from .parser import names_of, spellings
+from .regions import Places
 
 KINDS = ("integral", "mean", "maximum", "minimum")
-_CALLS = {prefix + kind: (kind, bool(prefix)) for prefix in ("", "wall_") for kind in KINDS}
+_CALLS = {prefix + kind: kind for prefix in ("", "wall_") for kind in KINDS}
 _TESTS = ("<", "<=", "==")
 
 
@@ -26,6 +27,7 @@ class Reduction(NamedTuple):
     on_wall: bool
     formula: Expression
     level: Expression | None = None
+    over: tuple[str, ...] = ()  # the one region or part to which it is confined, if any
 
 
 class Signature(NamedTuple):
@@ -58,6 +60,7 @@ class Scope(NamedTuple):
     constants: Mapping[str, Term]
     barred: Mapping[str, str]
     measures: Mapping[str, Signature]
+    places: Places | None = None
 
 
 class _ReducingReader(DifferentiatingReader):
@@ -91,10 +94,8 @@ class _ReducingReader(DifferentiatingReader):
         inner.text = self.text
         return inner.finite(inner.read(node, depth + 1))
 
-    def _noted(
-        self, kind: str, on_wall: bool, formula: Expression, level: Expression | None = None
-    ) -> Expression:
-        self._found.append(Reduction(f"#{len(self._found)}", kind, on_wall, formula, level))
+    def _noted(self, kind: str, on_wall: bool, formula: Expression, *more: Any) -> Expression:
+        self._found.append(Reduction(f"#{len(self._found)}", kind, on_wall, formula, *more))
         return variable(self._found[-1].name)
 
     def _measured(self, kind: str, call: ast.Call, depth: int) -> Expression:
@@ -115,16 +116,27 @@ class _ReducingReader(DifferentiatingReader):
         level = self._inner(None, rest[0], depth) if rest else None
         return self._noted(kind, signature.needs_wall, variable(field), level)
 
+    def _names_place(self, arguments: list[ast.expr]) -> bool:
+        """Whether the arguments after a reduction's first are meant as a region or a part."""
+        places = self._scope.places
+        match arguments:
+            case [ast.Name(id=name) | ast.Constant(value=int(name))]:
+                is_known = bool(places and str(name) in {**places.regions, **places.parts})
+                return is_known or (isinstance(name, str) and name not in self._names)
+        return False
+
     def read(self, node: ast.expr, depth: int) -> Expression:
         match node:
             case ast.Call(func=ast.Name(id=name), keywords=[]) if name.lower() in _CALLS:
-                if len(node.args) != 1:
+                if len(node.args) != 1 and not self._names_place(node.args[1:]):
                     raise InputError(
-                        f"{name} takes one formula of the fields, not {len(node.args)}. To "
-                        "compare numbers, use max(a, b) or min(a, b)."
+                        f"{name} takes one formula of the fields, not {len(node.args)}, and "
+                        "perhaps a region or a part. To compare numbers, use max(a, b) or "
+                        "min(a, b)."
                     )
-                kind, on_wall = _CALLS[name.lower()]
-                return self._noted(kind, on_wall, self._inner(on_wall, node.args[0], depth))
+                argument, on_wall, over = self.reduced_over(node, name.lower(), self._scope.places)
+                formula = self._inner(on_wall, argument, depth)
+                return self._noted(_CALLS[name.lower()], on_wall, formula, None, over)
             case ast.Call(func=ast.Name(id=name)) if name.lower() in self._scope.measures:
                 return self._measured(name.lower(), node, depth)
             case ast.Call(func=ast.Name(id="max" | "min" as name), args=[_]):

@@ -16,6 +16,7 @@ from .._problem.jacobian import Jacobian
 from .._problem.problem import Problem, Stage
 from .._solvers.choice import Solver, create
 from .._solvers.linear import Accuracy
+from .._symbolic.regions import regions_in
 from .forcing import Forcing
 from .scheme import Scheme, Stepper, span
 from .state import IntegratorState, Stabilisers, Step
@@ -81,6 +82,9 @@ def _beyond_the_scheme(lowered: LoweredModel) -> Iterator[str]:
         for v in lowered.variables
         if v not in pair.values()
     )
+    yield from (lowered.label(f"field.{v.name}.on") for v in pair.values() if v.parts)
+    if regions_in(formula for term in lowered.terms for formula in term.formulas):
+        yield "inside"
     yield from (f"field.{v.name}.capacity" for v in pair.values() if v.capacity.value != 1)
     for term in lowered.terms:
         if isinstance(term, kinds.LocalEnergy):

@@ -328,15 +328,32 @@ class _Facets:
         return self._of_nodes(self._model.sets["nset"].get(key, NONE))
 
 
-def _named(model: AbaqusPart, blocks: list[Block], dimension: int) -> dict[str, list[Block]]:
-    facets = _Facets(model, blocks, dimension)
-    kind = kinds.TRIANGLE if dimension == 3 else kinds.LINE
-    found = {key: rows for key in model.shown if len(rows := facets.under(key))}
+def _by_shown_name(model: AbaqusPart, found: dict[str, list[Block]]) -> dict[str, list[Block]]:
     names = {key: model.shown[key] for key in found}
     for key in found:
         if key.startswith(model.prefix.upper()) and key[len(model.prefix) :] not in found:
             names[key] = names[key][len(model.prefix) :]
-    return {names[key]: [Block(kind, rows)] for key, rows in found.items()}
+    return {names[key]: blocks for key, blocks in found.items()}
+
+
+def _named(model: AbaqusPart, blocks: list[Block], dimension: int) -> dict[str, list[Block]]:
+    facets = _Facets(model, blocks, dimension)
+    kind = kinds.TRIANGLE if dimension == 3 else kinds.LINE
+    found = {key: rows for key in model.shown if len(rows := facets.under(key))}
+    return _by_shown_name(model, {key: [Block(kind, rows)] for key, rows in found.items()})
+
+
+def _volumes(model: AbaqusPart, blocks: list[Block], dimension: int) -> dict[str, list[Block]]:
+    """The sets of elements that hold cells, unless there are too many to be regions."""
+    found: dict[str, list[Block]] = {}
+    sets = {key: own for key, own in model.sets["elset"].items() if key in model.shown}
+    for key, numbers in sets.items() if len(sets) <= kinds.MOST_REGIONS else ():
+        for elements, (kind, nodes, _) in zip(model.elements, blocks, strict=True):
+            if kind.dimension == dimension and len(
+                rows := nodes[np.isin(elements.numbers, numbers)]
+            ):
+                found.setdefault(key, []).append(Block(kind, rows))
+    return _by_shown_name(model, found)
 
 
 def _signs_of_loss(model: AbaqusPart, blocks: list[Block], dimension: int) -> list[str]:
@@ -363,4 +380,4 @@ def read(path: Path, most_nodes: float) -> Contents:
     order = np.argsort(model.nodes)
     blocks = [_block(model, order, elements) for elements in model.elements]
     named, notices = _named(model, blocks, dimension), _signs_of_loss(model, blocks, dimension)
-    return Contents(model.points, blocks, named, notices)
+    return Contents(model.points, blocks, named, notices, _volumes(model, blocks, dimension))

@@ -25,6 +25,7 @@ from ..mesh_data import (
 )
 
 _MOST_GROUPS = 10_000  # an array with more values than this numbers the facets, and tags nothing
+MOST_REGIONS = 200  # likewise for the cells
 _CELLS_PER_NODE = 16  # twice what tetrahedra have, for a file that lists facets too
 _GROUP_ARRAY = "gmsh:physical"  # as meshio names it. Its other arrays from gmsh are no groups
 _FAMILY_ARRAY = "cell_tags"  # as meshio names the tags of a MED file
@@ -58,12 +59,13 @@ class Block(NamedTuple):
 
 @dataclass
 class Contents:
-    """The points, if the file has its own, its cells, and any sets of facets that it names."""
+    """The points, if the file has its own, its cells, and any sets of facets or cells it names."""
 
     points: Array | None
     blocks: list[Block]
     named: dict[str, list[Block]] = field(default_factory=dict)
     notices: list[str] = field(default_factory=list)
+    volumes: dict[str, list[Block]] = field(default_factory=dict)
 
 
 def require_room(nodes: int, cells: int, most_nodes: float) -> None:
@@ -146,6 +148,17 @@ def _sets(contents: Contents, dimension: int, count: int) -> dict[str, list[Bloc
     return sets
 
 
+def _volumes(contents: Contents, cells: list[Block]) -> dict[str, list[Block]]:
+    """The named sets of cells, and those under each value of an array that has few values."""
+    sets = dict(contents.volumes)
+    for i, block in enumerate(cells):
+        few = {n: v for n, v in block.arrays.items() if len(np.unique(v)) <= MOST_REGIONS}
+        cells[i] = block._replace(arrays=few)
+    for name, block in _tagged(cells):
+        sets.setdefault(name, []).append(block)
+    return sets
+
+
 def _renumbering(points: Array, own: Array | None) -> Indices:
     """For each node of a second file, the mesh's node at the same place, or else −1."""
     if own is None or np.array_equal(own := _in_space(own), points):
@@ -192,7 +205,9 @@ def assembled(contents: Contents, facets: Contents | None = None) -> MeshData:
         checked = (_checked(block, len(points)) for block in blocks)
         return np.concatenate([simplices(points, block, notices) for block in checked])
 
-    cells = joined([b for b in contents.blocks if b.kind.dimension == dimension and len(b.nodes)])
+    solid = [b for b in contents.blocks if b.kind.dimension == dimension and len(b.nodes)]
+    cells = joined(solid)
+    volumes = [Group(name, name, joined(own)) for name, own in _volumes(contents, solid).items()]
     if facets:
         sets = _sets_apart(points, dimension, facets)
     else:
@@ -203,7 +218,7 @@ def assembled(contents: Contents, facets: Contents | None = None) -> MeshData:
             "the file of its facets has some that are no sides of its cells. Save both from one "
             "mesh, and in one run of the program."
         )
-    return validated(points, cells, groups, list(notices), np.empty((0, 3)))
+    return validated(points, cells, groups, list(notices), np.empty((0, 3)), volumes)
 
 
 def unused_name(name: str, taken: Collection[str]) -> str:

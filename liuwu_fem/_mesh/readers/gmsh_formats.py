@@ -213,7 +213,7 @@ def extract(
     scale: float = 1.0,
     joined: Sequence[Mapping[int, Array]] = (),
 ) -> MeshData:
-    """The cells of the highest dimension, and the groups of facets.
+    """The cells of the highest dimension, and the groups of facets and of cells.
 
     With `grouped_only`, cells in no physical group are left out if any is in one, as gmsh does
     when it saves. `joined` has shifts of periodic nodes that the model lacks, by their dimension.
@@ -243,12 +243,15 @@ def extract(
     cells = elements(dimension, sorted(grouped) if grouped_only and grouped else [-1])
     if not len(cells):
         raise InputError(_NO_CELLS)
-    groups = [
-        Group(model.getPhysicalName(dim, n).rstrip() or str(n), n, elements(dim, members(dim, n)))
-        for dim, n in model.getPhysicalGroups(dimension - 1)
-    ]
+    groups, volumes = (
+        [
+            Group(model.getPhysicalName(d, n).rstrip() or str(n), n, elements(d, members(d, n)))
+            for _, n in model.getPhysicalGroups(d)
+        ]
+        for d in (dimension - 1, dimension)
+    )
     shifts = [np.empty((0, 3)), *(file[dimension - 1] for file in joined if dimension - 1 in file)]
     links = [model.mesh.getPeriodicNodes(*entity) for entity in model.getEntities(dimension - 1)]
     if pairs := [np.column_stack(link[1:3]) for link in links if len(link[1])]:
         shifts.append(shifts_between(model, np.concatenate(pairs).astype(np.int64)))
-    return validated(points, cells, groups, list(notices), scale * np.concatenate(shifts))
+    return validated(points, cells, groups, list(notices), scale * np.concatenate(shifts), volumes)

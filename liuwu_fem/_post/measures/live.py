@@ -7,11 +7,12 @@ import numpy as np
 
 from ..._base.arrays import Array, Indices
 from ..._base.parallel import gathered
-from ..._fem.domain import Domain
 from ..._fem.layout import BULK
 from ..._fem.serial_mesh import NaturalOrder
 from ..._io.snapshots import SavedMesh, whole_grids
-from ..._simulation.state import State, arrays_of, grid_of, wells_of
+from ..._io.vtk import living
+from ..._problem.space import MixedSpace
+from ..._simulation.state import State, arrays_of, saved_sides, unknowns_of, wells_of
 from .snapshot import MeshArrays, Sides
 
 
@@ -21,18 +22,18 @@ class _Meshes(NamedTuple):
     places: Indices  # of each node, among those of all the ranks
 
 
-_KNOWN: WeakKeyDictionary[Domain, _Meshes] = WeakKeyDictionary()
+_KNOWN: WeakKeyDictionary[MixedSpace, _Meshes] = WeakKeyDictionary()
 
 
-def _meshes(domain: Domain) -> _Meshes:
+def _meshes(unknowns: MixedSpace) -> _Meshes:
     """Gather a domain's meshes. They are cached, since the history may ask in each step."""
-    if domain not in _KNOWN:
-        order = NaturalOrder(domain)
-        grids = whole_grids(order, ("bulk", "wall")[: 1 + domain.has_wall])
+    if unknowns not in _KNOWN:
+        order = NaturalOrder(domain := unknowns.grid.domain)
+        grids = whole_grids(order, saved_sides(unknowns))
         ids, places = gathered(domain.comm, order.ids), np.zeros(order.count, dtype=np.int32)
         places[ids] = np.arange(len(ids))
-        _KNOWN[domain] = _Meshes(grids, len(order.ids), places)
-    return _KNOWN[domain]
+        _KNOWN[unknowns] = _Meshes(grids, len(order.ids), places)
+    return _KNOWN[unknowns]
 
 
 def gather(state: State) -> Sides:
@@ -40,8 +41,8 @@ def gather(state: State) -> Sides:
 
     The wall has the traces of the bulk's arrays beside its own.
     """
-    domain, grid = state.domain, grid_of(state)
-    grids, owned, places = _meshes(domain)
+    domain, unknowns = state.domain, unknowns_of(state)
+    grid, (grids, owned, places) = unknowns.grid, _meshes(unknowns)
     wells, lengths = wells_of(state), grid.period.lengths(3).tolist()
     periods = {axis: lengths[axis] for axis in grid.periodic_axes}
 
@@ -56,9 +57,15 @@ def gather(state: State) -> Sides:
     }
 
     def side(on: str) -> MeshArrays:
-        points, cells, sources = grids[on]
+        points, cells, sources, zones = grids[on]
         data = {n: values[places[sources]] for n, values in (arrays["bulk"] | arrays[on]).items()}
         fields = [name for name in arrays[on] if name in wells] or [n for n in data if n in wells]
-        return MeshArrays(points, cells, data, wells, fields, domain.symmetry, periods)
+        confined = {}
+        for name in (name for name in data if np.isnan(data[name]).any()):
+            parts = (
+                unknowns.lowered[name].parts if on == "bulk" and name in unknowns.lowered else ()
+            )
+            confined[name] = living(cells, data[name], zones, grid.subdomains.zones(parts))
+        return MeshArrays(points, cells, data, wells, fields, domain.symmetry, periods, confined)
 
-    return Sides(side("bulk"), side("wall") if domain.has_wall else None)
+    return Sides(side("bulk"), side("wall") if "wall" in grids else None)

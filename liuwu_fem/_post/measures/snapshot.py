@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..._base.arrays import Array, Indices
+from ..._base.arrays import Array, Indices, Mask
 from ..._base.errors import InputError, brief, choose, number
 from ..._io.reader import WELLS, midway
-from ..._io.vtk import CELL_TYPES, PERIODIC, SYMMETRY, Mesh, simplices
+from ..._io.vtk import CELL_TYPES, PERIODIC, SYMMETRY, ZONE, ZONES, Mesh, living, simplices
 
 if TYPE_CHECKING:  # at run time these would load VTK and start MPI
     import pyvista
@@ -41,6 +41,7 @@ class MeshArrays(NamedTuple):
         wells: for each of the arrays that is a field, its two wells or none.
         fields: the names from which the default field is chosen.
         periods: the length of the domain along each periodic axis.
+        living: for each array that does not live everywhere, the cells in which it does.
     """
 
     points: Array
@@ -50,6 +51,7 @@ class MeshArrays(NamedTuple):
     fields: Sequence[str]
     symmetry: str | None
     periods: Mapping[int, float]
+    living: Mapping[str, Mask]
 
 
 class Sides(NamedTuple):
@@ -88,6 +90,11 @@ def _of_mesh(mesh: Mesh) -> MeshArrays:
         [*wells] or [name for name in scalars if name.partition("_")[0] != "mu"],
         notes[SYMMETRY][0] if SYMMETRY in notes else None,
         {axis: period for axis, period in enumerate(notes.get(PERIODIC, ())) if period},
+        {
+            name: living(simplices(grid), values, grid.cell_data.get(ZONE), notes[name + ZONES])
+            for name, values in arrays.items()
+            if name + ZONES in notes
+        },
     )
 
 
@@ -124,7 +131,7 @@ def finite(name: str, values: Array) -> Array:
 
 def sample_in(snapshot: MeshArrays, field: str | None) -> Sample:
     """One scalar field of a snapshot."""
-    points, cells, arrays, wells, fields, symmetry, periods = snapshot
+    points, cells, arrays, wells, fields, symmetry, periods, confined = snapshot
     if field is None:
         name = default_field(fields)
     elif arrays[name := choose(field, arrays, "field of this mesh")].ndim > 1:
@@ -132,7 +139,11 @@ def sample_in(snapshot: MeshArrays, field: str | None) -> Sample:
             f"{name} is a vector, and this measure takes a scalar. Store a part of it in the "
             f'snapshot, as in bulk["u"] = bulk["{name}"][:, 0], and measure that.'
         )
-    values = finite(name, arrays[name])
+    values = arrays[name]
+    if name in confined:
+        used, corners = np.unique(cells := cells[confined[name]], return_inverse=True)
+        points, cells, values = points[used], corners.reshape(cells.shape), values[used]
+    values = finite(name, values)
     return Sample(points, cells, name, values, wells.get(name, []), symmetry, periods)
 
 

@@ -73,12 +73,14 @@ class VariableFlux(NamedTuple):
 
     Attributes:
         row, column: the names of the balance that v tests, and of the potential or the field w.
+        side: that on which it acts.
         floor: the least value of m, or a function that gives it for a time.
         wall_floor: the least value of m at the nodes of the wall.
     """
 
     row: str
     column: str
+    side: int
     follows_gradient: bool
     formula: Expression
     floor: float | Callable[[float], float]

@@ -13,7 +13,7 @@ from ..._model import kinds
 from ..._model.matrices import greatest_value, least_eigenvalue_slopes, least_eigenvalues
 from ..._symbolic.calculus import GRADIENT, derivatives_in
 from ..._symbolic.expression import Expression
-from ..space import MixedSpace, side_of
+from ..space import MixedSpace
 from .base import Ranges, SampledFormula
 from .sampling import Integration, Sampler, no_derivative, parameter_slope, require_finite
 
@@ -36,7 +36,11 @@ class Coefficients:
         self, unknowns: MixedSpace, term: kinds.Transport, as_functions: bool = False
     ) -> None:
         """Coefficients that are all numbers are constants, unless wanted `as_functions`."""
-        self._unknowns, self._comm, self._side = unknowns, unknowns.comm, side_of(term.place.on)
+        self._unknowns, self._comm, self._side = (
+            unknowns,
+            unknowns.comm,
+            unknowns.side_for_forms(term.place),
+        )
         self._given = given = term.coefficients
         matrix = term.matrix if isinstance(term, kinds.Dissipation) else {}
         names = sorted({name for name, _ in matrix})

@@ -62,7 +62,7 @@ class ConvectionTerm(DiscreteTerm, ABC):
         self._on_wall = on_wall
         self._moves_wall = bool(on_wall) and grid.domain.has_wall and grid.domain.dimension > 1
         self._sectors = {
-            f.name: grid.indicator((f.extent.parts, f.extent.without)) for f in on_wall if f.extent
+            f.name: grid.indicator(f.extent.parts, f.extent.without) for f in on_wall if f.extent
         }
 
     def carried(

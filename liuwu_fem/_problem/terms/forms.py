@@ -14,6 +14,7 @@ from ..._base.parallel import largest
 from ..._fem.assembly import CompiledBlock, MatrixAssembler
 from ..._fem.discretisation import Discretisation
 from ..._fem.domain import Domain, require_sound_measures
+from ..._fem.layout import BULK
 from ..._fem.operators import Operator
 from ..._model import kinds
 from ..._model.lowered import FieldSpec, LoweredModel
@@ -58,14 +59,17 @@ class LazyFunctions(Mapping[str, Function]):
 def _joined(grid: Discretisation, field: FieldSpec, own: Mapping[str, Function]) -> Function:
     """One function for a field's whole wall, made of its sectors' functions in `own`."""
     places = ((sector.extent, own[sector.potential]) for sector in field.sectors)
-    return sum(grid.indicator((p.parts, p.without)) * function for p, function in places if p)
+    return sum(grid.indicator(p.parts, p.without) * function for p, function in places if p)
 
 
 class FormFunctions:
     """DOLFINx functions for the fields and the potentials, and a constant for the time."""
 
-    def __init__(self, grid: Discretisation, lowered: LoweredModel, potentials: bool) -> None:
-        self._grid, self._lowered_model = grid, lowered
+    def __init__(
+        self, grid: Discretisation, lowered: LoweredModel, potentials: bool, side: int = BULK
+    ) -> None:
+        """They are for a form over the bulk and the wall, unless `side` is that of a subdomain."""
+        self._grid, self._lowered_model, self._side = grid, lowered, side
         names = lowered.names + [v.potential for v in lowered.variables if potentials]
         names += [v.potential for v in lowered.balances if v.sector_of and potentials]
         self.named = LazyFunctions([*names, "t"], self._make)
@@ -75,7 +79,7 @@ class FormFunctions:
             return self._grid.domain.constant(0.0)
         if (field := self._lowered_model[name]).sectors and name == field.potential:
             return _joined(self._grid, field, self.named)
-        return self._grid.function(side_of(self._lowered_model[name].on), name=name)
+        return self._grid.function(self._grid.taken_on(side_of(field.on), self._side), name=name)
 
     def beside(self, others: Mapping[str, Function]) -> LazyFunctions:
         """These functions, with some others in their place or added."""
@@ -104,7 +108,7 @@ class FormFunctions:
             self.named.made["t"].value = t
         for name, function in self.unknown.items():
             if potentials or name in unknowns.fields.entries:
-                function.x.array[:] = unknowns.local(name, x)
+                function.x.array[:] = unknowns.local(name, x, self._side)
 
     def appear_in(self, form: ufl.Form) -> bool:
         """Whether the form, once its derivatives are taken, depends on any of these functions."""
@@ -128,12 +132,12 @@ class FormFunctions:
         return [SampledFormula(label, formula, self._grid.sides[0]) for formula in outlines]
 
 
-def tests_by_field(unknowns: MixedSpace) -> LazyFunctions:
+def tests_by_field(unknowns: MixedSpace, side: int = BULK) -> LazyFunctions:
     """The test function of each field's balance, under the field's name.
 
     A sector has its own. That of the whole field is on each sector the one of that sector.
     """
-    tests, lowered = unknowns.grid.arguments(unknowns.balances, 0), unknowns.lowered
+    tests, lowered = unknowns.grid.arguments(unknowns.balances, 0, side), unknowns.lowered
 
     def make(name: str) -> Function:
         field = lowered[name]
@@ -287,7 +291,7 @@ class FormMatrix:
         if unknowns.lowered[name].bulk:
             slack[:] = 0.0
         elif any(v.bulk == name and v.tie == "free" for v in unknowns.lowered.balances):
-            slack[unknowns.grid.nodes.on_wall] = 0.0
+            slack[np.searchsorted(unknowns.site(name).nodes, unknowns.grid.nodes.on_wall)] = 0.0
         return sizes + slack
 
     def _structure_of(self, assembler: MatrixAssembler, operator: Operator) -> BlockStructure:
@@ -300,7 +304,7 @@ class FormMatrix:
             noise[rows[name]] += (
                 1e-12 * np.abs(outflow[unknowns.site(name).nodes]) * rows.entries[name].weight ** 2
             )
-            unit = unknowns.grid.laplacians[side_of(field.on)]  # 0 on a wall of points
+            unit = unknowns.grid.laplacians[unknowns.side(name)]  # 0 on a wall of points
             values = outflow[whole.nodes] / np.where(unit > 0, unit, np.inf)
             values *= field.scale ** POWERS[self._role]
             coefficients[field.name] = coefficients.get(field.name, 0.0) + values

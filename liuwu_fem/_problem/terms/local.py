@@ -32,18 +32,30 @@ def _for_kernel(term: DiscreteTerm, symbolic: Expression, used: Expression) -> E
     return used if term.integrations[0].is_averaged else term.unknowns.in_blocks(symbolic)
 
 
+def _has_membranes(unknowns: MixedSpace) -> bool:
+    return any(field.on == "wall" and field.parts for field in unknowns.variables)
+
+
+def _require_surface(unknowns: MixedSpace, place: kinds.Place) -> None:
+    """An energy on facets must be on the wall or on a membrane, and no facet may have two."""
+    grid, parts = unknowns.grid, place.parts
+    if parts and not (grid.is_wall(parts) or grid.is_inner(parts) or _has_membranes(unknowns)):
+        names = ", ".join(map(repr, parts))
+        raise InputError(f"{names} is not all part of the wall. Add it to walls.")
+    if grid.overlap(place.without):
+        names = ", ".join(place.without)
+        raise InputError(f"the parts {names} overlap. Give each facet one energy.")
+
+
 class LocalEnergyTerm(DiscreteTerm):
     """∫ f(u, x, t) as a weighted sum over some nodes."""
 
     def __init__(self, unknowns: MixedSpace, term: kinds.LocalEnergy) -> None:
         super().__init__(unknowns, term)
-        if term.place.parts and not unknowns.grid.is_wall(term.place.parts):
-            names = ", ".join(map(repr, term.place.parts))
-            raise InputError(f"{names} is not all part of the wall. Add it to walls.")
-        if unknowns.grid.overlap(term.place.without):
-            names = ", ".join(term.place.without)
-            raise InputError(f"the parts {names} overlap. Give each facet one energy.")
-        self.side, self.site = side_of(term.place.on), unknowns.site_of(term.place)
+        if term.place.on == "wall":
+            _require_surface(unknowns, term.place)
+        self.place, self.side = term.place, side_of(term.place.on)
+        self.site = unknowns.site_of(term.place)
         self.exists = anywhere(self.comm, len(self.site.nodes))
         self.integrations = (
             own := integration_on(unknowns, self.label, term.density, term.place, self.site),
@@ -155,7 +167,9 @@ class ReactionTerm(DiscreteTerm):
         except InputError as error:
             raise InputError(*(f"{self.label}.on: {p}" for p in error.problems)) from None
         needs_wall = [
-            lowered[name].whole if sector else name for name in named if lowered[name].on == "wall"
+            lowered[name].whole if sector else name
+            for name in named
+            if lowered[name].place == kinds.Place("wall") and not term.place.limits
         ]
         if needs_wall and term.place.parts and not unknowns.grid.is_wall(term.place.parts):
             raise InputError(

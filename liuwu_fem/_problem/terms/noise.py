@@ -15,7 +15,6 @@ from ..._base.arrays import Array, Indices
 from ..._base.errors import InputError
 from ..._base.parallel import anywhere
 from ..._fem.elements import ElementMatrices
-from ..._fem.layout import BULK, WALL
 from ..._model import kinds
 from ..._symbolic import random
 from ..space import MixedSpace
@@ -77,6 +76,7 @@ class _CellFactors(_LocalFactors):
     ) -> None:
         self._elements = ElementMatrices(unknowns.grid, side, integrals)
         self._layout, self._size = unknowns.balances, unknowns.grid.nodes.local_sizes[side]
+        self._side = side
         super().__init__(name, self._elements.ids)
 
     def _matrices(self) -> Array:
@@ -91,7 +91,7 @@ class _CellFactors(_LocalFactors):
         names, parts = [*self._layout.entries], self._elements.parts
         for part, own in zip(parts, np.split(amounts, len(parts)), strict=True):
             local = np.bincount(self._dofs, own.ravel(), self._size).astype(float, copy=False)
-            self._layout.add(names[part], local, kick)
+            self._layout.add(names[part], local, kick, self._side)
 
 
 class _NodeFactors(_LocalFactors):
@@ -148,10 +148,10 @@ class _NoisyDissipation(TransportTerm):
                 "that would need a drift, and the noise has none. Make it a number or a formula of "
                 "x, y, z and t, or remove the noise."
             )
-        wall = unknowns.grid.domain.wall_mesh.ufl_domain()
+        meshes = [space.mesh.ufl_domain() for space in unknowns.grid.spaces]
         groups: dict[int | None, list[ufl.Integral]] = {}  # by side, or None for the nodes
         for integral in self._form.integrals():
-            side = WALL if integral.ufl_domain() == wall else BULK
+            side = meshes.index(integral.ufl_domain())
             if not (is_nodal := _is_nodal(integral)) and integral.integral_type() != "cell":
                 raise self._not_a_sum()
             groups.setdefault(None if is_nodal else side, []).append(integral)

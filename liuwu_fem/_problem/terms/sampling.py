@@ -15,6 +15,7 @@ from ..._base.errors import InputError
 from ..._base.parallel import extent, together
 from ..._fem.cubature import Cubature, Rule, Simplices
 from ..._fem.discretisation import NodalQuadrature
+from ..._fem.subdomains import Selection
 from ..._mesh.mesh_data import tree_of
 from ..._model.kinds import Place
 from ..._model.lowered import FieldSpec
@@ -286,5 +287,5 @@ def inflow_on(
     unknowns: MixedSpace, part: str, formula: Expression, site: NodalQuadrature
 ) -> Integration:
     """The integration of a value that enters through a named part of the boundary."""
-    facets = functools.partial(unknowns.grid.facets, ([part], []))
+    facets = functools.partial(unknowns.grid.facets, Selection([part]))
     return Integration(unknowns, f"boundary.{part}.inflow", formula, site, facets)

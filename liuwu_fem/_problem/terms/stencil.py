@@ -248,7 +248,7 @@ class NonlinearDiffusionTerm(_StencilTerm):
         grid, equation = unknowns.grid, unknowns.lowered[term.row].equation
         if term.drifts:
             stencil, fluxes = (
-                edge_stencil(grid, side_of(term.place.on)),
+                edge_stencil(grid, unknowns.side_of(term.place)),
                 [_scharfetter_gummel(term)],
             )
         else:

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import TypeVar, cast
 
 import numpy as np
 import ufl
@@ -10,14 +11,15 @@ import ufl
 from ..._base.arrays import ULP, Array
 from ..._base.errors import InputError
 from ..._fem.assembly import CompiledBlock, MatrixAssembler, assemble_vector
-from ..._fem.layout import Entry, Layout
+from ..._fem.domain import Domain
+from ..._fem.layout import GLOBAL, Entry, Layout
 from ..._fem.operators import Operator
 from ..._model import kinds, weak_forms
 from ..._symbolic.calculus import fields_under
 from ..._symbolic.expression import symbolic
 from ..invariants import Constraint, Patches
 from ..jacobian import Block, Role, Sparse
-from ..space import MixedSpace, side_of
+from ..space import MixedSpace
 from .base import DiscreteTerm, KernelSpec, Ranges, VariableFlux
 from .coefficients import Coefficients
 from .forms import (
@@ -33,6 +35,8 @@ from .forms import (
 from .general import require_symmetric_and_not_negative
 from .sampling import blocks_in
 
+_Matrix = TypeVar("_Matrix", kinds.QuadraticEnergy, kinds.Transport)
+
 
 def _slope(value: float, name: str) -> float:
     return symbolic(value).derivative(name).bound.value
@@ -42,6 +46,16 @@ def _jump_slope(jump: kinds.Jump | None, name: str) -> kinds.Jump | None:
     return jump._replace(weight=_slope(jump.weight, name)) if jump else None
 
 
+def _seen_from(unknowns: MixedSpace, side: int, term: _Matrix) -> tuple[Domain, _Matrix]:
+    """What a term's form takes. On a subdomain, it is a term of that mesh's whole bulk."""
+    if side <= GLOBAL:
+        return unknowns.grid.domain, term
+    term = replace(term, place=kinds.Place("bulk"))
+    if not unknowns.grid.dimension(side):  # points have no gradient
+        term = term.without_gradients()
+    return cast(Domain, unknowns.grid.subdomain(side)), term
+
+
 class QuadraticEnergyTerm(DiscreteTerm):
     """½ uᵀA u, with a matrix that is assembled once."""
 
@@ -49,8 +63,9 @@ class QuadraticEnergyTerm(DiscreteTerm):
 
     def __init__(self, unknowns: MixedSpace, term: kinds.QuadraticEnergy) -> None:
         super().__init__(unknowns, term)
-        v, u = (unknowns.grid.arguments(unknowns.fields, number) for number in (0, 1))
-        form = weak_forms.stiffness(unknowns.grid.domain, term, u, v)
+        side = unknowns.side_for_forms(term.place)
+        v, u = (unknowns.grid.arguments(unknowns.fields, number, side) for number in (0, 1))
+        form = weak_forms.stiffness(*_seen_from(unknowns, side, term), u, v)
         self._of_gradients = not tested_by_value(form)
         matrix = FormMatrix(unknowns, self.label, "stiffness", form, self._of_gradients)
         self._blocks = matrix.assemble()
@@ -117,15 +132,15 @@ class TransportTerm(DiscreteTerm):
 
     def __init__(self, unknowns: MixedSpace, term: kinds.Transport) -> None:
         super().__init__(unknowns, term)
-        self._term, grid = term, unknowns.grid
+        self._term, grid, self._side = term, unknowns.grid, unknowns.side_for_forms(term.place)
         self._dissipation = term if isinstance(term, kinds.Dissipation) else None
         self.dissipates = self._dissipation is not None
         self.ignores_potentials = isinstance(term, kinds.Diffusion) and not term.on_potentials
         self._layout = unknowns.fields if self.ignores_potentials else unknowns.balances
         self._span = unknowns.u if self.ignores_potentials else unknowns.y
         self._coefficients = Coefficients(unknowns, term)
-        self._functions = FormFunctions(grid, unknowns.lowered, potentials=False)
-        trials = grid.arguments(self._layout, 1)
+        self._functions = FormFunctions(grid, unknowns.lowered, False, self._side)
+        trials = grid.arguments(self._layout, 1, self._side)
         self._trials = {
             n: f
             for n, f in trials.items()
@@ -164,8 +179,11 @@ class TransportTerm(DiscreteTerm):
         self, rank: int, acted_on: kinds.Functions, term: kinds.Transport | None = None
     ) -> ufl.Form:
         u = self._functions.beside({**self._coefficients.functions, **acted_on})
-        arguments = self.unknowns.grid.domain, term or self._term, u, tests_by_field(self.unknowns)
-        return form_of(self.label, rank, weak_forms.transport, *arguments)
+        domain, own = _seen_from(self.unknowns, self._side, term or self._term)
+        v = tests_by_field(self.unknowns, self._side)
+        if self._side > GLOBAL:
+            return weak_forms.transport(domain, own, u, v)
+        return form_of(self.label, rank, weak_forms.transport, domain, own, u, v)
 
     def begin(self, u: Array, ranges: Ranges) -> None:
         self._begun = u, ranges
@@ -198,7 +216,7 @@ class TransportTerm(DiscreteTerm):
     @functools.cached_property
     def _known(self) -> tuple[FormFunctions, kinds.Functions]:
         """Functions that take the place of the trial functions, and the holder that fills them."""
-        known = FormFunctions(self.unknowns.grid, self.unknowns.lowered, potentials=True)
+        known = FormFunctions(self.unknowns.grid, self.unknowns.lowered, True, self._side)
         used = {argument.part() for argument in self._form.arguments() if argument.number()}
         functions = {n: known.named[n] if f.part() in used else f for n, f in self._trials.items()}
         return known, functions
@@ -217,8 +235,8 @@ class TransportTerm(DiscreteTerm):
         own.in_series = self._coefficients.in_series
         own.begin(*self._begun)
         own.assign(x, t)
-        layout = Layout([Entry("own", unknowns.grid.nodes, side_of(self._term.place.on))])
-        trial = unknowns.grid.arguments(layout, 1)["own"]
+        layout = Layout([Entry("own", unknowns.grid.nodes, self._side)])
+        trial = unknowns.grid.arguments(layout, 1, self._side)["own"]
         directions = [
             (own.functions[k], slope * trial) for k, slope in own.slopes(x, t, name).items()
         ]
@@ -298,16 +316,17 @@ class TransportTerm(DiscreteTerm):
             return True
         term, coefficients = self._term, self._coefficients
         is_nodal = all(own.is_nodal for own in self.integrations)
-        if term.form or coefficients.has_cross_terms or not (is_nodal and term.place.is_whole):
+        is_whole = term.place.is_whole or self._side > GLOBAL
+        if term.form or coefficients.has_cross_terms or not (is_nodal and is_whole):
             return False
         lowered, used = self.unknowns.lowered, (fields_under(f.expression) for f in self.formulas)
         is_global = any(lowered[name].on == "global" for own in used for name in own - set("xyzt"))
         if is_global or any(flux.axes for flux in term.fluxes):
             return False
-        has_gradients = term.place.on == "bulk" or self.unknowns.grid.domain.dimension > 1
+        has_gradients = self.unknowns.grid.dimension(self._side) > 0
         for row, column, key, follows_gradient, _ in term.fluxes:
             if has_gradients or not follows_gradient:
-                ends = self.unknowns.lowered[row].equation, column
+                ends = self.unknowns.lowered[row].equation, column, self._side
                 limits = coefficients.floor(key), coefficients.wall_floor(key)
                 formula = coefficients.formulas[key].expression
                 spec.variable_fluxes.append(VariableFlux(*ends, follows_gradient, formula, *limits))

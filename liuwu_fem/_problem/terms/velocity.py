@@ -172,7 +172,7 @@ class DivergenceProjection:
 
     @functools.cached_property
     def _solver(self) -> PETSc.KSP:
-        laplacian, pair = self._grid.laplacian, self._grid.pair
+        laplacian, pair = self._grid.stiffness[BULK].operator, self._grid.pair
         diagonal = laplacian.diagonal()
         shift = self._unknowns.diagonal_matrix(pair, np.where(diagonal > 0, 1e-9 * diagonal, 1.0))
         ksp = krylov(laplacian.matrix, "cg", 1e-10, 200, "hypre")
@@ -182,9 +182,9 @@ class DivergenceProjection:
 
     def _potential(self, side: int, gain: Array, speed: float) -> Array | None:
         """The function whose gradient causes this gain, or None if that gradient is not small."""
-        grid, block = self._grid, self._grid.pair_blocks[side]
+        grid, block = self._grid, self._grid.stiffness[side].block
         weights, pieces, own = grid.sides[side].weights, grid.pieces[side], gain[block]
-        sums = [np.bincount(pieces, values, grid.piece_count) for values in (own, weights)]
+        sums = [np.bincount(pieces, values, grid.piece_counts[side]) for values in (own, weights)]
         net, sizes = summed(grid.comm, sums)
         right, potential = np.zeros((2, len(gain)))
         right[block] = own - weights * net[pieces] / sizes[pieces]

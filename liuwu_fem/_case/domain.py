@@ -1,4 +1,4 @@
-"""The [domain] table: a shape or a mesh file, its walls, periodic sides and symmetry."""
+"""The [domain] table: a shape or a mesh file, its walls, periodic sides, symmetry and regions."""
 
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -9,16 +9,23 @@ from .._base.errors import InputError, Mistakes, brief, choose, folded, number, 
 from .._fem.domain import Domain
 from .._mesh import geometry
 from .._mesh.geometry import Geometry
+from .._mesh.regions import check_new_name, condition_of, pair_of
 from .._mesh.shapes import SHAPES
 from .._mesh.symmetry import checked
+from .._model.equations import symbol_for
+from .._symbolic.expression import Expression
+from .._symbolic.parser import parse
+from .._symbolic.regions import Places, is_region
+from .data import Holdings
 from .document import UNREADABLE, Table, readable
 from .schema import parameters_of
+from .tables import Tables, lengths_of
 
 _OPTIONS = ("walls", "periodic", "symmetry")
 _SIDES = ("bulk", "wall", "global")
 
 
-class Region:
+class DomainTable:
     """The domain that a case describes. After a mistake in `mistakes`, it may lack `geometry`."""
 
     geometry: Geometry
@@ -29,6 +36,10 @@ class Region:
         self._comm, self._table = comm, table
         self._options = {key: value for key, value in readable(table).items() if key in _OPTIONS}
         self._sizes = {k: v for k, v in table.items() if k not in ("shape", "file", *_OPTIONS)}
+        self._regions: dict[str, Expression | None] = {}
+        self._between: dict[str, list[str]] = {}
+        self._data: Holdings | None = None  # if a region uses any
+        self.places: Places | None = None
         self.files: dict[str, Path] = {}  # by key, with the mesh's own first
         if UNREADABLE in (table.get("shape"), table.get("file"), *self._sizes.values()):
             return
@@ -42,7 +53,6 @@ class Region:
             with mistakes.noted("domain.symmetry: "):
                 if symmetry := checked(self._options.get("symmetry"), dimension, axes):
                     table["symmetry"] = symmetry
-            self.check_names("domain.walls", self._options.get("walls", []), mistakes)
             self.geometry.check_size(comm)
 
     def _check_keys(self) -> None:
@@ -60,23 +70,54 @@ class Region:
                 *(f"{w}. For a {what}, the keys are: {', '.join(keys)}." for w in wrong)
             )
 
-    def check_names(self, where: str, names: Iterable[str], mistakes: Mistakes) -> None:
-        """Note each name that is not a part of the boundary."""
-        for name in names if hasattr(self, "geometry") else ():
+    def add_regions(self, tables: Tables, data: Holdings, mistakes: Mistakes) -> None:
+        """Read the tables of the regions, and the inner parts of [boundary]."""
+        if not hasattr(self, "geometry"):
+            return
+        shape, constants = self.geometry, tables["parameters"] | lengths_of(tables)
+        symbols = {name: symbol_for(name, v) for name, v in (constants | data.parameters).items()}
+        for name, table in tables["region"].items():
+            with mistakes.noted(f"region.{name[:50]}: "):
+                check_new_name(name, [*shape.names, *shape.regions, *self._regions])
+                self._regions[name] = None
+                if "where" in readable(table):
+                    formula = parse(table["where"], "xyz", symbols, regions=True)
+                    self._regions[name] = condition_of(formula)
+                    self._data = data if formula.symbols & {*data.parameters} else self._data
+        regions = [*shape.regions, *self._regions]
+        for name, table in tables["boundary"].items():
+            with mistakes.noted(f"boundary.{name[:50]}.between: "):
+                if "between" in table:
+                    check_new_name(name, [*shape.names, *regions, *self._between])
+                    self._between[name] = table["between"]
+                if "between" in readable(table):
+                    pair_of(table["between"], regions, shape.region_numbers)
+        parts = [*shape.names, *self._between]
+        self.places = geometry.places_of(regions, shape.region_numbers, parts, shape.numbers)
+        self.check_names("domain.walls", self._options.get("walls", []), mistakes)
+
+    def check_names(
+        self, where: str, names: Iterable[str], mistakes: Mistakes, or_regions: bool = False
+    ) -> None:
+        """Note each name that is not a part of the boundary, or perhaps a region."""
+        for name in names if self.places else ():
             with mistakes.noted(f"{where}: "):
-                geometry.part_name(name, self.geometry.names, self.geometry.numbers)
+                if not (or_regions and is_region(self.places, name)):
+                    parts = [*self.geometry.names, *self._between]
+                    geometry.part_name(name, parts, self.geometry.numbers)
 
     def check_place(self, where: str, on: str | list[str], mistakes: Mistakes) -> None:
-        """Check a reaction's `on`, which names parts of the boundary, or is a side."""
+        """Check a reaction's `on`, which names regions or parts, or is a side."""
         if on == UNREADABLE or folded(str(on)) in _SIDES:
             return
         for name in [on] if isinstance(on, str) else on:
             found = Mistakes()
-            self.check_names(where, [name], found)
+            self.check_names(where, [name], found, or_regions=True)
             if found.found and folded(name) in _SIDES:
                 mistakes.add(f'{where}: a list names parts of the boundary. Write on = "{name}".')
             elif found.found:
-                cure = suggestion(name, [*_SIDES, *self.geometry.names])
+                named = *self.geometry.names, *self._between, *self.geometry.regions, *self._regions
+                cure = suggestion(name, [*_SIDES, *named])
                 mistakes.add(f"{where}: {brief(name)} is not a known part or side. {cure}")
 
     def refined(self, factor: float) -> Geometry:
@@ -97,4 +138,7 @@ class Region:
         """The mesh of this geometry, or of a refined one whose size has been checked."""
         shape = shape or self.geometry
         axes = geometry.periodic_axes(self._options.get("periodic", []), shape.dimension)
-        return Domain(shape.meshed(self._comm, axes), **self._options)
+        meshed = shape.meshed(self._comm, axes)
+        if self._data:  # which is stretched over the domain
+            self._data.place_on(Domain(meshed))
+        return Domain(meshed, **self._options, regions=self._regions, between=self._between)
