@@ -133,6 +133,8 @@ def _energy(
             forms.append(
                 integrand * (domain.dx(degree=1) if on == "bulk" else lumped(domain, term.place))
             )
+        elif isinstance(term, kinds.ElasticEnergy) and on == "bulk":
+            raise InputError(f"{term.label} takes a solve, and so has no form. Use state.energy.")
         elif isinstance(term, kinds.GeneralEnergy):
             forms.append(share_of_side(domain, term.form(domain, u), on))
     return total(forms)

@@ -5,7 +5,16 @@ draws in the run's own coordinates and units, so you can draw more on top. None 
 figure or saves a file. The command `liuwu plot` uses the same functions.
 """
 
-from ._post.pictures.drawing import field, interface, mixture, velocity
+from ._post.pictures.drawing import field, interface, mixture, regions, velocity
 from ._post.pictures.graphs import along_line, along_wall, history
 
-__all__ = ["along_line", "along_wall", "field", "history", "interface", "mixture", "velocity"]
+__all__ = [
+    "along_line",
+    "along_wall",
+    "field",
+    "history",
+    "interface",
+    "mixture",
+    "regions",
+    "velocity",
+]

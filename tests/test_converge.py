@@ -14,6 +14,7 @@ from support import ROOT, last, launch, sets, succeeds
 from liuwu_fem import Domain
 from liuwu_fem._case.case import Case
 from liuwu_fem._fem.interpolation import Prolongation
+from liuwu_fem._mesh.symmetry import WEIGHTS
 from liuwu_fem._studies.convergence import Gradients
 
 NESTED = sets(
@@ -110,6 +111,8 @@ def test_the_error_in_the_gradient_is_found_on_meshes_that_are_not_nested():
     for field in (f, g):
         field.interpolate(lambda x: x[0] * x[1])
     exact = coarse.integral(ufl.grad(f - coarse.x[0] * coarse.x[1]) ** 2 * coarse.dx) ** 0.5
-    assert Gradients(coarse, fine, 0)(f.x.array, g.x.array) == pytest.approx(exact, rel=0.05)
-    found = Gradients(coarse, fine, 1)(coarse.trace(f).x.array, fine.trace(g).x.array)
+    in_bulk = Gradients(coarse.bulk_space, fine.bulk_space, WEIGHTS[None])
+    on_wall = Gradients(coarse.wall_space, fine.wall_space, WEIGHTS[None])
+    assert in_bulk(f.x.array, g.x.array) == pytest.approx(exact, rel=0.05)
+    found = on_wall(coarse.trace(f).x.array, fine.trace(g).x.array)
     assert found == pytest.approx(0.1 * 2 * (np.pi / 12) ** 0.5, rel=0.05)

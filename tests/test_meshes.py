@@ -125,15 +125,10 @@ def usable_files():
 
 
 def unusable_files():
-    inner = "Point(8) = {0.5, 0.5, 0}; Point(9) = {1, 0.5, 0}; Line(9) = {8, 9};"
-    inner += "Curve{9} In Surface{1};"
     files = {
         save("curves-only", OBLONG + 'Physical Curve("floor") = {1};'): "physical group",
         save("hexahedra", BOX, 3, SubdivisionAlgorithm=2): "hexahedra",
         save("shell", BOX): "mesh the volume",
-        save(
-            "inside", OBLONG + inner + 'Physical Surface(1) = {1}; Physical Curve("floor") = {9};'
-        ): "inside",
         Path("absent.msh"): "does not exist",
     }
     for binary in (0, 1):

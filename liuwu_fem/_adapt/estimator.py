@@ -34,6 +34,7 @@ UNRESOLVED = 0.02  # an error above this says only that the mesh cannot tell the
 _FADED, _ROUNDING = 1e-4, 1e-9
 _FAINT = 0.3  # of a flow's natural speed: the mesh follows a slower one less closely
 _AT_REST = 0.1  # likewise, the least speed against which an error is measured
+DISPLACEMENT = "the displacement"  # its name among the fields
 
 
 class LocalErrors(NamedTuple):
@@ -209,7 +210,8 @@ def _cross_gradient(
     probe = np.sum([row - extent(grid.comm, row)[0] for row in grid.sides[first.side].points], 0)
     x = np.zeros(unknowns.size)
     x[unknowns.fields[second.field.name]] = probe
-    matrices = replace(jacobian, blocks=[b for b in jacobian.blocks if isinstance(b, Sparse)])
+    blocks = [block for block in jacobian.blocks if isinstance(block, Sparse)]
+    matrices = replace(jacobian, blocks=blocks, dense=())
     forces = matrices.action(x, "stiffness")[unknowns.fields[first.field.name]]
     bends = grid.stiffness_times(second.side, probe)
     cross, unit = summed(grid.comm, [probe @ forces, probe @ bends])
@@ -265,7 +267,22 @@ class ErrorEstimator:
                     if carried is not None and not coeffs.field.has_potential:
                         measured = self._dispersed(measured, carried, time)
                     found.append(measured)
-        return found
+        return found + self._of_solid(u, time)
+
+    def _of_solid(self, u: Array, time: float) -> list[FieldError]:
+        """The error of the displacement, which counts as one more field, against its strain."""
+        if (solid := self.problem.solid) is None:
+            return []
+        rows, squares = solid.displacement(u, time)
+        errors = sum(self._indicator.read(solid.side, row).errors for row in rows) + 0 * rows[0]
+        if not (error := total(self.problem.comm, errors.sum())) > _ROUNDING * squares:
+            return []
+        field = FieldSpec(DISPLACEMENT, "bulk", "", "")
+        return [
+            FieldError(
+                FieldCoefficients(field, solid.side, 0, 0, 0, 0, 0), errors, error, squares, 0
+            )
+        ]
 
     def _without_jumps(self, name: str, u: Array, time: float) -> Array:
         """A field's potential, about its mean and in the units of the field."""

@@ -19,7 +19,15 @@ from .._fem.discretisation import Discretisation
 from .._fem.layout import BULK, WALL
 from .._fem.serial_mesh import DistributedMesh
 from .._problem.problem import Problem
-from .estimator import AIM, UNRESOLVED, ErrorEstimator, FieldError, VelocityCurvature, fineness
+from .estimator import (
+    AIM,
+    DISPLACEMENT,
+    UNRESOLVED,
+    ErrorEstimator,
+    FieldError,
+    VelocityCurvature,
+    fineness,
+)
 from .lengths import PINNING_SIZE, instabilities, phase_length, sides_of_fields
 from .mesher import USUAL_TOLERANCE, Mesher, SizeField, quantised, tolerance_of
 
@@ -179,7 +187,7 @@ class SizeFieldBuilder:
         into a uniform field: it needs no more than it will at the next saved time.
         """
         coeffs = measured.coeffs
-        family = [coeffs, self._estimator.fields[coeffs.field.trace_of or coeffs.field.name]]
+        family = [coeffs, self._estimator.fields.get(coeffs.field.root, coeffs)]
         if feature.width < max(member.reach(moment.age) for member in family) / 2:
             return 0.0  # something keeps it this thin
         interface = _LENIENT * phase_length(self._problem, coeffs.root, family[1].gradient)
@@ -270,7 +278,7 @@ class SizeFieldBuilder:
             return np.maximum(widths * feature.width, least)
         if moment.change is None:
             widths[feature.shape <= 1] = _FIRST_MARGIN
-        elif feature.measured is not None:
+        elif feature.measured is not None and feature.measured.coeffs.field.name != DISPLACEMENT:
             change = moment.change[
                 self._problem.unknowns.fields[feature.measured.coeffs.field.name]
             ]

@@ -99,8 +99,9 @@ class Case:
         self.domain_table.add_regions(self.tables, self._data, mistakes)
         self.domain_table.check_names("boundary", self.tables["boundary"], mistakes)
         inflows = self.tables.get("convection", {}).get("inflow", ())
+        loads = self.tables.get("elasticity", {}).get("boundary", ())
         passages = self.tables.get("flow", {}).get("boundary", ())
-        self.domain_table.check_names("boundary", [*inflows, *passages], mistakes)
+        self.domain_table.check_names("boundary", [*inflows, *passages, *loads], mistakes)
         with_parts = {f"field.{name[:60]}": table for name, table in self.tables["field"].items()}
         for label, table in (with_parts | {"energy": self.tables["energy"]}).items():
             parts = readable(table).get("parts", ())

@@ -39,6 +39,8 @@ _OF_A_PART = ("wall_potential", "wall", "wall_mobility")
 def surroundings(tables: Tables) -> list[GivenTerm]:
     """Make the terms. A value with a reported mistake gets a stand-in, so checking can go on."""
     found: list[GivenTerm] = []
+    if "elasticity" in tables:
+        found.append(terms.Elasticity(**tables["elasticity"]))
     if "convection" in tables:
         given = {"velocity": [UNREADABLE]} | readable(tables["convection"])
         found.append(terms.Convection(**given))  # type: ignore[arg-type]

@@ -176,6 +176,12 @@ TABLES: dict[str, dict[str, Convert]] = {
         "mobility_floor": quantity,
     },
     "energy": {"bulk": formula, "wall": formula, "parts": by_field},
+    "elasticity": {
+        **dict.fromkeys(["young", "poisson"], formula),
+        "stiffness": by_field,
+        "misfit": tensor,
+        "on": list_of(part),
+    },
     "convection": dict.fromkeys(["velocity", "wall_velocity"], list_of(formula)),
     "flow": {
         **dict.fromkeys(["density", "viscosity"], list_of(quantity)),
@@ -216,6 +222,7 @@ NAMED_TABLES: dict[str, dict[str, Convert]] = {  # each holds tables under names
         "wall": _wall,
         "wall_mobility": formula,
         "value": by_field,
+        **dict.fromkeys(["displacement", "traction"], list_of(formula)),
         "inflow": by_field,
         "slip": formula_or_infinity,
         "velocity": list_of(formula),

@@ -7,6 +7,7 @@ from typing import TypeAlias
 from .._base.errors import InputError, Mistakes, folded, number, suggestion
 from .._model.equations import symbol_for
 from .._model.flow import BOUNDARY_KEYS
+from .._presets import elasticity
 from .._presets.cahn_hilliard import reserved_names
 from .._symbolic.expression import quantity
 from .._symbolic.parser import check_name
@@ -16,7 +17,13 @@ from .schema import NAMED_TABLES, REQUIRED, TABLES, VERSION, Constants, Convert,
 
 Tables: TypeAlias = dict[str, Table]
 _TOP = ["parameters", *TABLES, *NAMED_TABLES]
-_OPTIONAL = ("adapt", "convection", "flow", "noise")  # even an empty one means something
+_OPTIONAL = (
+    "adapt",
+    "elasticity",
+    "convection",
+    "flow",
+    "noise",
+)  # even an empty one means something
 
 
 def _parameters(
@@ -146,6 +153,20 @@ def _gather_passages(tables: Tables, mistakes: Mistakes) -> None:
             )
 
 
+def _gather_loads(tables: Tables, mistakes: Mistakes) -> None:
+    """Likewise, move each displacement and traction to [elasticity]."""
+    for name, table in list(tables["boundary"].items()):
+        own = {key: table.pop(key) for key in elasticity.BOUNDARY_KEYS if key in table}
+        if own and not table:
+            del tables["boundary"][name]
+        if own and "elasticity" in tables:
+            tables["elasticity"].setdefault("boundary", {})[name] = readable(own)
+        for key in readable(own) if "elasticity" not in tables else ():
+            mistakes.add(
+                f"boundary.{name[:50]}.{key} needs a solid. Add [elasticity], or remove it."
+            )
+
+
 def normalised(document: Document, mistakes: Mistakes) -> Tables:
     """Check a document, and return its tables with known keys and converted values.
 
@@ -186,4 +207,5 @@ def normalised(document: Document, mistakes: Mistakes) -> Tables:
     for kind in NAMED_TABLES:
         tables[kind] = _named_tables(kind, given[kind], constants, mistakes)
     _gather_passages(tables, mistakes)
+    _gather_loads(tables, mistakes)
     return {name: tables[name] for name in _TOP if name in tables}

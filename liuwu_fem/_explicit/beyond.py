@@ -55,7 +55,7 @@ class Remainder:
         if terms:
             total.add_array(self._buffer)
             nodes = problem.unknowns.grid.nodes.count
-            space.work[self._evaluate] = len(terms) * (_CALL + _ENTRY * nodes)
+            space.work[self._evaluate] = sum(t.work or _CALL + _ENTRY * nodes for t in terms)
 
     def _state(self, t: float) -> Array:
         space, unknowns = self._space, self._problem.unknowns

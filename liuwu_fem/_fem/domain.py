@@ -163,6 +163,7 @@ class Domain:
         self._nodes = Nodes(self.bulk_space, self.wall_space, wall_rows, self._period)
         self._points = [(own.geometry.x, own.geometry.x.copy()) for own in (mesh, self.wall_mesh)]
         self._blanks = {BULK: fem.Function(self.bulk_space), WALL: fem.Function(self.wall_space)}
+        self._tensors: dict[tuple[int, ...], tuple[fem.Function, Indices]] = {}
 
         self.x, self.normal = ufl.SpatialCoordinate(mesh), ufl.FacetNormal(mesh)
         tags = [(1, integration_entities(mesh, self._wall_facets))]
@@ -418,3 +419,16 @@ def require_unmoved(domain: Domain) -> None:
 def places_of(domain: Domain) -> Places:
     meshed = domain._meshed
     return geometry.places_of(meshed.regions, meshed.region_numbers, meshed.parts, meshed.numbers)
+
+
+def blank_tensor(domain: Domain, shape: tuple[int, ...]) -> tuple[fem.Function, Indices]:
+    """A linear function of some shape, and the scalar space's degree of freedom at each node of it.
+
+    It is made by the first call, which every rank must join.
+    """
+    if shape not in domain._tensors:
+        space = fem.functionspace(domain.mesh, (*_P1, shape))
+        order = np.zeros(domain._nodes.local_sizes[BULK], dtype=int)
+        order[space.dofmap.list] = domain.bulk_space.dofmap.list
+        domain._tensors[shape] = fem.Function(space), order
+    return domain._tensors[shape]

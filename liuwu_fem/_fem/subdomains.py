@@ -116,7 +116,8 @@ class Subdomains:
         dofs = owned_cells(self._meshed.mesh, nodes.spaces[BULK].dofmap.list)
         own = self.members.get(side, slice(None))
         count, first, second = (
-            nodes.around(BULK, dofs[own], (1.0 * zones[own, None]) ** power) for power in range(3)
+            nodes.around(BULK, dofs[own], zones[own, None].astype(float) ** power)
+            for power in range(3)
         )
         within = self.inner[self._beyond == zones[self.inner // dofs.shape[1]]]
         is_on = (count * second > first**2) | (nodes.around(BULK, of_facets(dofs, within)) > 0)

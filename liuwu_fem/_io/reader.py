@@ -242,6 +242,9 @@ class Run:
         """The zones of each array that may be NaN in places. Those on facets have none."""
         listed = [entry for entry in self.info.get("fields", ()) if entry["on"] == series]
         regions, is_mixed = self.info["mesh"].get("regions", {}), any("parts" in e for e in listed)
+        solid = self.info["settings"].get("elasticity", {}).get("on")
+        if solid and series == "bulk":
+            listed = [*listed, {"name": "displacement", "potential": "stress", "parts": solid}]
         return {
             name: [zone for part in entry.get("parts", ()) for zone in regions.get(part, ())]
             for entry in listed

@@ -119,7 +119,7 @@ def _equation_tables(equations: Equations) -> Record:
         elif isinstance(term, terms.BoundaryValue):
             part = tables.setdefault("boundary", {}).setdefault(str(term.part), {})
             part["value"] = {**part.get("value", {}), **term.value}
-        elif label in ("energy", "convection", "flow", "noise"):
+        elif label in ("energy", "elasticity", "convection", "flow", "noise"):
             found[label] = _arguments(term)
         else:
             found.setdefault("terms", {})[label] = _arguments(term)
@@ -127,16 +127,15 @@ def _equation_tables(equations: Equations) -> Record:
 
 
 def _by_part(settings: Record) -> Record:
-    """Move a flow's conditions on each part of the boundary to [boundary], as in a case file."""
-    if not (kind := next((name for name in ("convection", "flow") if name in settings), None)):
-        return settings
-    table = dict(settings[kind])
+    """Move the conditions of a flow or a solid on each part to [boundary], as in a case file."""
+    tables = {k: dict(settings[k]) for k in ("convection", "flow", "elasticity") if k in settings}
     parts = {name: dict(keys) for name, keys in settings.get("boundary", {}).items()}
-    for name, values in table.pop("inflow", {}).items():
-        parts.setdefault(name, {})["inflow"] = values
-    for name, keys in table.pop("boundary", {}).items():
-        parts.setdefault(name, {}).update(keys)
-    return settings | {kind: table, "boundary": parts}
+    for table in tables.values():
+        for name, values in table.pop("inflow", {}).items():
+            parts.setdefault(name, {})["inflow"] = values
+        for name, keys in table.pop("boundary", {}).items():
+            parts.setdefault(name, {}).update(keys)
+    return settings | tables | {"boundary": parts} if tables else settings
 
 
 def settings_of(simulation: Simulation, given: Record) -> Record:

@@ -171,7 +171,12 @@ def lower(
             with mistakes.noted():
                 found += term._lowered(lowered, label)
                 frozen |= term._frozen(lowered, label)
-    for kind in (kinds.GivenVelocity, kinds.ComputedVelocity, kinds.ThermalNoise):
+    for kind in (
+        kinds.GivenVelocity,
+        kinds.ComputedVelocity,
+        kinds.ThermalNoise,
+        kinds.ElasticEnergy,
+    ):
         if len(several := [term for term in given if isinstance(term, kind)]) > 1:
             mistakes.add(f"terms has more than one {several[0].label.capitalize()}. Keep one.")
     mistakes.found += conflicts(given)

@@ -132,8 +132,11 @@ def conflicts(lowered: LoweredModel) -> Iterator[str]:
         t.label for t in lowered.of_kind(kinds.Dissipation) if any(f.axes for f in t.fluxes)
     ]
     directed += [t.label for t in lowered.of_kind(kinds.QuadraticEnergy) if t.has_tensor]
+    solids = [term.label for term in lowered.of_kind(kinds.ElasticEnergy)]
+    if solids and has_robin_tie(lowered):
+        yield f"{solids[0]} cannot go with {ROBIN_TIE}. Give the wall a small L, or use K = 0."
     for flow in lowered.of_kind(kinds.ComputedVelocity):
-        if names := [*beyond, *directed]:
+        if names := [*beyond, *directed, *solids]:
             yield (
                 f"{flow.label} cannot go with {', '.join(names)}. Give the velocity by "
                 "convection, or remove that."

@@ -36,6 +36,12 @@ Functional: TypeAlias = Callable[[FormDomain, Functions], ufl.Form]
 """A function that takes a domain and the unknowns, and returns a form."""
 WeakForm: TypeAlias = Callable[[FormDomain, Functions, Functions], ufl.Form]
 """A function that takes a domain, the unknowns and the test functions, and returns a form."""
+VOIGT = [(0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1)]
+ELASTIC_ARRAYS = ("displacement", "stress")
+ELASTIC_NAMES = {  # their components, each with its array and its place there
+    **{f"displacement_{axis}": ("displacement", i) for i, axis in enumerate("xyz")},
+    **{f"stress_{'xyz'[i]}{'xyz'[j]}": ("stress", 3 * i + j) for i, j in VOIGT},
+}
 
 
 class Limit(NamedTuple):
@@ -175,6 +181,40 @@ class CellEnergy(Located):
     @property
     def formulas(self) -> list[Expression]:
         return [self.symbolic]
+
+
+class Load(NamedTuple):
+    """A displacement that `is_fixed` on a part, or else a traction. None leaves an axis free."""
+
+    label: str
+    part: str
+    is_fixed: bool
+    vector: tuple[Expression | None, ...]
+
+
+@dataclass(frozen=True)
+class ElasticEnergy(Located):
+    """The least value of ∫ ½ (e − misfit) : C : (e − misfit) over all displacements.
+
+    Attributes:
+        stiffness, misfit: C and the misfit in the order `VOIGT`, with shear strains doubled.
+        is_cubic: whether the axes are those of a crystal, and so cannot turn with a symmetry.
+        pieces: the same term for each piece of its place, once it has been divided on a domain.
+    """
+
+    stiffness: Tensor
+    misfit: tuple[Expression, ...]
+    loads: tuple[Load, ...]
+    is_cubic: bool
+    pieces: tuple["ElasticEnergy", ...] = ()
+
+    @property
+    def formulas(self) -> list[Expression]:
+        return [*(entry for row in self.stiffness for entry in row), *self.misfit]
+
+    def mapped(self, change: Change) -> Self:
+        stiffness = tuple(tuple(map(change, row)) for row in self.stiffness)
+        return replace(self, stiffness=stiffness, misfit=tuple(map(change, self.misfit)))
 
 
 @dataclass(frozen=True)

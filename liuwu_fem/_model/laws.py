@@ -103,7 +103,7 @@ def is_tensor(given: object) -> bool:
     return isinstance(given, list | tuple) or getattr(given, "ndim", 0) > 0
 
 
-def _tensor(given: Sequence[object], read: Callable[[object], Expression]) -> Tensor:
+def read_tensor(given: Sequence[object], read: Callable[[object], Expression]) -> Tensor:
     """Read a list as a diagonal tensor, and a list of lists as a full one."""
     rows: list[Any] = given.tolist() if isinstance(given, np.ndarray) else [*given]
     size = len(rows)
@@ -250,7 +250,7 @@ class FieldLaws:
         """A coefficient, or its entry for another field. It is None for 0."""
         tensor: Tensor = ()
         if is_tensor(given) and key in _IN_SPACE:
-            tensor = _tensor(given, lambda own: self._formula(key, own))  # type: ignore[arg-type]
+            tensor = read_tensor(given, lambda own: self._formula(key, own))  # type: ignore[arg-type]
             self.sizes[label] = len(tensor)
             formula = sum((row[i] for i, row in enumerate(tensor)), expression(0.0)) / len(tensor)
         else:

@@ -33,7 +33,7 @@ def greatest_value(
     return found
 
 
-def _are_equal(first: Expression, second: Expression) -> bool:
+def are_equal(first: Expression, second: Expression) -> bool:
     """Whether two formulas agree at random values, of several sizes, of their variables."""
     chance, count = np.random.default_rng(0), 256
     sizes = 10.0 ** np.repeat([0, 0, -1, -3, -9, 1, 3, 9], count // 8)
@@ -47,7 +47,7 @@ def _are_equal(first: Expression, second: Expression) -> bool:
 
 def check_symmetric(key: str, entries: Mapping[Pair, Expression]) -> None:
     for (i, j), entry in entries.items():
-        if (j, i) not in entries or not _are_equal(entry, entries[j, i]):
+        if (j, i) not in entries or not are_equal(entry, entries[j, i]):
             if " along " in i:
                 raise InputError(
                     f"the tensor of {key} is not symmetric: its entry for {i} and {j} is not that "

@@ -28,6 +28,8 @@ class Roles:
         self._densities = [term for term in densities if term.density.value != 0]
         self._rates = [term for term in rates if not term.is_dormant]
         in_density = {name for term in self._densities for name in _used(term.density)}
+        solids = (term for term in terms if isinstance(term, kinds.ElasticEnergy))
+        in_density.update(*(_used(own.bound) for term in solids for own in term.formulas))
         in_rate = {name for term in self._rates for name in _used(term.rate)}
         self._gradients = own.gradient_pairs
         self._has_gradient = {name for name, _ in self._gradients} | {

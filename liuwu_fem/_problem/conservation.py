@@ -144,6 +144,12 @@ class Conservation:
         self._unseen = self._vectors(of_potentials)
         self._unseen_squares = summed(self._comm, (self._unseen.matrix**2).sum(axis=1))
 
+    def available(self, sizes: Array) -> Array:
+        """By field, its size if all of a sum's amount came to it. That is 0 if it is in no sum."""
+        weights = self._sizes_by_field.reshape(self.count, len(sizes))
+        shares = (weights @ sizes)[:, None] / np.where(weights > 0, weights, np.nan)
+        return np.nan_to_num(np.fmin.reduce(shares, axis=0, initial=np.nan))
+
     def _vectors(self, combinations: Sequence[Combination]) -> Sums:
         """The vector z of each combination, as a row that is laid out like the balances."""
         layout = self._unknowns.balances

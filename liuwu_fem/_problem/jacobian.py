@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -80,6 +80,18 @@ class Nodal(NamedTuple):
 Block: TypeAlias = Sparse | Nodal
 
 
+class Dense(NamedTuple):
+    """A share of the stiffness that is never negative, and that is known only by its action.
+
+    Attributes:
+        product: takes a vector like u to its product with that.
+        stand_in: blocks that are much like it, for a preconditioner.
+    """
+
+    product: Callable[[Array], Array]
+    stand_in: Sequence[Nodal]
+
+
 @dataclass(frozen=True, eq=False)
 class Jacobian:
     """The matrix of one stage of length τ, for a change (d, w) of the fields and the potentials:
@@ -97,6 +109,26 @@ class Jacobian:
     is_symmetric: bool
     shift: float = 1.0
     held: Held | None = None
+    dense: Sequence[Dense] = ()
+
+    @functools.cached_property
+    def _with_stand_ins(self) -> "Jacobian":
+        blocks = (block for own in self.dense for block in own.stand_in)
+        return replace(self, blocks=[*self.blocks, *blocks], dense=())
+
+    @property
+    def sparse_stand_in(self) -> "Jacobian":
+        """The same matrix, with the stand-in of each dense block in its place."""
+        return self._with_stand_ins if self.dense else self
+
+    def beyond_stand_in(self, x: Array) -> Array:
+        """The product of x with what the `sparse_stand_in` lacks."""
+        result, u = np.zeros(len(x)), self.unknowns.u
+        for product, stand_in in self.dense:
+            result[u] += product(x[u])
+            for block in stand_in:
+                result[block.rows] -= block.values * x[block.columns]
+        return result
 
     def spans(self, role: Role) -> tuple[slice, slice]:
         """The stretches of x that are the rows and the columns of a sparse block."""
@@ -148,12 +180,14 @@ class Jacobian:
             else:
                 rows, columns = self.spans(block.role)
                 block.operator.add_product(x[columns], result[rows])
+        for own in self.dense if "stiffness" in roles else ():
+            result[self.unknowns.u] += own.product(x[self.unknowns.u])
         return result
 
     def sizes(self, x: Array, *roles: Role) -> Array:
         """For each row, the size of the terms that the blocks of some roles add up in it."""
         result = np.zeros(self.unknowns.size)
-        for block in (block for block in self.blocks if block.role in roles):
+        for block in (block for block in self.sparse_stand_in.blocks if block.role in roles):
             if isinstance(block, Nodal):
                 result[block.rows] += np.abs(block.values) * x[block.columns]
             else:

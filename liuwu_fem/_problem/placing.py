@@ -7,7 +7,7 @@ either.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -191,8 +191,9 @@ class Placing:
             own = replace(term.mapped(piece.of), place=piece.place)
             for formula in (*own.formulas, *columns):
                 for field in self.fields(self._missing(formula, piece)):
+                    where = f"{owners[0].name} lives" if owners else "it acts"
                     raise InputError(
-                        f"it needs {field.name} wherever {owners[0].name} lives, but "
+                        f"it needs {field.name} wherever {where}, but "
                         f"{_where(field)}. Let it live there too, or in a formula write "
                         f"where(inside(REGION), …, …)."
                     )
@@ -207,6 +208,8 @@ class Placing:
 
     def of_term(self, term: kinds.Located) -> list[kinds.Term]:
         of: Callable[..., Iterator[kinds.Term]] = self.of_coefficients
+        if isinstance(term, kinds.ElasticEnergy):  # whose pieces share one displacement
+            return [replace(term, pieces=cast(tuple[kinds.ElasticEnergy, ...], (*of(term),)))]
         if isinstance(term, kinds.LocalRate | kinds.Inertia):
             of = self.of_rate
         elif isinstance(term, kinds.LocalEnergy | kinds.CellEnergy) and not term.rows:

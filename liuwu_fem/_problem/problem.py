@@ -33,6 +33,7 @@ from .terms import discretise
 from .terms.base import Input, KernelSpec, SampledFormula
 from .terms.bounds import Bounds
 from .terms.convection import ComputedConvection, ConvectionTerm
+from .terms.elastic import ElasticTerm
 from .terms.local import LocalEnergyTerm
 from .terms.sampling import no_derivative
 
@@ -100,6 +101,7 @@ class Problem:
         inputs: the constants and functions in the user's own forms.
         advection: the convection by a computed velocity, if there is one. Its fluid is at rest,
             except in a view from `with_velocity`.
+        solid: the elastic term, if there is one.
         interface: the interface between the phases of such a flow, if it has two.
         fixed, supply: the Dirichlet conditions, and the account of what enters through them.
         integrals: those in its formulas.
@@ -141,6 +143,7 @@ class Problem:
         self._densities = [term for term in self._energies if isinstance(term, LocalEnergyTerm)]
         self._dissipations = [term for term in self._losses if term.dissipates]
         self.advection = next((p for p in self._losses if isinstance(p, ComputedConvection)), None)
+        self.solid = next((p for p in self._energies if isinstance(p, ElasticTerm)), None)
         self._no_sources = np.zeros(unknowns.fields.size), np.zeros(unknowns.balances.size)
 
         self.formulas = [formula for term in self._terms for formula in term.formulas]
@@ -215,7 +218,7 @@ class Problem:
             jacobian = self.lagged_jacobian(
                 self.potentials(self.energy_analysis.generic(0), 0.0), 0.0, 1.0
             )
-            self.algebraic = AlgebraicPart(jacobian, self.fixed.held, self.formulas)
+            self.algebraic = AlgebraicPart(jacobian.sparse_stand_in, self.fixed.held, self.formulas)
             self._held = self.algebraic.held if self.fixed or self.algebraic.gauges else None
             is_given |= self.algebraic.multipliers
         self.is_given: Mask = ~movable | (unknowns.by_unknown(is_given * 1.0) > 0)
@@ -488,7 +491,8 @@ class Problem:
         blocks = [b for term in self._terms for b in term.blocks(x, t)]
         more = [b for term in self._terms for b in term.coefficient_blocks(x, t)]
         is_symmetric = self.is_gradient_flow and not more
-        return Jacobian(self.unknowns, blocks + more, 1.0, is_symmetric, 0.0, self._held)
+        dense = [b for term in self._terms for b in term.dense_blocks(x, t, is_exact=True)]
+        return Jacobian(self.unknowns, blocks + more, 1.0, is_symmetric, 0.0, self._held, dense)
 
     def parameter_derivative(self, x: Array, t: float, name: str) -> Array:
         """The exact derivative of F by a parameter, through all that is computed from that one."""
@@ -528,7 +532,8 @@ class Problem:
         if curvature is not None:
             for root, place in self.unknowns.fields.blocks.items():
                 blocks.append(Nodal("stiffness", root, root, place, place, curvature[place], BULK))
-        return Jacobian(self.unknowns, blocks, tau, self.is_gradient_flow, held=self._held)
+        dense = [block for term in own for block in term.dense_blocks(x, t, is_exact=False)]
+        return Jacobian(self.unknowns, blocks, tau, self.is_gradient_flow, 1.0, self._held, dense)
 
     def spec(self, x: Array) -> KernelSpec:
         """The terms in the few kinds that a kernel knows, and those that are left over."""

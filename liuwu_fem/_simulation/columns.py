@@ -16,7 +16,7 @@ from .._fem.discretisation import Discretisation
 from .._fem.layout import BULK, WALL
 from .._fem.quadrature import Quadrature
 from .._model.flow import FLOW_NAMES, flow_of
-from .._model.kinds import Place
+from .._model.kinds import ELASTIC_NAMES, ElasticEnergy, Place
 from .._model.lowered import LoweredModel
 from .._problem.placing import Placing
 from .._problem.space import MixedSpace
@@ -55,7 +55,9 @@ def reducible(lowered: LoweredModel) -> dict[str, str]:
     sides = {
         name: v.on for v in lowered.variables for name in (v.name, v.equation) if v.on != "global"
     }
-    return {**sides, **dict.fromkeys(FLOW_NAMES if flow_of(lowered) else (), "bulk")}
+    others = [*(FLOW_NAMES if flow_of(lowered) else ())]
+    others += ELASTIC_NAMES if lowered.of_kind(ElasticEnergy) else ()
+    return sides | {name: "bulk" for name in others if name not in lowered}
 
 
 def _is_regional(unknowns: MixedSpace, name: str) -> bool:

@@ -232,7 +232,9 @@ class TimeLoop:
             held = {unknowns.lowered[name].family for name, _ in supplied}
             masses = zip(unknowns.variables, self._first_masses.tolist(), strict=True)
             more |= {field.mass: mass for field, mass in masses if field.family in held}
-        return State(unknowns, energy_analysis, solution, self._iterations, is_output, more)
+        if solid := self.problem.solid:
+            more["energy_elastic"] = solid.strain_energy(solution.u, solution.time)
+        return State(unknowns, energy_analysis, solution, self._iterations, is_output, more, solid)
 
     @property
     def counts(self) -> dict[str, int]:
@@ -243,6 +245,11 @@ class TimeLoop:
             "linear_solves": solver.solves,
             "krylov_iterations": solver.iterations,
         }
+        if solid := self.problem.solid:
+            own |= {
+                "elastic_solves": solid.solver.solves,
+                "elastic_iterations": solid.solver.iterations,
+            }
         return {name: count + self._earlier_counts[name] for name, count in own.items()}
 
     def _estimator_at(self, solution: IntegratorState) -> ErrorEstimator:
@@ -333,7 +340,7 @@ class TimeLoop:
         if not self.problem.has_constant_transport or self._has_cell_energy:
             self._say(self.problem.cautions(self.current.x, self.current.time))
         is_fixed = self.problem.is_gradient_flow and self.problem.has_constant_transport
-        is_fixed &= not (self._has_cell_energy or self.problem.fixed)
+        is_fixed &= not (self._has_cell_energy or self.problem.fixed or self.problem.solid)
         if not is_fixed or self.problem.has_noise or solution.step % 100 == 0:
             PETSc.garbage_cleanup(self.problem.comm)  # under MPI, nothing else frees a matrix
         if not self._has_stepped:

@@ -1,5 +1,6 @@
 """What a user sees of one step, and the history of those states."""
 
+import functools
 import re
 from array import array
 from collections.abc import Mapping
@@ -11,13 +12,15 @@ from dolfinx import fem
 from .._base.arrays import Array
 from .._base.errors import suggestion
 from .._base.parallel import extent
+from .._fem.domain import Domain, blank_tensor
 from .._fem.layout import BULK, WALL
 from .._fem.subdomains import THE_WALL
 from .._model.flow import FLOW_NAMES
-from .._model.kinds import FixedValue, Place
+from .._model.kinds import ELASTIC_NAMES, ElasticEnergy, FixedValue, Place
 from .._model.lowered import FieldSpec, LoweredModel
 from .._problem.free_energy import FreeEnergyAnalysis
 from .._problem.space import MixedSpace
+from .._problem.terms.elastic import ElasticTerm
 from .._symbolic.calculus import GRADIENT, split_name
 from .._time.state import IntegratorState
 
@@ -55,6 +58,7 @@ def possible_columns(lowered: LoweredModel, has_flow: bool) -> list[str]:
     names = ["step", "time", "dt", "energy", "energy_bulk", "energy_wall", "dissipation"]
     names += ["iterations", "nodes", "energy_remeshed"]
     names += ["energy_kinetic", "energy_total"] if has_flow else []
+    names += ["energy_elastic"] if lowered.of_kind(ElasticEnergy) else []
     for field in lowered.named:
         names += [field.mass, *(sector.mass for sector in field.sectors)]
         names += _range_columns(field)
@@ -66,6 +70,10 @@ def possible_columns(lowered: LoweredModel, has_flow: bool) -> list[str]:
 def supplied_column(field: str, part: str) -> str:
     """A name that formulas can use, whatever characters the part's name has."""
     return re.sub(r"\W", "_", f"supplied_{field}_{part}")
+
+
+def _shape(domain: Domain, name: str) -> tuple[int, ...]:
+    return (3, 3) if name == "stress" else (domain.dimension,)
 
 
 class State:
@@ -101,6 +109,8 @@ class State:
             is a flow.
         energy_kinetic, energy_total: the kinetic energy ½∫ρ|v|², and its sum with the free energy
             in the same units, if there is a flow.
+        displacement, stress, energy_elastic: a vector with a component for each axis, a 3 × 3
+            tensor, and the energy that they store, if there is elasticity.
     """
 
     step: int
@@ -116,9 +126,10 @@ class State:
         iterations: float,
         is_output: bool,
         more: Mapping[str, float],
+        solid: ElasticTerm | None,
     ) -> None:
         self._unknowns, self._solution, self.domain = unknowns, solution, unknowns.grid.domain
-        self._energy_analysis = energy_analysis
+        self._energy_analysis, self._solid = energy_analysis, solid
         self._row = _row(unknowns, solution, iterations) | {
             "nodes": unknowns.grid.nodes.count,
             **more,
@@ -127,6 +138,12 @@ class State:
         self._functions: dict[str, fem.Function] = {}
         self.is_output = is_output
         vars(self).update(self._row)
+
+    @functools.cached_property
+    def _deformation(self) -> dict[str, Array]:
+        """The displacement and the stress, if there are any. Every rank must ask together."""
+        solid, solution = self._solid, self._solution
+        return solid.deformation(solution.u, solution.time)._asdict() if solid else {}
 
     def _with_ghosts(self) -> "State":
         """Fetch the neighbours' values now, so that one rank alone may ask for a function later."""
@@ -137,12 +154,21 @@ class State:
             if flow:
                 self._arrays["velocity"] = flow.nodes.spread(BULK, flow.velocity)
                 self._arrays["pressure"] = unknowns.grid.nodes.spread(BULK, flow.pressure)
+            for name, rows in self._deformation.items():
+                blank, order = blank_tensor(self.domain, _shape(self.domain, name))
+                columns = rows.T[: blank.function_space.dofmap.index_map_bs]
+                local = [unknowns.grid.nodes.spread(BULK, column) for column in columns]
+                self._arrays[name] = np.column_stack(local)[order].ravel()
         return self
 
     def _function(self, name: str) -> fem.Function:
         unknowns, flow, values = self._unknowns, self._solution.flow, self._arrays[name]
         if flow and name == "velocity":
             return flow.nodes.function(values, name)
+        if name in self._deformation:
+            function = blank_tensor(self.domain, _shape(self.domain, name))[0].copy()
+            function.x.array[:], function.name = values, name
+            return function
         side = unknowns.side(name) if name in unknowns.names else BULK
         return unknowns.grid.function(side, values, name)
 
@@ -182,13 +208,16 @@ def edited_in(state: State) -> list[str]:
 
 
 def nodal_of(state: State, name: str) -> Array:
-    """The nodal values of a field, a potential, a derivative like "dt(c)" or one of `FLOW_NAMES`.
+    """The nodal values of a field, a potential, a derivative such as "dt(c)", or a component.
 
     Every rank must call this.
     """
     if (flow := state._solution.flow) and name in FLOW_NAMES:
         columns = np.column_stack([flow.at_vertices(), flow.pressure])
         return columns[:, FLOW_NAMES.index(name)].copy()
+    if state._solid and name in ELASTIC_NAMES and name not in state._unknowns.lowered:
+        array, column = ELASTIC_NAMES[name]
+        return state._deformation[array][:, column].copy()
     unknowns, (operator, own) = state._unknowns, split_name(name)
     if operator in GRADIENT:
         return unknowns.functional(name) @ state._solution.x[unknowns.span_of(name)]
@@ -209,7 +238,7 @@ def arrays_of(state: State) -> dict[str, dict[str, Array]]:
     """The arrays that a snapshot holds, at this rank's nodes.
 
     They are listed first by their side, which is "bulk" or "wall", and then by name. A vector has
-    three columns. A field is NaN where it does not live.
+    three columns, and a tensor nine. A field is NaN where it does not live.
     """
     arrays: dict[str, dict[str, Array]] = {"bulk": {}, "wall": {}}
     unknowns, sides = state._unknowns, saved_sides(state._unknowns)
@@ -219,6 +248,11 @@ def arrays_of(state: State) -> dict[str, dict[str, Array]]:
             if (side := unknowns.side(name)) != sides.get(on, side):
                 is_there = np.isin(np.arange(len(values)), unknowns.grid.sides[side].nodes)
                 arrays[on][name] = np.where(is_there, values, np.nan)
+    if state._solid:
+        nodes = unknowns.grid.sides[state._solid.side].nodes
+        for name, rows in state._deformation.items():
+            arrays["bulk"][name] = np.full_like(rows, np.nan)
+            arrays["bulk"][name][nodes] = rows[nodes]
     if flow := state._solution.flow:
         arrays["bulk"] |= {"velocity": flow.at_vertices(), "pressure": flow.pressure}
     return arrays

@@ -15,6 +15,7 @@ from .._mesh import limits
 from .._mesh.geometry import memory_of
 from .._model.lowered import LoweredModel
 from .._problem.problem import Problem
+from .dense import DenseCorrection
 from .direct import Direct
 from .iterative import Iterative
 from .linear import LinearSolver, Options
@@ -135,8 +136,13 @@ def plan_for(solver: Solver, problem: Problem, is_nonlinear: bool) -> Plan:
 def create(solver: Solver, problem: Problem, is_nonlinear: bool) -> LinearSolver:
     unknowns, options = problem.unknowns, Options(solver.petsc)
     chosen = plan_for(solver, problem, is_nonlinear)
+    linear: LinearSolver
     if chosen.method == "iterative":
-        return Iterative(
-            unknowns, options, problem.energy_analysis.typical if is_nonlinear else None
-        )
-    return Direct(unknowns, options, problem.is_gradient_flow, chosen.gathered)
+        typical = problem.energy_analysis.typical if is_nonlinear else None
+        linear = Iterative(unknowns, options, typical)
+    else:
+        linear = Direct(unknowns, options, problem.is_gradient_flow, chosen.gathered)
+    if problem.solid is None:
+        return linear
+    problem.solid.solver.choose(solver.method)
+    return DenseCorrection(unknowns, linear)

@@ -20,7 +20,7 @@ from .linear import Accuracy, LinearSolver, Options
 _NO_MEMORY, _NO_WORKSPACE = (-5, -7, -13, -19), (-8, -9, -11, -14, -15, -17, -20)
 _RESIDUAL = 1e-9  # of the terms of its row
 _SAMPLE = slice(None, None, 31)  # of the unknowns, from which the size of the terms is estimated
-_REFINEMENTS = 2  # which mend the cancellation that a general mass brings to a very short stage
+_REFINEMENTS = 6  # which mend the cancellation that a general mass brings to a very short stage
 _PATIENCE = 3  # factorisations in a row that fail without pivoting, before it is no longer tried
 
 

@@ -116,14 +116,22 @@ class _Comparison:
     ) -> None:
         self._distances, self._gradients = distances, dict[FieldSpec, Gradients]()
         self._prolongations: dict[FieldSpec, Prolongation] = {}
-        prolongation, gradients = functools.cache(Prolongation), functools.cache(Gradients)
+
+        @functools.cache
+        def prolongation(source: int, target: int) -> Prolongation:
+            return Prolongation(level.grid.spaces[source], finer.grid.spaces[target])
+
+        @functools.cache
+        def gradients(own: int, target: int) -> Gradients:
+            return Gradients(level.grid.spaces[own], finer.grid.spaces[target], finer.grid.weight)
+
         for field in distances if level.grid.domain is not finer.grid.domain else ():
             # A trace is interpolated from the bulk.
-            source, own = (level.grid.spaces[level.side(n)] for n in (field.root, field.name))
-            target = finer.grid.spaces[side := finer.side(field.name)]
+            source, own = level.side(field.root), level.side(field.name)
+            target = finer.side(field.name)
             self._prolongations[field] = prolongation(source, target)
-            if finer.grid.dimension(side):
-                self._gradients[field] = gradients(own, target, finer.grid.weight)
+            if finer.grid.dimension(target):
+                self._gradients[field] = gradients(own, target)
 
     def _on_finer(self, state: State, field: FieldSpec) -> Array:
         if (prolong := self._prolongations.get(field)) is None:

@@ -12,6 +12,7 @@ from .state import IntegratorState
 
 _SPENT = 1e-40  # of its size: a seed that only feeds others is followed no further
 _FADED = 1e11  # times the tolerance: the most by which a seed's past size outweighs its present one
+_FORERUNNER = 1e-4  # of all that a field could receive from others
 _EXPLAINED = 1e-6  # of an undershoot: a rate that brings less than this is rounding
 
 
@@ -38,6 +39,23 @@ def rounding_sizes(problem: Problem, state: IntegratorState, tolerance: float) -
     is_faded = _followed(problem, state) & (present > 0)
     least = np.maximum(_SPENT * state.sizes * problem.feedback.feeders, TINY)
     return np.where(is_faded, np.minimum(state.sizes, np.maximum(present, least)), state.sizes)
+
+
+def coming_sizes(problem: Problem, state: IntegratorState, until: float) -> Array:
+    """By field, a size that a mere forerunner of it will soon have reached, or else 0.
+
+    What diffusion brings from afar, as to an empty region, rises like exp(−a/t) through hundreds of
+    decades. Unless it feeds its own growth, its early errors are lost in what comes after them. The
+    look ahead goes no further than twice the time, or than the next stop.
+    """
+    is_passive = problem.unknowns.is_plain & ~problem.feedback.seeds
+    most = _FORERUNNER * problem.conservation.available(state.sizes) * is_passive
+    if not (state.time and (state.sizes < most).any()):
+        return np.zeros(len(most))
+    present, speeds = problem.unknowns.norms(state.u), problem.unknowns.norms(state.rate)
+    ahead = state.time * (1 - state.time / min(2 * state.time, until))
+    gains = np.exp(np.minimum(ahead * speeds / np.maximum(present, TINY), 300) - 1)
+    return np.where(present >= state.sizes, np.minimum(gains * present, most), 0.0)
 
 
 def trace_decay(problem: Problem, state: IntegratorState, time: float) -> float:

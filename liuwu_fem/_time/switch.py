@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from .._base.memory import Memory
 from .._explicit.kernel import Stages
 from .._problem.problem import Problem
+from .._solvers.dense import DenseCorrection
 from .._solvers.linear import LinearSolver
 from .controller import fitted
 from .recurrence import MOST_STAGES, reach, stage_count
@@ -30,10 +31,13 @@ class CostModel:
     """
 
     def __init__(self, problem: Problem, solver: LinearSolver, is_forced: bool) -> None:
+        self._solid = problem.solid  # each of whose solves goes with one of the inner solver
+        solver = solver.inner if isinstance(solver, DenseCorrection) else solver
         self._solver, grid = solver, problem.unknowns.grid
         count, size = grid.nodes.count, problem.comm.allreduce(problem.unknowns.size)
         self.of_a_try = 7e5 + 20 * size + 2e6 * is_forced
         self._solve = 3e5 + 30 * size + (not problem.has_constant_transport) * (3e5 + 100 * size)
+        self._solve += self._solid.work if self._solid else 0.0
         self._iteration = 1e5 + 100 * size
         if solver.is_exact:
             fills = {1: 7.0, 2: 3.5 * math.log2(count + 1), 3: 14 * count ** (1 / 3)}
@@ -46,7 +50,7 @@ class CostModel:
 
     def usual_implicit_step(self) -> float:
         iterations = 0 if self._solver.is_exact else _USUAL_ITERATIONS
-        work = _USUAL_SOLVES * self._solve + _USUAL_SETUPS * self._setup
+        work = _USUAL_SOLVES * (3 if self._solid else 1) * self._solve + _USUAL_SETUPS * self._setup
         return self.of_a_try + work + iterations * self._iteration
 
     def explicit_step(self, stages: Stages, stiffness: float) -> float:

@@ -106,6 +106,8 @@ def energy(runs: Sequence[Run]) -> Figure:
     is_walled_model = views.is_model_alone(shown) and any(run.has_wall for run in shown)
     if is_walled_model or any(run.history["energy_wall"].any() for run in shown):
         columns |= {"bulk energy": "energy_bulk", "wall energy": "energy_wall"}
+    if all(map(views.has_solid, shown)):
+        columns |= {"elastic energy": "energy_elastic"}
     panels = {
         title: {run: _Curve(column, _energy_size(run)) for run in shown}
         for title, column in columns.items()

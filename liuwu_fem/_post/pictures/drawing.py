@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib import cbook, colormaps
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Colormap
+from matplotlib.colors import Colormap, to_rgb
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
@@ -19,12 +21,14 @@ from ..._io.reader import Run, midway
 from . import flat, intervals, snapshot, views
 from .snapshot import VELOCITY, Snapshot, values
 from .solid import Scene
-from .style import EDGES, literal
+from .style import EDGES, GREY, literal
 
 if TYPE_CHECKING:
     import pyvista
 
-_BLANK = (0.93, 0.93, 0.93)  # the colour of a domain whose field is on its wall
+_BLANK = (0.93, 0.93, 0.93)  # the colour of the bulk where a field does not live
+_OF_REGIONS = ("#f2c9a0", "#a9cfe5", "#a8dcc4", "#e6c3d8", "#f3ecaa", "#c9c3e6", "#d0d0d0")
+_OF_MEMBRANES = ("#222222", "#b03a00", "#005a8d", "#007556", "#8d3f6b")
 
 
 def index_at(run: Run, time: float | None) -> int:
@@ -85,8 +89,9 @@ def field(
     Args:
         target: matplotlib's axes for a run in 1D or 2D, or a pyvista plotter for one in 2D or 3D.
         run: the run, as `load` gives it.
-        name: a field, a potential such as "mu", "pressure", or "velocity" for the speed. The
-            default is the run's first field.
+        name: a field, a potential such as "mu", "pressure", "velocity" for the speed,
+            "displacement" for its length, "stress" for von Mises's, or a component such as
+            "stress_xy". The default is the run's first field.
         time: the snapshot nearest to this time is drawn. The default is the last.
         limits: the values at the two ends of the colour scale. The default suits all snapshots.
         colours: a colour map of matplotlib, or its name.
@@ -104,31 +109,36 @@ def field(
         colours=usual.colours if colours is None else checked_colours(colours),
         level=usual.level if level is None else number("level", level),
     )
+    part = shown.of_field(painted.name) if painted.on == "bulk" else shown
     on_wall: Array | None
     if painted.on == "wall":
         in_bulk, on_wall = None, values(shown.wall, painted.name)
     else:
-        in_bulk, band = values(shown.bulk, painted.name), views.trace(run, painted)
+        in_bulk, band = values(part.bulk, painted.name), views.trace(run, painted)
         on_wall = band.alpha * values(shown.wall, band.name) if band else None
     scale = view.mappable()
     if not isinstance(target, Axes):
-        Scene(target, shown).field(view, in_bulk, on_wall, mesh)
+        if part is not shown or (in_bulk is None and painted.parts):
+            Scene(target, shown).backdrop(_BLANK)
+        Scene(target, part).field(view, in_bulk, on_wall, mesh)
     elif shown.dimension == 1:
-        intervals.draw(target, shown, view, in_bulk, on_wall, mesh)
+        intervals.draw(target, shown, view, on_wall, mesh)
     else:
         low, high = view.scale
         room = flat.LONE_BAND if in_bulk is None else flat.BAND
-        if in_bulk is None:
+        if in_bulk is None or part is not shown:
             behind = np.tile(_BLANK, (len(shown.points), 1))
             flat.add_triangles(target, shown.places, shown.cells, behind)
-        else:
+        if in_bulk is not None:
             shares = (in_bulk - low) / (high - low)
-            flat.add_shaded(target, shown.places, shown.cells, shares, scale.cmap)
+            flat.add_shaded(target, part.places, part.cells, shares, scale.cmap)
             behind = scale.cmap(shares)
+        if on_wall is None:  # a line would be drawn over the band
+            flat.draw_segments(target, shown.places[shown.borders()[0]], GREY, 0.6)
         if on_wall is not None:
             flat.paint_band(target, shown, (on_wall - low) / (high - low), scale.cmap, room)
         if mesh:
-            flat.draw_mesh(target, shown, behind)
+            flat.draw_mesh(target, part, behind)
         flat.fit(target, shown, room)
     return scale
 
@@ -176,6 +186,50 @@ def mixture(
     return [Patch(color=p.colour, label=literal(views.symbol(p.field))) for p in phases]
 
 
+def regions(
+    target: Axes | pyvista.Plotter, run: Run, *, time: float | None = None, mesh: bool = False
+) -> list[Artist]:
+    """Paint each region in a colour of its own, and in 2D draw the membranes between them.
+
+    `target`, `run`, `time` and `mesh` are as for `field`.
+
+    Returns:
+        A patch for each region and a line for each membrane, which `legend(handles=...)` takes.
+    """
+    shown = _snapshot(target, run, time)
+    if not (listed := views.regions(run)):
+        raise InputError(f"{run.name} has no regions. Give [region.NAME] in its case.")
+    zones = np.unique(shown.zones).tolist()
+    colours = dict(zip(zones, itertools.cycle(_OF_REGIONS), strict=False))
+    names = {z: " and ".join(n for n, own in listed.items() if z in own) for z in zones}
+    key: list[Artist] = [
+        Patch(color=colours[z], label=literal(names[z] or "the rest")) for z in zones
+    ]
+    if isinstance(target, Axes) and shown.dimension == 1:
+        intervals.draw_zones(target, shown, colours, mesh)
+        return key
+    for zone, colour in colours.items():
+        part = shown.of_zone(zone)
+        paint = np.tile(to_rgb(colour), (len(part.points), 1))
+        if not isinstance(target, Axes):
+            Scene(target, part).fill(paint, mesh)
+            continue
+        flat.add_triangles(target, part.places, part.cells, paint)
+        if mesh:
+            flat.draw_mesh(target, part, paint)
+    if isinstance(target, Axes):
+        (facets, sides), parts = shown.borders(), run.info["settings"].get("boundary", {})
+        flat.draw_segments(target, shown.places[facets], GREY, 0.6)
+        membranes = {name: part["between"] for name, part in parts.items() if "between" in part}
+        for (name, pair), colour in zip(membranes.items(), itertools.cycle(_OF_MEMBRANES)):
+            first, second = (np.isin(sides, listed[choose(n, listed, "region")]) for n in pair)
+            is_on = (first & second[:, ::-1]).any(axis=1)
+            flat.draw_segments(target, shown.places[facets[is_on]], colour, 2)
+            key.append(Line2D([], [], color=colour, linewidth=2, label=literal(name)))
+        flat.fit(target, shown)
+    return key
+
+
 def _prepare(axes: Axes, shown: Snapshot) -> None:
     """Fit empty axes to the domain. Any others keep the limits that they have."""
     if axes.get_autoscalex_on() and not axes.has_data():
@@ -203,16 +257,17 @@ def interface(
     shown, drawn = _snapshot(target, run, time), views.named(run, name, "bulk")
     middle = midway(*(drawn.wells or views.extent(run, drawn.name, saved_only=True)))
     level = middle if level is None else number("level", level)
-    at_nodes = values(shown.bulk, drawn.name)
+    part = shown.of_field(drawn.name)
+    at_nodes = values(part.bulk, drawn.name)
     if not isinstance(target, Axes):
-        Scene(target, shown).level(at_nodes, level, style)
+        Scene(target, part).level(at_nodes, level, style)
         return
     line = {"color": EDGES, "linewidth": 1.0} | cbook.normalize_kwargs(style, Line2D)
     if shown.dimension == 1:
-        intervals.draw_level(target, shown, at_nodes, level, line)
+        intervals.draw_level(target, part, at_nodes, level, line)
     else:
         _prepare(target, shown)
-        flat.draw_level(target, shown, at_nodes, level, line)
+        flat.draw_level(target, part, at_nodes, level, line)
 
 
 def velocity(

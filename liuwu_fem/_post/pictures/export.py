@@ -27,7 +27,7 @@ from ..._io.vtk import Mesh, simplices
 from . import curves, intervals, report, sheets, style, views
 from .report import Picture
 from .sheets import Grid, Layer, Panel, Sheet, aspect, size
-from .snapshot import Plane, is_in, mirrored
+from .snapshot import DISPLACEMENT, STRESS, VELOCITY, Plane, is_in, mirrored
 from .style import settle, spread
 from .sweeps import Study
 from .views import MOVIE, REPORT, Choices
@@ -41,6 +41,8 @@ NEEDS = {
     "mixture": "several bulk fields that are phases; name them with --field",
     "snapshots": "a field",
     "flow": "[flow], in 2D or 3D",
+    "stress": "[elasticity]",
+    "regions": "several regions",
     "mesh": "a field",
     "spacetime": "a bulk field in 1D, and three snapshots",
     "energy": "an energy that is not always 0",
@@ -209,7 +211,13 @@ class Catalogue:
             later = runs[0].times[1:]  # most flows start at rest
             usual = later[spread(len(later), _FLOW_PANELS)].tolist() if len(runs) == 1 else []
             chosen = dataclasses.replace(choices, times=choices.times or usual)
-            return sheets.snapshots(runs, sheets.of_flow(runs, chosen), chosen)
+            return sheets.snapshots(
+                runs, sheets.of_motion(runs, [VELOCITY, "pressure"], chosen), chosen
+            )
+
+        def stresses() -> Figure:
+            layers = sheets.of_motion(runs, [STRESS, DISPLACEMENT], choices)
+            return sheets.snapshots(runs, layers, choices)
 
         def meshes() -> Figure:
             layer = sheets.of_fields(runs, shown, dataclasses.replace(choices, mesh=True))[0]
@@ -227,6 +235,12 @@ class Catalogue:
         if sheets.flowing(runs):
             caption = f"The speed with its streamlines, and the pressure{self._remarks()}"
             yield FigureEntry("flow", f"{caption}. The interface is orange", flows)
+        if all(map(views.has_solid, runs)):
+            caption = f"Von Mises's stress, and the length of the displacement{self._remarks()}"
+            yield FigureEntry("stress", f"{caption}. Any interface is orange", stresses)
+        if all(map(views.regions, runs)):
+            caption = f"The regions{self._remarks()}"
+            yield FigureEntry("regions", caption, lambda: sheets.regions(runs, choices))
         yield FigureEntry(
             "mesh", f"The mesh{self._remarks()}", meshes, any(map(views.adapts, runs))
         )

@@ -48,8 +48,8 @@ def chains(cells: Indices, points: Array) -> list[list[int]]:
     return found
 
 
-def _outward(snapshot: Snapshot, points: Array, segments: Indices) -> Array:
-    """For each point of the wall, the outward vector that ends one unit from its segments."""
+def _opposite(snapshot: Snapshot, segments: Indices) -> tuple[Array, Mask]:
+    """For each segment of the wall, the third corner of a cell, and whether it has two cells."""
     # The wall's nodes are copies of the bulk's, and are found by two coordinates, as one number.
     first, second = np.argsort(np.abs(np.cross(*snapshot.basis)))[:2]
     in_bulk, on_wall = (
@@ -61,15 +61,21 @@ def _outward(snapshot: Snapshot, points: Array, segments: Indices) -> Array:
     numbers = np.where(on_wall[nearest] == in_bulk, nearest, -1)
     cells = snapshot.cells[(numbers[snapshot.cells] >= 0).sum(axis=1) >= 2]
     sides = numbers[np.concatenate([cells[:, [1, 2]], cells[:, [2, 0]], cells[:, [0, 1]]])]
-    keys, wanted = (np.sort(p, axis=1) @ np.array([len(points), 1]) for p in (sides, segments))
+    keys, wanted = (np.sort(p, axis=1) @ np.array([len(on_wall), 1]) for p in (sides, segments))
     order = np.argsort(keys)
-    opposite = snapshot.places[cells.T.ravel()[order[np.searchsorted(keys[order], wanted)]]]
+    low, high = np.searchsorted(keys[order], [wanted, wanted + 1])
+    return snapshot.places[cells.T.ravel()[order[low]]], high - low > 1
+
+
+def _outward(snapshot: Snapshot, points: Array, segments: Indices) -> Array:
+    """For each point of the wall, the outward vector that ends one unit from its segments."""
+    opposite = _opposite(snapshot, segments)[0]
     normals = (points[segments[:, 1]] - points[segments[:, 0]]) @ np.array([[0, -1], [1, 0]])
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
     normals *= np.sign(((points[segments[:, 0]] - opposite) * normals).sum(axis=1))[:, None]
     mean = np.zeros_like(points)
     np.add.at(mean, segments, normals[:, None])
-    mean /= np.bincount(segments.ravel())[:, None]
+    mean /= np.bincount(segments.ravel(), minlength=len(points)).clip(min=1)[:, None]
     return mean / (mean**2).sum(axis=1, keepdims=True).clip(min=0.3)
 
 
@@ -152,15 +158,34 @@ def paint_band(
     colour: Callable[[Array], Array],
     band: tuple[float, float],
 ) -> None:
-    """Paint a wall field as a band just outside the domain."""
+    """Paint a wall field as a band just outside the domain, or astride a membrane within it."""
     points, cells = np.asarray(snapshot.wall.points) @ snapshot.basis.T, simplices(snapshot.wall)
-    steps = band_steps(snapshot, points, cells, band[1] * np.ptp(snapshot.places, axis=0).max())
-    inner, outer = points + band[0] / band[1] * steps, points + steps
-    (p, q), n = cells.T, len(points)
-    triangles = np.vstack([np.c_[p, q, q + n], np.c_[p, q + n, p + n]])
-    add_shaded(axes, np.vstack([inner, outer]), triangles, np.tile(shares, 2), colour)
-    rims = _broken(np.concatenate([inner[cells], outer[cells]]))
-    _add_line(axes, Line2D(*rims, color="#333333", linewidth=0.4))
+    cells = cells[np.isfinite(shares[cells]).all(axis=1)]
+    width = band[1] * np.ptp(snapshot.places, axis=0).max()
+    is_inner = _opposite(snapshot, cells)[1]
+
+    def strip(inner: Array, outer: Array, cells: Indices, shares: Array) -> None:
+        (p, q), n = cells.T, len(inner)
+        triangles = np.vstack([np.c_[p, q, q + n], np.c_[p, q + n, p + n]])
+        add_shaded(axes, np.vstack([inner, outer]), triangles, np.tile(shares, 2), colour)
+        draw_segments(axes, np.concatenate([inner[cells], outer[cells]]), "#333333", 0.4)
+
+    if not is_inner.all():
+        steps = band_steps(snapshot, points, cells[~is_inner], width)
+        strip(points + band[0] / band[1] * steps, points + steps, cells[~is_inner], shares)
+    for chain in chains(cells[is_inner], points):
+        ends = [chain[-2], chain[1]] if chain[0] == chain[-1] else [chain[0], chain[-1]]
+        along = points[[*chain[1:], ends[1]]] - points[[ends[0], *chain[:-1]]]
+        steps = along @ [[0, -1], [1, 0]] / np.linalg.norm(along, axis=1, keepdims=True) * width / 3
+        segments = np.c_[: len(chain) - 1, 1 : len(chain)]
+        strip(points[chain] - steps, points[chain] + steps, segments, shares[chain])
+
+
+def draw_segments(axes: Axes, ends: Array, colour: str, width: float) -> None:
+    if len(ends):
+        _add_line(
+            axes, Line2D(*_broken(ends), color=colour, linewidth=width, solid_capstyle="round")
+        )
 
 
 class _Edges(Line2D):

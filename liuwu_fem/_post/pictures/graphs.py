@@ -9,10 +9,10 @@ from matplotlib.lines import Line2D
 from ..._base.arrays import Array
 from ..._base.errors import InputError, brief, choose, number
 from ..._io.reader import Run
-from ..._io.vtk import Mesh, frame_of, plane_axes, simplices
+from ..._io.vtk import Mesh, confined, frame_of, plane_axes, simplices
 from . import flat, intervals, snapshot, views
 from .drawing import index_at, require_run
-from .snapshot import Line, values
+from .snapshot import Line, magnitude, values
 from .style import Style, literal
 
 _SAMPLES, _MOST_SAMPLES = 601, 20_001  # along a line. They are odd, so that one is its middle
@@ -72,7 +72,8 @@ def along_wall(
     index = index_at(run, time)
     if not views.is_flat(run):
         raise InputError(f"the wall of {run.name} is no curve, since the run is not in 2D.")
-    field, wall = views.named(run, name, "wall"), run.wall(index)
+    field = views.named(run, name, "wall")
+    wall = confined(run.wall(index), field.name)
     pieces, at_nodes = _pieces(wall), values(wall, field.name)
     x = np.concatenate([[*lengths, np.nan] for _, lengths in pieces])
     y = np.concatenate([[*at_nodes[chain], np.nan] for chain, _ in pieces])
@@ -107,9 +108,8 @@ def _sampled(shown: snapshot.Snapshot, name: str, start: Array, end: Array) -> A
     points = np.linspace(start, end, count)
     if shown.dimension == 1:
         x = np.abs(points[:, 0]) if views.symmetry(shown.run) else points[:, 0]
-        return intervals.values_at(shown.bulk, name, x)
-    (found,) = shown.sampled(points, [name])
-    return np.linalg.norm(found, axis=1) if found.ndim > 1 else found
+        return intervals.values_at(shown.of_field(name).bulk, name, x)
+    return magnitude(shown.of_field(name).sampled(points, [name])[0])
 
 
 def along_line(

@@ -1,6 +1,6 @@
 """A 1D run: a snapshot as a profile, all of them against time, and the wall's points."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,11 +10,12 @@ from matplotlib.lines import Line2D
 
 from ..._base.arrays import Array
 from ..._io.reader import Run, SavedField
-from ..._io.vtk import Mesh, section, simplices
+from ..._io.vtk import Mesh, confined, section, simplices
 from . import views
 from .snapshot import Snapshot, values
 from .style import (
     EDGES,
+    GREY,
     Style,
     add_legend,
     figure,
@@ -56,22 +57,26 @@ def _finish(axes: Axes, snapshot: Snapshot, floor: float, top: float, shows_mesh
         floor -= (top - floor) / 17
     axes.set(xlim=(x.min() - np.ptp(x) / 25, x.max() + np.ptp(x) / 25), ylim=(floor, top))
     axes.set_xlabel(position(snapshot.run))
+    for place in x[snapshot.borders()[0].ravel()]:
+        axes.axvline(place, color=GREY, linewidth=0.7, linestyle="--")
+
+
+def _stretches(snapshot: Snapshot, name: str) -> list[Array]:
+    """For each interval on which a field lives, a row of places and a row of its values."""
+    part = snapshot.of_field(name)
+    x, y = _in_order(part.bulk, name)
+    gaps = np.flatnonzero(~np.isin(x[:-1], part.points[part.cells, 0].min(axis=1)))
+    return np.split(np.array([x, y]), gaps + 1, axis=1)
 
 
 def draw(
-    axes: Axes,
-    snapshot: Snapshot,
-    view: View,
-    in_bulk: Array | None,
-    on_wall: Array | None,
-    shows_mesh: bool,
+    axes: Axes, snapshot: Snapshot, view: View, on_wall: Array | None, shows_mesh: bool
 ) -> None:
     """Draw a bulk field as a curve that is painted below, and a wall field as dots."""
-    (low, high), order = view.scale, np.argsort(snapshot.points[:, 0])
+    low, high = view.scale
     colours: Style = {"cmap": view.colours, "norm": Normalize(low, high)}
-    floor, x = low - (high - low) / 8, snapshot.points[order, 0]
-    if in_bulk is not None:
-        y = in_bulk[order]
+    floor = low - (high - low) / 8
+    for x, y in _stretches(snapshot, view.field.name) if view.field.on == "bulk" else ():
         heights = [np.minimum(y, floor), y]
         axes.pcolormesh([x, x], heights, [y, y], shading="gouraud", rasterized=True, **colours)
         axes.plot(x, y, color=EDGES, linewidth=1, marker="." if shows_mesh else "", markersize=3)
@@ -92,6 +97,17 @@ def draw_stacked(
     order = np.argsort(x := snapshot.points[:, 0])
     axes.fill_between([x.min(), x.max()], 1, color=REST, linewidth=0)
     axes.stackplot(x[order], (shares / shares.sum(axis=0).clip(min=1))[:, order], colors=colours)
+    _finish(axes, snapshot, 0, 1, shows_mesh)
+
+
+def draw_zones(
+    axes: Axes, snapshot: Snapshot, colours: Mapping[int, str], shows_mesh: bool
+) -> None:
+    ends = np.sort(snapshot.points[snapshot.cells, 0], axis=1)
+    for zone, colour in colours.items():
+        spans = [(low, high - low) for low, high in ends[snapshot.zones == zone]]
+        axes.broken_barh(spans, (0, 1), color=colour, linewidth=0, antialiased=False)
+    axes.set_yticks([])
     _finish(axes, snapshot, 0, 1, shows_mesh)
 
 
@@ -140,7 +156,8 @@ def at_ends(runs: Sequence[Run], fields: Sequence[SavedField]) -> Figure:
         for axes, field in zip(grid, fields, strict=True):
             if not views.having([run], field):
                 continue
-            places, table = np.swapaxes([_in_order(wall, field.name) for wall in walls], 0, 1)
+            own = (confined(wall, field.name) for wall in walls)
+            places, table = np.swapaxes([_in_order(wall, field.name) for wall in own], 0, 1)
             for end, (place, curve) in enumerate(zip(places[0], table.T, strict=True)):
                 label = f"x = {place:.4g}"
                 if len(runs) > 1:

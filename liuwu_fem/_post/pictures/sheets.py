@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
@@ -47,7 +48,7 @@ def _label(run: Run, view: View) -> str:
     painted = views.symbol(band) if band else ""
     painted = f"α{painted}" if band and band.alpha != 1 else painted
     if view.field.on == "wall":
-        return f"{name} on the wall"
+        return f"{name} on {', '.join(view.field.parts) or 'the wall'}"
     if views.dimension(run) < 3:
         where = "in the band" if views.is_flat(run) else "in the dots"
         return f"{name} in the bulk, {painted} {where}" if band else name
@@ -123,28 +124,44 @@ def of_mixture(runs: Sequence[Run], members: Sequence[SavedField], choices: Choi
 
     def add_key(figure: Figure, grid: list[Axes], is_short: bool) -> None:
         has_rest = any(views.has_rest(run, views.phases(run, members)) for run in runs)
-        handles = [*patches, Patch(color=views.REST, label="the rest")] if has_rest else patches
-        # A hidden colour bar gives the legend the same room as any other key.
-        room = figure.colorbar(ScalarMappable(), ax=grid, pad=0.02).ax
-        room.clear()
-        room.set_axis_off()
-        columns = 1 + (len(handles) - 1) // 8
-        room.legend(
-            handles=handles, loc="center left", frameon=False, ncols=columns, borderaxespad=0
-        )
+        rest = [Patch(color=views.REST, label="the rest")] if has_rest else []
+        _add_legend(figure, grid, [*patches, *rest])
 
     return Layer(draw, add_key)
 
 
-def of_flow(runs: Sequence[Run], choices: Choices) -> list[Layer]:
-    """The speed with its streamlines, and the pressure. Each has the interface drawn over it."""
+def _add_legend(figure: Figure, grid: list[Axes], handles: Sequence[Artist]) -> None:
+    # A hidden colour bar gives the legend the same room as any other key.
+    room = figure.colorbar(ScalarMappable(), ax=grid, pad=0.02).ax
+    room.clear()
+    room.set_axis_off()
+    columns = 1 + (len(handles) - 1) // 8
+    room.legend(handles=handles, loc="center left", frameon=False, ncols=columns, borderaxespad=0)
+
+
+def regions(runs: Sequence[Run], choices: Choices) -> Figure:
+    """Draw one panel for each run, with its regions and membranes."""
+    key: list[Artist] = []
+
+    def draw(target: Target, run: Run, time: float) -> None:
+        key[:] = drawing.regions(target, run, time=time, mesh=choices.mesh)
+
+    layer = Layer(draw, lambda figure, grid, _: _add_legend(figure, grid, key))
+    times = [run.times[run.index(choices.times[-1]) if choices.times else 0] for run in runs]
+    panels = [Panel(r, t, r.name * (len(runs) > 1)) for r, t in zip(runs, times, strict=True)]
+    grid = Grid(len(runs), min(4.2 / max(aspect(runs[0]), 1), 11 / len(runs)))
+    return Sheet([layer], panels, grid, DPI[choices.format]).figure
+
+
+def of_motion(runs: Sequence[Run], names: Sequence[str], choices: Choices) -> list[Layer]:
+    """Layers for a flow or a solid, with the interface over each, and streamlines on a speed."""
     first = next((f for f in views.shared(runs) if f.on == "bulk" and f.wells), None)
 
     def layer(name: str) -> Layer:
         field = views.named(runs[0], name)
         is_chosen = name in (views.named(runs[0], given).name for given in choices.fields)
         # The start's pressure may be far outside the range of all later ones.
-        view = views.view(runs, field, () if name == VELOCITY else choices.times)
+        view = views.view(runs, field, choices.times if name == "pressure" else ())
         below = _painted(runs, _restyled(view, choices) if is_chosen else view, choices.mesh)
 
         def draw(target: Target, run: Run, time: float) -> None:
@@ -158,7 +175,7 @@ def of_flow(runs: Sequence[Run], choices: Choices) -> list[Layer]:
 
         return below._replace(draw=draw)
 
-    return [layer(VELOCITY), layer("pressure")]
+    return [*map(layer, names)]
 
 
 def with_close_up(layer: Layer) -> list[Layer]:

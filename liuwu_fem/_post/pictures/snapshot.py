@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import functools
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,10 +13,11 @@ import numpy as np
 from ..._base.arrays import Array, Indices, Mask
 from ..._base.errors import InputError
 from ..._io.reader import Run
-from ..._io.vtk import Frame, Mesh, as_grid, frame_of, plane_axes, simplices
+from ..._io.vtk import ZONE, Frame, Mesh, as_grid, confined, frame_of, plane_axes, simplices
 from ..._mesh.symmetry import ON_AXIS
+from ..._model.kinds import ELASTIC_NAMES
 
-VELOCITY = "velocity"
+VELOCITY, DISPLACEMENT, STRESS = "velocity", "displacement", "stress"
 Line = tuple[Array, Array]  # the two ends
 
 
@@ -42,21 +45,37 @@ def mirrored(mesh: Mesh, width: float, plane: Plane) -> Mesh:
     added = points[off] * (1 - 2 * normal) + 2 * plane.place * normal
     turned = np.column_stack([cells[:, 1::-1], cells[:, 2:]])  # so that volumes stay positive
     result = as_grid(np.vstack([points, added]), np.vstack([cells, images[turned]]))
+    flip = 1 - 2 * normal
+    signs = {(3,): flip, (9,): np.outer(flip, flip).ravel()}  # of a vector and of a tensor
     for name, values in mesh.point_data.items():
-        signs = 1 - 2 * normal if values.shape[1:] == (3,) else 1  # a vector is mirrored too
-        result.point_data[name] = np.concatenate([values, values[off] * signs])
+        image = values[off] * signs.get(values.shape[1:], 1)
+        result.point_data[name] = np.concatenate([values, image])
+    result.cell_data.update({name: np.tile(own, 2) for name, own in mesh.cell_data.items()})
+    result.field_data.update(mesh.field_data)
     return result
 
 
+def _array_of(mesh: Mesh, name: str) -> str:
+    """The name of an array, from its own or from that of a component."""
+    return ELASTIC_NAMES[name][0] if name in ELASTIC_NAMES and name not in mesh.point_data else name
+
+
 def point_data(mesh: Mesh, name: str) -> Array:
+    if (array := _array_of(mesh, name)) != name:
+        return point_data(mesh, array)[:, ELASTIC_NAMES[name][1]]
     if name not in mesh.point_data:
         raise InputError(f"a snapshot of the run lacks {name}. Choose another field.")
     return np.asarray(mesh.point_data[name], dtype=float)
 
 
 def values(mesh: Mesh, name: str) -> Array:
-    """A number for each node: the field, or its length if it is a vector."""
-    data = point_data(mesh, name)
+    """A number for each node: the field, a vector's length, or von Mises's measure of a stress."""
+    return magnitude(point_data(mesh, name))
+
+
+def magnitude(data: Array) -> Array:
+    if data.shape[1:] == (9,):
+        data = np.sqrt(1.5) * (data - data[:, ::4].mean(axis=1, keepdims=True) * np.eye(3).ravel())
     return np.linalg.norm(data, axis=1) if data.ndim > 1 else data
 
 
@@ -75,6 +94,41 @@ class Snapshot:
 
     def _whole(self, mesh: Mesh) -> Mesh:
         return mirrored(mesh, self._width, Plane(0, 0.0)) if self.is_mirrored else mesh
+
+    def _part(self, bulk: Mesh) -> Snapshot:
+        """The same snapshot, seen in the same way, with only some of its cells."""
+        part = copy.copy(self)
+        part.frame, part.basis = self.frame, self.basis
+        part.bulk, part.cells = bulk, simplices(bulk)
+        part.points = np.asarray(bulk.points, dtype=float)
+        part.places = part.points @ self.basis.T
+        return part
+
+    def of_field(self, name: str) -> Snapshot:
+        """The part in which a bulk field lives."""
+        bulk = confined(self.bulk, _array_of(self.bulk, name))
+        return self if bulk is self.bulk else self._part(bulk)
+
+    def of_zone(self, zone: int) -> Snapshot:
+        return self._part(self.bulk.extract_cells(self.zones == zone))
+
+    @property
+    def zones(self) -> Indices:
+        """For each cell, a number that tells the regions in which it lies."""
+        return np.asarray(self.bulk.cell_data.get(ZONE, np.zeros(len(self.cells), dtype=int)))
+
+    def borders(self) -> tuple[Indices, Indices]:
+        """The nodes of each facet between two zones, and those zones."""
+        count, zones = self.cells.shape[1], self.zones
+        near = np.zeros((len(self.points), zones.max() + 1), dtype=bool)
+        near[self.cells, zones[:, None]] = True
+        (some,) = np.nonzero((near.sum(axis=1) > 1)[self.cells].any(axis=1))
+        corners = [*itertools.combinations(range(count), count - 1)]
+        facets = np.sort(self.cells[some], axis=1)[:, corners].reshape(-1, count - 1)
+        order = np.lexsort(facets.T)
+        facets, own = facets[order], zones[some].repeat(count)[order]
+        (first,) = np.nonzero((facets[1:] == facets[:-1]).all(axis=1) & (own[1:] != own[:-1]))
+        return facets[first], np.column_stack([own[first], own[first + 1]])
 
     @functools.cached_property
     def wall(self) -> Mesh:

@@ -171,6 +171,8 @@ class Scene:
         paint = {"scalars": _PAINT, "cmap": view.colours, "clim": view.scale}
         edge_colour = (GREY if view.colours == DIVERGING else PALE) if shows_mesh else None
         wall = None if on_wall is None else self._with(self._snapshot.wall, on_wall)
+        if wall is not None and not (has_value := np.isfinite(wall[_PAINT])).all():
+            wall = wall.extract_cells(has_value[simplices(wall)].all(axis=1))
         if in_bulk is not None and (self._is_flat or view.level is None):
             self._body(in_bulk, paint, edge_colour)
         elif in_bulk is not None:
@@ -183,6 +185,14 @@ class Scene:
             if edge_colour:
                 self._outline(_wire(wall), edge_colour)
             self._add(_skin(wall), **paint, **_MATT, **_SMOOTH, specular=0.15, specular_power=20)
+
+    def backdrop(self, colour: tuple[float, float, float]) -> None:
+        """Show the whole domain, behind a field that lives on a part of it."""
+        bulk = self._with(self._snapshot.bulk)
+        behind = bulk if self._is_flat else _far_side(bulk, _skin(bulk))
+        if self._is_flat:
+            behind.points = behind.points - _LIFT * np.cross(*self._snapshot.basis)
+        self._add(behind, color=colour, **_MATT)
 
     def fill(self, colours: Array, shows_mesh: bool) -> None:
         """Paint the bulk, given a colour for each node."""

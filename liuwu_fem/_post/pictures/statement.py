@@ -64,6 +64,14 @@ def _domain(run: Run) -> str:
     return "; ".join(parts)
 
 
+def _regions(settings: Record) -> str:
+    given = {name: table.get("where") for name, table in settings.get("region", {}).items()}
+    return ";  ".join(
+        f"{name}, where {_text(given[name])}" if given.get(name) else name
+        for name in settings["regions"]
+    )
+
+
 def _potential(given: Record | str, variable: str) -> str:
     known = _POTENTIALS.get(given["kind"]) if isinstance(given, Mapping) else None
     return known.format(variable) if known else _text(given)
@@ -95,7 +103,7 @@ def _law(settings: Record) -> str:
         parts[0] += f":  {_wall_equations(keys_of(law, 'mΓ') or {})}"
     if _is_carried(settings) and wall["kind"] != "static":
         parts.append("with ψ carried along the wall")
-    on_wall = (r for r in settings.get("reaction", {}).values() if r.get("on", "bulk") != "bulk")
+    on_wall = (r for r in settings.get("reaction", {}).values() if _side(settings, r) != "bulk")
     if any(reaction["changes"].keys() & {"phi", "psi"} for reaction in on_wall):
         parts.append("plus the reactions below")
     if any("wall" in part for part in settings.get("boundary", {}).values()):
@@ -144,16 +152,26 @@ def _sum(terms: Iterable[str]) -> str:
     return " + ".join(terms).replace("+ -", "- ") or "0"
 
 
+def _side(settings: Record, table: Record) -> str:
+    """Where a field or a reaction is: "bulk", "wall" or "global". Its `on` may list names."""
+    on = table.get("on", "bulk")
+    if on in ("bulk", "wall", "global"):
+        return str(on)
+    first = on if isinstance(on, str) else on[0]
+    return "bulk" if folded(str(first)) in map(folded, ["bulk", *settings["regions"]]) else "wall"
+
+
 def _gains(settings: Record, name: str, on: str) -> Iterator[str]:
     """What the reactions and the source on a side add to the equation of a field or a potential."""
     for reaction in settings.get("reaction", {}).values():
         changes, place = reaction["changes"], reaction.get("on", "bulk")
+        side = _side(settings, reaction)
         for change in (own for key, own in changes.items() if folded(key) == folded(name)):
             rate = f"({_text(reaction['rate'])})"
-            if on == "global" and place != "global":
-                rate = f"∫{'Ω' if place == 'bulk' else 'Γ'} {rate}"
+            if on == "global" and side != "global":
+                rate = f"∫{'Ω' if side == 'bulk' else 'Γ'} {rate}"
             is_part = place not in ("bulk", "wall", "global")
-            if on == "global" or (place == "bulk") == (on == "bulk"):
+            if on == "global" or (side == "bulk") == (on == "bulk"):
                 yield f"{_factor(change)}{rate}{f' on {_text(place)}' * is_part}"
 
 
@@ -166,7 +184,7 @@ def _potential_of(settings: Record, name: str) -> str:
 def _balance(settings: Record, name: str) -> str:
     """The equation of a named field, then that of its potential and what enters at the boundary."""
     field, potential = settings["field"][name], _potential_of(settings, name)
-    on, terms = field.get("on", "bulk"), list[str]()
+    on, terms = _side(settings, field), list[str]()
     nabla = "∇Γ" if on == "wall" else "∇"
     for key in ("mobility", "diffusion"):
         row = field.get(key, 0)
@@ -198,7 +216,8 @@ def _named_fields(settings: Record) -> _Rows:
     for name, field in settings.get("field", {}).items():
         yield f"equation of {name}", _balance(settings, name)
         coefficients = {k: v for k, v in field.items() if v and k not in ("on", "initial")}
-        where = {"wall": "on the wall", "global": "one number"}.get(field.get("on"), "in the bulk")
+        usual = {"wall": "on the wall", "global": "one number", "bulk": "in the bulk"}
+        where = usual.get(on := _text(field.get("on", "bulk")), f"on {on}")
         if bulk := field.get("trace_of"):
             moves = settings["field"].get(bulk, {})
             if not (moves.get("mobility") or moves.get("relaxation") or "model" in settings):
@@ -214,6 +233,11 @@ def _named_fields(settings: Record) -> _Rows:
             )
     for name, reaction in settings.get("reaction", {}).items():
         yield f"reaction {name}", _assignments(reaction)
+    if solid := settings.get("elasticity"):
+        yield (
+            "elastic energy, added",
+            f"∫Ω ½ (e − misfit) : C : (e − misfit),  {_assignments(solid)}",
+        )
     if terms := settings.get("terms"):
         yield "terms in UFL", ", ".join(terms)
 
@@ -235,8 +259,8 @@ def _driving(info: Record) -> _Rows:
 
 def statement(run: Run) -> dict[str, str]:
     """The lines that state a run's model, by their subjects."""
-    settings = run.info["settings"]
-    found = {"domain": _domain(run)}
+    settings = {**run.info["settings"], "regions": run.info["mesh"].get("regions", {})}
+    found = {"domain": _domain(run), "regions": _regions(settings)}
     if "model" in settings:
         found |= _cahn_hilliard(settings, bool(run.info["mesh"]["wall_area"]))
     found |= _named_fields(settings)

@@ -15,12 +15,14 @@ from ..._base.arrays import Array
 from ..._base.errors import InputError, choose
 from ..._io.reader import Run, SavedField, midway, range_columns
 from ..._io.vtk import Mesh
-from .snapshot import VELOCITY, Line, Plane, values
+from ..._model.kinds import ELASTIC_NAMES
+from .snapshot import DISPLACEMENT, STRESS, VELOCITY, Line, Plane, values
 from .style import DIVERGING, SEQUENTIAL, spread
 
 _UNIFORM = 1e-12  # as a share of a field's size
 _MOST_READ = 100  # snapshots, to find a range that the history does not have
-_SYMBOLS = {"mu": "μ", "mu_wall": "μΓ", VELOCITY: "speed"}
+_SYMBOLS = {"mu": "μ", "mu_wall": "μΓ", VELOCITY: "speed", STRESS: "von Mises stress"}
+_LENGTHS = (VELOCITY, DISPLACEMENT, STRESS)  # whose scales start at 0
 _EXTENTS = WeakKeyDictionary[Run, dict[str, tuple[float, float]]]()
 MOVIE, REPORT = "animation", "report"  # the stems of the two files that are no figures
 # Those of Okabe and Ito, which readers who are colour-blind can tell apart.
@@ -70,6 +72,16 @@ def has_flow(run: Run) -> bool:
     return isinstance(run.info.get("flow"), dict) or bool(run.info["settings"].get("flow"))
 
 
+def has_solid(run: Run) -> bool:
+    """Whether the snapshots have a displacement and a stress."""
+    return "energy_elastic" in run.history
+
+
+def regions(run: Run) -> dict[str, list[int]]:
+    """The zones of each region."""
+    return dict(run.info["mesh"].get("regions", {}))
+
+
 def adapts(run: Run) -> bool:
     """Whether the mesh was fitted to the fields, at the start or during the run."""
     return "adapt" in run.info["settings"] or changes_mesh(run)
@@ -92,7 +104,7 @@ def indices(run: Run, times: Sequence[float], most: int) -> list[int]:
 
 
 def paintable(run: Run) -> dict[str, SavedField]:
-    """The run's fields, and then its potentials and its flow, which have no column of mass."""
+    """The run's fields, and then its potentials, flow and stress, which have no column of mass."""
     listed = run.info.get("fields") or [
         {"potential": {"bulk": "mu", "wall": "mu_wall"}[field.on], "on": field.on}
         for field in run.fields.values()
@@ -100,7 +112,10 @@ def paintable(run: Run) -> dict[str, SavedField]:
     sides = {entry["potential"]: entry["on"] for entry in listed if entry.get("potential")}
     if has_flow(run):
         sides |= {VELOCITY: "bulk", "pressure": "bulk"}
-    return run.fields | {name: SavedField(name, on, "") for name, on in sides.items()}
+    if has_solid(run):
+        sides |= dict.fromkeys((DISPLACEMENT, STRESS, *ELASTIC_NAMES), "bulk")
+    others = {name: SavedField(name, on, "") for name, on in sides.items()}
+    return run.fields | others | run.fields
 
 
 def named(run: Run, name: str | None, on: str | None = None) -> SavedField:
@@ -153,6 +168,10 @@ def having(runs: Sequence[Run], field: SavedField) -> list[Run]:
     return [run for run in runs if _has(run, field)]
 
 
+def _is_length(field: SavedField) -> bool:
+    return field.name in _LENGTHS and not field.mass
+
+
 def _finite_range(numbers: Array) -> tuple[float, float]:
     finite = numbers[np.isfinite(numbers)]
     return (float(finite.min()), float(finite.max())) if finite.size else (0.0, 0.0)
@@ -165,7 +184,7 @@ def _extent_in_snapshots(run: Run, field: SavedField) -> tuple[float, float]:
         meshes = map(read, spread(len(run.times), _MOST_READ))
         ranges = [_finite_range(values(mesh, field.name)) for mesh in meshes]
         low, high = _finite_range(np.array(ranges))
-        known[field.name] = 0.0 if field.name == VELOCITY else low, high
+        known[field.name] = 0.0 if _is_length(field) else low, high
     return known[field.name]
 
 
@@ -211,7 +230,7 @@ def view(runs: Sequence[Run], field: SavedField, times: Sequence[float] = ()) ->
     colours = DIVERGING if wells or is_model_run else SEQUENTIAL
     if high - low <= _UNIFORM * magnitude:
         reach = unit or magnitude or 1.0
-        scale = 0.0 if field.name == VELOCITY else low - reach, high + reach
+        scale = 0.0 if _is_length(field) else low - reach, high + reach
         return View(field, scale, reached, colours, None, is_model_run)
     if wells and low < (middle := midway(*wells)) < high:
         reach = max(middle - low, high - middle)
@@ -287,7 +306,7 @@ def phases(run: Run, fields: Sequence[SavedField]) -> list[Phase]:
 def shares(bulk: Mesh, mixture: Sequence[Phase]) -> Array:
     """A row for each phase, with its share at each node."""
     rows = [(values(bulk, p.field.name) - p.absent) / (p.pure - p.absent) for p in mixture]
-    return np.clip(rows, 0, 1)
+    return np.nan_to_num(np.clip(rows, 0, 1))
 
 
 def blend(table: Array, mixture: Sequence[Phase]) -> Array:

@@ -4,6 +4,7 @@ from ..._model import kinds
 from ..space import MixedSpace
 from .base import DiscreteTerm
 from .convection import ComputedConvection, GivenConvection
+from .elastic import ElasticTerm
 from .general import EnergyFormTerm, ResidualFormTerm
 from .inertia import InertiaTerm
 from .local import LocalEnergyTerm, ReactionTerm
@@ -17,6 +18,7 @@ _DISCRETE: dict[type[kinds.Term], type[DiscreteTerm]] = {
     kinds.CellEnergy: CellEnergyTerm,
     kinds.NonlinearDiffusion: NonlinearDiffusionTerm,
     kinds.Inertia: InertiaTerm,
+    kinds.ElasticEnergy: ElasticTerm,
     kinds.GeneralEnergy: EnergyFormTerm,
     kinds.Dissipation: TransportTerm,
     kinds.Diffusion: TransportTerm,

@@ -16,7 +16,7 @@ from ..._model.kinds import Term
 from ..._model.lowered import FieldSpec
 from ..._symbolic.expression import Expression
 from ..invariants import Constraint, Patches
-from ..jacobian import Block, Sparse
+from ..jacobian import Block, Dense, Sparse
 from ..space import MixedSpace
 from .sampling import Integration
 
@@ -150,6 +150,7 @@ class DiscreteTerm:
         attached: further discrete terms that come from the same one.
         inputs: the constants and functions in it that a user may change.
         integrations: how its formulas are integrated in space.
+        work: the cost of evaluating it outside a kernel, in nanoseconds, if that is known.
         formulas: all that it evaluates, for the search for switches, pulses and singularities.
     """
 
@@ -160,6 +161,10 @@ class DiscreteTerm:
     attached: Sequence["DiscreteTerm"] = ()
     inputs: Sequence[Input] = ()
     integrations: Sequence[Integration] = ()
+
+    @property
+    def work(self) -> float:
+        return 0.0
 
     def __init__(self, unknowns: MixedSpace, term: Term) -> None:
         self.unknowns, self.comm, self.label = unknowns, unknowns.comm, term.label
@@ -212,6 +217,10 @@ class DiscreteTerm:
 
     def blocks(self, x: Array, t: float) -> list[Block]:
         """The derivatives of what it adds to E′ and to the loss, with its coefficients held."""
+        return []
+
+    def dense_blocks(self, x: Array, t: float, is_exact: bool) -> list[Dense]:
+        """Any dense share of those. Unless it `is_exact`, a few right digits are enough."""
         return []
 
     def coefficient_blocks(self, x: Array, t: float) -> list[Block]:
