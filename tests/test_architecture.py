@@ -32,10 +32,11 @@ PUBLIC = {
     ".measures": "coarsening_length contact_angle distance_over_time droplet_volumes "
     "interface_area l2_distance phase_centre phase_mean phase_volume profile regular_array "
     "structure_factor structure_moment wetted_area wetted_length wetting_layer",
-    ".plot": "along_line along_wall field history interface mixture velocity",
+    ".plot": "along_line along_wall field history interface mixture regions velocity",
     ".potentials": "Potential contact_line double_obstacle double_well flory_huggins truncated "
     "wetting zero",
-    ".terms": "BoundaryValue Convection DissipationForm Energy EnergyForm Flow Noise Reaction "
+    ".terms": "BoundaryValue Convection DissipationForm Elasticity Energy EnergyForm Flow Noise "
+    "Reaction "
     "ResidualForm",
     ".walls": "AllenCahn GMS LiuWu Reaction Robin Static Wall",
 }

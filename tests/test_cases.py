@@ -249,7 +249,7 @@ def test_every_bundled_case_runs(name, liuwu):
         return
     for field in run.fields.values():
         snapshot = run.wall if field.on == "wall" else run.bulk
-        assert np.abs(snapshot(-1)[field.name] - snapshot(0)[field.name]).max() > 1e-3
+        assert np.nanmax(np.abs(snapshot(-1)[field.name] - snapshot(0)[field.name])) > 1e-3
     conserved = {
         "wave-pinning": [{"b": 1, "a": 1}],
         "lens": [{"c1": 1}, {"c2": 1}],
@@ -262,6 +262,11 @@ def test_every_bundled_case_runs(name, liuwu):
         "permeation": [{"c": 1}],
         "double-layer": [{"p": 1}, {"m": 1}],
         "constant-current": [{"bulk": 1}],
+        "nucleus": [dict.fromkeys(["anchored", "free", "docked", "imported"], 1)],
+        "two-layers": [{"c1": 1, "c2": 1}],
+        "vesicle": [{"bulk": 1}, {"ligand": 1, "bound": 0.1}],
+        "lifepo4": [{"c": 1}],
+        "electrowetting": [{"bulk": 1}],
     }.get(name, [])
     assert len(run.info["conserved"]) == len(conserved)
     for weights in conserved:
