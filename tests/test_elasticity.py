@@ -228,3 +228,8 @@ def test_the_units_do_not_matter():
 def test_one_mistake_gives_one_message(name, changes, phrases, liuwu):
     Path("case.toml").write_text(CASES[name])
     refused(liuwu("run", "case.toml", *sets(*changes)), *phrases)
+
+
+def test_a_solid_with_no_field_is_asked_for_one(liuwu):
+    Path("case.toml").write_text(DISK.replace("field.c.diffusion = 1", ""))
+    refused(liuwu("run", "case.toml"), "Add [model] or [field.NAME]")

@@ -184,6 +184,9 @@ def normalised(document: Document, mistakes: Mistakes) -> Tables:
     if "field" in unreadable:  # no formula of the fields can be judged without their names
         given |= {name: {} for name in ("energy", "reaction", "source", "exact", "history")}
     has_model = "model" in top or not (given["field"] or "field" in unreadable)
+    if has_model and "model" not in top and "elasticity" in top:
+        mistakes.add("[elasticity] acts on fields, and there is none. Add [model] or [field.NAME].")
+        mistakes.raise_any()
     has_epsilon = has_model and "gradient" not in map(folded, given["model"])
     taken = reserved_names(has_epsilon) if has_model else ()
     constants = _parameters(given["parameters"], taken, mistakes)

@@ -14,7 +14,7 @@ from matplotlib.colors import Colormap, Normalize, to_hex, to_rgb
 from ..._base.arrays import Array
 from ..._base.errors import InputError, choose
 from ..._io.reader import Run, SavedField, midway, range_columns
-from ..._io.vtk import Mesh
+from ..._io.vtk import ZONE, Mesh
 from ..._model.kinds import ELASTIC_NAMES
 from .snapshot import DISPLACEMENT, STRESS, VELOCITY, Line, Plane, values
 from .style import DIVERGING, SEQUENTIAL, spread
@@ -78,8 +78,9 @@ def has_solid(run: Run) -> bool:
 
 
 def regions(run: Run) -> dict[str, list[int]]:
-    """The zones of each region."""
-    return dict(run.info["mesh"].get("regions", {}))
+    """The zones of each region, or nothing if the whole domain is just one."""
+    found = dict(run.info["mesh"].get("regions", {}))
+    return found if len(found) > 1 or (found and ZONE in run.bulk(0).cell_data) else {}
 
 
 def adapts(run: Run) -> bool:
