@@ -50,6 +50,13 @@ def test_a_slab_passes_what_crank_says(scheme, L, D):
     assert h["mass_c"] == pytest.approx(h["supplied_c_left"] + h["supplied_c_right"], abs=1e-12 * L)
 
 
+def test_an_energy_with_a_gradient_has_its_force_at_the_centre_of_a_ball():
+    ball = Domain.interval(cells=20, symmetry="spherical", walls=[])
+    field, energy = Field("c", initial=0.5, relaxation=1), terms.Energy("c^2*sqrt(1 + dx(c)^2)")
+    state = Simulation(ball, Equations([field], [energy])).state
+    assert state["mu_c"].x.array == pytest.approx(1.0)
+
+
 def ions(volts, epsilon=1.0):
     fields = [
         Field("V", capacity=0, diffusion=epsilon),

@@ -188,6 +188,55 @@ end = 0.4
         assert plot.along_line(Figure().subplots(), run, name).get_ydata() == pytest.approx(0.3)
 
 
+@pytest.mark.parametrize(
+    ("domain", "tolerance"),
+    [
+        (lambda: Domain.interval(symmetry="spherical"), 1e-3),
+        (lambda: Domain.disk(symmetry="axial"), 3e-3),
+    ],
+    ids=["spherical", "axial"],
+)
+def test_stress_speeds_diffusion_into_a_particle_as_a_greater_diffusivity_would(domain, tolerance):
+    charging, B = terms.Reaction(1, {"c": 1}, on="wall"), 2 * 300 * MISFIT**2 / (1 - POISSON)
+    given = [charging, terms.Energy("c*log(c)"), terms.Elasticity(300, POISSON, misfit="0.05*c")]
+    stressed = Equations([Field("c", initial=0.1, mobility="c")], given)
+    plain = Equations([Field("c", initial=0.1, diffusion=f"1 + {B}*c")], [charging])
+    found = last(Simulation(domain(), stressed).run(0.15))
+    exact = last(Simulation(Domain.interval(cells=200, symmetry="spherical"), plain).run(0.15))
+    assert [found.c_min, found.c_max] == pytest.approx([exact.c_min, exact.c_max], rel=tolerance)
+    assert found.nodes < 3000
+
+
+@pytest.mark.parametrize(("shape", "symmetry"), [("interval", "spherical"), ("rectangle", "axial")])
+def test_a_clamped_body_of_revolution_has_a_uniform_stress(shape, symmetry):
+    held = {"right": [0] if shape == "interval" else [0, 0]}
+    held |= {} if shape == "interval" else {"top": [0, 0], "bottom": [0, 0]}
+    state = last(
+        loaded(
+            DISK.replace("disk", shape),
+            domain__symmetry=symmetry,
+            domain__h=0.2,
+            elasticity__misfit=MISFIT,
+            history__error=f"maximum(abs(stress_xx + {MISFIT * YOUNG / (1 - 2 * POISSON)}))",
+            **{f"boundary__{part}__displacement": own for part, own in held.items()},
+        ).run()
+    )
+    assert state.error < 1e-13
+
+
+def test_the_derivative_by_a_parameter_is_exact():
+    def problem(p):
+        changes = {"elasticity__young": "(3 + p*phi)*(1 + inside(core))", "parameters__p": p}
+        changes |= {"elasticity__misfit": "p*phi^3", "boundary__right__traction": ["p^2", 0]}
+        changes |= {"boundary__left__displacement": [0, "p*y"]}
+        return loop_of(loaded(CASES["a loaded solid"], **changes)).problem
+
+    x = np.random.default_rng(3).uniform(-0.6, 0.6, (middle := problem(0.4)).unknowns.size)
+    differences = (problem(0.4 + 1e-5).rhs(x, 0.0) - problem(0.4 - 1e-5).rhs(x, 0.0)) / 2e-5
+    found = middle.parameter_derivative(x, 0.0, "p")
+    assert found == pytest.approx(differences, abs=1e-7 * np.abs(found).max())
+
+
 def test_the_units_do_not_matter():
     def run(length, modulus):
         model = Model(

@@ -161,6 +161,19 @@ def test_two_layers_pass_their_steady_flux_however_little_in_few_steps(k):
     assert run.state.step < 700  # it takes 2,000 to follow every decade
 
 
+def test_a_coated_fibre_has_its_gradient_and_its_empty_start_does_not_refine_the_mesh():
+    changes = {
+        "field__a__initial": 0,
+        "field__a__diffusion": 10,
+        "reaction__pore__rate": "5*(b - a)",
+    }
+    changes |= {"boundary__outer__value": {"b": "x"}, "history__slope": "mean(dx(a), nucleus)"}
+    found = history(BY_FORMULA.replace("h = 0.05", "") + FIELDS, adapt__tolerance=0.01, **changes)
+    exact = np.linalg.solve([[0, 1, 1], [10, -1, 4], [12.5, -2.5, -10]], [1, 0, 0])[0]
+    assert found["slope"][-1] == pytest.approx(exact, rel=5e-3)
+    assert found["nodes"].max() < 2 * found["nodes"][0]
+
+
 def test_a_field_diffuses_along_a_membrane_at_its_rate():
     disk = Domain.disk(
         h=0.05, regions={"in": "x^2 + y^2 < 0.25", "out": None}, between={"skin": ["in", "out"]}

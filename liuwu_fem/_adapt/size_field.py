@@ -6,7 +6,7 @@ plateau: one size over its whole width, which changes from mesh to mesh only whe
 
 import functools
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -111,6 +111,7 @@ class SizingState(NamedTuple):
     due: float = 0.0  # the time from then to the next saved state
     velocity: Array | None = None  # if it is computed
     bends: VelocityCurvature | None = None  # of that velocity
+    fleeting: Collection[str] = ()  # the fields that are mere forerunners of what is to come
 
 
 @dataclass(frozen=True)
@@ -225,7 +226,8 @@ class SizeFieldBuilder:
     ) -> dict[str, _Feature]:
         u = moment.x[self._problem.unknowns.u]
         errors = self._estimator.measure(u, moment.time, moment.velocity)
-        fields = {measured.coeffs.field.name: measured for measured in errors}
+        lasting = (own for own in errors if own.coeffs.field.root not in moment.fleeting)
+        fields = {measured.coeffs.field.name: measured for measured in lasting}
         found = {name: self._of_field(measured, fields) for name, measured in fields.items()}
         least = {
             name: self._floor(found[name], measured, moment, earlier.get(name, math.inf))

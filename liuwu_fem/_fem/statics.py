@@ -48,13 +48,13 @@ class Displacements:
         """The matrix that gives some components at a stencil's points, one after another.
 
         A shear is doubled. Along an axis that the mesh lacks, the strain is that of a hoop, u/x.
+        Each is the exact mean over a cell of the whole body, so a uniform stress is in balance.
         """
 
         def rows(i: int, j: int) -> sparse.csr_array:
-            if i < self.width:
-                return Operator(stencil.slopes[j].matrix.matMult(self.components[i].matrix)).rows()
-            hoop = stencil.mean.matrix.matMult(self.components[0].matrix)
-            return Operator(scaled(hoop, 1 / stencil.points[0])).rows()
+            slope, axis = (stencil.slopes[j], i) if i < self.width else (stencil.hoop, 0)
+            assert slope is not None
+            return Operator(slope.matrix.matMult(self.components[axis].matrix)).rows()
 
         found = sparse.vstack([rows(i, j) + rows(j, i) if i != j else rows(i, i) for i, j in pairs])
         found, comm = found.tocoo(), self.grid.comm

@@ -20,6 +20,7 @@ class Stencil(NamedTuple):
         slopes: give the gradient's component along each axis. On edges there is just one, which
             gives the difference between the two ends.
         order: the number of the cell or the edge of each point.
+        hoop: under a symmetry, gives the mean of the value over x in each cell of the whole body.
     """
 
     weights: Array
@@ -27,6 +28,7 @@ class Stencil(NamedTuple):
     mean: Operator
     slopes: list[Operator]
     order: Indices
+    hoop: Operator | None = None
 
 
 def _operator(grid: Discretisation, corners: Indices, values: Array) -> Operator:
@@ -52,7 +54,8 @@ def hat_gradients(corners: Array) -> Array:
 def cell_stencil(grid: Discretisation, simplices: Simplices, is_weighted: bool = True) -> Stencil:
     """The midpoint rule. On a grid, cells of one shape follow each other, for quick access.
 
-    The weights have the factor of a symmetry only if the rule `is_weighted`.
+    The weights have the factor of a symmetry only if the rule `is_weighted`. Each point is then
+    its cell's centre of mass, so that the cells' weights add up to those of the nodes.
     """
     nodes, points = grid.nodes, simplices.points
     dofs = (
@@ -65,8 +68,16 @@ def cell_stencil(grid: Discretisation, simplices: Simplices, is_weighted: bool =
     weights = grid.weight.integrals(points, cells) if is_weighted else sizes(points, cells)
     gradients = hat_gradients(corners)
     slopes = [_operator(grid, numbers, gradients[:, a]) for a in range(grid.domain.dimension)]
-    mean = _operator(grid, numbers, np.array(1 / numbers.shape[1]))
-    return Stencil(weights, corners.mean(axis=1).T, mean, slopes, order)
+    shares, hoop = np.full(numbers.shape, 1 / numbers.shape[1]), None
+    if is_weighted and (weight := grid.weight).power:
+        parts, lesser = weight.shares(corners[..., 0]), weight._replace(power=weight.power - 1)
+        whole = parts.sum(axis=1, keepdims=True)
+        shares = np.divide(parts, whole, out=shares, where=whole > 0)
+        hoop = _operator(
+            grid, numbers, lesser.shares(corners[..., 0]) / np.where(whole > 0, whole, np.inf)
+        )
+    centres = np.einsum("ck,cka->ac", shares, corners)
+    return Stencil(weights, centres, _operator(grid, numbers, shares), slopes, order, hoop)
 
 
 def edge_stencil(grid: Discretisation, side: int) -> Stencil:
@@ -91,7 +102,7 @@ def edge_stencil(grid: Discretisation, side: int) -> Stencil:
 
 def recovered_gradient(grid: Discretisation, side: int) -> list[Operator]:
     """For each axis, the matrix that gives each node the mean gradient of the cells around it."""
-    weights, _, mean, slopes, _ = cell_stencil(grid, grid.cells(side), is_weighted=False)
+    weights, _, mean, slopes, *_ = cell_stencil(grid, grid.cells(side), is_weighted=False)
     around = weights @ mean
     gather = scaled(mean.matrix.copy(), weights, 1 / np.where(around > 0, around, np.inf))
     return [Operator(gather.transposeMatMult(slope.matrix)) for slope in slopes]

@@ -310,10 +310,9 @@ class Problem:
 
     @functools.cached_property
     def jumping_fields(self) -> set[str]:
-        """The fields in whose energy density something may jump with the position."""
-        return {
-            name for term in self._densities if term.may_jump for name in term.density.variables
-        }
+        """The fields in whose energy density something may jump, as a stress does between cells."""
+        rough = (term.density.variables for term in self._densities if term.may_jump)
+        return set[str]().union(*rough, self.solid.names if self.solid else ())
 
     def points_of(self, formula: SampledFormula) -> Array:
         """The points at which to follow a formula in time: its nodes, and peaks between them."""

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from .._fem.discretisation import Discretisation
 from .._fem.serial_mesh import DistributedMesh
 from .._problem.laying_out import laid_out
 from .._problem.problem import Problem
+from .._time.small_values import forerunner_sizes
 from .._time.state import IntegratorState
 from .clock import Clock
 from .first_mesh import MeshRecord, Remeshing
@@ -63,7 +65,12 @@ class AdaptiveLoop(TimeLoop):
             change = state.rate * min(state.control.next_dt or state.dt, 5 * state.dt)
             age, due = state.time - record.switched, clock.next_output(state.time) - record.switched
             bends = bends_of(self.problem, state.flow, due) if state.flow else None
-            moment = SizingState(state.x, state.time, change, age, due, state.velocity, bends)
+            fleeting = [
+                *compress(self.problem.unknowns.roots, forerunner_sizes(self.problem, state))
+            ]
+            moment = SizingState(
+                state.x, state.time, change, age, due, state.velocity, bends, fleeting
+            )
             self._sized = state, self._builder[1].build(moment, record.plateaus, {})
             record.seconds += time.monotonic() - began
         return self._sized[1]

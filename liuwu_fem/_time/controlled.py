@@ -22,7 +22,7 @@ from .._symbolic.structure import may_jump
 from .controller import Controller, fitted
 from .forcing import Forcing
 from .scheme import Scheme, Stepper, later, span
-from .small_values import coming_sizes, rounding_sizes, trace_decay, without_underflow
+from .small_values import forerunner_sizes, rounding_sizes, trace_decay, without_underflow
 from .state import IntegratorState
 
 _BATCH = 100  # rejections
@@ -214,7 +214,7 @@ class ControlledStepper(Stepper):
         """The length of step that would be tried next, if no stop were in the way."""
         return state.control.next_dt or self._first_step(state)
 
-    def _error(self, start: IntegratorState, attempt: Attempt, seen: Array, coming: Array) -> float:
+    def _error(self, start: IntegratorState, attempt: Attempt, seen: Array, floors: Array) -> float:
         """The largest of the fields' errors, each as a share of what the tolerance allows it.
 
         A fixed step has none, unless it has passed over a pole or the like of a rate.
@@ -229,7 +229,7 @@ class ControlledStepper(Stepper):
         elif np.ndim(hidden):
             errors = np.abs(errors) + hidden
         sizes = rounding_sizes(problem, new, tolerance) + seen
-        scales = np.maximum(attempt.scales, coming)
+        scales = np.maximum(attempt.scales, floors)
         allowed = np.maximum(tolerance * scales + 30 * UPDATE_NOISE * sizes, TINY)
         shares = ErrorNorm(problem, start.u, new.u, attempt.scales)(errors) / allowed
         flow_share = attempt.flow_error / tolerance if self._fixed is None else 0.0
@@ -333,7 +333,7 @@ class ControlledStepper(Stepper):
         dt_proposed = self.dt_proposed(state)
         gap, cause = span(state.time, until, self._fixed or 0.0), TOO_LARGE
         seen, is_explained = np.zeros(len(state.sizes)), False
-        coming = coming_sizes(self._problem, state, until)
+        floors = forerunner_sizes(self._problem, state)
         for tries in range(self._most_tries):
             if (longest := self._longest(state, min(dt_proposed, gap))) < min(dt_proposed, gap):
                 dt_proposed = longest
@@ -348,7 +348,7 @@ class ControlledStepper(Stepper):
             except SolveFailure as failure:
                 dt_proposed, cause, is_explained = tau / 2, str(failure), failure.is_explained
             else:
-                new, error = attempt.state, self._error(state, attempt, seen, coming)
+                new, error = attempt.state, self._error(state, attempt, seen, floors)
                 seen, is_explained = np.maximum(seen, self._trial_sizes(state, attempt)), False
                 if not error <= 1 and self._fixed is not None:
                     dt_proposed, cause = tau / 2, "it passed over an abrupt change of a rate"

@@ -5,14 +5,14 @@ from collections.abc import Callable
 import numpy as np
 
 from .._base.arrays import Array, Mask
-from .._base.parallel import largest
+from .._base.parallel import largest, summed
 from .._problem.problem import Problem
 from .._solvers.error_norm import TAIL, TINY, traces
 from .state import IntegratorState
 
 _SPENT = 1e-40  # of its size: a seed that only feeds others is followed no further
 _FADED = 1e11  # times the tolerance: the most by which a seed's past size outweighs its present one
-_FORERUNNER = 1e-4  # of all that a field could receive from others
+_FORERUNNER = 1e-4  # of what a field would receive if the others were at their peaks
 _EXPLAINED = 1e-6  # of an undershoot: a rate that brings less than this is rounding
 
 
@@ -41,21 +41,41 @@ def rounding_sizes(problem: Problem, state: IntegratorState, tolerance: float) -
     return np.where(is_faded, np.minimum(state.sizes, np.maximum(present, least)), state.sizes)
 
 
-def coming_sizes(problem: Problem, state: IntegratorState, until: float) -> Array:
-    """By field, a size that a mere forerunner of it will soon have reached, or else 0.
+def forerunner_sizes(problem: Problem, state: IntegratorState) -> Array:
+    """By field, a size below which it is a mere forerunner of what is to come, or else 0.
 
-    What diffusion brings from afar, as to an empty region, rises like exp(−a/t) through hundreds of
-    decades. Unless it feeds its own growth, its early errors are lost in what comes after them. The
-    look ahead goes no further than twice the time, or than the next stop.
+    An empty region is first fed by the far tail of another field, and so rises through hundreds of
+    decades. That tail has no relative accuracy, and nor can what it feeds. Such a field is measured
+    against what it would have become if the others had already arrived. A seed is no forerunner.
     """
-    is_passive = problem.unknowns.is_plain & ~problem.feedback.seeds
-    most = _FORERUNNER * problem.conservation.available(state.sizes) * is_passive
-    if not (state.time and (state.sizes < most).any()):
-        return np.zeros(len(most))
-    present, speeds = problem.unknowns.norms(state.u), problem.unknowns.norms(state.rate)
-    ahead = state.time * (1 - state.time / min(2 * state.time, until))
-    gains = np.exp(np.minimum(ahead * speeds / np.maximum(present, TINY), 300) - 1)
-    return np.where(present >= state.sizes, np.minimum(gains * present, most), 0.0)
+    unknowns, found = problem.unknowns, np.zeros(len(state.sizes))
+    most = problem.conservation.available(state.sizes) * unknowns.is_plain * ~problem.feedback.seeds
+    if not (state.time and (waiting := [*np.flatnonzero(state.sizes < _FORERUNNER * most)])):
+        return found
+    blocks, (low, high) = [*unknowns.fields.blocks.values()], unknowns.extents(state.u).T
+    peaks = np.where(high < -low, low, high)
+
+    def feed(i: int, others: Array, own: float = 0.0) -> float:
+        """The mean rate at which reactions change field i, if it has this value."""
+        x, weights = state.x.copy(), unknowns.mass[blocks[i]]
+        x[unknowns.u], x[blocks[i]] = others, own
+        with np.errstate(all="ignore"):
+            rates = np.abs(problem.kinetics.rate(x, state.time)[blocks[i]])
+            amount, size = summed(problem.comm, np.array([weights @ rates, weights.sum()]))
+            return float(amount / size)
+
+    def level(i: int) -> float:
+        arrived = unknowns.by_unknown(peaks)
+        if not feed(i, state.u) < _FORERUNNER * (full := feed(i, arrived)) < np.inf:
+            return 0.0
+        trials = min(state.time * full, most[i]) * 0.01 ** np.arange(10)
+        return next((own for own in trials if abs(feed(i, arrived, own) / full - 1) < 0.5), 0.0)
+
+    while levels := {i: own for i in waiting if state.sizes[i] < _FORERUNNER * (own := level(i))}:
+        for i, own in levels.items():
+            found[i], peaks[i] = _FORERUNNER * own, own
+            waiting.remove(i)
+    return found
 
 
 def trace_decay(problem: Problem, state: IntegratorState, time: float) -> float:

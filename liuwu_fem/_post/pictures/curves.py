@@ -208,9 +208,14 @@ def _shown(runs: Sequence[Run], times: Sequence[float]) -> list[tuple[Run, Style
 
 
 def _finish(result: Figure, runs: Sequence[Run], fields: Sequence[SavedField]) -> Figure:
+    last = result.axes[-1]
     for axes, field in zip(result.axes, fields, strict=True):
         flatten_rounding(axes, views.size(views.having(runs, field), field.name))
-        tidy(axes, axes.get_xlabel() if axes is result.axes[-1] else "", axes.get_ylabel())
+        is_repeated = axes is not last and axes.get_xlabel() == last.get_xlabel()
+        if is_repeated:
+            axes.sharex(last)
+        tidy(axes, "" if is_repeated else axes.get_xlabel(), axes.get_ylabel())
+    last.autoscale(axis="x")
     lines = {line.get_gid(): line for axes in result.axes for line in axes.lines if line.get_gid()}
     add_legend(result, lines.values())
     return result

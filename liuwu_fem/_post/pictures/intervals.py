@@ -57,6 +57,7 @@ def _finish(axes: Axes, snapshot: Snapshot, floor: float, top: float, shows_mesh
         floor -= (top - floor) / 17
     axes.set(xlim=(x.min() - np.ptp(x) / 25, x.max() + np.ptp(x) / 25), ylim=(floor, top))
     axes.set_xlabel(position(snapshot.run))
+    axes.ticklabel_format(axis="x", scilimits=(-2, 4))  # long labels would overlap
     for place in x[snapshot.borders()[0].ravel()]:
         axes.axvline(place, color=GREY, linewidth=0.7, linestyle="--")
 

@@ -25,6 +25,7 @@ from ..._model.matrices import are_equal
 from ..jacobian import Block, Dense, Nodal
 from ..space import MixedSpace
 from .base import DiscreteTerm, SampledFormula
+from .coherency import Coherency, layer_energy
 from .loads import Loads
 from .strain import Curvatures, SolidPiece, strained
 
@@ -79,6 +80,7 @@ class ElasticTerm(DiscreteTerm):
     Attributes:
         solver: that of the displacement.
         side: that of the solid.
+        names: the blocks of u on which the energy depends.
     """
 
     def __init__(self, unknowns: MixedSpace, term: kinds.ElasticEnergy) -> None:
@@ -91,6 +93,12 @@ class ElasticTerm(DiscreteTerm):
             _require_symmetry(piece, grid.domain.dimension, grid.domain.symmetry)
         self._space = space = Displacements(grid, self.side)
         self._pieces = [SolidPiece(unknowns, space, piece) for piece in self._terms]
+        self.names = {name for piece in self._pieces for name in piece.names}
+        self._layers = [
+            Coherency(unknowns, piece, density, self.label)
+            for piece, own in zip(self._pieces, self._terms, strict=True)
+            if piece.names and (density := layer_energy(own, space.width)) is not None
+        ]
         self._loads = Loads(unknowns, space, term)
         self.solver = StaticSolver(space, self._loads.is_held)
         self.formulas = self._loads.formulas + [
@@ -185,7 +193,8 @@ class ElasticTerm(DiscreteTerm):
                 )
 
     def _own_energy(self, state: _Equilibrium) -> float:
-        return sum(float(p.density(v, e, state.t)[0] @ p.weights) for p, v, e in self._each(state))
+        in_cells = (float(p.density(v, e, state.t)[0] @ p.weights) for p, v, e in self._each(state))
+        return sum(in_cells) + sum(layer.energy(state.u, state.t)[0] for layer in self._layers)
 
     def strain_energy(self, u: Array, t: float) -> float:
         """The energy that the solid stores, over all ranks."""
@@ -198,6 +207,8 @@ class ElasticTerm(DiscreteTerm):
     def add_gradient(self, u: Array, t: float, gradient: Array) -> None:
         for piece, values, strain in self._each(self._at(u, t)):
             piece.add_forces(piece.forces(values, strain, t) * piece.weights, gradient)
+        for layer in self._layers:
+            layer.add_gradient(u[self.unknowns.u], t, gradient)
 
     def energy(self, u: Array, t: float, gradient: Array) -> tuple[float, float]:
         self.add_gradient(u, t, gradient)
@@ -206,6 +217,7 @@ class ElasticTerm(DiscreteTerm):
     def energy_noise(self, u: Array, t: float) -> float:
         state = self._at(u, t)
         size = np.abs(state.matrix.diagonal()) @ state.displacement**2
+        size += sum(layer.energy(state.u, t)[1] for layer in self._layers)
         return float(16 * ULP * (size + abs(self._own_energy(state))))
 
     def _lumped(self, piece: SolidPiece, curvature: Array) -> list[Nodal]:
@@ -268,6 +280,7 @@ class ElasticTerm(DiscreteTerm):
 
     def dense_blocks(self, x: Array, t: float, is_exact: bool) -> list[Dense]:
         state, least, typical, found = self._linearised(x, t)
+        layers = [layer.linearised(state.u, t) for layer in self._layers]
 
         def product(v: Array) -> Array:
             result, right = np.zeros(len(v)), np.zeros(self._space.size)
@@ -276,11 +289,13 @@ class ElasticTerm(DiscreteTerm):
                 piece.add_forces(np.einsum("ijc,jc->ic", own.by_fields, values), result)
                 right -= np.einsum("ikc,ic->kc", own.mixed, values).ravel() @ piece.strain
             self._respond(state, found, right, _EXACT if is_exact else _LOOSE, result)
+            for add in layers:
+                add(v, result)
             for block in least:
                 result[block.rows] -= block.values * v[block.columns]
             return result
 
-        return [Dense(product, typical)] if any(piece.names for piece in self._pieces) else []
+        return [Dense(product, typical)] if self.names else []
 
     def add_parameter_slope(self, x: Array, t: float, name: str, force: Array, gain: Array) -> None:
         state, found = self._at(x, t), self._linearised(x, t)[3]
@@ -295,6 +310,8 @@ class ElasticTerm(DiscreteTerm):
                 stress + np.einsum("ijc,jc->ic", piece.stiffness(values, t), moved)
             )
         self._respond(state, found, right, _EXACT, force)
+        for layer in self._layers:
+            layer.add_parameter_slope(state.u, t, name, force)
 
     def displacement(self, u: Array, t: float) -> tuple[Array, float]:
         """A row for each component at the solid's nodes, and the integral of the strain's square.

@@ -70,8 +70,8 @@ class SolidPiece:
         self._strains = [f"#e{k}" for k in active]
         term = term.mapped(unknowns.in_blocks)
         elastic = [(variable(f"#e{k}") if k in active else 0) - term.misfit[k] for k in range(6)]
-        stress = [_dot(row, elastic) for row in term.stiffness]
-        self._symbolic = _dot(stress, elastic) / 2
+        stress = [dot(row, elastic) for row in term.stiffness]
+        self._symbolic = dot(stress, elastic) / 2
         density, stress = self._symbolic.bound, [own.bound for own in stress]
         self.names = [name for name in blocks_in(density) if name not in self._strains]
         self.means = [
@@ -192,5 +192,5 @@ class SolidPiece:
         return self.stress(values, self._unstrained(), t)
 
 
-def _dot(first: Sequence[Expression], second: Sequence[Expression]) -> Expression:
+def dot(first: Sequence[Expression], second: Sequence[Expression]) -> Expression:
     return sum((a * b for a, b in zip(first, second, strict=True)), expression(0.0))
