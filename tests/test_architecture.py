@@ -13,6 +13,7 @@ import liuwu_fem
 MATHEMATICS = ["_symbolic", "_model", "potentials", "walls", "_presets", "terms", "forms"]
 SPACE = ["_mesh", "_fem", "_kernel"]
 SOLVERS = ["_problem", "_explicit", "_solvers", "_analysis", "_flow", "_time", "_adapt"]
+SOLVERS += ["_equilibria"]
 EDGE = ["_io", "_post", "measures", "plot", "_case", "_studies", "_cli", "__main__"]
 ORDER = ["_version", "_base", *MATHEMATICS, *SPACE, *SOLVERS, "_simulation", *EDGE]
 PRESETS = {"potentials", "walls", "_presets"}

@@ -171,10 +171,10 @@ class Linearised:
         return math.inf
 
 
-def probe(problem: Problem) -> Array:
+def probe(problem: Problem, draw: int = 0) -> Array:
     """A random vector of the same layout as u, which does not depend on the ranks."""
     layout = problem.unknowns.fields
     ids, values = problem.unknowns.grid.nodes.ids[layout.node_of], np.zeros(layout.size)
     for seed, block in enumerate(layout.blocks.values()):
-        values[block] = uniform(ids[block], seed, "probe") - 0.5
+        values[block] = uniform(ids[block], seed, f"probe {draw}" if draw else "probe") - 0.5
     return values * ~problem.is_given

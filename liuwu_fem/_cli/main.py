@@ -69,6 +69,16 @@ def _parser() -> argparse.ArgumentParser:
     reuse.add_argument("--resume", action="store_true", help="go on from the folder's checkpoint")
     reuse.add_argument("--overwrite", action="store_true", help="replace the folder's run")
 
+    steady = command("steady", "find a steady state, and its leading modes")
+    steady.add_argument(
+        "--unstable", type=int, default=0, metavar="N", help="how many modes grow; default: 0"
+    )
+    steady.add_argument(
+        "--modes", type=int, default=6, metavar="K", help="how many to save; default: 6"
+    )
+    output(steady, "runs/CASE-steady")
+    steady.add_argument("--overwrite", action="store_true", help="replace the folder's run")
+
     sweep = command("sweep", "run a case for each combination of some values")
     sweep.add_argument(
         "--vary",

@@ -65,7 +65,7 @@ def opening(case: Case, simulation: Simulation) -> Iterator[str]:
         yield f"          solver {flow['solver']}"
 
 
-def _in_space(result: Record) -> Iterator[str]:
+def in_space(result: Record) -> Iterator[str]:
     error, cure, meshes = result["space_error"], result["space_error_cure"], result.get("remeshing")
     also = ", or of the velocity" if result.get("flow") else ""
     yield f"  space   the mesh's error is about {100 * error:.2g}% of the interfaces' energy{also}"
@@ -99,7 +99,7 @@ def closing(result: Record, folder: Path) -> Iterator[str]:
     if broken := result["counts"].get("energy_law_broken"):
         yield f"          The energy law broke in {broken} steps: raise s1 and s2, or lower dt."
     if not result["settings"].get("noise", {}).get("temperature"):  # no mesh resolves noise
-        yield from _in_space(result)
+        yield from in_space(result)
     for name, amounts in result.get("carried", {}).items():
         came, went = amounts["in"], amounts["out"]
         yield f"  carried {name}: {came:.7g} came in, {went:.7g} went out, net {came - went:+.7g}"

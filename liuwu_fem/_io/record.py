@@ -246,6 +246,14 @@ def _in_space(loop: TimeLoop, is_final: bool) -> Record:
     return found
 
 
+def _of_steady_state(loop: TimeLoop) -> Record:
+    if not (found := loop.findings) or found.step != loop.current.step:
+        return {}
+    pairs = [[rate.real, rate.imag] for rate in found.eigenvalues.tolist()]
+    barriers = {"barriers": found.barriers} if found.barriers else {}
+    return {"eigenvalues": pairs, "unstable": found.unstable, **barriers}
+
+
 def outcome(simulation: Simulation, past: Past, is_final: bool) -> Record:
     """All the entries of run.json that the simulation supplies, apart from its settings."""
     loop = loop_of(simulation)
@@ -268,6 +276,7 @@ def outcome(simulation: Simulation, past: Past, is_final: bool) -> Record:
         **({"carried": carried} if carried else {}),
         **({"supplied": supplied} if supplied else {}),
         **_in_space(loop, is_final),
+        **_of_steady_state(loop),
         "counts": loop.counts,
         "fields": _fields(loop),
         **({"global_fields": of_one_number} if of_one_number else {}),

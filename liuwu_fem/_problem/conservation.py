@@ -173,6 +173,11 @@ class Conservation:
         """The vector z of each quantity, as a row that is laid out like the balances."""
         return self._null.matrix
 
+    @property
+    def weights(self) -> sparse.csr_array:
+        """The rows that take u to this rank's share of each quantity."""
+        return self._weights.matrix
+
     def amounts(self, u: Array) -> Array:
         return summed(self._comm, self._weights @ u)
 

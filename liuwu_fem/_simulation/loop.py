@@ -30,7 +30,7 @@ from .._time.state import IntegratorState
 from .clock import Clock
 from .columns import Columns, Stop, first_moment
 from .first_mesh import Remeshing
-from .state import State, row_of, supplied_column
+from .state import Findings, State, add_findings, row_of, supplied_column
 
 # Rates below this share of the natural one are those of an interface on the mesh's grain.
 _SLOWEST_GROWTH = 1e-6
@@ -47,6 +47,7 @@ class TimeLoop:
         current: the present solution.
         is_steady: whether the last run ended because nothing moved.
         next_look: the time before which the run cannot be found steady.
+        findings: what is known of the last steady state that a search has found.
         met: the condition that ended the last run, if one did.
         remeshing: the meshes, if they adapt. The problem then changes with the mesh.
         estimate: the greatest error in space over the outputs after the start, if there were any.
@@ -82,6 +83,7 @@ class TimeLoop:
         self._tolerance: float = getattr(scheme, "tolerance", 1e-3)
         self._earlier_counts: Counter[str] = Counter()
         self.met: str | None = None
+        self.findings: Findings | None = None
 
     @functools.cached_property
     def columns(self) -> Columns:
@@ -101,6 +103,20 @@ class TimeLoop:
         stepper = stepper_for(self._scheme, problem, self._solver, forcing)
         self._earlier_counts, self._estimator = Counter(self.counts), None
         self.problem, self._forcing, self.stepper = problem, forcing, stepper
+
+    def begin_anew(
+        self, scheme: Scheme | None = None, problem: Problem | None = None, u: Array | None = None
+    ) -> None:
+        """Go on with another scheme, problem or fields, and with nothing that steps have learnt."""
+        old, self._scheme = self.current, scheme or self._scheme
+        self._dt = fixed_step(self._scheme)
+        self._adopt(problem or self.problem)
+        with np.errstate(all="ignore"):
+            new = self.solution_at(
+                admissible(self.problem, old.u if u is None else u, old.time), old.time
+            )
+        new = replace(new, step=old.step, sizes=np.maximum(old.sizes, new.sizes))
+        self.current = self.stepper.started(new, old.time)
 
     def _integrate_what_moves(self, end: float) -> None:
         old, start, self._horizon = self.problem, self._horizon, max(self._horizon, end)
@@ -207,7 +223,10 @@ class TimeLoop:
         self.is_steady, self.next_look = False, 0.0
 
     def state(self, is_output: bool = True) -> State:
-        return self.columns.add_to(self._plain_state(self.current, is_output))
+        state = self.columns.add_to(self._plain_state(self.current, is_output))
+        if self.findings and self.findings.step == state.step:
+            add_findings(state, self.findings)
+        return state
 
     def carried(self, solution: IntegratorState) -> dict[str, list[float]]:
         """How much of each field has come in and gone out since t = 0, if the boundary is open."""

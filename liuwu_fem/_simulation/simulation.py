@@ -38,6 +38,8 @@ _MOST_SHOWN = 4  # states of one step that are kept, to be looked at for changes
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+    from .steady import Search
+
 
 class Fixtures:
     """What a script can reach but a run cannot follow: meshes, parameters and states' functions."""
@@ -185,6 +187,7 @@ class Simulation:
         starts = _starts(equations, lowered, phi, psi, initial or {})
         self._fixtures = Fixtures(domain, equations)
         self._last: State | None = None
+        self._has_searched = False
         lowered = lowered.with_sources(sources or {})
         lowered = with_velocity(lowered, _velocity) if _velocity else lowered
         check_scheme(self.scheme, lowered)
@@ -316,8 +319,32 @@ class Simulation:
                 'stop is text, such as "own > 0". Give the function as history={"own": function}.'
             )
         steady = usual.steady if steady is None else steady
+        if self._has_searched:
+            self._loop.begin_anew(self.scheme)
+            self._has_searched = False
         states = self._loop.run(end, times, steady, usual.stop if stop is None else stop)
         return self._watched(interruptible(self._loop, states), end, progress)
+
+    def steady(self, unstable: int = 0, *, modes: int = 6, time: float | None = None) -> State:
+        """Move to a steady state that has the present conserved amounts, and return it.
+
+        The state has `eigenvalues`, `unstable` and `barriers`, and its modes as fields. If no such
+        state is found, this raises `RunError`. A later `run` goes on from where the search ended.
+
+        Args:
+            unstable: how many modes must grow. With 0, the state is the stable one that lies
+                downhill, or else the one that a run would reach. Any other is sought near the
+                present fields.
+            modes: how many rates and modes to find.
+            time: formulas in t are taken at this time, from now on. The default is a case's end, or
+                else the present time.
+        """
+        usual = self._loop.current.time if self._defaults.end is None else self._defaults.end
+        search = search_for(self, unstable, modes, usual if time is None else number("time", time))
+        for state in interruptible(self._loop, search.states()):
+            self._log.note(state)
+        self._last = state
+        return self._fixtures.shown(state)
 
     def _take_up_changes(self, end: float) -> None:
         """Before a step, act on what the script has changed since the last one."""
@@ -345,6 +372,19 @@ class Simulation:
 
 def loop_of(simulation: Simulation) -> TimeLoop:
     return simulation._loop
+
+
+def search_for(simulation: Simulation, unstable: int, modes: int, time: float) -> "Search":
+    """Prepare a simulation for a search, and refuse one that cannot have a steady state."""
+    from .steady import Search  # a run need not load SLEPc
+
+    simulation._fixtures.require_unchanged(simulation.domain)
+    simulation._loop.take_up_inputs()
+    search = Search(simulation._loop, simulation.solver, unstable, modes)
+    with np.errstate(all="ignore"):
+        search.hold_time(time)
+    simulation._has_searched = True
+    return search
 
 
 def present_state(simulation: Simulation) -> State:

@@ -4,10 +4,11 @@ import functools
 import re
 from array import array
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from dolfinx import fem
+from numpy.typing import NDArray
 
 from .._base.arrays import Array
 from .._base.errors import suggestion
@@ -76,6 +77,16 @@ def _shape(domain: Domain, name: str) -> tuple[int, ...]:
     return (3, 3) if name == "stress" else (domain.dimension,)
 
 
+class Findings(NamedTuple):
+    """The stability of the steady state that was reached at a `step`. Each mode is like u."""
+
+    eigenvalues: NDArray[np.complex128]
+    unstable: int
+    barriers: list[float | None]
+    modes: list[Array]
+    step: int
+
+
 class State:
     """The solution at one time, as `Simulation.run` yields it.
 
@@ -111,6 +122,9 @@ class State:
             in the same units, if there is a flow.
         displacement, stress, energy_elastic: a vector with a component for each axis, a 3 × 3
             tensor, and the energy that they store, if there is elasticity.
+        eigenvalues, unstable, barriers: for a state from `Simulation.steady`, the leading rates of
+            growth, how many modes grow, and the heights of a saddle.
+        mode1_phi, mode2_phi: for such a state, each field's share of each mode.
     """
 
     step: int
@@ -135,6 +149,7 @@ class State:
             **more,
         }
         self._arrays: dict[str, Array] = {}
+        self._modes: dict[str, tuple[str, Array]] = {}  # by name, a field and a vector like x
         self._functions: dict[str, fem.Function] = {}
         self.is_output = is_output
         vars(self).update(self._row)
@@ -151,6 +166,7 @@ class State:
             unknowns, flow = self._unknowns, self._solution.flow
             names = (name for name in unknowns.names if not unknowns.lowered[name].integral)
             self._arrays = {name: unknowns.local(name, self._solution.x) for name in names}
+            self._arrays |= {name: unknowns.local(*own) for name, own in self._modes.items()}
             if flow:
                 self._arrays["velocity"] = flow.nodes.spread(BULK, flow.velocity)
                 self._arrays["pressure"] = unknowns.grid.nodes.spread(BULK, flow.pressure)
@@ -169,7 +185,8 @@ class State:
             function = blank_tensor(self.domain, _shape(self.domain, name))[0].copy()
             function.x.array[:], function.name = values, name
             return function
-        side = unknowns.side(name) if name in unknowns.names else BULK
+        field = self._modes[name][0] if name in self._modes else name
+        side = unknowns.side(field) if field in unknowns.names else BULK
         return unknowns.grid.function(side, values, name)
 
     def __getitem__(self, name: str) -> fem.Function:
@@ -196,6 +213,19 @@ def row_of(state: State) -> dict[str, float]:
 
 def add_column(state: State, name: str, value: float) -> None:
     state._row[name] = vars(state)[name] = value
+
+
+def add_findings(state: State, findings: Findings) -> None:
+    unknowns = state._unknowns
+    vars(state).update(
+        eigenvalues=findings.eigenvalues, unstable=findings.unstable, barriers=findings.barriers
+    )
+    for number, mode in enumerate(findings.modes, 1):
+        x = np.pad(mode, (0, unknowns.size - len(mode)))
+        for field in (
+            v for v in unknowns.lowered.named if v.name in unknowns.names and v.on != "global"
+        ):
+            state._modes[f"mode{number}_{field.name}"] = field.name, x
 
 
 def edited_in(state: State) -> list[str]:
@@ -242,10 +272,11 @@ def arrays_of(state: State) -> dict[str, dict[str, Array]]:
     """
     arrays: dict[str, dict[str, Array]] = {"bulk": {}, "wall": {}}
     unknowns, sides = state._unknowns, saved_sides(state._unknowns)
-    for name in unknowns.names:
-        if (on := unknowns.lowered[name].on) != "global":
-            arrays[on][name] = values = nodal_of(state, name)
-            if (side := unknowns.side(name)) != sides.get(on, side):
+    sources = {name: (name, state._solution.x) for name in unknowns.names} | state._modes
+    for name, (field, x) in sources.items():
+        if (on := unknowns.lowered[field].on) != "global":
+            arrays[on][name] = values = unknowns.nodal(field, x)
+            if (side := unknowns.side(field)) != sides.get(on, side):
                 is_there = np.isin(np.arange(len(values)), unknowns.grid.sides[side].nodes)
                 arrays[on][name] = np.where(is_there, values, np.nan)
     if state._solid:

@@ -146,3 +146,11 @@ def create(solver: Solver, problem: Problem, is_nonlinear: bool) -> LinearSolver
         return linear
     problem.solid.solver.choose(solver.method)
     return DenseCorrection(unknowns, linear)
+
+
+def exact_solver(solver: Solver, problem: Problem, is_symmetric: bool) -> LinearSolver:
+    """A direct solver, for exact Jacobians that may be indefinite or all but singular."""
+    unknowns, chosen = problem.unknowns, plan_for(Solver("direct"), problem, is_nonlinear=True)
+    options = Options({} if solver.method == "iterative" else solver.petsc)
+    linear = Direct(unknowns, options, is_symmetric, chosen.gathered)
+    return DenseCorrection(unknowns, linear) if problem.solid else linear

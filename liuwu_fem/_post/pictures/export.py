@@ -43,6 +43,7 @@ NEEDS = {
     "flow": "[flow], in 2D or 3D",
     "stress": "[elasticity]",
     "regions": "several regions",
+    "modes": "a state from liuwu steady",
     "mesh": "a field",
     "spacetime": "a bulk field in 1D, and three snapshots",
     "energy": "an energy that is not always 0",
@@ -238,6 +239,9 @@ class Catalogue:
         if all(map(views.has_solid, runs)):
             caption = f"Von Mises's stress, and the length of the displacement{self._remarks()}"
             yield FigureEntry("stress", f"{caption}. Any interface is orange", stresses)
+        if len(runs) == 1 and "eigenvalues" in runs[0].info:
+            caption = f"The leading modes, with their rates of growth{self._remarks()}"
+            yield FigureEntry("modes", caption, lambda: sheets.modes(runs[0], shown, choices))
         if all(map(views.regions, runs)):
             caption = f"The regions{self._remarks()}"
             yield FigureEntry("regions", caption, lambda: sheets.regions(runs, choices))

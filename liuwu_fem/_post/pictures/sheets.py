@@ -1,5 +1,6 @@
 """Panels of snapshots in a figure, with the key that explains their colours."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
@@ -8,6 +9,7 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch, Rectangle
 
@@ -15,7 +17,7 @@ from ..._io.reader import Run, SavedField
 from . import drawing, flat, snapshot, views
 from .snapshot import VELOCITY
 from .solid import Plotter, rendered
-from .style import DPI, Style, figure, literal, spread
+from .style import DIVERGING, DPI, Style, figure, literal, spread
 from .views import Choices, View
 
 Target: TypeAlias = "Axes | Plotter"
@@ -151,6 +153,34 @@ def regions(runs: Sequence[Run], choices: Choices) -> Figure:
     panels = [Panel(r, t, r.name * (len(runs) > 1)) for r, t in zip(runs, times, strict=True)]
     grid = Grid(len(runs), min(4.2 / max(aspect(runs[0]), 1), 11 / len(runs)))
     return Sheet([layer], panels, grid, DPI[choices.format]).figure
+
+
+def modes(run: Run, fields: Sequence[SavedField], choices: Choices) -> Figure:
+    """Draw a steady state's modes, with a row for each field. Each has a scale of its own."""
+    rates, time = run.info["eigenvalues"][:_MOST_PANELS], run.times[-1]
+    titles = [f"{a:.3g}{b:+.3g}i" if b else f"{a:.3g}" for a, b in rates]
+    panels = [Panel(run, time, f"mode {i}: {title}") for i, title in enumerate(titles, 1)]
+
+    def layer(field: SavedField) -> Layer:
+        names = itertools.cycle([f"mode{i}_{field.name}" for i in range(1, 1 + len(rates))])
+
+        def draw(target: Target, run: Run, time: float) -> None:
+            saved, name = run.bulk() if field.on == "bulk" else run.wall(), next(names)
+            peak = float(np.nanmax(np.abs(saved[name]))) or 1.0
+            style: Style = {"limits": (-peak, peak), "colours": choices.colours or DIVERGING}
+            drawing.field(target, run, name, time=time, mesh=choices.mesh, **style)
+
+        def add_key(figure: Figure, grid: list[Axes], is_short: bool) -> None:
+            scale = ScalarMappable(Normalize(-1, 1), choices.colours or DIVERGING)
+            label = literal(f"{views.symbol(field)}, over its peak")
+            figure.colorbar(scale, ax=grid, label=label, shrink=0.8, pad=0.02)
+
+        return Layer(draw, add_key)
+
+    layers = [layer(field) for field in fields if not field.trace_of]
+    columns = len(panels) if len(layers) > 1 else min(len(panels), 3)
+    grid = Grid(columns, min(3.4 / max(aspect(run), 1), 12 / columns))
+    return Sheet(layers, panels, grid, DPI[choices.format]).figure
 
 
 def of_motion(runs: Sequence[Run], names: Sequence[str], choices: Choices) -> list[Layer]:

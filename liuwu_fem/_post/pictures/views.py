@@ -111,6 +111,8 @@ def paintable(run: Run) -> dict[str, SavedField]:
         for field in run.fields.values()
     ]
     sides = {entry["potential"]: entry["on"] for entry in listed if entry.get("potential")}
+    for number in range(1, 1 + len(run.info.get("eigenvalues", ()))):
+        sides |= {f"mode{number}_{name}": field.on for name, field in run.fields.items()}
     if has_flow(run):
         sides |= {VELOCITY: "bulk", "pressure": "bulk"}
     if has_solid(run):
@@ -182,7 +184,8 @@ def _extent_in_snapshots(run: Run, field: SavedField) -> tuple[float, float]:
     known = _EXTENTS.setdefault(run, {})
     if field.name not in known:
         read = run.bulk if field.on == "bulk" else run.wall
-        meshes = map(read, spread(len(run.times), _MOST_READ))
+        is_mode = "eigenvalues" in run.info and field.name not in read(0).point_data
+        meshes = map(read, [-1] if is_mode else spread(len(run.times), _MOST_READ))
         ranges = [_finite_range(values(mesh, field.name)) for mesh in meshes]
         low, high = _finite_range(np.array(ranges))
         known[field.name] = 0.0 if _is_length(field) else low, high

@@ -1,0 +1,105 @@
+"""The modes that only shift or turn a state. Their rates would be 0, but for the mesh."""
+
+import functools
+import itertools
+
+import numpy as np
+
+from .._base.arrays import Array
+from .._base.parallel import extent, largest, summed, total
+from .._fem.layout import BULK, WALL
+from .._fem.stencils import cell_stencil
+from .._symbolic.calculus import GRADIENT, derivative_name
+from .linearisation import Linearisation
+
+_UNFELT = 1e-4  # the square of how much of a mode may press against the boundary
+_ALIKE = 0.9  # the share of a mode's square that a motion must explain
+
+
+class RigidMotions:
+    """The shifts and the turns of a state.
+
+    A motion counts only if nothing resists it where the mode lives: no boundary across it, no
+    border between two laws, and no formula of the position.
+    """
+
+    def __init__(self, linear: Linearisation) -> None:
+        self._linear, self._grid = linear, linear.unknowns.grid
+        grid, points = self._grid, self._grid.nodes.points
+        bounds = np.array([extent(grid.comm, row) for row in points])
+        places = (points - bounds.mean(axis=1)[:, None]) / np.ptp(bounds, axis=1).max()
+        formulas = [own.expression for own in linear.problem.formulas]
+        axes = range(bool(grid.weight.power), grid.domain.dimension)
+        free = [a for a in axes if not any(own.uses("xyz"[a]) for own in formulas)]
+        motions = [np.outer(np.eye(3)[a], np.ones(grid.nodes.size)) for a in free]
+        for a, b in itertools.combinations(free, 2):
+            motions.append(np.outer(np.eye(3)[a], places[b]) - np.outer(np.eye(3)[b], places[a]))
+        self._motions = np.reshape(motions, (len(motions), 3, grid.nodes.size))
+        lowered = linear.unknowns.lowered
+        self._roots = [root for root in linear.unknowns.roots if lowered[root].on != "global"]
+
+    @functools.cached_property
+    def _changes(self) -> Array:
+        """For each motion, what it does to the state, as a scaled vector like u."""
+        linear, unknowns = self._linear, self._linear.unknowns
+        found = np.zeros((len(self._motions), len(linear.scales)))
+        for root, axis in itertools.product(self._roots, range(self._grid.domain.dimension)):
+            name, nodes = derivative_name(GRADIENT[axis], root), unknowns.site(root).nodes
+            if self._grid.dimension(unknowns.side(root)):
+                slope = unknowns.functional(name) @ linear.x[unknowns.span_of(name)]
+                found[:, unknowns.fields[root]] += (self._motions[:, axis] * slope)[:, nodes]
+        return np.asarray(found * linear.scales)
+
+    @functools.cached_property
+    def _pressures(self) -> Array:
+        """For each motion, a few rows with how much of it is resisted at each node."""
+        grid, unknowns, found = self._grid, self._linear.unknowns, []
+        sides = (unknowns.side(root) for root in self._roots)
+        for side in sorted({BULK, *(side for side in sides if grid.kind(side) == BULK)}):
+            stencil = cell_stencil(grid, grid.cells(side), is_weighted=False)
+            normals = np.array([stencil.weights @ own for own in stencil.slopes])
+            sizes = sum(stencil.weights @ own.absolute() for own in stencil.slopes)
+            lengths = np.linalg.norm(normals, axis=0)
+            normals /= np.where(lengths > 1e-8 * sizes, lengths, np.inf)
+            found.append((self._motions[:, : len(normals)] * normals).sum(axis=1))
+        wholes, is_border = np.zeros((2, grid.nodes.size)), np.zeros(grid.nodes.size, dtype=bool)
+        for row, side in zip(wholes, (BULK, WALL), strict=True):
+            row[grid.sides[side].nodes] = grid.sides[side].weights
+        for site in (own.site for own in self._linear.problem.formulas):
+            is_whole = np.isclose(site.weights, wholes[:, site.nodes], rtol=1e-6, atol=0).any(
+                axis=0
+            )
+            is_border[site.nodes] |= ~is_whole
+        return np.stack([*found, *np.swapaxes(self._motions * is_border, 0, 1)], axis=1)
+
+    def explain(self, mode: Array) -> bool:
+        """Whether a mode, as a vector like u, is one of these motions."""
+        linear, unknowns, comm = self._linear, self._linear.unknowns, self._grid.comm
+        if not (count := len(self._motions)):
+            return False
+        shares, squares = mode / unknowns.by_unknown(linear.units), np.zeros(self._grid.nodes.size)
+        for root in self._roots:
+            squares[unknowns.site(root).nodes] += shares[unknowns.fields[root]] ** 2
+        if not (peak := largest(comm, squares.max(initial=0))[0]):
+            return False
+
+        def mean_square(rows: Array, weights: Array) -> np.ndarray:
+            own = np.einsum("ikn,jkn,n->ij", rows, rows, weights)
+            return summed(comm, own).reshape(count, count) / (total(comm, weights.sum()) or 1.0)
+
+        at_edge = squares * self._pressures.any(axis=(0, 1))
+        resisted = mean_square(self._pressures, at_edge) * largest(comm, at_edge.max(initial=0))[0]
+        values, vectors = np.linalg.eigh(mean_square(self._motions, squares))
+        basis = vectors[:, values > 1e-12] / np.sqrt(values[values > 1e-12])
+        values, vectors = np.linalg.eigh(basis.T @ resisted @ basis / peak)
+        changes = (basis @ vectors[:, values < _UNFELT]).T @ self._changes
+        if not len(changes):
+            return False
+        scaled = mode * linear.scales
+        gram = summed(comm, changes @ changes.T).reshape(len(changes), len(changes))
+        overlaps = summed(comm, changes @ scaled)
+        explained = overlaps @ np.linalg.pinv(gram, 1e-10, hermitian=True) @ overlaps
+        # What a uniform state gives is only the rounding of its gradient.
+        size = np.ptp(extent(comm, self._grid.nodes.points.ravel()))
+        is_real = np.trace(gram) * size**2 > 1e-16
+        return bool(is_real and explained > _ALIKE * total(comm, scaled @ scaled))
