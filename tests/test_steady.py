@@ -106,6 +106,19 @@ def test_a_symmetric_start_is_left_for_a_stable_state():
     assert state.energy == pytest.approx(2 * math.sqrt(2) / 3, rel=5e-3)
 
 
+def test_a_droplet_does_not_stay_where_a_coarse_mesh_balances_it():
+    strip = Domain.rectangle((1, 0.5), (20, 10), periodic=["x"], walls=[])
+    starts = (f"tanh((0.25 - sqrt((x - {centre})^2 + y^2))/0.04)" for centre in (0.5, 0.525))
+    states = [Simulation(strip, Model(0.025), start).steady(modes=1) for start in starts]
+    assert max(state.eigenvalues[0].real for state in states) < 0
+
+
+def test_a_run_goes_on_from_a_steady_state_with_its_own_scheme():
+    state = (run := Simulation(line(40), Model(0.1), "cos(3*x)", scheme=Implicit())).steady()
+    end = last(run.run(2 * state.time))
+    assert end.energy == pytest.approx(state.energy, rel=1e-12) and not hasattr(end, "eigenvalues")
+
+
 def spinning(damping):
     """A pair that turns a thousand times more quickly than a third field fades."""
     fields = [Field(name, diffusion=0.1 * damping**2, initial="x/100") for name in "ab"]
@@ -219,7 +232,8 @@ def test_the_command_saves_a_folder_that_can_be_drawn_and_started_from(liuwu):
     assert (run.info["status"], run.info["unstable"], len(run.info["barriers"])) == ("steady", 1, 2)
     assert run.info["eigenvalues"][0][0] > 0 and np.shape(run.info["eigenvalues"]) == (2, 2)
     assert run.bulk()["mode1_phi"].max() == 1
-    succeeds(liuwu("plot", run.folder, "--only", "modes,snapshots"))
+    succeeds(liuwu("plot", run.folder))
+    succeeds(liuwu("plot", run.folder, "--only", "snapshots", "--field", "mode2_phi"))
     assert (run.folder / "modes.png").exists()
     again = sets(f"initial.from={run.folder}", "time.end=1")
     succeeds(liuwu("run", "critical-nucleus", *COARSE, *again))

@@ -28,7 +28,8 @@ def closing(result: Record, folder: Path) -> Iterator[str]:
     if "model" in result["settings"] or any(result["energy"].values()):
         yield f"  energy  {result['energy']['start']:.7g} -> {result['energy']['end']:.7g}"
     rates = (f"{a:.6g}{b:+.6g}i" if b else f"{a:.6g}" for a, b in result["eigenvalues"])
-    yield f"  rates   {', '.join(rates)}"
+    marked = (own + " (neutral)" * (i in result["neutral"]) for i, own in enumerate(rates, 1))
+    yield f"  rates   {', '.join(marked)}"
     if barriers := result.get("barriers"):
         heights = ("unknown" if own is None else f"{own:.7g}" for own in barriers)
         yield f"  barriers {' and '.join(heights)}"

@@ -6,14 +6,14 @@ its leading modes, as in the gentlest ascent dynamics of E and Zhou (2011).
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from .._base.arrays import ULP, Array
 from .._base.errors import RunError, SolveFailure
 from .._base.parallel import summed, total
-from .._problem.problem import Problem
+from .._problem.problem import EnergyValue, Problem
 from .._solvers.choice import Solver
 from .._time.controller import StepHistory
 from .._time.forcing import Forcing
@@ -123,33 +123,38 @@ class PseudoStepper(Stepper):
         speed = self._size(state.rate, state.sizes)
         return 1 / max(100 * speed, 10 * linear.growth, 1e4 * linear.slowest)
 
+    def _climbs(self, state: IntegratorState, u: Array, energy: EnergyValue) -> bool:
+        """Whether a step that should go downhill raises the energy, or crosses a ridge."""
+        problem = self._problem
+        if self._ascents or not problem.energy_falls:
+            return False
+        slope = total(problem.comm, state.energy.gradient @ (u - state.u))
+        rise = max(energy.total - state.energy.total, slope)
+        return problem.is_beyond_rounding(rise, u, 0.0, energy)
+
+    @staticmethod
+    def _creeps(linear: Linearisation, change: Array, size: float, tau: float) -> bool:
+        is_slow = size < _CREEP * min(1, tau * linear.growth / _LONG)
+        return is_slow and RigidMotions(linear).explain(change)
+
     def advance(self, state: IntegratorState, until: float) -> IntegratorState:
         problem, linear = self._problem, Linearisation(self.steady, state.x, state.sizes)
-        tau, longest = (
-            state.control.next_dt or self._first_length(state, linear),
-            1 / linear.slowest,
-        )
+        tau = state.control.next_dt or self._first_length(state, linear)
         try:
             uphill, self.solver = self._uphill(linear), linear.solver
         except SolveFailure as failure:
             raise RunError(f"the search cannot go on, because {failure}.") from None
         for tries in range(_MOST_TRIES):
-            step = Step(problem, state, tau := min(tau, longest), state.time + tau, 0.0)
+            tau = min(tau, 1 / linear.slowest)
+            step = Step(problem, state, tau, state.time + tau, 0.0)
             try:
                 x, size, share = self._attempt(state, linear, tau, uphill)
                 energy = step.energy(u := x[problem.unknowns.u])
             except SolveFailure as failure:
                 factor, cause = 0.25, str(failure)
             else:
-                slope = total(problem.comm, state.energy.gradient @ (u - state.u))
-                rise = max(energy.total - state.energy.total, slope)  # nor may it cross a ridge
-                is_downhill = problem.energy_falls and not self._ascents
                 factor, cause = _AIM / max(share, 1e-3), "its correction was too large"
-                if (
-                    share <= _MOST
-                    and is_downhill
-                    and problem.is_beyond_rounding(rise, u, 0.0, energy)
-                ):
+                if share <= _MOST and self._climbs(state, u, energy):
                     factor, cause = 0.25, "it raised the energy"
                 elif share <= _MOST:
                     step.amounts = self.steady.due(u, state.amounts)
@@ -157,10 +162,8 @@ class PseudoStepper(Stepper):
                     loss = problem.dissipation(x, 0.0)
                     new = step.finished(x, (u - state.u) / tau, energy, loss, loss)
                     rests = size <= min(_SETTLED, ULP * tau * linear.quickest)
-                    if (tries or state.control.rests) and size < _CREEP * min(
-                        1, tau * linear.growth / _LONG
-                    ):
-                        rests = rests or RigidMotions(linear).explain(u - state.u)
+                    if not rests and (tries or state.control.rests):
+                        rests = self._creeps(linear, u - state.u, size, tau)
                     factor = min(factor**0.7, 1.0 if tries else 30.0)
                     return replace(new, control=StepHistory(factor * tau, tau, rests=rests))
             self._counts["rejected_steps"] += 1
@@ -172,11 +175,17 @@ class PseudoStepper(Stepper):
 
 @dataclass(frozen=True)
 class PseudoTransient(Scheme):
-    """The search for a steady state, which climbs along as many modes as it has `ascents`."""
+    """The search for a steady state, which climbs along as many modes as it has `ascents`.
+
+    It has no keys in a case file, so a record shows the `settings` of the scheme that it replaces.
+    """
 
     ascents: int = 0
+    settings: dict[str, object] = field(default_factory=dict)
     dt = "auto"
     order, _is_nonlinear = 1, True
 
     def _stepper(self, problem: Problem, solver: Solver, forcing: Forcing) -> Stepper:
-        return PseudoStepper(problem, solver, self.ascents)
+        stepper = PseudoStepper(problem, solver, self.ascents)
+        stepper.settings = self.settings
+        return stepper

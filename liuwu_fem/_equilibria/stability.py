@@ -10,6 +10,7 @@ from .linearisation import Linearisation
 from .neutral import RigidMotions
 
 _UNDAMPED = 1e-7  # of a complex rate: a real part that is less is only the error of the search
+_NOTICED = 0.01  # of the slowest true rate
 _MORE = 3  # modes, for which a search is repeated
 
 
@@ -23,6 +24,12 @@ class Stability(NamedTuple):
     @property
     def grows(self) -> Mask:
         return np.asarray((self.rates.real > 0) & ~self.is_neutral)
+
+    @property
+    def is_perched(self) -> bool:
+        """Whether a neutral mode grows so quickly beside the others that a run would show it."""
+        others = np.abs(self.rates[~self.is_neutral]).min(initial=np.inf)
+        return bool(self.rates.real.max(initial=0) > _NOTICED * others)
 
     @property
     def true_modes(self) -> Array:

@@ -251,7 +251,7 @@ def _of_steady_state(loop: TimeLoop) -> Record:
         return {}
     pairs = [[rate.real, rate.imag] for rate in found.eigenvalues.tolist()]
     barriers = {"barriers": found.barriers} if found.barriers else {}
-    return {"eigenvalues": pairs, "unstable": found.unstable, **barriers}
+    return {"eigenvalues": pairs, "unstable": found.unstable, "neutral": found.neutral, **barriers}
 
 
 def outcome(simulation: Simulation, past: Past, is_final: bool) -> Record:

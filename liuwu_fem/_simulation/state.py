@@ -82,6 +82,7 @@ class Findings(NamedTuple):
 
     eigenvalues: NDArray[np.complex128]
     unstable: int
+    neutral: list[int]  # the numbers of those modes, from 1
     barriers: list[float | None]
     modes: list[Array]
     step: int

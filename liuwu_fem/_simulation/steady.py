@@ -10,7 +10,7 @@ from .._base.errors import InputError, Mistakes, RunError, SolveFailure, whole
 from .._base.parallel import largest, total, warn
 from .._base.text import counted
 from .._equilibria.continuation import PseudoStepper, PseudoTransient
-from .._equilibria.linearisation import Linearisation
+from .._equilibria.linearisation import Linearisation, SteadyProblem
 from .._equilibria.stability import Stability, stability_of
 from .._model import kinds
 from .._model.autonomous import at_time
@@ -25,6 +25,7 @@ MOST_MODES = 50
 _MOST_STEPS, _MOST_ASCENTS = 5000, 300  # of a search that goes downhill, and of one for a saddle
 _MOST_TRUE_STEPS = 10_000  # of a run that leads up to a search
 _MOST_PUSHES = 30  # off states that have another number of growing modes
+_MOST_SLIDES = 3  # likewise, off those that the mesh holds on a crest
 _NEAR = 0.01  # of a field's size: Newton's step from a run that has all but come to rest
 _PUSH = 0.03  # of a field's size, at the node where the mode is greatest
 _NEVER = 1e90
@@ -59,7 +60,7 @@ class Search:
         problem = loop.problem
         if (lowered := at_time(old.lowered, t)) is not old.lowered:
             problem = Problem(laid_out(old.grid, lowered, []), loop.current.u)
-        closed = PseudoStepper(problem, self._solver, 0).steady.closed
+        closed = SteadyProblem(problem, self._solver).closed
         sources = problem.sources(0.0)[1]
         net = closed @ problem.conservation.inflow(sources)
         gross = np.abs(closed) @ problem.conservation.bound_by_balance(np.abs(sources))
@@ -68,7 +69,7 @@ class Search:
                 "the sources change a conserved amount for ever, so no state is steady. Balance "
                 "them, or add a reaction or a fixed value that takes the amount away."
             )
-        loop.begin_anew(PseudoTransient(self._unstable), problem=problem)
+        loop.begin_anew(PseudoTransient(self._unstable, loop.stepper.settings), problem=problem)
 
     @property
     def _stepper(self) -> PseudoStepper:
@@ -88,6 +89,7 @@ class Search:
         linear = Linearisation(self._stepper.steady, began.x, began.sizes)
         span = min(1e3 / linear.quickest, 1 / max(linear.growth, linear.slowest))
         span = max(span, 1e-6 * began.time)
+        search = PseudoTransient(0, loop.stepper.settings)
         loop.begin_anew(Auto())
         while (span := 2 * span) < _NEVER and loop.current.step - began.step < _MOST_TRUE_STEPS:
             for state in self._steps_until(began.time + span):
@@ -97,7 +99,7 @@ class Search:
             now = loop.current
             has_grown = span * linear.growth > 10 or span * linear.slowest > 1 or not linear.growth
             if has_grown and PseudoStepper(loop.problem, self._solver, 0).distance(now) < _NEAR:
-                loop.begin_anew(PseudoTransient())
+                loop.begin_anew(search)
                 return
         raise RunError(
             f"the fields had not come to rest after {loop.current.step - began.step:,} steps, at "
@@ -154,7 +156,7 @@ class Search:
 
     def _reach(self) -> Iterator[State]:
         """Go to a state that has the right number of growing modes, and keep its `_found`."""
-        loop, wanted, waves = self._loop, self._unstable, 0
+        loop, wanted, waves, slides = self._loop, self._unstable, 0, 0
         for _ in range(_MOST_PUSHES):
             if not wanted and (loop.problem.has_kinks or not loop.problem.is_gradient_flow):
                 yield from self._approach()
@@ -162,7 +164,10 @@ class Search:
             yield from self._settle()
             self._found = found = self._stability(self._modes)
             if (count := int(found.grows.sum())) == wanted:
-                return
+                if wanted or (slides := slides + 1) > _MOST_SLIDES or not found.is_perched:
+                    return
+                self._push(found.modes[0])
+                continue
             rates, wrong = found.rates[~found.is_neutral], min(count, wanted)
             if wrong >= len(rates) or (waves := waves + bool(rates[wrong].imag)) > (not wanted):
                 break
@@ -203,15 +208,16 @@ class Search:
     def states(self) -> Iterator[State]:
         """Yield the start, the state after each step, and at last the steady one."""
         loop = self._loop
-        yield loop.state()
+        yield loop.state(is_output=False)
         yield from self._reach()
-        rates, modes, _ = self._found
+        rates, modes, is_neutral = self._found
         has_barriers = self._unstable == 1 and loop.problem.energy_falls
         barriers = [self._barrier(side) for side in (1.0, -1.0)] if has_barriers else []
         barriers.sort(key=lambda own: np.inf if own is None else own)
         shown = [*map(self._normalised, modes[: self._modes])]
+        neutral = (1 + np.flatnonzero(is_neutral[: self._modes])).tolist()
         loop.findings = Findings(
-            rates[: self._modes], self._unstable, barriers, shown, loop.current.step
+            rates[: self._modes], self._unstable, neutral, barriers, shown, loop.current.step
         )
         loop.is_steady, loop.estimate = True, loop.present_estimate()
         yield loop.state()

@@ -184,8 +184,7 @@ def _extent_in_snapshots(run: Run, field: SavedField) -> tuple[float, float]:
     known = _EXTENTS.setdefault(run, {})
     if field.name not in known:
         read = run.bulk if field.on == "bulk" else run.wall
-        is_mode = "eigenvalues" in run.info and field.name not in read(0).point_data
-        meshes = map(read, [-1] if is_mode else spread(len(run.times), _MOST_READ))
+        meshes = map(read, spread(len(run.times), _MOST_READ))
         ranges = [_finite_range(values(mesh, field.name)) for mesh in meshes]
         low, high = _finite_range(np.array(ranges))
         known[field.name] = 0.0 if _is_length(field) else low, high
