@@ -88,7 +88,7 @@ def history(liuwu, text, *changes):
     ("text", "change", "phrase"),
     [
         (NAMED, "field.a.on=wal", "Did you mean 'wall'?"),
-        (NAMED, "field.a.on=[]", '"bulk", "wall", "global", or a list'),
+        (NAMED, "field.a.on=[]", "either regions or parts"),
         (NAMED, "field.a.onn=wall", "Did you mean 'on'?"),
         (NAMED, "field.a=3", "must be a table"),
         (NAMED, "field.diffusion=1", "[field.NAME]"),

@@ -35,6 +35,10 @@ from liuwu_fem._fem.subdomains import Selection
 from liuwu_fem.potentials import wetting
 
 
+def volume_and_area(grid):
+    return [grid.sizes[0], grid.sizes[1]]
+
+
 @functools.cache
 def domain_of(name):
     return DOMAINS[name]()
@@ -56,7 +60,7 @@ def test_volumes_and_areas_are_exact(name, volume, moment, areas):
     unaided = fem.assemble_scalar(fem.form(domain.x[0] * domain.dx(degree=3)))
     assert unaided == pytest.approx(moment, 1e-13)
     grid = Discretisation(domain)
-    assert grid.sizes[:2] == pytest.approx([volume, sum(areas.values())], 1e-13)
+    assert volume_and_area(grid) == pytest.approx([volume, sum(areas.values())], 1e-13)
     assert grid.sides[0].weights.min() > 0 and domain.boundaries == tuple(areas)
     for part, area in areas.items():
         assert domain.integral(1 * domain.ds(part)) == pytest.approx(area, 1e-13)
@@ -69,9 +73,9 @@ def test_volumes_and_areas_are_exact(name, volume, moment, areas):
 
 def test_a_disk_is_a_ball_and_an_annulus_a_shell():
     ball = Domain.disk(2, h=0.1, symmetry="axial")
-    assert Discretisation(ball).sizes[:2] == pytest.approx([32 * pi / 3, 16 * pi], 1e-3)
+    assert volume_and_area(Discretisation(ball)) == pytest.approx([32 * pi / 3, 16 * pi], 1e-3)
     shell = Domain.annulus((1, 2), h=0.1, symmetry="axial", walls=["inner"])
-    assert Discretisation(shell).sizes[:2] == pytest.approx([28 * pi / 3, 4 * pi], 2e-3)
+    assert volume_and_area(Discretisation(shell)) == pytest.approx([28 * pi / 3, 4 * pi], 2e-3)
     assert shell.boundaries == ("inner", "outer")
     height = shell.trace(Simulation(shell, Model(1), "y").state.phi)
     along = forms.surface_gradient(shell, height) ** 2
@@ -214,7 +218,7 @@ def test_a_dolfinx_mesh_may_be_a_shell_and_stays_one_when_refined():
     shell = Domain(line, {"in": lambda x: x[0] < 1.5}, walls=["in"], symmetry="Spherical")
     assert shell.symmetry == "spherical"
     assert shell.integral(shell.normal[0] * shell.ds) == pytest.approx(-4 * pi)
-    assert Discretisation(shell._on_finer(shell._meshed)).sizes[:2] == pytest.approx(
+    assert volume_and_area(Discretisation(shell._on_finer(shell._meshed))) == pytest.approx(
         [28 * pi / 3, 4 * pi]
     )
     with pytest.raises(InputError, match=r"reaches x = -1\. Mesh only the half"):

@@ -26,7 +26,7 @@ def at_time(lowered: LoweredModel, t: float) -> LoweredModel:
         if all(new[key] is own for key, own in parts.items()):
             return item
         if isinstance(item, tuple):
-            return getattr(item, "_make", tuple)(new.values())
+            return tuple(new.values()) if type(item) is tuple else type(item)(*new.values())
         return new if isinstance(item, Mapping) else dataclasses.replace(item, **new)
 
     terms = held(lowered.terms)
