@@ -18,7 +18,8 @@ if TYPE_CHECKING:
     from ._case.scripted import load_case
     from ._fem.domain import Domain
     from ._io.data.data import Data
-    from ._io.reader import Run, Sweep, load
+    from ._io.diagram import Diagram, load
+    from ._io.reader import Run, Sweep
     from ._io.writer import Writer
     from ._model.equations import Equations
     from ._model.fields import Field
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from ._simulation.simulation import Simulation
     from ._simulation.state import State
     from ._solvers.choice import Solver
+    from ._studies.following import follow
     from ._time.auto import Auto
     from ._time.chebyshev import Chebyshev
     from ._time.implicit import Implicit
@@ -36,6 +38,7 @@ __all__ = [
     "Auto",
     "Chebyshev",
     "Data",
+    "Diagram",
     "Domain",
     "Equations",
     "Field",
@@ -51,6 +54,7 @@ __all__ = [
     "Sweep",
     "Writer",
     "__version__",
+    "follow",
     "forms",
     "load",
     "load_case",
@@ -68,6 +72,7 @@ _HOMES = {
     "Chebyshev": "._time.chebyshev",
     "load_case": "._case.scripted",
     "Data": "._io.data.data",
+    "Diagram": "._io.diagram",
     "Domain": "._fem.domain",
     "Equations": "._model.equations",
     "Field": "._model.fields",
@@ -80,7 +85,8 @@ _HOMES = {
     "State": "._simulation.state",
     "Sweep": "._io.reader",
     "Writer": "._io.writer",
-    "load": "._io.reader",
+    "follow": "._studies.following",
+    "load": "._io.diagram",
 }
 
 

@@ -25,15 +25,15 @@ UNKNOWN_TO = {
     **{name: {"ufl", "forms"} for name in EDGE},
 }
 PUBLIC = {
-    "": "Adapt Auto Chebyshev Data Domain Equations Field Implicit InputError Model Run RunError "
-    "Simulation Solver Stabilized State Sweep Writer __version__ forms load load_case measures "
-    "plot potentials terms walls",
+    "": "Adapt Auto Chebyshev Data Diagram Domain Equations Field Implicit InputError Model Run "
+    "RunError Simulation Solver Stabilized State Sweep Writer __version__ follow forms load "
+    "load_case measures plot potentials terms walls",
     ".forms": "bulk_energy convection dissipation energy friction inertia kinetic_energy "
     "open_side pairing pressure_gradient stiffness surface_gradient viscous_stress wall_energy",
     ".measures": "coarsening_length contact_angle distance_over_time droplet_volumes "
     "interface_area l2_distance phase_centre phase_mean phase_volume profile regular_array "
     "structure_factor structure_moment wetted_area wetted_length wetting_layer",
-    ".plot": "along_line along_wall field history interface mixture regions velocity",
+    ".plot": "along_line along_wall branch field history interface mixture regions velocity",
     ".potentials": "Potential contact_line double_obstacle double_well flory_huggins truncated "
     "wetting zero",
     ".terms": "BoundaryValue Convection DissipationForm Elasticity Energy EnergyForm Flow Noise "

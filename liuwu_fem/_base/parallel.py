@@ -37,6 +37,11 @@ def total(comm: MPI.Comm, value: ArrayLike) -> float:
     return float(summed(comm, value)[0])
 
 
+def inner_products(comm: MPI.Comm, first: Array, second: Array) -> Array:
+    """The product of each row of one array with each row of another, over all the ranks."""
+    return summed(comm, first @ second.T).reshape(len(first), len(second))
+
+
 def anywhere(comm: MPI.Comm, flag: object) -> bool:
     return total(comm, bool(flag)) > 0
 

@@ -284,6 +284,19 @@ class Case:
             warn(self.comm, message)
         return simulation
 
+    def varied(self, key: str, value: float) -> "Case":
+        """The case with another value of a number, which must leave the mesh as it is."""
+        new, mistakes = copy.copy(self), Mistakes()
+        new._document = copy.deepcopy(self._document)
+        apply_overrides(new._document, [(key, value)], mistakes)
+        new.tables = normalised(new._document, mistakes)
+        new.tables["initial"].setdefault("seed", 0)
+        places = self.domain_table.places
+        physics = Physics(new.tables, self._data.parameters, places, layout.VERSION, mistakes)
+        mistakes.raise_any()
+        new.equations = physics.equations()
+        return new
+
     def expanded(self, has_wall: bool) -> str:
         """The text of the same case with named fields in place of [model], to run in any folder."""
         document = copy.deepcopy(self._document)

@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 from mpi4py import MPI
@@ -44,6 +44,24 @@ def _by_key(changes: Mapping[str, object]) -> Iterator[tuple[str, object]]:
             yield str(key), value
 
 
+def case_of(
+    case: str | os.PathLike[str],
+    changes: Mapping[str, object] | None,
+    comm: MPI.Comm,
+    last: Sequence[Override] = (),
+) -> Case:
+    """Read a case with a script's changes, and then those that come `last`."""
+    require_mapping("changes", {} if changes is None else changes, '{"model.epsilon": 0.01}')
+    overrides, functions = list[Override](), dict[str, Column]()
+    for key, value in _by_key(changes or {}):
+        table, _, name = key.partition(".")
+        if folded(table) == "history" and callable(value):
+            functions[name] = value
+        else:
+            overrides.append((key, _as_toml(key, value)))
+    return Case(comm, os.fspath(case), [*overrides, *last], functions=functions)
+
+
 def load_case(
     case: str | os.PathLike[str],
     changes: Mapping[str, object] | None = None,
@@ -60,15 +78,7 @@ def load_case(
             of the history may also be given a function of the state.
         comm: the MPI communicator whose ranks share the mesh.
     """
-    require_mapping("changes", {} if changes is None else changes, '{"model.epsilon": 0.01}')
-    overrides, functions = list[Override](), dict[str, Column]()
-    for key, value in _by_key(changes or {}):
-        table, _, name = key.partition(".")
-        if folded(table) == "history" and callable(value):
-            functions[name] = value
-        else:
-            overrides.append((key, _as_toml(key, value)))
-    read = Case(comm, os.fspath(case), overrides, functions=functions)
+    read = case_of(case, changes, comm)
     simulation = read.simulation(read.domain_table.domain())
     times = functools.partial(snapshot_times, read.tables["output"])
     set_defaults(simulation, Defaults(read.end, times, read.steady, read.stop))

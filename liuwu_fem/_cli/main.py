@@ -79,17 +79,37 @@ def _parser() -> argparse.ArgumentParser:
     output(steady, "runs/CASE-steady")
     steady.add_argument("--overwrite", action="store_true", help="replace the folder's run")
 
+    def variations(sub: argparse.ArgumentParser, required: bool) -> None:
+        sub.add_argument(
+            "--vary",
+            action="append",
+            default=[],
+            required=required,
+            metavar="TABLE.KEY=V1,V2",
+            help="the values of one key; 0:8 stands for 0 to 7",
+        )
+        sub.add_argument(
+            "-j",
+            "--jobs",
+            type=int,
+            metavar="N",
+            help="cases at a time; default: one for each rank",
+        )
+
+    branch = command("branch", "follow steady states as a number changes")
+    branch.add_argument(
+        "--follow", required=True, metavar="TABLE.KEY=FROM:TO", help="the number, and its range"
+    )
+    branch.add_argument("--switch", action="store_true", help="follow those that split off too")
+    branch.add_argument(
+        "--unstable", type=int, default=0, metavar="N", help="modes that grow at FROM; default: 0"
+    )
+    variations(branch, required=False)
+    output(branch, "runs/CASE-branch")
+    branch.add_argument("--overwrite", action="store_true", help="replace the folder's diagram")
+
     sweep = command("sweep", "run a case for each combination of some values")
-    sweep.add_argument(
-        "--vary",
-        action="append",
-        required=True,
-        metavar="TABLE.KEY=V1,V2",
-        help="the values of one key; 0:8 stands for 0 to 7",
-    )
-    sweep.add_argument(
-        "-j", "--jobs", type=int, metavar="N", help="runs at a time; default: one for each rank"
-    )
+    variations(sweep, required=True)
     output(sweep, "runs/CASE-sweep")
     sweep.add_argument(
         "--part", default="1/1", metavar="K/N", help="do only every Nth run, from the Kth"
@@ -114,7 +134,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     output(converge, "runs/CASE-convergence-time, or -space")
 
-    plot = command("plot", "draw a run or a sweep, or compare several", False)
+    plot = command("plot", "draw a run, a sweep or a diagram, or compare several", False)
     plot.add_argument("folders", type=Path, nargs="+", metavar="DIR")
     plot.add_argument(
         "--only",

@@ -4,6 +4,7 @@ import argparse
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,9 @@ from mpi4py import MPI
 
 from .._base.errors import InputError, Mistakes, brief, choose
 from .._base.parallel import on_root
-from .._io.reader import load
-from .._post.pictures import export
+from .._io.diagram import Diagram, load
+from .._io.reader import Run, Sweep
+from .._post.pictures import branches, export
 from .._post.pictures.drawing import checked_colours
 from .._post.pictures.export import NEEDS
 from .._post.pictures.snapshot import Line, Plane
@@ -31,12 +33,17 @@ def _span(text: str) -> tuple[float, float]:
     raise InputError(f"--fit {brief(text)} must read LOW:HIGH with 0 <= LOW < HIGH, as in 0.1:10.")
 
 
-def _study(options: argparse.Namespace, fields: Sequence[str]) -> Study:
-    """Load the folders as a study. Its measures are taken of the first of the chosen fields."""
-    columns = [name for name in _names([options.columns or ""]) if name]
+def _columns(options: argparse.Namespace) -> list[str]:
+    return [name for name in _names([options.columns or ""]) if name]
+
+
+def _study(
+    options: argparse.Namespace, sources: Sequence[Run | Sweep], fields: Sequence[str]
+) -> Study:
+    """The measures of a study are taken of the first of the chosen fields."""
     span = _span(options.fit) if options.fit else None
-    request = SweepChoices(columns, options.against, span, next(iter(fields), None))
-    return Study([load(folder) for folder in options.folders], request)
+    request = SweepChoices(_columns(options), options.against, span, next(iter(fields), None))
+    return Study(sources, request)
 
 
 def _no_line(text: str) -> InputError:
@@ -112,13 +119,30 @@ def _choices(options: argparse.Namespace) -> Choices:
     return Choices(format=options.format, movie=options.movie, mesh=options.mesh, **chosen)
 
 
+def _write_diagram(
+    options: argparse.Namespace, diagram: Diagram, folder: Path, choices: Choices
+) -> list[str]:
+    of_runs = ("field", "times", "range", "colours", "mirror", "line", "movie", "mesh", "fit")
+    if given := [name for name in of_runs if getattr(options, name) not in (None, False, "none")]:
+        raise InputError(
+            f"--{given[0]} is for a run. Leave it out, or draw one of the diagram's states."
+        )
+    drawings = branches.drawings(diagram, _columns(options), options.against)
+    return export.write_figures(drawings, folder, choices)
+
+
 def execute(options: argparse.Namespace) -> int:
     first, *others = options.folders
     folder = options.output or (first.resolve().parent / "comparison" if others else first)
     choices = _choices(options)
 
     def write() -> list[str]:
-        study = _study(options, choices.fields)
+        sources = [*map(load, options.folders)]
+        if isinstance(diagram := sources[0], Diagram) and not others:
+            return _write_diagram(options, diagram, folder, choices)
+        if not all(isinstance(source, Run | Sweep) for source in sources):
+            raise InputError("a diagram cannot be compared with other folders. Draw it alone.")
+        study = _study(options, [s for s in sources if isinstance(s, Run | Sweep)], choices.fields)
         runs = study.runs
         if choices.line and "," not in options.line and any(dimension(run) > 1 for run in runs):
             raise _no_line(options.line)
@@ -132,6 +156,6 @@ def execute(options: argparse.Namespace) -> int:
     names = on_root(MPI.COMM_WORLD, write)
     if figures := [name for name in names if not name.startswith(REPORT)]:
         say(f"Wrote {', '.join(figures)} in {folder}")
-    if choices.asks_for(REPORT):
+    if names and names[-1].startswith(REPORT):
         say(f"Open {folder / names[-1]}")
     return 0

@@ -2,14 +2,12 @@
 
 import argparse
 import hashlib
-import math
 import re
 import shlex
 import time
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import closing, contextmanager, suppress
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from contextlib import closing, suppress
 from pathlib import Path
 from signal import SIGTERM
 from typing import NamedTuple
@@ -23,19 +21,17 @@ from .._case import bundled
 from .._case.case import Case
 from .._case.document import MAX_BYTES, changes_since
 from .._io import layout, sweep_folder
-from .._io.folder import Busy, Folder
-from .._io.layout import Record
+from .._io.folder import Busy, clear_run
 from .._io.sweep_folder import UNFINISHED, Member
-from .._simulation.interruption import GRACE, answer, cause_of, limited, signals_noted
+from .._simulation.interruption import answer, signals_noted
 from .._simulation.state import State
-from .._solvers.linear import restored
 from .._studies.variations import combinations
 from . import run
-from .terminal import complain, failure_text, say, say_here, warnings_shown
+from .outcomes import Outcome, lost, merged_remarks, recording_outcome
+from .terminal import complain, say, say_here
 from .workers import Work, Workers, workers_for
 
 _HEARTBEAT = 60.0  # seconds between the lines that show a long run to be alive
-_MOST_SHOWN = 10  # different mistakes, or different warnings
 
 
 class Task(NamedTuple):
@@ -53,40 +49,6 @@ class Task(NamedTuple):
     def case(self, comm: MPI.Comm) -> Case:
         resumed = None if self.overwrite else self.folder
         return Case(comm, self.source, self.overrides, self.text, resumed=resumed)
-
-
-@dataclass
-class Outcome:
-    """What came of checking or running a task."""
-
-    status: str = "waiting"  # as in sweep.csv, or "refused", or "busy" if another job has the run
-    mistakes: tuple[str, ...] = ()
-    warnings: list[str] = field(default_factory=list)
-    end: float = 0.0  # the case's time.end
-    digest: str = ""
-    record: Record = field(default_factory=dict)
-    signal: int = 0  # the one that interrupted the run
-
-
-@contextmanager
-def _recording_outcome(comm: MPI.Comm, if_bad_input: str) -> Iterator[Outcome]:
-    """Catch failures and warnings in an outcome, and restore PETSc's options for the next task."""
-    with warnings_shown(at_once=False) as warnings, restored():
-        outcome = Outcome(warnings=warnings)
-        try:
-            with limited(0 if comm.size == 1 else math.inf, GRACE):
-                yield outcome
-        except (KeyboardInterrupt, SystemExit) as error:
-            if (cause := cause_of(error)) is None:
-                raise
-            outcome.status, outcome.signal = "waiting", cause.number
-        except InputError as error:
-            outcome.status = "busy" if isinstance(error, Busy) else if_bad_input
-            outcome.mistakes = error.problems
-        except Exception as error:
-            if comm.size > 1 and not isinstance(error, RunError):
-                raise  # it may be this rank's alone, and the others would wait for ever
-            outcome.status, outcome.mistakes = "failed", (failure_text(error),)
 
 
 def _digest(case: Case) -> str:
@@ -111,7 +73,7 @@ def _refuse_changes(case: Case, folder: Path) -> None:
 
 def check(comm: MPI.Comm, task: Task) -> Outcome:
     """Check a task's case. One that is yet to start in this job is checked on its mesh too."""
-    with _recording_outcome(comm, "refused") as outcome:
+    with recording_outcome(comm, "refused") as outcome:
         case = task.case(comm)
         outcome.end, outcome.digest = case.end, _digest(case)
         if not task.overwrite:
@@ -120,19 +82,6 @@ def check(comm: MPI.Comm, task: Task) -> Outcome:
         if task.is_mine and outcome.status == "waiting":
             case.simulation(case.domain_table.domain())
     return outcome
-
-
-def clear(folder: Path) -> None:
-    """Remove the run that a folder holds, and leave all other files."""
-    if folder.exists():
-        taken = Folder(folder, may_reuse=True)
-        try:
-            taken.clear()
-            with layout.writing(folder):
-                (folder / layout.RECORD).unlink(missing_ok=True)
-            sweep_folder.note_failure(folder, None)
-        finally:
-            taken.release()
 
 
 class _Heartbeat:
@@ -150,7 +99,7 @@ class _Heartbeat:
 def perform(comm: MPI.Comm, task: Task) -> Outcome:
     """Start the run, or go on with it."""
     began = time.monotonic()
-    with _recording_outcome(comm, "failed") as outcome:
+    with recording_outcome(comm, "failed") as outcome:
         case = task.case(comm)
         status = on_root(comm, lambda: sweep_folder.status(task.folder, case.end))
         if status not in sweep_folder.UNFINISHED:
@@ -167,28 +116,12 @@ def perform(comm: MPI.Comm, task: Task) -> Outcome:
     return outcome
 
 
-def lost(task: Task) -> Outcome:
-    return Outcome("failed", ("its process died. If memory ran out, lower -j.",))
-
-
 def _indices_of_part(part: str, count: int) -> range:
     """The runs that `--part` stands for."""
     match = re.fullmatch(r"\s*(\d{1,9})\s*/\s*(\d{1,9})\s*", part)
     if not match or not 1 <= int(match[1]) <= int(match[2]):
         raise InputError(f"--part {brief(part)} must read K/N with K from 1 to N, as in 3/8.")
     return range(int(match[1]) - 1, count, int(match[2]))
-
-
-def _merged_remarks(remarks: Iterable[tuple[str, str]], count: int) -> Iterator[str]:
-    """Merge pairs of a run's label and a remark, so that each remark is said only once."""
-    labels: dict[str, list[str]] = {}
-    for label, remark in remarks:
-        labels.setdefault(remark, []).append(label)
-    for remark, (first, *others) in list(labels.items())[:_MOST_SHOWN]:
-        more = f" and {len(others)} more" if others else ""
-        yield remark if len(others) + 1 == count else f"with {first}{more}: {remark}"
-    if len(labels) > _MOST_SHOWN:
-        yield f"there are {len(labels) - _MOST_SHOWN} more of these."
 
 
 class _Sweep:
@@ -232,7 +165,7 @@ class _Sweep:
         ]
         self._warned.update(text for _, text in remarks)
         if self._comm.rank == 0:
-            for line in _merged_remarks(remarks, len(self._tasks)):
+            for line in merged_remarks(remarks, len(self._tasks)):
                 complain(f"warning: {line}")
 
     def check(self, workers: Workers) -> list[Task] | None:
@@ -245,7 +178,7 @@ class _Sweep:
         checked = [(task, outcomes[place]) for place, task in enumerate(tasks)]
         mistakes = [(t.label, p) for t, o in checked if o.status == "refused" for p in o.mistakes]
         if mistakes:
-            raise InputError(*_merged_remarks(mistakes, len(tasks)))
+            raise InputError(*merged_remarks(mistakes, len(tasks)))
         self._warn(tasks, outcomes)
         self._members = [m._replace(end=outcomes[k].end) for k, m in enumerate(self._members)]
         return [
@@ -258,7 +191,7 @@ class _Sweep:
         """Remove all overwritten runs first, so that a kill never leaves old and new mixed."""
         for task in left:
             if task.overwrite:
-                clear(task.folder)
+                clear_run(task.folder)
         sweep_folder.write_record(self.folder, self._name, self._members)
         sweep_folder.write_table(self.folder, self._members)
 

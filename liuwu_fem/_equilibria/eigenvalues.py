@@ -19,7 +19,7 @@ from slepc4py import SLEPc
 from .._analysis.spectrum import probe
 from .._base.arrays import Array
 from .._base.errors import SolveFailure
-from .._base.parallel import summed, total
+from .._base.parallel import inner_products, summed, total
 from .._fem.operators import wrap
 from .._model.features import has_waves
 from .._solvers.iterative import Shell
@@ -64,12 +64,9 @@ class _Subspace:
         self._size = int(total(self._comm, (~problem.is_given).sum()))
         self._is_whole = False
 
-    def _inner(self, first: Array, second: Array) -> Array:
-        return summed(self._comm, first @ second.T).reshape(len(first), len(second))
-
     def _beyond(self, row: Array) -> Array:
         for _ in range(2):
-            row = row - self._inner(row[None], self.basis)[0] @ self.basis
+            row = row - summed(self._comm, self.basis @ row) @ self.basis
         return row
 
     def _noise(self) -> Array:
@@ -145,7 +142,7 @@ class _Subspace:
         images = np.array([self._step(row) for row in self.basis[old:]])
         if self._failure is not None:
             raise self._failure
-        H = self._inner(self.basis[self._first :], images)
+        H = inner_products(self._comm, self.basis[self._first :], images)
         least = min(1e-3 * self._shift / self._linear.quickest, 1e-8)
         T, Z, count = schur(H[known:], sort=lambda a, b=0.0: abs(complex(a, b)) > least)
         Z, T = Z[:, :count], T[:count, :count]
@@ -225,19 +222,26 @@ def _add_oscillating(space: _Subspace, count: int, shift: float) -> None:
         restarts = _GLANCE if added else _PATIENCE
 
 
-def leading(linear: Linearisation, count: int, hint: float | None = None) -> Spectrum:
-    """The modes whose rates have the greatest real parts, without those of the closed sums.
+class Eigensolver:
+    """Finds the modes of a state, without those of the closed sums, and keeps what it has found."""
 
-    A `hint` is about the greatest rate, from a nearby state. It spares most of the ladder.
-    """
-    problem, space = linear.problem, _Subspace(linear)
-    top = max(2.3 * linear.growth, 1e5 * linear.slowest)
-    first = max(_RUNG * hint, linear.slowest) if hint else top
-    bottom = _add_nearest(space, linear, count, min(first, top))
-    if not problem.is_gradient_flow and len(space.matrix):
-        carries = problem.convection(linear.x[linear.unknowns.u], 0.0) is not None
-        shift = linear.quickest if carries or has_waves(linear.unknowns.lowered) else 2 * top
-        while shift > min(bottom, max(np.abs(space.rates[:count]).max(), linear.slowest)) / _RUNG:
-            _add_oscillating(space, count, shift)
-            shift /= _RUNG
-    return space.spectrum(count)
+    def __init__(self, linear: Linearisation, hint: float | None = None) -> None:
+        """A `hint` is about the greatest rate, from a nearby state. It shortens the ladder."""
+        self._linear, self._space = linear, _Subspace(linear)
+        self._top = max(2.3 * linear.growth, 1e5 * linear.slowest)
+        self._shift = min(max(_RUNG * hint, linear.slowest), self._top) if hint else self._top
+
+    def leading(self, count: int) -> Spectrum:
+        """The modes whose rates have the greatest real parts."""
+        linear, space, problem = self._linear, self._space, self._linear.problem
+        self._shift = _add_nearest(space, linear, count, self._shift)
+        if not problem.is_gradient_flow and len(space.matrix):
+            carries = problem.convection(linear.x[linear.unknowns.u], 0.0) is not None
+            has_any_size = carries or has_waves(linear.unknowns.lowered)
+            shift = linear.quickest if has_any_size else 2 * self._top
+            found = max(np.abs(space.rates[:count]).max(), linear.slowest)
+            while shift > min(self._shift, found) / _RUNG:
+                _add_oscillating(space, count, shift)
+                shift /= _RUNG
+                found = max(np.abs(space.rates[:count]).max(), linear.slowest)
+        return space.spectrum(count)

@@ -6,7 +6,7 @@ import itertools
 import numpy as np
 
 from .._base.arrays import Array
-from .._base.parallel import extent, largest, summed, total
+from .._base.parallel import extent, inner_products, largest, summed, total
 from .._fem.layout import BULK, WALL
 from .._fem.stencils import cell_stencil
 from .._symbolic.calculus import GRADIENT, derivative_name
@@ -92,11 +92,11 @@ class RigidMotions:
         values, vectors = np.linalg.eigh(mean_square(self._motions, squares))
         basis = vectors[:, values > 1e-12] / np.sqrt(values[values > 1e-12])
         values, vectors = np.linalg.eigh(basis.T @ resisted @ basis / peak)
-        changes = (basis @ vectors[:, values < _UNFELT]).T @ self._changes
-        if not len(changes):
+        if not (values < _UNFELT).any():
             return False
+        changes = (basis @ vectors[:, values < _UNFELT]).T @ self._changes
         scaled = mode * linear.scales
-        gram = summed(comm, changes @ changes.T).reshape(len(changes), len(changes))
+        gram = inner_products(comm, changes, changes)
         overlaps = summed(comm, changes @ scaled)
         explained = overlaps @ np.linalg.pinv(gram, 1e-10, hermitian=True) @ overlaps
         # What a uniform state gives is only the rounding of its gradient.

@@ -5,21 +5,32 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.arrays import Array, Mask
-from .eigenvalues import Complexes, leading
+from .eigenvalues import Complexes, Eigensolver
 from .linearisation import Linearisation
 from .neutral import RigidMotions
 
+MOST_MODES = 50
 _UNDAMPED = 1e-7  # of a complex rate: a real part that is less is only the error of the search
 _NOTICED = 0.01  # of the slowest true rate
 _MORE = 3  # modes, for which a search is repeated
 
 
 class Stability(NamedTuple):
-    """The first rates and modes of a `Spectrum`, and whether each is neutral."""
+    """The first rates and modes of a `Spectrum`.
+
+    Attributes:
+        is_still: whether each neither grows nor fades, as far as rounding can show.
+        is_motion: whether each only shifts or turns the state.
+    """
 
     rates: Complexes
     modes: Array
-    is_neutral: Mask
+    is_still: Mask
+    is_motion: Mask
+
+    @property
+    def is_neutral(self) -> Mask:
+        return self.is_still | self.is_motion
 
     @property
     def grows(self) -> Mask:
@@ -38,21 +49,23 @@ class Stability(NamedTuple):
 
 
 def stability_of(
-    linear: Linearisation, count: int, true_count: int, hint: float | None = None
+    linear: Linearisation, count: int, true_count: int, hint: float | None = None, fading: int = 0
 ) -> Stability:
-    """Find at least `count` modes, of which `true_count` are not neutral, if there are so many."""
-    motions, count = RigidMotions(linear), max(count, true_count)
+    """Find at least `count` modes, if there are so many.
+
+    Of those, `true_count` are not neutral, and `fading` lie beyond all that grow.
+    """
+    motions, solver = RigidMotions(linear), Eigensolver(linear, hint)
+    count = max(count, true_count)
     while True:
-        rates, modes = leading(linear, count, hint)
+        rates, modes = solver.leading(count)
         is_still = np.abs(rates.real) <= _UNDAMPED * np.abs(rates) + linear.slowest
         moves = [
             not rate.imag and motions.explain(own) for rate, own in zip(rates, modes, strict=True)
         ]
-        is_neutral = is_still | np.array(moves, dtype=bool)
-        if (
-            (~is_neutral).sum() >= true_count
-            or len(rates) < count
-            or count > 10 * _MORE + true_count
-        ):
-            return Stability(rates, modes, is_neutral)
-        count += _MORE
+        found = Stability(rates, modes, is_still, np.array(moves, dtype=bool))
+        neutral, growing = found.is_neutral.sum(), found.grows.sum()
+        is_enough = len(rates) - neutral >= max(true_count, (growing + fading) * bool(fading))
+        if is_enough or len(rates) < count or neutral > 10 * _MORE or growing > MOST_MODES:
+            return found
+        count = len(rates) + _MORE

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from .._base.arrays import Array, Mask
 from .._base.errors import SolveFailure
-from .._base.parallel import anywhere, extent, largest, summed, total
+from .._base.parallel import anywhere, extent, inner_products, largest, summed, total
 from .._base.signals import renew_sigterm_handler
 from .discretisation import Discretisation
 from .operators import Operator, global_range, krylov, scaled, wrap
@@ -103,7 +103,7 @@ class Displacements:
 
 
 def _gram(space: Displacements, rows: Array, weights: Array | Mask) -> np.ndarray:
-    return summed(space.grid.comm, (rows * weights) @ rows.T).reshape(len(rows), len(rows))
+    return inner_products(space.grid.comm, rows * weights, rows)
 
 
 class StaticSolver:

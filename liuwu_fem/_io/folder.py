@@ -9,7 +9,7 @@ from pathlib import Path
 from .._base.errors import InputError
 from .._base.files import locked
 from .._base.parallel import LOG
-from . import layout, sweep_folder, vtk
+from . import branch_folder, layout, sweep_folder, vtk
 from .layout import Record
 
 _RESULTS = [layout.CHECKPOINT, "bulk.pvd", "wall.pvd", layout.HISTORY]
@@ -48,6 +48,8 @@ def _record(path: Path) -> Record | None:
 def refuse_taken(path: Path, may_reuse: bool) -> None:
     if sweep_folder.is_sweep(path):
         raise InputError(f"{path} holds a sweep. Choose another folder with -o.")
+    if branch_folder.is_diagram(path):
+        raise InputError(f"{path} holds a diagram. Choose another folder with -o.")
     if not may_reuse and _record(path) is not None:
         raise InputError(
             f"{path} holds another run. Choose another folder with -o, continue it with --resume, "
@@ -132,3 +134,16 @@ class Folder:
         for file in self._snapshots(first):
             with suppress(OSError):
                 file.unlink()
+
+
+def clear_run(folder: Path) -> None:
+    """Remove the run that a folder holds, and leave all other files."""
+    if folder.exists():
+        taken = Folder(folder, may_reuse=True)
+        try:
+            taken.clear()
+            with layout.writing(folder):
+                (folder / layout.RECORD).unlink(missing_ok=True)
+            sweep_folder.note_failure(folder, None)
+        finally:
+            taken.release()

@@ -21,6 +21,7 @@ Shape: TypeAlias = type | UnionType | Mapping[str, "Shape"]
 
 FORMAT, VERSION = "liuwu-run", 3
 RECORD, HISTORY, CASE, CHECKPOINT = "run.json", "history.csv", "case.toml", "checkpoint.npz"
+DIAGRAM = "branch.json"  # the record of `liuwu branch`
 SERIES = ("bulk", "wall")
 SNAPSHOTS = "snapshots"
 SNAPSHOT_NAME = re.compile(r"(bulk|wall)_(\d{6,})(_\d+)?\.p?vtu(\.part)?")
@@ -93,11 +94,11 @@ def write_at(descriptor: int, content: bytes, place: int) -> None:
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
 
-def _has_shape(value: object, shape: Shape) -> bool:
+def has_shape(value: object, shape: Shape) -> bool:
     if not isinstance(shape, Mapping):
         return isinstance(value, shape)
     return isinstance(value, dict) and all(
-        key in value and _has_shape(value[key], inner) for key, inner in shape.items()
+        key in value and has_shape(value[key], inner) for key, inner in shape.items()
     )
 
 
@@ -113,11 +114,11 @@ def read_record(folder: Path, shape: Shape = _RECORD_SHAPE) -> Record | None:
         record = json.loads(_record_bytes(folder))
     except (ValueError, RecursionError):
         return None
-    if not _has_shape(record, {"format": str, "version": int}) or record["format"] != FORMAT:
+    if not has_shape(record, {"format": str, "version": int}) or record["format"] != FORMAT:
         return None
     if record["version"] > VERSION:
         check_version(folder, record["version"], VERSION)
-    return record if _has_shape(record, shape) else None
+    return record if has_shape(record, shape) else None
 
 
 def is_marked(folder: Path) -> bool:
@@ -133,7 +134,7 @@ def checkpoint_notes(folder: Path) -> Record | None:
         zipfile.ZipFile(folder / CHECKPOINT) as archive,
     ):
         notes = json.loads(archive.read("meta.json"))
-        if _has_shape(notes, {"version": int, "step": int, "settings": dict}):
+        if has_shape(notes, {"version": int, "step": int, "settings": dict}):
             return notes
     return None
 

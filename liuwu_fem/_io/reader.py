@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import math
 import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -308,12 +307,7 @@ class Sweep:
             key: list(dict.fromkeys(member.values[key] for member in members))
             for key in members[0].values
         }
-        rows = sweep_folder.rows(self.folder, members)
-        self.table: dict[str, np.ndarray] = {}
-        for name in sweep_folder.columns(rows):
-            cells = [row.get(name, math.nan) for row in rows]
-            has_text = any(isinstance(cell, str) for cell in cells)
-            self.table[name] = np.array(cells, dtype=object if has_text else float)
+        self.table = sweep_folder.as_arrays(sweep_folder.rows(self.folder, members))
         self._open = functools.cache(lambda name: Run(self.folder / name))
 
     def _finished(self) -> list[Member]:
@@ -349,11 +343,3 @@ class Sweep:
     def __repr__(self) -> str:
         done = f"{len(self)} of {len(self._members)} runs finished"
         return f"Sweep({str(self.folder)!r}, over {', '.join(self.values)}, {done})"
-
-
-def load(folder: str | os.PathLike[str]) -> Run | Sweep:
-    """Open the folder of a run or of a sweep, and return a `Run` or a `Sweep`.
-
-    This needs neither MPI nor DOLFINx.
-    """
-    return Sweep(folder) if sweep_folder.is_sweep(Path(folder)) else Run(folder)

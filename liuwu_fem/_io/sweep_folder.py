@@ -16,6 +16,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
+import numpy as np
+
 from .._base.errors import InputError
 from .._base.files import locked
 from . import layout
@@ -123,37 +125,59 @@ def _publish(path: Path, text: str) -> None:
         own.replace(path)
 
 
+def as_csv(table: Sequence[Mapping[str, Value]], header: Sequence[str] = ()) -> str:
+    names, text = header or columns(table), io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(map(_cell, names))
+    writer.writerows([_cell(row.get(name, "")) for name in names] for row in table)
+    return text.getvalue()
+
+
+def as_arrays(table: Sequence[Mapping[str, Value]]) -> dict[str, np.ndarray]:
+    """An array for each column. Text is held as `str`, and a value that a row lacks is NaN."""
+    found = {}
+    for name in columns(table):
+        cells = [row.get(name, math.nan) for row in table]
+        has_text = any(isinstance(cell, str) for cell in cells)
+        found[name] = np.array(cells, dtype=object if has_text else float)
+    return found
+
+
 def write_table(folder: Path, members: Sequence[Member]) -> list[str]:
     """Write sweep.csv, and return the status of each run."""
     # The lock keeps a job from writing an older table over a newer one.
     with layout.writing(folder, _CURE), locked(folder / layout.LOCK):
-        table, text = rows(folder, members), io.StringIO()
-        names = columns(table)
-        writer = csv.writer(text, lineterminator="\n")
-        writer.writerow(map(_cell, names))
-        writer.writerows([_cell(row.get(name, "")) for name in names] for row in table)
-        _publish(folder / TABLE, text.getvalue())
+        _publish(folder / TABLE, as_csv(table := rows(folder, members)))
     return [str(row["status"]) for row in table]
+
+
+def listed(members: Sequence[Member]) -> list[layout.Record]:
+    """The members as strict JSON holds them, which has no infinity."""
+    runs = [member._asdict() for member in members]
+    for run in runs:
+        run["values"] = {k: "inf" if v == math.inf else v for k, v in run["values"].items()}
+    return runs
 
 
 def write_record(folder: Path, name: str, members: Sequence[Member]) -> None:
     """Make the folder a sweep of these runs."""
-    runs = [member._asdict() for member in members]
-    for run in runs:  # strict JSON has no infinity
-        run["values"] = {k: "inf" if v == math.inf else v for k, v in run["values"].items()}
-    record = {"format": FORMAT, "version": VERSION, "name": name, "runs": runs}
+    record = {"format": FORMAT, "version": VERSION, "name": name, "runs": listed(members)}
     with layout.claiming(folder):
         _publish(folder / RECORD, json.dumps(record, indent=2))
 
 
-def is_sweep(folder: Path) -> bool:
-    """Whether sweep.json, whole or not, says that a sweep wrote it."""
-    with suppress(OSError, ValueError), (folder / RECORD).open("rb") as file:
-        return f'"{FORMAT}"'.encode() in file.read(200)
+def has_format(record: Path, name: str) -> bool:
+    """Whether a file of JSON, whole or not, begins with the name of a format."""
+    with suppress(OSError, ValueError), record.open("rb") as file:
+        return f'"{name}"'.encode() in file.read(200)
     return False
 
 
-def _member(run: Mapping[str, object]) -> Member:
+def is_sweep(folder: Path) -> bool:
+    return has_format(folder / RECORD, FORMAT)
+
+
+def member_of(run: Mapping[str, object]) -> Member:
     folder, values, end = run["folder"], run["values"], run["end"]
     if not (isinstance(folder, str) and isinstance(values, dict) and isinstance(end, int | float)):
         raise TypeError
@@ -168,7 +192,7 @@ def read_members(folder: Path) -> list[Member] | None:
     try:
         record = json.loads((folder / RECORD).read_bytes())
         layout.check_version(folder, record["version"], VERSION)
-        members = [_member(run) for run in record["runs"]]
+        members = [member_of(run) for run in record["runs"]]
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError, RecursionError):
@@ -179,7 +203,8 @@ def read_members(folder: Path) -> list[Member] | None:
 def refuse_taken(folder: Path, keys: Sequence[str], overwrite: bool) -> None:
     """Refuse a folder in which a sweep over these keys would replace or hide something else."""
     # Look at the files first, since another job of this sweep may be just creating them.
-    present = [name for name in (layout.RECORD, RECORD, TABLE) if os.path.exists(folder / name)]
+    names = layout.RECORD, layout.DIAGRAM, RECORD, TABLE
+    present = [name for name in names if os.path.exists(folder / name)]
     if not is_sweep(folder):
         if present:
             raise InputError(f"{folder} has a {present[0]} that no sweep wrote. Choose another -o.")

@@ -112,6 +112,14 @@ class Columns:
                     finally:  # a later formula is not blamed for using it
                         self._names.append(str(name))
 
+    def for_model(self, lowered: LoweredModel) -> "Columns":
+        """The same columns, with the parameters of another model."""
+        built_in = (name for name in self._names if name not in self.given)
+        new = Columns(lowered, built_in, self._has_wall)
+        new.add(self.given, self._measures)
+        new._rules, new._warned = self._rules, self._warned
+        return new
+
     def _check_name(self, name: str) -> None:
         lowered = self._lowered_model
         check_name(name, "column", [*reducible(lowered), *(lowered.constants or ())])

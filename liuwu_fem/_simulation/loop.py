@@ -118,6 +118,24 @@ class TimeLoop:
         new = replace(new, step=old.step, sizes=np.maximum(old.sizes, new.sizes))
         self.current = self.stepper.started(new, old.time)
 
+    def rest_at(self, problem: Problem, x: Array, sizes: Array, step: int) -> None:
+        """Change to a steady state of a problem whose parameters may be others."""
+        u, columns = x[problem.unknowns.u], self.columns
+        amounts, energy = problem.conservation.amounts(u), problem.energy(u, 0.0)
+        self.current = IntegratorState(
+            x,
+            0 * u,
+            sizes,
+            step=step,
+            time=0.0,
+            energy=energy,
+            dissipation=problem.dissipation(x, 0.0),
+            amounts=amounts,
+            corrections=0 * amounts,
+        )
+        self.problem, self.is_steady, self._estimator = problem, True, None
+        self.columns = columns.for_model(problem.unknowns.lowered)
+
     def _integrate_what_moves(self, end: float) -> None:
         old, start, self._horizon = self.problem, self._horizon, max(self._horizon, end)
         if end > start and self._forcing and old.is_outdated_by(start, end):

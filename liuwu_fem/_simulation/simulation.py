@@ -1,7 +1,10 @@
 """A model on a domain, stepped through time, and the guard on what a script changes meanwhile."""
 
+import copy
+import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -113,6 +116,32 @@ def _starts(
     return starts
 
 
+@dataclass(frozen=True)
+class Inputs:
+    """The arguments of a simulation that state its problem."""
+
+    domain: Domain
+    model: Preset | Equations
+    phi: Initial | None
+    psi: Initial | None
+    initial: Mapping[str, Initial]
+    seed: int
+    sources: Mapping[str, float | str]
+
+    @functools.cached_property
+    def _without_sources(self) -> LoweredModel:
+        return lowered_model(self.model, places_of(self.domain))
+
+    @functools.cached_property
+    def starts(self) -> dict[str, Initial]:
+        equations = as_equations(self.model)
+        return _starts(equations, self._without_sources, self.phi, self.psi, self.initial)
+
+    @functools.cached_property
+    def lowered(self) -> LoweredModel:
+        return self._without_sources.with_sources(self.sources)
+
+
 def _is_any_random(starts: Mapping[str, Initial], lowered: LoweredModel) -> bool:
     return any(is_random(start, lowered) for start in starts.values())
 
@@ -169,8 +198,6 @@ class Simulation:
             raise InputError(f"domain must be a Domain, not {brief(domain)}. Use Domain(mesh).")
         with together(domain.comm):
             require_unmoved(domain)
-        given = {"psi": psi, "initial": initial, "seed": seed, "sources": sources, "adapt": adapt}
-        self._given: tuple[Domain, Initial | None, dict[str, Any]] = domain, phi, given
         self.model, self._defaults, self._log = model, Defaults(), Log()
         self.adapt = adapt or (Adapt() if is_meant_to_adapt(domain) else None)
         self.scheme, self.solver = scheme or Auto(), solver or Solver()
@@ -183,12 +210,11 @@ class Simulation:
         if not isinstance(self.adapt, Adapt | None):
             raise InputError(f"adapt must be such as Adapt(tolerance=1e-3), not {brief(adapt)}.")
         equations, seed = as_equations(model), whole("seed", seed, 0)
-        lowered = lowered_model(equations, places_of(domain))
-        starts = _starts(equations, lowered, phi, psi, initial or {})
+        self._inputs = Inputs(domain, model, phi, psi, initial or {}, seed, sources or {})
+        starts, lowered = self._inputs.starts, self._inputs.lowered
         self._fixtures = Fixtures(domain, equations)
         self._last: State | None = None
         self._has_searched = False
-        lowered = lowered.with_sources(sources or {})
         lowered = with_velocity(lowered, _velocity) if _velocity else lowered
         check_scheme(self.scheme, lowered)
         if self.adapt:
@@ -339,8 +365,8 @@ class Simulation:
             time: formulas in t are taken at this time, from now on. The default is a case's end, or
                 else the present time.
         """
-        usual = self._loop.current.time if self._defaults.end is None else self._defaults.end
-        search = search_for(self, unstable, modes, usual if time is None else number("time", time))
+        time = steady_time(self) if time is None else number("time", time)
+        search = search_for(self, unstable, modes, time)
         for state in interruptible(self._loop, search.states()):
             self._log.note(state)
         self._last = state
@@ -393,14 +419,46 @@ def present_state(simulation: Simulation) -> State:
     return last if last and last.step == loop.current.step else loop.state(is_output=False)
 
 
+def inputs_of(simulation: Simulation) -> Inputs:
+    return simulation._inputs
+
+
+def remade(simulation: Simulation, inputs: Inputs) -> Simulation:
+    """A simulation of other inputs for the same fields, which is like this one in all else."""
+    new = Simulation(
+        inputs.domain,
+        inputs.model,
+        inputs.phi,
+        psi=inputs.psi,
+        initial=inputs.initial,
+        seed=inputs.seed,
+        scheme=simulation.scheme,
+        solver=simulation.solver,
+        sources=inputs.sources,
+        adapt=simulation.adapt,
+    )
+    new._loop.columns = simulation._loop.columns.for_model(inputs.lowered)
+    new._defaults = simulation._defaults
+    return new
+
+
+def with_loop(simulation: Simulation, inputs: Inputs, loop: TimeLoop) -> Simulation:
+    """A copy of a simulation, whose loop has come to a state for other inputs."""
+    new, fixtures = copy.copy(simulation), Fixtures(inputs.domain, as_equations(inputs.model))
+    vars(new).update(model=inputs.model, _inputs=inputs, _loop=loop, _fixtures=fixtures)
+    return new
+
+
 def set_model(simulation: Simulation, model: Preset | Equations) -> None:
     """Begin a simulation anew with another model of the same fields."""
-    domain, phi, given = simulation._given
-    new = Simulation(
-        domain, model, phi, scheme=simulation.scheme, solver=simulation.solver, **given
-    )
-    new._loop.columns = simulation._loop.columns
-    vars(simulation).update(model=model, _loop=new._loop)
+    new = remade(simulation, replace(simulation._inputs, model=model))
+    vars(simulation).update(model=model, _inputs=new._inputs, _loop=new._loop)
+
+
+def steady_time(simulation: Simulation) -> float:
+    """The time at which a search takes the formulas in t, unless it is given one."""
+    end = simulation._defaults.end
+    return simulation._loop.current.time if end is None else end
 
 
 def set_defaults(simulation: Simulation, defaults: Defaults) -> None:

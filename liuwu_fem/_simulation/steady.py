@@ -9,11 +9,12 @@ from .._base.arrays import Array
 from .._base.errors import InputError, Mistakes, RunError, SolveFailure, whole
 from .._base.parallel import largest, total, warn
 from .._base.text import counted
-from .._equilibria.continuation import PseudoStepper, PseudoTransient
-from .._equilibria.linearisation import Linearisation, SteadyProblem
-from .._equilibria.stability import Stability, stability_of
+from .._equilibria.linearisation import Linearisation, units_of
+from .._equilibria.pseudo_transient import PseudoStepper, PseudoTransient
+from .._equilibria.stability import MOST_MODES, Stability, stability_of
 from .._model import kinds
 from .._model.autonomous import at_time
+from .._model.lowered import LoweredModel
 from .._problem.laying_out import laid_out
 from .._problem.problem import Problem
 from .._solvers.choice import Solver
@@ -21,7 +22,6 @@ from .._time.auto import Auto
 from .loop import TimeLoop
 from .state import Findings, State
 
-MOST_MODES = 50
 _MOST_STEPS, _MOST_ASCENTS = 5000, 300  # of a search that goes downhill, and of one for a saddle
 _MOST_TRUE_STEPS = 10_000  # of a run that leads up to a search
 _MOST_PUSHES = 30  # off states that have another number of growing modes
@@ -31,16 +31,32 @@ _PUSH = 0.03  # of a field's size, at the node where the mode is greatest
 _NEVER = 1e90
 
 
-def _refuse_what_never_rests(problem: Problem) -> None:
-    lowered = problem.unknowns.lowered
+def refuse_what_never_rests(lowered: LoweredModel, has_noise: bool) -> None:
     with Mistakes() as mistakes:
-        for noise in lowered.of_kind(kinds.ThermalNoise) if problem.has_noise else ():
+        for noise in lowered.of_kind(kinds.ThermalNoise) if has_noise else ():
             mistakes.add(f"{noise.label} lets no state be steady. Remove it.")
         for flow in lowered.of_kind(kinds.ComputedVelocity):
             mistakes.add(
                 f"{flow.label} cannot go with a search for a steady state. Remove it, since a "
                 "fluid at rest changes no equilibrium, or run the case with time.steady."
             )
+
+
+def findings_of(
+    loop: TimeLoop, found: Stability, count: int, unstable: int, barriers: list[float | None]
+) -> Findings:
+    """What a loop reports of its present state, with the first modes."""
+    unknowns, units = loop.problem.unknowns, units_of(loop.current.sizes)
+
+    def normalised(mode: Array) -> Array:
+        """A mode whose greatest entry is 1, in the field that it changes most."""
+        ends = unknowns.extents(mode)
+        low, high = ends[(np.abs(ends).max(axis=1) / units).argmax()]
+        return np.asarray(mode / (high if high > -0.999 * low else low))
+
+    modes = [*map(normalised, found.modes[:count])]
+    neutral = (1 + np.flatnonzero(found.is_neutral[:count])).tolist()
+    return Findings(found.rates[:count], unstable, neutral, barriers, modes, loop.current.step)
 
 
 class Search:
@@ -56,20 +72,12 @@ class Search:
     def hold_time(self, t: float) -> None:
         """Take all formulas at one time from now on, and refuse a model that cannot be steady."""
         loop, old = self._loop, self._loop.problem.unknowns
-        _refuse_what_never_rests(loop.problem)
+        refuse_what_never_rests(old.lowered, loop.problem.has_noise)
         problem = loop.problem
         if (lowered := at_time(old.lowered, t)) is not old.lowered:
             problem = Problem(laid_out(old.grid, lowered, []), loop.current.u)
-        closed = SteadyProblem(problem, self._solver).closed
-        sources = problem.sources(0.0)[1]
-        net = closed @ problem.conservation.inflow(sources)
-        gross = np.abs(closed) @ problem.conservation.bound_by_balance(np.abs(sources))
-        if (np.abs(net) > 1e-9 * gross).any():
-            raise InputError(
-                "the sources change a conserved amount for ever, so no state is steady. Balance "
-                "them, or add a reaction or a fixed value that takes the amount away."
-            )
         loop.begin_anew(PseudoTransient(self._unstable, loop.stepper.settings), problem=problem)
+        self._stepper.steady.require_balanced()
 
     @property
     def _stepper(self) -> PseudoStepper:
@@ -128,7 +136,7 @@ class Search:
     def _push(self, mode: Array, side: Array | float = 1.0) -> None:
         """Disturb the state along a mode, towards `side` if that is a vector."""
         loop, unknowns, now = self._loop, self._loop.problem.unknowns, self._loop.current
-        units = unknowns.by_unknown(np.where(now.sizes > 0, now.sizes, now.sizes.max() or 1.0))
+        units = unknowns.by_unknown(units_of(now.sizes))
         shares, weights = mode / units, unknowns.mass / units
         lean = total(unknowns.comm, shares @ (weights * side)) if np.ndim(side) else side
         lean = lean or total(unknowns.comm, shares @ unknowns.mass) or 1.0
@@ -154,7 +162,7 @@ class Search:
                 f"a steady state was found, but not its modes, because {failure}."
             ) from None
 
-    def _reach(self) -> Iterator[State]:
+    def reached(self) -> Iterator[State]:
         """Go to a state that has the right number of growing modes, and keep its `_found`."""
         loop, wanted, waves, slides = self._loop, self._unstable, 0, 0
         for _ in range(_MOST_PUSHES):
@@ -190,34 +198,21 @@ class Search:
         loop.begin_anew(PseudoTransient())
         fall._push(self._found.modes[self._found.grows][0], side)
         try:
-            for _ in fall._reach():
+            for _ in fall.reached():
                 pass
         except RunError as error:
             warn(loop.problem.comm, f"one barrier is unknown: on that side, {error}")
             return None
         return self._loop.current.energy.total - loop.current.energy.total
 
-    def _normalised(self, mode: Array) -> Array:
-        """A mode whose greatest entry is 1, in the field that it changes most."""
-        unknowns, sizes = self._loop.problem.unknowns, self._loop.current.sizes
-        ends = unknowns.extents(mode)
-        field = (np.abs(ends).max(axis=1) / np.where(sizes > 0, sizes, sizes.max() or 1.0)).argmax()
-        low, high = ends[field]
-        return np.asarray(mode / (high if high > -0.999 * low else low))
-
     def states(self) -> Iterator[State]:
         """Yield the start, the state after each step, and at last the steady one."""
         loop = self._loop
         yield loop.state(is_output=False)
-        yield from self._reach()
-        rates, modes, is_neutral = self._found
+        yield from self.reached()
         has_barriers = self._unstable == 1 and loop.problem.energy_falls
         barriers = [self._barrier(side) for side in (1.0, -1.0)] if has_barriers else []
         barriers.sort(key=lambda own: np.inf if own is None else own)
-        shown = [*map(self._normalised, modes[: self._modes])]
-        neutral = (1 + np.flatnonzero(is_neutral[: self._modes])).tolist()
-        loop.findings = Findings(
-            rates[: self._modes], self._unstable, neutral, barriers, shown, loop.current.step
-        )
+        loop.findings = findings_of(loop, self._found, self._modes, self._unstable, barriers)
         loop.is_steady, loop.estimate = True, loop.present_estimate()
         yield loop.state()

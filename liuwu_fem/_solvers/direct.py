@@ -71,7 +71,7 @@ class AssembledJacobian:
         return np.concatenate(rows), np.concatenate(columns)
 
     def load(self, jacobian: Jacobian) -> None:
-        unknowns, (_, fields, b) = self._unknowns, self._unknowns.pairs()
+        unknowns, (_, fields, b) = jacobian.unknowns, jacobian.unknowns.pairs()
         capacities, held = unknowns.pairs(unknowns.storage)[2], jacobian.held
         parts = [
             -jacobian.shift * capacities,

@@ -120,7 +120,7 @@ def _folder(labels: Sequence[str], choices: Sequence[_Choice]) -> str:
     return _safe("_".join(sorted(parts)), _LONGEST_NAME, "A-Za-z0-9_.=+-")
 
 
-def _meaning(key: str) -> str:
+def meaning(key: str) -> str:
     """A form of a key that is the same for all its spellings. Capitals count only in parameters."""
     table, _, rest = key.partition(".")
     return f"parameters.{rest}" if folded(table) == "parameters" else folded(key)
@@ -134,7 +134,7 @@ def combinations(variations: Sequence[str]) -> list[Combination]:
         path = [part.strip() for part in target.split(".")]
         if not equals or not all(path):
             mistakes.add(f"--vary {brief(variation)} must read table.key=value,value.")
-        elif _meaning(key := ".".join(path)) in map(_meaning, by_key):
+        elif meaning(key := ".".join(path)) in map(meaning, by_key):
             mistakes.add(f"--vary {key[:60]} is given twice. Put all its values in one list.")
         else:
             with mistakes.noted(f"--vary {key[:60]}: "):

@@ -9,8 +9,8 @@ import shutil
 import subprocess
 import tempfile
 import warnings
-from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -50,6 +50,8 @@ NEEDS = {
     "history": "[history], or --columns",
     "final": "a sweep",
     "limits": "a sweep over 0 or inf and three other values, with a saved time in common",
+    "branch": "a diagram from liuwu branch",
+    "phases": "a diagram from liuwu branch --vary, with events",
     "mass": "a field",
     "steps": "a field",
     "nodes": "a field",
@@ -400,9 +402,30 @@ def write(study: Study, folder: Path, choices: Choices) -> list[str]:
     _check_writable(folder)
     if choices.movie == "mp4":
         require_ffmpeg()
+    with _drawing():
+        return _stored(folder, _files(runs, choices, study))
+
+
+def write_figures(
+    drawings: Mapping[str, Callable[[], Figure]], folder: Path, choices: Choices
+) -> list[str]:
+    """Likewise, for figures that belong to no run."""
+    if missing := [stem for stem in choices.only if stem not in drawings]:
+        raise InputError(f"--only {missing[0]}: there is only {' and '.join(drawings)} to draw.")
+    _check_writable(folder)
+    ending, stems = choices.format, filter(choices.asks_for, drawings)
+    with _drawing():
+        return _stored(folder, {f"{s}.{ending}": style.saved(drawings[s](), ending) for s in stems})
+
+
+@contextmanager
+def _drawing() -> Iterator[None]:
     with warnings.catch_warnings(), matplotlib.rc_context(style.FIXED):
         warnings.filterwarnings("ignore", "Glyph .* missing")  # in a folder's or a field's name
-        files = _files(runs, choices, study)
+        yield
+
+
+def _stored(folder: Path, files: Mapping[str, bytes]) -> list[str]:
     _check_free(folder, files)
     with layout.writing(folder, _CURE):
         folder.mkdir(parents=True, exist_ok=True)

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._base.arrays import ULP, Array
 from .._base.errors import RunError, SolveFailure
-from .._base.parallel import summed, total
+from .._base.parallel import inner_products, summed, total
 from .._problem.problem import EnergyValue, Problem
 from .._solvers.choice import Solver
 from .._time.controller import StepHistory
@@ -52,16 +52,16 @@ class PseudoStepper(Stepper):
         found = stability_of(linear, 0, self._ascents, self._hint)
         self._hint = float(np.abs(found.rates).max(initial=0))
         rows = found.true_modes[: self._ascents] * linear.scales
-        gram = summed(self._problem.comm, rows @ rows.T).reshape(len(rows), len(rows))
+        gram = inner_products(self._problem.comm, rows, rows)
         return np.linalg.solve(np.linalg.cholesky(gram), rows)
 
     def _solver(self, linear: Linearisation, tau: float, uphill: Array) -> Callable[[Array], Array]:
         """The solve of a step in which each of those modes fades as quickly as it would change."""
-        if not (count := len(uphill)):
+        if not len(uphill):
             return lambda right: linear.solve(tau, right)
         comm, rows, u = self._problem.comm, uphill * linear.scales, linear.unknowns.u
         images = np.array([linear.stepped(tau, row / linear.scales) for row in uphill])
-        thetas, vectors = np.linalg.eig(summed(comm, rows @ images[:, u].T).reshape(count, count))
+        thetas, vectors = np.linalg.eig(inner_products(comm, rows, images[:, u]))
         rates = 1 - 1 / thetas  # times τ
         factors = -1 / (thetas * (1 + np.abs(rates.real) + 1j * rates.imag))
         change = (vectors * ((factors - 1) / thetas) @ np.linalg.inv(vectors)).real
