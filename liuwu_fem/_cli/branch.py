@@ -166,15 +166,6 @@ def _one(comm: MPI.Comm, task: Task) -> int:
     return 0
 
 
-def _write_events(folder: Path) -> None:
-    diagram = read_diagram(folder)
-    names = [*diagram.varied, diagram.key, "event", "branch"]
-    names += [name for name in diagram.table if name not in names]
-    (places,) = (diagram.table["event"] != "").nonzero() if diagram.table else ((),)
-    rows = [{name: diagram.table[name][i] for name in names} for i in places]
-    branch_folder.write_table(folder / branch_folder.EVENTS, rows, names)
-
-
 def _refuse_other_keys(folder: Path, key: str, varied: Sequence[str], overwrite: bool) -> None:
     branch_folder.refuse_foreign(folder)
     if branch_folder.is_diagram(folder) and not overwrite:
@@ -210,7 +201,7 @@ def _many(comm: MPI.Comm, whole: Task, options: argparse.Namespace) -> int:
         )
         if comm.size == 1:  # else the groups would write at the same time
             with suppress(RunError):  # the last writing reports it
-                _write_events(folder)
+                branch_folder.write_events(folder, key, members)
 
     def begin() -> None:
         held.enter_context(branch_folder.claimed(folder))
@@ -243,7 +234,7 @@ def _many(comm: MPI.Comm, whole: Task, options: argparse.Namespace) -> int:
         signal = int(largest(comm, max(noted))[0])
         failed = [left[i].label for i, own in outcomes.items() if own.status == "failed"]
         status = "interrupted" if signal else "failed" if failed else "finished"
-        only_on_root(comm, lambda: _write_events(folder))
+        only_on_root(comm, lambda: branch_folder.write_events(folder, key, members))
         only_on_root(comm, lambda: branch_folder.write_record(folder, record | {"status": status}))
     remarks = [
         (left[i].label, text) for i, own in sorted(outcomes.items()) for text in own.warnings

@@ -32,7 +32,8 @@ class Stretch:
         """The end of the step that passes a value."""
 
         def gap(step: tuple[Point, Point]) -> float:
-            return float(abs(np.clip(value, *sorted(point.value for point in step)) - value))
+            low, high = sorted(point.value for point in step)
+            return max(low - value, value - high, 0.0)
 
         return min(itertools.pairwise(self._points), key=gap)[1]
 
@@ -46,7 +47,7 @@ class Stretch:
         along = functools.partial(between, end.before.solution, end.solution)
         guess = along(root(lambda share: along(share).value - value, 0, 1, PRECISION))
         guess.z[-1] = value
-        found = corrected(guess, None, end.motions)
+        found = corrected(guess, None, end.before.frozen)
         return found, energy_of(found)
 
     def point_at(self, value: float) -> Point:
@@ -64,15 +65,15 @@ def stretches(points: Sequence[Point], energies: Sequence[float]) -> Iterator[St
             yield Stretch(points[span], energies[span])
 
 
-def coexistences(first: Stretch, second: Stretch, noise: float) -> Iterator[tuple[Point, Point]]:
-    """The pairs of states with equal energies. A `noise` is what the meshes may change of those."""
+def coexistences(first: Stretch, second: Stretch) -> Iterator[tuple[Point, Point]]:
+    """The pairs of states with equal energies."""
     low, high = max(first.values[0], second.values[0]), min(first.values[-1], second.values[-1])
     width = first.step_to(low).solution.family.width
     if high - low <= 100 * PRECISION * width:
         return
     values = np.unique(np.clip(np.append(first.values, second.values), low, high))
     rough = [np.interp(values, own.values, own.energies) for own in (first, second)]
-    noise, gaps = max(noise, _EQUAL * np.abs(rough).max()), rough[0] - rough[1]
+    noise, gaps = _EQUAL * np.abs(rough).max(), rough[0] - rough[1]
     runs = np.split(np.arange(len(values)), 1 + np.flatnonzero(np.diff(np.sign(gaps))))
     peaks = {low, high, *(values[run[np.abs(gaps[run]).argmax()]] for run in runs)}
 

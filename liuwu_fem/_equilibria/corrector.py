@@ -5,7 +5,8 @@ a condition and a free direction, and block elimination solves that bordered sys
 held in this way is *frozen*: the state may drift along it, at a speed that is then known.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,8 +19,8 @@ from .linearisation import Linearisation, units_of
 
 # The size of a last correction, and that of one which only rounding keeps from falling further
 _SETTLED, _STALLED = 1e-9, 1e-7
-_SLOW = 0.1  # the ratio of two corrections, above which the Jacobian is renewed
-_MOST_ITERATIONS, _MOST_SETBACKS = 30, 1
+_LARGE, _SLOW = 3e-5, 0.1  # a correction, or a ratio of two, after which the Jacobian is renewed
+_MOST_ITERATIONS, _MOST_SETBACKS = 24, 2
 _FARTHEST = 1.0  # the size of one correction
 
 
@@ -81,25 +82,24 @@ class _Bordered:
         frozen = frozen[:, linear.unknowns.u]
         directions = np.vstack([sums * ~linear.problem.is_given / linear.scales**2, frozen])
         self._conditions = self._family.padded(np.vstack([sums, frozen * linear.scales**2]))
+        self._free: tuple[Array, Array] | None = None
         self._responses = np.zeros(self._conditions.shape)
         for response, direction in zip(self._responses, directions, strict=True):
             response[:-1] = linear.stepped(self._tau, direction)
 
     def _defects(self, members: Sequence[Member], z: Array) -> tuple[Array, Array, Array]:
         """For each member: the residual, and what the fixed values and the closed sums lack."""
-        residuals, jumps, lacks = [], [], []
-        for _, steady, amounts in members:
+        residuals, jumps, lacks = [], [], np.zeros((len(members), len(self._closed)))
+        for lack, (_, steady, amounts) in zip(lacks, members, strict=True):
             problem, x = steady.problem, z[:-1].copy()
             problem.fixed.impose(x, 0.0)
             residuals.append(problem.stage(x[problem.unknowns.u], self._tau, 0.0).residual(x))
             jumps.append(x - z[:-1])
-            has_any = len(self._closed)
-            lacks.append(
-                self._closed @ (amounts - problem.conservation.amounts(z[:-1])) if has_any else []
-            )
+            if len(lack):
+                lack[:] = self._closed @ (amounts - problem.conservation.amounts(z[:-1]))
         if not np.isfinite(total(self._family.comm, np.sum(residuals))):
             raise SolveFailure("a value was not finite")
-        return np.array(residuals), np.array(jumps), np.array(lacks)
+        return np.array(residuals), np.array(jumps), lacks
 
     def _completed(
         self, base: Array, columns: Array, rows: Array, targets: Array
@@ -128,16 +128,20 @@ class _Bordered:
         return np.vstack([self._responses, column]), rows
 
     def correction(
-        self, members: Sequence[Member], z: Array, normal: Array | None
+        self, members: Sequence[Member], z: Array, normal: Array | None, across: Array | None = None
     ) -> tuple[Array, float]:
-        """Newton's change of z, and the drift that it leaves."""
+        """Newton's change of z, and the drift that it leaves. It may be held `across` a vector."""
         defects, count = self._defects(members, z), len(self._closed)
-        weights, columns, rows = np.ones(1), self._responses, self._conditions
+        weights, (columns, rows) = np.ones(1), self._free or (self._responses, self._conditions)
         if normal is not None:
             weights, slopes = lagrange(members, z[-1])
-            columns, rows = self._with_parameter(slopes, defects, normal)
+            columns, rows = self._free = self._free or self._with_parameter(slopes, defects, normal)
         residual, jump, lack = (own[0] + weights @ (own - own[0]) for own in defects)
         targets = np.append(lack, summed(self._family.comm, rows[count:] @ (self._guess.z - z)))
+        if across is not None:
+            response = self.linear.stepped(self._tau, across[self.linear.unknowns.u])
+            columns = np.vstack([columns, np.append(response, 0.0)])
+            rows, targets = np.vstack([rows, across * self._metric]), np.append(targets, 0.0)
         base = np.append(self.linear.solve(self._tau, residual) + jump, 0.0)
         change, multiples = self._completed(base, columns, rows, targets)
         return change, float(np.linalg.norm(multiples[count : len(self._responses)]) / self._tau)
@@ -173,27 +177,32 @@ def corrected(
         is_exact: whether the tangent should have all its digits, at the cost of two more problems.
     """
     family, z, sizes = guess.family, guess.z, guess.sizes
+    find: Callable[[float, Array], list[Member]] = family.near
     system, members, last, setbacks = None, list[Member](), np.inf, 0
     for _ in range(_MOST_ITERATIONS):
         if not members:
-            if (bound := float(np.clip(z[-1], family.low, family.high))) != z[-1]:
-                raise OutOfRange(bound)
-            members = [family.at(bound, z)] if normal is None else family.around(bound, z)
+            if (value := float(np.clip(z[-1], family.low, family.high))) != z[-1]:
+                raise OutOfRange(value)
+            members = [family.at(value, z)] if normal is None else find(value, z)
         system = system or _Bordered(guess, z, members[0], frozen)
         change, drift = system.correction(members, z, normal)
         size, z = guess.length(change), _inside(members[0], z, change, sizes)
-        if not size < _FARTHEST or (setbacks := setbacks + (size > last)) > _MOST_SETBACKS + 2 * (
-            size < _STALLED
-        ):
+        setbacks += size > max(last, _STALLED)
+        if not size < _FARTHEST or setbacks > _MOST_SETBACKS:
             break
         if size <= _SETTLED or _STALLED > size > last / 2:
             if abs(z[-1] - members[0].value) <= _SETTLED * family.width:
-                return _finished(
-                    guess, np.append(z[:-1], members[0].value), frozen, drift, is_exact
-                )
-            members, size = [], np.inf
-        elif size > _SLOW * last:
-            system = None
+                z[-1] = members[0].value
+                return _finished(guess, z, frozen, drift, is_exact)
+            members, size, find = [], np.inf, family.around
+        elif size > min(_LARGE, _SLOW * last):
+            # A move along a slow mode disturbs the quick ones, which would spoil the next Jacobian.
+            with suppress(SolveFailure):
+                relaxation = system.correction(members, z, normal, across=change)[0]
+                if guess.length(relaxation) < size / 2:
+                    z = _inside(members[0], z, relaxation, sizes)
+            is_stale = abs(z[-1] - members[0].value) > _LARGE * family.width
+            system, members = None, [] if is_stale else members
         last = size
     raise SolveFailure("Newton's method did not converge")
 

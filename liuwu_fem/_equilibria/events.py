@@ -11,12 +11,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import brentq
 
-from .._adapt.estimator import ErrorEstimator
 from .._base.arrays import Array
 from .._base.errors import SolveFailure
 from .corrector import Solution, between, corrected
 from .linearisation import units_of
-from .points import Point, examined
+from .points import Kind, Point, examined, is_mesh_made
 from .twins import twins_of
 
 PRECISION = 1e-8  # of the range, to which an event's value is sought
@@ -59,7 +58,7 @@ def _turn(start: Point, end: Point) -> Point:
     """
     ends, is_fold = (start.solution, end.solution), start.unstable != end.unstable
     along = (
-        functools.partial(_solved, *ends, start.motions)
+        functools.partial(_solved, *ends, start.frozen)
         if is_fold
         else functools.partial(between, *ends)
     )
@@ -80,12 +79,13 @@ class _Crossings:
         self._start, self._still = start, min(start.still_count, end.still_count)
         self.indices = range(*sorted((start.unstable, end.unstable)))
         grown = max(start, end, key=lambda point: point.unstable)
-        is_real = grown.rates[self.indices].imag == 0
-        self._frozen = np.vstack([start.motions, grown.stability.true_modes[self.indices][is_real]])
-        self._ends = [
-            corrected(own.solution, None, own.motions, True) if is_real.any() else own.solution
+        real = [index for index in self.indices if not grown.rates[index].imag]
+        modes = grown.stability.true_modes[sorted({*real, *start.held})]
+        self._frozen = np.vstack([start.motions, modes])
+        self._first, self._last = (
+            corrected(own.solution, None, own.frozen, is_exact=True) if real else own.solution
             for own in (start, end)
-        ]
+        )
         self._points = {0.0: start, 1.0: end}
         change = abs(end.value - start.value) / start.solution.family.width
         self._tolerance = PRECISION / max(change, 1e-4)
@@ -93,7 +93,9 @@ class _Crossings:
     def _at(self, share: float, count: int) -> Point:
         point = self._points.get(share)
         if point is None or point.is_watched(self._still).sum() < count:
-            solution = point.solution if point else _solved(*self._ends, self._frozen, share)
+            solution = (
+                point.solution if point else _solved(self._first, self._last, self._frozen, share)
+            )
             point = self._points[share] = examined(solution, self._start, count)
         return point
 
@@ -127,17 +129,16 @@ class _Crossings:
                 break
         return group
 
-    def _require_true(self, point: Point, group: range) -> None:
-        """Refuse a branch point that the model itself has opened, by more than the mesh could."""
-        solution, (first, second) = point.solution, self._ends
-        linear = solution.linearisation()
+    def _blur(self, point: Point, group: range) -> float:
+        """How far from a branch point the mesh matters. Fail if the model itself has opened it."""
         change = abs(self._mean_rate(group, 1.0) - self._mean_rate(group, 0.0))
-        drift = solution.drift - max(self._points[0].solution.drift, self._points[1].solution.drift)
-        speed = change / first.length(second.z - first.z)
-        if (share := drift / speed) > 1e-6:
-            estimator = ErrorEstimator(linear.problem, linear.x, 0.0)
-            if share > estimator.estimate(linear.x[linear.unknowns.u], 0.0, None).error:
-                raise SolveFailure("the step jumped to another branch")
+        speed = change / self._first.length(self._last.z - self._first.z)
+        at_ends = max(self._first.drift, self._last.drift)
+        if not is_mesh_made(point, point.solution.drift - at_ends, speed):
+            raise SolveFailure("the step jumped to another branch")
+        force = point.solution.drift - at_ends * (not self._start.held)
+        split = np.ptp(point.stability.rates[point.is_watched(self._still)][group].real)
+        return float(max(2 * np.cbrt(force / speed), 3 * np.sqrt(split / speed)))
 
     def events(self, may_split: bool) -> list[Point]:
         found, index = dict[float, Point](), self.indices.start
@@ -157,13 +158,11 @@ class _Crossings:
             )
             if self._is_renamed(share):
                 continue
-            if is_real := not rates.imag.all():
-                self._require_true(point, group)
-            kind = "branch" if is_real else "hopf"
-            solution = replace(point.solution, tangent=between(*self._ends, share).tangent)
-            found[share] = Point(
-                solution, point.stability, group.start, kind, modes[rates.imag == 0]
-            )  # type: ignore[arg-type]
+            kind: Kind = "hopf" if rates.imag.all() else "branch"
+            blur = self._blur(point, group) if kind == "branch" else 0.0
+            solution = point.solution.heading(between(self._first, self._last, share).tangent)
+            critical = modes[rates.imag == 0]
+            found[share] = Point(solution, point.stability, group.start, kind, critical, blur=blur)
         return [found[share] for share in sorted(found)]
 
     def _is_renamed(self, share: float) -> bool:

@@ -45,8 +45,10 @@ class Family(ABC):
         low, high, width: the range of the values.
     """
 
-    def __init__(self, unknowns: MixedSpace, ends: tuple[float, float]) -> None:
-        self.unknowns, self.comm = unknowns, unknowns.comm
+    def __init__(self, unknowns: MixedSpace, ends: tuple[float, float], is_additive: bool) -> None:
+        """With `is_additive`, the parameter leaves the Jacobian of the equations as it is."""
+        self.unknowns, self.comm, self._is_additive = unknowns, unknowns.comm, is_additive
+        self._first: Array | None = None
         self.low, self.high = sorted(ends)
         self.width = self.high - self.low
         self._members = deque[Member](maxlen=_KEPT)
@@ -60,8 +62,18 @@ class Family(ABC):
             if member.value == value:
                 return member
         alike = self._members[-1].steady if self._members else None
-        self._members.append(member := self._made(value, z[self.unknowns.u], alike))
+        if self._first is None:
+            self._first = z[self.unknowns.u]
+        self._members.append(member := self._made(value, self._first, alike))
         return member
+
+    def near(self, value: float, z: Array) -> list[Member]:
+        """Members that will do for some iterations near a value. They need not include its own."""
+        nearest = min(
+            (own.value for own in self._members), key=lambda own: abs(own - value), default=np.inf
+        )
+        is_enough = self._is_additive and abs(nearest - value) < _FARTHEST * self.width / 2
+        return self.around(nearest if is_enough else value, z)
 
     def around(self, value: float, z: Array, is_exact: bool = False) -> list[Member]:
         """That member, and one or two others. With `is_exact`, those are very near."""

@@ -5,6 +5,7 @@ from typing import Literal
 
 import numpy as np
 
+from .._adapt.estimator import ErrorEstimator
 from .._base.arrays import Array, Mask
 from .._base.errors import SolveFailure
 from .corrector import Solution, corrected
@@ -14,6 +15,7 @@ from .stability import MOST_MODES, Stability, stability_of
 
 Kind = Literal["fold", "branch", "hopf", "coexistence"]
 _FADING = 2  # modes that are watched, beyond those that grow
+_ROUNDING, _MOST_ERROR = 1e-6, 0.01  # the least and the most of a mesh's error that count
 _TRAVELS = 1e-3  # of the bound on the rates of growth: a drift that the mesh does not explain
 
 
@@ -25,6 +27,8 @@ class Point:
         unstable: how many modes grow. At an event, those that are critical do not count.
         kind, critical: if it is an event, which, and the modes whose real rate passes 0 there.
         before: the point before it, on its own mesh.
+        blur: for a branch point, the distance within which the mesh changes the branches' shapes.
+        held: the indices among its `rates` of modes that are frozen, though they are not neutral.
     """
 
     solution: Solution
@@ -33,6 +37,8 @@ class Point:
     kind: Kind | None = None
     critical: Array | None = None
     before: "Point | None" = None
+    blur: float = 0.0
+    held: tuple[int, ...] = ()
 
     @property
     def value(self) -> float:
@@ -57,13 +63,18 @@ class Point:
 
     @property
     def motions(self) -> Array:
-        """The modes that only shift or turn the state, which a step from here must freeze."""
+        """The modes that only shift or turn the state."""
         return self.stability.modes[self.stability.is_motion]
 
+    @property
+    def frozen(self) -> Array:
+        """The modes that a step from here must freeze."""
+        return np.vstack([self.motions, self.stability.true_modes[[*self.held]]])
+
     def carried_to(self, family: Family) -> tuple[Array, Array, Array]:
-        """Its z, its tangent and its `motions`, interpolated to the mesh of a family."""
+        """Its z, its tangent and its `frozen` modes, interpolated to the mesh of a family."""
         old = self.solution
-        vectors = old.z, old.tangent, *old.family.padded(self.motions)
+        vectors = old.z, old.tangent, *old.family.padded(self.frozen)
         z, tangent, *motions = (family.carried(old.family, own) for own in vectors)
         return z, tangent, np.reshape(motions, (len(motions), len(z)))
 
@@ -80,15 +91,31 @@ def examined(solution: Solution, near: Point | None, true_count: int = 0) -> Poi
     linear, count, hint = solution.linearisation(), _FADING, None
     if near:
         count += near.unstable + int(near.stability.is_neutral.sum())
+        true_count = max([true_count, *(index + 1 for index in near.held)])
         hint = float(np.abs(near.stability.rates).max(initial=0))
     found = stability_of(linear, count, true_count, hint, _FADING)
     if found.grows.sum() > MOST_MODES:
         raise SolveFailure(f"more than {MOST_MODES} modes grow")
-    return Point(solution, found, int(found.grows.sum()))
+    held = near.held if near else ()
+    return Point(solution, found, int(found.grows.sum()), held=held)
+
+
+def is_mesh_made(point: Point, drift: float, speed: float) -> bool:
+    """Whether the mesh explains a drift along a mode, whose rate changes at some `speed`."""
+    if drift <= _ROUNDING * speed:
+        return True
+    linear, rates = point.solution.linearisation(), point.rates.real
+    estimator = ErrorEstimator(linear.problem, linear.x, 0.0)
+    error = estimator.estimate(linear.x[linear.unknowns.u], 0.0, None).error
+    return bool(
+        drift <= min(error, _MOST_ERROR) * max(speed, 0.5 * np.sort(np.abs(rates))[:2].max())
+    )
 
 
 def travels(point: Point) -> bool:
     """Whether a state is a travelling wave. In a gradient flow, only the mesh can cause a drift."""
-    if not point.solution.drift or (linear := point.solution.linearisation()).problem.energy_falls:
+    if not point.solution.drift or point.held:
+        return False
+    if (linear := point.solution.linearisation()).problem.energy_falls:
         return False
     return bool(point.solution.drift > _TRAVELS * np.abs(point.rates).max(initial=linear.growth))

@@ -64,7 +64,7 @@ def stability_of(
             not rate.imag and motions.explain(own) for rate, own in zip(rates, modes, strict=True)
         ]
         found = Stability(rates, modes, is_still, np.array(moves, dtype=bool))
-        neutral, growing = found.is_neutral.sum(), found.grows.sum()
+        neutral, growing = int(found.is_neutral.sum()), int(found.grows.sum())
         is_enough = len(rates) - neutral >= max(true_count, (growing + fading) * bool(fading))
         if is_enough or len(rates) < count or neutral > 10 * _MORE or growing > MOST_MODES:
             return found

@@ -17,10 +17,9 @@ from .corrector import Solution, corrected, predicted
 from .linearisation import units_of
 from .points import Point, examined, travels
 
-FIRST = LONGEST / 2  # the length of the first step
+FIRST, _FARTHEST = LONGEST / 2, 0.35  # the least and the greatest length of the first step
 _SHRINKS = 8  # of that, each by a factor of 4
 _ALIKE = 0.06  # of the greatest change: the most by which two copies differ
-_TURNED = 0.25  # radians, by which a state that is set free may leave its direction
 _AIMED = 0.8  # the cosine of the angle within which a branch heads for a point
 
 
@@ -46,9 +45,14 @@ def _mixtures(count: int) -> Iterator[Array]:
 
 
 def _along(start: Solution, direction: Array, frozen: Array, length: float) -> Solution:
-    """The state that is some way out along a direction."""
-    found = corrected(predicted(start, length * direction).heading(direction), direction, frozen)
-    if start.length(found.z - start.z) > 2 * length:
+    """The state that is some way out along a direction. A long way is gone in held steps."""
+    count = int(np.ceil(length / LONGEST))
+    guess, change = start, length / count * direction
+    for _ in range(count - 1):
+        held = corrected(predicted(guess, change), None, np.vstack([frozen, direction]))
+        guess, change = held.heading(start.tangent), held.z - guess.z
+    found = corrected(predicted(guess, change).heading(direction), direction, frozen)
+    if start.length(found.z - start.z) > max(2 * length, min(20 * length, 2 * FIRST)):
         raise SolveFailure("the step strayed from the branch")
     return found
 
@@ -62,6 +66,7 @@ class Junction:
 
     def __init__(self, event: Point) -> None:
         self.event, self._start = event, event.solution
+        self._radius = float(np.clip(event.blur, FIRST, _FARTHEST))
         self.taken = [event.before] if event.critical is None and event.before else []
 
     def _directions(self) -> Iterator[tuple[Array, Array]]:
@@ -83,28 +88,23 @@ class Junction:
     def _left(self, direction: Array, others: Array) -> tuple[Point, float] | None:
         """The first point of a branch along a direction, and its distance, if there is one.
 
-        The `others` are frozen at first, and then set free. Near the junction the mesh may then turn
-        the state away, so a longer step is tried too.
+        The `others` are frozen at first, and then set free unless they only turn the new state.
         """
-        start, found = self._start, None
+        start = self._start
         frozen = np.vstack([start.family.padded(self.event.motions), others])
-        for length in FIRST / 4.0 ** np.arange(_SHRINKS):
+        for length in self._radius / 4.0 ** np.arange(_SHRINKS):
             with suppress(SolveFailure):
-                held = _along(start, direction, frozen, length)
-                if not len(others):
-                    return examined(held, self.event), length
+                point = examined(held := _along(start, direction, frozen, length), self.event)
                 break
         else:
             return None
-        for distance in (length, 4 * length):
-            with suppress(SolveFailure):
-                held = held if distance == length else _along(start, direction, frozen, distance)
-                free = corrected(held, direction, (near := examined(held, self.event)).motions)
-                if (turn := start.length(free.z - held.z) / distance) < 1:
-                    found = examined(free, near), distance
-                if turn < _TURNED:
-                    break
-        return found
+        if not len(others):
+            return point, length
+        with suppress(SolveFailure):
+            free = corrected(held, direction, point.motions)
+            if start.length(free.z - held.z) < length:
+                return examined(free, point), length
+        return None
 
     def _is_taken(self, point: Point, length: float) -> bool:
         """Whether a first point is like that of a known branch, at the same distance."""
@@ -132,20 +132,31 @@ class Junction:
         """The first point of each branch that has not been followed yet."""
         return filter(None, itertools.starmap(self._departure, self._directions()))
 
-    def reached(self, point: Point, length: float) -> Point | None:
-        """The last point of a branch, if its next step would bring it here."""
+    def distance(self, point: Point, length: float) -> float:
+        """How far away a point is, if its next step would bring its branch here. Else infinity."""
         own, event = point.solution, self._start
-        if abs(own.value - event.value) > 2 * LONGEST * own.family.width:
-            return None
-        change = own.family.carried(event.family, event.z) - own.z
-        distance = own.length(change)
-        if distance > max(1.5 * length, FIRST) or own.dot(change, own.tangent) < _AIMED * distance:
-            return None
+        if abs(own.value - event.value) > 2 * max(LONGEST, self._radius) * own.family.width:
+            return np.inf
+        z, tangent, _ = point.carried_to(event.family)
+        distance, change = event.length(event.z - z), event.z - z
+        is_near = distance <= max(1.5 * length, self._radius)
+        if not is_near or event.dot(change, tangent) < _AIMED * distance * event.length(tangent):
+            return np.inf
+        if self.event.critical is not None:  # it must come along a critical mode
+            modes = np.vstack([event.family.padded(self.event.critical), event.tangent])
+            gram = [[event.dot(first, second) for first in modes] for second in modes]
+            shares = np.linalg.lstsq(gram, [event.dot(mode, change) for mode in modes])[0]
+            aside = change - event.dot(change, event.tangent) * event.tangent
+            if event.length(change - shares @ modes) > 0.6 * event.length(aside):
+                return np.inf
+        return distance
+
+    def joined_by(self, point: Point) -> Point:
+        """The last point of a branch that ends here."""
         self.taken.append(point)
-        is_alike = event.family is own.family
         last = replace(self.event, kind=None, unstable=min(point.unstable, self.event.unstable))
-        return (
-            replace(last, solution=event.heading(change), before=point)
-            if is_alike
-            else replace(last, before=None)
+        if self._start.family is not point.solution.family:
+            return replace(last, before=None)
+        return replace(
+            last, solution=self._start.heading(self._start.z - point.solution.z), before=point
         )

@@ -28,8 +28,8 @@ def _signatures(unknowns: MixedSpace, units: Array, rates: Complexes, modes: Arr
                 own[1:] = shares.sum(), shares @ grid.spacings(side) ** 2
         found[:, i] /= summed(grid.comm, weights.sum())[0] or 1.0
     found = summed(grid.comm, found)
-    for i in np.flatnonzero(rates.imag[:-1] > 0):  # the two parts of a complex mode
-        found[i] = found[i + 1] = found[i] + found[i + 1]
+    for j in np.flatnonzero(rates.imag[:-1] > 0):  # the two parts of a complex mode
+        found[j] = found[j + 1] = found[j] + found[j + 1]
     return np.asarray(found / found[:, :, :1].sum(axis=1, keepdims=True))
 
 
@@ -53,7 +53,7 @@ def twins_of(
             gap = abs(places[nearest[count]] - places[index])
             is_group = spread <= _APART * gap
         else:
-            is_group = is_whole or spread <= _ROUNDING * np.abs(rates).max()
+            is_group = spread <= (0.3 * error if is_whole else _ROUNDING) * np.ptp(places)
         if is_group:
             group = nearest[:count]
             break

@@ -16,7 +16,7 @@ from .._base.errors import InputError
 from .._base.files import locked
 from . import layout, sweep_folder
 from .layout import Record
-from .sweep_folder import Value
+from .sweep_folder import Member, Value
 
 FORMAT, VERSION = "liuwu-branch", 1
 RECORD, TABLE, EVENTS, STATES = layout.DIAGRAM, "branch.csv", "events.csv", "states"
@@ -57,10 +57,21 @@ def read_table(folder: Path) -> list[dict[str, Value]]:
     """The rows of branch.csv. There are none before the first point has been found."""
     with suppress(FileNotFoundError), (folder / TABLE).open(encoding="utf-8-sig") as file:
         return [
-            {name: cell if name == "event" else float(cell) for name, cell in row.items()}
+            {
+                name: cell if name == "event" else sweep_folder.number_in(cell)
+                for name, cell in row.items()
+            }
             for row in csv.DictReader(file)
         ]
     return []
+
+
+def write_events(folder: Path, key: str, members: Sequence[Member]) -> None:
+    """Gather the events of a phase diagram's combinations."""
+    first = dict.fromkeys([*members[0].values, key, "event", "branch"], "")
+    tables = ((values, read_table(folder / name)) for name, values, _ in members)
+    rows = [first | values | row for values, table in tables for row in table if row["event"]]
+    write_table(folder / EVENTS, rows, sweep_folder.columns([first, *rows]))
 
 
 def refuse_foreign(folder: Path) -> None:

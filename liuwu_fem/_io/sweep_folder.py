@@ -87,14 +87,17 @@ def note_failure(folder: Path, reason: str | None) -> None:
             (folder / FAILURE).write_text(reason + "\n", errors="replace")
 
 
+def number_in(cell: str | bytes) -> int | float:
+    return int(cell) if cell.isdigit() else float(cell)
+
+
 def _last_row(folder: Path) -> dict[str, Value]:
     """The last row of a run's history. It is empty if there is no complete row."""
     with suppress(OSError, ValueError, IndexError), (folder / layout.HISTORY).open("rb") as file:
         names = file.readline().decode("utf-8-sig").strip().split(",")
         file.seek(max(file.tell(), os.fstat(file.fileno()).st_size - _TAIL))
         cells = file.read().split(b"\n")[-2].split(b",")
-        numbers = [int(cell) if cell.isdigit() else float(cell) for cell in cells]
-        return dict(zip(names, numbers, strict=True))
+        return dict(zip(names, map(number_in, cells), strict=True))
     return {}
 
 

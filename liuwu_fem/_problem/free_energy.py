@@ -20,7 +20,7 @@ from .._model.matrices import greatest_value
 from .._symbolic.expression import Expression, Term, variable
 from .._symbolic.intervals import Interval, enclosure
 from .._symbolic.random import uniform
-from .._symbolic.wells import Graph, Phases, curve, two_phases
+from .._symbolic.wells import Phases, curve, graph_of, two_phases
 from .jacobian import Jacobian
 from .space import MixedSpace, side_of
 from .terms.local import LocalEnergyTerm
@@ -140,7 +140,9 @@ class FreeEnergyAnalysis:
 
     def _profile(self, term: LocalEnergyTerm, root: str, u: Array) -> DensityProfile:
         sections, (low, high) = _sections(term, root, u), self.ranges[root]
-        graphs = [Graph(section.substitute({"t": 0.0}), self.start[root]) for section in sections]
+        graphs = [
+            graph_of(section.substitute({"t": 0.0}), self.start[root]) for section in sections
+        ]
         middle, half = (low + high) / 2, (high - low) / 2
         field = self._unknowns.lowered[root]
         is_own = term.side == side_of(field.on) and not field.bulk  # G may have wells without end

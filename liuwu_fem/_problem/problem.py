@@ -124,11 +124,18 @@ class Problem:
     """
 
     def __init__(
-        self, unknowns: MixedSpace, start: Array, earlier: "Problem | None" = None
+        self,
+        unknowns: MixedSpace,
+        start: Array,
+        earlier: "Problem | None" = None,
+        alike: "Problem | None" = None,
     ) -> None:
-        """`earlier` is the same run's problem on another mesh. Its scales are then kept."""
+        """`earlier` is the same run's problem on another mesh. Its scales are then kept.
+
+        One that is `alike` has other parameters on this mesh. It lends the matrices that are equal.
+        """
         self.unknowns, self.comm = unknowns, unknowns.comm
-        self._stated = discretise(unknowns)
+        self._stated = discretise(unknowns, alike._stated if alike else ())
         self._terms = [term for term in self._stated if not term.is_dormant]
         self._losses = [term for term in self._terms if term.has_loss]
         self._sources = [term for term in self._terms if term.is_source]

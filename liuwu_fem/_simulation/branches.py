@@ -63,7 +63,9 @@ class Branches:
         return max((simulation.space_error for simulation in kept), default=0.0)
 
     def table(self) -> list[dict[str, float | str]]:
-        return [{**row.cells, "event": row.point.kind or ""} for rows in self.rows for row in rows]
+        """The cells of each point, but for those whose modes were held, which are not steady."""
+        shown = (row for rows in self.rows for row in rows if row.point.kind or not row.point.held)
+        return [{**row.cells, "event": row.point.kind or ""} for row in shown]
 
     def _first_point(self) -> Point:
         """The state that the search has found, as a point of the family."""
@@ -97,8 +99,9 @@ class Branches:
         return row
 
     def _joined(self, point: Point, length: float) -> Point | None:
-        reached = (junction.reached(point, length) for junction in self._junctions)
-        return next(filter(None, reached), None)
+        distances = np.array([own.distance(point, length) for own in self._junctions] or [np.inf])
+        is_near = np.isfinite(distances).any()
+        return self._junctions[int(distances.argmin())].joined_by(point) if is_near else None
 
     def _followed(self, first: Point) -> Iterator[Row]:
         """Follow one branch. After it has turned at a branch point, it may go on."""
@@ -125,7 +128,7 @@ class Branches:
                 f"branch {branch} could not be followed beyond {place}, because {error}."
             )
         self._junctions += found
-        if not rows[-1].saved:
+        if not (rows[-1].saved or rows[-1].point.held):
             yield self._kept(rows[-1])
 
     def _inserted(self, point: Point, branch: int, stretch: Stretch) -> Row:
@@ -143,7 +146,7 @@ class Branches:
         energies = [row.cells["energy"] for row in rows]
         for stretch in [*stretches([row.point for row in rows], energies)]:
             for other_branch, other in self._stretches:
-                for one, two in [*coexistences(other, stretch, 0.0)]:
+                for one, two in [*coexistences(other, stretch)]:
                     row = self._inserted(one, other_branch, other)
                     row.partner = self._inserted(two, branch, stretch)
                     yield row

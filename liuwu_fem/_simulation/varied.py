@@ -105,7 +105,7 @@ class Varied:
             return problem.conservation.amounts(u)
 
         known = {value: amounts(*own) for value, own in zip((first, last), ends, strict=True)}
-        if np.array_equal(*known.values()) and np.array_equal(
+        if np.array_equal(known[first], known[last]) and np.array_equal(
             known[first], amounts(*self._start(values[5]))
         ):
             return lambda _: known[first]
@@ -135,15 +135,17 @@ class Varied:
         self._require_alike(last[0], ends[1])
         x = problem.potentials(problem.energy_analysis.generic(0), 0.0)
         x *= 1 + np.sin(np.arange(len(x))) / 100
-        found = []
+        found, slopes = [], []
         for value in (ends[0], ends[0] + 0.37 * (ends[1] - ends[0])):
-            own = self.problem(problem.unknowns.grid, value, first[1])
+            own = self.problem(problem.unknowns.grid, value, first[1], problem)
             own.fixed.impose(y := x.copy(), 0.0)
             sums = closed_sums(own) @ own.conservation.amounts(self._fields(own, value))
+            slopes.append(own.jacobian(x, 0.0) @ x)
             found.append(np.concatenate([own.rhs(y, 0.0), y, own.mass(y, 0.0) @ y, sums]))
-        if not anywhere(problem.comm, not np.array_equal(*found, equal_nan=True)):
+        self.is_additive = not anywhere(problem.comm, not np.array_equal(slopes[0], slopes[1]))
+        if not anywhere(problem.comm, not np.array_equal(found[0], found[1], equal_nan=True)):
             amounts = [own.conservation.amounts(u) for own, u in (first, last)]
-            if np.array_equal(*amounts) or not len(closed_sums(problem)):
+            if np.array_equal(amounts[0], amounts[1]) or not len(closed_sums(problem)):
                 raise InputError(
                     f"{self.variation.key} changes neither the equations nor a conserved amount, "
                     "so it changes no steady state. Follow another number."
@@ -157,20 +159,20 @@ class Varied:
             }
         return initial_fields(unknowns, starts, draws(unknowns, self._seed))
 
-    def problem(self, grid: Discretisation, value: float, u: Array) -> Problem:
+    def problem(
+        self, grid: Discretisation, value: float, u: Array, alike: Problem | None
+    ) -> Problem:
         with naming(self.variation.key, value):
             unknowns = mixed_space(grid, at_time(self._inputs(value).lowered, self._time))
-            if not anywhere(grid.comm, unknowns.fields.size != len(u)):
-                problem = Problem(unknowns, u)
-            else:
-                problem = Problem(unknowns, np.zeros(unknowns.fields.size))
+            fits = not anywhere(grid.comm, unknowns.fields.size != len(u))
+            problem = Problem(unknowns, u if fits else np.zeros(unknowns.fields.size), alike=alike)
         self._require_alike(problem, value)
         return problem
 
     def member(
         self, grid: Discretisation, value: float, u: Array, alike: SteadyProblem | None
     ) -> Member:
-        problem = self.problem(grid, value, u)
+        problem = self.problem(grid, value, u, alike.problem if alike else None)
         with naming(self.variation.key, value):
             steady = SteadyProblem(problem, self.simulation.solver, alike)
             steady.require_balanced()
@@ -198,7 +200,7 @@ class MeshFamily(Family):
     """The problems on one mesh of a varied simulation. `remeshing` has that mesh, if it adapts."""
 
     def __init__(self, varied: Varied, problem: Problem, remeshing: Remeshing | None) -> None:
-        super().__init__(problem.unknowns, varied.variation.ends)
+        super().__init__(problem.unknowns, varied.variation.ends, varied.is_additive)
         self._varied, self.remeshing = varied, remeshing
 
     def _made(self, value: float, u: Array, alike: SteadyProblem | None) -> Member:

@@ -270,6 +270,26 @@ def nodes(roots: Iterable[Expression]) -> list[Expression]:
     return list(ordered)
 
 
+class Spelt:
+    """A formula as a key. Two are equal if their trees are, and not only if they are one object."""
+
+    def __init__(self, formula: Expression) -> None:
+        numbers = {node: i for i, node in enumerate(nodes([formula]))}
+        self.formula, self._key = (
+            formula,
+            tuple(
+                (own.operation, own.name, repr(own.value), *map(numbers.get, own.operands))
+                for own in numbers
+            ),
+        )
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Spelt) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+
 def apply(operation: Operation, *terms: Term) -> Expression:
     """Apply an operation to terms, and simplify where they are numbers, as in 2*3 or x + 0."""
     operands = tuple(map(expression, terms))

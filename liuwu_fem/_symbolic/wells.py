@@ -1,16 +1,18 @@
 """The domain of a potential, its wells, and its two phases by the common tangent construction.
 
+import functools
 Nothing here assumes a scale or an origin for the field. The graph is sampled at every order of
 magnitude, about each value that the formula or the caller singles out.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from .._base.arrays import Array, Mask
-from .expression import Expression
+from .expression import Expression, Spelt
 from .intervals import Interval, enclosure
 from .program import Program
 from .structure import curved_part, degrees
@@ -155,6 +157,16 @@ class Graph:
         return Phases(float(pair[0]), float(pair[1]), float(tension))
 
 
+@functools.lru_cache(32)
+def _graph(density: Spelt, start: tuple[float, ...]) -> Graph:
+    return Graph(density.formula, start)
+
+
+def graph_of(density: Expression, start: Sequence[float] = ()) -> Graph:
+    """The graph of a density. It is kept, since the problems along a branch often share it."""
+    return _graph(Spelt(density), tuple(start))
+
+
 def _curved(density: Expression) -> Expression | None:
     """A density without its terms that are linear in u, or None if the rest is not of u alone."""
     curved = curved_part(density, "u")
@@ -173,8 +185,8 @@ def two_phases(density: Expression, start: Sequence[float] = ()) -> Phases | Non
         return None
     with np.errstate(all="ignore"):
         if not len(start) and density.variables == {"u"}:
-            start = Graph(density).wells
-        return Graph(curved, start).phases()
+            start = graph_of(density).wells
+        return graph_of(curved, start).phases()
 
 
 def tension_series(density: Expression, phases: Phases) -> dict[int, float]:

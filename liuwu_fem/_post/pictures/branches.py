@@ -152,7 +152,7 @@ def _phases(diagram: Diagram, vertical: str) -> Figure:
     keys = {}
     for (kind, *_), own in lines.items():
         own.sort(key=lambda i: heights[i] if heights.dtype == float else i)
-        look = _mark(str(kind)) | {
+        look: dict[str, Any] = _mark(str(kind)) | {
             "ls": "-" if kind == "coexistence" else "--",
             "color": f"C{[*_MARKS].index(str(kind))}",
         }

@@ -1,6 +1,9 @@
 """Terms on a domain. Each kind of term has one discrete counterpart."""
 
+from collections.abc import Sequence
+
 from ..._model import kinds
+from ..._model.autonomous import are_alike
 from ..space import MixedSpace
 from .base import DiscreteTerm
 from .convection import ComputedConvection, GivenConvection
@@ -30,9 +33,21 @@ _DISCRETE: dict[type[kinds.Term], type[DiscreteTerm]] = {
 }
 
 
-def discretise(unknowns: MixedSpace) -> list[DiscreteTerm]:
-    """The discrete forms of all the terms that act somewhere on the domain."""
+def discretise(unknowns: MixedSpace, known: Sequence[DiscreteTerm] = ()) -> list[DiscreteTerm]:
+    """The discrete forms of all the terms that act somewhere on the domain.
+
+    Any constant matrix among those that are `known`, from the same mesh, is not assembled again.
+    """
+    kept = [
+        t for t in known if isinstance(t, QuadraticEnergyTerm | TransportTerm) and t.is_constant
+    ]
+    if kept and not are_alike(kept[0].unknowns.variables, unknowns.variables):
+        kept = []
+
+    def discrete(term: kinds.Term) -> DiscreteTerm:
+        same = (own for own in kept if are_alike(own.stated, term) and not own.inputs)
+        return next(same, None) or _DISCRETE[type(term)](unknowns, term)
+
     # A fixed value takes the place of an equation.
     terms = (t for t in kinds.merged(unknowns.lowered.terms) if not isinstance(t, kinds.FixedValue))
-    made = (_DISCRETE[type(term)](unknowns, term) for term in terms)
-    return [each for term in made if term.exists for each in (term, *term.attached)]
+    return [each for term in map(discrete, terms) if term.exists for each in (term, *term.attached)]

@@ -168,6 +168,7 @@ class DiscreteTerm:
 
     def __init__(self, unknowns: MixedSpace, term: Term) -> None:
         self.unknowns, self.comm, self.label = unknowns, unknowns.comm, term.label
+        self.stated = term
         self.formulas: list[SampledFormula] = []
         self.changed: Collection[str] = unknowns.balances.blocks.keys()
 

@@ -333,12 +333,16 @@ class TransportTerm(DiscreteTerm):
         spec.matrices += self._matrices_of(term.jump)
         return True
 
+    @functools.cached_property
+    def _tested_by_value(self) -> set[int]:
+        return tested_by_value(self._form)
+
     def constraints(self, patches: Patches) -> list[Constraint]:
         """The conditions for conservation.
 
         A form that depends on the state is judged by its shape.
         """
-        parts = tested_by_value(self._form)
+        parts = self._tested_by_value
         if self._functions.named.made or not parts:
             found = patches.losses(parts)
         else:
