@@ -1,4 +1,4 @@
-"""`liuwu run` with a stopwatch on its steps. Prints what it finds as JSON."""
+"""`liuwu run`, or `steady` if that word comes first, with a stopwatch. Prints JSON."""
 
 import itertools
 import json
@@ -48,7 +48,8 @@ def timed_solve(self, *arguments, **options):
 
 
 Writer.write, Direct.solve = timed_write, timed_solve
-if status := main(["run", *sys.argv[1:], "-o", "out"]):
+command = [] if sys.argv[1] == "steady" else ["run"]
+if status := main([*command, *sys.argv[1:], "-o", "out"]):
     sys.exit(status)
 status = Path("/proc/self/status").read_text()  # getrusage would count the parent too
 peak = MPI.COMM_WORLD.allreduce(int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e9)

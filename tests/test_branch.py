@@ -195,22 +195,21 @@ def test_on_a_whole_ball_that_harmonic_is_threefold():
 
 
 @pytest.mark.parametrize(("radius", "onset"), [(10, 1.00682), (20, 1.00166)])
-def test_a_thread_breaks_up_near_plateaus_limit(radius, onset):
+def test_a_thread_breaks_up_near_plateaus_limit_though_the_mesh_is_lopsided(radius, onset):
     length = math.pi * radius / onset
-    domain = Domain.rectangle(
-        (radius + 10, length), (4 * radius + 40, 24), symmetry="axial", walls=[]
-    )
-    start = "tanh((r - x)/sqrt(2))"
-    thread = Simulation(domain, Model(1.0, parameters={"r": 1}), start)
-    diagram = follow(thread, "r", radius + 1.5, radius - 0.5)
-    ((kind, _),) = events(diagram)
-    state, x = diagram.events[0].states[0], domain.bulk_space.tabulate_dof_coordinates()
-    (row,) = np.nonzero(x[:, 1] < 1e-9)
-    order = row[np.argsort(-x[row, 0])]
-    near = order[np.abs(state.phi.x.array[order]) < 0.9]
-    found = np.interp(0, state.phi.x.array[near], x[near, 0])
-    k = 48 / length * math.sin(math.pi / 48)
-    assert kind == "branch" and k * found == pytest.approx(onset, rel=1e-3)
+
+    def found(fineness):
+        cells = fineness * (radius + 8), 16
+        domain = Domain.rectangle((radius + 8, length), cells, symmetry="axial", walls=[])
+        thread = Simulation(domain, Model(1.0, parameters={"r": 1}), "tanh((r - x)/sqrt(2))")
+        (event,) = follow(thread, "r", radius + 3, radius - 1).events
+        assert event.kind == "branch"
+        phi, points = event.states[0].phi.x.array, domain.bulk_space.tabulate_dof_coordinates()
+        (across,) = np.nonzero(np.isclose(points[:, 1], length / 2) & (np.abs(phi) < 0.9))
+        across = across[np.argsort(phi[across])]
+        return np.interp(0, phi[across], points[across, 0]) * 32 / length * math.sin(math.pi / 32)
+
+    assert (16 * found(4) - 9 * found(3)) / 7 == pytest.approx(onset, rel=1e-3)
 
 
 def test_a_start_with_a_sharp_edge_gives_amounts_that_change_smoothly():

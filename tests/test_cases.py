@@ -252,6 +252,7 @@ def test_every_bundled_case_runs(name, liuwu):
         assert np.nanmax(np.abs(snapshot(-1)[field.name] - snapshot(0)[field.name])) > 1e-3
     conserved = {
         "wave-pinning": [{"b": 1, "a": 1}],
+        "polarity": [{"b": 1, "a": 1}],
         "lens": [{"c1": 1}, {"c2": 1}],
         "surfactant": [{"bulk": 1}, {"s": 1, "g": 0.2}],
         "pfhub-2b": [{"c": 1}],

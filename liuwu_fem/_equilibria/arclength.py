@@ -15,6 +15,7 @@ from .._base.errors import RunError, SolveFailure
 from .corrector import OutOfRange, Solution, corrected, predicted
 from .events import SplitTwins, events_between
 from .points import Point, examined, is_mesh_made, travels
+from .stability import with_modes
 
 LONGEST = 0.0617  # no round number, so that a point seldom falls on an event by chance
 _FINE, _SHORTEST = LONGEST / 32, 1e-7  # the step that tells events apart, and the least of all
@@ -90,7 +91,10 @@ class Continuation:
     def _refit(self, *beyond: Solution) -> bool:
         """Change to a better mesh, if there is one and the change passes no event."""
         point, old = self._point, self._point.solution
-        states = [(own.z, self._length * own.tangent) for own in (old, *beyond)]
+        problem, states = old.family.at(old.value, old.z).steady.problem, []
+        for own in (old, *beyond):
+            shown = with_modes(problem, own.z, point.nearest_modes, own.sizes)
+            states.append((shown, self._length * own.tangent))
         if (family := old.family.refitted(states)) is old.family:
             return False
         try:

@@ -3,10 +3,12 @@
 import functools
 import itertools
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
+from .._base.errors import SolveFailure
 from .corrector import Solution, between, corrected
 from .events import PRECISION, root
 from .points import Point, examined
@@ -80,7 +82,11 @@ def coexistences(first: Stretch, second: Stretch) -> Iterator[tuple[Point, Point
     def gap(value: float) -> float:
         return first.at(float(value))[1] - second.at(float(value))[1]
 
-    clear = [value for value in sorted(peaks) if abs(gap(value)) > noise]
+    clear = []
+    for value in sorted(peaks):
+        with suppress(SolveFailure):  # as it may be just beside a branch point
+            if abs(gap(value)) > noise:
+                clear.append(value)
     for left, right in itertools.pairwise(clear):
         if np.sign(gap(left)) != np.sign(gap(right)):
             value = root(gap, left, right, PRECISION * width)

@@ -71,6 +71,11 @@ class Point:
         """The modes that a step from here must freeze."""
         return np.vstack([self.motions, self.stability.true_modes[[*self.held]]])
 
+    @property
+    def nearest_modes(self) -> Array:
+        """The modes on either side of the border between growing and fading."""
+        return self.stability.modes[max(self.unstable - 1, 0) :][:3]
+
     def carried_to(self, family: Family) -> tuple[Array, Array, Array]:
         """Its z, its tangent and its `frozen` modes, interpolated to the mesh of a family."""
         old = self.solution

@@ -6,6 +6,7 @@ its leading modes, as in the gentlest ascent dynamics of E and Zhou (2011).
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -19,6 +20,7 @@ from .._time.controller import StepHistory
 from .._time.forcing import Forcing
 from .._time.scheme import Scheme, Stepper
 from .._time.state import IntegratorState, Step
+from .descent import Descent, can_descend
 from .linearisation import Linearisation, SteadyProblem
 from .neutral import RigidMotions
 from .stability import stability_of
@@ -30,6 +32,7 @@ _SETTLED = 1e-7  # likewise, a step that may be the last, if its rate is only ro
 # creep counts as rest, if it is less than this share of a field's size in so many growth times.
 _CREEP, _LONG = 1e-3, 1e4
 _MOST_TRIES = 60
+_ITERATIONS = 5  # of the descent, in one step
 
 
 class PseudoStepper(Stepper):
@@ -40,6 +43,7 @@ class PseudoStepper(Stepper):
         self.solver = self.steady.solver_for(problem.is_gradient_flow)
         self.settings, self.keeps_account = {}, False
         self._counts, self._hint = {"rejected_steps": 0}, 0.0
+        self._descent: Descent | None = None
 
     @property
     def counts(self) -> dict[str, int]:
@@ -137,7 +141,40 @@ class PseudoStepper(Stepper):
         is_slow = size < _CREEP * min(1, tau * linear.growth / _LONG)
         return is_slow and RigidMotions(linear).explain(change)
 
+    def _finished(
+        self, state: IntegratorState, x: Array, energy: EnergyValue, tau: float
+    ) -> IntegratorState:
+        step, u = (
+            Step(self._problem, state, tau, state.time + tau, 0.0),
+            x[self._problem.unknowns.u],
+        )
+        step.amounts = self.steady.due(u, state.amounts)
+        step.conserve(u)
+        loss = self._problem.dissipation(x, 0.0)
+        return step.finished(x, (u - state.u) / tau, energy, loss, loss)
+
+    def _descended(self, state: IntegratorState) -> IntegratorState:
+        """Some iterations of the descent. Its last step proposes a length for the next."""
+        if not self._descent or self._descent.x is not state.x:
+            linear = Linearisation(self.steady, state.x, state.sizes)
+            self._descent, self._unit = (
+                Descent(linear, state.energy, state.amounts),
+                1 / (linear.growth or linear.quickest),
+            )
+        descent, tau = self._descent, max(self._unit, 1e-6 * state.time)
+        for _ in range(_ITERATIONS):
+            descent.iterate()
+            if descent.is_over:
+                break
+        new = self._finished(
+            state, descent.x.copy() if descent.x is state.x else descent.x, descent.energy, tau
+        )
+        return replace(new, control=StepHistory(_LONG * self._unit * descent.is_over, tau))
+
     def advance(self, state: IntegratorState, until: float) -> IntegratorState:
+        if not (state.control.next_dt or self._ascents) and can_descend(self._problem):
+            with suppress(SolveFailure):
+                return self._descended(state)
         problem, linear = self._problem, Linearisation(self.steady, state.x, state.sizes)
         tau = state.control.next_dt or self._first_length(state, linear)
         try:
@@ -157,10 +194,7 @@ class PseudoStepper(Stepper):
                 if share <= _MOST and self._climbs(state, u, energy):
                     factor, cause = 0.25, "it raised the energy"
                 elif share <= _MOST:
-                    step.amounts = self.steady.due(u, state.amounts)
-                    step.conserve(u)
-                    loss = problem.dissipation(x, 0.0)
-                    new = step.finished(x, (u - state.u) / tau, energy, loss, loss)
+                    new = self._finished(state, x, energy, tau)
                     rests = size <= min(_SETTLED, ULP * tau * linear.quickest)
                     if not rests and (tries or state.control.rests):
                         rests = self._creeps(linear, u - state.u, size, tau)

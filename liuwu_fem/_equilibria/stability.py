@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.arrays import Array, Mask
+from .._problem.problem import Problem
 from .eigenvalues import Complexes, Eigensolver
 from .linearisation import Linearisation
 from .neutral import RigidMotions
@@ -12,6 +13,7 @@ from .neutral import RigidMotions
 MOST_MODES = 50
 _UNDAMPED = 1e-7  # of a complex rate: a real part that is less is only the error of the search
 _NOTICED = 0.01  # of the slowest true rate
+_TRACE = 1e-3  # of a field's size
 _MORE = 3  # modes, for which a search is repeated
 
 
@@ -46,6 +48,18 @@ class Stability(NamedTuple):
     def true_modes(self) -> Array:
         """The modes that are not neutral."""
         return self.modes[~self.is_neutral]
+
+
+def with_modes(problem: Problem, x: Array, modes: Array, sizes: Array) -> Array:
+    """A state with a little of some modes, for the error in space.
+
+    Beside an interface they count for nothing. In a uniform state, they are all that a mesh must
+    resolve.
+    """
+    new, u = x.copy(), problem.unknowns.u
+    new[u] += _TRACE * modes.sum(axis=0)
+    problem.bounds.keep_inside(new[u], x[u], 0.0, sizes)
+    return new
 
 
 def stability_of(

@@ -30,8 +30,8 @@ def _signature(start: Solution, change: Array) -> Array:
     return np.append(extremes, change[-1] / start.family.width) / start.length(change)
 
 
-def _is_among(signature: Array, known: list[Array]) -> bool:
-    return any(np.abs(signature - own).max() <= _ALIKE * np.abs(own).max() for own in known)
+def _is_among(signature: Array, known: list[Array], share: float = _ALIKE) -> bool:
+    return any(np.abs(signature - own).max() <= share * np.abs(own).max() for own in known)
 
 
 def _mixtures(count: int) -> Iterator[Array]:
@@ -115,7 +115,11 @@ class Junction:
             with suppress(SolveFailure):
                 change = _along(start, change / start.length(change), motions, length).z - start.z
             known.append(_signature(start, change))
-        return _is_among(_signature(start, point.solution.z - start.z), known)
+        return _is_among(
+            _signature(start, point.solution.z - start.z),
+            known,
+            _ALIKE + min(self.event.blur, _FARTHEST) / 2,
+        )
 
     def _departure(self, direction: Array, others: Array) -> Point | None:
         if not (left := self._left(direction, others)) or self._is_taken(*left) or travels(left[0]):

@@ -11,6 +11,7 @@ from .._adapt.estimator import ErrorEstimator, bends_of
 from .._adapt.mesher import SizeField
 from .._adapt.size_field import SizeFieldBuilder, SizingState
 from .._adapt.transfer import Transfer
+from .._base.arrays import Array
 from .._fem.discretisation import Discretisation
 from .._fem.serial_mesh import DistributedMesh
 from .._problem.laying_out import laid_out
@@ -100,6 +101,18 @@ class AdaptiveLoop(TimeLoop):
             self.current = self.stepper.adopted(carried, clock.next_stop(state.time))
         record.note(sizes[-1], placed.node_count, is_retake=len(sizes) > 1)
         record.seconds += time.monotonic() - began
+
+    def resolve(self, x: Array) -> bool:
+        (mesher, placed, _), now, clock = (
+            self.remeshing,
+            self.current,
+            Clock(2 * self.current.time, [], None),
+        )
+        if not (sizes := self._size_field(replace(now, x=x), clock)).is_too_coarse:
+            return False
+        mesher.keep(sizes.seeds)
+        self._carry(placed, self.problem, now, [self._size_field(now, clock)], clock)
+        return True
 
     def _advanced(self, clock: Clock) -> IntegratorState:
         """Take a step, after remeshing if that is due.

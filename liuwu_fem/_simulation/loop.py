@@ -295,10 +295,13 @@ class TimeLoop:
             self._estimator = ErrorEstimator(problem, solution.x, solution.time)
         return self._estimator
 
-    def present_estimate(self) -> Estimate:
+    def present_estimate(self, u: Array | None = None) -> Estimate:
+        """The error in space of the present fields, or of others that are near them."""
         now = self.current
         with np.errstate(all="ignore"):
-            found = [self._estimator_at(now).estimate(now.u, now.time, now.velocity)]
+            found = [
+                self._estimator_at(now).estimate(now.u if u is None else u, now.time, now.velocity)
+            ]
             if now.flow:
                 found.append(velocity_estimate(self.problem, now.flow, now.time))
         sizes = [estimate.needed_size for estimate in found if estimate.needed_size]
@@ -350,6 +353,10 @@ class TimeLoop:
             reach = length * problem.unknowns.norms(rate) + problem.unknowns.norms(x[: len(rate)])
             sizes = np.nan_to_num(1e-6 * reach, posinf=0) * (solution.sizes == 0)
             self.current = replace(self.current, sizes=np.maximum(self.current.sizes, sizes))
+
+    def resolve(self, x: Array) -> bool:
+        """Have a mesh that adapts resolve a nearby state from now on. Return whether it changed."""
+        return False
 
     def _advanced(self, clock: Clock) -> IntegratorState:
         """Take a step and return the new solution. It is on the mesh that `current` is then on."""

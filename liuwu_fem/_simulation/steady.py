@@ -11,7 +11,7 @@ from .._base.parallel import largest, total, warn
 from .._base.text import counted
 from .._equilibria.linearisation import Linearisation, units_of
 from .._equilibria.pseudo_transient import PseudoStepper, PseudoTransient
-from .._equilibria.stability import MOST_MODES, Stability, stability_of
+from .._equilibria.stability import MOST_MODES, Stability, stability_of, with_modes
 from .._model import kinds
 from .._model.autonomous import at_time
 from .._model.lowered import LoweredModel
@@ -26,6 +26,7 @@ _MOST_STEPS, _MOST_ASCENTS = 5000, 300  # of a search that goes downhill, and of
 _MOST_TRUE_STEPS = 10_000  # of a run that leads up to a search
 _MOST_PUSHES = 30  # off states that have another number of growing modes
 _MOST_SLIDES = 3  # likewise, off those that the mesh holds on a crest
+_MOST_MESHES = 6  # that are made for the sake of the modes
 _NEAR = 0.01  # of a field's size: Newton's step from a run that has all but come to rest
 _PUSH = 0.03  # of a field's size, at the node where the mode is greatest
 _NEVER = 1e90
@@ -42,10 +43,10 @@ def refuse_what_never_rests(lowered: LoweredModel, has_noise: bool) -> None:
             )
 
 
-def findings_of(
+def add_stability(
     loop: TimeLoop, found: Stability, count: int, unstable: int, barriers: list[float | None]
-) -> Findings:
-    """What a loop reports of its present state, with the first modes."""
+) -> None:
+    """Have a loop report the first modes of its present state, and the error in space of both."""
     unknowns, units = loop.problem.unknowns, units_of(loop.current.sizes)
 
     def normalised(mode: Array) -> Array:
@@ -56,7 +57,10 @@ def findings_of(
 
     modes = [*map(normalised, found.modes[:count])]
     neutral = (1 + np.flatnonzero(found.is_neutral[:count])).tolist()
-    return Findings(found.rates[:count], unstable, neutral, barriers, modes, loop.current.step)
+    now, rates = loop.current, found.rates[:count]
+    loop.findings = Findings(rates, unstable, neutral, barriers, modes, now.step)
+    shown = with_modes(loop.problem, now.u, found.modes[:count], now.sizes)
+    loop.is_steady, loop.estimate = True, loop.present_estimate(shown)
 
 
 class Search:
@@ -151,37 +155,46 @@ class Search:
         loop.problem.conservation.restore(u, self._stepper.steady.due(u, now.amounts), now.sizes)
         loop.begin_anew(u=u)
 
-    def _stability(self, count: int) -> Stability:
+    def _stability(self, hint: float | None) -> Stability:
         now = self._loop.current
         try:
             with np.errstate(all="ignore"):
                 linear = Linearisation(self._stepper.steady, now.x, now.sizes)
-                return stability_of(linear, count, self._unstable + 1)
+                return stability_of(linear, self._modes, self._unstable + 1, hint, fading=1)
         except SolveFailure as failure:
             raise RunError(
                 f"a steady state was found, but not its modes, because {failure}."
             ) from None
 
-    def reached(self) -> Iterator[State]:
-        """Go to a state that has the right number of growing modes, and keep its `_found`."""
+    def reached(self, meshes: int = _MOST_MESHES) -> Iterator[State]:
+        """Go to a state that has the right number of growing modes, and keep its `_found`.
+
+        A mesh that adapts is refined for the modes, up to so many times.
+        """
         loop, wanted, waves, slides = self._loop, self._unstable, 0, 0
+        hint: float | None = None
         for _ in range(_MOST_PUSHES):
             if not wanted and (loop.problem.has_kinks or not loop.problem.is_gradient_flow):
                 yield from self._approach()
             before = loop.current.u, loop.problem
             yield from self._settle()
-            self._found = found = self._stability(self._modes)
+            found, hint = self._stability(hint), None
+            self._found, now = found, loop.current
+            shown = with_modes(loop.problem, now.x, found.modes[: self._modes], now.sizes)
+            if (meshes := meshes - 1) >= 0 and loop.resolve(shown):
+                continue
             if (count := int(found.grows.sum())) == wanted:
                 if wanted or (slides := slides + 1) > _MOST_SLIDES or not found.is_perched:
                     return
                 self._push(found.modes[0])
+                hint = float(np.abs(found.rates).max())  # it will only slide by part of a cell
                 continue
             rates, wrong = found.rates[~found.is_neutral], min(count, wanted)
             if wrong >= len(rates) or (waves := waves + bool(rates[wrong].imag)) > (not wanted):
                 break
             side = before[0] - loop.current.u if before[1] is loop.problem else 0.0
             self._push(found.true_modes[wrong], side)
-        more = "at least " if found.grows[~found.is_neutral].all() else ""
+        more = "at least " * (count > MOST_MODES)
         cure = "Give another start, or ask for that number."
         if waves:
             cure = "Those modes oscillate, and may lead to a cycle. To get it, ask for that number."
@@ -198,7 +211,7 @@ class Search:
         loop.begin_anew(PseudoTransient())
         fall._push(self._found.modes[self._found.grows][0], side)
         try:
-            for _ in fall.reached():
+            for _ in fall.reached(meshes=0):
                 pass
         except RunError as error:
             warn(loop.problem.comm, f"one barrier is unknown: on that side, {error}")
@@ -213,6 +226,5 @@ class Search:
         has_barriers = self._unstable == 1 and loop.problem.energy_falls
         barriers = [self._barrier(side) for side in (1.0, -1.0)] if has_barriers else []
         barriers.sort(key=lambda own: np.inf if own is None else own)
-        loop.findings = findings_of(loop, self._found, self._modes, self._unstable, barriers)
-        loop.is_steady, loop.estimate = True, loop.present_estimate()
+        add_stability(loop, self._found, self._modes, self._unstable, barriers)
         yield loop.state()

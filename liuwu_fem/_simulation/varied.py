@@ -28,7 +28,7 @@ from .._symbolic.structure import may_jump
 from .first_mesh import Remeshing, first_mesh
 from .initial import draws, formula_of, initial_fields
 from .simulation import Inputs, Simulation, inputs_of, loop_of, with_loop
-from .steady import findings_of, refuse_what_never_rests
+from .steady import add_stability, refuse_what_never_rests
 
 _SAMPLES = np.cos(np.linspace(0, np.pi, 17))  # of the range, at which rough amounts are found
 _MOST_DEGREE = 8
@@ -191,8 +191,7 @@ class Varied:
         )
         loop.rest_at(problem, solution.z[:-1], solution.sizes, number)
         if modes:
-            loop.findings = findings_of(loop, point.stability, modes, point.unstable, [])
-            loop.estimate = loop.present_estimate()
+            add_stability(loop, point.stability, modes, point.unstable, [])
         return with_loop(self.simulation, self._inputs(point.value), loop)
 
 

@@ -87,7 +87,11 @@ class Study:
                 report(row)
                 interruption.raise_noted(self._comm)
             if branches.failures:
-                raise RunError(f"{' '.join(branches.failures)} Try a finer mesh, or another range.")
+                raise RunError(
+                    " ".join(
+                        [*dict.fromkeys(branches.failures), "Try a finer mesh, or another range."]
+                    )
+                )
         events = [
             Event(str(row.point.kind), row.point.value, row.branch, {}, _states(row).copy)
             for row in branches.events
