@@ -68,6 +68,35 @@ def test_a_nucleus_may_shift_and_a_neutral_wall_halves_its_barrier():
     assert free.barriers[0] == pytest.approx(5.35757, rel=0.01)
 
 
+@pytest.mark.parametrize("symmetry", [None, "axial"])
+def test_a_barrier_on_a_wall_approaches_the_factor_of_classical_theory(symmetry):
+    cos, tension = 0.5, 2 * math.sqrt(2) / 3
+    factor = (2 + cos) * (1 - cos) ** 2 / 4 if symmetry else 1 / 3 - math.sqrt(3) / 4 / math.pi
+
+    def share(mu):
+        radius = (1 + bool(symmetry)) * tension / (2 * mu)
+        size = radius + 7, radius / 2 + 7
+        side = Domain.rectangle(
+            size, [int(2 * s) for s in size], symmetry=symmetry, walls=["bottom"]
+        )
+        start = f"tanh({radius} - sqrt(x^2 + (y + {radius * cos})^2))"
+        on_wall = Simulation(side, tilted(mu, start, f"-{tension * cos}*(3*phi - phi^3)/4"))
+        ball = line(int(2 * size[0]), size[0], symmetry="spherical" if symmetry else "axial")
+        free = Simulation(ball, tilted(mu, f"tanh({radius} - x)"))
+        barriers = [own.steady(1, modes=1).barriers[0] for own in (on_wall, free)]
+        return barriers[0] / barriers[1] * (1 if symmetry else 2) / factor - 1
+
+    errors = np.abs([share(mu * (1 + bool(symmetry))) for mu in (0.06, 0.03)])
+    assert errors[1] < min(0.4 * errors[0], 0.05)
+
+
+def test_a_mesh_that_adapts_resolves_the_modes_of_a_uniform_state():
+    run = Simulation(Domain.disk(walls=[]), Equations([Field("c", diffusion=1, initial="1 + x")]))
+    zeros = [jnp_zeros(n, 1)[0] for n in (1, 1, 2, 2, 0, 3)]
+    assert run.steady().eigenvalues == pytest.approx(-np.square(zeros), rel=5e-3)
+    assert 2e-4 < run.space_error < 2e-3
+
+
 def test_a_mesh_that_adapts_gives_the_same_nucleus():
     ball = Domain.interval(size=20, symmetry="spherical", walls=[])
     state = (run := Simulation(ball, tilted(0.2, "tanh(7 - x)"))).steady(1, modes=1)

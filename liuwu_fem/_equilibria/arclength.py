@@ -126,7 +126,7 @@ class Continuation:
         self._distances, self._speeds = _approaches(start, end)
         distance = self._distances.min(initial=np.inf)
         self._length = _clear_of_crossings(distance, min(length, LONGEST))
-        self._may_bridge |= bool(events) or distance > _BRIDGED
+        self._may_bridge |= bool(events or distance > _BRIDGED)
         return _chained(start, [*events, end])
 
     def _step(self) -> list[Point]:

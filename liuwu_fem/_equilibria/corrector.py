@@ -13,7 +13,7 @@ import numpy as np
 
 from .._base.arrays import Array
 from .._base.errors import SolveFailure
-from .._base.parallel import inner_products, summed, total
+from .._base.parallel import anywhere, inner_products, summed, total
 from .family import Family, Member, lagrange
 from .linearisation import Linearisation, units_of
 
@@ -186,11 +186,13 @@ def corrected(
             members = [family.at(value, z)] if normal is None else find(value, z)
         system = system or _Bordered(guess, z, members[0], frozen)
         change, drift = system.correction(members, z, normal)
-        size, z = guess.length(change), _inside(members[0], z, change, sizes)
+        size, free, z = guess.length(change), z + change, _inside(members[0], z, change, sizes)
         setbacks += size > max(last, _STALLED)
         if not size < _FARTHEST or setbacks > _MOST_SETBACKS:
             break
-        if size <= _SETTLED or _STALLED > size > last / 2:
+        # Against a bound the Jacobian may be so steep that any residual gives a small change.
+        is_small = size <= _SETTLED or _STALLED > size > last / 2
+        if is_small and not anywhere(family.comm, (z != free).any()):
             if abs(z[-1] - members[0].value) <= _SETTLED * family.width:
                 z[-1] = members[0].value
                 return _finished(guess, z, frozen, drift, is_exact)

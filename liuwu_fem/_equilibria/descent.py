@@ -89,4 +89,4 @@ class Descent:
             self._pairs.append((step, change, product))
         new[self._u] = u
         self.x, self.energy = new, energy
-        self.is_over = (problem.unknowns.norms(step) / units).max() < _NEAR
+        self.is_over = bool((problem.unknowns.norms(step) / units).max() < _NEAR)

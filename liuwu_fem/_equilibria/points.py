@@ -73,8 +73,10 @@ class Point:
 
     @property
     def nearest_modes(self) -> Array:
-        """The modes on either side of the border between growing and fading."""
-        return self.stability.modes[max(self.unstable - 1, 0) :][:3]
+        """The modes whose rates are nearest to passing 0."""
+        if self.critical is not None and len(self.critical):
+            return self.critical
+        return self.stability.modes[np.argsort(np.abs(self.stability.rates.real))[:1]]
 
     def carried_to(self, family: Family) -> tuple[Array, Array, Array]:
         """Its z, its tangent and its `frozen` modes, interpolated to the mesh of a family."""

@@ -30,7 +30,7 @@ from .jacobian import Block, Jacobian, Mass, Nodal
 from .kinetics import Feedback, Kinetics, feedback_of
 from .space import MixedSpace
 from .terms import discretise
-from .terms.base import Input, KernelSpec, SampledFormula
+from .terms.base import DiscreteTerm, Input, KernelSpec, SampledFormula
 from .terms.bounds import Bounds
 from .terms.convection import ComputedConvection, ConvectionTerm
 from .terms.elastic import ElasticTerm
@@ -135,7 +135,7 @@ class Problem:
         One that is `alike` has other parameters on this mesh. It lends the matrices that are equal.
         """
         self.unknowns, self.comm = unknowns, unknowns.comm
-        self._stated = discretise(unknowns, alike._stated if alike else ())
+        self._stated: list[DiscreteTerm] = discretise(unknowns, alike._stated if alike else ())
         self._terms = [term for term in self._stated if not term.is_dormant]
         self._losses = [term for term in self._terms if term.has_loss]
         self._sources = [term for term in self._terms if term.is_source]

@@ -44,9 +44,14 @@ def refuse_what_never_rests(lowered: LoweredModel, has_noise: bool) -> None:
 
 
 def add_stability(
-    loop: TimeLoop, found: Stability, count: int, unstable: int, barriers: list[float | None]
+    loop: TimeLoop,
+    found: Stability,
+    count: int,
+    unstable: int,
+    barriers: list[float | None],
+    sought: Array,
 ) -> None:
-    """Have a loop report the first modes of its present state, and the error in space of both."""
+    """Have a loop report the first modes of its state. Its error counts the `sought` modes."""
     unknowns, units = loop.problem.unknowns, units_of(loop.current.sizes)
 
     def normalised(mode: Array) -> Array:
@@ -59,7 +64,7 @@ def add_stability(
     neutral = (1 + np.flatnonzero(found.is_neutral[:count])).tolist()
     now, rates = loop.current, found.rates[:count]
     loop.findings = Findings(rates, unstable, neutral, barriers, modes, now.step)
-    shown = with_modes(loop.problem, now.u, found.modes[:count], now.sizes)
+    shown = with_modes(loop.problem, now.u, sought, now.sizes)
     loop.is_steady, loop.estimate = True, loop.present_estimate(shown)
 
 
@@ -226,5 +231,12 @@ class Search:
         has_barriers = self._unstable == 1 and loop.problem.energy_falls
         barriers = [self._barrier(side) for side in (1.0, -1.0)] if has_barriers else []
         barriers.sort(key=lambda own: np.inf if own is None else own)
-        add_stability(loop, self._found, self._modes, self._unstable, barriers)
+        add_stability(
+            loop,
+            self._found,
+            self._modes,
+            self._unstable,
+            barriers,
+            self._found.modes[: self._modes],
+        )
         yield loop.state()

@@ -191,7 +191,7 @@ class Varied:
         )
         loop.rest_at(problem, solution.z[:-1], solution.sizes, number)
         if modes:
-            add_stability(loop, point.stability, modes, point.unstable, [])
+            add_stability(loop, point.stability, modes, point.unstable, [], point.nearest_modes)
         return with_loop(self.simulation, self._inputs(point.value), loop)
 
 
