@@ -249,6 +249,22 @@ def test_a_models_own_argument_is_followed_to_where_its_phases_mix():
     assert events(diagram) == close(("branch", 1 / (80 * math.sin(math.pi / 80))))
 
 
+def test_an_integral_that_starts_at_zero_does_not_set_the_steps():
+    field = Field("c", gradient=0.01, relaxation=1, initial="tanh(10*(x - 0.5))")
+    given = [terms.Energy("(c^2 - 1)^2/4"), terms.Reaction("5*(p - mean(c))", {"c": 1})]
+    table = follow(
+        Simulation(line(60), Equations([field], given, parameters={"p": 0})), "p", 0, 0.3
+    ).table
+    assert table["mass_c"] == pytest.approx(table["p"], abs=1e-3) and len(table["p"]) < 40
+
+
+def test_twins_on_a_round_but_uneven_state_are_not_taken_for_a_turn_of_it():
+    changes = {"domain.shape": "disk", "domain.h": 0.15, "reaction.supply.rate": "1.8*gamma"}
+    diagram = follow("turing-ball", "parameters.gamma", 1, 13, changes=changes)
+    assert [kind for kind, _ in events(diagram)] == ["branch"] * 3
+    assert {*diagram.table["unstable"]} == {0, 2, 4, 6}
+
+
 def test_a_saddle_is_followed_with_its_barrier():
     field = Field("phi", gradient=1, relaxation=1, initial="tanh(4 - x)")
     energy = terms.Energy("(phi^2 - 1)^2/4 - mu*phi")
@@ -289,6 +305,7 @@ def test_a_branch_that_ends_within_its_range_is_a_failure():
         (lambda: scalar("p - c", 0), ("p", 1, 1), "is empty"),
         (lambda: scalar("1 - c", "p"), ("p", 0, 1), "changes neither"),
         (lambda: scalar("-p*c", 1), ("p", 1, 0), "other unknowns or conserved amounts"),
+        (lambda: "wall-reaction", ("model.wall.L", 1, 0), "other unknowns"),
         (lambda: "prewetting", ("time.end", 1, 2), "no number of the model"),
         (lambda: "prewetting", ("field.phi.gradient", 1, -1), "with field.phi.gradient = -1"),
         (lambda: "nucleation", ("noise.temperature", 1, 2), "lets no state be steady"),

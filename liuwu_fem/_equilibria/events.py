@@ -86,6 +86,7 @@ class _Crossings:
             corrected(own.solution, None, own.frozen, is_exact=True) if real else own.solution
             for own in (start, end)
         )
+        self._is_even = len(start.motions) == len(end.motions)
         self._points = {0.0: start, 1.0: end}
         change = abs(end.value - start.value) / start.solution.family.width
         self._tolerance = PRECISION / max(change, 1e-4)
@@ -96,7 +97,8 @@ class _Crossings:
             solution = (
                 point.solution if point else _solved(self._first, self._last, self._frozen, share)
             )
-            point = self._points[share] = examined(solution, self._start, count)
+            point = examined(solution, self._start, count + len(self._start.motions))
+            point = self._points[share] = point.moving_like(self._start) if self._is_even else point
         return point
 
     def _mean_rate(self, group: range, share: float) -> float:

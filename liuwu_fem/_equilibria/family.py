@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.arrays import Array
-from .._problem.space import MixedSpace
+from .._problem.problem import Problem
 from .linearisation import SteadyProblem
 
 _KEPT = 6  # problems
@@ -45,9 +45,10 @@ class Family(ABC):
         low, high, width: the range of the values.
     """
 
-    def __init__(self, unknowns: MixedSpace, ends: tuple[float, float], is_additive: bool) -> None:
+    def __init__(self, problem: Problem, ends: tuple[float, float], is_additive: bool) -> None:
         """With `is_additive`, the parameter leaves the Jacobian of the equations as it is."""
-        self.unknowns, self.comm, self._is_additive = unknowns, unknowns.comm, is_additive
+        self.unknowns, self.comm, self._is_additive = problem.unknowns, problem.comm, is_additive
+        self._is_own = ~problem.is_given
         self._first: Array | None = None
         self.low, self.high = sorted(ends)
         self.width = self.high - self.low
@@ -93,7 +94,7 @@ class Family(ABC):
         It counts each field in its unit, and the value as a share of the range.
         """
         weights = np.zeros(self.unknowns.size + 1)
-        weights[self.unknowns.u] = self.unknowns.metric(units)
+        weights[self.unknowns.u] = self.unknowns.metric(units) * self._is_own
         weights[-1] = 1 / (self.width**2 * self.comm.size)
         return weights
 

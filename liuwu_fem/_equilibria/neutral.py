@@ -5,7 +5,7 @@ import itertools
 
 import numpy as np
 
-from .._base.arrays import Array
+from .._base.arrays import Array, Mask
 from .._base.parallel import extent, inner_products, largest, summed, total
 from .._fem.layout import BULK, WALL
 from .._fem.stencils import cell_stencil
@@ -13,7 +13,9 @@ from .._symbolic.calculus import GRADIENT, derivative_name
 from .linearisation import Linearisation
 
 _UNFELT = 1e-4  # the square of how much of a mode may press against the boundary
-_ALIKE = 0.9  # the share of a mode's square that a motion must explain
+_FELT = 1e-5  # the square of the least share of the state's gradient that a motion must show
+_ROUNDING = 1e-5  # of a field's size: the least that it must change, over the whole domain
+_ALIKE, _PARTLY = 0.9, 0.1  # the share of a mode's square that a motion explains
 
 
 class RigidMotions:
@@ -39,16 +41,26 @@ class RigidMotions:
         self._roots = [root for root in linear.unknowns.roots if lowered[root].on != "global"]
 
     @functools.cached_property
-    def _changes(self) -> Array:
-        """For each motion, what it does to the state, as a scaled vector like u."""
+    def _gradients(self) -> Array:
+        """The state's derivative along each axis, as a scaled vector like u."""
         linear, unknowns = self._linear, self._linear.unknowns
-        found = np.zeros((len(self._motions), len(linear.scales)))
-        for root, axis in itertools.product(self._roots, range(self._grid.domain.dimension)):
+        found = np.zeros((self._grid.domain.dimension, len(linear.scales)))
+        for root, axis in itertools.product(self._roots, range(len(found))):
             name, nodes = derivative_name(GRADIENT[axis], root), unknowns.site(root).nodes
             if self._grid.dimension(unknowns.side(root)):
                 slope = unknowns.functional(name) @ linear.x[unknowns.span_of(name)]
-                found[:, unknowns.fields[root]] += (self._motions[:, axis] * slope)[:, nodes]
+                found[axis, unknowns.fields[root]] = slope[nodes]
         return np.asarray(found * linear.scales)
+
+    @functools.cached_property
+    def _changes(self) -> Array:
+        """For each motion, what it does to the state, likewise."""
+        unknowns, gradients = self._linear.unknowns, self._gradients
+        found = np.zeros((len(self._motions), gradients.shape[1]))
+        for root in self._roots:
+            at, speeds = unknowns.fields[root], self._motions[:, : len(gradients)]
+            found[:, at] = (speeds[:, :, unknowns.site(root).nodes] * gradients[:, at]).sum(axis=1)
+        return found
 
     @functools.cached_property
     def _pressures(self) -> Array:
@@ -72,16 +84,16 @@ class RigidMotions:
             is_border[site.nodes] |= ~is_whole
         return np.stack([*found, *np.swapaxes(self._motions * is_border, 0, 1)], axis=1)
 
-    def explain(self, mode: Array) -> bool:
-        """Whether a mode, as a vector like u, is one of these motions."""
+    def _nearest(self, mode: Array) -> tuple[float, Array] | None:
+        """The share of a mode's square that a motion explains, and that motion, scaled."""
         linear, unknowns, comm = self._linear, self._linear.unknowns, self._grid.comm
         if not (count := len(self._motions)):
-            return False
+            return None
         shares, squares = mode / unknowns.by_unknown(linear.units), np.zeros(self._grid.nodes.size)
         for root in self._roots:
             squares[unknowns.site(root).nodes] += shares[unknowns.fields[root]] ** 2
         if not (peak := largest(comm, squares.max(initial=0))[0]):
-            return False
+            return None
 
         def mean_square(rows: Array, weights: Array) -> np.ndarray:
             own = np.einsum("ikn,jkn,n->ij", rows, rows, weights)
@@ -93,13 +105,30 @@ class RigidMotions:
         basis = vectors[:, values > 1e-12] / np.sqrt(values[values > 1e-12])
         values, vectors = np.linalg.eigh(basis.T @ resisted @ basis / peak)
         if not (values < _UNFELT).any():
-            return False
+            return None
         changes = (basis @ vectors[:, values < _UNFELT]).T @ self._changes
         scaled = mode * linear.scales
         gram = inner_products(comm, changes, changes)
         overlaps = summed(comm, changes @ scaled)
-        explained = overlaps @ np.linalg.pinv(gram, 1e-10, hermitian=True) @ overlaps
-        # What a uniform state gives is only the rounding of its gradient.
-        size = np.ptp(extent(comm, self._grid.nodes.points.ravel()))
-        is_real = np.trace(gram) * size**2 > 1e-16
-        return bool(is_real and explained > _ALIKE * total(comm, scaled @ scaled))
+        shares = np.linalg.pinv(gram, 1e-10, hermitian=True) @ overlaps
+        explained, size = overlaps @ shares, np.ptp(extent(comm, self._grid.nodes.points.ravel()))
+        # A motion may leave a state as it is, but for the mesh's error or rounding.
+        least = max(_FELT * total(comm, (self._gradients**2).sum()), (_ROUNDING / size) ** 2)
+        if explained <= least * shares @ shares:
+            return None
+        return explained / total(comm, scaled @ scaled), shares @ changes / explained**0.5
+
+    def among(self, modes: Array, may_be: Mask) -> tuple[Mask, Array]:
+        """Which of some modes are motions, and those motions. All are vectors like u.
+
+        A motion may be shared between modes whose rates are nearly equal. The most alike counts.
+        """
+        comm, is_motion = self._grid.comm, np.zeros(len(modes), dtype=bool)
+        nearest = {i: self._nearest(modes[i]) for i in np.flatnonzero(may_be).tolist()}
+        alike = {i: own for i, own in nearest.items() if own and own[0] > _PARTLY}
+        count, found = int(sum(share for share, _ in alike.values()) + 1 - _ALIKE), modes[:0]
+        for i in sorted(alike, key=lambda i: -alike[i][0]):
+            new = alike[i][1] - summed(comm, found @ alike[i][1]) @ found
+            if len(found) < count and (square := total(comm, new @ new)) > 1 - _ALIKE:
+                is_motion[i], found = True, np.vstack([found, new / square**0.5])
+        return is_motion, found / self._linear.scales

@@ -64,7 +64,7 @@ class Point:
     @property
     def motions(self) -> Array:
         """The modes that only shift or turn the state."""
-        return self.stability.modes[self.stability.is_motion]
+        return self.stability.motions
 
     @property
     def frozen(self) -> Array:
@@ -77,6 +77,14 @@ class Point:
         if self.critical is not None and len(self.critical):
             return self.critical
         return self.stability.modes[np.argsort(np.abs(self.stability.rates.real))[:1]]
+
+    def moving_like(self, other: "Point") -> "Point":
+        """The same point, with the motions of a near one. At a crossing they are hard to tell."""
+        own, found = self.solution, self.stability
+        modes, motions = map(own.family.padded, (found.modes, other.motions))
+        shares = [sum(own.dot(mode, motion) ** 2 for motion in motions) for mode in modes]
+        is_motion = np.argsort(np.argsort(shares)[::-1]) < len(motions)
+        return replace(self, stability=found._replace(is_motion=is_motion, motions=other.motions))
 
     def carried_to(self, family: Family) -> tuple[Array, Array, Array]:
         """Its z, its tangent and its `frozen` modes, interpolated to the mesh of a family."""

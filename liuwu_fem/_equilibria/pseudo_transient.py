@@ -139,7 +139,7 @@ class PseudoStepper(Stepper):
     @staticmethod
     def _creeps(linear: Linearisation, change: Array, size: float, tau: float) -> bool:
         is_slow = size < _CREEP * min(1, tau * linear.growth / _LONG)
-        return is_slow and RigidMotions(linear).explain(change)
+        return is_slow and all(RigidMotions(linear).among(change[None], np.ones(1, dtype=bool))[0])
 
     def _finished(
         self, state: IntegratorState, x: Array, energy: EnergyValue, tau: float

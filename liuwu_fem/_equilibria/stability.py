@@ -23,12 +23,14 @@ class Stability(NamedTuple):
     Attributes:
         is_still: whether each neither grows nor fades, as far as rounding can show.
         is_motion: whether each only shifts or turns the state.
+        motions: those shifts and turns themselves, which do not mix with other slow modes.
     """
 
     rates: Complexes
     modes: Array
     is_still: Mask
     is_motion: Mask
+    motions: Array
 
     @property
     def is_neutral(self) -> Mask:
@@ -74,10 +76,7 @@ def stability_of(
     while True:
         rates, modes = solver.leading(count)
         is_still = np.abs(rates.real) <= _UNDAMPED * np.abs(rates) + linear.slowest
-        moves = [
-            not rate.imag and motions.explain(own) for rate, own in zip(rates, modes, strict=True)
-        ]
-        found = Stability(rates, modes, is_still, np.array(moves, dtype=bool))
+        found = Stability(rates, modes, is_still, *motions.among(modes, rates.imag == 0))
         neutral, growing = int(found.is_neutral.sum()), int(found.grows.sum())
         is_enough = len(rates) - neutral >= max(true_count, (growing + fading) * bool(fading))
         if is_enough or len(rates) < count or neutral > 10 * _MORE or growing > MOST_MODES:

@@ -115,11 +115,10 @@ class Junction:
             with suppress(SolveFailure):
                 change = _along(start, change / start.length(change), motions, length).z - start.z
             known.append(_signature(start, change))
-        return _is_among(
-            _signature(start, point.solution.z - start.z),
-            known,
-            _ALIKE + min(self.event.blur, _FARTHEST) / 2,
-        )
+        # The mesh makes the two prongs of a pitchfork differ. Twins lead to shapes that truly do.
+        is_simple = self.event.critical is not None and len(self.event.critical) == 1
+        share = _ALIKE + is_simple * min(self.event.blur, _FARTHEST) / 2
+        return _is_among(_signature(start, point.solution.z - start.z), known, share)
 
     def _departure(self, direction: Array, others: Array) -> Point | None:
         if not (left := self._left(direction, others)) or self._is_taken(*left) or travels(left[0]):

@@ -24,6 +24,7 @@ from .._fem.discretisation import Discretisation
 from .._model.autonomous import at_time
 from .._problem.laying_out import laid_out, mixed_space
 from .._problem.problem import Problem
+from .._problem.space import MixedSpace
 from .._symbolic.structure import may_jump
 from .first_mesh import Remeshing, first_mesh
 from .initial import draws, formula_of, initial_fields
@@ -44,6 +45,11 @@ def _smoothed(values: Array, amounts: Array) -> Callable[[float], Array]:
     enough = 2 * errors[-1] + 1e-13 * np.abs(amounts).max(axis=0)
     fit = fits[int((errors <= enough).all(axis=1).argmax())]
     return lambda value: np.asarray(chebyshev.chebval((value - middle) / half, fit))
+
+
+def _sum_count(problem: Problem) -> int:
+    """How many sums a problem conserves, or 0 if none of them constrains a steady state."""
+    return problem.conservation.count * bool(len(closed_sums(problem)))
 
 
 class Variation(NamedTuple):
@@ -70,10 +76,11 @@ class Varied:
         self.simulation, self.variation, self._time = simulation, variation, time
         self._inputs = functools.lru_cache(_KEPT)(variation.inputs)
         self._first, self._seed = loop_of(simulation).problem, inputs_of(simulation).seed
+        self._sums = _sum_count(self._first)
         self._amounts: Callable[[float], Array] | None = None
         starts = [self._start(value) for value in variation.ends]
         self._check(*starts)
-        if len(closed_sums(self._first)) and (simulation.adapt or self._may_jump()):
+        if self._sums and (simulation.adapt or self._may_jump()):
             self._amounts = self._rough_amounts(*starts)
 
     def _may_jump(self) -> bool:
@@ -112,15 +119,8 @@ class Varied:
         found = [known[v] if v in known else amounts(*self._start(float(v))) for v in values]
         return _smoothed(values, np.array(found))
 
-    def _require_alike(self, problem: Problem, value: float) -> None:
-        def shape(own: Problem) -> object:
-            return (
-                own.unknowns.names,
-                own.unknowns.roots,
-                own.conservation.count * bool(len(closed_sums(own))),
-            )
-
-        if shape(problem) != shape(self._first):
+    def _require_alike(self, is_alike: bool, value: float) -> None:
+        if anywhere(self._first.comm, not is_alike):
             first, key = self.variation.ends[0], self.variation.key
             raise InputError(
                 f"the model has other unknowns or conserved amounts for {key} = {value:.6g} than "
@@ -132,12 +132,12 @@ class Varied:
         ends, problem = self.variation.ends, first[0]
         for own, _ in (first, last):
             refuse_what_never_rests(own.unknowns.lowered, own.has_noise)
-        self._require_alike(last[0], ends[1])
+        self.problem(problem.unknowns, ends[1], first[1], problem)
         x = problem.potentials(problem.energy_analysis.generic(0), 0.0)
         x *= 1 + np.sin(np.arange(len(x))) / 100
         found, slopes = [], []
         for value in (ends[0], ends[0] + 0.37 * (ends[1] - ends[0])):
-            own = self.problem(problem.unknowns.grid, value, first[1], problem)
+            own = self.problem(problem.unknowns, value, first[1], problem)
             own.fixed.impose(y := x.copy(), 0.0)
             sums = closed_sums(own) @ own.conservation.amounts(self._fields(own, value))
             slopes.append(own.jacobian(x, 0.0) @ x)
@@ -145,7 +145,7 @@ class Varied:
         self.is_additive = not anywhere(problem.comm, not np.array_equal(slopes[0], slopes[1]))
         if not anywhere(problem.comm, not np.array_equal(found[0], found[1], equal_nan=True)):
             amounts = [own.conservation.amounts(u) for own, u in (first, last)]
-            if np.array_equal(amounts[0], amounts[1]) or not len(closed_sums(problem)):
+            if np.array_equal(amounts[0], amounts[1]) or not self._sums:
                 raise InputError(
                     f"{self.variation.key} changes neither the equations nor a conserved amount, "
                     "so it changes no steady state. Follow another number."
@@ -159,20 +159,24 @@ class Varied:
             }
         return initial_fields(unknowns, starts, draws(unknowns, self._seed))
 
-    def problem(
-        self, grid: Discretisation, value: float, u: Array, alike: Problem | None
-    ) -> Problem:
+    def problem(self, like: MixedSpace, value: float, u: Array, alike: Problem | None) -> Problem:
+        """The problem for a value, whose unknowns must be `like` some others."""
         with naming(self.variation.key, value):
-            unknowns = mixed_space(grid, at_time(self._inputs(value).lowered, self._time))
-            fits = not anywhere(grid.comm, unknowns.fields.size != len(u))
-            problem = Problem(unknowns, u if fits else np.zeros(unknowns.fields.size), alike=alike)
-        self._require_alike(problem, value)
+            unknowns = mixed_space(like.grid, at_time(self._inputs(value).lowered, self._time))
+        self._require_alike(
+            (unknowns.names, unknowns.u, unknowns.y, unknowns.size)
+            == (like.names, like.u, like.y, like.size),
+            value,
+        )
+        with naming(self.variation.key, value):
+            problem = Problem(unknowns, u, alike=alike)
+        self._require_alike(_sum_count(problem) == self._sums, value)
         return problem
 
     def member(
-        self, grid: Discretisation, value: float, u: Array, alike: SteadyProblem | None
+        self, like: MixedSpace, value: float, u: Array, alike: SteadyProblem | None
     ) -> Member:
-        problem = self.problem(grid, value, u, alike.problem if alike else None)
+        problem = self.problem(like, value, u, alike.problem if alike else None)
         with naming(self.variation.key, value):
             steady = SteadyProblem(problem, self.simulation.solver, alike)
             steady.require_balanced()
@@ -199,11 +203,11 @@ class MeshFamily(Family):
     """The problems on one mesh of a varied simulation. `remeshing` has that mesh, if it adapts."""
 
     def __init__(self, varied: Varied, problem: Problem, remeshing: Remeshing | None) -> None:
-        super().__init__(problem.unknowns, varied.variation.ends, varied.is_additive)
+        super().__init__(problem, varied.variation.ends, varied.is_additive)
         self._varied, self.remeshing = varied, remeshing
 
     def _made(self, value: float, u: Array, alike: SteadyProblem | None) -> Member:
-        return self._varied.member(self.unknowns.grid, value, u, alike)
+        return self._varied.member(self.unknowns, value, u, alike)
 
     def _size_field(self, z: Array, change: Array) -> SizeField:
         assert self.remeshing
