@@ -45,13 +45,11 @@ def _mixtures(count: int) -> Iterator[Array]:
 
 
 def _along(start: Solution, direction: Array, frozen: Array, length: float) -> Solution:
-    """The state that is some way out along a direction. A long way is gone in held steps."""
-    count = int(np.ceil(length / LONGEST))
-    guess, change = start, length / count * direction
-    for _ in range(count - 1):
-        held = corrected(predicted(guess, change), None, np.vstack([frozen, direction]))
-        guess, change = held.heading(start.tangent), held.z - guess.z
-    found = corrected(predicted(guess, change).heading(direction), direction, frozen)
+    """The state that is some way out along a direction. A long way is gone in several steps."""
+    found, count = start.heading(direction), int(np.ceil(length / LONGEST))
+    for _ in range(count):
+        change = length / count * found.tangent / start.dot(found.tangent, direction)
+        found = corrected(predicted(found, change).heading(direction), direction, frozen)
     if start.length(found.z - start.z) > max(2 * length, min(20 * length, 2 * FIRST)):
         raise SolveFailure("the step strayed from the branch")
     return found

@@ -85,13 +85,10 @@ class Branches:
     def _row(self, point: Point, branch: int) -> Row:
         there = self._varied.at(point, next(self._numbers))
         cells = {self._key: point.value, "branch": branch, **row_of(loop_of(there).state())}
-        growth = float(point.rates.real.max(initial=-np.inf)) if len(point.rates) else 0.0
-        is_critical = point.kind in ("fold", "branch", "hopf") and not point.unstable
-        row = Row(
-            point,
-            branch,
-            cells | {"unstable": point.unstable, "growth": 0.0 if is_critical else growth},
-        )
+        rates = point.stability.rates[~point.stability.is_motion].real
+        is_neutral = point.kind in ("fold", "branch", "hopf") and not point.unstable
+        growth = 0.0 if is_neutral or not len(rates) else float(rates.max())
+        row = Row(point, branch, cells | {"unstable": point.unstable, "growth": growth})
         return self._kept(row) if point.kind else row
 
     def _kept(self, row: Row) -> Row:
