@@ -32,6 +32,13 @@ from .workers import Work, workers_for
 _HEARTBEAT = 60.0  # the most seconds between two lines of progress
 
 
+def _taken(folder: Path) -> InputError:
+    return InputError(
+        f"{folder} holds another diagram. Choose another folder with -o, or replace it with "
+        "--overwrite."
+    )
+
+
 class Task(NamedTuple):
     """One diagram, as it is handed to a worker."""
 
@@ -56,10 +63,7 @@ class Task(NamedTuple):
             if self.overwrite or not branch_folder.is_diagram(folder):
                 return False
             if (record := branch_folder.read_record(folder) or {}).get("digest") != digest:
-                raise InputError(
-                    f"{folder} holds another diagram. Choose another folder with -o, or replace it "
-                    "with --overwrite."
-                )
+                raise _taken(folder)
             return bool(record["status"] == "finished")
 
         return on_root(case.comm, look)
@@ -171,10 +175,7 @@ def _refuse_other_keys(folder: Path, key: str, varied: Sequence[str], overwrite:
     if branch_folder.is_diagram(folder) and not overwrite:
         old = read_diagram(folder)
         if (old.key, {*old.varied}) != (key, {*varied}):
-            raise InputError(
-                f"{folder} holds another diagram. Choose another folder with -o, or replace it "
-                "with --overwrite."
-            )
+            raise _taken(folder)
 
 
 def _many(comm: MPI.Comm, whole: Task, options: argparse.Namespace) -> int:
@@ -206,10 +207,11 @@ def _many(comm: MPI.Comm, whole: Task, options: argparse.Namespace) -> int:
     def begin() -> None:
         held.enter_context(branch_folder.claimed(folder))
         branch_folder.write_record(folder, record | {"status": "running"})
-        for own in (folder, *(task.folder for task in left)):
-            if branch_folder.is_diagram(own):
-                branch_writer.clear(own)
-                (own / branch_folder.RECORD).unlink() if own != folder else None
+        branch_writer.clear(folder)
+        for task in left:  # so that a kill never leaves old and new mixed
+            if task.overwrite and branch_folder.is_diagram(task.folder):
+                branch_writer.clear(task.folder)
+                (task.folder / branch_folder.RECORD).unlink()
 
     with (
         signals_noted() as signals,

@@ -35,11 +35,13 @@ class Descent:
     Attributes:
         x, energy: the present state, and its energy.
         is_over: whether the energy has all but stopped falling.
+        growth_time: the shortest time in which a disturbance of the first state could grow.
     """
 
     def __init__(self, linear: Linearisation, energy: EnergyValue, amounts: Array) -> None:
         problem = self._problem = linear.problem
-        self.x, self.energy, self.is_over = linear.x, energy, False
+        self.x, self.energy, self.is_over = linear.x.copy(), energy, False
+        self.growth_time = 1 / (linear.growth or linear.quickest)
         self._linear, self._amounts, self._u = linear, amounts, linear.unknowns.u
         typical, own = problem.energy_analysis.typical, problem.curvature(linear.x[self._u], 0.0)
         curvature = np.where(typical > 0, _SOFTENED * typical, np.maximum(own, 0))

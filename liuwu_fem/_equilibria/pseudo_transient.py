@@ -157,19 +157,14 @@ class PseudoStepper(Stepper):
         """Some iterations of the descent. Its last step proposes a length for the next."""
         if not self._descent or self._descent.x is not state.x:
             linear = Linearisation(self.steady, state.x, state.sizes)
-            self._descent, self._unit = (
-                Descent(linear, state.energy, state.amounts),
-                1 / (linear.growth or linear.quickest),
-            )
-        descent, tau = self._descent, max(self._unit, 1e-6 * state.time)
+            self._descent = Descent(linear, state.energy, state.amounts)
+        descent = self._descent
         for _ in range(_ITERATIONS):
-            descent.iterate()
-            if descent.is_over:
-                break
-        new = self._finished(
-            state, descent.x.copy() if descent.x is state.x else descent.x, descent.energy, tau
-        )
-        return replace(new, control=StepHistory(_LONG * self._unit * descent.is_over, tau))
+            if not descent.is_over:
+                descent.iterate()
+        tau = max(descent.growth_time, 1e-6 * state.time)
+        new = self._finished(state, descent.x, descent.energy, tau)
+        return replace(new, control=StepHistory(_LONG * descent.growth_time * descent.is_over, tau))
 
     def advance(self, state: IntegratorState, until: float) -> IntegratorState:
         if not (state.control.next_dt or self._ascents) and can_descend(self._problem):

@@ -18,7 +18,7 @@ from .linearisation import units_of
 from .points import Point, examined, travels
 
 FIRST, _FARTHEST = LONGEST / 2, 0.35  # the least and the greatest length of the first step
-_SHRINKS = 8  # of that, each by a factor of 4
+_SHRINKS = np.append([1, 1.5], 4.0 ** np.arange(1, 8))  # of that, which are tried in turn
 _ALIKE = 0.06  # of the greatest change: the most by which two copies differ
 _AIMED = 0.8  # the cosine of the angle within which a branch heads for a point
 
@@ -47,9 +47,16 @@ def _mixtures(count: int) -> Iterator[Array]:
 def _along(start: Solution, direction: Array, frozen: Array, length: float) -> Solution:
     """The state that is some way out along a direction. A long way is gone in several steps."""
     found, count = start.heading(direction), int(np.ceil(length / LONGEST))
-    for _ in range(count):
+    for left in reversed(range(count)):
         change = length / count * found.tangent / start.dot(found.tangent, direction)
-        found = corrected(predicted(found, change).heading(direction), direction, frozen)
+        guess = predicted(found, change)
+        try:
+            found = corrected(guess.heading(direction), direction, frozen)
+        except SolveFailure:  # so near, the mesh may have bent the branch out of the range
+            if not left:
+                raise
+            held = np.vstack([frozen, direction])
+            found = corrected(guess.heading(start.tangent), None, held).heading(direction)
     if start.length(found.z - start.z) > max(2 * length, min(20 * length, 2 * FIRST)):
         raise SolveFailure("the step strayed from the branch")
     return found
@@ -88,9 +95,9 @@ class Junction:
 
         The `others` are frozen at first, and then set free unless they only turn the new state.
         """
-        start = self._start
+        start, lengths = self._start, self._radius / _SHRINKS
         frozen = np.vstack([start.family.padded(self.event.motions), others])
-        for length in self._radius / 4.0 ** np.arange(_SHRINKS):
+        for length in lengths[lengths >= min(self.event.blur, _FARTHEST) / 2]:
             with suppress(SolveFailure):
                 point = examined(held := _along(start, direction, frozen, length), self.event)
                 break

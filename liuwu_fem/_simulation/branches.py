@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -12,12 +13,12 @@ from .._equilibria.arclength import LONGEST, Continuation
 from .._equilibria.coexistence import Stretch, coexistences, stretches
 from .._equilibria.corrector import Solution, corrected
 from .._equilibria.points import Point, examined
+from .._equilibria.stability import MOST_MODES
 from .._equilibria.switching import FIRST, Junction
 from .simulation import Simulation, loop_of, search_for
 from .state import row_of
 from .varied import MeshFamily, Varied
 
-_SHOWN_MODES = 50  # all that were found
 _OWN_SIZE = 0.3  # of the change that the first tangent foretells for the range
 
 
@@ -92,7 +93,7 @@ class Branches:
         return self._kept(row) if point.kind else row
 
     def _kept(self, row: Row) -> Row:
-        row.saved = self._varied.at(row.point, int(row.cells["step"]), _SHOWN_MODES)
+        row.saved = self._varied.at(row.point, int(row.cells["step"]), MOST_MODES)
         return row
 
     def _joined(self, point: Point, length: float) -> Point | None:
@@ -176,9 +177,8 @@ class Branches:
     def found(self) -> Iterator[Row | None]:
         """Do the work. Yield each row as it is found or kept, and None for a step of the search."""
         rows = self._found()
-        while True:
-            with np.errstate(all="ignore"):  # what is not finite is looked for
-                row = next(rows, False)
-            if row is False:
-                return
-            yield row  # type: ignore[misc]
+        with suppress(StopIteration):
+            while True:
+                with np.errstate(all="ignore"):  # what is not finite is looked for
+                    row = next(rows)
+                yield row
