@@ -116,7 +116,7 @@ class RigidMotions:
         least = max(_FELT * total(comm, (self._gradients**2).sum()), (_ROUNDING / size) ** 2)
         if explained <= least * shares @ shares:
             return None
-        return explained / total(comm, scaled @ scaled), shares @ changes / explained**0.5
+        return float(explained / total(comm, scaled @ scaled)), shares @ changes / explained**0.5
 
     def among(self, modes: Array, may_be: Mask) -> tuple[Mask, Array]:
         """Which of some modes are motions, and those motions. All are vectors like u.
