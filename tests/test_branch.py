@@ -283,6 +283,16 @@ def test_a_bounded_potential_is_followed_to_its_spinodal():
     assert [kind for kind, _ in events(diagram)] == ["branch"]
 
 
+def test_a_name_that_the_table_uses_hides_no_column():
+    def model(growth):
+        return Equations([Field("c", diffusion=1)], [terms.Reaction(f"{growth} - c", {"c": 1})])
+
+    table = follow(Simulation(line(2), model(0), history={"branch": "7"}), model, 1, 2).table
+    assert table["parameters.growth"] == pytest.approx(table["c_max"])
+    assert table["growth"] == pytest.approx(-1)
+    assert ({*table["branch"]}, {*table["history.branch"]}) == ({0}, {7})
+
+
 def test_the_units_do_not_matter():
     def found(size, time, value):
         rate = f"{size / time}*(p/{value} + c/{size} - (c/{size})^3)"

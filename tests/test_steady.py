@@ -135,6 +135,14 @@ def test_a_symmetric_start_is_left_for_a_stable_state():
     assert state.energy == pytest.approx(2 * math.sqrt(2) / 3, rel=5e-3)
 
 
+@pytest.mark.parametrize("start", [-3, -1.5, -1])
+def test_the_way_down_ends_in_the_first_hollow_however_shallow(start):
+    uniform = Simulation(line(4), tilted(0.38, start)).steady(modes=1)
+    assert uniform.phi_max == pytest.approx(np.sort(np.roots([1, 0, -1, -0.38]))[0])
+    film = Simulation(line(200, 20, walls=["left"]), tilted(-0.05, start, "-0.775*phi"))
+    assert film.steady(modes=1).phi_max < 0.1
+
+
 def test_a_droplet_does_not_stay_where_a_coarse_mesh_balances_it():
     strip = Domain.rectangle((1, 0.5), (20, 10), periodic=["x"], walls=[])
     starts = (f"tanh((0.25 - sqrt((x - {centre})^2 + y^2))/0.04)" for centre in (0.5, 0.525))

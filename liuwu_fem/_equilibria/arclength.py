@@ -118,10 +118,8 @@ class Continuation:
             return None
         if travels(end := examined(solution, start)):
             raise SolveFailure("the state begins to travel")
-        family = solution.family
-        events = events_between(
-            start, end, length <= _FINE or end.value in (family.low, family.high)
-        )
+        may_merge = length <= (_FINE if start.unstable == end.unstable else _FINE / 32)
+        events = events_between(start, end, may_merge, length <= _FINE or _is_at_end(solution))
         length *= np.clip(_BEND / max(bend, 1e-3), 0.5, 2.0)
         self._distances, self._speeds = _approaches(start, end)
         distance = self._distances.min(initial=np.inf)
@@ -183,7 +181,7 @@ class Continuation:
                 if not is_mesh_made(end, end.solution.drift - start.solution.drift, speed):
                     break
                 if (events or is_last) and (free := self._released(end, events, is_last)):
-                    self._point, self._distances = free, np.zeros(0)
+                    self._point, self._distances, self._may_bridge = free, np.zeros(0), True
                     return [*passed[:-1], free]
                 if is_last or not (events or np.isfinite(across._distances[[*start.held]]).any()):
                     self._point = end if events else self._point

@@ -29,6 +29,16 @@ def can_descend(problem: Problem) -> bool:
     return problem.energy_falls and is_plain and has_phases and not problem.solid
 
 
+def _is_downhill(rise: float, first: float, last: float) -> bool:
+    """Whether a step with these slopes at its ends falls enough, and crosses no ridge.
+
+    A ridge would show in the cubic through the ends, as a slope that turns positive and back.
+    """
+    linear, square = 6 * rise - 4 * first - 2 * last, 3 * (first + last) - 6 * rise
+    has_ridge = last < 0 and 0 < linear < -2 * square and linear**2 > 4 * square * first
+    return rise < _SUFFICIENT * first and not has_ridge
+
+
 class Descent:
     """The iterations on one mesh.
 
@@ -78,9 +88,8 @@ class Descent:
             u = old + step
             problem.conservation.restore(u, self._linear.steady.due(u, self._amounts), units)
             energy = problem.energy(u, 0.0)
-            if energy.total < self.energy.total + _SUFFICIENT * self._dot(
-                self.energy.gradient, step
-            ):
+            slopes = (self._dot(own.gradient, step) for own in (self.energy, energy))
+            if _is_downhill(energy.total - self.energy.total, *slopes):
                 break
             step *= 0.4
         else:

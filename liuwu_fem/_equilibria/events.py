@@ -173,11 +173,15 @@ class _Crossings:
         return len({len(point.motions) for point in near}) > 1
 
 
-def events_between(start: Point, end: Point, is_last_try: bool) -> list[Point]:
-    """The events in a step, in their order. If a shorter step should be tried, this fails."""
+def events_between(start: Point, end: Point, may_merge: bool, may_split: bool) -> list[Point]:
+    """The events in a step, in their order. If another step should be tried, this fails.
+
+    With `may_merge`, it takes all that happens at a turn for one event. With `may_split`, twin
+    modes need not all have crossed.
+    """
     change = abs(end.unstable - start.unstable)
     if turns(start.solution, end.solution):
-        if change != 1 and not is_last_try:
+        if change != 1 and not may_merge:
             raise SolveFailure("several events were too near to each other")
         return [_turn(start, end)]
-    return _Crossings(start, end).events(is_last_try) if change else []
+    return _Crossings(start, end).events(may_split) if change else []

@@ -19,6 +19,7 @@ from .simulation import Simulation, loop_of, search_for
 from .state import row_of
 from .varied import MeshFamily, Varied
 
+OWN_COLUMNS = "branch", "unstable", "growth", "event"
 _OWN_SIZE = 0.3  # of the change that the first tangent foretells for the range
 
 
@@ -85,7 +86,9 @@ class Branches:
 
     def _row(self, point: Point, branch: int) -> Row:
         there = self._varied.at(point, next(self._numbers))
-        cells = {self._key: point.value, "branch": branch, **row_of(loop_of(there).state())}
+        cells = {self._key: point.value, "branch": branch}
+        for name, cell in row_of(loop_of(there).state()).items():
+            cells[f"history.{name}" if name in OWN_COLUMNS else name] = cell
         rates = point.stability.rates[~point.stability.is_motion].real
         is_neutral = point.kind in ("fold", "branch", "hopf") and not point.unstable
         growth = 0.0 if is_neutral or not len(rates) else float(rates.max())

@@ -21,7 +21,7 @@ from .._equilibria.family import Family, Member
 from .._equilibria.linearisation import SteadyProblem, closed_sums
 from .._equilibria.points import Point
 from .._fem.discretisation import Discretisation
-from .._model.autonomous import at_time
+from .._model.autonomous import are_alike, at_time
 from .._problem.laying_out import laid_out, mixed_space
 from .._problem.problem import Problem
 from .._problem.space import MixedSpace
@@ -89,7 +89,9 @@ class Varied:
             [formula_of(s, own.lowered) for s in own.starts.values() if isinstance(s, str)]
             for own in map(self._inputs, self.variation.ends)
         )
-        return any(a is not b and may_jump(a, "xyz") for a, b in zip(first, last, strict=False))
+        return any(
+            may_jump(a, "xyz") and not are_alike(a, b) for a, b in zip(first, last, strict=False)
+        )
 
     def _start(self, value: float) -> tuple[Problem, Array]:
         """The start for a value, on a mesh that resolves it."""
@@ -132,18 +134,22 @@ class Varied:
         ends, problem = self.variation.ends, first[0]
         for own, _ in (first, last):
             refuse_what_never_rests(own.unknowns.lowered, own.has_noise)
-        self.problem(problem.unknowns, ends[1], first[1], problem)
         x = problem.potentials(problem.energy_analysis.generic(0), 0.0)
         x *= 1 + np.sin(np.arange(len(x))) / 100
         found, slopes = [], []
-        for value in (ends[0], ends[0] + 0.37 * (ends[1] - ends[0])):
+        for value in (*ends, ends[0] + 0.37 * (ends[1] - ends[0])):
             own = self.problem(problem.unknowns, value, first[1], problem)
             own.fixed.impose(y := x.copy(), 0.0)
             sums = closed_sums(own) @ own.conservation.amounts(self._fields(own, value))
             slopes.append(own.jacobian(x, 0.0) @ x)
             found.append(np.concatenate([own.rhs(y, 0.0), y, own.mass(y, 0.0) @ y, sums]))
-        self.is_additive = not anywhere(problem.comm, not np.array_equal(slopes[0], slopes[1]))
-        if not anywhere(problem.comm, not np.array_equal(found[0], found[1], equal_nan=True)):
+
+        def are_equal(arrays: list[Array]) -> bool:
+            flags = (np.array_equal(own, arrays[0], equal_nan=True) for own in arrays)
+            return not anywhere(problem.comm, not all(flags))
+
+        self.is_additive = are_equal(slopes)
+        if are_equal(found):
             amounts = [own.conservation.amounts(u) for own, u in (first, last)]
             if np.array_equal(amounts[0], amounts[1]) or not self._sums:
                 raise InputError(

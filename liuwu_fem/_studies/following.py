@@ -23,9 +23,16 @@ from .._io.diagram import Diagram, Event
 from .._io.writer import Origin
 from .._model.equations import Equations, Preset, as_equations
 from .._simulation import interruption
-from .._simulation.branches import Branches, Row
-from .._simulation.simulation import Inputs, Simulation, inputs_of, remade, steady_time
-from .._simulation.state import State
+from .._simulation.branches import OWN_COLUMNS, Branches, Row
+from .._simulation.simulation import (
+    Inputs,
+    Simulation,
+    inputs_of,
+    present_state,
+    remade,
+    steady_time,
+)
+from .._simulation.state import State, row_of
 from .._simulation.varied import Variation, Varied, naming
 from .._symbolic.expression import Patterned
 from .._symbolic.parser import names_in
@@ -234,6 +241,8 @@ def follow(
         if changes:
             raise InputError("changes are for a case. Give a simulation its values as you make it.")
         model = key if callable(key) else _with_parameter(source.model, key)
+        if request.key in (*OWN_COLUMNS, *row_of(present_state(source))):
+            request = request._replace(key=f"parameters.{request.key}")
         study = of_simulation(source, request, model)
     elif isinstance(source, str | os.PathLike):
         require_followable(request.key)
