@@ -163,6 +163,38 @@ def test_a_script_saves_the_same_folder():
         follow("cusp.toml", "parameters.h", 0, 1, folder=OUT)
 
 
+STREAM = {
+    "domain.cells": [12, 2],
+    "model.mobility": 0.01,
+    "model.epsilon": 0.1,
+    "initial.phi": -0.9,
+}
+SURROUNDINGS = {
+    "double-layer": ("parameters.V0", 1, 1.1, {}),
+    "channel": ("boundary.left.inflow.phi", -0.9, -0.8, STREAM),
+    "precipitate": (
+        "parameters.scale",
+        100,
+        110,
+        {"domain.cells": [12, 12], "model.epsilon": 0.07},
+    ),
+    "nucleus": ("field.free.diffusion", 0.3, 0.4, {"domain.h": 0.2}),
+}
+
+
+@pytest.mark.parametrize("case", SURROUNDINGS)
+def test_a_saved_state_stays_at_rest_with_fixed_values_a_stream_a_solid_or_regions(case, liuwu):
+    *arguments, changes = SURROUNDINGS[case]
+    table = follow(case, *arguments, changes=changes, folder="found").table
+    end = Path("found/states/1-end")
+    succeeds(
+        liuwu("run", end / "case.toml", *sets(f"initial.from={end}", "time.end=1", "output={}"))
+    )
+    history = load("runs/case").history
+    for name in (name for name in table if name.startswith("mass_") or name == "energy"):
+        assert history[name][-1] == pytest.approx(table[name][-1], rel=2e-3, abs=1e-9), name
+
+
 def test_a_folder_of_the_first_version_opens(liuwu):
     shutil.copytree(ROOT / "tests/samples/branch-version-1", "old")
     diagram = load("old")

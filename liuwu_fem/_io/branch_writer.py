@@ -7,7 +7,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from .._base.errors import InputError, RunError
+from .._base.errors import RunError
 from .._base.parallel import only_on_root
 from .._simulation.branches import Branches, Row
 from .._simulation.interruption import cause_of
@@ -99,7 +99,7 @@ class BranchWriter:
             only_on_root(self._comm, begin)
             try:
                 yield
-            except (InputError, RunError, KeyboardInterrupt, SystemExit) as error:
+            except BaseException as error:
                 ending = ("interrupted", "") if cause_of(error) else ("failed", str(error))
                 if self._comm.rank == 0:
                     with suppress(RunError):

@@ -132,6 +132,8 @@ class TimeLoop:
             dissipation=problem.dissipation(x, 0.0),
             amounts=amounts,
             corrections=0 * amounts,
+            carried=0 * problem.boundary_flux.rates(u, 0.0),
+            supplied=np.zeros(len(problem.fixed.names)) if problem.fixed else 0.0,
         )
         self.problem, self.is_steady, self._estimator = problem, True, None
         self.columns = columns.for_model(problem.unknowns.lowered)
