@@ -176,7 +176,7 @@ SURROUNDINGS = {
         "parameters.scale",
         100,
         110,
-        {"domain.cells": [12, 12], "model.epsilon": 0.07},
+        {"domain.cells": [8, 8], "model.epsilon": 0.07},
     ),
     "nucleus": ("field.free.diffusion", 0.3, 0.4, {"domain.h": 0.2}),
 }
@@ -188,9 +188,15 @@ def test_a_saved_state_stays_at_rest_with_fixed_values_a_stream_a_solid_or_regio
     table = follow(case, *arguments, changes=changes, folder="found").table
     end = Path("found/states/1-end")
     succeeds(
-        liuwu("run", end / "case.toml", *sets(f"initial.from={end}", "time.end=1", "output={}"))
+        liuwu(
+            "run",
+            end / "case.toml",
+            "-o",
+            "rest",
+            *sets(f"initial.from={end}", "time.end=1", "output={}"),
+        )
     )
-    history = load("runs/case").history
+    history = load("rest").history
     for name in (name for name in table if name.startswith("mass_") or name == "energy"):
         assert history[name][-1] == pytest.approx(table[name][-1], rel=2e-3, abs=1e-9), name
 
