@@ -57,7 +57,7 @@ def close(*expected, rel=1e-6, abs=1e-7):
 @pytest.mark.parametrize("mesh", [{"cells": [500]}, {}], ids=["fixed", "adapting"])
 def test_the_prewetting_loop_has_cahns_folds_and_coexistence(mu, thick, both, thin, mesh):
     changes = {"parameters.mu": mu, "domain.size": [14], "domain.cells": [500 if mesh else 28]}
-    changes |= {} if mesh else {"adapt.tolerance": 1e-4}
+    changes |= {} if mesh else {"adapt": {}}
     diagram = follow("prewetting", "parameters.h", 0.3, 1.1, changes=changes)
     expected = ("coexistence", both), ("fold", thin), ("fold", thick)
     assert events(diagram) == close(*expected, rel=1e-3)

@@ -104,6 +104,10 @@ def test_a_phase_diagram_gathers_the_events(ranks, jobs, liuwu):
     assert load(OUT).events[-1].varied == {"parameters.depth": 1}
     assert "branch.png, phases.png" in succeeds(liuwu("plot", OUT))
     assert "Following 0 of 3" in succeeds(liuwu(*FOLLOW, *arguments[4:6]))
+    other = [*FOLLOW[:-1], "parameters.h=0.3:0.5", "--vary", "parameters.depth=1"]
+    refused(liuwu(*other), "holds another diagram")
+    succeeds(liuwu(*other, "--overwrite"))
+    assert [row["event"] for row in rows(OUT / "events.csv")] == ["fold"]
 
 
 def test_one_diagram_that_fails_leaves_the_others(liuwu):

@@ -126,7 +126,8 @@ def _follow(task: Task, case: Case, warnings: list[str]) -> None:
 
 def check(comm: MPI.Comm, task: Task) -> Outcome:
     with recording_outcome(comm, "refused") as outcome:
-        if task.is_done(case := task.case(comm)):
+        outcome.digest = following.digest_of(case := task.case(comm), task.request)
+        if task.is_done(case):
             outcome.status = "finished"
         else:
             following.of_case(case, task.request, [])
@@ -210,8 +211,9 @@ def _many(comm: MPI.Comm, whole: Task, options: argparse.Namespace) -> int:
         branch_writer.clear(folder)
         for task in left:  # so that a kill never leaves old and new mixed
             if task.overwrite and branch_folder.is_diagram(task.folder):
+                empty = {"key": key, "status": "waiting", "space_error": 0.0, "events": []}
+                branch_folder.write_record(task.folder, empty | {"digest": digests[task.label]})
                 branch_writer.clear(task.folder)
-                (task.folder / branch_folder.RECORD).unlink()
 
     with (
         signals_noted() as signals,
@@ -228,6 +230,7 @@ def _many(comm: MPI.Comm, whole: Task, options: argparse.Namespace) -> int:
         ]:
             raise InputError(*merged_remarks(mistakes, len(tasks)))
         left = [task for i, task in enumerate(tasks) if checks[i].status != "finished"]
+        digests = {task.label: checks[i].digest for i, task in enumerate(tasks)}
         only_on_root(comm, begin)
         say(f"Following {len(left)} of {len(tasks)}, {min(workers.most, len(left))} at a time")
         outcomes = workers.each(Work(perform, lost, report), left, folder)

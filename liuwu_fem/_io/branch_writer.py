@@ -10,7 +10,7 @@ from mpi4py import MPI
 from .._base.errors import RunError
 from .._base.parallel import only_on_root
 from .._simulation.branches import Branches, Row
-from .._simulation.interruption import cause_of
+from .._simulation.interruption import answer, cause_of
 from .._simulation.simulation import loop_of
 from . import branch_folder, layout
 from .branch_folder import STATE_NAME, STATES
@@ -100,6 +100,7 @@ class BranchWriter:
             try:
                 yield
             except BaseException as error:
+                answer()  # a second signal must not cut this short
                 ending = ("interrupted", "") if cause_of(error) else ("failed", str(error))
                 if self._comm.rank == 0:
                     with suppress(RunError):

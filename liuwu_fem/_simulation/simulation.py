@@ -423,7 +423,7 @@ def inputs_of(simulation: Simulation) -> Inputs:
     return simulation._inputs
 
 
-def remade(simulation: Simulation, inputs: Inputs) -> Simulation:
+def remade(simulation: Simulation, inputs: Inputs, adapt: Adapt | None) -> Simulation:
     """A simulation of other inputs for the same fields, which is like this one in all else."""
     new = Simulation(
         inputs.domain,
@@ -435,7 +435,7 @@ def remade(simulation: Simulation, inputs: Inputs) -> Simulation:
         scheme=simulation.scheme,
         solver=simulation.solver,
         sources=inputs.sources,
-        adapt=simulation.adapt,
+        adapt=adapt,
     )
     new._loop.columns = simulation._loop.columns.for_model(inputs.lowered)
     new._defaults = simulation._defaults
@@ -451,7 +451,7 @@ def with_loop(simulation: Simulation, inputs: Inputs, loop: TimeLoop) -> Simulat
 
 def set_model(simulation: Simulation, model: Preset | Equations) -> None:
     """Begin a simulation anew with another model of the same fields."""
-    new = remade(simulation, replace(simulation._inputs, model=model))
+    new = remade(simulation, replace(simulation._inputs, model=model), simulation.adapt)
     vars(simulation).update(model=model, _inputs=new._inputs, _loop=new._loop)
 
 

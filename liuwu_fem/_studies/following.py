@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
+from .._adapt.mesher import Adapt
 from .._base.errors import InputError, RunError, brief, choose, folded, number, whole
 from .._base.parallel import on_root, only_on_root
 from .._case.case import Case
@@ -39,6 +40,7 @@ from .._symbolic.parser import names_in
 
 _OF_THE_MESH = ("domain", "region", "adapt", "data")
 _OF_THE_RUN = ("time", "output", "solver", "history", "exact", "version")
+_IN_ONE_DIMENSION = 1e-4  # the default tolerance of a mesh that adapts
 _NARROWEST = 1e-6  # of the values: a narrower range would be lost in their rounding
 
 
@@ -110,6 +112,16 @@ def _states(row: Row) -> list[State]:
     return [own.saved.state for own in (row, row.partner) if own and own.saved]
 
 
+def _finer(adapt: Adapt | None, dimension: int) -> Adapt | None:
+    """A fold is more sensitive to the mesh than an energy is, and in 1D a fine one costs little."""
+    is_usual = adapt and adapt.h is None and adapt.tolerance is None
+    return (
+        replace(adapt, tolerance=_IN_ONE_DIMENSION)
+        if adapt and is_usual and dimension == 1
+        else adapt
+    )
+
+
 def _refuse_new_mesh(key: str, case: Case, other: Case) -> None:
     old, new = case.tables, other.tables
     used = {n for table in old["region"].values() for n in names_in(str(table.get("where", "")))}
@@ -153,6 +165,7 @@ def of_case(case: Case, request: Request, warnings: list[str]) -> Study:
     with naming(key, request.ends[1]):
         last = varied(request.ends[1])
     _refuse_new_mesh(key, case, last)
+    case.adapt = _finer(case.adapt, case.domain_table.geometry.dimension)
     simulation = case.simulation(case.domain_table.domain())
 
     def inputs(value: float) -> Inputs:
@@ -197,7 +210,11 @@ def of_simulation(
         return replace(inputs_of(simulation), model=model(value))
 
     with naming(request.key, request.ends[0]):
-        first = remade(simulation, inputs(request.ends[0]))
+        first = remade(
+            simulation,
+            inputs(request.ends[0]),
+            _finer(simulation.adapt, simulation.domain.dimension),
+        )
     return Study(first, request, inputs, lambda _: Origin(), steady_time(simulation))
 
 
