@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+import liuwu_fem
 from liuwu_fem import walls
 
 ROOT = Path(__file__).parents[1]
@@ -81,6 +82,10 @@ def refused(result, *phrases, status=2):
     assert text.count("error:") == 1 and "Traceback" not in text, text
     for phrase in phrases:
         assert phrase in text, text
+
+
+def line(cells, length=1.0, **options):
+    return liuwu_fem.Domain.interval(size=length, cells=cells, **{"walls": []} | options)
 
 
 def last(states):

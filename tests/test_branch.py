@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 from scipy.optimize import brentq
-from support import WALLS, python, succeeds
+from support import WALLS, line, python, succeeds
 
 from liuwu_fem import (
     Domain,
@@ -23,10 +23,6 @@ from liuwu_fem import (
     terms,
     walls,
 )
-
-
-def line(cells, length=1.0, **options):
-    return Domain.interval(size=length, cells=cells, **{"walls": []} | options)
 
 
 def kinetics(domain, rates, starts, diffusion=10.0, **options):

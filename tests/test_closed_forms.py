@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 from scipy.optimize import brentq, least_squares
-from support import last
+from support import last, line
 
 from liuwu_fem import (
     Chebyshev,
@@ -24,10 +24,6 @@ from liuwu_fem import (
 from liuwu_fem._symbolic.parser import parse, to_text
 
 Fixed, Reaction = terms.BoundaryValue, terms.Reaction
-
-
-def line(cells, length=1.0, **options):
-    return Domain.interval(size=length, cells=cells, **{"walls": []} | options)
 
 
 def end_of(domain, fields, given, end, parameters=None, **options):

@@ -10,7 +10,7 @@ from mpi4py import MPI
 from region_cases import CASES, loaded
 from scipy.optimize import brentq
 from scipy.special import jnp_zeros
-from support import WALLS, last, launch, python, refused, sets, succeeds
+from support import WALLS, last, launch, line, python, refused, sets, succeeds
 
 from liuwu_fem import (
     Domain,
@@ -24,10 +24,6 @@ from liuwu_fem import (
     potentials,
     terms,
 )
-
-
-def line(cells, length=1.0, **options):
-    return Domain.interval(size=length, cells=cells, **{"walls": []} | options)
 
 
 def tilted(mu, start, wall=0):

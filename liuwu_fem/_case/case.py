@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import hashlib
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -309,6 +310,14 @@ class Case:
         if model := self.equations.model:
             write_out(document, expansion_of(model, self.equations.fields), has_wall)
         return tomli_w.dumps(document)
+
+    def digest(self, more: str = "") -> str:
+        """A text that is the same only for the same `files`, and the same further text."""
+
+        def of_files() -> str:
+            return hashlib.sha256(b"".join([*self.files().values(), more.encode()])).hexdigest()
+
+        return on_root(self.comm, of_files)
 
     def files(self) -> dict[str, bytes]:
         """The files to copy into a run folder: the case as it runs, and all that it reads."""

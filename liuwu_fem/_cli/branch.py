@@ -54,9 +54,12 @@ class Task(NamedTuple):
         first = self.request.key, self.request.ends[0]
         return Case(comm, self.source, [*self.overrides, first], self.text)
 
-    def is_done(self, case: Case) -> bool:
+    def digest(self, case: Case) -> str:
+        return case.digest(repr(self.request))
+
+    def is_done(self, comm: MPI.Comm, digest: str) -> bool:
         """Whether the folder has all the results already. Refuse it if it has others."""
-        digest, folder = following.digest_of(case, self.request), self.folder
+        folder = self.folder
 
         def look() -> bool:
             branch_folder.refuse_foreign(folder)
@@ -66,7 +69,7 @@ class Task(NamedTuple):
                 raise _taken(folder)
             return bool(record["status"] == "finished")
 
-        return on_root(case.comm, look)
+        return on_root(comm, look)
 
 
 def _request(options: argparse.Namespace) -> Request:
@@ -112,22 +115,18 @@ class _Progress:
             say_here(f"  {self._label}{': ' * bool(self._label)}{line}")
 
 
-def _follow(task: Task, case: Case, warnings: list[str]) -> None:
+def _follow(task: Task, case: Case, digest: str, warnings: list[str]) -> None:
     study = following.of_case(case, task.request, warnings)
     if not task.label:
         say(next(opening(case, study.simulation)))
-    heading = {
-        "name": case.name,
-        "digest": following.digest_of(case, task.request),
-        "warnings": warnings,
-    }
+    heading = {"name": case.name, "digest": digest, "warnings": warnings}
     study.run(task.folder, _Progress(task.request.key, task.label, case.comm), heading)
 
 
 def check(comm: MPI.Comm, task: Task) -> Outcome:
     with recording_outcome(comm, "refused") as outcome:
-        outcome.digest = following.digest_of(case := task.case(comm), task.request)
-        if task.is_done(case):
+        outcome.digest = task.digest(case := task.case(comm))
+        if task.is_done(comm, outcome.digest):
             outcome.status = "finished"
         else:
             following.of_case(case, task.request, [])
@@ -136,7 +135,8 @@ def check(comm: MPI.Comm, task: Task) -> Outcome:
 
 def perform(comm: MPI.Comm, task: Task) -> Outcome:
     with recording_outcome(comm, "failed") as outcome:
-        _follow(task, task.case(comm), outcome.warnings)
+        case = task.case(comm)
+        _follow(task, case, task.digest(case), outcome.warnings)
         outcome.status = "finished"
     return outcome
 
@@ -159,11 +159,12 @@ def _summary(folder: Path, seconds: float) -> str:
 def _one(comm: MPI.Comm, task: Task) -> int:
     """Follow one case, and return the number of any signal that stopped it."""
     with warnings_shown() as warnings:
-        if task.is_done(case := task.case(comm)):
+        digest = task.digest(case := task.case(comm))
+        if task.is_done(comm, digest):
             say(f"{task.folder} has this diagram already. To find it anew, give --overwrite.")
             return 0
         try:
-            _follow(task, case, warnings)
+            _follow(task, case, digest, warnings)
         except (KeyboardInterrupt, SystemExit) as error:
             if (cause := cause_of(error)) is None:
                 raise

@@ -1,7 +1,6 @@
 """`liuwu sweep`, which checks and then runs a case for each combination of some values."""
 
 import argparse
-import hashlib
 import re
 import shlex
 import time
@@ -51,10 +50,6 @@ class Task(NamedTuple):
         return Case(comm, self.source, self.overrides, self.text, resumed=resumed)
 
 
-def _digest(case: Case) -> str:
-    return on_root(case.comm, lambda: hashlib.sha256(b"".join(case.files().values())).hexdigest())
-
-
 def _refuse_changes(case: Case, folder: Path) -> None:
     """Raise InputError if the folder holds the results of a different case."""
     record = layout.read_record(folder, sweep_folder.RUN_SHAPE)
@@ -75,7 +70,7 @@ def check(comm: MPI.Comm, task: Task) -> Outcome:
     """Check a task's case. One that is yet to start in this job is checked on its mesh too."""
     with recording_outcome(comm, "refused") as outcome:
         case = task.case(comm)
-        outcome.end, outcome.digest = case.end, _digest(case)
+        outcome.end, outcome.digest = case.end, case.digest()
         if not task.overwrite:
             on_root(comm, lambda: _refuse_changes(case, task.folder))
             outcome.status = on_root(comm, lambda: sweep_folder.status(task.folder, case.end))
@@ -104,7 +99,7 @@ def perform(comm: MPI.Comm, task: Task) -> Outcome:
         status = on_root(comm, lambda: sweep_folder.status(task.folder, case.end))
         if status not in sweep_folder.UNFINISHED:
             raise Busy("another job has done it since the check.")
-        if task.digest and task.digest != _digest(case):
+        if task.digest and task.digest != case.digest():
             raise InputError(
                 "a file that the case reads has changed since the sweep began. Restore it, or "
                 "start all runs anew with --overwrite."

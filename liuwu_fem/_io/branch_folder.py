@@ -16,12 +16,11 @@ from .._base.errors import InputError
 from .._base.files import locked
 from . import layout, sweep_folder
 from .layout import Record
-from .sweep_folder import Member, Value
+from .sweep_folder import CURE, Member, Value
 
 FORMAT, VERSION = "liuwu-branch", 1
 RECORD, TABLE, EVENTS, STATES = layout.DIAGRAM, "branch.csv", "events.csv", "states"
 STATE_NAME = re.compile(r"\d+-(start|end|fold|branch|hopf|coexistence)")
-CURE = "Make room or mend the permissions, and repeat the command."
 _SHAPE: layout.Shape = {"key": str, "status": str}
 
 

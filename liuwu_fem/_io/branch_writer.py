@@ -17,6 +17,7 @@ from .branch_folder import STATE_NAME, STATES
 from .folder import clear_run
 from .layout import Record
 from .record import plain
+from .sweep_folder import CURE
 from .writer import Origin, writer_for
 
 _PATIENCE = 20  # the time between two writings of the table, in units of the time for one
@@ -24,7 +25,7 @@ _PATIENCE = 20  # the time between two writings of the table, in units of the ti
 
 def clear(folder: Path) -> None:
     """Remove what an earlier command has found, and leave all other files."""
-    with layout.writing(folder, branch_folder.CURE):
+    with layout.writing(folder, CURE):
         for state in (own for own in (folder / STATES).glob("*") if STATE_NAME.fullmatch(own.name)):
             clear_run(state)
             (state / layout.LOCK).unlink(missing_ok=True)

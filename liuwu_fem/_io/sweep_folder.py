@@ -34,7 +34,7 @@ RUN_SHAPE: layout.Shape = {
 
 Value: TypeAlias = int | float | str
 
-_CURE = "Make room or mend the permissions, and repeat the command."
+CURE = "Make room or mend the permissions, and repeat the command."
 _TAIL = 2**16  # bytes at the end of a history, which hold its last row
 _FORMULA = re.compile(r"[-=+@'\s].*", re.S)  # text that a spreadsheet would evaluate
 
@@ -123,8 +123,8 @@ def _cell(value: Value) -> Value:
 def _publish(path: Path, text: str) -> None:
     """Replace a file through a temporary one of a unique name, since several jobs may do so."""
     own = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
-    layout.replace(own, text.encode(errors="replace"), _CURE)
-    with layout.writing(path, _CURE):
+    layout.replace(own, text.encode(errors="replace"), CURE)
+    with layout.writing(path, CURE):
         own.replace(path)
 
 
@@ -149,7 +149,7 @@ def as_arrays(table: Sequence[Mapping[str, Value]]) -> dict[str, np.ndarray]:
 def write_table(folder: Path, members: Sequence[Member]) -> list[str]:
     """Write sweep.csv, and return the status of each run."""
     # The lock keeps a job from writing an older table over a newer one.
-    with layout.writing(folder, _CURE), locked(folder / layout.LOCK):
+    with layout.writing(folder, CURE), locked(folder / layout.LOCK):
         _publish(folder / TABLE, as_csv(table := rows(folder, members)))
     return [str(row["status"]) for row in table]
 

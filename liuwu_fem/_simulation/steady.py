@@ -1,6 +1,7 @@
 """The search for a steady state with a given number of growing modes, and for its barriers."""
 
 import copy
+import functools
 from collections.abc import Iterator
 
 import numpy as np
@@ -14,7 +15,6 @@ from .._equilibria.pseudo_transient import PseudoStepper, PseudoTransient
 from .._equilibria.stability import MOST_MODES, Stability, stability_of, with_modes
 from .._model import kinds
 from .._model.autonomous import at_time
-from .._model.lowered import LoweredModel
 from .._problem.laying_out import laid_out
 from .._problem.problem import Problem
 from .._solvers.choice import Solver
@@ -32,9 +32,10 @@ _PUSH = 0.03  # of a field's size, at the node where the mode is greatest
 _NEVER = 1e90
 
 
-def refuse_what_never_rests(lowered: LoweredModel, has_noise: bool) -> None:
+def refuse_what_never_rests(problem: Problem) -> None:
+    lowered = problem.unknowns.lowered
     with Mistakes() as mistakes:
-        for noise in lowered.of_kind(kinds.ThermalNoise) if has_noise else ():
+        for noise in lowered.of_kind(kinds.ThermalNoise) if problem.has_noise else ():
             mistakes.add(f"{noise.label} lets no state be steady. Remove it.")
         for flow in lowered.of_kind(kinds.ComputedVelocity):
             mistakes.add(
@@ -81,8 +82,7 @@ class Search:
     def hold_time(self, t: float) -> None:
         """Take all formulas at one time from now on, and refuse a model that cannot be steady."""
         loop, old = self._loop, self._loop.problem.unknowns
-        refuse_what_never_rests(old.lowered, loop.problem.has_noise)
-        problem = loop.problem
+        refuse_what_never_rests(problem := loop.problem)
         if (lowered := at_time(old.lowered, t)) is not old.lowered:
             problem = Problem(laid_out(old.grid, lowered, []), loop.current.u)
         loop.begin_anew(PseudoTransient(self._unstable, loop.stepper.settings), problem=problem)
@@ -108,6 +108,7 @@ class Search:
         span = max(span, 1e-6 * began.time)
         search = PseudoTransient(0, loop.stepper.settings)
         loop.begin_anew(Auto())
+        newton_for = functools.lru_cache(1)(lambda own: PseudoStepper(own, self._solver, 0))
         while (span := 2 * span) < _NEVER and loop.current.step - began.step < _MOST_TRUE_STEPS:
             for state in self._steps_until(began.time + span):
                 yield state
@@ -115,7 +116,7 @@ class Search:
                     break
             now = loop.current
             has_grown = span * linear.growth > 10 or span * linear.slowest > 1 or not linear.growth
-            if has_grown and PseudoStepper(loop.problem, self._solver, 0).distance(now) < _NEAR:
+            if has_grown and newton_for(loop.problem).distance(now) < _NEAR:
                 loop.begin_anew(search)
                 return
         raise RunError(

@@ -133,7 +133,7 @@ class Varied:
         """Refuse a number that changes the layout of the unknowns, or that changes nothing."""
         ends, problem = self.variation.ends, first[0]
         for own, _ in (first, last):
-            refuse_what_never_rests(own.unknowns.lowered, own.has_noise)
+            refuse_what_never_rests(own)
         x = problem.potentials(problem.energy_analysis.generic(0), 0.0)
         x *= 1 + np.sin(np.arange(len(x))) / 100
         found, slopes = [], []

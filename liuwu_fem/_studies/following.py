@@ -1,7 +1,6 @@
 """Following the steady states of a case or a simulation, as one of its numbers changes."""
 
 import functools
-import hashlib
 import inspect
 import math
 import os
@@ -114,12 +113,9 @@ def _states(row: Row) -> list[State]:
 
 def _finer(adapt: Adapt | None, dimension: int) -> Adapt | None:
     """A fold is more sensitive to the mesh than an energy is, and in 1D a fine one costs little."""
-    is_usual = adapt and adapt.h is None and adapt.tolerance is None
-    return (
-        replace(adapt, tolerance=_IN_ONE_DIMENSION)
-        if adapt and is_usual and dimension == 1
-        else adapt
-    )
+    if adapt and dimension == 1 and adapt.h is None and adapt.tolerance is None:
+        return replace(adapt, tolerance=_IN_ONE_DIMENSION)
+    return adapt
 
 
 def _refuse_new_mesh(key: str, case: Case, other: Case) -> None:
@@ -146,17 +142,6 @@ def require_followable(key: str) -> None:
     if folded(table) in (*_OF_THE_MESH, *_OF_THE_RUN):
         cure = "Use liuwu sweep, or --vary." if folded(table) in _OF_THE_MESH else "Follow another."
         raise InputError(f"{key} cannot be followed, since it is no number of the model. {cure}")
-
-
-def digest_of(case: Case, request: Request) -> str:
-    """A text that is the same only for the same work."""
-
-    def digest() -> str:
-        return hashlib.sha256(
-            b"".join([*case.files().values(), repr(request).encode()])
-        ).hexdigest()
-
-    return on_root(case.comm, digest)
 
 
 def of_case(case: Case, request: Request, warnings: list[str]) -> Study:
