@@ -131,7 +131,12 @@ def _energy(
             density = term.symbolic.bound
             integrand = to_ufl(density, domain, _variables(domain, lowered, density, u))
             forms.append(
-                integrand * (domain.dx(degree=1) if on == "bulk" else lumped(domain, term.place))
+                integrand
+                * (
+                    domain.dx(degree=1)
+                    if on == "bulk" and domain.degree == 1
+                    else lumped(domain, term.place)
+                )
             )
         elif isinstance(term, kinds.ElasticEnergy) and on == "bulk":
             raise InputError(f"{term.label} takes a solve, and so has no form. Use state.energy.")

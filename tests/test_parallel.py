@@ -171,13 +171,13 @@ def test_a_matrix_whose_pattern_keeps_growing_stays_within_its_ranks_nodes():
         import ufl
         from dolfinx import fem, mesh
         from mpi4py import MPI
-        from liuwu_fem._fem.operators import LocalMatrix
+        from liuwu_fem._fem.local_matrices import CompiledMatrix
 
         square = mesh.create_unit_square(MPI.COMM_WORLD, 8, 8, ghost_mode=mesh.GhostMode.none)
         space, weight = fem.functionspace(square, ("P", 1)), fem.functionspace(square, ("DG", 0))
         weight = fem.Function(weight)
         form = weight * ufl.TrialFunction(space) * ufl.TestFunction(space) * ufl.dx
-        matrix = LocalMatrix(fem.form(form), None)
+        matrix = CompiledMatrix(fem.form(form), None)
         for cell in range(5):
             weight.x.array[10 * cell] = 1
             matrix.assemble()

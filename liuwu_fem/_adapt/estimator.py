@@ -1,33 +1,24 @@
-"""The estimate of the error that a mesh causes in the fields and in a computed velocity.
+"""The estimate of the error that a mesh causes in the fields and in a computed velocity."""
 
-In one dimension, linear elements with lumped masses lower ½∫u′² by (h²/24) ∫u″². The same is found
-here on any mesh, from how far a node's neighbours are from the plane that fits them best.
-"""
-
-import functools
 import itertools
 import math
-from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from .._base.arrays import Array, Indices
+from .._base.arrays import Array
 from .._base.parallel import extent, largest, summed, total
-from .._fem.discretisation import Discretisation
-from .._fem.layout import BULK, WALL
-from .._fem.operators import Operator
+from .._fem.layout import BULK
 from .._fem.quadratic import QuadraticNodes
 from .._flow.fluid import FlowState
 from .._model.lowered import FieldSpec
 from .._problem.jacobian import Jacobian, Sparse
 from .._problem.problem import Problem
-from .lengths import PINNING_SIZE, contact_rates, phase_length
+from .indicator import ErrorIndicator, error_of_interface
+from .lengths import contact_rates, phase_length, pinning_size
 from .mesher import USUAL_TOLERANCE
 
-_CHUNK = 50_000  # nodes
-_MOST_KEPT = 500_000  # nodes, whose stencils are worth their memory
 AIM = 0.65  # of the tolerance, for a new mesh: on irregular cells the estimate reads a third low
 UNRESOLVED = 0.02  # an error above this says only that the mesh cannot tell the feature's width
 # A field counts as uniform if it varies by less than these shares of its start's range or its size.
@@ -35,108 +26,6 @@ _FADED, _ROUNDING = 1e-4, 1e-9
 _FAINT = 0.3  # of a flow's natural speed: the mesh follows a slower one less closely
 _AT_REST = 0.1  # likewise, the least speed against which an error is measured
 DISPLACEMENT = "the displacement"  # its name among the fields
-
-
-class LocalErrors(NamedTuple):
-    errors: Array  # at each node of the side
-    energy: float  # this rank's share of ∫|∇u|²
-
-
-class _Stencils(NamedTuple):
-    """The edges from some nodes. Each array has an entry for each edge."""
-
-    nodes: slice
-    starts: Indices  # counted from the first of those nodes
-    ends: Indices
-    roots: Array  # of the edges' weights
-    planes: list[Array]  # an orthonormal basis of the differences that linear functions have
-
-    def sums(self, values: Array) -> Array:
-        return np.bincount(self.starts, values, self.nodes.stop - self.nodes.start)
-
-    def differences(self, values: Array) -> Array:
-        return values[self.ends] - values[self.nodes][self.starts]
-
-
-class _PlaneFit:
-    """The error at each node of some cells, from a least-squares fit of a plane to its neighbours.
-
-    A field may have a kink at a border that the mesh follows, so the nodes there show no error.
-    """
-
-    def __init__(self, grid: Discretisation, side: int) -> None:
-        self._grid, self._side, self._laplacian = grid, side, grid.stiffness[side]
-        rows, size = self._laplacian.operator.rows(), self._laplacian.size
-        self._first = self._laplacian.operator.matrix.getOwnershipRange()[0]
-        is_own = (rows.indices >= self._first) & (rows.indices < self._first + size)
-        self._ghosts = np.unique(rows.indices[~is_own])
-        self._fetch = Operator.selection(grid.comm, self._ghosts, size)
-        self._points = [self._with_ghosts(row) for row in grid.sides[side].points]
-        self._kept = list(self._stencils()) if grid.nodes.size <= _MOST_KEPT else None
-        self._kinks = np.flatnonzero(grid.subdomains.on_borders(side))
-
-    def _with_ghosts(self, values: Array) -> Array:
-        vector = self._laplacian.padded(values)
-        return np.concatenate([vector, self._fetch @ vector])
-
-    def _stencils(self) -> Iterator[_Stencils]:
-        grid, matrix, size = self._grid, self._laplacian.operator.rows(), self._laplacian.size
-        diagonal = grid.laplacians[self._side]
-        for start in range(0, len(diagonal), _CHUNK):
-            nodes = slice(start, min(start + _CHUNK, len(diagonal)))
-            rows = matrix[nodes].tocoo()
-            is_edge = -rows.data > 1e-9 * diagonal[nodes][rows.row]
-            ends = rows.col[is_edge] - self._first
-            is_ghost = (ends < 0) | (ends >= size)
-            ends[is_ghost] = size + self._ghosts.searchsorted(ends[is_ghost] + self._first)
-            stencils = _Stencils(nodes, rows.row[is_edge], ends, np.sqrt(-rows.data[is_edge]), [])
-            sides = [
-                stencils.roots * grid.period.shortest(axis, stencils.differences(coordinate))
-                for axis, coordinate in enumerate(self._points[: grid.domain.mesh.geometry.dim])
-            ]
-            negligible = 1e-12 * stencils.sums(np.square(sides).sum(axis=0))
-            for side in sides:
-                for plane in stencils.planes:
-                    side -= plane * stencils.sums(plane * side)[stencils.starts]
-                squares = stencils.sums(side**2)
-                norms = np.sqrt(np.where(squares > negligible, squares, np.inf))
-                stencils.planes.append(side / norms[stencils.starts])
-            yield stencils
-
-    def __call__(self, values: Array) -> LocalErrors:
-        errors, energy, values = np.zeros(len(values)), 0.0, self._with_ghosts(values)
-        chunks: Iterable[_Stencils] = self._stencils() if self._kept is None else self._kept
-        for stencils in chunks:
-            differences = stencils.roots * stencils.differences(values)
-            squares = stencils.sums(differences**2)
-            fitted = sum(stencils.sums(plane * differences) ** 2 for plane in stencils.planes)
-            errors[stencils.nodes] = np.maximum(squares - fitted, 0) / 12
-            energy += squares.sum() / 2
-        errors[self._kinks] = 0.0
-        return LocalErrors(errors, energy)
-
-
-class ErrorIndicator:
-    """The error at each node of any side."""
-
-    def __init__(self, grid: Discretisation) -> None:
-        self._grid, self._fit = grid, functools.cache(functools.partial(_PlaneFit, grid))
-
-    def read(self, side: int, values: Array) -> LocalErrors:
-        """Estimate the error of the function that has these values at the nodes of one side."""
-        if self._grid.kind(side) == WALL:
-            return self._on_facets(side, values)
-        return self._fit(side)(values)
-
-    def _on_facets(self, side: int, values: Array) -> LocalErrors:
-        """The estimate on a wall or a membrane, where its Laplacian stands for u″.
-
-        On a curved one, a plane would fit some of the curvature too.
-        """
-        grid, diagonal = self._grid, self._grid.laplacians[side]
-        forces = grid.stiffness_times(side, values)
-        share = (grid.domain.dimension - 1) / (12 * np.where(diagonal > 0, diagonal, np.inf))
-        return LocalErrors(share * forces**2, float(values @ forces))
 
 
 class FieldCoefficients(NamedTuple):
@@ -228,7 +117,7 @@ class ErrorEstimator:
 
     def __init__(self, problem: Problem, x: Array, time: float) -> None:
         self.problem, unknowns = problem, problem.unknowns
-        self._indicator = ErrorIndicator(unknowns.grid)
+        self._indicator, self._degree = ErrorIndicator(unknowns.grid), unknowns.grid.domain.degree
         jacobian = problem.lagged_jacobian(x, time, 0.0)
         sides = ((v, unknowns.side(v.name)) for v in unknowns.variables if v.on != "global")
         fields = (v for v, s in sides if unknowns.grid.sizes[s] and unknowns.grid.dimension(s))
@@ -293,9 +182,13 @@ class ErrorEstimator:
         return np.asarray((forces / weights - force / size) * (size / bend if bend else 0.0))
 
     def _bending(self, measured: FieldError) -> float:
-        """∫u″², over 24."""
-        spacings = self.problem.unknowns.grid.spacings(measured.coeffs.side)
-        return total(self.problem.comm, (measured.errors / spacings**2).sum())
+        """The error that cells of size 1 would have. For linear ones that is ∫u″², over 24."""
+        sizes = self.problem.unknowns.grid.cell_sizes(measured.coeffs.side)
+        return total(self.problem.comm, (measured.errors / sizes ** (2 * self._degree)).sum())
+
+    def _width(self, energy: float, bending: float) -> float:
+        """That of the interface which has this ∫|∇u|² and this `_bending`."""
+        return float((error_of_interface(self._degree) * energy / bending) ** (0.5 / self._degree))
 
     def _dispersed(self, measured: FieldError, carried: Array, time: float) -> FieldError:
         """Count what a velocity does to the errors. `carried` is v·∇u."""
@@ -304,7 +197,7 @@ class ErrorEstimator:
         weights = unknowns.grid.sides[coeffs.side].weights
         speed = math.sqrt(total(unknowns.comm, weights @ along**2) / energy)
         bending = self._bending(measured)
-        width = math.sqrt(energy / (24 * bending)) if bending else 0
+        width = self._width(energy, bending) if bending else 0
         factor = coeffs.dispersion(speed, width, time)
         return FieldError(
             coeffs, factor * errors, factor * error, energy, measured.range, speed, factor
@@ -330,7 +223,7 @@ class ErrorEstimator:
         if sizes:  # an energy that is right would be little use with a contact line that pins
             rates = contact_rates(self.problem, self.gradients, u, time).values()
             if (most := max((extent(self.problem.comm, own)[1] for own in rates), default=0)) > 0:
-                sizes.append(PINNING_SIZE / math.sqrt(most))
+                sizes.append(pinning_size(self._degree) / math.sqrt(most))
         return Estimate(max((e.error for e in estimates), default=0.0), min(sizes, default=None))
 
     def _of_group(self, group: list[FieldError]) -> Estimate:
@@ -338,16 +231,16 @@ class ErrorEstimator:
         error, energy = weights @ [(measured.error, measured.energy) for measured in group]
         if error <= USUAL_TOLERANCE * energy:
             return Estimate(float(error / energy), None)
-        width = math.sqrt(energy / (24 * weights @ [*map(self._bending, group)]))
+        width = self._width(energy, float(weights @ [*map(self._bending, group)]))
         if error > UNRESOLVED * energy:
             lengths = (phase_length(self.problem, m.coeffs.root, m.coeffs.gradient) for m in group)
             width = min(width, *lengths)
-        return Estimate(float(error / energy), fineness(USUAL_TOLERANCE) * width)
+        return Estimate(float(error / energy), fineness(USUAL_TOLERANCE, self._degree) * width)
 
 
-def fineness(tolerance: float) -> float:
+def fineness(tolerance: float, degree: int = 1) -> float:
     """The cell size for a feature of width 1. The width ℓ is given by ℓ² ∫u″² = ∫u′²."""
-    return math.sqrt(24 * AIM * tolerance)
+    return float((AIM * tolerance / error_of_interface(degree)) ** (0.5 / degree))
 
 
 class VelocityCurvature(NamedTuple):
@@ -369,7 +262,7 @@ def _usual_speed(flow: FlowState) -> float:
 def relative_bends(nodes: QuadraticNodes, velocity: Array, usual: float = 0.0) -> Array:
     """The bends relative to the greatest velocity, or to `usual` if that is more."""
     size = max(largest(nodes.comm, np.abs(velocity).max(initial=0))[0], usual)
-    return np.asarray(nodes.bends(velocity) / (size or 1.0))
+    return np.asarray(nodes.corners.raised(nodes.bends(velocity)) / (size or 1.0))
 
 
 def bends_of(problem: Problem, flow: FlowState, due: float) -> VelocityCurvature:
@@ -386,7 +279,7 @@ def bends_of(problem: Problem, flow: FlowState, due: float) -> VelocityCurvature
 
 def velocity_estimate(problem: Problem, flow: FlowState, time: float) -> Estimate:
     """The root mean square of the velocity's error, as a share of its usual size."""
-    grid, (errors, sizes) = problem.unknowns.grid, flow.nodes.errors(flow.velocity)
+    grid, (errors, sizes) = flow.nodes.corners.grid, flow.nodes.errors(flow.velocity)
     squares = grid.sides[BULK].weights * errors**2
     whole, per_cube = summed(grid.comm, np.array([squares.sum(), squares @ sizes**-6]))
     allowed = (max(flow.fastest, _AT_REST * flow.natural) or 1.0) * math.sqrt(grid.sizes[BULK])

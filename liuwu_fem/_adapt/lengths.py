@@ -18,8 +18,12 @@ from .._problem.jacobian import Block, Nodal
 from .._problem.problem import Problem
 
 _WIDTH = math.sqrt(2.5)  # of an interface, in units of √(k / −f″)
-PINNING_SIZE = 0.5  # of a width: larger cells could pin an interface
 Gradients: TypeAlias = Mapping[tuple[str, str], float]
+
+
+def pinning_size(degree: int) -> float:
+    """The share of a width above which cells could pin an interface."""
+    return 0.5 * degree
 
 
 def phase_length(problem: Problem, root: int, gradient: float) -> float:

@@ -11,13 +11,12 @@ from .._base.arrays import Array, Indices
 from .._base.errors import InputError, Mistakes, RunError, number, whole
 from .._base.parallel import extent, gathered, on_root, only_on_root
 from .._fem.domain import Domain
-from .._fem.interpolation import located
 from .._fem.serial_mesh import DistributedMesh
 from .._mesh.boundary import Period
 from .._mesh.facets import SLACK, cell_sizes
-from .._mesh.fitting import edges_of
-from .._mesh.geometry import Round, Surface, most_nodes
-from .._mesh.mesh_data import rows_in, tree_of
+from .._mesh.geometry import Round, Surface, most_nodes, nodes_per_vertex
+from .._mesh.location import located
+from .._mesh.mesh_data import edges_of, rows_in, tree_of
 from .._mesh.refinement import Refiner
 from .._mesh.serial import SerialMesh
 
@@ -32,6 +31,7 @@ _OVERESTIMATE = 30.0  # the factor by which a coarse mesh may overrate the nodes
 _FINEST = 1e-9  # of the greatest coordinate: smaller cells would lose too many digits
 _STEEP = 0.6  # the slope of the sizes away from a curved boundary, or from a formula's feature
 _ANGLES = {2: 0.5, 3: 2.0}  # that a facet of a round shape may span, over √tolerance
+_CURVED_ANGLE = 1.5  # the same for degree 2, over the fourth root
 
 
 @dataclass(frozen=True)
@@ -236,6 +236,7 @@ class Mesher:
         self._base = self.given.serial
         self._by_memory = int(_MEMORY_SHARE * most_nodes(domain.comm, domain.dimension))
         self._most = min(int(adapt.max_nodes or self._by_memory), self._by_memory)
+        self._each = nodes_per_vertex(domain.dimension, domain.degree)
         points, self._fewest = self._base.points, 0
         self.bounds: Array = on_root(self._comm, lambda: np.array([points.min(0), points.max(0)]))
         self.coarsest = extent(self._comm, self.given.sizes_at_nodes(0.0))[1]
@@ -254,7 +255,7 @@ class Mesher:
 
         def refine() -> SerialMesh:
             try:
-                return refined(base, size_at, surfaces, period, least, self._most)
+                return refined(base, size_at, surfaces, period, least, self._most / self._each)
             except TooManyNodes:
                 raise self._too_large() from None
 
@@ -282,6 +283,8 @@ class Mesher:
         """
         tolerance, surfaces = tolerance_of(self.adapt), self.given.surfaces
         angle = _ANGLES.get(self.given.domain.dimension, 1) * math.sqrt(tolerance)
+        if self.given.domain.degree > 1:  # whose facets are curved
+            angle = _CURVED_ANGLE * tolerance**0.25
         rounds = [shape for shape in surfaces.values() if isinstance(shape, Round)]
         along = [
             _along_border(self.given.serial, row, shape, angle)
@@ -298,7 +301,7 @@ class Mesher:
             return sizes
 
         self._base = self._refined(self._base, size_at)
-        self._fewest = self._comm.bcast(len(self._base.points))
+        self._fewest = self._each * self._comm.bcast(len(self._base.points))
 
     def uniform(self, size: float, near_boundary: bool) -> DistributedMesh:
         """The given mesh, refined to cells of this size everywhere or only near the boundary."""

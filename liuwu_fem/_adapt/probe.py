@@ -12,10 +12,11 @@ from mpi4py import MPI
 from .._base.arrays import Array
 from .._base.errors import InputError
 from .._base.parallel import anywhere
-from .._fem.cubature import Cubature, Simplices
-from .._fem.interpolation import located
+from .._fem.cubature import Cubature
 from .._fem.layout import BULK
 from .._fem.serial_mesh import SerialMesh
+from .._fem.simplices import Simplices
+from .._mesh.location import located
 from .._mesh.symmetry import WEIGHTS
 from .._problem.problem import Problem
 from .._symbolic.expression import Expression, nodes

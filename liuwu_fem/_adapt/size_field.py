@@ -28,7 +28,7 @@ from .estimator import (
     VelocityCurvature,
     fineness,
 )
-from .lengths import PINNING_SIZE, instabilities, phase_length, sides_of_fields
+from .lengths import instabilities, phase_length, pinning_size, sides_of_fields
 from .mesher import USUAL_TOLERANCE, Mesher, SizeField, quantised, tolerance_of
 
 _LEAST = 5e-324  # stands for 0 under a logarithm
@@ -54,6 +54,7 @@ _FLOW_LAYER = 3.0  # the cells in a thin layer of it, as a multiple of those for
 _FLOW_SLACK = 1.4  # on _SHORT and _OUTRUN, since a velocity is of second degree
 _MOST_CELLS_CARRIED = 20  # cells, after which a layer at an inlet is no longer new
 _HIGH_DISPERSION = 10.0  # a dispersion above this is what makes a mesh large
+_STEEPEST = {1: 0.5, 2: 0.8}  # by degree: the slope of the sizes beyond a margin
 _ACROSS = {1: 4096, 2: 256, 3: 64}  # cells across the domain, for a jump at the default tolerance
 
 
@@ -135,7 +136,8 @@ class SizeFieldBuilder:
     def __init__(self, mesher: Mesher, placed: DistributedMesh, estimator: ErrorEstimator) -> None:
         adapt, self._coarsest = mesher.adapt, mesher.coarsest
         self._h, self._tolerance = adapt.h, tolerance_of(adapt)
-        self._least, self._fineness = 2 * mesher.finest, fineness(self._tolerance)
+        self._least, self._degree = 2 * mesher.finest, placed.domain.degree
+        self._fineness, self._order = fineness(self._tolerance, self._degree), 2 * self._degree
         self._estimator, self._problem = estimator, estimator.problem
         self._grid = estimator.problem.unknowns.grid
         self._sizes = functools.cache(functools.partial(placed.sizes_at_nodes, adapt.h or 0.0))
@@ -145,22 +147,24 @@ class SizeFieldBuilder:
 
     def _of_field(self, measured: FieldError, fields: Mapping[str, FieldError]) -> _Feature:
         """The feature of a field. Beyond its plateau, sizes grow so that the error is even."""
-        coeffs, comm = measured.coeffs, self._grid.comm
+        coeffs, comm, order = measured.coeffs, self._grid.comm, self._order
         weights, energy = self._grid.sides[coeffs.side].weights, measured.energy
         if coeffs.gradient and (root := fields.get(coeffs.field.bulk or "")) is not None:
             energy += 0.1 * root.energy * root.coeffs.gradient / coeffs.gradient
-        bends = measured.errors / energy / (weights * self._sizes(coeffs.side) ** 2)
-        bends = np.maximum(bends, 1e-40 / (self._grid.sizes[coeffs.side] * self._coarsest**2))
+        bends = measured.errors / energy / (weights * self._sizes(coeffs.side) ** order)
+        bends = np.maximum(bends, 1e-40 / (self._grid.sizes[coeffs.side] * self._coarsest**order))
         shares = weights * np.sqrt(bends)
         logarithms, whole = summed(comm, np.array([shares @ np.log(bends), shares.sum()]))
         ratios = bends / math.exp(logarithms / whole)
-        shape = (ratios.clip(*_PLATEAU) / ratios) ** 0.25
-        size = math.sqrt(AIM * self._tolerance / total(comm, weights @ (bends * shape**2)))
-        width = size * math.sqrt(measured.dispersion) / self._fineness
+        shape = (ratios.clip(*_PLATEAU) / ratios) ** (1 / (order + 2))
+        size = (AIM * self._tolerance / total(comm, weights @ (bends * shape**order))) ** (
+            1 / order
+        )
+        width = size * measured.dispersion ** (1 / order) / self._fineness
         return _Feature(coeffs.side, shape, size, width, measured, energy)
 
     def _of_instability(self, side: int, rates: Array) -> _Feature | None:
-        share = min(_LENIENT * self._fineness, PINNING_SIZE)
+        share = min(_LENIENT * self._fineness, pinning_size(self._degree))
         if not (most := extent(self._grid.comm, rates)[1]) * self._coarsest**2 > share**2 / 4:
             return None
         shape = np.sqrt(np.maximum(_UNSTABLE * most / np.maximum(rates, 1e-30 * most), 1))
@@ -202,7 +206,7 @@ class SizeFieldBuilder:
         if measured.speed and not coeffs.diffusion:
             self._require_smooth(feature, measured, moment, self._fineness * width)
         else:
-            width /= math.sqrt(coeffs.dispersion(measured.speed, width, moment.due))
+            width /= coeffs.dispersion(measured.speed, width, moment.due) ** (1 / self._order)
         return min(earlier, self._fineness * width)
 
     def _require_smooth(
@@ -291,8 +295,8 @@ class SizeFieldBuilder:
     def _for_flow(self, bends: VelocityCurvature, plateaus: Mapping[str, float]) -> Array:
         """The sizes that a velocity needs. At a corner or a contact line it is never smooth."""
         allowed = _FLOW_BEND * math.sqrt(self._tolerance)
-        at_jump = 2 * self._fineness * self._jump_width
-        at_layer = _FLOW_LAYER * self._fineness * bends.layer
+        at_jump = 2 * fineness(self._tolerance) * self._jump_width
+        at_layer = _FLOW_LAYER * fineness(self._tolerance) * bends.layer
         least = self._h or min([*plateaus.values(), at_jump, at_layer])
         sizes = self._sizes(BULK) * np.sqrt(allowed / np.maximum(bends.shares, 1e-12))
         return least * quantised(np.maximum(sizes / least, 1))
@@ -322,7 +326,9 @@ class SizeFieldBuilder:
             rows = np.column_stack([*site.points, wanted, margins])
             seeds.append(rows[wanted < self._coarsest])
             if self._h is None and (measured := feature.measured):
-                left = total(grid.comm, measured.errors @ np.minimum(wanted / sizes, 1) ** 2)
+                left = total(
+                    grid.comm, measured.errors @ np.minimum(wanted / sizes, 1) ** self._order
+                )
                 share = feature.error / self._tolerance
                 is_too_coarse |= share > 0.9 and left < 0.9 * measured.error
                 must_repeat_step |= share > 1 and left < 0.9 * measured.error
@@ -338,7 +344,7 @@ class SizeFieldBuilder:
         measured_of = {name: f.measured for name, f in features.items() if f.measured}
         return SizeField(
             np.vstack(seeds),
-            min(1.58 * min(steepness, self._fineness), 0.5),
+            min(1.58 * min(steepness, self._fineness), _STEEPEST[self._degree]),
             plateaus,
             total(grid.comm, counts.sum()),
             bool(is_too_coarse or worst > _SHORT),

@@ -16,8 +16,10 @@ from .._base.parallel import on_root, warn
 from .._base.text import decode, read_bytes
 from .._fem.domain import Domain
 from .._io import checkpoint, defaults, layout
+from .._mesh.elevation import checked_degree
 from .._mesh.readers import mesh_file
 from .._model.equations import expansion_of
+from .._model.features import check_degree
 from .._model.given import check_noise, check_steady
 from .._post.measures.formulas import IN_FORMULAS
 from .._simulation.clock import snapshot_times
@@ -127,6 +129,10 @@ class Case:
         with mistakes.noted():
             symmetry = readable(self.tables["domain"]).get("symmetry")
             check_noise(self._lowered_model, bool(self.adapt), symmetry)
+        with mistakes.noted():
+            check_degree(self._lowered_model, degree := self.domain_table.degree)
+            if self.adapt and degree > 1:
+                checked_degree(degree, self.domain_table.geometry.dimension, False, symmetry)
         mistakes.raise_any()
         self.equations = physics.equations()
         for message in (
@@ -141,7 +147,8 @@ class Case:
         shape, lowered = self.domain_table.geometry, self._lowered_model
         refactors = is_nonlinear(self.scheme) or lowered.has_changing_coefficients
         flows = "flow" in self.tables
-        problem = ProblemSize(shape.dimension, nodes, width_of(lowered), refactors, flows)
+        size = shape.dimension, nodes, width_of(lowered)
+        problem = ProblemSize(*size, refactors, flows, self.domain_table.degree)
         return plan(self.solver, self.comm, problem)
 
     def _located(self, *keys: str) -> Path:

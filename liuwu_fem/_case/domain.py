@@ -8,6 +8,7 @@ from mpi4py import MPI
 from .._base.errors import InputError, Mistakes, brief, choose, folded, number, suggestion
 from .._fem.domain import Domain
 from .._mesh import geometry
+from .._mesh.elevation import checked_degree
 from .._mesh.geometry import Geometry
 from .._mesh.regions import check_new_name, condition_of, pair_of
 from .._mesh.shapes import SHAPES
@@ -21,7 +22,7 @@ from .document import UNREADABLE, Table, readable
 from .schema import parameters_of
 from .tables import Tables, lengths_of
 
-_OPTIONS = ("walls", "periodic", "symmetry")
+_OPTIONS = ("walls", "periodic", "symmetry", "degree")
 _SIDES = ("bulk", "wall", "global")
 
 
@@ -29,6 +30,7 @@ class DomainTable:
     """The domain that a case describes. After a mistake in `mistakes`, it may lack `geometry`."""
 
     geometry: Geometry
+    degree = 1
 
     def __init__(
         self, comm: MPI.Comm, table: Table, locate: Callable[[str], Path], mistakes: Mistakes
@@ -46,13 +48,17 @@ class DomainTable:
         with mistakes.noted("domain: "):
             self._check_keys()
             self.files = {key: locate(key) for key in ("file", "facets") if key in table}
-            self.geometry = self.refined(1)
+            self.geometry = self._shape(1)
             dimension, axes = self.geometry.dimension, []
             with mistakes.noted("domain.periodic: "):
                 axes = geometry.periodic_axes(self._options.get("periodic", []), dimension)
             with mistakes.noted("domain.symmetry: "):
                 if symmetry := checked(self._options.get("symmetry"), dimension, axes):
                     table["symmetry"] = symmetry
+            with mistakes.noted("domain."):
+                degree, is_grid = self._options.get("degree", 1), bool(self.geometry.cells)
+                self.degree = checked_degree(degree, dimension, is_grid, table.get("symmetry"))
+                self.geometry = self.geometry.of_degree(self.degree)
             self.geometry.check_size(comm)
 
     def _check_keys(self) -> None:
@@ -122,6 +128,9 @@ class DomainTable:
 
     def refined(self, factor: float) -> Geometry:
         """The geometry with cells `factor` times smaller."""
+        return self._shape(factor).of_degree(self.degree)
+
+    def _shape(self, factor: float) -> Geometry:
         sizes = self._sizes.copy()
         if "h" in sizes:
             sizes["h"] = sizes["h"] / factor
@@ -132,7 +141,8 @@ class DomainTable:
         if not self.files:
             return SHAPES[self._table["shape"]](**sizes).under(self._options.get("symmetry"))
         h = number("h", sizes["h"], above=0) if "h" in sizes else None
-        return geometry.from_file(self._comm, self.files["file"], h, self.files.get("facets"))
+        facets, is_curved = self.files.get("facets"), self._options.get("degree", 1) != 1
+        return geometry.from_file(self._comm, self.files["file"], h, facets, is_curved)
 
     def domain(self, shape: Geometry | None = None) -> Domain:
         """The mesh of this geometry, or of a refined one whose size has been checked."""

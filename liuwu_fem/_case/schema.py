@@ -157,6 +157,7 @@ TABLES: dict[str, dict[str, Convert]] = {
         "walls": list_of(part),
         "periodic": list_of(text),
         "symmetry": text,
+        "degree": quantity,
     },
     "model": {
         "epsilon": quantity,

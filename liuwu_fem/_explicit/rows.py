@@ -9,7 +9,7 @@ from scipy import sparse
 
 from .._base.arrays import Array, Indices, compact
 from .._base.parallel import anywhere, largest
-from .._fem.elements import edges_of
+from .._fem.elements import Edges, edges_of
 from .._fem.layout import BULK, Entry, Layout
 from .._fem.operators import Operator, global_range
 from .._kernel.loop import literally
@@ -143,7 +143,8 @@ class RowAssembler:
         holder = self.layout.entries[block].block
         for matrix, buffer, own in self._products.get(holder, ()):
             if anywhere(space.comm, (picked := scaled_rows(matrix, rows, divisors)).nnz):
-                terms.append(product(Packed(picked, None if own is None else own[rows]), buffer))
+                packed = Packed(picked, None if own is None else own[rows], space.reach)
+                terms.append(product(packed, buffer))
         for name in self._summed.get(holder, ()):
             factor = space.coefficient(self._sums[name][rows] / divisors, view.nodes)
             if factor.value != 0:
@@ -201,7 +202,7 @@ class EdgeFluxOperator:
         self._side = term.side
         self._m = Vector(Layout([Entry("m", grid.nodes, self._side)]))
         self.update = self._coefficient()
-        self._ends: list[Indices] = []
+        self._rows: Edges | None = None
         self._conductances = localised(self._edges(), self._m.store)
         self._count = count = self._conductances.shape[0]
 
@@ -211,6 +212,7 @@ class EdgeFluxOperator:
         self.conduct = space.loop(count, [(entries(fluxes, slice(0, count)), flux)])
         self.conduct += edges.exchange(fluxes)
         self.losses = self._losses()
+        del self._rows
         gain.add_product(self.losses, edges, fluxes)
         space.stores += [self._m.store, edges]
 
@@ -244,34 +246,35 @@ class EdgeFluxOperator:
         if not self.term.follows_gradient:
             site, weights = grid.sides[self._side], np.zeros(grid.nodes.size)
             weights[site.nodes] = site.weights
-            return _one_a_row(weights[self._space.nodes[self._side]], *self._numbers(layout, "m"))
-        *self._ends, rows = edges_of(grid.spaces[self._side], self._space.is_grid, grid.weight)
+            return _one_a_row(weights[self._space.nodes[self._side]], self._of(layout, "m").indices)
+        self._rows = edges_of(grid.nodes.sides[self._side], self._space.is_grid, grid.weight)
+        rows = self._rows.conductances
         csr = rows.data, layout.columns("m")[rows.indices], rows.indptr
         return sparse.csr_array(csr, (rows.shape[0], _ANY_WIDTH))
 
-    def _numbers(self, layout: Layout, name: str) -> list[Indices]:
-        """The global numbers of a function's unknowns at each end of the edges."""
-        if self._ends:
-            return [layout.columns(name, self._side)[end] for end in self._ends]
-        places = layout.at(name, self._space.nodes[self._side])
-        return [global_range(layout.comm, layout.size)[places]]
+    def _of(self, layout: Layout, name: str) -> sparse.csr_array:
+        """The rows of G for one function, with the global numbers of its unknowns."""
+        if self._rows is None:
+            places = layout.at(name, self._space.nodes[self._side])
+            numbers = global_range(layout.comm, layout.size)[places, None]
+            factors = np.ones(numbers.shape)
+        else:
+            numbers, factors = layout.columns(name, self._side)[self._rows.dofs], self._rows.factors
+        pointers = np.arange(0, numbers.size + 1, numbers.shape[1])
+        entries = layout.entries[name].weight * factors.ravel(), numbers.ravel(), pointers
+        return sparse.csr_array(entries, (len(numbers), _ANY_WIDTH))
 
     def _drop(self) -> Expression:
         """The difference G w along each edge."""
         space, name = self._space, self.term.column
-        w = space.fields if name in space.unknowns.fields.entries else space.potentials
-        *first, second = self._numbers(w.layout, name)
-        own = w.store.columns(first[0]) if first else None
-        rows = _one_a_row(np.full(self._count, w.layout.entries[name].weight), second)
-        return product(Packed(localised(rows, w.store), own), w.buffer)
+        rows = self._of(space.unknowns.layout_of(name), name)
+        return space.product(name, rows, is_difference=self._rows is not None)
 
     def _losses(self) -> Operator:
         balances, count = self._space.unknowns.balances, self._count
-        ends = self._numbers(balances, self.term.row)
-        weight = balances.entries[self.term.row].weight
-        values = np.repeat([weight, -weight][-len(ends) :], count)
-        where = np.concatenate(ends), np.tile(global_range(balances.comm, count), len(ends))
-        return Operator.from_entries(balances.comm, (balances.size, count), *where, values)
+        rows = self._of(balances, self.term.row)
+        where = rows.indices, global_range(balances.comm, count).repeat(np.diff(rows.indptr))
+        return Operator.from_entries(balances.comm, (balances.size, count), *where, -rows.data)
 
     def conductances(self, edges: Indices) -> Operand:
         return product(Packed(self._conductances[edges]), self._m.buffer)

@@ -110,6 +110,7 @@ class Workspace:
 
     Attributes:
         nodes: the nodes of each side, by its number.
+        reach: how many nodes a row of a matrix reaches along a line, on a grid of a higher degree.
         fields, potentials: the stage at which the rate is taken, and its potentials.
         rates: the rates of those fields whose dt a formula uses.
         numbers: the time, and after it the coefficients of the stage.
@@ -121,6 +122,7 @@ class Workspace:
     def __init__(self, unknowns: MixedSpace) -> None:
         self.unknowns, self.comm, grid = unknowns, unknowns.comm, unknowns.grid
         self.is_grid, self.nodes = grid.nodes.is_grid, {s: grid.nodes.on(s) for s in grid.sides}
+        self.reach = grid.domain.degree * (self.is_grid and grid.domain.degree > 1)
         self.fields, self.potentials = Vector(unknowns.fields), Vector(unknowns.balances)
         self.stores = [self.fields.store, self.potentials.store]
         self.rates = self.fields.store.buffer() if unknowns.lowered.of_kind(Inertia) else Buffer()

@@ -12,7 +12,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import cffi
@@ -23,11 +23,12 @@ from dolfinx.fem import petsc
 from dolfinx.mesh import EntityMap
 from mpi4py import MPI
 from petsc4py import PETSc
+from scipy import sparse
 from ufl.algorithms import estimate_total_polynomial_degree
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.algorithms.formsplitter import FormSplitter
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
-from ufl.classes import ConstantValue, MultiIndex, Product, Zero
+from ufl.classes import ConstantValue, Expr, MultiIndex, Product, Zero
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from .._base.arrays import Array, Indices
@@ -35,9 +36,10 @@ from .._base.errors import InputError, RunError
 from .._base.files import cache_folder, is_whole, locked
 from .._base.parallel import anywhere, on_root
 from .._mesh.geometry import TaggedMesh
-from .layout import Entry, Layout
-from .measures import VERTEX_RULE, WallMeasure
-from .operators import LocalMatrix, Operator, matrix_sum
+from .layout import WALL, Entry, Layout, Nodes
+from .local_matrices import BoxMatrix, CompiledMatrix, LocalMatrix, NodalMatrix
+from .measures import WallMeasure, has_rule, nodal_rule
+from .operators import Operator, matrix_sum
 
 _JOB_PREFIX = "job-"
 _TOOLCHAIN_ERRORS = r"CompileError|LinkError|\[Errno|cache load|shared object"
@@ -155,11 +157,14 @@ class CompiledBlock:
 
     parts: list[int]  # the positions of those functions in their layouts
     sides: list[int]  # the supports on which it takes them
-    form: fem.Form
-    spanning: Indices | None  # cells that give the whole pattern of its matrix, if any are known
+    compiled: Callable[[], fem.Form]
+    matrix: Callable[[], LocalMatrix]
     # Pieces that differ only by a constant factor share the matrix of the form without it.
-    shared: LocalMatrix | None = None
     factor: fem.Constant | None = None
+
+    @property
+    def form(self) -> fem.Form:
+        return self.compiled()
 
 
 def _rebound(constant: fem.Constant, mesh: ufl.Mesh) -> fem.Constant:
@@ -224,6 +229,28 @@ def _as_multiple(block: ufl.Form) -> tuple[fem.Constant | None, ufl.Form] | None
     return factor, ufl.Form([integral.reconstruct(rest, metadata=metadata)])
 
 
+def _factors(product: Expr) -> Iterator[Expr]:
+    if isinstance(product, Product):
+        for operand in product.ufl_operands:
+            yield from _factors(operand)
+    else:
+        yield product
+
+
+def _has_gradients(factors: Sequence[Expr], block: ufl.Form) -> bool | None:
+    """Whether some factors are ∇u·∇v, or else u v, for the arguments of a form; None if neither."""
+    (v, u), measure = block.arguments(), ufl.Measure("dx", block.integrals()[0].ufl_domain())
+    if sorted(map(id, factors)) == sorted(map(id, (u, v))):
+        return False
+    for first, second in ((u, v), (v, u)) if len(factors) == 1 else ():
+        known = ufl.algorithms.expand_derivatives(
+            ufl.inner(ufl.grad(first), ufl.grad(second)) * measure
+        )
+        if remove_complex_nodes(known).signature() == (factors[0] * measure).signature():
+            return True
+    return None
+
+
 class Compiler:
     """Compiles the forms of one domain. It calls `entity_map` only if a piece spans both meshes."""
 
@@ -232,12 +259,11 @@ class Compiler:
         meshed: TaggedMesh,
         ds: WallMeasure,
         entity_map: Callable[[], EntityMap],
-        spaces: Sequence[fem.FunctionSpace],
+        nodes: Nodes,
     ) -> None:
-        """`spaces` has one on each support."""
-        self._bulk, self._spanning = meshed.mesh, meshed.spanning
-        self._ds, self._entity_map, self._spaces = ds, entity_map, spaces
-        self._shared: dict[tuple[ufl.Mesh, str], LocalMatrix] = {}
+        self._bulk, self._spanning = nodes.spaces[0].mesh, meshed.spanning
+        self._ds, self._entity_map, self._nodes = ds, entity_map, nodes
+        self._shared: dict[tuple[ufl.Mesh, str], CompiledBlock] = {}
 
     def pieces(self, form: ufl.Form) -> list[CompiledBlock]:
         """Split a form into pieces, and compile each.
@@ -253,7 +279,8 @@ class Compiler:
         """Split a form by mesh, and by rule on the boundary, where FFCx gets two rules wrong."""
         groups: dict[tuple[ufl.Mesh, str], list[ufl.Integral]] = {}
         for integral in map(self._ds._simplest, form.integrals()):
-            is_usual = integral.integral_type() == "cell" or integral.metadata() == VERTEX_RULE
+            usual = nodal_rule(self._nodes.sides[WALL])
+            is_usual = integral.integral_type() == "cell" or has_rule(integral, usual)
             rule = "" if is_usual or self._bulk.topology.dim == 1 else repr(integral.metadata())
             groups.setdefault((integral.ufl_domain(), rule), []).append(integral)
         return map(ufl.Form, groups.values())
@@ -264,22 +291,65 @@ class Compiler:
             int(a.ufl_function_space().mesh is not self._bulk) if a.part() is None else a.part()
             for a in arguments
         ]
-        meshes = [space.mesh for space in self._spaces]
+        meshes = [space.mesh for space in self._nodes.spaces]
         sides = [meshes.index(a.ufl_function_space().mesh) for a in arguments]
         # Without their parts, the like terms of several fields are compiled only once.
         plain = {a: ufl.Argument(a.ufl_function_space(), a.number()) for a in arguments}
         twins = {constant: _rebound(constant, mesh) for constant in block.constants()}
         block = remove_complex_nodes(ufl.replace(block, twins | plain))
         _require_linear(block)
-        kinds = {integral.integral_type() for integral in block.integrals()}
-        spanning = self._spanning if (mesh, kinds) == (self._bulk.ufl_domain(), {"cell"}) else None
         if (multiple := _as_multiple(block)) is None:
-            return CompiledBlock(parts, sides, self._compiled(block, mesh), spanning)
+            return self._block(block, parts, sides)
         factor, unit = multiple
         if (key := (mesh, unit.signature())) not in self._shared:
-            self._shared[key] = LocalMatrix(self._compiled(unit, mesh), spanning, is_fixed=True)
-        shared = self._shared[key]
-        return CompiledBlock(parts, sides, shared.form, spanning, shared, factor)
+            own = self._block(unit, parts, sides, is_fixed=True)
+            self._shared[key] = replace(own, matrix=functools.cache(own.matrix))
+        return replace(self._shared[key], parts=parts, factor=factor)
+
+    def _block(
+        self, form: ufl.Form, parts: list[int], sides: list[int], is_fixed: bool = False
+    ) -> CompiledBlock:
+        mesh = form.integrals()[0].ufl_domain()
+        compiled = functools.cache(functools.partial(self._compiled, form, mesh))
+        if on_boxes := self._on_boxes(form, sides):
+            return CompiledBlock(parts, sides, compiled, on_boxes)
+        compiled()  # now, while every rank is here
+        kinds = {integral.integral_type() for integral in form.integrals()}
+        spanning = self._spanning if (mesh, kinds) == (self._bulk.ufl_domain(), {"cell"}) else None
+
+        def matrix() -> LocalMatrix:
+            own, nodes = CompiledMatrix(compiled(), spanning, is_fixed), self._nodes
+            changes = [nodes.to_coefficients(side) for side in sides]
+            if all(change is None for change in changes):
+                return own
+            plain = (sparse.eye_array(nodes.local_sizes[side], format="csr") for side in sides)
+            pairs = zip(changes, plain, strict=True)
+            return NodalMatrix(own, [same if change is None else change for change, same in pairs])
+
+        return CompiledBlock(parts, sides, compiled, matrix)
+
+    def _on_boxes(self, form: ufl.Form, sides: list[int]) -> Callable[[], LocalMatrix] | None:
+        """What makes the matrix of a form, if it is one that a `BoxMatrix` can be."""
+        (integral, *others), side = form.integrals(), self._nodes.sides[sides[0] if sides else 0]
+        cells, basis = side.cells, side.space.ufl_element()
+        if others or sides != [*sides[:1]] * 2 or not (sides and cells and cells.element.is_box):
+            return None
+        where = integral.ufl_domain(), integral.integral_type(), integral.subdomain_id()
+        is_nodal = has_rule(integral, nodal_rule(side)) and not cells.weight.power
+        if (
+            cells.is_curved
+            or not is_nodal
+            or where != (side.space.mesh.ufl_domain(), "cell", "everywhere")
+        ):
+            return None
+        known, rest = list[Expr](), list[Expr]()
+        for factor in _factors(integral.integrand()):
+            is_function = isinstance(factor, fem.Function) and factor.ufl_element() == basis
+            (known if is_function or isinstance(factor, fem.Constant) else rest).append(factor)
+        is_own = all(argument.ufl_element() == basis for argument in form.arguments())
+        if not is_own or (has_gradients := _has_gradients(rest, form)) is None:
+            return None
+        return functools.partial(BoxMatrix, cells, len(side.rows), known, has_gradients)
 
     def _compiled(self, block: ufl.Form, mesh: ufl.Mesh) -> fem.Form:
         functions = *block.arguments(), *block.coefficients()
@@ -321,7 +391,7 @@ class _Placed:
     """One piece's matrix, and the functions of its rows and its columns."""
 
     def __init__(self, piece: CompiledBlock, row: Entry, column: Entry) -> None:
-        self.matrix = piece.shared or LocalMatrix(piece.form, piece.spanning)
+        self.matrix = piece.matrix()
         self.row, self.column, self._factor = row, column, piece.factor
         self.sides = row.seen_on(piece.sides[0]), column.seen_on(piece.sides[1])
 

@@ -8,12 +8,12 @@ import ufl
 
 from .._base.arrays import Array, Indices, Mask
 from .._base.parallel import largest
-from .._mesh.facets import facet_corners, integration_entities, of_facets
+from .._mesh.facets import facet_corners, of_facets
 from .domain import Domain
 from .layout import BULK
 
 CORNER = 0.42  # the sine of half the angle from which a bend of the boundary is a corner
-_DEGREE = 5  # of the Gauss rule on facets
+_DEGREE = 5  # of the Gauss rule on facets, at least
 _FIRST_TAG = 2  # the wall has 1
 
 
@@ -29,6 +29,8 @@ def _normals(corners: Array, opposite: Array) -> Array:
 class BoundaryFacets:
     """The facets of the whole boundary. Each array has a row for each of this rank's facets.
 
+    With a degree above 1, they are those of the straight simplices that join the cells' corners.
+
     Attributes:
         points: the corners of each facet, and last its middle.
         dofs: the P1 degrees of freedom at those corners.
@@ -39,6 +41,7 @@ class BoundaryFacets:
     """
 
     def __init__(self, domain: Domain) -> None:
+        self._of_forms, domain = domain, domain._coarse
         self._domain, self._keys, geometry = domain, domain._boundary, domain.mesh.geometry
         corners = geometry.x[facet_corners(domain.mesh, self._keys)]
         self.points = np.concatenate([corners, corners.mean(axis=1, keepdims=True)], axis=1)
@@ -88,10 +91,10 @@ class BoundaryFacets:
 
     def measures(self, groups: Sequence[Mask]) -> list[ufl.Measure]:
         """A measure for each group of facets. They share a rule, so one form may use them all."""
-        mesh = self._domain.mesh
+        mesh, degree = self._of_forms.mesh, max(_DEGREE, 2 * self._of_forms.degree + 1)
         tags = [
-            (tag, integration_entities(mesh, self._keys[group]))
+            (tag, self._of_forms._spaces.coarse_entities(self._keys[group]))
             for tag, group in enumerate(groups, start=_FIRST_TAG)
         ]
-        rule = {"quadrature_degree": _DEGREE} if self._domain.dimension > 1 else None
+        rule = {"quadrature_degree": degree} if self._domain.dimension > 1 else None
         return [ufl.Measure("ds", mesh, tag, rule, tags) for tag, _ in tags]

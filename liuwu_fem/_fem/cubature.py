@@ -5,17 +5,17 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from mpi4py import MPI
 
 from .._base.arrays import Array, Indices, Mask
 from .._base.errors import InputError, RunError
 from .._base.parallel import anywhere, largest, summed
 from .._mesh.mesh_data import sizes
-from .._mesh.symmetry import Weight
 from .._symbolic.expression import Expression
 from .._symbolic.integrand import Integrand
 from .._symbolic.intervals import Interval
+from .element_cells import ElementCells
 from .gauss import Cutter, Gauss, Samples, is_crossed, positions
+from .simplices import Simplices
 
 # How far a formula may stray from its linear interpolant, as a share of its range. Up to the first
 # it is smooth. Up to the second it is so too, if it does not jump and the nodes have its amount.
@@ -25,25 +25,17 @@ _LEAST_RANGE = 0.2  # of its size, if it does not jump. A polygon alone bends x�
 _GROUP = 64  # cells, or groups of them, that are examined together
 _TOUCH = 1e-9  # of a cell: a jump that is this near it may spoil the value at a corner
 _POINTS, _FEWEST, _MOST = 6e6, 8, 60_000  # in all, and the bounds on the pieces of one cell
+_MOST_WEIGHTS = 2e8  # of all the points and nodes of elements
 _CHUNK = 20_000  # cells
 _TIME_SHARES = np.arange(1, 14) * (5**0.5 - 1) / 2 % 1  # of a span. No period divides their gaps
 _TIME_SPLITS, _TIME_PARTS = 8, 16  # rounds and parts, which narrow a span to 16⁻⁸ of its length
 _MOST_ERROR = 0.2  # of the integral: the most that a rule's estimated error may be
 
 
-class Simplices(NamedTuple):
-    """Some of this rank's cells or facets."""
-
-    comm: MPI.Comm
-    points: Array  # a row for each of the mesh's vertices
-    corners: Indices  # for each simplex, the rows of its corners
-    dofs: Indices  # likewise, their places in a local array of the side
-    side: int
-    weight: Weight
-
-
 class Rule(NamedTuple):
     """A quadrature rule for those simplices in which the vertex rule will not do.
+
+    With a degree above 1, it is for whole elements, and has their nodes in the place of corners.
 
     Attributes:
         chosen: the numbers of those simplices.
@@ -212,7 +204,7 @@ class Cubature:
         )
 
     def _rule_on(self, chosen: Indices, t: float, effort: float) -> Rule:
-        comm, points, corners, *_, weight = self._simplices
+        comm, points, corners, _, _, weight, _ = self._simplices
         rows, count = corners[chosen], len(self._sizes)
         budget = effort * _POINTS / max(comm.allreduce(len(chosen)), 1)
         hats = sizes(points, rows)[:, None] * weight.shares(points[rows, 0])
@@ -241,8 +233,7 @@ class Cubature:
 
     @functools.cached_property
     def _vertex_weights(self) -> Array:
-        _, points, corners, *_, weight = self._simplices
-        hats = sizes(points, corners)[:, None] * weight.shares(points[corners, 0])
+        corners, hats = self._simplices.corners, self._simplices._replace(elements=None).shares()
         return np.bincount(corners.ravel(), hats.ravel())[np.unique(corners)]
 
     def _nodal_amounts(self, t: float) -> Array:
@@ -260,7 +251,47 @@ class Cubature:
         with np.errstate(all="ignore"):
             self.note(t)
             chosen = self._candidates(t, share)[0]
-            return self._rule_on(chosen if also is None else np.union1d(chosen, also), t, effort)
+            chosen = chosen if also is None else np.union1d(chosen, also)
+            if cells := self._simplices.elements:
+                return self._rule_in(cells, chosen, t, effort)
+            return self._rule_on(chosen, t, effort)
+
+    def _rule_in(self, cells: ElementCells, simplices: Indices, t: float, effort: float) -> Rule:
+        """The rule on the elements that hold some simplices.
+
+        In each simplex, a node's function gives way to the linear one that is nearest to it. That
+        keeps the amount and the centre of any feature, and needs no more points.
+        """
+        (count, corners), width = cells.element.simplices.shape, cells.rows.shape[1]
+        chosen = np.unique(simplices // count)
+        whole = (chosen[:, None] * count + np.arange(count)).ravel()
+        rule = self._rule_on(whole, t, effort * corners / width)
+        if self._comm.allreduce(len(rule.owners)) * width > _MOST_WEIGHTS:
+            raise (RunError if t else InputError)(
+                f"{self._label} jumps or peaks in too many cells to be integrated with degree "
+                f"{cells.element.degree}. Lower the degree, or make the formula smooth."
+            )
+        (owners, places), weights = (
+            np.divmod(rule.owners, count),
+            np.zeros((len(rule.owners), width)),
+        )
+        for element, own in cells.kinds if len(owners) else ():
+            is_own = np.isin(chosen, np.arange(len(cells.rows))[own])[owners]
+            for corner, hat in enumerate(rule.weights[is_own].T):
+                weights[is_own] += hat[:, None] * element.projections[places[is_own], corner]
+        rule = rule._replace(
+            chosen=chosen, hats=cells.weights[chosen], owners=owners, weights=weights
+        )
+        if len(owners):  # a curved cell is larger than its simplices
+            weights *= (rule.hats / rule.integrals(np.ones(len(owners))))[owners]
+        nodal = self._values(self._integrand.coordinates(cells.points[cells.rows[chosen]]), t)
+        gains = rule.values @ weights.sum(axis=1) - (np.nan_to_num(nodal) * rule.hats).sum(
+            axis=(1, 2)
+        )
+        if self._integrand.switches and len(owners):
+            owners, weights, values = _merged(owners, weights, rule.values)
+            rule = rule._replace(owners=owners, weights=weights, values=values)
+        return rule._replace(gains=summed(self._comm, gains))
 
     def rough_times(self, start: float, end: float) -> list[float]:
         """Some times in a span at which `is_rough`, if there are any.

@@ -2,6 +2,7 @@
 
 import weakref
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -11,20 +12,20 @@ from dolfinx import fem
 from .._base.arrays import Array, Indices
 from .._base.parallel import anywhere, total
 from .._mesh.facets import facet_corners, of_facets
-from .._mesh.mesh_data import sizes
-from .._mesh.symmetry import WEIGHTS, Weight
+from .._mesh.symmetry import WEIGHTS
 from .assembly import CompiledBlock, MatrixAssembler, assemble_vector
-from .cubature import Simplices
 from .domain import Domain
 from .layout import BULK, GLOBAL, WALL, Entry, Layout
 from .operators import Operator, connected_pieces
+from .simplices import Simplices
+from .spaces import broken_space
 from .subdomains import Selection, Subdomain
 
 _Arguments: TypeAlias = dict[str, ufl.Argument]
 
 
 class NodalQuadrature(NamedTuple):
-    """Some of this rank's nodes, with the weights of vertex quadrature over what they cover."""
+    """Some of this rank's nodes, with the weights of the rule at the nodes over what they cover."""
 
     nodes: Indices
     weights: Array
@@ -72,15 +73,15 @@ class Discretisation:
         u, v = ufl.TrialFunctions(domain.space), ufl.TestFunctions(domain.space)
         anchor, self.pair = self.nodes.on(GLOBAL), domain._paired
         self.sides = {
-            BULK: self._site(v[BULK] * domain.dx_vertex),
-            WALL: self._site(v[WALL] * domain.ds),
+            BULK: self._site(BULK, v[BULK] * domain.dx_vertex),
+            WALL: self._site(WALL, v[WALL] * domain.ds),
             GLOBAL: NodalQuadrature(anchor, np.ones(len(anchor)), self.nodes.points[:, anchor]),
         }
         self.sizes = {side: total(self.comm, s.weights.sum()) for side, s in self.sides.items()}
         self.stiffness, self.laplacians = dict[int, Laplacian](), {GLOBAL: np.zeros(len(anchor))}
         self.pieces, self.piece_counts = {GLOBAL: 0 * anchor}, {GLOBAL: 1}
         bulk, wall = (ufl.inner(ufl.grad(u[side]), ufl.grad(v[side])) for side in (BULK, WALL))
-        self._add_laplacian(bulk * domain.dx + wall * domain.ds, self.pair)
+        self._add_laplacian(bulk * domain.dx_vertex + wall * domain.ds, self.pair)
 
     def _add_laplacian(self, form: ufl.Form, layout: Layout) -> None:
         operator = MatrixAssembler(self.compiled(form), layout, layout).assemble()
@@ -96,11 +97,11 @@ class Discretisation:
         """The side of the cells, for `BULK`, or of the facets that are in all these selections."""
         side = kind if kind == GLOBAL else self.domain._side(kind, *selections)
         if side not in self.sides:
-            self.sides[side] = site = self._weighted(self._lumped(self.cells(side), self.weight))
+            self.sides[side] = site = self._weighted(self._lumped(self.cells(side)))
             self.sizes[side] = total(self.comm, site.weights.sum())
             layout = Layout([Entry("own", self.nodes, side)])
             v, u = (self.arguments(layout, number, side)["own"] for number in (0, 1))
-            form, measure = ufl.Form([]), self.subdomain(side).dx
+            form, measure = ufl.Form([]), self.subdomain(side).dx_vertex
             if self.dimension(side):
                 form = ufl.inner(ufl.grad(u), ufl.grad(v)) * measure
             self._add_laplacian(form, layout)
@@ -116,7 +117,9 @@ class Discretisation:
     def dimension(self, side: int) -> int:
         return max(self.domain.dimension - self.kind(side), 0)
 
-    def _site(self, form: ufl.Form) -> NodalQuadrature:
+    def _site(self, side: int, form: ufl.Form) -> NodalQuadrature:
+        if cells := self.nodes.sides[side].cells:
+            return self._weighted(self.nodes.around(side, cells.dofs, cells.weights))
         return self._weighted(assemble_vector(self.compiled(form), self._traced))
 
     def _weighted(self, weights: Array) -> NodalQuadrature:
@@ -134,19 +137,49 @@ class Discretisation:
 
     def cells(self, side: int) -> Simplices:
         """This rank's cells of a side's own mesh."""
-        space = self.spaces[side]
+        space, _, _, cells = self.nodes.sides[side]
+        if cells:
+            return Simplices.joining(self.comm, cells, side)
         geometry, topology = space.mesh.geometry, space.mesh.topology
         own = slice(topology.index_map(topology.dim).size_local)
         rows = geometry.dofmaps[0][own], space.dofmap.list[own]
         return Simplices(self.comm, geometry.x, *rows, side, self.weight)
+
+    def within_bulk(self, side: int) -> Simplices:
+        """The same cells or facets, with the degrees of freedom of the bulk."""
+        members = self.subdomains.members.get(side)
+        if members is None:
+            return self.cells(BULK)
+        return (
+            self._as_simplices(members) if self.kind(side) == WALL else self._holding(members, True)
+        )
+
+    def behind(self, side: int) -> Simplices:
+        """The cell behind each facet of a side."""
+        return self._holding(
+            self.domain._spaces.entities(self.subdomains.members[side])[::2], False
+        )
+
+    def _holding(self, cells: Indices, are_simplices: bool) -> Simplices:
+        """Some of the bulk's cells, given by their own numbers or by all of their simplices'."""
+        whole = self.cells(BULK)
+        if not (own := whole.elements):
+            return whole._replace(corners=whole.corners[cells], dofs=whole.dofs[cells])
+        count = len(own.element.simplices)
+        cells = cells[::count] // count if are_simplices else cells
+        own = replace(own, rows=own.rows[cells], dofs=own.dofs[cells])
+        return Simplices.joining(self.comm, own, BULK)
 
     def facets(self, *selections: Selection) -> Simplices:
         """This rank's facets that are in all of these selections."""
         return self._as_simplices(self.subdomains.chosen(WALL, *selections))
 
     def _as_simplices(self, facets: Indices) -> Simplices:
-        dofs = of_facets(self.spaces[BULK].dofmap.list, facets)
-        return self.cells(BULK)._replace(corners=facet_corners(self.domain.mesh, facets), dofs=dofs)
+        if cells := self.domain._spaces.facet_cells(facets):
+            return Simplices.joining(self.comm, cells, BULK)
+        space = self.nodes.sides[BULK].linear
+        rows = facet_corners(space.mesh, facets), of_facets(space.dofmap.list, facets)
+        return Simplices(self.comm, space.mesh.geometry.x, *rows, BULK, self.weight)
 
     def on_seams(self, simplices: Simplices) -> Indices:
         """The numbers of those simplices that have a corner at a periodic image of its node."""
@@ -157,8 +190,12 @@ class Discretisation:
         return np.flatnonzero(found)
 
     def broken_function(self, side: int) -> fem.Function:
-        """A function of 1 that is linear in each cell of a side, and may jump between them."""
-        function = fem.Function(fem.functionspace(self.spaces[side].mesh, ("DG", 1)))
+        """A function of 1 that has the fields' element in each cell, and may jump between them."""
+        space = self.spaces[side]
+        if self.nodes.sides[side].cells:
+            function = fem.Function(broken_space(space.mesh, space.ufl_element()))
+        else:
+            function = fem.Function(fem.functionspace(space.mesh, ("DG", 1)))
         function.x.array[:] = 1.0
         return function
 
@@ -167,13 +204,18 @@ class Discretisation:
         return self.domain.ds(*parts, without=without)._factor
 
     def _on_facets(self, facets: Indices) -> NodalQuadrature:
-        return self._weighted(self._lumped(self._as_simplices(facets), self.weight))
+        return self._weighted(self._lumped(self._as_simplices(facets)))
 
-    def _lumped(self, simplices: Simplices, weight: Weight) -> Array:
-        """The integral of each node's hat function, over some of this rank's simplices."""
-        _, points, corners, dofs, side, _ = simplices
-        shares = sizes(points, corners)[:, None] * weight.shares(points[corners, 0])
-        return self.nodes.around(side, dofs, shares)
+    def _lumped(self, simplices: Simplices, is_weighted: bool = True) -> Array:
+        """The integral of each node's function, over some of this rank's simplices."""
+        return self.nodes.around(simplices.side, simplices.nodes, simplices.shares(is_weighted))
+
+    def cell_sizes(self, side: int) -> Array:
+        """The size of the cells around each node of a side."""
+        if not (cells := self.nodes.sides[side].cells):
+            return self.spacings(side)
+        sums = self.nodes.around(side, cells.dofs, cells.weights * cells.sizes[:, None])
+        return sums[self.sides[side].nodes] / self.sides[side].weights
 
     def spacings(self, side: int) -> Array:
         """The spacing of the grid that has the same weights as each node of a side."""
@@ -189,8 +231,9 @@ class Discretisation:
         """The length, area or volume of the mesh itself that each node of a site stands for."""
         if not self.weight.power:
             return site.weights
-        cells, weights = self.cells(side), (self.weight, WEIGHTS[None])
-        weighted, own = (self._lumped(cells, weight)[site.nodes] for weight in weights)
+        weighted, own = (
+            self._lumped(self.cells(side), is_so)[site.nodes] for is_so in (True, False)
+        )
         return np.asarray(site.weights * own / weighted)
 
     def is_wall(self, parts: Sequence[str]) -> bool:
@@ -236,8 +279,12 @@ class Discretisation:
 
         Where a node has ghosts or periodic images, its value is the mean over those.
         """
-        linear = self.function(side)
-        linear.interpolate(function)
-        linear.x.scatter_forward()
-        copies = self.nodes.collect(side, np.ones(len(linear.x.array)))
-        return self.nodes.collect(side, linear.x.array) / np.maximum(copies, 1)
+        own = self.function(side)
+        own.interpolate(function)
+        own.x.scatter_forward()
+        local = own.x.array.copy()
+        if (cells := self.nodes.sides[side].cells) and cells.on_axis.any():
+            dofs, table = cells.dofs[cells.on_axis], cells.kinds[1][0].coefficients
+            local[dofs] = np.linalg.solve(table, own.x.array[dofs].T).T
+        copies = self.nodes.collect(side, np.ones(len(local)))
+        return self.nodes.collect(side, local) / np.maximum(copies, 1)

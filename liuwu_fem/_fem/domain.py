@@ -24,7 +24,7 @@ from .._base.errors import InputError, brief, number
 from .._base.parallel import anywhere, together, total
 from .._mesh import geometry, shapes
 from .._mesh.boundary import Boundary, Parts, Period, with_parts
-from .._mesh.facets import integration_entities
+from .._mesh.elevation import checked_degree, elevated
 from .._mesh.geometry import Geometry, TaggedMesh
 from .._mesh.readers.gmsh_formats import extract
 from .._mesh.regions import Where, with_regions
@@ -33,13 +33,12 @@ from .._symbolic.regions import Places
 from . import assembly
 from .assembly import Compiler
 from .layout import BULK, WALL, Entry, Layout, Nodes
-from .measures import VERTEX_RULE, WallMeasure, Weighting, entity_map, trace_of, wall_mesh
+from .measures import WallMeasure, Weighting, nodal_rule, trace_of
+from .spaces import ElementSpaces, LinearSpaces, with_shape
 from .subdomains import Selection, Subdomain, Subdomains
 
 if TYPE_CHECKING:
     import gmsh
-
-_P1 = ("Lagrange", 1)
 
 
 @dataclass
@@ -77,13 +76,14 @@ class _Options(TypedDict, total=False):
     walls: Sequence[str | int] | None
     periodic: Sequence[str]
     symmetry: str | None
+    degree: int
     regions: Mapping[str, Where]
     between: Mapping[str, Sequence[str | int]]
     comm: MPI.Comm
 
 
 class Domain:
-    """A mesh, the wall on its boundary, and spaces of piecewise linear functions on both.
+    """A mesh, the wall on its boundary, and the spaces of the fields on both.
 
     The class methods, such as `rectangle` and `from_file`, make the mesh for you. Each of them also
     takes the arguments from `walls` on, and an MPI communicator as `comm`. A shape with no `cells`
@@ -99,6 +99,8 @@ class Domain:
         periodic: the axes, such as ["x"], whose two sides are joined and so are no boundary.
         symmetry: "axial" in 1D or 2D, or "spherical" in 1D. Then x is the distance from the axis or
             the centre, which is no boundary, and every integral has the weight 2πx or 4πx².
+        degree: that of the elements. It may be 2 on any mesh, and up to 6 on an interval, or on a
+            rectangle or a box that has `cells`. The cells of those are then squares or cubes.
         regions: further regions by name, beside those of a mesh file. Each is a condition such as
             "x^2 + y^2 < 0.25", a test of points, or None for all that is in no other region. The
             domain then has a new mesh, which is fitted to their borders.
@@ -107,18 +109,18 @@ class Domain:
     Attributes:
         mesh, wall_mesh: the DOLFINx meshes of the bulk and the wall. If there is no wall, the
             second has no cells.
-        bulk_space, wall_space: the spaces of piecewise linear functions on those meshes.
+        bulk_space, wall_space: the spaces of the fields on those meshes.
         space: both spaces together, for `ufl.TrialFunctions` and `ufl.TestFunctions`.
         dx, dx_vertex: the measures of the bulk. The first integrates by Gauss's rule, and the
-            second by the values at the vertices.
+            second by the values at the nodes.
         ds: the measure of the wall, for bulk and wall functions alike. `ds("top")` covers only the
-            part of that name. It integrates by the values at the vertices, and `ds(degree=4)` by
+            part of that name. It integrates by the values at the nodes, and `ds(degree=4)` by
             the Gauss rule of that degree.
         x, normal: the position and the outward normal, in UFL.
         boundaries, regions: the names of the parts of the boundary, outer or inner, and those of
             the regions.
         comm: the MPI communicator.
-        dimension: the dimension of the mesh's cells, which is 1, 2 or 3.
+        dimension, degree: the dimension of the mesh's cells, and the degree of their elements.
         has_wall: whether any of the boundary is wall.
         symmetry: "axial", "spherical" or None.
     """
@@ -131,6 +133,7 @@ class Domain:
         walls: Sequence[str | int] | None = None,
         periodic: Sequence[str] = (),
         symmetry: str | None = None,
+        degree: int = 1,
         regions: Mapping[str, Where] | None = None,
         between: Mapping[str, Sequence[str | int]] | None = None,
     ) -> None:
@@ -139,59 +142,74 @@ class Domain:
         self._period = Period(meshed.mesh.comm, meshed.mesh.geometry.x, axes)
         if regions or between:
             meshed = with_regions(meshed, regions or {}, between or {}, self._period)
-        self.mesh = mesh = meshed.mesh
-        self.comm: MPI.Comm = mesh.comm
+        self.comm: MPI.Comm = meshed.mesh.comm
         if self.comm.size == MPI.COMM_WORLD.size:
             abort.prepare()
-        _collect_garbage(mesh)
-        self.dimension: int = mesh.topology.dim
-        self._meshed, self.regions = meshed, tuple(meshed.regions)
+        self.dimension: int = meshed.mesh.topology.dim
         self.symmetry = symmetry = checked(symmetry, self.dimension, axes)
+        is_grid = (self.dimension == 1 or meshed.grid is not None) and not meshed.adapts
+        self.degree = checked_degree(degree, self.dimension, is_grid, symmetry)
         self._on_finer = functools.partial(
-            Domain, walls=walls, periodic=periodic, symmetry=symmetry
+            Domain, walls=walls, periodic=periodic, symmetry=symmetry, degree=self.degree
         )
+        if self.degree == 1:
+            self._cells, spaces = meshed, LinearSpaces(meshed, meshed.grid is not None)
+        else:
+            spaces = ElementSpaces(
+                own := elevated(meshed, self.degree, symmetry), WEIGHTS[symmetry]
+            )
+            self._cells, meshed = own.coarse, own.linear
         self._outside = Boundary(meshed, self._period, symmetry)
+        self._spaces, self._meshed, self.regions = spaces, meshed, tuple(meshed.regions)
+        self.mesh = mesh = spaces.bulk.space.mesh
+        self.comm = mesh.comm
+        _collect_garbage(mesh)
         self._boundary, self.boundaries = self._outside.facets, self._outside.names
         self._wall_facets = self._boundary if walls is None else self._facets(walls)
         self.has_wall = anywhere(self.comm, len(self._wall_facets))
 
-        self.wall_mesh, wall_rows = wall_mesh(mesh, self._wall_facets)
-        self.bulk_space = fem.functionspace(mesh, _P1)
-        is_points = self.dimension == 1
-        self.wall_space = fem.functionspace(self.wall_mesh, ("DG", 0) if is_points else _P1)
+        bulk, wall = spaces.bulk, spaces.of_facets(self._wall_facets)
+        self.bulk_space, self.wall_space, self.wall_mesh = bulk.space, wall.space, wall.space.mesh
         self.space = ufl.MixedFunctionSpace(self.bulk_space, self.wall_space)
-        self._nodes = Nodes(self.bulk_space, self.wall_space, wall_rows, self._period)
+        self._nodes = Nodes(bulk, wall, self._period)
         self._points = [(own.geometry.x, own.geometry.x.copy()) for own in (mesh, self.wall_mesh)]
         self._blanks = {BULK: fem.Function(self.bulk_space), WALL: fem.Function(self.wall_space)}
-        self._tensors: dict[tuple[int, ...], tuple[fem.Function, Indices]] = {}
+        self._tensors: dict[tuple[int, ...], fem.Function] = {}
 
         self.x, self.normal = ufl.SpatialCoordinate(mesh), ufl.FacetNormal(mesh)
-        tags = [(1, integration_entities(mesh, self._wall_facets))]
-        self._weighting = Weighting(WEIGHTS[symmetry], mesh, self.wall_mesh, tags)
-        weighted, rule = self._weighting.measure, None if is_points else VERTEX_RULE
+        tags = [(1, spaces.entities(self._wall_facets))]
+        self._weighting = Weighting(WEIGHTS[symmetry], bulk, wall, tags)
+        weighted, rule = self._weighting.measure, nodal_rule(wall)
         self.dx = weighted(ufl.Measure("dx", domain=mesh))
-        self.dx_vertex = self.dx(metadata=VERTEX_RULE)
+        self.dx_vertex = self.dx(metadata=nodal_rule(bulk))
         self.ds = WallMeasure(
             weighted(ufl.Measure("ds", mesh, subdomain_id=1, subdomain_data=tags, metadata=rule)),
             weighted(ufl.Measure("dx", self.wall_mesh, metadata=rule)),
             self._indicator,
         )
-        link = functools.partial(entity_map, mesh, self.wall_mesh, self._wall_facets)
-        self._compiler = Compiler(meshed, self.ds, functools.cache(link), self._nodes.spaces)
+        link = functools.partial(spaces.entity_map, wall, self._wall_facets)
+        self._compiler = Compiler(meshed, self.ds, functools.cache(link), self._nodes)
         self._subdomains = Subdomains(
-            meshed, self._outside, self._wall_facets, self._nodes, self._weighting
+            spaces, self._outside, self._wall_facets, self._nodes, self._weighting
         )
+
+    @functools.cached_property
+    def _coarse(self) -> Domain:
+        """The domain of degree 1 whose nodes are the corners of these cells."""
+        return self if self.degree == 1 else self._on_finer(self._cells, degree=1)
 
     @classmethod
     def _of(cls, shape: Geometry, **options: Unpack[_Options]) -> Domain:
         comm = options.pop("comm", MPI.COMM_WORLD)
         axes = geometry.periodic_axes(options.get("periodic", ()), shape.dimension)
         shape = shape.under(checked(options.get("symmetry"), shape.dimension, axes))
-        shape.check_size(comm)
-        meshed = shape.meshed(comm, axes)
+        degree, symmetry = options.get("degree", 1), options.get("symmetry")
+        degree = checked_degree(degree, shape.dimension, bool(shape.cells), symmetry)
+        shape.of_degree(degree).check_size(comm)
+        domain = cls(shape.meshed(comm, axes), **options)  # type: ignore[misc]
         # A run has no need of numbered facets, but DOLFINx's functions in a user's script do.
-        meshed.mesh.topology.create_connectivity(shape.dimension - 1, shape.dimension)
-        return cls(meshed, **options)  # type: ignore[misc]
+        domain.mesh.topology.create_connectivity(shape.dimension - 1, shape.dimension)
+        return domain
 
     @classmethod
     def interval(
@@ -287,13 +305,15 @@ class Domain:
         size = None if h is None else number("h", h, above=0)
         comm = options.get("comm", MPI.COMM_WORLD)
         second = None if facets is None else Path(facets)
-        return cls._of(geometry.from_file(comm, Path(path), size, second), **options)
+        is_curved = options.get("degree", 1) != 1
+        return cls._of(geometry.from_file(comm, Path(path), size, second, is_curved), **options)
 
     @classmethod
     def from_gmsh(cls, model: type[gmsh.model], **options: Unpack[_Options]) -> Domain:
         """Take the mesh of `gmsh.model`, which rank 0 has generated."""
         comm = options.get("comm", MPI.COMM_WORLD)
-        return cls._of(geometry.from_data(comm, lambda: extract(model), "gmsh"), **options)
+        load = functools.partial(extract, model, is_curved=options.get("degree", 1) != 1)
+        return cls._of(geometry.from_data(comm, load, "gmsh"), **options)
 
     def constant(self, value: float) -> fem.Constant:
         """A number for use in forms, whose `value` you may change.
@@ -310,7 +330,7 @@ class Domain:
         kind = BULK if all(name in self.regions for name in names) else WALL
         side = self._side(kind, Selection(names))
         return self._subdomains.made.get(side) or Subdomain(
-            self._nodes.spaces[side].mesh, self._weighting
+            self._nodes.sides[side], self._weighting
         )
 
     def _side(self, kind: int, *selections: Selection) -> int:
@@ -319,7 +339,7 @@ class Domain:
         return side
 
     def trace(self, function: fem.Function) -> fem.Function:
-        """Make a piecewise linear function on the wall, with a function's values at the nodes.
+        """Make a function in the wall's space, with a function's values at the nodes.
 
         The function may be of any degree, and a vector or a tensor. If it jumps at a node, that
         node gets the mean over the wall's cells that meet there. Every rank must call this.
@@ -335,7 +355,8 @@ class Domain:
                 "trace takes a function on this domain's mesh of the bulk, and this one is on "
                 "another mesh. If the mesh adapts, use state.domain.trace."
             )
-        return trace_of(function, self.wall_space, self._wall_facets // (self.dimension + 1))
+        cells = self._spaces.entities(self._wall_facets)[::2]
+        return trace_of(function, self.wall_space, self._nodes.dof_points(WALL), cells)
 
     def integral(self, form: ufl.Form) -> float:
         """Assemble a form that has no test function, and return its value on every rank."""
@@ -395,7 +416,7 @@ class Domain:
             names = ", ".join(map(repr, parts))
             raise InputError(f"{names} is not all part of the wall. Add it to walls.")
         indicator = fem.Function(fem.functionspace(self.wall_mesh, ("DG", 0)))
-        cells = np.searchsorted(self._wall_facets, facets)
+        cells = self._spaces.places(facets, self._wall_facets)
         indicator.x.array[indicator.function_space.dofmap.list[cells, 0]] = 1.0
         return indicator
 
@@ -421,14 +442,20 @@ def places_of(domain: Domain) -> Places:
     return geometry.places_of(meshed.regions, meshed.region_numbers, meshed.parts, meshed.numbers)
 
 
-def blank_tensor(domain: Domain, shape: tuple[int, ...]) -> tuple[fem.Function, Indices]:
-    """A linear function of some shape, and the scalar space's degree of freedom at each node of it.
+def blank_tensor(domain: Domain, shape: tuple[int, ...]) -> fem.Function:
+    """A function of some shape, each of whose components is in the bulk's space.
 
     It is made by the first call, which every rank must join.
     """
     if shape not in domain._tensors:
-        space = fem.functionspace(domain.mesh, (*_P1, shape))
-        order = np.zeros(domain._nodes.local_sizes[BULK], dtype=int)
-        order[space.dofmap.list] = domain.bulk_space.dofmap.list
-        domain._tensors[shape] = fem.Function(space), order
+        domain._tensors[shape] = fem.Function(with_shape(domain.bulk_space, shape))
     return domain._tensors[shape]
+
+
+def cell_count(domain: Domain) -> int:
+    return int(domain.mesh.topology.index_map(domain.dimension).size_global)
+
+
+def corner_mesh(domain: Domain) -> Mesh:
+    """The simplices that join the corners of the cells."""
+    return domain._cells.mesh

@@ -13,7 +13,8 @@ from .._base.arrays import Array, Indices
 from .._mesh.facets import owned_cells
 from .._mesh.symmetry import Weight
 from .discretisation import Discretisation
-from .layout import geometry_rows
+from .element_cells import ElementCells
+from .spaces import Side, geometry_rows
 
 _CHUNK = 100_000  # cells at a time
 
@@ -54,13 +55,16 @@ class ElementMatrices:
 
 
 class Edges(NamedTuple):
-    """The edges of this rank's cells, between its local degrees of freedom.
+    """The form ∫ m ∇w·∇v on this rank's cells, as the sum of (conductances @ m) (G w) (G v).
 
-    The form is the sum of (conductances @ m) (w[second] − w[first]) (v[second] − v[first]).
+    A row of G is the difference along an edge, or with a higher degree a slope at a node of a cell.
+
+    Attributes:
+        dofs, factors: for each row of G, some local degrees of freedom and their factors.
     """
 
-    first: Indices
-    second: Indices
+    dofs: Indices
+    factors: Array
     conductances: sparse.csr_array
 
 
@@ -75,8 +79,23 @@ def _couplings(corners: Array, pairs: tuple[Indices, ...]) -> Array:
     return values * (np.abs(values) > 1e-12 * values.max(axis=1, keepdims=True))
 
 
-def edges_of(space: fem.FunctionSpace, is_grid: bool, weight: Weight) -> Edges:
+def _slopes_of(cells: ElementCells, size: int) -> Edges:
+    rows = [cells.gradient_rows(axis) for axis in range(3)]
+    width = max(dofs.shape[1] for dofs, _ in rows)
+    gaps = [[(0, 0), (0, width - dofs.shape[1])] for dofs, _ in rows]
+    dofs = np.vstack([np.pad(own[0], gap, "edge") for own, gap in zip(rows, gaps, strict=True)])
+    factors = np.vstack([np.pad(own[1], gap) for own, gap in zip(rows, gaps, strict=True)])
+    (kept,) = np.nonzero(factors.any(axis=1))
+    at = kept % max(cells.dofs.size, 1)
+    entries = cells.weights.ravel()[at], cells.dofs.ravel()[at], np.arange(len(kept) + 1)
+    return Edges(dofs[kept], factors[kept], sparse.csr_array(entries, (len(kept), size)))
+
+
+def edges_of(side: Side, is_grid: bool, weight: Weight) -> Edges:
     """Find the edges. On a grid they are sorted by direction and place, for quick access."""
+    if side.cells:
+        return _slopes_of(side.cells, len(side.rows))
+    space = side.space
     cells = owned_cells(space.mesh, space.dofmap.list)
     points = space.mesh.geometry.x[geometry_rows(space)]
     count, width = len(points), cells.shape[1]
@@ -97,4 +116,5 @@ def edges_of(space: fem.FunctionSpace, is_grid: bool, weight: Weight) -> Edges:
     order = np.arange(len(keys))
     if is_grid:
         order = np.lexsort(np.sign(points[second] - points[first]).T)
-    return Edges(first[order], second[order], conductances[order])
+    dofs = np.column_stack([first, second])[order]
+    return Edges(dofs, np.broadcast_to([-1.0, 1.0], dofs.shape), conductances[order])

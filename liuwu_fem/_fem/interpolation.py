@@ -1,71 +1,16 @@
-"""Point location in a k-d tree, and linear interpolation from one mesh to another."""
+"""Interpolation from one mesh to another."""
 
 import numpy as np
 from dolfinx import fem
-from scipy import sparse
 
 from .._base.arrays import Array, Indices
 from .._mesh.facets import owned_cells
-from .._mesh.mesh_data import cells_around, tree_of
-from .layout import BULK, WALL, geometry_rows
+from .._mesh.location import Locator, located
+from .element_cells import ElementCells
+from .layout import BULK, WALL
 from .operators import Operator
 from .serial_mesh import DistributedMesh
-
-_NEIGHBOURS = (1, 4, 16, 64)  # nearest nodes, among whose cells a point is looked for in turn
-_SAME = 1e-9  # of a cell's size
-_CHUNK = 400_000  # pairs of a point and a cell
-
-
-def _weights(corners: Array, points: Array) -> tuple[Array, Array]:
-    """For pairs of a simplex and a point: the corners' weights, none negative, and the gap left."""
-    sides = corners[:, 1:] - corners[:, :1]
-    unit = np.abs(sides).max(axis=(1, 2), initial=1e-300)[:, None, None]
-    sides, offsets = sides / unit, (points - corners[:, 0])[:, :, None] / unit
-    inner = np.linalg.solve(sides @ sides.transpose(0, 2, 1), sides @ offsets)[..., 0]
-    weights = np.column_stack([1 - inner.sum(axis=1), inner]).clip(min=0)
-    weights /= weights.sum(axis=1, keepdims=True)
-    gaps = np.linalg.norm(offsets[..., 0] - np.einsum("ij,ijk->ik", weights[:, 1:], sides), axis=1)
-    return weights, np.where(gaps > _SAME, gaps, 0.0) * unit.ravel()
-
-
-class Locator:
-    """Finds points among the simplices of a mesh."""
-
-    def __init__(self, nodes: Array, cells: Indices) -> None:
-        self._nodes, self._cells, self._around = nodes, cells, cells_around(cells, len(nodes))
-        (self._used,) = np.nonzero(np.diff(self._around.indptr))
-        self._tree = tree_of(nodes[self._used])
-
-    def __call__(self, points: Array) -> tuple[Indices, Array, Array]:
-        """For each point: the corners of the nearest simplex, their weights, and its distance."""
-        nodes, cells, around, used = self._nodes, self._cells, self._around, self._used
-        tree, width = self._tree, cells.shape[1]
-        gaps, nearest = tree.query(points)
-        corners = np.tile(used[nearest][:, None], width)
-        weights = np.tile(np.eye(width)[0], (len(points), 1))
-        beside = cells[around.indices[around.indptr[corners[:, 0]]]]
-        gaps[gaps <= _SAME * np.ptp(nodes[beside], axis=1).max(axis=1)] = 0.0
-        if width == 1:
-            return corners, weights, gaps
-        for count in _NEIGHBOURS:
-            (lost,) = np.nonzero(gaps)
-            for part in np.array_split(lost, 1 + len(lost) * count * width**2 // _CHUNK):
-                if not len(part):
-                    continue
-                near = used[tree.query(points[part], [*range(1, min(count, len(used)) + 1)])[1]]
-                pointers = np.arange(0, near.size + 1, near.shape[1])
-                choice = np.ones(near.size, dtype=bool), near.ravel(), pointers
-                point, cell = (sparse.csr_array(choice, (len(part), len(nodes))) @ around).nonzero()
-                found, misses = _weights(nodes[cells[cell]], points[part[point]])
-                order = np.lexsort((misses, point))
-                best = order[np.searchsorted(point[order], np.arange(len(part)))]
-                corners[part], weights[part] = cells[cell[best]], found[best]
-                gaps[part] = misses[best]
-        return corners, weights, gaps
-
-
-def located(nodes: Array, cells: Indices, points: Array) -> tuple[Indices, Array, Array]:
-    return Locator(nodes, cells)(points)
+from .spaces import geometry_rows
 
 
 class GatheredSpace:
@@ -108,6 +53,15 @@ class Prolongation:
         return values[:, 0] + (self._shares * (values[:, 1:] - values[:, :1])).sum(axis=1)
 
 
+def _in_elements(cells: ElementCells, among: Indices, points: Array) -> tuple[Indices, Array]:
+    """For each point, the nodes of the nearest element that is `among` some, and their weights."""
+    split, points = cells.element.simplices, np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
+    (own,) = np.nonzero(np.isin(cells.rows, among).all(axis=1))
+    simplices = cells.rows[own][:, split].reshape(-1, split.shape[1])
+    found = own[Locator(cells.points, simplices).simplices(points) // len(split)]
+    return cells.rows[found], cells.basis_at(found, points)
+
+
 def interpolation(
     source: DistributedMesh, target: DistributedMesh, sides: tuple[int, int] = (BULK, BULK)
 ) -> Operator:
@@ -115,7 +69,7 @@ def interpolation(
 
     Where a side of cells meets the wall, its values come from the wall.
     """
-    numbers, new_numbers, points = source.numbers, target.numbers, target.serial.points
+    numbers, new_numbers, points = source.numbers, target.numbers, target.linear.points
     cells, new_cells = source.simplices(sides[0]), target.simplices(sides[1])
     wall, new_wall = (
         facets[np.isin(facets, own).all(axis=1) & (facets.shape[1] < own.shape[1])]
@@ -127,9 +81,14 @@ def interpolation(
     (used,) = np.nonzero(np.bincount(new_cells.ravel(), minlength=len(points)))
     ranked = used[np.argsort(~np.isin(used, new_wall), kind="stable")]
     own = ranked[np.unique(new_numbers[ranked], return_index=True)[1]]
-    for simplices, chosen in ((cells, own[~on_wall[own]]), (wall, own[on_wall[own]])):
+    groups = (sides[0], cells, own[~on_wall[own]]), (WALL, wall, own[on_wall[own]])
+    for side, simplices, chosen in groups:
+        elements = source.elements(side)
         if len(chosen):
-            corners, weights, _ = located(source.serial.points, simplices, points[chosen])
+            if elements:
+                corners, weights = _in_elements(elements, np.unique(simplices), points[chosen])
+            else:
+                corners, weights, _ = located(source.linear.points, simplices, points[chosen])
             point, corner = np.nonzero(weights)
             rows.append(new_numbers[chosen[point]])
             columns.append(numbers[corners[point, corner]])

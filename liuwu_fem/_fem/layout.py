@@ -14,22 +14,16 @@ from dolfinx import fem, la
 from dolfinx import mesh as dmesh
 from mpi4py import MPI
 from petsc4py import PETSc
+from scipy import sparse
 
 from .._base.arrays import Array, Index, Indices, compact
 from .._base.parallel import anywhere, total
 from .._mesh.boundary import Period
 from .operators import Operator, global_range
+from .spaces import Side
 
 BULK, WALL, GLOBAL = 0, 1, 2  # the supports of a function, beside subdomains
 _SAMPLE = 10_000  # cells that are enough to tell a grid
-
-
-def geometry_rows(space: fem.FunctionSpace) -> Indices:
-    """The row of the mesh's coordinates for each local degree of freedom of a P1 space."""
-    index_map = space.dofmap.index_map
-    rows = np.zeros(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
-    rows[space.dofmap.list] = space.mesh.geometry.dofmaps[0]
-    return rows
 
 
 def _looks_like_grid(geometry: dmesh.Geometry) -> bool:
@@ -100,12 +94,21 @@ class DofMap:
         return slice(self.width * self.spaces[side].dofmap.index_map.size_local)
 
     def spread(self, side: int, nodal: Array) -> Array:
-        """The local array of the function with these values at the nodes."""
+        """The local array that has these values at the nodes."""
         return self._spreads[side] @ nodal
 
     def collect(self, side: int, local: Array) -> Array:
         """The transpose of `spread`: it adds up the local contributions to each node."""
         return local @ self._spreads[side]
+
+    def to_coefficients(self, side: int) -> sparse.csr_array | None:
+        """The matrix from a local array to the coefficients of its function, if those differ."""
+        return None
+
+    def expand(self, side: int, nodal: Array) -> Array:
+        """The array of the DOLFINx function that has these values at the nodes."""
+        local, change = self.spread(side, nodal), self.to_coefficients(side)
+        return local if change is None else np.asarray(change @ local)
 
     def around(self, side: int, dofs: Indices, values: Array | float = 1.0) -> Array:
         """At each node, the sum over all ranks of values given at some local degrees of freedom."""
@@ -115,7 +118,7 @@ class DofMap:
 
 
 class Nodes(DofMap):
-    """The nodes of the scalar P1 element, which are the mesh's vertices.
+    """The nodes of the fields, which are the vertices of the linear mesh.
 
     Those of a grid are sorted by z, y and x, so that most rows of a matrix share one stencil.
 
@@ -123,33 +126,37 @@ class Nodes(DofMap):
     the input mesh, and all of its degrees of freedom share that. Later supports are subdomains.
 
     Attributes:
+        sides: the spaces of each support.
         traces: for each support on a mesh of its own, the bulk's degree of freedom at each of its.
     """
 
-    def __init__(
-        self, bulk: fem.FunctionSpace, wall: fem.FunctionSpace, wall_rows: Indices, period: Period
-    ) -> None:
-        geometry, self.rows = bulk.mesh.geometry, geometry_rows(bulk)
-        self.is_grid = not anywhere(bulk.mesh.comm, not _looks_like_grid(geometry))
+    def __init__(self, bulk: Side, wall: Side, period: Period) -> None:
+        geometry, self.rows, self.sides = bulk.linear.mesh.geometry, bulk.rows, [bulk, wall, bulk]
+        if bulk.cells:
+            self.is_grid = bulk.cells.element.is_box
+        else:
+            self.is_grid = not anywhere(bulk.space.mesh.comm, not _looks_like_grid(geometry))
         self._dof_of_row = dof_of_row = np.zeros(len(geometry.x), dtype=np.int32)
         dof_of_row[self.rows] = np.arange(len(self.rows))
-        points = geometry.x[self.rows[: bulk.dofmap.index_map.size_local]]
-        trace = dof_of_row[wall_rows[geometry_rows(wall)]]
-        super().__init__((bulk, wall), points, trace, period, self.is_grid)
+        points = geometry.x[self.rows[: bulk.space.dofmap.index_map.size_local]]
+        trace = dof_of_row[wall.rows]
+        super().__init__((bulk.space, wall.space), points, trace, period, self.is_grid)
         self.points: Array = np.ascontiguousarray(points[self.own].T)
         # Neither these numbers nor the coordinates depend on the partition.
         self.ids: Indices = geometry.input_global_indices[self.rows[self.own]]
         self.count: int = self.comm.allreduce(self.size)
         first = self.comm.allreduce(int(self.ids.min(initial=1 << 62)), MPI.MIN)
         self._anchor = np.flatnonzero(self.ids == first)
-        self.spaces: list[fem.FunctionSpace] = [bulk, wall, bulk]
+        self.spaces: list[fem.FunctionSpace] = [side.space for side in self.sides]
+        self._changes: dict[int, sparse.csr_array | None] = {}
         self.local_sizes.append(self.local_sizes[BULK])
         self.traces, self._on = {WALL: trace}, {WALL: self.on_wall, GLOBAL: self._anchor}
 
-    def add_support(self, space: fem.FunctionSpace, rows: Indices) -> int:
-        """Add a space on a submesh, whose nodes are at these `rows`, and return its number."""
-        side, trace = len(self.spaces), self._dof_of_row[rows[geometry_rows(space)]]
-        self.spaces.append(space)
+    def add_support(self, support: Side) -> int:
+        """Add some cells or facets as a further support, and return its number."""
+        side, trace = len(self.spaces), self._dof_of_row[support.rows]
+        self.sides.append(support)
+        self.spaces.append(support.space)
         self.local_sizes.append(len(trace))
         self._spreads[side] = Operator.selection(self.comm, self.numbers[trace], self.size)
         self.traces[side] = trace
@@ -170,6 +177,20 @@ class Nodes(DofMap):
         nodal = np.zeros(self.size)
         nodal[self._anchor] = total(self.comm, local.sum())
         return nodal
+
+    def to_coefficients(self, side: int) -> sparse.csr_array | None:
+        """They differ in the cells on an axis, whose nodes are not those of DOLFINx's element."""
+        if side not in self._changes:
+            cells, size = self.sides[side].cells, self.local_sizes[side]
+            self._changes[side] = (
+                cells.to_coefficients(size) if cells and cells.weight.power else None
+            )
+        return self._changes[side]
+
+    def dof_points(self, side: int) -> Array:
+        """The points at which the coefficients of a function on a side are its values."""
+        points = self.sides[BULK].linear.mesh.geometry.x[self.sides[side].rows]
+        return points if (change := self.to_coefficients(side)) is None else change @ points
 
     def owned_numbers(self) -> Indices:
         return self.numbers[self.owned(BULK)]
@@ -248,12 +269,14 @@ class Layout:
     def local(self, name: str, vector: Array) -> Array:
         """The local array of the DOLFINx function that a vector holds under this name."""
         entry = self.entries[name]
-        return entry.element.spread(entry.support, self.nodal(name, vector))
+        return entry.element.expand(entry.support, self.nodal(name, vector))
 
     def add(self, name: str, local: Array, vector: Array, side: int | None = None) -> None:
         """The transpose of `local`: it adds local contributions to a vector."""
         entry = self.entries[name]
-        nodal = entry.element.collect(entry.seen_on(side), local)
+        if (change := entry.element.to_coefficients(side := entry.seen_on(side))) is not None:
+            local = local @ change
+        nodal = entry.element.collect(side, local)
         vector[self[name]] += entry.weight * nodal[self._extents.get(name, ...)]
 
     def columns(self, name: str, side: int | None = None) -> Indices:
@@ -273,8 +296,12 @@ class Layout:
         """The rows of P for each entry."""
         matrices = []
         for name, element, support, _, weight in self.entries.values():
-            columns = self.columns(name)[element.owned(support)]
-            matrices.append(Operator.selection(self.comm, columns, self.size, weight).matrix)
+            columns, owned = self.columns(name), element.owned(support)
+            if (change := element.to_coefficients(support)) is None:
+                own = Operator.selection(self.comm, columns[owned], self.size, weight)
+            else:
+                own = Operator.from_rows(self.comm, weight * change[owned], columns, self.size)
+            matrices.append(own.matrix)
         return matrices
 
 

@@ -1,63 +1,59 @@
-"""The measures of a domain: the wall's, with its mesh and traces, and the weight of a symmetry."""
+"""The measures of a domain: the rules at its nodes, the wall's, and the weight of a symmetry."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+import functools
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
+import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import cpp, fem, la
-from dolfinx import mesh as dmesh
-from dolfinx.mesh import Mesh
+from dolfinx import fem, la
 from ufl.classes import CompoundDerivative, FormArgument, GeometricQuantity, Grad, Zero
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
-from .._base.arrays import Indices
+from .._base.arrays import Array, Indices
 from .._base.errors import InputError, number, whole
-from .._mesh.facets import facet_corners, numbers_by_key, of_facets, owned_cells
-from .._mesh.geometry import numbered_mesh
+from .._mesh.element import Element
 from .._mesh.symmetry import Weight
 from .._symbolic.form_domain import Function
-from .operators import global_range
+from .spaces import Side, broken_space, with_shape
 
 VERTEX_RULE = {"quadrature_rule": "vertex", "quadrature_degree": 1}
-_HIGHEST_DEGREE = 30  # of a Gauss rule. Linear functions gain nothing from more
+_HIGHEST_DEGREE = 30  # of a Gauss rule. No element gains from more
 
 
-def wall_mesh(mesh: dmesh.Mesh, facets: Indices) -> tuple[dmesh.Mesh, Indices]:
-    """A mesh with a cell for each facet, and the row of the bulk's coordinates for each node."""
-    topology, dim = mesh.topology, mesh.topology.dim
-    # An integral over the bulk's facets expects a wall cell's corners in the order of their
-    # global numbers.
-    vertices = of_facets(topology.connectivity(dim, 0).array.reshape(-1, dim + 1), facets)
-    numbers = topology.index_map(0).local_to_global(vertices.ravel()).reshape(-1, dim)
-    corners = np.take_along_axis(facet_corners(mesh, facets), numbers.argsort(axis=1), axis=1)
-    return _submesh(mesh, corners)
+def _with_axis(element: Element, power: int) -> tuple[Array, Indices]:
+    """The nodes of an element and then those that are moved on an axis, and where each is there."""
+    moved = element.on_axis(power).points
+    is_moved = (moved != element.points).any(axis=1)
+    places = np.where(is_moved, len(moved) + np.cumsum(is_moved) - 1, np.arange(len(moved)))
+    return np.vstack([element.points, moved[is_moved]]), places
 
 
-def cell_mesh(mesh: dmesh.Mesh, cells: Indices) -> tuple[dmesh.Mesh, Indices]:
-    """The same as `wall_mesh`, for some of the bulk's cells."""
-    return _submesh(mesh, owned_cells(mesh)[cells])
+@functools.cache
+def _rule(element: Element, power: int) -> dict[str, Any]:
+    if element.is_box and not power:
+        return {"quadrature_rule": "GLL", "quadrature_degree": 2 * element.degree - 1}
+    points, weights = element.points, element.weights
+    if power:  # each cell takes the points that are its own, by a function with their weights
+        points = _with_axis(element, power)[0]
+        weights = np.full(len(points), 1 / len(points))
+    return {"quadrature_rule": "custom", "quadrature_points": points, "quadrature_weights": weights}
 
 
-def _submesh(mesh: dmesh.Mesh, corners: Indices) -> tuple[dmesh.Mesh, Indices]:
-    geometry = mesh.geometry
-    is_used = np.zeros(len(geometry.x), dtype=bool)
-    is_used[corners] = True
-    used = np.flatnonzero(is_used).astype(np.int32)
-    nodes, rows = cpp.common.create_sub_index_map(geometry.index_map(), used, True)
-    node_of_row = np.zeros(len(geometry.x), dtype=np.int32)
-    node_of_row[rows] = np.arange(len(rows))
-    points, ids = geometry.x[rows, : geometry.dim], geometry.input_global_indices[rows]
-    cells, cell_ids = node_of_row[corners], global_range(mesh.comm, len(corners))
-    return numbered_mesh(mesh.comm, nodes, points, ids, cells, cell_ids), rows
+def nodal_rule(side: Side) -> dict[str, Any] | None:
+    """The metadata of the rule whose points are the nodes of a side. Points need none."""
+    if side.cells:
+        return _rule(side.cells.element, side.cells.weight.power)
+    return VERTEX_RULE if side.space.mesh.topology.dim else None
 
 
-def entity_map(mesh: dmesh.Mesh, wall: dmesh.Mesh, facets: Indices) -> dmesh.EntityMap:
-    """What a form needs to find the wall's cell at a facet. All ranks must call this."""
-    numbers = numbers_by_key(mesh)[facets]
-    return dmesh.entity_map(mesh.topology, wall.topology, mesh.topology.dim - 1, numbers)
+def has_rule(integral: ufl.Integral, rule: Mapping[str, Any] | None) -> bool:
+    own = integral.metadata()
+    return rule is not None and all(np.array_equal(own.get(key), rule[key]) for key in rule)
 
 
 def _lives_on(mesh: ufl.Mesh, terminal: Function) -> bool:
@@ -92,7 +88,7 @@ def _at_points(integrand: Function, bulk: ufl.Mesh, wall: ufl.Mesh) -> Function:
 class WallMeasure:
     """`f * ds` integrates over the wall, and `f * ds("top")` over a named part of it.
 
-    The rule is the vertex rule, unless a `degree` asks for Gauss's. FFCx gets a wall function's
+    The rule is that of the nodes, unless a `degree` asks for Gauss's. FFCx gets a wall function's
     gradient wrong on the bulk mesh's facets, so an integrand that has one goes to the wall mesh's
     own cells. The wall of an interval is points, on which that gradient is 0.
     """
@@ -181,38 +177,50 @@ class WallMeasure:
         return (integrand * self._on_cells.reconstruct(metadata=integral.metadata())).integrals()[0]
 
 
-def trace_of(function: fem.Function, wall_space: fem.FunctionSpace, cells: Indices) -> fem.Function:
-    """Interpolate a function at the wall's nodes. `cells` has the bulk's cell at each wall cell.
+def trace_of(
+    function: fem.Function, wall_space: fem.FunctionSpace, points: Array, cells: Indices
+) -> fem.Function:
+    """Interpolate a function at the wall's `points`. `cells` has the bulk's cell at each wall cell.
 
     The function may be a vector or a tensor. If it jumps at a node, that node gets the mean over
     the wall's cells that meet there. Every rank must call this.
     """
-    wall, shape = wall_space.mesh, function.ufl_shape
-    corners = wall.topology.dim + 1
-    rows, dofs = owned_cells(wall).ravel(), owned_cells(wall, wall_space.dofmap.list).ravel()
+    shape, dofs = function.ufl_shape, wall_space.dofmap.list.ravel()
+    count = wall_space.dofmap.dof_layout.num_dofs
     element, size = function.function_space.ufl_element(), int(np.prod(shape))
     if element.is_mixed or element.is_quadrature:
         raise InputError(
             "trace cannot evaluate a function of a mixed or a quadrature space. Take one part of "
             "it with .sub(i).collapse(), or project it onto a Lagrange space."
         )
-    values = function.eval(wall.geometry.x[rows], cells.repeat(corners).astype(np.int32))
+    values = function.eval(points[dofs], cells.repeat(count).astype(np.int32))
     sums = la.vector(wall_space.dofmap.index_map, size + 1)
     table = sums.array.reshape(-1, size + 1)
     np.add.at(table, dofs, np.column_stack([values.reshape(-1, size), np.ones(len(dofs))]))
     sums.scatter_reverse(la.InsertMode.add)
     sums.scatter_forward()
-    family = ("Lagrange", 1) if wall.topology.dim else ("DG", 0)
-    trace = fem.Function(fem.functionspace(wall, (*family, shape)) if shape else wall_space)
+    trace = fem.Function(with_shape(wall_space, shape) if shape else wall_space)
     trace.x.array[:] = (table[:, :-1] / table[:, -1:]).ravel()
     return trace
 
 
-def _lumped(mesh: Mesh, weight: Weight) -> fem.Function:
-    """The weight for the vertex rule, which then gives a node the integral of its hat function.
+def _lumped(side: Side, weight: Weight) -> fem.Function:
+    """The weight for the rule at the nodes, which then gives each the integral of its function.
 
     The weight's own value would give the nodes on the axis no mass.
     """
+    mesh = side.space.mesh
+    if cells := side.cells:
+        rule, (points, moved) = nodal_rule(side), _with_axis(cells.element, weight.power)
+        assert rule is not None
+        basis = basix.ufl.quadrature_element(
+            cells.element.cell, points=points, weights=rule["quadrature_weights"]
+        )
+        function = fem.Function(broken_space(mesh, basis))
+        places = np.where(cells.on_axis[:, None], moved, np.arange(len(moved)))
+        shares = len(points) * cells.weights / cells.plain_weights.sum(axis=1, keepdims=True)
+        np.put_along_axis(function.x.array.reshape(-1, len(points)), places, shares, axis=1)
+        return function
     function = fem.Function(fem.functionspace(mesh, ("DG", min(mesh.topology.dim, 1))))
     x = np.maximum(mesh.geometry.x[mesh.geometry.dofmaps[0], 0], 0)
     function.x.array[function.function_space.dofmap.list] = x.shape[1] * weight.shares(x)
@@ -222,28 +230,28 @@ def _lumped(mesh: Mesh, weight: Weight) -> fem.Function:
 class Weighting:
     """Multiplies each integral by a symmetry's weight, unless it has that weight already."""
 
-    def __init__(self, weight: Weight, bulk: Mesh, wall: Mesh, wall_tags: object) -> None:
+    def __init__(self, weight: Weight, bulk: Side, wall: Side, wall_tags: object) -> None:
         """`wall_tags` is the subdomain data of integrals over the wall's facets."""
         self._weight, self._power = weight, weight.power
-        self._wall, self._wall_tags = wall.ufl_domain(), wall_tags
-        self._factor, self._lumped = fem.Constant(bulk, weight.factor), dict[ufl.Mesh, Function]()
+        self._wall, self._wall_tags = wall.space.mesh.ufl_domain(), wall_tags
+        self._factor = fem.Constant(bulk.space.mesh, weight.factor)
+        self._lumped, self._rules = dict[ufl.Mesh, Function](), dict[ufl.Mesh, Any]()
         self.add(bulk)
         self.add(wall)
 
-    def add(self, mesh: Mesh) -> None:
-        """Serve the integrals over the cells of a further mesh."""
-        if self._power and mesh.ufl_domain() not in self._lumped:
-            self._lumped[mesh.ufl_domain()] = _lumped(mesh, self._weight)
+    def add(self, side: Side) -> None:
+        """Serve the integrals over the cells of a further side."""
+        if self._power and (mesh := side.space.mesh.ufl_domain()) not in self._lumped:
+            self._lumped[mesh], self._rules[mesh] = _lumped(side, self._weight), nodal_rule(side)
 
     def _weighted(self, integral: ufl.Integral) -> ufl.Integral:
         integrand, mesh = integral.integrand(), integral.ufl_domain()
         own = self._factor, *self._lumped.values()
         if any(t is known for t in traverse_unique_terminals(integrand) for known in own):
             return integral
-        is_lumped = integral.metadata().get("quadrature_rule") == "vertex"
         over = mesh if integral.integral_type() == "cell" else None
         over = self._wall if integral.subdomain_data() is self._wall_tags else over
-        if over and over in self._lumped and (is_lumped or not over.topological_dimension):
+        if over in self._rules and (not self._rules[over] or has_rule(integral, self._rules[over])):
             weight = self._lumped[over]
         else:
             weight = self._factor * ufl.SpatialCoordinate(mesh)[0] ** self._power

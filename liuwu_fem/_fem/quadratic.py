@@ -2,18 +2,21 @@
 
 import itertools
 
+import basix.ufl
 import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
 from .._base.arrays import Array, Indices, Mask
 from .._base.parallel import extent, gathered
+from .._mesh.location import located
 from .boundary_facets import CORNER, BoundaryFacets
+from .corners import Corners, corner_pairs
 from .discretisation import Discretisation
 from .domain import Domain
-from .interpolation import located
 from .layout import BULK, WALL, DofMap, expanded
 from .operators import Operator, global_range
+from .spaces import ElementSpaces, broken_space, space_on, with_shape
 
 
 def _wall_trace(grid: Discretisation, bulk: fem.FunctionSpace, wall: fem.FunctionSpace) -> Indices:
@@ -34,29 +37,63 @@ def _wall_trace(grid: Discretisation, bulk: fem.FunctionSpace, wall: fem.Functio
     return dofs
 
 
+def _on_elements(
+    grid: Discretisation,
+    maker: ElementSpaces,
+    plain: fem.FunctionSpace,
+    dofs: Indices,
+    with_wall: bool,
+) -> tuple[list[fem.FunctionSpace], Indices]:
+    """The spaces on cells of a higher degree, with the nodes of a `plain` one, and the trace."""
+    domain, element = grid.domain, maker.elevation.element
+
+    def basis(cell: str) -> basix.ufl._ElementBase:
+        return basix.ufl.element("Lagrange", cell, 2, shape=(domain.mesh.geometry.dim,))
+
+    bulk = space_on(domain.mesh, basis(element.cell), plain.dofmap.index_map, dofs)
+    if not with_wall:
+        return [bulk], np.empty(0, dtype=int)
+    cells, nodes = maker.facet_nodes(domain._wall_facets)
+    trace = dofs[cells[:, None], nodes[:, : element.facet.quadratic_nodes]].ravel()
+    return [bulk, broken_space(domain.wall_mesh, basis(element.facet.cell))], trace
+
+
 class QuadraticNodes(DofMap):
-    """The nodes of the vector P2 element.
+    """The nodes of the vector P2 element, or of Q2 on the squares and cubes of a higher degree.
+
+    The two have the same nodes, so all but the forms can take them as those of P2 on simplices.
 
     Attributes:
+        corners: the nodes at the vertices, which have their own nodal arrays.
         points: their coordinates, of shape (size, 3).
         ends: the numbers, in the input mesh, of the two vertices between which each node lies.
         weights: the volume for which each node stands. All are positive.
         on_outline: for each facet of the boundary, the local degrees of freedom at its corners, and
             then those at its edges.
         linear: the matrix that interpolates a P1 nodal array here.
+        to_fields: the matrix that gives one component at the nodes of the fields.
     """
 
     def __init__(self, grid: Discretisation, with_wall: bool = False) -> None:
         """Unless it is made `with_wall`, the bulk is its only support."""
-        domain, self._grid = grid.domain, grid
-        self._blank, points = quadratic_vectors(domain, BULK)
-        spaces, trace = [bulk := self._blank.function_space], np.empty(0, dtype=int)
-        if with_wall:
-            spaces.append(quadratic_vectors(domain, WALL)[0].function_space)
+        fields, self.corners = grid, Corners(grid)
+        self._grid = grid = self.corners.grid
+        domain, trace = grid.domain, np.empty(0, dtype=int)
+        blank, points = velocity_function(domain, BULK)
+        spaces, straight = [bulk := blank.function_space], points.T
+        if isinstance(maker := fields.domain._spaces, ElementSpaces):
+            dofs = self.corners.by_cell(bulk.dofmap.list)
+            spaces, trace = _on_elements(fields, maker, bulk, dofs, with_wall)
+            if (own := maker.bulk.cells) and own.is_curved:
+                points = points.copy()
+                points.T[dofs] = own.points[own.rows[:, : dofs.shape[1]]]
+        elif with_wall:
+            spaces.append(velocity_function(domain, WALL)[0].function_space)
             trace = _wall_trace(grid, *spaces)
-        super().__init__(spaces, points.T[: bulk.dofmap.index_map.size_local], trace, grid.period)
+        super().__init__(spaces, straight[: bulk.dofmap.index_map.size_local], trace, grid.period)
         self._cells, self._pairs = bulk.dofmap.list, np.array(corner_pairs(domain.dimension))
-        self.points = points.T[self.own]
+        self.points, self._straight = points.T[self.own], straight[self.own]
+        self._blank = fem.Function(spaces[BULK])
 
         corners, ends = domain.bulk_space.dofmap.list, np.zeros((len(points.T), 2), int)
         ends[self._cells] = corners[:, self._pairs]
@@ -69,6 +106,9 @@ class QuadraticNodes(DofMap):
         self._injection = Operator.from_entries(
             self.comm, shape[::-1], columns[2 * at_vertex], rows[at_vertex]
         )
+        self.to_fields = self._injection
+        if fields is not grid:
+            self.to_fields = self.corners.interpolation(2, self.numbers[dofs], self.size)
         self.weights = self.linear @ (grid.sides[BULK].weights / (np.ones(self.size) @ self.linear))
 
         cells, opposite = np.divmod(domain._boundary, domain.dimension + 1)
@@ -81,14 +121,14 @@ class QuadraticNodes(DofMap):
         function.x.array[:], function.name = values, name
         return function
 
-    def at_vertices(self, vector: Array) -> Array:
-        """A row of components for each of the mesh's nodes."""
-        columns = vector.reshape(-1, self.width).T
-        return np.column_stack([self._injection @ column for column in columns])
+    def at_nodes(self, vector: Array) -> Array:
+        """A row of components for each node of the fields."""
+        return np.column_stack([self.to_fields @ own for own in vector.reshape(-1, self.width).T])
 
     def bends(self, vector: Array) -> Array:
         """At each vertex, the root mean square of how far its edges' middles are from linear."""
-        linear = np.column_stack([self.linear @ column for column in self.at_vertices(vector).T])
+        columns = vector.reshape(-1, self.width).T
+        linear = np.column_stack([self.linear @ (self._injection @ own) for own in columns])
         squares = ((vector.reshape(linear.shape) - linear) ** 2).sum(axis=1)
         is_edge = 1.0 * (self.ends[:, 0] != self.ends[:, 1])
         return np.asarray(np.sqrt((squares @ self.linear) / (is_edge @ self.linear)))
@@ -159,7 +199,7 @@ class QuadraticNodes(DofMap):
         places = gathered(comm, mesh.geometry.x[rows, :width]).reshape(-1, width)
         ids = gathered(comm, mesh.geometry.input_global_indices[rows]).ravel()
         numbers = gathered(comm, self.numbers[self._cells[:count]])
-        points = gathered(comm, target.points[:, :width])
+        points = gathered(comm, target._straight[:, :width])
         columns, values = numbers[:0], np.empty(0)
         if comm.rank == 0:
             _, first, cells = np.unique(ids, return_index=True, return_inverse=True)
@@ -188,18 +228,15 @@ class QuadraticNodes(DofMap):
         return found
 
 
-def corner_pairs(dimension: int) -> list[tuple[int, int]]:
-    """For each P2 node of a simplex, in Basix's order, the two corners between which it lies."""
-    own = range(dimension + 1)
-    return [*zip(own, own, strict=True), *reversed([*itertools.combinations(own, 2)])]
-
-
-def quadratic_vectors(domain: Domain, side: int) -> tuple[fem.Function, Array]:
-    """A P2 vector function on one side, and the points of its rows, of shape (3, n).
+def velocity_function(domain: Domain, side: int) -> tuple[fem.Function, Array]:
+    """A vector function of degree 2 or more on one side, and its rows' points, of shape (3, n).
 
     Unlike those that DOLFINx tabulates, the points are the same on any ranks, bit for bit.
     """
     mesh = domain.wall_mesh if side == WALL else domain.mesh
+    if domain.degree > 1:
+        space = with_shape(domain._nodes.spaces[side], (mesh.geometry.dim,))
+        return fem.Function(space), np.ascontiguousarray(domain._nodes.dof_points(side).T)
     family = "DG" if side == WALL else "Lagrange"  # the wall's mesh has no numbered edges
     function = fem.Function(fem.functionspace(mesh, (family, 2, (mesh.geometry.dim,))))
     dofs, corners = function.function_space.dofmap.list, mesh.geometry.dofmaps[0]

@@ -1,4 +1,4 @@
-"""Integrals, extremes and errors of a formula of linear fields, over one side of a domain."""
+"""Integrals, extremes and errors of a formula of the fields, over one side of a domain."""
 
 import copy
 import functools
@@ -10,10 +10,9 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from .._base.arrays import Array, Indices
+from .._base.arrays import Array, Indices, Mask
 from .._base.errors import InputError
 from .._base.parallel import summed, total
-from .._mesh.facets import of_facets, owned_cells
 from .._mesh.mesh_data import sizes
 from .._symbolic.expression import Expression
 from .._symbolic.program import at_points, evaluate
@@ -29,55 +28,67 @@ Values = Mapping[str, Array | float]
 
 
 class Quadrature:
-    """Integrates by the vertex rule, and cuts any cell in which the formula jumps along that jump.
+    """Integrates by the rule at the nodes, and cuts any cell in which the formula jumps.
 
-    So the size of a region such as phi > 0 is exact for the linear field, and changes smoothly as
-    the field does.
+    The cut follows the jump of the linear function that joins the nodes. So the size of a region
+    such as phi > 0 is exact for that, and changes smoothly as the field does.
 
     Attributes:
         size: the volume or the area of the side, over all ranks.
     """
 
     def __init__(self, grid: Discretisation, side: int) -> None:
-        domain, self._comm, self._weight = grid.domain, grid.comm, grid.weight
-        cells, self.size = grid.spaces[BULK].dofmap.list, grid.sizes[side]
-        cells, members = owned_cells(domain.mesh, cells), grid.subdomains.members
-        if grid.kind(side) == WALL:
-            self._behind: Indices = cells[members[side] // cells.shape[1]]
-            cells = of_facets(cells, members[side])
-        else:
-            self._behind = cells = cells[members.get(side, slice(None))]
-        self._geometry = domain.mesh.geometry.x, grid.nodes.rows
-        is_used = np.bincount(cells.ravel(), minlength=len(grid.nodes.rows)) > 0
+        self._grid, self._side, self._comm, self._weight = grid, side, grid.comm, grid.weight
+        simplices, self.size = grid.within_bulk(side), grid.sizes[side]
+        self._elements, dofs = simplices.elements, simplices.nodes
+        is_used = np.bincount(dofs.ravel(), minlength=len(grid.nodes.rows)) > 0
         self._used: Indices = np.flatnonzero(is_used)
-        self._cells: Indices = (np.cumsum(is_used, dtype=np.int32) - 1)[cells]
-        self._points: Array = domain.mesh.geometry.x[grid.nodes.rows[self._used]]
-        shares = self._shares(self._points, self._cells)
-        self._weights = np.bincount(self._cells.ravel(), shares.ravel(), len(self._used))
+        self._cells: Indices = (np.cumsum(is_used, dtype=np.int32) - 1)[dofs]
+        self._points: Array = simplices.points[grid.nodes.rows[self._used]]
+        self._weights = np.bincount(
+            self._cells.ravel(), simplices.shares().ravel(), len(self._used)
+        )
+
+    def _slopes(self, local: Array, axis: int, is_along: bool) -> Array:
+        """A component of a gradient at each node of each cell, along it or in the one behind."""
+        grid, dofs = self._grid, self._used[self._cells]
+        behind = None if is_along or grid.kind(self._side) == BULK else grid.behind(self._side)
+        elements, own = (
+            (self._elements, dofs) if behind is None else (behind.elements, behind.nodes)
+        )
+        if not elements:
+            points = grid.nodes.sides[BULK].linear.mesh.geometry.x[grid.nodes.rows[own]]
+            slopes = (hat_gradients(points)[:, axis] * local[own]).sum(axis=1)
+            return slopes.repeat(dofs.shape[1])
+        places = (dofs[:, :, None] == own[:, None]).argmax(axis=2) if behind else None
+        slopes = elements.gradient(local[own])[axis]
+        return (slopes if places is None else np.take_along_axis(slopes, places, axis=1)).ravel()
 
     def broken(
         self, values: Values, gradients: Mapping[str, tuple[Array, int, bool]]
     ) -> tuple["Quadrature", dict[str, Array | float]]:
-        """The same rule with corners of its own for each cell, and its values with some gradients.
+        """The same rule with nodes of its own for each cell, and its values with some gradients.
 
         Each gradient is given by a local array, an axis, and whether it is taken along the wall.
         """
-        (points, rows), dofs, rule = self._geometry, self._used[self._cells], copy.copy(self)
+        dofs, rule = self._used[self._cells], copy.copy(self)
         found = {
             name: own[dofs.ravel()] if isinstance(own, np.ndarray) else own
             for name, own in values.items()
         }
-        for name, (local, axis, is_along) in gradients.items():
-            corners = dofs if is_along else self._behind
-            slopes = (hat_gradients(points[rows[corners]])[:, axis] * local[corners]).sum(axis=1)
-            found[name] = slopes.repeat(dofs.shape[1])
+        found |= {name: self._slopes(*own) for name, own in gradients.items()}
         rule._used, rule._points = np.arange(dofs.size), self._points[self._cells.ravel()]
         rule._cells = rule._used.reshape(dofs.shape)
-        rule._weights = self._shares(self._points, self._cells).ravel()
+        rule._weights = self._weights_in(slice(None)).ravel()
         return rule, found
 
     def _shares(self, points: Array, cells: Indices) -> Array:
         return sizes(points, cells)[:, None] * self._weight.shares(points[cells, 0])
+
+    def _weights_in(self, cells: Mask | slice) -> Array:
+        if self._elements:
+            return self._elements.weights[cells]
+        return self._shares(self._points, self._cells[cells])
 
     def _variables(self, formula: Expression, values: Values) -> dict[str, Array | float]:
         own = {name: values[name] for name in formula.variables - set("xyz")}
@@ -100,10 +111,12 @@ class Quadrature:
             first, *others = sides[self._cells.T]
             for other in others:
                 is_cut |= other != first
-        cut = self._cells[is_cut]
-        shares = self._shares(self._points, cut)
+        cut, shares = self._cells[is_cut], self._weights_in(is_cut)
         weights = self._weights - np.bincount(cut.ravel(), shares.ravel(), count)
         weights[weights < 1e-12 * self._weights] = 0.0  # all that is left of them is rounding
+        if self._elements:
+            split = self._elements.element.simplices
+            cut = cut[:, split].reshape(-1, split.shape[1])
         own = weights @ found + self._in_pieces(formula, jumps, variables, cut)
         return total(self._comm, own)
 
@@ -166,7 +179,7 @@ class Distance:
         if at_points:
             forms = [error**2 * domain.ds] * 2
         else:
-            dx = ufl.Measure("dx", mesh, metadata={"quadrature_degree": 4})
+            dx = ufl.Measure("dx", mesh, metadata={"quadrature_degree": 2 * domain.degree + 2})
             # UFL takes the gradient of x for the identity, even on a curve or a surface.
             gradient = ufl.Jacobian(mesh) * ufl.JacobianInverse(mesh) * ufl.grad(error)
             forms = [error**2 * dx, (error**2 + gradient**2) * dx]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from .._mesh.geometry import Round
 from .._mesh.serial import SerialMesh, divided, whole_mesh
 from .._symbolic.random import scrambled
 from .domain import Domain
+from .element_cells import ElementCells
 from .layout import BULK
 from .operators import Operator
 
@@ -28,10 +30,10 @@ class NaturalOrder:
     """Moves nodal fields to and from slices of the input's order: one slice for each rank."""
 
     def __init__(self, domain: Domain) -> None:
-        self.domain, comm = domain, domain.comm
+        self.domain, comm, self.geometry = domain, domain.comm, domain._meshed.mesh.geometry
         self.rows = domain._nodes.rows  # of the coordinates, for each local dof
         self._owned = domain.bulk_space.dofmap.index_map.size_local
-        self.ids: Indices = domain.mesh.geometry.input_global_indices[self.rows[: self._owned]]
+        self.ids: Indices = self.geometry.input_global_indices[self.rows[: self._owned]]
         self.count: int = max(comm.allgather(int(self.ids.max(initial=-1)))) + 1
         self.sizes = np.diff(np.arange(comm.size + 1) * self.count // comm.size)
 
@@ -54,7 +56,7 @@ class NaturalOrder:
 
     def cells(self, side: int = BULK) -> Indices:
         """This rank's own cells, or the facets of a side, as rows of the mesh's coordinates."""
-        mesh, members = self.domain.mesh, self.domain._subdomains.members
+        mesh, members = self.domain._meshed.mesh, self.domain._subdomains.members
         return owned_cells(mesh) if side == BULK else facet_corners(mesh, members[side])
 
     def zones(self, side: int) -> Indices | None:
@@ -65,7 +67,7 @@ class NaturalOrder:
     @functools.cached_property
     def fingerprint(self) -> str:
         """A hash of the nodes' places and of the cells, which the partition does not change."""
-        geometry = self.domain.mesh.geometry
+        geometry = self.geometry
         # Single precision forgives the last digits, in which two builds of gmsh may differ.
         places = (geometry.x[self.rows[: self._owned]].astype(np.float32) + 0).view(np.uint32)
         keys = self.ids.astype(np.uint64)
@@ -80,19 +82,42 @@ class NaturalOrder:
 
 
 class DistributedMesh:
-    """A distributed domain, together with its whole mesh on rank 0."""
+    """A distributed domain, together with its whole mesh on rank 0.
+
+    Attributes:
+        serial: the simplices that join the corners of its cells.
+    """
 
     def __init__(self, domain: Domain, serial: SerialMesh | None = None) -> None:
         self.domain, self.comm, self.period = domain, domain.comm, domain._period
         self.node_count = domain._nodes.count
-        self._local_ids = domain.mesh.geometry.input_global_indices
+        self._local_ids = domain._meshed.mesh.geometry.input_global_indices
         owned = domain._nodes.rows[: domain.bulk_space.dofmap.index_map.size_local]
         self._ids, self._order = np.unique(self._gathered_ids(owned), return_index=True)
-        self.serial = serial or whole_mesh(domain._meshed)
+        self.serial = serial or whole_mesh(domain._cells)
         self.surfaces = domain._meshed.surfaces_by_row
 
     def _gathered_ids(self, rows: Indices) -> Indices:
         return gathered(self.comm, self._local_ids[rows])
+
+    @functools.cached_property
+    def linear(self) -> SerialMesh:
+        """The simplices that join all its nodes."""
+        return self.serial if self.domain.degree == 1 else whole_mesh(self.domain._meshed)
+
+    @functools.cached_property
+    def _points(self) -> Array:
+        nodes = self.domain._nodes
+        own = self.domain._meshed.mesh.geometry.x[nodes.rows[nodes.owned(BULK)]]
+        return gathered(self.comm, own)[self._order]
+
+    def elements(self, side: int) -> ElementCells | None:
+        """All the elements of a side, unless they are linear or points."""
+        if not (own := self.domain._nodes.sides[side].cells):
+            return None
+        rows = np.searchsorted(self._ids, self._gathered_ids(own.rows))
+        rows = rows[np.lexsort(np.sort(rows[:, : own.element.corners], axis=1).T)]
+        return replace(own, points=self._points, rows=rows, dofs=rows)
 
     @functools.cached_property
     def numbers(self) -> Indices:
@@ -102,8 +127,8 @@ class DistributedMesh:
     def simplices(self, side: int) -> Indices:
         """The corners of each cell or facet of a side."""
         if side == BULK:
-            return self.serial.cells
-        mesh, subdomains = self.domain.mesh, self.domain._subdomains
+            return self.linear.cells
+        mesh, subdomains = self.domain._meshed.mesh, self.domain._subdomains
         own = subdomains.members[side]
         rows = (
             owned_cells(mesh)[own] if subdomains.kinds[side] == BULK else facet_corners(mesh, own)
@@ -112,6 +137,11 @@ class DistributedMesh:
 
     def sizes_at_nodes(self, least: float, side: int = BULK) -> Array:
         """The size of the largest cell, or facet, at each node of a side."""
+        if self.domain.degree > 1:
+            own = self._element_sizes(BULK, least)
+            if self.domain._subdomains.kinds[side] != BULK and self.domain.dimension > 1:
+                own = np.minimum(self._element_sizes(side, least), own)
+            return own[self.domain._nodes.on(side)]
         points, cells = self.serial.points, self.serial.cells
         is_outer = np.isin(np.arange(len(points)), self.serial.facets)
         sizes = self._greatest(cells, cell_sizes(points, cells, is_outer, least))
@@ -119,6 +149,21 @@ class DistributedMesh:
             facets = self.simplices(side)
             sizes = np.minimum(self._greatest(facets, plain_sizes(points[facets])), sizes)
         return sizes[self.domain._nodes.on(side)]
+
+    def _element_sizes(self, side: int, least: float) -> Array:
+        cells = self.elements(side)
+        assert cells is not None
+        sizes = cells.sizes
+        if side == BULK and not cells.element.is_box:
+            is_outer, corners = np.zeros(len(cells.points), dtype=bool), cells.element.corners
+            is_outer[self.serial.facets] = True
+            sizes = cell_sizes(
+                cells.points[:, : self.serial.points.shape[1]],
+                cells.rows[:, :corners],
+                is_outer,
+                least,
+            )
+        return self._greatest(cells.rows, sizes)
 
     def _greatest(self, simplices: Indices, values: Array) -> Array:
         """At each of this rank's nodes, the greatest value of the simplices at it or its images."""
@@ -129,7 +174,7 @@ class DistributedMesh:
 
     def with_mesh(self, serial: SerialMesh) -> DistributedMesh:
         """The same domain on another mesh of it, which is divided among the ranks afresh."""
-        return DistributedMesh(self.domain._on_finer(divided(serial, self.domain._meshed)), serial)
+        return DistributedMesh(self.domain._on_finer(divided(serial, self.domain._cells)), serial)
 
 
 def is_meant_to_adapt(domain: Domain) -> bool:

@@ -6,10 +6,10 @@ import numpy as np
 
 from .._base.arrays import Array, Indices
 from .._mesh.mesh_data import sizes
-from .cubature import Simplices
 from .discretisation import Discretisation
 from .layout import BULK
 from .operators import Operator, global_range, scaled
+from .simplices import Simplices
 
 
 class Stencil(NamedTuple):
@@ -52,20 +52,26 @@ def hat_gradients(corners: Array) -> Array:
 
 
 def cell_stencil(grid: Discretisation, simplices: Simplices, is_weighted: bool = True) -> Stencil:
-    """The midpoint rule. On a grid, cells of one shape follow each other, for quick access.
+    """The midpoint rule, or that at the nodes of elements of a degree above 1.
+
+    On a grid, cells of one shape follow each other, for quick access.
 
     The weights have the factor of a symmetry only if the rule `is_weighted`. Each point is then
     its cell's centre of mass, so that the cells' weights add up to those of the nodes.
     """
-    nodes, points = grid.nodes, simplices.points
-    dofs = (
-        simplices.dofs if simplices.side == BULK else nodes.traces[simplices.side][simplices.dofs]
-    )
-    numbers, corners = nodes.numbers[dofs], points[simplices.corners]
+    nodes, points, side = grid.nodes, simplices.points, simplices.side
+    numbers = nodes.numbers if side == BULK else nodes.numbers[nodes.traces[side]]
+    if cells := simplices.elements:
+        rows = (cells.gradient_rows(axis) for axis in range(grid.domain.dimension))
+        slopes = [_operator(grid, numbers[dofs], values) for dofs, values in rows]
+        mean = _operator(grid, numbers[cells.dofs].reshape(-1, 1), np.ones(1))
+        weights, places = simplices.shares(is_weighted).ravel(), points[cells.rows.ravel()].T
+        return Stencil(weights, places, mean, slopes, np.arange(len(weights)))
+    numbers, corners = numbers[simplices.dofs], points[simplices.corners]
     highs = (corners > corners.mean(axis=1, keepdims=True)).sum(axis=1) * nodes.is_grid
     order = np.lexsort([numbers.min(axis=1), *highs.T])
-    numbers, corners, cells = numbers[order], corners[order], simplices.corners[order]
-    weights = grid.weight.integrals(points, cells) if is_weighted else sizes(points, cells)
+    numbers, corners, own = numbers[order], corners[order], simplices.corners[order]
+    weights = grid.weight.integrals(points, own) if is_weighted else sizes(points, own)
     gradients = hat_gradients(corners)
     slopes = [_operator(grid, numbers, gradients[:, a]) for a in range(grid.domain.dimension)]
     shares, hoop = np.full(numbers.shape, 1 / numbers.shape[1]), None
@@ -105,4 +111,11 @@ def recovered_gradient(grid: Discretisation, side: int) -> list[Operator]:
     weights, _, mean, slopes, *_ = cell_stencil(grid, grid.cells(side), is_weighted=False)
     around = weights @ mean
     gather = scaled(mean.matrix.copy(), weights, 1 / np.where(around > 0, around, np.inf))
+    return [Operator(gather.transposeMatMult(slope.matrix)) for slope in slopes]
+
+
+def summed_gradient(grid: Discretisation, side: int) -> list[Operator]:
+    """For each axis, the matrix of ∫ ∂u v by the rule at the nodes of elements."""
+    weights, _, mean, slopes, *_ = cell_stencil(grid, grid.cells(side))
+    gather = scaled(mean.matrix, weights)
     return [Operator(gather.transposeMatMult(slope.matrix)) for slope in slopes]

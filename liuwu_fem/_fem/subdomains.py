@@ -7,16 +7,16 @@ from typing import NamedTuple
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh
 
 from .._base.arrays import Indices, Mask
 from .._base.parallel import anywhere
 from .._mesh.boundary import Boundary
 from .._mesh.facets import of_facets, outer_facets, owned_cells
-from .._mesh.geometry import TaggedMesh, region_name
+from .._mesh.geometry import region_name
 from .._mesh.mesh_data import row_labels
 from .layout import BULK, WALL, Nodes
-from .measures import VERTEX_RULE, Weighting, cell_mesh, wall_mesh
+from .measures import Weighting, nodal_rule
+from .spaces import LinearSpaces, Side
 
 THE_WALL = "#wall"  # among the names of parts
 
@@ -37,18 +37,17 @@ class Subdomain:
     """Some regions or some parts of the boundary, as `Domain.on` gives them.
 
     Attributes:
-        mesh, space: their DOLFINx mesh, and the space of piecewise linear functions on it.
-        dx, dx_vertex: its measures, by Gauss's rule and by the values at the vertices.
+        mesh, space: their DOLFINx mesh, and the space of the fields on it.
+        dx, dx_vertex: its measures, by Gauss's rule and by the values at the nodes.
         x: the position, in UFL.
     """
 
-    def __init__(self, mesh: Mesh, weighting: Weighting) -> None:
-        is_points = not mesh.topology.dim
-        self.mesh, self.x = mesh, ufl.SpatialCoordinate(mesh)
-        self.space = fem.functionspace(mesh, ("DG", 0) if is_points else ("Lagrange", 1))
-        weighting.add(mesh)
-        self.dx = weighting.measure(ufl.Measure("dx", mesh))
-        self.dx_vertex = self.dx if is_points else self.dx(metadata=VERTEX_RULE)
+    def __init__(self, side: Side, weighting: Weighting) -> None:
+        self.space, self.mesh = side.space, side.space.mesh
+        self.x = ufl.SpatialCoordinate(self.mesh)
+        weighting.add(side)
+        self.dx = weighting.measure(ufl.Measure("dx", self.mesh))
+        self.dx_vertex = self.dx(metadata=rule) if (rule := nodal_rule(side)) else self.dx
 
     def constant(self, value: float) -> fem.Constant:
         """A number for use in forms on this mesh."""
@@ -69,14 +68,14 @@ class Subdomains:
 
     def __init__(
         self,
-        meshed: TaggedMesh,
+        spaces: LinearSpaces,
         boundary: Boundary,
         wall: Indices,
         nodes: Nodes,
         weighting: Weighting,
     ) -> None:
-        self._meshed, self._boundary, self._nodes = meshed, boundary, nodes
-        self._comm, self._weighting = meshed.mesh.comm, weighting
+        self._meshed, self._boundary, self._nodes = spaces.meshed, boundary, nodes
+        self._comm, self._weighting, self._spaces = nodes.comm, weighting, spaces
         self.kinds, self.made = {BULK: BULK, WALL: WALL}, dict[int, Subdomain]()
         self.inner = boundary.inner
         self.members: dict[int, Indices] = {WALL: wall}
@@ -89,7 +88,10 @@ class Subdomains:
     def _beyond(self) -> Indices:
         """The zone of the second cell at each inner facet, which may belong to another rank."""
         mesh, inner, nodes = self._meshed.mesh, self._boundary.inner, self._nodes
-        dofs, zones = owned_cells(mesh, nodes.spaces[BULK].dofmap.list), self._meshed.cell_zones
+        dofs, zones = (
+            owned_cells(mesh, nodes.sides[BULK].linear.dofmap.list),
+            self._meshed.cell_zones,
+        )
         is_on = nodes.spread(BULK, nodes.around(BULK, of_facets(dofs, inner))) > 0
         keys, numbers = outer_facets(dofs, is_on), nodes.numbers[dofs]
         found = np.column_stack([zones[keys // dofs.shape[1]], of_facets(numbers, keys)])
@@ -113,7 +115,7 @@ class Subdomains:
         nodes, zones = self._nodes, self._meshed.cell_zones
         if not anywhere(self._comm, zones.any() or len(self.inner)):
             return np.zeros(len(nodes.on(side)), dtype=bool)
-        dofs = owned_cells(self._meshed.mesh, nodes.spaces[BULK].dofmap.list)
+        dofs = owned_cells(self._meshed.mesh, nodes.sides[BULK].linear.dofmap.list)
         own = self.members.get(side, slice(None))
         count, first, second = (
             nodes.around(BULK, dofs[own], zones[own, None].astype(float) ** power)
@@ -162,8 +164,7 @@ class Subdomains:
                 self._comm, not np.array_equal(own, members)
             ):
                 return side
-        submesh, rows = (cell_mesh if kind == BULK else wall_mesh)(mesh, members)
-        subdomain = Subdomain(submesh, self._weighting)
-        side = self._nodes.add_support(subdomain.space, rows)
+        support = (self._spaces.of_cells if kind == BULK else self._spaces.of_facets)(members)
+        subdomain, side = Subdomain(support, self._weighting), self._nodes.add_support(support)
         self.kinds[side], self.members[side], self.made[side] = kind, members, subdomain
         return side

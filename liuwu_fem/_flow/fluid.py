@@ -11,6 +11,7 @@ import numpy as np
 from .._base.arrays import Array
 from .._base.errors import InputError, RunError, SolveFailure
 from .._base.parallel import anywhere, extent, summed, total
+from .._fem.discretisation import Discretisation
 from .._fem.layout import BULK, Constraints
 from .._fem.operators import Operator, matrix_sum, scaled
 from .._fem.quadratic import QuadraticNodes
@@ -146,14 +147,19 @@ class FlowState:
     def velocity(self) -> Array:
         return self.vector[: self.nodes.length]
 
-    def at_vertices(self) -> Array:
-        """The velocity at the mesh's nodes, with three components. Every rank must ask."""
-        own = self.nodes.at_vertices(self.velocity)
+    @property
+    def own_pressure(self) -> Array:
+        """That of the momentum balance, at the fields' nodes. Every rank must ask."""
+        return self.nodes.corners.raised(self.vector[self.nodes.length :])
+
+    def at_nodes(self) -> Array:
+        """The velocity at the fields' nodes, with three components. Every rank must ask."""
+        own = self.nodes.at_nodes(self.velocity)
         return np.pad(own, ((0, 0), (0, 3 - own.shape[1])))
 
     def on_new_mesh(self, nodes: QuadraticNodes, nodal: Callable[[Array], Array]) -> "FlowState":
-        """Interpolate the unknowns at other nodes. `nodal` does that for a P1 array."""
-        carry, pressure = self.nodes.carried_to(nodes), nodal(self.vector[self.nodes.length :])
+        """Interpolate the unknowns at other nodes. `nodal` does that for a field."""
+        carry, pressure = self.nodes.carried_to(nodes), nodes.corners.of(nodal(self.own_pressure))
         vector = np.concatenate([carry @ self.velocity, pressure])
         return replace(self, nodes=nodes, vector=vector, acceleration=carry @ self.acceleration)
 
@@ -170,7 +176,8 @@ class Fluid:
     def __init__(
         self, problem: Problem, advection: ComputedConvection, solver: Solver, options: Options
     ) -> None:
-        self._grid, self.comm, self._advection = problem.unknowns.grid, problem.comm, advection
+        self._corners, self.comm, self._advection = advection.nodes.corners, problem.comm, advection
+        self._grid = self._corners.grid  # of the pressure
         self._problem, self._bcs = problem, advection.bcs
         self.nodes, self.mixture = advection.nodes, Mixture(problem, advection)
         self.momentum = Momentum(problem.unknowns, advection, self.mixture)
@@ -257,11 +264,15 @@ class Fluid:
     def _on_nodes(self, nodal: Array) -> Array:
         return np.asarray((self.nodes.linear @ nodal).repeat(self.nodes.width))
 
+    def _density(self, u: Array) -> Array:
+        return self._corners.of(self.mixture.density(u))
+
+    def _viscosity(self, u: Array) -> Array:
+        return self._corners.of(self.mixture.viscosity(u))
+
     def metric(self, u: Array) -> Array:
         """The weights of the velocity's mean square, which is taken over the mass if it has any."""
-        weights = self._weights * (
-            self._on_nodes(self.mixture.density(u)) if self.has_inertia else 1
-        )
+        weights = self._weights * (self._on_nodes(self._density(u)) if self.has_inertia else 1)
         return np.asarray(weights / total(self.comm, weights.sum() / self.nodes.width))
 
     def norm(self, v: Array, metric: Array) -> float:
@@ -275,11 +286,11 @@ class Fluid:
 
     def resistance(self, u: Array, tau: float) -> Array:
         """At each node, about how hard it is to move a few cells' worth of the fluid."""
-        return np.asarray(self.mixture.viscosity(u) + self.mixture.density(u) * self._areas / tau)
+        return np.asarray(self._viscosity(u) + self._density(u) * self._areas / tau)
 
     def instant(self, u: Array) -> float:
         """A time in which nothing happens even on the scale of a cell."""
-        rates = self.mixture.viscosity(u) / (self.mixture.density(u) * self._areas)
+        rates = self._viscosity(u) / (self._density(u) * self._areas)
         return 1e-6 / extent(self.comm, rates + self.natural / np.sqrt(self._areas))[1]
 
     @property
@@ -294,10 +305,10 @@ class Fluid:
 
     def renew(self, x: Array, v: Array, t: float, tau: float, with_fields: bool = False) -> None:
         """Give the solver the matrix of a stage of length τ, perhaps with the fields' blocks."""
-        width, u, mixture = self.nodes.width, x[self._fields], self.mixture
+        width, u = self.nodes.width, x[self._fields]
         free = self.momentum.matrix(x, v, t, tau, self.constraints)
-        weights, viscosity = self._grid.sides[BULK].weights, mixture.viscosity(u)
-        inertia = self._weights * self._on_nodes(mixture.density(u)) / tau
+        weights, viscosity = self._grid.sides[BULK].weights, self._viscosity(u)
+        inertia = self._weights * self._on_nodes(self._density(u)) / tau
         usual = inertia + self._weights * self._on_nodes(viscosity / self._areas)
         diagonal = np.abs(free.getDiagonal().array).reshape(-1, width).max(axis=1).repeat(width)
         if anywhere(self.comm, not np.isfinite(diagonal := np.maximum(diagonal, usual)).all()):
@@ -310,11 +321,11 @@ class Fluid:
         fields = self._monolithic.at(x, v, t, tau) if with_fields else None
         self.saddle.load(Blocks(*blocks, weights / viscosity, fields))
 
-    def _centred(self, p: Array) -> Array:
+    def _centred(self, p: Array, grid: Discretisation) -> Array:
         """With no open side, only differences of the pressure have a meaning."""
         if self._bcs.open:
             return p
-        return p - total(self.comm, self._grid.sides[BULK].weights @ p) / self._grid.sizes[BULK]
+        return p - total(self.comm, grid.sides[BULK].weights @ p) / grid.sizes[BULK]
 
     def change(self, defect: Array, v: Array, reduction: float = _EXACT) -> Array:
         """The change of y that removes a defect of the momentum, and the divergence of v."""
@@ -332,7 +343,7 @@ class Fluid:
         v = self.constraints.free @ v
         if len(drifts):
             v -= self._products(drifts, v) @ drifts
-        return np.concatenate([v, self._centred(p)])
+        return np.concatenate([v, self._centred(p, self._grid)])
 
     def projected(self, y: Array, t: float) -> Array:
         """The vector with the nearest velocity that fits the boundary and has no divergence."""
@@ -344,7 +355,8 @@ class Fluid:
     def state(self, x: Array, t: float, y: Array, acceleration: Array, fastest: float) -> FlowState:
         v, mixture = y[self.v], self.mixture
         kinetic = self.momentum.kinetic_energy(x, v, t)
-        pressure = self._centred(y[self.p] + mixture.chemical_pressure(x, t))
+        pressure = self._corners.raised(y[self.p]) + mixture.chemical_pressure(x, t)
+        pressure = self._centred(pressure, self._problem.unknowns.grid)
         fastest = max(fastest, self.norm(v, self.metric(x[self._fields])))
         return FlowState(
             self.nodes, y, acceleration, pressure, kinetic, mixture.scale, fastest, self.natural

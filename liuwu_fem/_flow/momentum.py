@@ -21,8 +21,9 @@ from .._base.arrays import Array
 from .._base.errors import InputError
 from .._base.parallel import anywhere, total
 from .._fem.assembly import CompiledBlock, assemble_matrix, assemble_vector
-from .._fem.layout import BULK, Constraints, Entry, Layout
-from .._fem.operators import Operator, global_range, scaled
+from .._fem.discretisation import Discretisation
+from .._fem.layout import BULK, Constraints
+from .._fem.operators import Operator, global_range, matrix_sum, scaled
 from .._fem.serial_mesh import bounding_box
 from .._model import kinds, weak_forms
 from .._problem.problem import Problem
@@ -108,6 +109,12 @@ class Mixture:
         return self.scale * result
 
 
+def _at_least(grid: Discretisation, function: fem.Function, least: float) -> Function:
+    """Only a linear function keeps between the values at its nodes."""
+    domain = grid.domain
+    return function if domain.degree == 1 else ufl.max_value(function, domain.constant(least))
+
+
 class _Friction:
     """The coefficient η/ℓ of a patch that slips, and the velocity of that patch."""
 
@@ -125,7 +132,9 @@ class _Friction:
         self.coefficient, self.velocity = self._grid.function(BULK), self._nodes.function()
 
     def form(self, slip: Function, z: Function) -> ufl.Form:
-        return weak_forms.friction(self.coefficient, slip, z, self.patch.measure)
+        return weak_forms.friction(
+            _at_least(self._grid, self.coefficient, 0.0), slip, z, self.patch.measure
+        )
 
     def assign(self, phase: Array, viscosity: Array) -> None:
         at, nodal = self._site.nodes, np.zeros(len(phase))
@@ -135,7 +144,7 @@ class _Friction:
                 f"{self.patch.label}.slip is negative in places, or no number. Correct the formula."
             )
         nodal[at] = viscosity[at] / np.maximum(lengths, self._shortest)
-        self.coefficient.x.array[:] = self._grid.nodes.spread(BULK, nodal)
+        self.coefficient.x.array[:] = self._grid.nodes.expand(BULK, nodal)
 
 
 class Momentum:
@@ -152,7 +161,9 @@ class Momentum:
         self._grid, self._nodes = grid, nodes = unknowns.grid, advection.nodes
         domain, bcs = grid.domain, advection.bcs
         self.has_inertia, self._open = max(advection.term.density) > 0, bcs.open
-        self._density, self._viscosity, self._outer = (grid.function(BULK) for _ in range(3))
+        self._rho, self._eta, self._outer = (grid.function(BULK) for _ in range(3))
+        self._density = _at_least(grid, self._rho, min(advection.term.density))
+        self._viscosity = _at_least(grid, self._eta, min(advection.term.viscosity))
         self._velocity, self._rate, gravity = (nodes.function() for _ in range(3))
         self._frequency = domain.constant(1.0)
         self._frictions = [_Friction(unknowns, advection, patch) for patch in bcs.with_friction]
@@ -167,8 +178,7 @@ class Momentum:
 
         # The force of the fields is their convection, transposed: the potentials test it.
         tests, held = [ufl.TestFunction(space) for space in nodes.spaces], mixture.functions.named
-        fields = weak_forms.carried_fields(unknowns.lowered)
-        potentials = {f.name: held[f.potential] for f in fields if f.has_potential}
+        potentials = {f.name: held[f.potential] for f in advection.by_forms if f.has_potential}
         self._work = grid.compiled(advection.carried(tests, held, potentials))
 
         v, trial, z = self._velocity, ufl.TrialFunction(nodes.spaces[BULK]), tests[BULK]
@@ -184,12 +194,9 @@ class Momentum:
             inside, *outside, *(f.form(trial, z) for f in self._frictions)
         )
 
-        p = ufl.TrialFunction(grid.spaces[BULK])
-        forms = [weak_forms.pressure_gradient(domain, p, z)]
-        if bcs.crossed:
-            forms.append(-weak_forms.outward_flux(domain, p, z, bcs.open_measure))
-        ends = self._layout.prolongations, Layout([Entry("p", grid.nodes)]).prolongations
-        self.gradient = Operator(assemble_matrix(self._compiled(*forms), *ends))
+        self._at_nodes, self.gradient = advection.at_nodes, advection.gradient
+        if raising := nodes.corners.raising:
+            self.gradient = Operator(self.gradient.matrix.matMult(raising.matrix))
 
     def _terms(self, v: Function, rate: Function, z: Function) -> tuple[ufl.Form, list[ufl.Form]]:
         """Those in which v is carried or sheared: in the cells, and on each open patch."""
@@ -206,7 +213,7 @@ class Momentum:
         return [piece for form in forms for piece in self._grid.compiled(form)]
 
     def _spread(self, function: fem.Function, nodal: Array) -> None:
-        function.x.array[:] = self._grid.nodes.spread(BULK, nodal)
+        function.x.array[:] = self._grid.nodes.expand(BULK, nodal)
 
     def _assign(self, x: Array, v: Array, t: float) -> None:
         mixture, u = self._mixture, x[self._unknowns.u]
@@ -216,8 +223,8 @@ class Momentum:
         self._time, viscosity = t, mixture.viscosity(u)
         self._velocity.x.array[:] = self._nodes.spread(BULK, v)
         mixture.assign(x, t)
-        self._spread(self._density, mixture.density(u))
-        self._spread(self._viscosity, viscosity)
+        self._spread(self._rho, mixture.density(u))
+        self._spread(self._eta, viscosity)
         for friction in self._frictions:
             friction.assign(mixture.phase(u), viscosity)
         if self._pressures:
@@ -233,6 +240,8 @@ class Momentum:
         self._assign(x, v, t)
         self._rate.x.array[:] = self._nodes.spread(BULK, acceleration)
         work, own = (assemble_vector(form, self._layout) for form in (self._work, self._defect))
+        if self._at_nodes:
+            self._at_nodes.add_work(x, work)
         return np.asarray(self._mixture.scale * work + own + self.gradient @ p)
 
     def matrix(
@@ -263,7 +272,7 @@ class MonolithicBlocks:
         self._problem, self._constraints, self._scale = problem, constraints, mixture.scale
         unknowns, grid, held = problem.unknowns, problem.unknowns.grid, mixture.functions.named
         self._assembled = AssembledJacobian(unknowns)
-        fields = [f for f in weak_forms.carried_fields(unknowns.lowered) if f.has_potential]
+        fields = [f for f in advection.by_forms if f.has_potential]
         trials, tests = [*grid.arguments(advection.layout, 1).values()], tests_by_field(unknowns)
         forms = [advection.carried(trials, held, {f.name: tests[f.name] for f in fields})]
         for name in (f.name for f in fields if f.on == "bulk" and advection.bcs.crossed):
@@ -272,12 +281,17 @@ class MonolithicBlocks:
         self._compiled = [piece for form in forms for piece in grid.compiled(form)]
         numbers = global_range(problem.comm, unknowns.size)[unknowns.y]
         from_x = Operator.selection(problem.comm, numbers, unknowns.size).matrix
+        self._at_nodes, self._from_x = advection.at_nodes, from_x
         self._rows = [matrix.matMult(from_x) for matrix in unknowns.balances.prolongations]
 
     def at(self, x: Array, v: Array, t: float, tau: float) -> FieldBlocks:
         """The mixture's functions must hold x."""
         assembled, factor = self._assembled, self._scale / tau
-        carrying = assemble_matrix(self._compiled, self._rows, self._constraints.prolongations)
+        ends, free = (self._rows, self._constraints.prolongations), self._constraints.free.matrix
+        parts = [assemble_matrix(self._compiled, *ends)] if self._compiled else []
+        for own in self._at_nodes.by_velocity(x) if self._at_nodes else ():
+            parts.append(self._from_x.transposeMatMult(own).matMult(free))
+        carrying = matrix_sum(parts)
         carrying.scale(self._scale)
         assembled.load(self._problem.with_velocity(v).lagged_jacobian(x, t, tau))
         scales = np.ones(len(x))

@@ -209,7 +209,7 @@ def save(path: Path, loop: TimeLoop, order: NaturalOrder, past: Past, notes: Rec
     others = {}
     if flow := solution.flow:
         meta["fastest"] = flow.fastest
-        arrays["flow/pressure"] = flow.vector[flow.nodes.length :]
+        arrays["flow/pressure"] = flow.own_pressure
         others = {f"flow/{name}": flow.nodes.gather(getattr(flow, name)) for name in _VECTORS}
     mesh = remeshing.placed.serial if remeshing else None
     _write(path, order, meta | notes, arrays, mesh, others)
@@ -343,7 +343,8 @@ def resume(path: Path, loop: TimeLoop, settings: Record) -> tuple[Record, Past]:
         velocity, acceleration = (
             fluid.nodes.scatter(read_whole(fluid.comm, path, f"flow/{name}")) for name in _VECTORS
         )
-        y = np.concatenate([velocity, read_field(path, order, "flow/pressure")])
+        pressure = fluid.nodes.corners.of(read_field(path, order, "flow/pressure"))
+        y = np.concatenate([velocity, pressure])
         kept["flow"] = fluid.state(x, meta["time"], y, acceleration, meta["fastest"])
     estimate = Estimate(*meta["estimate"]) if meta.get("estimate") else None
     loop.resume(dataclasses.replace(fresh, x=x, **kept), estimate)

@@ -13,6 +13,7 @@ from petsc4py import PETSc
 
 from .. import terms, walls
 from .._adapt.mesher import tolerance_of
+from .._fem.domain import cell_count
 from .._fem.serial_mesh import zones_by_region
 from .._model.equations import Equations, as_equations
 from .._model.given import labelled
@@ -192,7 +193,7 @@ def description(simulation: Simulation) -> Record:
         "mesh": {
             "dimension": domain.dimension,
             "nodes": grid.nodes.count,
-            "cells": domain.mesh.topology.index_map(domain.dimension).size_global,
+            "cells": cell_count(domain),
             "unknowns": domain.comm.allreduce(unknowns.size),
             "volume": grid.sizes[0],
             "wall_area": grid.sizes[1],

@@ -172,7 +172,7 @@ def whole_grids(order: NaturalOrder, sides: Mapping[str, int]) -> dict[str, Save
 
     The result is the same on any number of ranks.
     """
-    comm, geometry = order.domain.comm, order.domain.mesh.geometry
+    comm, geometry = order.domain.comm, order.geometry
     ids = geometry.input_global_indices.astype(np.int32)
     points = np.zeros((order.count if comm.rank == 0 else 0, 3))
     points[gathered(comm, ids)] = gathered(comm, geometry.x)
@@ -203,7 +203,7 @@ class Snapshots:
         if self._gathered:
             self._grids = whole_grids(order, sides)
             return
-        points = order.domain.mesh.geometry.x
+        points = order.geometry.x
         dofs = np.zeros(len(points), dtype=int)
         dofs[order.rows] = np.arange(len(order.rows))
         self._grids = {

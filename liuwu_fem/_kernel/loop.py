@@ -161,7 +161,7 @@ class Loop:
         self.operations = size * code.operations
         source = _LOOP_SOURCE.format(
             chunk=CHUNK,
-            room=CHUNK + SLICE,
+            room=CHUNK + 2 * SLICE,
             declarations="\n    ".join(self._declarations),
             products="\n        ".join(self._products),
             statements="\n            ".join([*code.lines, *stores]),
@@ -197,9 +197,9 @@ class Loop:
         self._kept.append(matrix)
         declare(f"const void *matrix{k} = (const void *){self._passed(matrix.table)};")
         declare(f"double p{k}[ROOM] __attribute__((aligned(64)));")
-        self._products.append(f"product(matrix{k}, first / CHUNK, a{k}, p{k});")
+        self._products.append(f"product(matrix{k}, first / CHUNK, a{k}, p{k} + {SLICE});")
         self.entries += matrix.entries
-        return f"p{k}[j]"
+        return f"p{k}[{SLICE} + j]"
 
 
 def literally(operation: Operation, *terms: Term) -> Expression:

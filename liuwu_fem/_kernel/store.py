@@ -4,6 +4,10 @@ A matrix is packed in chunks of rows. On a grid whose nodes are sorted, most of 
 runs of rows that share one stencil, which read consecutive entries of the vector and almost nothing
 of the matrix. A run passes over a few odd rows, such as those at the end of a line. These, and all
 the rows of an unstructured mesh, are then done in slices of eight, entry by entry.
+
+On a grid of a higher degree, the operator is a sum of one for each axis. Those across the lines of
+nodes are a stencil for each line. The one along them is a band, whose entries change from node to
+node, but are the same on nearly all lines. A run then reads that band from a table that it shares.
 """
 
 from __future__ import annotations
@@ -24,6 +28,7 @@ from .._symbolic.random import scrambled
 
 CHUNK = 512  # rows, whose products stay in the processor's first cache
 SLICE = 8  # rows, as many as the widest vector register has doubles
+_LANES = 4  # rows that product.c takes at once
 _SHORTEST_RUN, _LONGEST_GAP = 6, 4  # rows: the fewest in a run, and the most that it passes over
 _NOISE_BITS = 19  # in which the equal entries of a uniform grid differ
 Call = Callable[[], object]
@@ -38,26 +43,66 @@ def _ranges(starts: Indices, counts: Indices) -> Indices:
     return np.repeat(starts - _starts(counts), counts) + np.arange(counts.sum())
 
 
-def _stencils(matrix: sparse.csr_array, own: Indices) -> Indices:
+def _rounded(values: Array) -> Indices:
+    return (values.view(np.uint64) + np.uint64(1 << _NOISE_BITS - 1)) >> _NOISE_BITS
+
+
+def _band_apart(
+    matrix: sparse.csr_array, own: Indices, reach: int
+) -> tuple[sparse.csr_array, Array]:
+    """The entries beyond a reach from each row's own column, and the others as a band.
+
+    That has, for each row, the factors of the rises from each column to the next.
+    """
+    rows = np.arange(matrix.shape[0], dtype=np.int32).repeat(np.diff(matrix.indptr))
+    offsets, band = matrix.indices - own[rows], np.zeros((matrix.shape[0], 2 * reach))
+    is_near = (np.abs(offsets) <= reach) & (offsets != 0)
+    np.add.at(
+        band, (rows[is_near], (offsets + reach - (offsets > 0))[is_near]), matrix.data[is_near]
+    )
+    band = np.hstack([-band[:, :reach].cumsum(axis=1), band[:, : reach - 1 : -1].cumsum(axis=1)[:, ::-1]])
+    pointers = np.append(0, np.cumsum(~is_near))[matrix.indptr]
+    far = matrix.data[~is_near], matrix.indices[~is_near], pointers
+    return sparse.csr_array(far, matrix.shape), band
+
+
+def _shared_bands(band: Array, starts: Indices, counts: Indices) -> tuple[Indices, Array]:
+    """The block at which each run's band begins in a table, and that table.
+
+    A block has a vector for each diagonal, with the entries of a few rows.
+    """
+    if not band.size:
+        return 0 * starts, np.empty(0)
+    rows = scrambled(_rounded(band) + scrambled(np.arange(band.shape[1], dtype=np.uint64))).sum(
+        axis=1
+    )
+    own, places = _ranges(starts, counts), _ranges(0 * starts, counts).astype(np.uint64)
+    sums = np.append(np.uint64(0), np.cumsum(scrambled(rows[own] + places)))
+    _, first, which = np.unique(np.diff(sums[np.append(0, np.cumsum(counts))]), True, True)
+    blocks = -(-counts[first] // _LANES)
+    table = np.zeros((_LANES * blocks.sum(), band.shape[1]))
+    table[_ranges(_LANES * _starts(blocks), counts[first])] = band[_ranges(starts[first], counts[first])]
+    return _starts(blocks)[which], Buffer(table.reshape(-1, _LANES, band.shape[1]).mT.ravel()).array
+
+
+def _stencils(matrix: sparse.csr_array, own: Indices, has_band: bool) -> Indices:
     """A hash of each row's entries, and of where they lie as seen from the row."""
     rows, lengths = np.arange(matrix.shape[0]), np.diff(matrix.indptr)
-    rounded = (matrix.data.view(np.uint64) + np.uint64(1 << _NOISE_BITS - 1)) >> _NOISE_BITS
     offsets = (matrix.indices - np.repeat(rows, lengths)).astype(np.uint64)
-    sums = np.append(np.uint64(0), np.cumsum(scrambled(rounded + scrambled(offsets))))
-    return np.diff(sums[matrix.indptr]) + scrambled((own - rows).astype(np.uint64)) * (lengths > 0)
+    sums = np.append(np.uint64(0), np.cumsum(scrambled(_rounded(matrix.data) + scrambled(offsets))))
+    origins = scrambled((own - rows).astype(np.uint64)) * (has_band | (lengths > 0))
+    return np.diff(sums[matrix.indptr]) + origins
 
 
 def _runs(stencils: Indices) -> tuple[Indices, Indices, Indices]:
     """The first row and the length of each run, and the rows that no run gets right."""
     is_new = np.diff(stencils, prepend=~stencils[:1]) != 0
-    is_new[::CHUNK] = True
     (starts,) = np.nonzero(is_new)
     counts = np.diff(starts, append=len(stencils))
     is_long = counts >= _SHORTEST_RUN
     odd = _ranges(starts[~is_long], counts[~is_long])
     starts, ends = starts[is_long], (starts + counts)[is_long]
-    goes_on = (np.diff(stencils[starts]) == 0) & (np.diff(starts // CHUNK) == 0)
-    goes_on &= starts[1:] - ends[:-1] <= _LONGEST_GAP
+    goes_on = (np.diff(stencils[starts]) == 0) & (starts[1:] - ends[:-1] <= _LONGEST_GAP)
     starts = np.append(starts[:1], starts[1:][~goes_on])
     ends = np.append(ends[:-1][~goes_on], ends[-1:])
     return starts, ends - starts, odd
@@ -68,39 +113,65 @@ class Packed:
 
     With `own`, row i gives Σ a_ij (x_j − x[own[i]]), which is 0 for a constant.
 
-    The vector must have room for `SLICE` entries after its end, and so must a chunk's result.
+    The vector must have room for `SLICE` entries before it and twice as many after it. A chunk's
+    result must have room for `SLICE` more at each end.
 
     Attributes:
         table: the `Matrix` of product.c.
         entries: the number of its entries.
     """
 
-    def __init__(self, matrix: sparse.csr_array, own: Indices | None = None) -> None:
+    def __init__(
+        self, matrix: sparse.csr_array, own: Indices | None = None, reach: int = 0
+    ) -> None:
+        """The entries within a `reach` of each row's own may be taken as a band."""
         size, self._matrix = matrix.shape[0], matrix
         self._lengths = lengths = np.diff(matrix.indptr)
         first_columns = np.append(matrix.indices, 0)[matrix.indptr[:-1]] * (lengths > 0)
         self._own = first_columns if own is None else own
-        starts, counts, odd = _runs(_stencils(matrix, self._own))
+        far, band = matrix, np.zeros((0, 0))
+        if reach := reach * (own is not None):
+            far, band = _band_apart(matrix, self._own, reach)
+        starts, counts, odd = _runs(_stencils(far, self._own, bool(reach)))
+        firsts, table = _shared_bands(band, starts, counts)
+        # A run is cut where a chunk ends.
+        pieces = (starts + counts - 1) // CHUNK - starts // CHUNK + 1
+        run, chunks = np.arange(len(starts)).repeat(pieces), _ranges(starts // CHUNK, pieces)
+        skipped = np.maximum(CHUNK * chunks - starts[run], 0)
+        counts = np.minimum((starts + counts)[run], CHUNK * (chunks + 1)) - starts[run] - skipped
+        runs = self._stencil_runs(far, starts[run], skipped, counts, firsts[run])
         self.entries = matrix.nnz
         bounds = np.arange(0, size + CHUNK, CHUNK)
         slice_counts = -(-np.diff(np.searchsorted(odd, bounds)) // SLICE)
         arrays = [
-            np.searchsorted(starts, bounds),
+            np.searchsorted(starts[run] + skipped, bounds),
             np.append(0, np.cumsum(slice_counts)),
-            *self._stencil_runs(starts, counts),
+            *runs,
+            table,
             *self._slices(odd, slice_counts),
         ]
         kinds = (np.float64 if array.dtype == np.float64 else np.int32 for array in arrays)
         self._arrays = [*map(np.ascontiguousarray, arrays, kinds)]
         addresses = [array.ctypes.data for array in self._arrays]
-        self.table = np.array([own is not None, *addresses], dtype=np.int64)
+        self.table = np.array([own is not None, reach, *addresses], dtype=np.int64)
         del self._matrix, self._own, self._lengths
 
-    def _stencil_runs(self, starts: Indices, counts: Indices) -> tuple[Indices, Indices, Array]:
-        matrix, widths = self._matrix, self._lengths[starts]
-        entries = _ranges(matrix.indptr[starts], widths)
-        runs = starts % CHUNK, counts, widths, self._own[starts], _starts(widths)
-        return np.column_stack(runs), matrix.indices[entries], matrix.data[entries]
+    def _stencil_runs(
+        self,
+        matrix: sparse.csr_array,
+        models: Indices,
+        skipped: Indices,
+        counts: Indices,
+        bands: Indices,
+    ) -> tuple[Indices, Indices, Array]:
+        """Pack runs that each have the stencil of a row, and begin so many rows after it."""
+        early = skipped % _LANES  # so that it begins with a block of its band
+        widths, firsts = np.diff(matrix.indptr)[models], (models + skipped) % CHUNK - early
+        skipped, counts = skipped - early, counts + early
+        entries, own = _ranges(matrix.indptr[models], widths), self._own[models] + skipped
+        runs = firsts, counts, widths, own, _starts(widths), bands + skipped // _LANES
+        columns = matrix.indices[entries] + skipped.repeat(widths)
+        return np.column_stack(runs), columns, matrix.data[entries]
 
     def _slices(self, rows: Indices, counts: Indices) -> tuple[Indices, Indices, Array]:
         """Pack rows into slices. Rows of like length share one, so that few zeros are added."""
@@ -131,8 +202,8 @@ class Buffer:
         self.hold(np.asarray(values, dtype=float))
 
     def hold(self, values: Array) -> None:
-        room = np.zeros(len(values) + 2 * SLICE)
-        start = -(room.ctypes.data // 8) % SLICE  # that of a line of the cache
+        room = np.zeros(len(values) + 4 * SLICE)
+        start = SLICE + -(room.ctypes.data // 8) % SLICE  # that of a line of the cache
         self.array = room[start : start + len(values)]
         self.array[:] = values
         self.address[0] = self.array.ctypes.data

@@ -5,8 +5,6 @@ onto it along one of its edges. Each edge that still crosses the border is then 
 none of those crossings is near a node, so the cells stay well shaped.
 """
 
-import itertools
-
 import numpy as np
 
 from .._base.arrays import Array, Indices, Mask
@@ -15,7 +13,7 @@ from .._symbolic.program import at_points, evaluate
 from .._symbolic.reductions import level
 from .boundary import Period
 from .facets import SKEW, signed_volumes
-from .mesh_data import cells_around, row_labels, sides_of
+from .mesh_data import cells_around, edges_of, row_labels, sides_of
 from .serial import SerialMesh
 
 _NEAR = {1: 0.5, 2: 0.4, 3: 0.33}  # of an edge: a node that is nearer than this to the border moves
@@ -29,12 +27,6 @@ def values_at(formula: Expression, points: Array) -> Array:
     """A formula of the position, at points that each have a row of up to three coordinates."""
     padded = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
     return evaluate(formula, len(points), at_points(padded.T))
-
-
-def edges_of(simplices: Indices) -> Indices:
-    """The ends of each edge of each simplex, with the lower number first."""
-    pairs = [*itertools.combinations(range(simplices.shape[1]), 2)]
-    return np.sort(simplices[:, np.array(pairs, dtype=int).reshape(-1, 2)], axis=2)
 
 
 def _keys(ends: Indices) -> Indices:

@@ -1,6 +1,7 @@
 """Geometries that are not meshed yet, and the distributed DOLFINx meshes made of them."""
 
 import functools
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -19,18 +20,24 @@ from .._base.errors import InputError, brief, choose
 from .._base.parallel import on_root, only_on_root, summed, total, warn
 from .._symbolic.regions import Places
 from . import limits
+from .curved import QuadraticSurface
+from .element import SIMPLICES
 from .facets import boundary_facets, facet_corners, outer_facets, owned_cells
 from .mesh_data import Group, MeshData, rows_in
 from .readers import mesh_file
 
 BORDER = "#border "  # starts the name of a part that only records the shape of a region
-_CELLS = {1: "point", 2: "interval", 3: "triangle", 4: "tetrahedron"}  # by the number of corners
+
+
+def nodes_per_vertex(dimension: int, degree: int) -> int:
+    """About how many nodes a mesh of simplices has for each of its vertices."""
+    return degree if min(dimension, degree) == 1 else {2: 6, 3: 27}[dimension]
 
 
 def ufl_mesh(corners: int, width: int) -> ufl.Mesh:
     """Straight simplices with so many corners, whose points have `width` coordinates."""
     degree = min(corners - 1, 1)
-    return ufl.Mesh(basix.ufl.element("Lagrange", _CELLS[corners], degree, shape=(width,)))
+    return ufl.Mesh(basix.ufl.element("Lagrange", SIMPLICES[corners - 1], degree, shape=(width,)))
 
 
 def numbered_mesh(
@@ -43,18 +50,31 @@ def numbered_mesh(
         points, ids: the coordinates and the input index of each of them.
         cells, cell_ids: this rank's own cells as rows of local nodes, and their input indices.
     """
-    domain = ufl_mesh(cells.shape[1], points.shape[1])
+    domain, both = ufl_mesh(cells.shape[1], points.shape[1]), (nodes, cells)
+    return mesh_of(comm, domain, both, both, points, ids, cell_ids)
+
+
+def mesh_of(
+    comm: MPI.Comm,
+    domain: ufl.Mesh,
+    vertices: tuple[IndexMap, Indices],
+    nodes: tuple[IndexMap, Indices],
+    points: Array,
+    ids: Indices,
+    cell_ids: Indices,
+) -> dmesh.Mesh:
+    """As `numbered_mesh`, for any cells. `vertices` and `nodes` are each a map and a row a cell."""
     element = fem.coordinate_element(domain.ufl_coordinate_element().basix_element)
-    cells = np.ascontiguousarray(cells, np.int32)
+    corners, rows = (np.ascontiguousarray(own[1], np.int32) for own in (vertices, nodes))
     topology = cpp.mesh.Topology(
-        dmesh.to_type(_CELLS[cells.shape[1]]),
-        nodes,
-        IndexMap(comm, len(cells)),
-        graph.adjacencylist(cells)._cpp_object,
+        dmesh.to_type(domain.ufl_coordinate_element().cell_type.name),
+        vertices[0],
+        IndexMap(comm, len(rows)),
+        graph.adjacencylist(corners)._cpp_object,
         np.ascontiguousarray(cell_ids, np.int64),
     )
     geometry = dmesh.create_geometry(
-        nodes, cells, element, np.ascontiguousarray(points), np.ascontiguousarray(ids, np.int64)
+        nodes[0], rows, element, np.ascontiguousarray(points), np.ascontiguousarray(ids, np.int64)
     )
     return dmesh.Mesh(cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object), domain)
 
@@ -77,6 +97,13 @@ class Round(NamedTuple):
         return result
 
 
+class Grid(NamedTuple):
+    """A uniform grid with a corner at the origin."""
+
+    size: Sequence[float]
+    cells: Sequence[int]
+
+
 @dataclass
 class TaggedMesh:
     """A distributed mesh, with the keys of the local facets of its boundary and its named parts.
@@ -97,6 +124,7 @@ class TaggedMesh:
     zones: Indices | None = None  # for each of this rank's own cells
     regions: dict[str, list[int]] = field(default_factory=dict)  # the zones of each
     region_numbers: dict[str, str] = field(default_factory=dict)
+    grid: Grid | None = None  # if it is one, with the simplices of each square or cube together
 
     @property
     def cell_zones(self) -> Indices:
@@ -127,6 +155,15 @@ class Geometry:
     half: "Geometry | None" = None  # the part with x ≥ 0, of a shape that is centred on the axis
     regions: list[str] = field(default_factory=list)
     region_numbers: dict[str, str] = field(default_factory=dict)
+    cells: Sequence[int] = ()  # along each axis, if a user has asked for a uniform grid
+
+    def of_degree(self, degree: int) -> "Geometry":
+        """The same geometry, with an estimate of the nodes that elements of a degree would have."""
+        if degree == 1:
+            return self
+        if self.cells:
+            return replace(self, nodes=math.prod(degree * n + 1.0 for n in self.cells))
+        return replace(self, nodes=self.nodes * nodes_per_vertex(self.dimension, degree))
 
     def under(self, symmetry: str | None) -> "Geometry":
         """The geometry to mesh under a symmetry: the half with x ≥ 0, if it has one."""
@@ -259,12 +296,21 @@ def from_data(comm: MPI.Comm, load: Callable[[], MeshData], label: str) -> Geome
                 f"{label}: it declares periodic sides along {inert}, which are an ordinary "
                 f"boundary here. To join them, set domain.periodic = [{listed}].",
             )
-        return distribute(comm, data)
+        meshed = distribute(comm, data)
+        has_middles = data is not None and data.middles is not None
+        surface = comm.bcast(QuadraticSurface(data) if data and has_middles else None)
+        if surface and len(surface.facets):
+            add_group(meshed, Group(name := f"{BORDER}curved", name, surface.facets))
+            meshed.surfaces[name] = surface
+        return meshed
 
     own = comm.bcast(data and {"regions": [*data.regions], "region_numbers": data.region_numbers})
     return Geometry(int(corners) - 1, nodes, names, make, numbers, **own)
 
 
-def from_file(comm: MPI.Comm, path: Path, h: float | None, facets: Path | None) -> Geometry:
-    load = functools.partial(mesh_file.read, path, h, most_nodes(comm, 2), facets)
+def from_file(
+    comm: MPI.Comm, path: Path, h: float | None, facets: Path | None, is_curved: bool = False
+) -> Geometry:
+    """If it `is_curved`, a mesh from gmsh keeps the shape of its facets."""
+    load = functools.partial(mesh_file.read, path, h, most_nodes(comm, 2), facets, is_curved)
     return from_data(comm, load, path.name)

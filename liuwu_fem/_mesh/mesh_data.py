@@ -40,6 +40,7 @@ class MeshData:
     zones: Indices | None = None  # for each cell, the number of its zone
     regions: dict[str, list[int]] = field(default_factory=dict)  # the zones of each
     region_numbers: dict[str, str] = field(default_factory=dict)  # a group's number: its name
+    middles: tuple[Indices, Array] | None = None  # some edges, and where the middle of each is
 
 
 def zones_of(regions: Mapping[str, Mask], count: int) -> tuple[Indices, dict[str, list[int]]]:
@@ -86,6 +87,12 @@ def without_repeats(rows: Indices) -> Indices:
 def sides_of(cells: Indices) -> Indices:
     """All the facets of some simplices, each as often as it has cells."""
     return np.concatenate([np.delete(cells, i, axis=1) for i in range(cells.shape[1])])
+
+
+def edges_of(simplices: Indices) -> Indices:
+    """The ends of each edge of each simplex, with the lower number first."""
+    pairs = [*itertools.combinations(range(simplices.shape[1]), 2)]
+    return np.sort(simplices[:, np.array(pairs, dtype=int).reshape(-1, 2)], axis=2)
 
 
 def sorted_corners(corners: Iterable[Indices]) -> list[Indices]:
@@ -138,6 +145,7 @@ def validated(
     notices: list[str],
     shifts: Array,
     volumes: Sequence[Group] = (),
+    middles: tuple[Indices, Array] | None = None,
 ) -> MeshData:
     """Drop repeated cells and unused nodes, and refuse what no solver could use.
 
@@ -161,7 +169,8 @@ def validated(
         points = _in_plane(points, notices)
     groups = [Group(g.name, g.number, without_repeats(renumber[g.facets])) for g in groups]
     periodic = _joined_axes(points, np.abs(shifts[:, : points.shape[1]]), notices)
-    return MeshData(points, cells, groups, notices, periodic, *regions)
+    middles = middles and (renumber[middles[0]], middles[1][:, : points.shape[1]])
+    return MeshData(points, cells, groups, notices, periodic, *regions, middles)
 
 
 def _regions(

@@ -17,9 +17,9 @@ from .._symbolic.reductions import level
 from .._symbolic.regions import Inside, regions_in
 from .._symbolic.structure import degrees
 from .boundary import Period
-from .fitting import Fitter, edges_of, values_at
+from .fitting import Fitter, values_at
 from .geometry import BORDER, TaggedMesh, region_name
-from .mesh_data import RESERVED_PLACES, rows_in, zones_of
+from .mesh_data import RESERVED_PLACES, edges_of, rows_in, zones_of
 from .refinement import Level, Refiner
 from .serial import SerialMesh, divided, whole_mesh
 

@@ -18,19 +18,12 @@ from .._base.arrays import Array, Indices, Mask
 from .._base.errors import InputError, Mistakes, brief, number, whole
 from .._base.parallel import only_on_root
 from .._base.text import counted
+from .element import KUHN, Element, lobatto
 from .facets import facet_corners
-from .geometry import Geometry, Round, TaggedMesh, distribute, numbered_mesh
+from .geometry import Geometry, Grid, Round, TaggedMesh, distribute, numbered_mesh
 from .readers.mesh_file import run_gmsh
 
 Block: TypeAlias = tuple[range, ...]  # of cells or nodes, along x, y and perhaps z
-# The simplices of a square or a cube. Bit i of a corner's number says if it is up along axis i.
-_SIMPLICES = {
-    1: np.array([[0, 1]]),
-    2: np.array([[0, 1, 3], [0, 2, 3]]),
-    3: np.array(
-        [[0, 1, 3, 7], [0, 1, 7, 5], [0, 5, 7, 4], [0, 3, 2, 7], [0, 6, 4, 7], [0, 2, 6, 7]]
-    ),
-}
 _TAG = 1202  # of the messages by which an index map finds its neighbours
 Marker = Callable[[Array], Mask]  # tests facets by their corners, shaped (axis, facet, corner)
 Markers = dict[str, Marker]
@@ -88,7 +81,7 @@ def _positions(part: Block, whole: Block) -> Indices:
     """Where a block's members come among those of a block that holds it."""
     positions = np.zeros(1, dtype=np.int64)
     for side, full in zip(part[::-1], whole[::-1], strict=True):
-        along = np.arange(side.start, side.stop) - full.start
+        along = np.arange(side.start, side.stop, side.step) - full.start
         positions = (positions[:, None] * len(full) + along).ravel()
     return positions
 
@@ -115,7 +108,7 @@ def _numbered(comm: MPI.Comm, nodes: Block, owned: list[Block]) -> tuple[IndexMa
 
 def _cells(block: Block, nodes: Block, order: Indices) -> Indices:
     """The block's simplices, as rows of local nodes."""
-    simplices = _SIMPLICES[len(block)]
+    simplices = KUHN[len(block)]
     local = np.zeros(len(order), dtype=np.int32)
     local[order] = np.arange(len(order))
     lowest = _positions(block, nodes)
@@ -126,7 +119,7 @@ def _cells(block: Block, nodes: Block, order: Indices) -> Indices:
 
 def _side(block: Block, cells: Sequence[int], axis: int, is_upper: int) -> Indices:
     """The keys of the block's facets in one side of the grid."""
-    simplices, level = _SIMPLICES[len(block)], is_upper * (cells[axis] - 1)
+    simplices, level = KUHN[len(block)], is_upper * (cells[axis] - 1)
     layer = (*block[:axis], range(level, level + 1), *block[axis + 1 :])
     is_off = (simplices >> axis & 1) != is_upper
     in_one = np.flatnonzero(is_off & (is_off.sum(axis=1, keepdims=True) == 1))
@@ -140,7 +133,7 @@ def _spanning(block: Block) -> Indices:
     remaining edges belong to those of its neighbours, unless it is at the block's side.
     """
     dimension, inner = len(block), tuple(side[1:-1] for side in block)
-    is_needed = np.ones((_count(block), len(_SIMPLICES[dimension])), dtype=bool)
+    is_needed = np.ones((_count(block), len(KUHN[dimension])), dtype=bool)
     is_needed[_positions(inner, block), max(dimension - 1, 1) :] = False
     return np.flatnonzero(is_needed).astype(np.int32)
 
@@ -151,16 +144,23 @@ def _points(ids: Indices, size: Sequence[float], cells: Sequence[int]) -> Array:
     return np.column_stack(steps) * np.array(size) / cells
 
 
+def _nodes(
+    comm: MPI.Comm, blocks: list[Block], cells: Sequence[int]
+) -> tuple[Block, IndexMap, Indices, Indices]:
+    """This rank's block of nodes, their map and their order as `_numbered` gives them, and ids."""
+    nodes = tuple(range(side.start, side.stop + bool(side)) for side in blocks[comm.rank])
+    index_map, order = _numbered(comm, nodes, [own_nodes(other, cells) for other in blocks])
+    ids = _positions(nodes, tuple(range(count + 1) for count in cells))[order]
+    return nodes, index_map, order, ids
+
+
 def uniform_grid(
     comm: MPI.Comm, size: Sequence[float], cells: Sequence[int], names: Sequence[Sequence[str]]
 ) -> TaggedMesh:
     """Build the grid. `names` has the names of the lower and the upper side along each axis."""
     blocks = partition(cells, comm.size)
-    block = blocks[comm.rank]
-    nodes = tuple(range(side.start, side.stop + bool(side)) for side in block)
-    index_map, order = _numbered(comm, nodes, [own_nodes(other, cells) for other in blocks])
-    ids = _positions(nodes, tuple(range(count + 1) for count in cells))[order]
-    each = len(_SIMPLICES[len(cells)])
+    block, (nodes, index_map, order, ids) = blocks[comm.rank], _nodes(comm, blocks, cells)
+    each = len(KUHN[len(cells)])
     cell_ids = _positions(block, tuple(map(range, cells)))[:, None] * each + np.arange(each)
     points, simplices = _points(ids, size, cells), _cells(block, nodes, order)
     mesh = numbered_mesh(comm, index_map, points, ids, simplices, cell_ids.ravel())
@@ -170,7 +170,31 @@ def uniform_grid(
         for is_upper, name in enumerate(pair)
     }
     boundary = np.sort(np.concatenate([*parts.values()]))
-    return TaggedMesh(mesh, boundary, parts, spanning=_spanning(block))
+    return TaggedMesh(mesh, boundary, parts, spanning=_spanning(block), grid=Grid(size, cells))
+
+
+def lattice(
+    comm: MPI.Comm, grid: Grid, element: Element, power: int
+) -> tuple[IndexMap, Array, Indices, Indices]:
+    """The map, the points and the input numbers of the nodes of a grid's elements, and each one's.
+
+    `power` is that of a symmetry's weight.
+    """
+    degree, cells = element.degree, [element.degree * count for count in grid.cells]
+    blocks = [
+        tuple(range(degree * side.start, degree * side.stop) for side in block)
+        for block in partition(grid.cells, comm.size)
+    ]
+    nodes, index_map, order, ids = _nodes(comm, blocks, cells)
+    steps, axes = np.unravel_index(ids, [count + 1 for count in cells], order="F"), []
+    for axis, (length, count) in enumerate(zip(*grid, strict=True)):
+        places = np.arange(count + 1)[:, None] + lobatto(degree)[0][:-1]
+        places[0] = lobatto(degree, power * (axis == 0))[0][:-1]
+        axes.append((places.ravel() * length / count)[steps[axis]])
+    lowest = _positions(tuple(side[::degree] for side in blocks[comm.rank]), nodes)
+    strides = np.cumprod([1, *map(len, nodes[:-1])])
+    rows = np.argsort(order).astype(np.int32)[lowest[:, None] + element.steps @ strides]
+    return index_map, np.column_stack(axes), ids, rows
 
 
 def _several(name: str, values: Sequence[float], count: int) -> list[float]:
@@ -282,7 +306,9 @@ def _block(dimension: int, size: Any, cells: Any, h: Any) -> Geometry:
     if h is not None:
         return _unstructured(dimension, math.prod(size), h, script, markers, {})
     nodes = math.prod(n + 1.0 for n in cells)
-    return Geometry(dimension, nodes, list(markers), grid, adapts=adapts)
+    return Geometry(
+        dimension, nodes, list(markers), grid, adapts=adapts, cells=() if adapts else cells
+    )
 
 
 def interval(

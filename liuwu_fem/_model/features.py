@@ -190,3 +190,18 @@ def check_adapting_waves(lowered: LoweredModel, dimension: int) -> None:
                 f"{dimension}D: each new mesh would leave short waves that never decay. Give "
                 "domain.cells or domain.h, and no [adapt]."
             )
+
+
+def check_degree(lowered: LoweredModel, degree: int) -> None:
+    """Refuse the terms that elements of this degree do not serve."""
+    most = {
+        kinds.ThermalNoise: ("noise", 1),
+        kinds.ElasticEnergy: ("elasticity", 1),
+        kinds.ComputedVelocity: ("a flow", 2),
+    }
+    for kind, (name, highest) in most.items():
+        if degree > highest and lowered.of_kind(kind):
+            raise InputError(
+                f"{name} cannot go with domain.degree = {degree}. Set that to {highest}, and take "
+                "more cells."
+            )

@@ -33,7 +33,7 @@ def surface_gradient(domain: FormDomain, f: Function) -> Function:
 
 
 def lumped(domain: FormDomain, place: Place) -> ufl.Measure:
-    """The measure of a place, with vertex quadrature."""
+    """The measure of a place, with the rule at the nodes."""
     return (
         domain.dx_vertex if place.on == "bulk" else domain.ds(*place.parts, without=place.without)
     )
@@ -93,7 +93,7 @@ def stiffness(domain: FormDomain, term: QuadraticEnergy, u: Functions, v: Functi
     def gradient(f: Function) -> Function:
         return ufl.grad(f) if in_bulk else surface_gradient(domain, f)
 
-    measure = domain.dx if in_bulk else lumped(domain, term.place)
+    measure = lumped(domain, term.place)
     forms = [
         domain.constant(value) * _product(gradient(u[j]), gradient(v[i]), axes) * measure
         for (i, j, axes), value in term.gradient.items()
@@ -134,11 +134,16 @@ def amount(domain: FormDomain, field: FieldSpec, u: Functions) -> Function:
     return u[field.whole] if capacity == 1 else domain.constant(capacity) * u[field.whole]
 
 
+def _carrying(domain: FormDomain) -> ufl.Measure:
+    """The rule for a velocity in the bulk. The nodes of linear elements are too few for that."""
+    return domain.dx if domain.degree == 1 else domain.dx_vertex
+
+
 def bulk_convection(
     domain: FormDomain, velocity: Function, held: Function, test: Function
 ) -> ufl.Form:
     """The convection (φ v, ∇ν)Ω of the field φ, which is `held`, for the test function ν."""
-    return held * ufl.dot(velocity, ufl.grad(test)) * domain.dx
+    return held * ufl.dot(velocity, ufl.grad(test)) * _carrying(domain)
 
 
 def wall_convection(
@@ -148,10 +153,10 @@ def wall_convection(
 
     For the test function η, it is (ψ v, ∇Γ η)Γ if ψ is a density, and −(v·∇Γ ψ, η)Γ otherwise.
     """
-    gauss = ufl.Measure("dx", domain.wall_mesh)
+    measure = ufl.Measure("dx", domain.wall_mesh) if domain.degree == 1 else domain.ds
     if as_density:
-        return held * ufl.dot(velocity, surface_gradient(domain, test)) * gauss
-    return -ufl.dot(velocity, surface_gradient(domain, held)) * test * gauss
+        return held * ufl.dot(velocity, surface_gradient(domain, test)) * measure
+    return -ufl.dot(velocity, surface_gradient(domain, held)) * test * measure
 
 
 def boundary_convection(
@@ -262,7 +267,7 @@ def pressure_gradient(domain: FormDomain, p: Function, z: Function) -> ufl.Form:
     Unlike the form −(p, ∇·z), it lets no fluid through the facets of a curved wall. For the
     constraint ∇·v = 0, give the pressure's test function as `p` and the velocity as `z`.
     """
-    return ufl.dot(ufl.grad(p), z) * domain.dx
+    return ufl.dot(ufl.grad(p), z) * _carrying(domain)
 
 
 def outward_flux(domain: FormDomain, f: Function, v: Function, measure: ufl.Measure) -> ufl.Form:

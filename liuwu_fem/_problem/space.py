@@ -19,10 +19,10 @@ from scipy import sparse
 from .._base.arrays import Array, Index, Indices, Mask, Values, compact, listed
 from .._base.errors import InputError
 from .._base.parallel import anywhere, largest, summed, total
-from .._fem.cubature import Simplices
 from .._fem.discretisation import Discretisation, NodalQuadrature
 from .._fem.layout import BULK, GLOBAL, WALL, Entry, Layout, Nodes
 from .._fem.operators import Operator, global_range
+from .._fem.simplices import Simplices
 from .._fem.stencils import recovered_gradient
 from .._fem.subdomains import THE_WALL, Selection
 from .._model.features import has_robin_tie
@@ -342,7 +342,7 @@ class MixedSpace:
         """The local array of a field or a potential, on its own side or in a form over another."""
         own = self.side(name)
         own = own if side is None or own == GLOBAL else self.grid.taken_on(own, side)
-        return self.grid.nodes.spread(own, self.nodal(name, x))
+        return self.grid.nodes.expand(own, self.nodal(name, x))
 
     def blocks_of_x(self) -> list[slice]:
         names = {**self.fields.blocks, **self.balances.blocks}

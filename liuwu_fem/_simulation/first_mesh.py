@@ -124,8 +124,9 @@ class _Starter:
         u = initial_fields(unknowns, starts, draws(unknowns, seed))
         self.source = self._drawn = Start(placed, Problem(unknowns, u), u)
         if self._random and math.isfinite(width := self._shortest_width()):
+            spacing = _DRAWN_AT * width * placed.domain.degree
             on_wall = all(lowered[name].on == "wall" for name in self._random)
-            if (finer := mesher.uniform(_DRAWN_AT * width, on_wall)) is not placed:
+            if (finer := mesher.uniform(spacing, on_wall)) is not placed:
                 self._drawn = self.on(finer, draws_afresh=True)
 
     def _shortest_width(self) -> float:
@@ -243,7 +244,7 @@ def _settled(
         start = starter.on(mesher.mesh_for([size_field]))
         later = size_field_of(start, size_field.plateaus)
         if not (later.is_too_coarse or mesher.is_wasteful(size_field.count, later.count)):
-            hidden = [probe.hidden_features(start.placed.serial, formula) for formula in formulas]
+            hidden = [probe.hidden_features(start.placed.linear, formula) for formula in formulas]
             if not anywhere(start.problem.comm, sum(map(len, hidden))):
                 break
             mesher.keep(np.vstack(hidden))

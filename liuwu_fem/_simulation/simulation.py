@@ -16,8 +16,9 @@ from .._base.tables import data_frame
 from .._fem.discretisation import Discretisation
 from .._fem.domain import Domain, places_of, require_unmoved
 from .._fem.serial_mesh import is_meant_to_adapt
+from .._mesh.elevation import checked_degree
 from .._model.equations import Equations, Preset, as_equations, lowered_model
-from .._model.features import check_adapting_waves
+from .._model.features import check_adapting_waves, check_degree
 from .._model.given import check_noise
 from .._model.kinds import Place
 from .._model.lowered import LoweredModel
@@ -220,7 +221,9 @@ class Simulation:
         if self.adapt:
             check_adaptable(self.scheme)
             check_adapting_waves(lowered, domain.dimension)
+            checked_degree(domain.degree, domain.dimension, False, domain.symmetry)
         check_noise(lowered, bool(self.adapt), domain.symmetry)
+        check_degree(lowered, domain.degree)
         with np.errstate(all="ignore"):  # what is not finite is looked for, and named
             if self.adapt:
                 remeshing, problem, u = first_mesh(

@@ -170,12 +170,12 @@ class State:
             self._arrays |= {name: unknowns.local(*own) for name, own in self._modes.items()}
             if flow:
                 self._arrays["velocity"] = flow.nodes.spread(BULK, flow.velocity)
-                self._arrays["pressure"] = unknowns.grid.nodes.spread(BULK, flow.pressure)
+                self._arrays["pressure"] = unknowns.grid.nodes.expand(BULK, flow.pressure)
             for name, rows in self._deformation.items():
-                blank, order = blank_tensor(self.domain, _shape(self.domain, name))
+                blank = blank_tensor(self.domain, _shape(self.domain, name))
                 columns = rows.T[: blank.function_space.dofmap.index_map_bs]
-                local = [unknowns.grid.nodes.spread(BULK, column) for column in columns]
-                self._arrays[name] = np.column_stack(local)[order].ravel()
+                local = [unknowns.grid.nodes.expand(BULK, column) for column in columns]
+                self._arrays[name] = np.column_stack(local).ravel()
         return self
 
     def _function(self, name: str) -> fem.Function:
@@ -183,7 +183,7 @@ class State:
         if flow and name == "velocity":
             return flow.nodes.function(values, name)
         if name in self._deformation:
-            function = blank_tensor(self.domain, _shape(self.domain, name))[0].copy()
+            function = blank_tensor(self.domain, _shape(self.domain, name)).copy()
             function.x.array[:], function.name = values, name
             return function
         field = self._modes[name][0] if name in self._modes else name
@@ -244,7 +244,7 @@ def nodal_of(state: State, name: str) -> Array:
     Every rank must call this.
     """
     if (flow := state._solution.flow) and name in FLOW_NAMES:
-        columns = np.column_stack([flow.at_vertices(), flow.pressure])
+        columns = np.column_stack([flow.at_nodes(), flow.pressure])
         return columns[:, FLOW_NAMES.index(name)].copy()
     if state._solid and name in ELASTIC_NAMES and name not in state._unknowns.lowered:
         array, column = ELASTIC_NAMES[name]
@@ -286,7 +286,7 @@ def arrays_of(state: State) -> dict[str, dict[str, Array]]:
             arrays["bulk"][name] = np.full_like(rows, np.nan)
             arrays["bulk"][name][nodes] = rows[nodes]
     if flow := state._solution.flow:
-        arrays["bulk"] |= {"velocity": flow.at_vertices(), "pressure": flow.pressure}
+        arrays["bulk"] |= {"velocity": flow.at_nodes(), "pressure": flow.pressure}
     return arrays
 
 

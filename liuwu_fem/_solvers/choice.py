@@ -77,6 +77,7 @@ class ProblemSize(NamedTuple):
     width: int  # the unknowns at a node of the bulk
     refactors: bool
     flows: bool = False  # whether a velocity is computed
+    degree: int = 1
 
 
 def width_of(lowered: LoweredModel) -> int:
@@ -92,16 +93,17 @@ def _factor_bytes(dimension: int, nodes: float) -> float:
 
 def plan(solver: Solver, comm: MPI.Comm, problem: ProblemSize) -> Plan:
     """Choose the solvers for a problem, or refuse it if it does not fit in memory."""
-    dimension, nodes, width, refactors, flows = problem
+    dimension, nodes, width, refactors, flows, degree = problem
+    corners = nodes / degree**dimension  # which carry a flow
     limits.require_indices(dimension, nodes, width, flows, comm.size, np.iinfo(PETSc.IntType).max)
     pairs = max(width / 2, 1)  # the figures were measured for one field and its potential
     lean = limits.BYTES_PER_NODE[dimension] * nodes * (1 + pairs) / 2
-    lean += flows * _FLOW_BYTES[dimension] * nodes
+    lean += flows * _FLOW_BYTES[dimension] * corners
     factored, memory = lean + pairs**2 * _factor_bytes(dimension, nodes), memory_of(comm)
-    of_flow = flows * _FLOW_FILL[dimension] * _factor_bytes(dimension, nodes)
+    of_flow = flows * _FLOW_FILL[dimension] * _factor_bytes(dimension, corners)
     flow_method = solver.method
     if flow_method == "auto":
-        quicker = nodes <= _FLOW_DIRECT_UP_TO[dimension]
+        quicker = corners <= _FLOW_DIRECT_UP_TO[dimension]
         flow_method = "direct" if quicker and factored + of_flow < memory / 2 else "iterative"
     factored += (of_flow := of_flow * (flow_method == "direct"))
     # A factorisation costs the cube of the width, and a multigrid cycle only the width itself.
@@ -130,7 +132,8 @@ def plan_for(solver: Solver, problem: Problem, is_nonlinear: bool) -> Plan:
     """
     unknowns, refactors = problem.unknowns, is_nonlinear or not problem.has_constant_transport
     size = unknowns.grid.domain.dimension, unknowns.grid.nodes.count, width_of(unknowns.lowered)
-    return plan(solver, problem.comm, ProblemSize(*size, refactors, problem.advection is not None))
+    flows, degree = problem.advection is not None, unknowns.grid.domain.degree
+    return plan(solver, problem.comm, ProblemSize(*size, refactors, flows, degree))
 
 
 def create(solver: Solver, problem: Problem, is_nonlinear: bool) -> LinearSolver:

@@ -10,16 +10,18 @@ from dolfinx import fem
 
 from .._base.arrays import Array
 from .._base.parallel import total
-from .._fem.domain import Domain
-from .._fem.interpolation import GatheredSpace, Prolongation, located
+from .._fem.domain import Domain, corner_mesh
+from .._fem.interpolation import GatheredSpace, Prolongation, interpolation
 from .._fem.quadrature import Distance
+from .._fem.serial_mesh import DistributedMesh
 from .._mesh.facets import owned_cells
+from .._mesh.location import located
 from .._mesh.mesh_data import sizes
 from .._mesh.symmetry import Weight
 from .._model.lowered import FieldSpec
 from .._problem.space import MixedSpace
 from .._simulation.simulation import Simulation, loop_of
-from .._simulation.state import State
+from .._simulation.state import State, nodal_of
 from .._symbolic.expression import Expression
 
 _OFF_CENTRE = 1e-6  # of a cell, so that its sample never lies on a node or a side of a coarser mesh
@@ -85,8 +87,9 @@ def _fields(simulation: Simulation) -> dict[FieldSpec, int]:
 
 def cell_size(domain: Domain) -> float:
     """The spacing of the uniform grid that would have as many cells."""
-    cells = domain.mesh.topology.index_map(domain.dimension).size_global
-    volume = total(domain.comm, sizes(domain.mesh.geometry.x, owned_cells(domain.mesh)).sum())
+    mesh = corner_mesh(domain)
+    cells = mesh.topology.index_map(domain.dimension).size_global
+    volume = total(domain.comm, sizes(mesh.geometry.x, owned_cells(mesh)).sum())
     return float((math.factorial(domain.dimension) * volume / cells) ** (1 / domain.dimension))
 
 
@@ -147,11 +150,31 @@ class _Comparison:
             yield norms
 
 
+class _ElementComparison:
+    """The same for a degree above 1. A level's fields are interpolated at the finer run's nodes."""
+
+    def __init__(
+        self, level: MixedSpace, finer: MixedSpace, distances: Mapping[FieldSpec, Distance]
+    ) -> None:
+        self._distances, self._finer = distances, finer
+        source, target = (DistributedMesh(own.grid.domain) for own in (level, finer))
+        carry = functools.cache(functools.partial(interpolation, source, target))
+        self._carries = {f: carry((level.side(f.name), finer.side(f.name))) for f in distances}
+
+    def __call__(self, state: State, reference: State) -> Iterator[Array]:
+        for field, distance in self._distances.items():
+            gap = self._carries[field] @ nodal_of(state, field.name) - nodal_of(
+                reference, field.name
+            )
+            yield distance(self._finer.grid.nodes.expand(self._finer.side(field.name), gap))
+
+
 def against_finer(levels: Sequence[Simulation], finer: Simulation, end: float) -> list[Errors]:
     """The errors of each level against a finer run, at every time that the two share."""
     times = np.linspace(0, end, _COMPARISONS + 1).tolist()
     distances = {field: Distance(finer.domain, side) for field, side in _fields(finer).items()}
-    comparisons = [_Comparison(_unknowns(level), _unknowns(finer), distances) for level in levels]
+    compare = _Comparison if finer.domain.degree == 1 else _ElementComparison
+    comparisons = [compare(_unknowns(level), _unknowns(finer), distances) for level in levels]
     runs = [level.run(end, times) for level in levels]
     states = [next(run) for run in runs]
     series: list[list[list[Array]]] = [[] for _ in levels]

@@ -15,6 +15,7 @@ class FormDomain(Protocol):
     mesh: Mesh
     wall_mesh: Mesh
 
+    degree: int
     symmetry: str | None
     x: ufl.SpatialCoordinate
     normal: ufl.FacetNormal

@@ -9,8 +9,8 @@ from ..._base.arrays import Array, Indices
 from ..._base.errors import InputError, choose, number
 from ..._base.parallel import largest
 from ..._fem.domain import Domain
-from ..._fem.interpolation import Locator
 from ..._fem.serial_mesh import bounding_box
+from ..._mesh.location import Locator
 from ..._mesh.mesh_data import sizes
 from ..._mesh.readers.vtk import declared_size, joined, read_mesh, visible
 from .. import vtk

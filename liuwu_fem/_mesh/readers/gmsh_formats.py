@@ -3,6 +3,7 @@
 import codecs
 import functools
 import io
+import itertools
 import re
 from array import array
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -207,16 +208,31 @@ def shifts_between(model: "type[gmsh.model]", pairs: Indices) -> Array:
     return ends[:, 0] - ends[:, 1]
 
 
+def _middles(
+    model: "type[gmsh.model]", kind: int, rows: Indices, points: Array
+) -> tuple[Indices, Array]:
+    """The edges of some cells of a higher order, and the middle of each."""
+    _, dimension, _, size, places, corners = model.mesh.getElementProperties(kind)
+    pairs = np.array([*itertools.combinations(range(corners), 2)])
+    if corners > dimension + 1:  # a quadrilateral has no diagonals
+        pairs = pairs[np.diff(pairs)[:, 0] != 2]
+    local = np.pad(places.reshape(size, -1)[pairs].mean(axis=1), [(0, 0), (0, 3 - dimension)])
+    table = model.mesh.getBasisFunctions(kind, local.ravel(), "Lagrange")[1].reshape(-1, size)
+    return rows[:, pairs].reshape(-1, 2), (table @ points[rows]).reshape(-1, 3)
+
+
 def extract(
     model: "type[gmsh.model]",
     grouped_only: bool = False,
     scale: float = 1.0,
     joined: Sequence[Mapping[int, Array]] = (),
+    is_curved: bool = False,
 ) -> MeshData:
     """The cells of the highest dimension, and the groups of facets and of cells.
 
     With `grouped_only`, cells in no physical group are left out if any is in one, as gmsh does
     when it saves. `joined` has shifts of periodic nodes that the model lacks, by their dimension.
+    If the mesh `is_curved`, it keeps the middles of the edges of cells of a higher order.
     """
     dimension = next((d for d in (3, 2) if len(model.mesh.getElementTypes(d))), None)
     if dimension is None:
@@ -225,6 +241,7 @@ def extract(
     tags, first = np.unique(tags, return_index=True)
     points = scale * coordinates.reshape(-1, 3)[first]
     notices: dict[str, None] = {}
+    middles: list[tuple[Indices, Array]] = []
 
     def elements(dim: int, entities: list[int]) -> Indices:
         found: list[Indices] = [np.empty((0, dim + 1), dtype=np.int64)]
@@ -233,6 +250,10 @@ def extract(
             for kind, nodes in zip(kinds, node_lists, strict=True):
                 name, _, _, size, _, corners = model.mesh.getElementProperties(kind)
                 rows = np.searchsorted(tags, nodes.reshape(-1, size))
+                if is_curved and size > corners:
+                    if dim == dimension and corners <= 4:
+                        middles.append(_middles(model, kind, rows, points))
+                    rows = rows[:, :corners]
                 found.append(simplices(points, Block(Kind(name, dim, corners), rows), notices))
         return np.concatenate(found)
 
@@ -254,4 +275,10 @@ def extract(
     links = [model.mesh.getPeriodicNodes(*entity) for entity in model.getEntities(dimension - 1)]
     if pairs := [np.column_stack(link[1:3]) for link in links if len(link[1])]:
         shifts.append(shifts_between(model, np.concatenate(pairs).astype(np.int64)))
-    return validated(points, cells, groups, list(notices), scale * np.concatenate(shifts), volumes)
+    curved = (
+        (np.vstack([m[0] for m in middles]), np.vstack([m[1] for m in middles]))
+        if middles
+        else None
+    )
+    moves = scale * np.concatenate(shifts)
+    return validated(points, cells, groups, list(notices), moves, volumes, curved)

@@ -127,15 +127,15 @@ def _repair_msh(file: Path, is_main: bool) -> dict[int, Array]:
     return shifts
 
 
-def mesh(path: Path, h: float | None, most_nodes: float) -> MeshData:
+def mesh(path: Path, h: float | None, most_nodes: float, is_curved: bool = False) -> MeshData:
     if path.suffix == ".msh":
-        return extract(gmsh.model, joined=[_repair_msh(path, True)])
+        return extract(gmsh.model, joined=[_repair_msh(path, True)], is_curved=is_curved)
     for file in path.parent.iterdir():
         if file.suffix.lower() == ".med":
             gmsh_formats.check_med(file)
     if path.suffix == ".med":
         gmsh.open(str(path))
-        return extract(gmsh.model)
+        return extract(gmsh.model, is_curved=is_curved)
     joined = [
         _repair_msh(f, False) for f in sorted(path.parent.iterdir()) if f.suffix.lower() == ".msh"
     ]
@@ -143,7 +143,10 @@ def mesh(path: Path, h: float | None, most_nodes: float) -> MeshData:
     if (scale := gmsh.option.getNumber("Mesh.ScalingFactor")) == 0:
         raise InputError("its Mesh.ScalingFactor is 0, which leaves no mesh. Correct it.")
     _complete(path, h and h / abs(scale), most_nodes)
-    data = extract(gmsh.model, not gmsh.option.getNumber("Mesh.SaveAll"), scale, joined)
+    kinds = gmsh.model.mesh.getElementTypes(gmsh.model.getDimension())
+    if is_curved and all(gmsh.model.mesh.getElementProperties(kind)[2] == 1 for kind in kinds):
+        gmsh.model.mesh.setOrder(2)
+    data = extract(gmsh.model, not gmsh.option.getNumber("Mesh.SaveAll"), scale, joined, is_curved)
     if h is not None:
         _note_if_coarser(data, h, abs(scale))
     return data

@@ -30,9 +30,11 @@ def bundle(*paths: Path) -> tuple[list[str], dict[str, bytes]]:
     return [_FORMATS[path.suffix.lower()].copy(path, copies) for path in paths], copies.files
 
 
-def run_gmsh(files: dict[str, bytes], h: float | None, most_nodes: float) -> MeshData:
+def run_gmsh(
+    files: dict[str, bytes], h: float | None, most_nodes: float, is_curved: bool = False
+) -> MeshData:
     """The mesh of the first of `files`. gmsh works on copies, so it leaves nothing behind."""
-    return gmsh_process.ask("mesh", prepared(files, geo.for_meshing), h, most_nodes)
+    return gmsh_process.ask("mesh", prepared(files, geo.for_meshing), h, most_nodes, int(is_curved))
 
 
 def _contents(path: Path, most_nodes: float) -> Contents:
@@ -60,11 +62,17 @@ def _check_kinds(path: Path, h: float | None, facets: Path | None) -> None:
         raise InputError(f"{facets}: facets must be an XDMF or a VTU file. Convert it with meshio.")
 
 
-def read(path: Path, h: float | None, most_nodes: float, facets: Path | None = None) -> MeshData:
+def read(
+    path: Path,
+    h: float | None,
+    most_nodes: float,
+    facets: Path | None = None,
+    is_curved: bool = False,
+) -> MeshData:
     """Read a mesh file. `facets` is a second file, whose tags take the place of the mesh's own."""
     _check_kinds(path, h, facets)
     if path.suffix.lower() in _GMSH:
-        make = functools.partial(run_gmsh, gathered_files(path), h, most_nodes)
+        make = functools.partial(run_gmsh, gathered_files(path), h, most_nodes, is_curved)
     else:
         parts = [_contents(file, most_nodes) for file in (path, facets) if file]
         make = functools.partial(assembled, *parts)

@@ -1,4 +1,4 @@
-"""Mobilities and their like. They enter a form as P1 functions, so no formula is ever compiled."""
+"""Mobilities and their like. They enter a form as nodal values, so no formula is ever compiled."""
 
 import functools
 from collections.abc import Callable, Collection, Iterator, Mapping
@@ -247,18 +247,19 @@ class Coefficients:
         grid, integration = self._unknowns.grid, self.integrations[key]
         nodal = np.zeros(grid.nodes.size)
         nodal[self.formulas[key].site.nodes] = at_site
-        local = grid.nodes.spread(self._side, nodal)
         if integration.is_nodal:
-            function.x.array[:] = local
+            function.x.array[:] = grid.nodes.expand(self._side, nodal)
             return
-        dofs = grid.spaces[self._side].dofmap.list
+        dofs, local = grid.spaces[self._side].dofmap.list, grid.nodes.spread(self._side, nodal)
         is_in_series = key in self.in_series and self._given[key].floor is not None
         arguments = x, t, self._floor_at(key, t), is_in_series and not self._cross
         chosen, means = integration.cell_means(*arguments)
-        floors = np.full(grid.nodes.size, -np.inf)
-        floors[grid.nodes.on_wall] = self.wall_floor(key) or -np.inf
+        floors = np.full(grid.nodes.size, floor := self._floor_at(key, t))
+        floors[grid.nodes.on_wall] = max(self.wall_floor(key) or -np.inf, floor)
         least, by_corner = grid.nodes.spread(self._side, floors)[dofs[chosen]], local[dofs]
         by_corner[chosen] = np.maximum(means, least)
         if slope is not None:
             by_corner[chosen] = (means > least) * integration.cell_means(*arguments, slope)[1]
+        if cells := grid.nodes.sides[self._side].cells:
+            by_corner = cells.coefficients(by_corner)
         function.x.array[function.function_space.dofmap.list] = by_corner

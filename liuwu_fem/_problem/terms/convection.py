@@ -13,7 +13,7 @@ from dolfinx import fem
 from ..._base.arrays import Array
 from ..._base.errors import InputError, RunError
 from ..._base.parallel import anywhere, largest, summed
-from ..._fem.assembly import MatrixAssembler, assemble_vector
+from ..._fem.assembly import MatrixAssembler, assemble_matrix, assemble_vector
 from ..._fem.boundary_facets import BoundaryFacets
 from ..._fem.layout import BULK, WALL, Entry, Layout
 from ..._fem.operators import Operator
@@ -23,6 +23,7 @@ from ..._model.weak_forms import total
 from ..invariants import Constraint, Patches
 from ..jacobian import Block, BlockStructure, Nodal, Sparse
 from ..space import MixedSpace
+from .advection import NodalAdvection
 from .base import DiscreteTerm, KernelSpec, SampledFormula
 from .forms import FormFunctions, compiled, tested_by_value, tests_by_field
 from .openings import BoundaryVelocity, FlowRates, OpenFacets, Openings, with_fixed_values
@@ -175,7 +176,7 @@ class GivenConvection(ConvectionTerm):
 
         brought = (field for field in unknowns.variables if field.is_brought)
         losses = [across(weak_forms.amount(domain, f, u), v[f.name]) for f in brought]
-        forms = -self._inside, total(losses)
+        forms = -self._advective(u, v), total(losses)
         pieces = [piece for form in forms for piece in compiled(unknowns, self.label, form)]
         self._assembler = MatrixAssembler(pieces, unknowns.balances, unknowns.fields)
         hat, given = grid.arguments(grid.pair, 0)["bulk"], self._velocities[BULK].given
@@ -184,6 +185,30 @@ class GivenConvection(ConvectionTerm):
             for ds in self._measures[:inlets]
         )
         self._volumes = [grid.compiled(form) for form in (across(hat, 1), *gains)]
+
+    def _advective(self, u: kinds.Functions, v: kinds.Functions) -> ufl.Form:
+        """The convection. In a bulk of a higher degree, it is −v·∇φ − φ ∇·v at each node.
+
+        The rule at the nodes is too rough for the conservative form, on simplices with bubbles.
+        The discrete divergence that is used here keeps the mass all the same.
+        """
+        grid, velocities = self.unknowns.grid, [own.mended for own in self._velocities]
+        if grid.domain.degree == 1:
+            return self._inside
+        hat, fields = (
+            grid.arguments(grid.pair, 0)["bulk"],
+            weak_forms.carried_fields(self.unknowns.lowered),
+        )
+        self._gains = grid.compiled(
+            weak_forms.bulk_convection(grid.domain, velocities[BULK], 1, hat)
+        )
+        self._gathering = grid.function(BULK)
+        forms = [self.carried(velocities, u, {f.name: v[f.name] for f in fields if f.on != "bulk"})]
+        for field in (field for field in fields if field.on == "bulk"):
+            held = weak_forms.amount(grid.domain, field, u)
+            rate = self._gathering * held - ufl.dot(velocities[BULK], ufl.grad(held))
+            forms.append(rate * v[field.name] * grid.domain.dx_vertex)
+        return total(forms)
 
     def _multiple(self, values: Array) -> float | None:
         """The ratio of this velocity to the last one assembled, or None if their shapes differ."""
@@ -206,6 +231,11 @@ class GivenConvection(ConvectionTerm):
                 for velocity, array in zip(self._velocities, arrays, strict=True):
                     velocity.given.x.array[:] = array
                 diverging, pair = self._projection.mend(t), self.unknowns.grid.pair
+                if (grid := self.unknowns.grid).domain.degree > 1:
+                    gains = assemble_vector(self._gains, pair)[pair["bulk"]]
+                    self._gathering.x.array[:] = grid.nodes.expand(
+                        BULK, gains / grid.sides[BULK].weights
+                    )
                 leaving, *entering = (assemble_vector(f, pair)[pair["bulk"]] for f in self._volumes)
                 rates = FlowRates(entering, outlet := np.flatnonzero(leaving), leaving[outlet])
                 self._stream = _Stream(values, self._assembler.assemble(), rates, diverging)
@@ -272,6 +302,9 @@ class ComputedConvection(ConvectionTerm):
     """Convection by the velocity of a fluid. That is 0, except in a view from `with_velocity`.
 
     Attributes:
+        by_forms: the fields that the weak forms carry.
+        at_nodes: what carries the others, which are those in a bulk of degree 2.
+        gradient: the matrix from a nodal array p to (∇p, z), less its flux where fluid crosses.
         layout: that of the velocity, and of its trace if anything is carried along the wall.
         times: the times at which `foresee` has checked the boundary's conditions.
     """
@@ -298,6 +331,8 @@ class ComputedConvection(ConvectionTerm):
             if pressure is not None:
                 self.formulas.append(SampledFormula(f"{patch.label}.pressure", pressure, site))
 
+        carried = weak_forms.carried_fields(unknowns.lowered)
+        self.by_forms = [f for f in carried if f.on != "bulk" or grid.domain.degree == 1]
         self._velocity = np.zeros(nodes.length)
         self._rates: FlowRates | None = None
         # All views share these functions, so each assembly begins by filling them.
@@ -305,9 +340,21 @@ class ComputedConvection(ConvectionTerm):
         self._fields = FormFunctions(grid, unknowns.lowered, potentials=False)
         tests, trials = tests_by_field(unknowns), grid.arguments(unknowns.fields, 1)
         self._inside = self.carried(self._functions, self._fields.named, tests)
-        self._loss = grid.compiled(-self._inside)
-        matrix = grid.compiled(-self.carried(self._functions, trials, tests))
+        tests_of_forms = {f.name: tests[f.name] for f in self.by_forms}
+        self._loss, matrix = (
+            grid.compiled(-self.carried(self._functions, held, tests_of_forms))
+            for held in (self._fields.named, trials)
+        )
         self._assembler = MatrixAssembler(matrix, unknowns.balances, unknowns.fields)
+        p, z = ufl.TrialFunction(grid.spaces[BULK]), ufl.TestFunction(nodes.spaces[BULK])
+        forms = [weak_forms.pressure_gradient(grid.domain, p, z)]
+        if bcs.crossed:
+            forms.append(-weak_forms.outward_flux(grid.domain, p, z, bcs.open_measure))
+        pieces = [piece for form in forms for piece in grid.compiled(form)]
+        ends = self.layout.prolongations, Layout([Entry("p", grid.nodes)]).prolongations
+        self.gradient = Operator(assemble_matrix(pieces, *ends))
+        is_linear = grid.domain.degree == 1
+        self.at_nodes = None if is_linear else NodalAdvection(unknowns, nodes, self.gradient)
         if bcs.crossed:
             inflow = {patch.name: patch.condition.inflow or {} for patch in bcs.crossed}
             self.attached = [Openings(unknowns, term, inflow, self, keeps_start=True)]
@@ -363,20 +410,25 @@ class ComputedConvection(ConvectionTerm):
         return super().foresee(times)
 
     def speeds(self, t: float) -> dict[int, Array]:
-        speeds = np.linalg.norm(self.nodes.at_vertices(self._velocity), axis=1)
+        speeds = np.linalg.norm(self.nodes.at_nodes(self._velocity), axis=1)
         on_wall = {WALL: speeds[self.unknowns.grid.nodes.on_wall]} if self._moves_wall else {}
         return {BULK: speeds} | on_wall
 
     def add_loss(self, x: Array, t: float, loss: Array) -> None:
-        self._fill()
-        self._fields.assign(self.unknowns, x, t, potentials=False)
-        loss += assemble_vector(self._loss, self.unknowns.balances)
+        if self._loss:
+            self._fill()
+            self._fields.assign(self.unknowns, x, t, potentials=False)
+            loss += assemble_vector(self._loss, self.unknowns.balances)
+        if self.at_nodes:
+            self.at_nodes.add_loss(x, self._velocity, loss)
         for openings in self.attached:
             openings.add_outflow(x, t, 1.0, loss)
 
     def blocks(self, x: Array, t: float) -> list[Block]:
         self._fill()
-        blocks: list[Block] = [self._block(self._assembler.assemble())]
+        matrices = [self._assembler.assemble()] if self._loss else []
+        matrices += map(Operator, self.at_nodes.by_fields(self._velocity) if self.at_nodes else ())
+        blocks: list[Block] = [*map(self._block, matrices)]
         for field in self.unknowns.variables:
             if self.attached and field.on == "bulk":
                 names = field.equation, field.name

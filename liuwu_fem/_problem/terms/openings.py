@@ -12,7 +12,9 @@ from ..._base.errors import InputError, Mistakes
 from ..._base.parallel import anywhere, gathered
 from ..._fem.boundary_facets import BoundaryFacets
 from ..._fem.discretisation import NodalQuadrature
-from ..._fem.interpolation import located
+from ..._fem.layout import BULK
+from ..._fem.subdomains import Selection
+from ..._mesh.location import located
 from ..._model.kinds import GivenVelocity, Term
 from ..._symbolic.expression import Expression
 from ..invariants import Constraint, Patches
@@ -212,10 +214,10 @@ class Openings(DiscreteTerm):
 
     def _on_facets(self, part: str, u: Array) -> tuple[Array, Array]:
         """On every rank: the corners of all the facets of a part, and the fields there."""
-        outline = BoundaryFacets(self.unknowns.grid.domain)
-        facets = outline.part(part)
-        corners, dofs = outline.points[facets, :-1], outline.dofs[facets]
-        values = np.stack([self.unknowns.local(f.name, u)[dofs] for f in self._fields], axis=2)
+        unknowns, facets = self.unknowns, self.unknowns.grid.facets(Selection([part]))
+        arrays = (unknowns.grid.nodes.spread(BULK, unknowns.nodal(f.name, u)) for f in self._fields)
+        values = np.stack([local[facets.dofs] for local in arrays], axis=2)
+        corners = facets.points[facets.corners]
         return self.comm.bcast((gathered(self.comm, corners), gathered(self.comm, values)))
 
     def begin(self, u: Array, ranges: object) -> None:

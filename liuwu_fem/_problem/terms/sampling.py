@@ -1,6 +1,6 @@
-"""Vertex quadrature: formulas at the nodes, and their integrals against the hat functions.
+"""Formulas at the nodes, and their integrals against the function of each node.
 
-The fields count with their values at the nodes, as in the vertex rule. So does the position, unless
+The fields count with their values at the nodes, as in the nodal rule. So does the position, unless
 the formula jumps with it or has a feature narrower than a cell.
 """
 
@@ -13,8 +13,9 @@ from mpi4py import MPI
 from ..._base.arrays import Array, Indices
 from ..._base.errors import InputError
 from ..._base.parallel import extent, together
-from ..._fem.cubature import Cubature, Rule, Simplices
+from ..._fem.cubature import Cubature, Rule
 from ..._fem.discretisation import NodalQuadrature
+from ..._fem.simplices import Simplices
 from ..._fem.subdomains import Selection
 from ..._mesh.mesh_data import tree_of
 from ..._model.kinds import Place
@@ -27,6 +28,7 @@ from ..._symbolic.timeline import TimedProgram
 from ..space import MixedSpace
 
 _MOVING_EFFORT = 0.1  # for a rule that is made anew at each time
+_EVEN = 0.95  # of its arithmetic mean: a conductance whose harmonic one is above that is no barrier
 _MOST_PLACES = 8  # times, for each of which a moving formula's extremes are followed
 Evaluate = Callable[[Array, float], list[Array]]
 
@@ -155,7 +157,7 @@ class Integration:
     def _at_nodes(self, rule: Rule, by_corner: Array) -> Array:
         """Add up, at the site's nodes, what the corners of the rule's simplices have."""
         nodes, simplices = self._unknowns.grid.nodes, self._simplices()
-        return nodes.around(simplices.side, simplices.dofs[rule.chosen], by_corner)[
+        return nodes.around(simplices.side, simplices.nodes[rule.chosen], by_corner)[
             self._site.nodes
         ]
 
@@ -213,7 +215,7 @@ class Integration:
                 nodal = np.zeros(nodes.size)
                 nodal[self._site.nodes] = read(x)
                 local = nodes.spread(simplices.side, nodal)
-                fields.append(local[simplices.dofs[rule.chosen]][rule.owners])
+                fields.append(local[simplices.nodes[rule.chosen]][rule.owners])
             return program(t, *fields, *rule.values[: len(self._inputs), :, None])
 
         return values
@@ -246,13 +248,14 @@ class Integration:
         it takes A H / G, with the arithmetic and geometric means A and G. That is near H for a thin
         barrier and near A for a thin channel, so neither is lost.
         """
-        rule = self._rule(t)[0]
+        rule, simplices = self._rule(t)[0], self._simplices()
         raw = self._own_values(x, t)[0] + np.zeros(rule.weights.shape)
         values, slopes = np.maximum(raw, floor), None
         if slope is not None:
             slopes = np.where(raw > floor, self._at_points([slope])(x, t)[0], 0.0)
+        plain = rule.integrals(values if slopes is None else slopes) / rule.hats
         if not is_in_series:
-            return rule.chosen, rule.integrals(values if slopes is None else slopes) / rule.hats
+            return rule.chosen, plain
         whole = rule._replace(weights=rule.weights.sum(axis=1, keepdims=True) + 0 * values)
         values, sizes = np.maximum(values, 1e-280), rule.hats.sum(axis=1, keepdims=True)
 
@@ -260,14 +263,17 @@ class Integration:
             return np.asarray(whole.integrals(of) / sizes)
 
         result = harmonic = 1 / mean(1 / values)
-        if is_wide := values.shape[1] > 2:
+        if is_wide := simplices.corners.shape[1] > 2:
             result = mean(values) * (harmonic / np.exp(mean(np.log(values))))
-        if slopes is None:
-            return rule.chosen, result
-        growth = harmonic * mean(slopes / values / values)
-        if is_wide:
-            growth += mean(slopes) / mean(values) - mean(slopes / values)
-        return rule.chosen, result * growth
+        if slopes is not None:
+            growth = harmonic * mean(slopes / values / values)
+            if is_wide:
+                growth += mean(slopes) / mean(values) - mean(slopes / values)
+            result = result * growth
+        if simplices.elements:  # one value for a whole element would cost a smooth one its order
+            is_even = (harmonic > _EVEN * mean(values)).all(axis=1, keepdims=True)
+            result = np.where(is_even, plain, result)
+        return rule.chosen, result
 
 
 def integration_on(

@@ -240,13 +240,13 @@ def _scharfetter_gummel(term: kinds.NonlinearDiffusion) -> Expression:
 
 
 class NonlinearDiffusionTerm(_StencilTerm):
-    """A flux in each cell or, for a drift, along each edge. Its blocks are exact."""
+    """A flux in each cell or, for a drift at degree 1, along each edge. Its blocks are exact."""
 
     has_loss = True
 
     def __init__(self, unknowns: MixedSpace, term: kinds.NonlinearDiffusion) -> None:
         grid, equation = unknowns.grid, unknowns.lowered[term.row].equation
-        if term.drifts:
+        if term.drifts and grid.domain.degree == 1:
             stencil, fluxes = (
                 edge_stencil(grid, unknowns.side_of(term.place)),
                 [_scharfetter_gummel(term)],

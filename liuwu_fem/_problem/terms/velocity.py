@@ -19,7 +19,7 @@ from ..._fem.discretisation import Discretisation
 from ..._fem.domain import Domain
 from ..._fem.layout import BULK, WALL
 from ..._fem.operators import krylov, matrix_sum, wrap
-from ..._fem.quadratic import QuadraticNodes, along_boundary, quadratic_vectors
+from ..._fem.quadratic import QuadraticNodes, along_boundary, velocity_function
 from ..._model import kinds, weak_forms
 from ..._model.weak_forms import total
 from ..._symbolic.expression import Expression
@@ -84,7 +84,7 @@ class Velocity:
         self._comm, self.side, self.label = grid.comm, side, label
         dimension = grid.domain.mesh.geometry.dim
         self.formulas = for_each_axis(label, formulas, dimension)
-        self.given, points = quadratic_vectors(grid.domain, side)
+        self.given, points = velocity_function(grid.domain, side)
         self._values = Sampled(formulas[:dimension], points.T)
         self._at_nodes = Sampled(formulas, grid.sides[side].points.T)
         self.potential = grid.function(side)
@@ -111,7 +111,7 @@ class DivergenceProjection:
 
     Interpolation leaves a little, and so does a velocity that follows a curved boundary and not
     its facets. A uniform field would then not stay uniform. The cure is the least change of the
-    velocity, which is the gradient of a P1 function.
+    velocity, which is the gradient of a function like the fields.
     """
 
     def __init__(
@@ -218,7 +218,7 @@ class DivergenceProjection:
                 diverging.append(side)
             else:
                 nodal[grid.sides[side].nodes] = potential
-            velocity.potential.x.array[:] = grid.nodes.spread(side, nodal)
+            velocity.potential.x.array[:] = grid.nodes.expand(side, nodal)
         if self._sector_gains and WALL not in diverging and self._leaves_a_sector(t):
             diverging.append(WALL)
         return diverging
