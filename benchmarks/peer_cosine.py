@@ -41,7 +41,9 @@ def force(modes: np.ndarray) -> np.ndarray:
 
 def energy(modes: np.ndarray) -> float:
     u = fft.idctn(modes, norm="ortho")
-    return float((5 * (u * u - 0.04) ** 2 + KAPPA / 2 * k2 * modes**2).sum() * (LENGTH / count) ** 2)
+    return float(
+        (5 * (u * u - 0.04) ** 2 + KAPPA / 2 * k2 * modes**2).sum() * (LENGTH / count) ** 2
+    )
 
 
 modes, energies = fft.dctn(start(x[:, None], x) - 0.5, norm="ortho"), []

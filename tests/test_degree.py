@@ -361,7 +361,7 @@ def test_a_run_goes_on_with_other_ranks(name):
         ("pfhub-1b", {"adapt": {}, "domain.degree": 3}, "degree 3 needs a uniform grid"),
         ("turing-ball", {"domain.degree": 3}, "degree 3 needs a uniform grid"),
         ("rising-bubble-1", {"domain.degree": 2, "domain.symmetry": "axial"}, "axial symmetry on"),
-        ("couette", {"domain.degree": 3}, "a flow cannot go with domain.degree = 3"),
+        ("channel", {"domain.degree": 3, "flow": {"density": 1, "viscosity": 1}}, "a flow cannot go with domain.degree = 3"),
         ("nucleation", {"domain.degree": 2}, "noise cannot go with domain.degree = 2"),
         ("precipitate", {"domain.degree": 2}, "elasticity cannot go with domain.degree = 2"),
     ],

@@ -74,21 +74,23 @@ class _PlaneFit:
 
     def __init__(self, grid: Discretisation, side: int) -> None:
         self._grid, self._side, self._laplacian = grid, side, grid.stiffness[side]
-        rows, size = self._laplacian.operator.rows(), self._laplacian.size
-        self._first = self._laplacian.operator.matrix.getOwnershipRange()[0]
-        is_own = (rows.indices >= self._first) & (rows.indices < self._first + size)
-        self._ghosts = np.unique(rows.indices[~is_own])
-        self._fetch = Operator.selection(grid.comm, self._ghosts, size)
+        columns, self._size = self._laplacian.rows().indices, self._laplacian.shape[1]
+        self._first = self._laplacian.matrix.getOwnershipRange()[0]
+        self._ghosts = np.unique(
+            columns[(columns < self._first) | (columns >= self._first + self._size)]
+        )
+        self._fetch = Operator.selection(grid.comm, self._ghosts, self._size)
         self._points = [self._with_ghosts(row) for row in grid.sides[side].points]
+        del columns
         self._kept = list(self._stencils()) if grid.nodes.size <= _MOST_KEPT else None
         self._kinks = np.flatnonzero(grid.subdomains.on_borders(side))
 
     def _with_ghosts(self, values: Array) -> Array:
-        vector = self._laplacian.padded(values)
-        return np.concatenate([vector, self._fetch @ vector])
+        ghosts = self._fetch @ values
+        return np.concatenate([values, ghosts]) if len(ghosts) else values
 
     def _stencils(self) -> Iterator[_Stencils]:
-        grid, matrix, size = self._grid, self._laplacian.operator.rows(), self._laplacian.size
+        grid, matrix, size = self._grid, self._laplacian.rows(), self._size
         diagonal = grid.laplacians[self._side]
         for start in range(0, len(diagonal), _CHUNK):
             nodes = slice(start, min(start + _CHUNK, len(diagonal)))

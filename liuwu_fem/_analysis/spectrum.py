@@ -111,23 +111,32 @@ class Linearised:
         return math.sqrt(total(self._comm, v @ v))
 
     def _scaled(self, v: Array) -> Array:
-        return v / (largest(self._comm, np.abs(v).max(initial=0))[0] or 1.0)
+        return v / (largest(self._comm, max(v.max(initial=0), -v.min(initial=0)))[0] or 1.0)
+
+    def _moved(self, v: Array) -> Array:
+        result = self._units * v
+        result += self._u
+        return result
 
     def _times(self, v: Array) -> tuple[float, Array]:
         """Apply J to v. Return the factor by which v grows, and the direction of the result."""
-        image = self._stages.evaluate(self._u + self._units * v, self._time)[1] - self._rate
+        image = self._stages.evaluate(self._moved(v), self._time)[1]
+        image -= self._rate
         image /= self._units
         return self._norm(image) / (self._norm(v) or 1.0), self._scaled(image)
 
     def _filter(self, v: Array, radius: float) -> Array:
         """Start to apply Chebyshev's polynomials for [−radius, 0] to v, with that of degree 1."""
-        self._stages.begin(self._x, self._rate, self._u + self._units * v)
+        self._stages.begin(self._x, self._rate, self._moved(v))
         self._row = self._time, 2.0, -1.0, 4 / radius, -4 / radius
         return self._stages.advance([(self._time, 1.0, 0.0, 2 / radius, -2 / radius)])
 
     def _raised(self, degrees: int) -> Array:
         """Raise the polynomial's degree by so much, and return its product with v."""
-        return (self._stages.advance([self._row] * degrees) - self._u) / self._units
+        result = self._stages.advance([self._row] * degrees)
+        result -= self._u
+        result /= self._units
+        return result
 
     def radius(self, v: Array) -> float:
         """Estimate the spectral radius from below. It is infinite if the rate is undefined."""

@@ -1,6 +1,8 @@
-"""The settings of BLAS and MPI that must be made before those libraries are loaded."""
+"""The settings of the process. Those of BLAS and MPI must be made before they are loaded."""
 
+import ctypes
 import os
+import platform
 import sys
 from contextlib import suppress
 from pathlib import Path
@@ -9,6 +11,7 @@ _BLAS_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS"
 # Bytes for each rank, with room to spare. UCX can do without its transport "posix", since "sysv"
 # shares memory in another way. MPICH's own queue can only be made shorter.
 _FOR_UCX, _FOR_QUEUE = 32e6, 2e6
+_ALLOCATOR = {-1: 256 << 20, -3: 32 << 20}  # M_TRIM_THRESHOLD and M_MMAP_THRESHOLD, in bytes
 
 
 def _chosen(name: str) -> int:
@@ -69,3 +72,13 @@ def fit_shared_memory() -> None:
         os.environ.setdefault("UCX_TLS", "^posix")
     if 0 < room < _FOR_QUEUE:
         os.environ.setdefault("MPIR_CVAR_CH4_SHM_POSIX_IQUEUE_NUM_CELLS", "4")
+
+
+def keep_freed_memory() -> None:
+    """Make the C library keep freed arrays for the next ones, in place of asking the system anew.
+
+    Each page that the system hands out must be cleared first, which slows large steps by a tenth.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        for option, size in _ALLOCATOR.items():
+            ctypes.CDLL(None).mallopt(option, size)

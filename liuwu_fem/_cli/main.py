@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from .._base.errors import InputError, folded, suggestion
+from .._base.process import keep_freed_memory
 from .._version import VERSION
 from . import process
 
@@ -180,6 +181,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     That is 0 on success, 1 if the run failed, 2 for bad input, or 128 plus the number of a signal.
     """
     abort.prepare()
+    keep_freed_memory()
     try:
         options = _parser().parse_args(arguments)
         with process.uncollected():

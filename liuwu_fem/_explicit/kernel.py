@@ -186,6 +186,7 @@ class Kernel(Stages):
             )
 
         first = [*space.fields.exchange(), *early, *self._potentials(force)]
+        del force  # whose matrices are packed now
         first += [call for edge_flux in edge_fluxes for call in edge_flux.update]
         last = space.potentials.exchange() if unknowns.y.start else []
         last += [*late, *(call for edge_flux in edge_fluxes for call in edge_flux.conduct)]
@@ -193,6 +194,7 @@ class Kernel(Stages):
         for field in map(unknowns.lowered.__getitem__, dict.fromkeys([*used, *unknowns.roots])):
             last += [] if field.integral else self._next_stage(field, gain, field.name in used)
         last.append(functools.partial(space.fields.buffer.swap, self._before))
+        del gain
         for store in space.stores:
             store.allocate()
         middles = self._schur.calls() if self._schur else ([], [])

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._base.arrays import Array, Indices, compact
+from .._base.arrays import Array, Indices, Mask, compact, pieces
 from .._base.parallel import anywhere, largest
 from .._fem.elements import Edges, edges_of
 from .._fem.layout import BULK, Entry, Layout
@@ -31,16 +31,31 @@ class _MatrixProduct(NamedTuple):
 
 
 def scaled_rows(matrix: sparse.csr_array, rows: Indices, divisors: Array) -> sparse.csr_array:
-    picked = matrix[rows]
-    picked.data /= np.repeat(divisors, np.diff(picked.indptr))
+    picked = matrix[compact(rows)]
+    for part in pieces(len(rows)):
+        pointers = picked.indptr[part.start : part.stop + 1]
+        picked.data[pointers[0] : pointers[-1]] /= np.repeat(divisors[part], np.diff(pointers))
     picked.eliminate_zeros()
     return picked
 
 
-def _kept(matrix: sparse.csr_array, values: Array) -> sparse.csr_array:
-    result = sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape, copy=True)
+def _kept(matrix: sparse.csr_array, is_kept: Mask, in_place: bool = False) -> sparse.csr_array:
+    result = matrix if in_place else matrix.copy()
+    result.data *= is_kept
     result.eliminate_zeros()
     return result
+
+
+def _row_sums(matrix: sparse.csr_array) -> Array:
+    """The sum of each row, or 0 if that is only rounding."""
+    found = np.zeros(matrix.shape[0])
+    for part in pieces(len(found)):
+        pointers = matrix.indptr[part.start : part.stop + 1]
+        values, has_any = matrix.data[pointers[0] : pointers[-1]], np.diff(pointers) > 0
+        starts = pointers[:-1][has_any] - pointers[0]
+        sums, sizes = (np.add.reduceat(own, starts) for own in (values, np.abs(values)))
+        found[part][has_any] = sums * (np.abs(sums) > _ZERO_ROW_SUM * sizes)
+    return found
 
 
 class _Blocks:
@@ -53,12 +68,26 @@ class _Blocks:
 
     def of(self, numbers: Indices) -> Indices:
         """The position among the blocks of the one that holds each number."""
-        return np.searchsorted(self._ends, numbers, side="right") % len(self._names)
+        found = np.zeros(len(numbers), dtype=np.int16)
+        if len(numbers):  # nearly all are in one stretch, and need no search
+            usual = np.searchsorted(self._ends, numbers[len(numbers) // 2], side="right")
+            low, high = np.append(0, self._ends)[usual : usual + 2].tolist()
+            (others,) = np.nonzero((numbers < low) | (numbers >= high))
+            found[:] = usual % len(self._names)
+            found[others] = np.searchsorted(self._ends, numbers[others], "right") % len(self._names)
+        return found
 
     def met(self, numbers: Indices) -> dict[str, int]:
         """The name and the position of each block that holds any of some rank's numbers."""
-        counts = largest(self.layout.comm, np.bincount(self.of(numbers), None, len(self._names)))
-        return {self._names[i]: i for i in np.flatnonzero(counts).tolist()}
+        return self.among(self.of(numbers))
+
+    def among(self, positions: Indices) -> dict[str, int]:
+        """The same, for the positions that `of` has given."""
+        is_met = np.zeros(len(self._names))
+        is_met[positions[np.flatnonzero(np.diff(positions))]] = is_met[positions[-1:]] = 1.0
+        return {
+            self._names[i]: i for i in np.flatnonzero(largest(self.layout.comm, is_met)).tolist()
+        }
 
 
 class RowAssembler:
@@ -82,7 +111,8 @@ class RowAssembler:
         parts: dict[tuple[str, bool], list[sparse.csr_array]] = {}
         columns = _Blocks(vector.layout)
         for operator in operators:
-            for key, part in self._split(sign * operator.rows(), columns):
+            (rows := operator.rows()).data *= sign
+            for key, part in self._split(rows, columns):
                 parts.setdefault(key, []).append(part)
         for (name, has_own), found in parts.items():
             own = self._own(vector.layout, name) if has_own else None
@@ -117,20 +147,25 @@ class RowAssembler:
     def _split(
         self, matrix: sparse.csr_array, columns: _Blocks
     ) -> Iterator[tuple[tuple[str, bool], sparse.csr_array]]:
-        """Split a matrix by the block of each column, and by whether the row's node is in it."""
-        comm, size = self._space.comm, matrix.shape[0]
-        row = np.repeat(np.arange(size), np.diff(matrix.indptr))
-        numbers, block_of = np.append(columns.numbers, -1), columns.of(matrix.indices)
-        for name, i in columns.met(matrix.indices[matrix.data != 0]).items():
-            values = matrix.data * (block_of == i)
-            own = numbers[self._own(columns.layout, name)][row]
-            sums, sizes = (np.bincount(row, v * (own >= 0), size) for v in (values, np.abs(values)))
-            self._sums[name] = self._sums.get(name, 0) + sums * (
-                np.abs(sums) > _ZERO_ROW_SUM * sizes
-            )
-            for has_own, mask in ((True, (own >= 0) & (own != matrix.indices)), (False, own < 0)):
-                if anywhere(comm, (kept := values * mask).any()):
-                    yield (name, has_own), _kept(matrix, kept)
+        """Split a matrix by the block of each column, and by whether the row's node is in it.
+
+        The matrix is used up.
+        """
+        matrix.eliminate_zeros()
+        comm, numbers = (
+            self._space.comm,
+            np.append(columns.numbers, -1).astype(matrix.indices.dtype),
+        )
+        blocks = columns.among(block_of := columns.of(matrix.indices))
+        for name, i in blocks.items():
+            part = _kept(matrix, block_of == i) if len(blocks) > 1 else matrix
+            own, lengths = numbers[self._own(columns.layout, name)], np.diff(part.indptr)
+            self._sums[name] = self._sums.get(name, 0) + _row_sums(part) * (own >= 0)
+            if anywhere(comm, lengths[own < 0].any()):
+                yield (name, False), _kept(part, (own < 0).repeat(lengths))
+            is_other = (own >= 0).repeat(lengths) & (own.repeat(lengths) != part.indices)
+            if anywhere(comm, is_other.any()):
+                yield (name, True), _kept(part, is_other, in_place=True)
 
     def at(self, block: str, view: NodeOperands, divisors: Array) -> Expression:
         """An expression for a block's rows at some nodes, divided by `divisors`.

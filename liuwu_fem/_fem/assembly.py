@@ -36,10 +36,12 @@ from .._base.errors import InputError, RunError
 from .._base.files import cache_folder, is_whole, locked
 from .._base.parallel import anywhere, on_root
 from .._mesh.geometry import TaggedMesh
-from .layout import WALL, Entry, Layout, Nodes
+from .layout import BULK, WALL, Entry, Layout, Nodes
 from .local_matrices import BoxMatrix, CompiledMatrix, LocalMatrix, NodalMatrix
 from .measures import WallMeasure, has_rule, nodal_rule
+from .multiples import Multiple, Multiples
 from .operators import Operator, matrix_sum
+from .uniform import UniformBlock, UniformLaplacian
 
 _JOB_PREFIX = "job-"
 _TOOLCHAIN_ERRORS = r"CompileError|LinkError|\[Errno|cache load|shared object"
@@ -161,6 +163,7 @@ class CompiledBlock:
     matrix: Callable[[], LocalMatrix]
     # Pieces that differ only by a constant factor share the matrix of the form without it.
     factor: fem.Constant | None = None
+    on_nodes: Callable[[], Operator] | None = None  # that matrix, for all the nodes of the bulk
 
     @property
     def form(self) -> fem.Form:
@@ -251,6 +254,11 @@ def _has_gradients(factors: Sequence[Expr], block: ufl.Form) -> bool | None:
     return None
 
 
+def _on_nodes(piece: CompiledBlock, nodes: Nodes) -> Operator:
+    layout = Layout([Entry("own", nodes)])
+    return MatrixAssembler([piece], layout, layout).assemble()
+
+
 class Compiler:
     """Compiles the forms of one domain. It calls `entity_map` only if a piece spans both meshes."""
 
@@ -261,7 +269,8 @@ class Compiler:
         entity_map: Callable[[], EntityMap],
         nodes: Nodes,
     ) -> None:
-        self._bulk, self._spanning = nodes.spaces[0].mesh, meshed.spanning
+        self._bulk = nodes.spaces[0].mesh
+        self.uniform = UniformBlock(meshed) if meshed.grid else None
         self._ds, self._entity_map, self._nodes = ds, entity_map, nodes
         self._shared: dict[tuple[ufl.Mesh, str], CompiledBlock] = {}
 
@@ -303,7 +312,10 @@ class Compiler:
         factor, unit = multiple
         if (key := (mesh, unit.signature())) not in self._shared:
             own = self._block(unit, parts, sides, is_fixed=True)
-            self._shared[key] = replace(own, matrix=functools.cache(own.matrix))
+            own = self._shared[key] = replace(own, matrix=functools.cache(own.matrix))
+            if all(a.ufl_function_space() is self._nodes.spaces[BULK] for a in unit.arguments()):
+                nodal = functools.partial(_on_nodes, replace(own, parts=[0, 0]), self._nodes)
+                self._shared[key] = replace(own, on_nodes=functools.cache(nodal))
         return replace(self._shared[key], parts=parts, factor=factor)
 
     def _block(
@@ -311,13 +323,14 @@ class Compiler:
     ) -> CompiledBlock:
         mesh = form.integrals()[0].ufl_domain()
         compiled = functools.cache(functools.partial(self._compiled, form, mesh))
-        if on_boxes := self._on_boxes(form, sides):
-            return CompiledBlock(parts, sides, compiled, on_boxes)
+        if direct := self._on_boxes(form, sides) or (is_fixed and self._on_grid(form)):
+            return CompiledBlock(parts, sides, compiled, direct)
         compiled()  # now, while every rank is here
         kinds = {integral.integral_type() for integral in form.integrals()}
-        spanning = self._spanning if (mesh, kinds) == (self._bulk.ufl_domain(), {"cell"}) else None
+        block = self.uniform if (mesh, kinds) == (self._bulk.ufl_domain(), {"cell"}) else None
 
         def matrix() -> LocalMatrix:
+            spanning = block.spanning() if block else None
             own, nodes = CompiledMatrix(compiled(), spanning, is_fixed), self._nodes
             changes = [nodes.to_coefficients(side) for side in sides]
             if all(change is None for change in changes):
@@ -327,6 +340,13 @@ class Compiler:
             return NodalMatrix(own, [same if change is None else change for change, same in pairs])
 
         return CompiledBlock(parts, sides, compiled, matrix)
+
+    def _on_grid(self, form: ufl.Form) -> Callable[[], LocalMatrix] | None:
+        """What makes the matrix of a fixed form, if it is the Laplacian of a uniform grid."""
+        is_own = all(a.ufl_function_space() is self._nodes.spaces[0] for a in form.arguments())
+        if self.uniform and is_own and _has_gradients([form.integrals()[0].integrand()], form):
+            return functools.partial(UniformLaplacian, self.uniform)
+        return None
 
     def _on_boxes(self, form: ufl.Form, sides: list[int]) -> Callable[[], LocalMatrix] | None:
         """What makes the matrix of a form, if it is one that a `BoxMatrix` can be."""
@@ -393,6 +413,7 @@ class _Placed:
     def __init__(self, piece: CompiledBlock, row: Entry, column: Entry) -> None:
         self.matrix = piece.matrix()
         self.row, self.column, self._factor = row, column, piece.factor
+        self.on_nodes = piece.on_nodes if row.support == column.support == BULK else None
         self.sides = row.seen_on(piece.sides[0]), column.seen_on(piece.sides[1])
 
     @property
@@ -417,17 +438,33 @@ class MatrixAssembler:
         ends = ((piece, tests[piece.parts[0]], trials[piece.parts[1]]) for piece in compiled)
         self._placed = [_Placed(piece, i, j) for piece, i, j in ends if i.weight * j.weight]
         self._work: Operator | None = None
-        self._count = 0
+        self._count = -1
 
     def assemble(self) -> Operator:
         """A new matrix, with the present values of the form's coefficients."""
+        shared, *others = {p.on_nodes for p in self._placed} or [None]
+        if shared and not others:
+            blocks = [
+                Multiple(p.row.block, p.column.block, p.factor * p.row.weight * p.column.weight)
+                for p in self._placed
+            ]
+            return Multiples(shared(), self._rows, self._columns, blocks)
         entries = _joined([p.values() for p in self._placed])
-        if self._work is not None and not anywhere(self._rows.comm, len(entries) > self._count):
+        comm, shape = self._rows.comm, (self._rows.size, self._columns.size)
+        if self._work is not None and not anywhere(comm, len(entries) > self._count):
             self._work.matrix.setValuesCOO(entries, PETSc.InsertMode.INSERT)
-        else:
-            shape, self._count = (self._rows.size, self._columns.size), len(entries)
-            self._work = Operator.from_entries(self._rows.comm, shape, *self._pattern(), entries)
+            self._release()
+            return Operator(self._work.matrix.copy())
+        pattern, is_first, self._count = self._pattern(), self._count < 0, len(entries)
+        self._release()
+        if is_first:  # most matrices are never assembled again
+            return Operator.summing(comm, shape, *pattern, entries)
+        self._work = Operator.from_entries(comm, shape, *pattern, entries)
         return Operator(self._work.matrix.copy())
+
+    def _release(self) -> None:
+        for placed in self._placed:
+            placed.matrix.release()
 
     def _pattern(self) -> tuple[Indices, Indices]:
         rows, columns = [], []

@@ -11,11 +11,12 @@ from dolfinx import fem
 
 from .._base.arrays import Array, Indices
 from .._base.parallel import anywhere, total
-from .._mesh.facets import facet_corners, of_facets
+from .._mesh.facets import facet_corners, of_facets, owned_cells
 from .._mesh.symmetry import WEIGHTS
 from .assembly import CompiledBlock, MatrixAssembler, assemble_vector
 from .domain import Domain
 from .layout import BULK, GLOBAL, WALL, Entry, Layout
+from .measures import WallMeasure
 from .operators import Operator, connected_pieces
 from .simplices import Simplices
 from .spaces import broken_space
@@ -32,20 +33,6 @@ class NodalQuadrature(NamedTuple):
     points: Array
 
 
-class Laplacian(NamedTuple):
-    """The matrix of ∫∇u·∇v on a side, which may be one block of a matrix of this local size."""
-
-    operator: Operator
-    block: slice
-    size: int
-
-    def padded(self, values: Array) -> Array:
-        """A vector for the whole matrix, which is 0 outside the block."""
-        vector = np.zeros(self.size)
-        vector[self.block] = values
-        return vector
-
-
 class Discretisation:
     """What the later layers may know of a domain, beyond its public names.
 
@@ -57,7 +44,7 @@ class Discretisation:
             that `side` has been asked for.
         sizes: the volume or the area of each side. That of a global unknown is 1.
         stiffness, laplacians: the Laplacian of each side, and its diagonal.
-        pair: the layout of the matrix that the bulk's Laplacian shares with the wall's.
+        pair: the layout of a function in the bulk beside one on the wall.
         pieces: for each side, the number of the connected piece that each of its nodes is in.
             The numbers are below its `piece_counts`, and the bulk and the wall share one count.
     """
@@ -70,7 +57,7 @@ class Discretisation:
         self.subdomains = domain._subdomains
         self._arguments = weakref.WeakKeyDictionary[Layout, dict[int, list[_Arguments]]]()
         self._traced = Layout([Entry("bulk", self.nodes), Entry("wall", self.nodes, WALL, "bulk")])
-        u, v = ufl.TrialFunctions(domain.space), ufl.TestFunctions(domain.space)
+        v = ufl.TestFunctions(domain.space)
         anchor, self.pair = self.nodes.on(GLOBAL), domain._paired
         self.sides = {
             BULK: self._site(BULK, v[BULK] * domain.dx_vertex),
@@ -78,20 +65,32 @@ class Discretisation:
             GLOBAL: NodalQuadrature(anchor, np.ones(len(anchor)), self.nodes.points[:, anchor]),
         }
         self.sizes = {side: total(self.comm, s.weights.sum()) for side, s in self.sides.items()}
-        self.stiffness, self.laplacians = dict[int, Laplacian](), {GLOBAL: np.zeros(len(anchor))}
+        self.stiffness, self.laplacians = dict[int, Operator](), {GLOBAL: np.zeros(len(anchor))}
         self.pieces, self.piece_counts = {GLOBAL: 0 * anchor}, {GLOBAL: 1}
-        bulk, wall = (ufl.inner(ufl.grad(u[side]), ufl.grad(v[side])) for side in (BULK, WALL))
-        self._add_laplacian(bulk * domain.dx_vertex + wall * domain.ds, self.pair)
+        for side, measure in ((BULK, domain.dx_vertex), (WALL, domain.ds)):
+            self._add_laplacian(side, measure)
+        self.pieces[WALL] += self.piece_counts[BULK]
+        count = self.piece_counts[BULK] + self.piece_counts[WALL]
+        self.piece_counts |= {BULK: count, WALL: count}
 
-    def _add_laplacian(self, form: ufl.Form, layout: Layout) -> None:
-        operator = MatrixAssembler(self.compiled(form), layout, layout).assemble()
-        sides = [entry.support for entry in layout.entries.values()]
-        ids = [self.nodes.ids[self.nodes.on(side)] + (side << 40) for side in sides]
-        count, labels = connected_pieces(self.comm, operator.matrix, np.hstack(ids))
-        for side, block in zip(sides, layout.blocks.values(), strict=True):
-            self.stiffness[side] = Laplacian(operator, block, layout.size)
-            self.laplacians[side], self.pieces[side] = operator.diagonal()[block], labels[block]
-            self.piece_counts[side] = count
+    def _add_laplacian(self, side: int, measure: ufl.Measure | WallMeasure) -> None:
+        layout = Layout([Entry("own", self.nodes, side)])
+        v, u = (self.arguments(layout, number, side)["own"] for number in (0, 1))
+        form = (
+            ufl.inner(ufl.grad(u), ufl.grad(v)) * measure if self.dimension(side) else ufl.Form([])
+        )
+        pieces = self.compiled(form)
+        shared = pieces[0].on_nodes if pieces else None
+        own = self.stiffness[side] = (
+            shared() if shared else MatrixAssembler(pieces, layout, layout).assemble()
+        )
+        self.laplacians[side], ids = own.diagonal(), self.nodes.ids[self.nodes.on(side)]
+        if side == BULK and self.domain._cells.grid:  # which is all of a piece
+            self.piece_counts[side], self.pieces[side] = 1, np.zeros(len(ids), dtype=int)
+        else:
+            self.piece_counts[side], self.pieces[side] = connected_pieces(
+                self.comm, own.matrix, ids
+            )
 
     def side(self, kind: int, *selections: Selection) -> int:
         """The side of the cells, for `BULK`, or of the facets that are in all these selections."""
@@ -99,12 +98,7 @@ class Discretisation:
         if side not in self.sides:
             self.sides[side] = site = self._weighted(self._lumped(self.cells(side)))
             self.sizes[side] = total(self.comm, site.weights.sum())
-            layout = Layout([Entry("own", self.nodes, side)])
-            v, u = (self.arguments(layout, number, side)["own"] for number in (0, 1))
-            form, measure = ufl.Form([]), self.subdomain(side).dx_vertex
-            if self.dimension(side):
-                form = ufl.inner(ufl.grad(u), ufl.grad(v)) * measure
-            self._add_laplacian(form, layout)
+            self._add_laplacian(side, self.subdomain(side).dx_vertex)
         return side
 
     def subdomain(self, side: int) -> Subdomain:
@@ -120,6 +114,8 @@ class Discretisation:
     def _site(self, side: int, form: ufl.Form) -> NodalQuadrature:
         if cells := self.nodes.sides[side].cells:
             return self._weighted(self.nodes.around(side, cells.dofs, cells.weights))
+        if (block := self.domain._compiler.uniform) and side == BULK and not self.weight.power:
+            return self._weighted(self.nodes.collect(BULK, block.weights()))
         return self._weighted(assemble_vector(self.compiled(form), self._traced))
 
     def _weighted(self, weights: Array) -> NodalQuadrature:
@@ -140,10 +136,8 @@ class Discretisation:
         space, _, _, cells = self.nodes.sides[side]
         if cells:
             return Simplices.joining(self.comm, cells, side)
-        geometry, topology = space.mesh.geometry, space.mesh.topology
-        own = slice(topology.index_map(topology.dim).size_local)
-        rows = geometry.dofmaps[0][own], space.dofmap.list[own]
-        return Simplices(self.comm, geometry.x, *rows, side, self.weight)
+        rows = owned_cells(space.mesh), owned_cells(space.mesh, space.dofmap.list)
+        return Simplices(self.comm, space.mesh.geometry.x, *rows, side, self.weight)
 
     def within_bulk(self, side: int) -> Simplices:
         """The same cells or facets, with the degrees of freedom of the bulk."""
@@ -224,8 +218,7 @@ class Discretisation:
 
     def stiffness_times(self, side: int, values: Array) -> Array:
         """The Laplacian of one side, times some values at its nodes."""
-        own = self.stiffness[side]
-        return (own.operator @ own.padded(values))[own.block]
+        return self.stiffness[side] @ values
 
     def plain_weights(self, side: int, site: NodalQuadrature) -> Array:
         """The length, area or volume of the mesh itself that each node of a site stands for."""

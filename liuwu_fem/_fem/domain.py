@@ -6,6 +6,7 @@ import functools
 import gc
 import os
 import weakref
+import zlib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -171,8 +172,10 @@ class Domain:
         bulk, wall = spaces.bulk, spaces.of_facets(self._wall_facets)
         self.bulk_space, self.wall_space, self.wall_mesh = bulk.space, wall.space, wall.space.mesh
         self.space = ufl.MixedFunctionSpace(self.bulk_space, self.wall_space)
-        self._nodes = Nodes(bulk, wall, self._period)
-        self._points = [(own.geometry.x, own.geometry.x.copy()) for own in (mesh, self.wall_mesh)]
+        self._nodes = Nodes(bulk, wall, self._period, is_grid and self._cells.grid is not None)
+        self._points = [
+            (own.geometry.x, zlib.crc32(own.geometry.x.data)) for own in (mesh, self.wall_mesh)
+        ]
         self._blanks = {BULK: fem.Function(self.bulk_space), WALL: fem.Function(self.wall_space)}
         self._tensors: dict[tuple[int, ...], fem.Function] = {}
 
@@ -429,7 +432,7 @@ def require_sound_measures(domain: Domain, form: ufl.Form) -> None:
 def require_unmoved(domain: Domain) -> None:
     """Refuse a domain whose points on this rank have moved, since all its tables would be stale."""
     for points, original in domain._points:
-        if (points != original).any():
+        if zlib.crc32(points.data) != original:
             raise InputError(
                 "the mesh's points have moved since its Domain was made, and a domain keeps its "
                 "shape. Move the points first, and then make a new Domain(mesh) and, for a run, a "

@@ -19,6 +19,7 @@ from scipy import sparse
 from .._base.arrays import Array, Index, Indices, compact
 from .._base.parallel import anywhere, total
 from .._mesh.boundary import Period
+from .._mesh.facets import cell_rows
 from .operators import Operator, global_range
 from .spaces import Side
 
@@ -26,14 +27,14 @@ BULK, WALL, GLOBAL = 0, 1, 2  # the supports of a function, beside subdomains
 _SAMPLE = 10_000  # cells that are enough to tell a grid
 
 
-def _looks_like_grid(geometry: dmesh.Geometry) -> bool:
+def _looks_like_grid(mesh: dmesh.Mesh) -> bool:
     """Whether each of this rank's cells has two corners with one x, as do those of a grid.
 
     A mesh of intervals counts as one, since its nodes can be put in a row.
     """
-    if geometry.dim == 1:
+    if mesh.geometry.dim == 1:
         return True
-    x = np.sort(geometry.x[geometry.dofmaps[0][:_SAMPLE], 0], axis=1)
+    x = np.sort(mesh.geometry.x[cell_rows(mesh)[:_SAMPLE], 0], axis=1)
     return bool((np.diff(x, axis=1).min(axis=1) <= 1e-9 * np.ptp(x, axis=1)).all())
 
 
@@ -73,13 +74,15 @@ class DofMap:
         (own,) = np.nonzero(~image)
         self.own: Indices = own[np.lexsort(points[own].T)] if is_sorted else own
         self.size, self.length = len(own), len(own) * self.width
+        self._all = np.arange(self.length)
+        self._all.flags.writeable = False
 
         numbers = la.vector(spaces[BULK].dofmap.index_map, dtype=np.int64)
         owned = numbers.array[: len(points)]
         owned[self.own] = global_range(self.comm, self.size)
         owned[image] = period.originals(points, owned)
         numbers.scatter_forward()
-        self.numbers: Indices = numbers.array.copy()
+        self.numbers: Indices = numbers.array.astype(PETSc.IntType)
         sources = [expanded(n, self.width) for n in (self.numbers, self.numbers[trace])]
         spreads = (Operator.selection(self.comm, n, self.length) for n in sources)
         self._spreads = dict(enumerate(spreads))
@@ -87,7 +90,7 @@ class DofMap:
         self.on_wall: Indices = np.flatnonzero(self.collect(WALL, np.ones(len(sources[WALL]))))
 
     def on(self, side: int) -> Indices:
-        return self.on_wall if side == WALL else np.arange(self.length)
+        return self.on_wall if side == WALL else self._all
 
     def owned(self, side: int) -> slice:
         """The part of a local array that has no ghosts."""
@@ -130,17 +133,22 @@ class Nodes(DofMap):
         traces: for each support on a mesh of its own, the bulk's degree of freedom at each of its.
     """
 
-    def __init__(self, bulk: Side, wall: Side, period: Period) -> None:
+    def __init__(self, bulk: Side, wall: Side, period: Period, is_lattice: bool) -> None:
+        """The nodes of a uniform grid, which `is_lattice`, are in their order already."""
         geometry, self.rows, self.sides = bulk.linear.mesh.geometry, bulk.rows, [bulk, wall, bulk]
         if bulk.cells:
             self.is_grid = bulk.cells.element.is_box
         else:
-            self.is_grid = not anywhere(bulk.space.mesh.comm, not _looks_like_grid(geometry))
+            self.is_grid = not anywhere(
+                bulk.space.mesh.comm, not _looks_like_grid(bulk.linear.mesh)
+            )
         self._dof_of_row = dof_of_row = np.zeros(len(geometry.x), dtype=np.int32)
         dof_of_row[self.rows] = np.arange(len(self.rows))
         points = geometry.x[self.rows[: bulk.space.dofmap.index_map.size_local]]
         trace = dof_of_row[wall.rows]
-        super().__init__((bulk.space, wall.space), points, trace, period, self.is_grid)
+        super().__init__(
+            (bulk.space, wall.space), points, trace, period, self.is_grid and not is_lattice
+        )
         self.points: Array = np.ascontiguousarray(points[self.own].T)
         # Neither these numbers nor the coordinates depend on the partition.
         self.ids: Indices = geometry.input_global_indices[self.rows[self.own]]
@@ -238,7 +246,9 @@ class Layout:
         own = {entry.name: self.nodes_of(entry.name) for entry in entries if entry.tied is None}
         ends = np.cumsum([0, *map(len, own.values())]).tolist()
         self.blocks = {name: slice(*ends[i : i + 2]) for i, name in enumerate(own)}
-        self.node_of: Indices = np.concatenate([np.empty(0, dtype=int), *own.values()])
+        self.node_of: Indices = np.concatenate(
+            [np.empty(0), *own.values()], dtype=np.int32, casting="unsafe"
+        )
         self.size: int = ends[-1]
         self._places = {e.name: compact(self.at(e.name, self.nodes_of(e.name))) for e in entries}
         self._columns: dict[tuple[str, int], Indices] = {}

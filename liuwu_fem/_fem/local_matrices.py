@@ -29,6 +29,9 @@ class LocalMatrix(ABC):
     def assemble(self) -> None:
         """Take the present values of the form's coefficients."""
 
+    def release(self) -> None:  # noqa: B027
+        """Note that the entries are not needed before the next assembly."""
+
     def rows(self) -> Indices:
         return np.arange(len(self.counts), dtype=np.int32).repeat(self.counts)
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from mpi4py import MPI
@@ -11,7 +12,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from .._base.arrays import Array, Indices
-from .._base.parallel import largest
+from .._base.parallel import anywhere, largest
 
 
 class Operator:
@@ -21,10 +22,32 @@ class Operator:
 
     def __init__(self, matrix: PETSc.Mat) -> None:
         self.matrix = matrix
-        rows, columns = matrix.getLocalSize()
-        self._right, self._left = np.zeros(columns), np.zeros(rows)
-        self._right_vector = wrap(self._right, matrix.comm)
-        self._left_vector = wrap(self._left, matrix.comm)
+        self.shape: tuple[int, int] = matrix.getLocalSize()
+
+    @functools.cached_property
+    def _vectors(self) -> list[PETSc.Vec]:
+        """For the columns and the rows. Other arrays take the place of their own, which is idle."""
+        own = np.empty(max(self.shape))
+        sizes = zip(self.shape[::-1], self.matrix.getSize()[::-1], strict=True)
+        return [PETSc.Vec().createWithArray(own[: s[0]], s, comm=self.matrix.comm) for s in sizes]
+
+    @property
+    def is_empty(self) -> bool:
+        return not self.matrix.getInfo()["nz_used"]
+
+    @classmethod
+    def from_csr(cls, comm: MPI.Comm, rows: sparse.csr_array, width: int) -> Operator:
+        """The matrix with this rank's rows, in global columns. The rank has `width` of those."""
+        arrays = (
+            *(own.astype(PETSc.IntType, copy=False) for own in (rows.indptr, rows.indices)),
+            rows.data,
+        )
+        matrix = PETSc.Mat().create(comm)
+        matrix.setSizes([(rows.shape[0], None), (width, None)])
+        matrix.setType("aij")
+        matrix.setOption(PETSc.Mat.Option.USE_INODES, False)
+        matrix.setPreallocationCSR(arrays)
+        return cls(matrix)
 
     @classmethod
     def from_entries(
@@ -37,7 +60,8 @@ class Operator:
     ) -> Operator:
         """Make a matrix from its local shape, and from entries with global indices.
 
-        Repeated entries add up, and one with a negative index is ignored.
+        Repeated entries add up, and one with a negative index is ignored. `setValuesCOO` can then
+        give it other values, in the same order.
         """
         matrix = PETSc.Mat().create(comm)
         matrix.setSizes([(size, None) for size in shape])
@@ -50,10 +74,34 @@ class Operator:
         return cls(matrix)
 
     @classmethod
+    def summing(
+        cls, comm: MPI.Comm, shape: tuple[int, int], rows: Indices, columns: Indices, values: Array
+    ) -> Operator:
+        """The same for a matrix that keeps its values, with much less time and memory."""
+        sizes, others = np.array(comm.allgather(shape)), None
+        first, width = sizes[: comm.rank, 0].sum(), int(sizes[:, 1].sum())
+        if not (is_own := (rows >= first) & (rows < first + shape[0]) & (columns >= 0)).all():
+            others = rows[~is_own], columns[~is_own], values[~is_own]
+            rows, columns, values = rows[is_own], columns[is_own], values[is_own]
+        own = sparse.csr_array(
+            (values, (rows - int(first) if first else rows, columns)), (shape[0], width)
+        )
+        del rows, columns, values, is_own
+        matrix = cls.from_csr(comm, own, shape[1]).matrix
+        if anywhere(comm, others is not None and (np.minimum(*others[:2]) >= 0).any()):
+            none = np.empty(0, dtype=int), np.empty(0, dtype=int), np.empty(0)
+            sent = cls.from_entries(comm, shape, *(others or none)).matrix
+            matrix.axpy(1.0, sent, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        return cls(matrix)
+
+    @classmethod
     def selection(cls, comm: MPI.Comm, columns: Indices, size: int, value: float = 1.0) -> Operator:
         """The matrix that picks some entries of a vector, of which this rank has `size`."""
-        rows = global_range(comm, len(columns))
-        return cls.from_entries(comm, (len(columns), size), rows, columns, value)
+        kept = columns[has_any := columns >= 0]
+        entries = np.full(len(kept), float(value)), kept, np.append(0, np.cumsum(has_any))
+        return cls.from_csr(
+            comm, sparse.csr_array(entries, (len(columns), comm.allreduce(size))), size
+        )
 
     @classmethod
     def from_rows(
@@ -63,23 +111,28 @@ class Operator:
         own = global_range(comm, rows.shape[0]).repeat(np.diff(rows.indptr))
         return cls.from_entries(comm, (rows.shape[0], size), own, columns[rows.indices], rows.data)
 
+    def _apply(
+        self, method: Callable[[PETSc.Vec, PETSc.Vec], None], right: Array, left: Array
+    ) -> None:
+        columns, rows = self._vectors
+        columns.placeArray(right)
+        rows.placeArray(left)
+        method(columns, rows)
+        columns.resetArray()
+        rows.resetArray()
+
     def __matmul__(self, x: Array) -> Array:
-        self._right[:] = x
-        self.matrix.mult(self._right_vector, self._left_vector)
-        return self._left.copy()
+        self._apply(self.matrix.mult, np.require(x, float, "CW"), result := np.empty(self.shape[0]))
+        return result
 
     def __rmatmul__(self, y: Array) -> Array:
-        self._left[:] = y
-        self.matrix.multTranspose(self._left_vector, self._right_vector)
-        return self._right.copy()
+        result, transposed = np.empty(self.shape[1]), self.matrix.multTranspose
+        self._apply(lambda right, left: transposed(left, right), result, np.require(y, float, "CW"))
+        return result
 
     def add_product(self, x: Array, total: Array) -> None:
         """Add `self @ x` to `total`, with no copies. Both must be contiguous."""
-        self._right_vector.placeArray(x)
-        self._left_vector.placeArray(total)
-        self.matrix.multAdd(self._right_vector, self._left_vector, self._left_vector)
-        self._right_vector.resetArray()
-        self._left_vector.resetArray()
+        self._apply(lambda right, left: self.matrix.multAdd(right, left, left), x, total)
 
     def rows(self) -> sparse.csr_array:
         """This rank's rows, with the global numbers of their columns."""
@@ -93,9 +146,13 @@ class Operator:
         csr, comm = (pointers, columns, np.abs(values) ** power), self.matrix.comm
         return Operator(PETSc.Mat().createAIJ(self.matrix.getSizes(), csr=csr, comm=comm))
 
+    def projected(self, basis: PETSc.Mat) -> PETSc.Mat:
+        """The Galerkin product with a matrix on both sides."""
+        return self.matrix.ptap(basis)
+
     def diagonal(self) -> Array:
-        self.matrix.getDiagonal(self._left_vector)
-        return self._left.copy()
+        self.matrix.getDiagonal(wrap(result := np.zeros(self.shape[0]), self.matrix.comm))
+        return result
 
 
 def matrix_sum(matrices: Sequence[PETSc.Mat]) -> PETSc.Mat:

@@ -17,6 +17,7 @@ from .._mesh.facets import (
 )
 from .._mesh.geometry import Round
 from .._mesh.serial import SerialMesh, divided, whole_mesh
+from .._mesh.shapes import oriented_cells
 from .._symbolic.random import scrambled
 from .domain import Domain
 from .element_cells import ElementCells
@@ -31,6 +32,7 @@ class NaturalOrder:
 
     def __init__(self, domain: Domain) -> None:
         self.domain, comm, self.geometry = domain, domain.comm, domain._meshed.mesh.geometry
+        self.is_grid = domain._meshed.grid is not None
         self.rows = domain._nodes.rows  # of the coordinates, for each local dof
         self._owned = domain.bulk_space.dofmap.index_map.size_local
         self.ids: Indices = self.geometry.input_global_indices[self.rows[: self._owned]]
@@ -41,7 +43,9 @@ class NaturalOrder:
     def _outward(self) -> Operator:
         nodes = self.domain._nodes
         shape = (self.sizes[nodes.comm.rank], nodes.size)
-        return Operator.from_entries(nodes.comm, shape, self.ids, nodes.owned_numbers())
+        return Operator.summing(
+            nodes.comm, shape, self.ids, nodes.owned_numbers(), np.ones(len(self.ids))
+        )
 
     def to_slice(self, field: Array) -> Array:
         return self._outward @ field
@@ -58,6 +62,15 @@ class NaturalOrder:
         """This rank's own cells, or the facets of a side, as rows of the mesh's coordinates."""
         mesh, members = self.domain._meshed.mesh, self.domain._subdomains.members
         return owned_cells(mesh) if side == BULK else facet_corners(mesh, members[side])
+
+    def grid_cells(self) -> Indices | None:
+        """On rank 0, the cells of a uniform grid in their order, as the input numbers of corners.
+
+        The orientation of each is positive. Any other mesh gives None.
+        """
+        if not (grid := self.domain._meshed.grid):
+            return None
+        return oriented_cells(grid.cells if self.domain.comm.rank == 0 else [0] * len(grid.cells))
 
     def zones(self, side: int) -> Indices | None:
         """The zone of each of those, if they are cells and the domain has several zones."""

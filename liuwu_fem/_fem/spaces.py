@@ -19,6 +19,7 @@ from .._base.arrays import Indices
 from .._mesh.element import Element
 from .._mesh.elevation import Elevation
 from .._mesh.facets import (
+    cell_rows,
     facet_corners,
     integration_entities,
     numbers_by_key,
@@ -61,7 +62,7 @@ def geometry_rows(space: fem.FunctionSpace) -> Indices:
     """The row of the mesh's coordinates for each local degree of freedom of a P1 space."""
     index_map = space.dofmap.index_map
     rows = np.zeros(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
-    rows[space.dofmap.list] = space.mesh.geometry.dofmaps[0]
+    rows[space.dofmap.list] = cell_rows(space.mesh)
     return rows
 
 
@@ -114,7 +115,7 @@ class LinearSpaces:
         self.meshed, mesh, geometry = meshed, meshed.mesh, meshed.mesh.geometry
         basis = basix.ufl.element("Lagrange", mesh.basix_cell(), 1)
         if is_in_order:
-            space = space_on(mesh, basis, geometry.index_map(), geometry.dofmaps[0])
+            space = space_on(mesh, basis, geometry.index_map(), cell_rows(mesh))
             self.bulk = Side(space, space, np.arange(len(geometry.x), dtype=np.int32))
         else:
             self.bulk = Side(space := fem.functionspace(mesh, basis), space, geometry_rows(space))

@@ -90,11 +90,11 @@ def edge_stencil(grid: Discretisation, side: int) -> Stencil:
     """The edges of a side. With their weights, the differences along them give ∫∇u·∇v."""
     nodes, laplacian = grid.nodes, grid.stiffness[side]
     own = global_range(grid.comm, nodes.size)[nodes.on(side)]
-    links = laplacian.operator.rows()[laplacian.block].tocoo()
-    fetch = Operator.selection(grid.comm, links.col, laplacian.size)
-    first, second = own[links.row], (fetch @ laplacian.padded(own.astype(float))).astype(int)
+    links = laplacian.rows().tocoo()
+    fetch = Operator.selection(grid.comm, links.col, laplacian.shape[1])
+    first, second = own[links.row], (fetch @ own.astype(float)).astype(int)
     starts = grid.sides[side].points[:, links.row]
-    ends = [fetch @ laplacian.padded(row) for row in grid.sides[side].points]
+    ends = [fetch @ row for row in grid.sides[side].points]
     steps = np.array([grid.period.shortest(a, ends[a] - starts[a]) for a in range(3)])
     is_edge = (first < second) & (np.abs(links.data) > 1e-12 * grid.laplacians[side][links.row])
     (kept,) = np.nonzero(is_edge)

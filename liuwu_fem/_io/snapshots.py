@@ -13,6 +13,7 @@ from mpi4py import MPI
 from .._base.arrays import Array, Indices, Mask
 from .._base.errors import InputError
 from .._base.parallel import LOG, gathered, only_on_root, together
+from .._fem.layout import BULK
 from .._fem.serial_mesh import CACHED, NaturalOrder
 from .._mesh.mesh_data import sorted_corners
 from . import layout, vtk
@@ -178,6 +179,9 @@ def whole_grids(order: NaturalOrder, sides: Mapping[str, int]) -> dict[str, Save
     points[gathered(comm, ids)] = gathered(comm, geometry.x)
     grids = {}
     for name, side in sides.items():
+        if side == BULK and (cells := order.grid_cells()) is not None:
+            grids[name] = SavedMesh(points, cells, np.arange(len(points)), None)
+            continue
         cells, sorting = _in_order(gathered(comm, ids.take(order.cells(side))))
         zones = None if (own := order.zones(side)) is None else gathered(comm, own)[sorting]
         grids[name] = _grid(points, cells, np.arange(len(points)), zones)
@@ -244,6 +248,8 @@ class Snapshots:
                     if files:
                         content = vtk.pieces([*filter(None, files)], values, grid.zones is not None)
                         layout.replace(folder / f"{stem}.pvtu", content)
+        if self._gathered and order.is_grid:  # its cells are large, and quickly made again
+            self._order, self._grids = None, {}
         self.saved.append((time, "vtu" if self._gathered else "pvtu"))
         self.publish()
 

@@ -21,7 +21,7 @@ from numpy.typing import ArrayLike
 from petsc4py import PETSc
 from scipy import sparse
 
-from .._base.arrays import Array, Index, Indices
+from .._base.arrays import Array, Index, Indices, pieces
 from .._fem.operators import wrap
 from .._symbolic.expression import Expression
 from .._symbolic.random import scrambled
@@ -31,6 +31,7 @@ SLICE = 8  # rows, as many as the widest vector register has doubles
 _LANES = 4  # rows that product.c takes at once
 _SHORTEST_RUN, _LONGEST_GAP = 6, 4  # rows: the fewest in a run, and the most that it passes over
 _NOISE_BITS = 19  # in which the equal entries of a uniform grid differ
+_ODD = np.uint64(0x9E3779B97F4A7C15)  # which spreads small numbers over all bits
 Call = Callable[[], object]
 
 
@@ -60,7 +61,9 @@ def _band_apart(
     np.add.at(
         band, (rows[is_near], (offsets + reach - (offsets > 0))[is_near]), matrix.data[is_near]
     )
-    band = np.hstack([-band[:, :reach].cumsum(axis=1), band[:, : reach - 1 : -1].cumsum(axis=1)[:, ::-1]])
+    band = np.hstack(
+        [-band[:, :reach].cumsum(axis=1), band[:, : reach - 1 : -1].cumsum(axis=1)[:, ::-1]]
+    )
     pointers = np.append(0, np.cumsum(~is_near))[matrix.indptr]
     far = matrix.data[~is_near], matrix.indices[~is_near], pointers
     return sparse.csr_array(far, matrix.shape), band
@@ -81,17 +84,23 @@ def _shared_bands(band: Array, starts: Indices, counts: Indices) -> tuple[Indice
     _, first, which = np.unique(np.diff(sums[np.append(0, np.cumsum(counts))]), True, True)
     blocks = -(-counts[first] // _LANES)
     table = np.zeros((_LANES * blocks.sum(), band.shape[1]))
-    table[_ranges(_LANES * _starts(blocks), counts[first])] = band[_ranges(starts[first], counts[first])]
+    table[_ranges(_LANES * _starts(blocks), counts[first])] = band[
+        _ranges(starts[first], counts[first])
+    ]
     return _starts(blocks)[which], Buffer(table.reshape(-1, _LANES, band.shape[1]).mT.ravel()).array
 
 
 def _stencils(matrix: sparse.csr_array, own: Indices, has_band: bool) -> Indices:
     """A hash of each row's entries, and of where they lie as seen from the row."""
-    rows, lengths = np.arange(matrix.shape[0]), np.diff(matrix.indptr)
-    offsets = (matrix.indices - np.repeat(rows, lengths)).astype(np.uint64)
-    sums = np.append(np.uint64(0), np.cumsum(scrambled(_rounded(matrix.data) + scrambled(offsets))))
-    origins = scrambled((own - rows).astype(np.uint64)) * (has_band | (lengths > 0))
-    return np.diff(sums[matrix.indptr]) + origins
+    found = np.zeros(matrix.shape[0], dtype=np.uint64)
+    for part in pieces(len(found)):
+        pointers, rows = matrix.indptr[part.start : part.stop + 1], np.arange(part.start, part.stop)
+        entries, lengths = slice(pointers[0], pointers[-1]), np.diff(pointers)
+        offsets = (matrix.indices[entries] - rows.repeat(lengths)).astype(np.uint64)
+        sums = np.cumsum(scrambled(_rounded(matrix.data[entries]) + offsets * _ODD))
+        origins = scrambled((own[part] - rows).astype(np.uint64)) * (has_band | (lengths > 0))
+        found[part] = np.diff(np.append(np.uint64(0), sums)[pointers - pointers[0]]) + origins
+    return found
 
 
 def _runs(stencils: Indices) -> tuple[Indices, Indices, Indices]:
@@ -127,16 +136,17 @@ class Packed:
         """The entries within a `reach` of each row's own may be taken as a band."""
         size, self._matrix = matrix.shape[0], matrix
         self._lengths = lengths = np.diff(matrix.indptr)
-        first_columns = np.append(matrix.indices, 0)[matrix.indptr[:-1]] * (lengths > 0)
-        self._own = first_columns if own is None else own
+        self._own = np.zeros(size, dtype=int) if own is None else own
+        if own is None:
+            self._own[lengths > 0] = matrix.indices[matrix.indptr[:-1][lengths > 0]]
         far, band = matrix, np.zeros((0, 0))
         if reach := reach * (own is not None):
             far, band = _band_apart(matrix, self._own, reach)
         starts, counts, odd = _runs(_stencils(far, self._own, bool(reach)))
         firsts, table = _shared_bands(band, starts, counts)
         # A run is cut where a chunk ends.
-        pieces = (starts + counts - 1) // CHUNK - starts // CHUNK + 1
-        run, chunks = np.arange(len(starts)).repeat(pieces), _ranges(starts // CHUNK, pieces)
+        parts = (starts + counts - 1) // CHUNK - starts // CHUNK + 1
+        run, chunks = np.arange(len(starts)).repeat(parts), _ranges(starts // CHUNK, parts)
         skipped = np.maximum(CHUNK * chunks - starts[run], 0)
         counts = np.minimum((starts + counts)[run], CHUNK * (chunks + 1)) - starts[run] - skipped
         runs = self._stencil_runs(far, starts[run], skipped, counts, firsts[run])
@@ -228,6 +238,8 @@ class Store:
 
     def columns(self, numbers: Indices) -> Indices:
         """The places in a buffer of the entries with these global numbers."""
+        if self._comm.size == 1:
+            return numbers
         places = numbers - self._first
         is_ghost = (places < 0) | (places >= self.size)
         others = numbers[is_ghost]

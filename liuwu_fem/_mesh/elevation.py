@@ -206,7 +206,6 @@ def elevated(coarse: TaggedMesh, degree: int, symmetry: str | None) -> Elevation
         boundary=_linear_facets(element, coarse.boundary),
         parts={name: _linear_facets(element, keys) for name, keys in coarse.parts.items()},
         zones=None if coarse.zones is None else coarse.zones[::whole_count].repeat(count),
-        spanning=None,
         grid=None,
     )
     return Elevation(element, nodes, linear, coarse, is_curved)

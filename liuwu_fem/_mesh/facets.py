@@ -22,9 +22,21 @@ _STRETCHED = 1.8  # a longest edge beyond this multiple of a cell's size counts 
 SKEW = np.eye(3) + 1e-5 * np.array([[1.0, 0.31, 0.17], [0.0, 2.3, 0.43], [0.0, 0.0, 3.9]])
 
 
+class NumberedMesh(dmesh.Mesh):
+    """A mesh whose vertices have the numbers of their points."""
+
+
+def cell_rows(mesh: dmesh.Mesh) -> Indices:
+    """The rows of `mesh.geometry.x` at the corners of each cell. The geometry's own are a copy."""
+    if isinstance(mesh, NumberedMesh):
+        dim = mesh.topology.dim
+        return np.asarray(mesh.topology.connectivity(dim, 0).array.reshape(-1, dim + 1))
+    return np.asarray(mesh.geometry.dofmaps[0])
+
+
 def owned_cells(mesh: dmesh.Mesh, by_cell: Indices | None = None) -> Indices:
     """The rows of this rank's own cells in a dofmap, which by default is the geometry's."""
-    rows, dim = mesh.geometry.dofmaps[0] if by_cell is None else by_cell, mesh.topology.dim
+    rows, dim = cell_rows(mesh) if by_cell is None else by_cell, mesh.topology.dim
     return rows.reshape(-1, dim + 1)[: mesh.topology.index_map(dim).size_local]
 
 
@@ -73,7 +85,7 @@ def of_facets(by_corner: Indices, facets: Indices) -> Indices:
 
 def facet_corners(mesh: dmesh.Mesh, facets: Indices) -> Indices:
     """The rows of `mesh.geometry.x` at the corners of each facet."""
-    return of_facets(mesh.geometry.dofmaps[0], facets)
+    return of_facets(cell_rows(mesh), facets)
 
 
 def integration_entities(mesh: dmesh.Mesh, facets: Indices) -> Indices:

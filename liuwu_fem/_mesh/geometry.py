@@ -22,7 +22,7 @@ from .._symbolic.regions import Places
 from . import limits
 from .curved import QuadraticSurface
 from .element import SIMPLICES
-from .facets import boundary_facets, facet_corners, outer_facets, owned_cells
+from .facets import NumberedMesh, boundary_facets, facet_corners, outer_facets, owned_cells
 from .mesh_data import Group, MeshData, rows_in
 from .readers import mesh_file
 
@@ -76,7 +76,8 @@ def mesh_of(
     geometry = dmesh.create_geometry(
         nodes[0], rows, element, np.ascontiguousarray(points), np.ascontiguousarray(ids, np.int64)
     )
-    return dmesh.Mesh(cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object), domain)
+    kind = NumberedMesh if vertices is nodes else dmesh.Mesh
+    return kind(cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object), domain)
 
 
 class Surface(Protocol):
@@ -118,7 +119,6 @@ class TaggedMesh:
     numbers: dict[str, str] = field(default_factory=dict)  # a physical group's number: its name
     inner: set[str] = field(default_factory=set)  # the parts that have facets between two cells
     stray: set[str] = field(default_factory=set)  # those with facets that are no sides of cells
-    spanning: Indices | None = None  # some local cells that have all the edges, if any are known
     surfaces: dict[str, Surface] = field(default_factory=dict)  # by the name of the part
     adapts: bool = False  # whether it is only the coarsest of the meshes that a run should use
     zones: Indices | None = None  # for each of this rank's own cells

@@ -83,4 +83,4 @@ def divided(serial: SerialMesh, like: TaggedMesh) -> TaggedMesh:
     comm = like.mesh.comm
     new = (_in_place if comm.size == 1 else _partitioned)(comm, serial, [*like.parts])
     own = {name: getattr(new, name) for name in ("mesh", "boundary", "parts", "zones")}
-    return replace(like, **own, spanning=None, grid=None)
+    return replace(like, **own, grid=None)

@@ -106,15 +106,26 @@ def _numbered(comm: MPI.Comm, nodes: Block, owned: list[Block]) -> tuple[IndexMa
     return index_map, np.concatenate(positions)
 
 
+def _simplices(block: Block, nodes: Block, simplices: Indices) -> Indices:
+    """Some simplices in each of a block's cells, as the positions of their corners among nodes."""
+    steps = _positions(tuple(range(side.start, side.start + 2) for side in nodes), nodes)
+    lowest, offsets = (own.astype(np.int32) for own in (_positions(block, nodes), steps[simplices]))
+    return (lowest[:, None] + offsets.ravel()).reshape(-1, simplices.shape[1])
+
+
 def _cells(block: Block, nodes: Block, order: Indices) -> Indices:
     """The block's simplices, as rows of local nodes."""
-    simplices = KUHN[len(block)]
-    local = np.zeros(len(order), dtype=np.int32)
-    local[order] = np.arange(len(order))
-    lowest = _positions(block, nodes)
-    steps = _positions(tuple(range(side.start, side.start + 2) for side in nodes), nodes)
-    corners = local[lowest[:, None] + steps]
-    return corners.take(simplices.ravel(), axis=1).reshape(-1, simplices.shape[1])
+    cells = _simplices(block, nodes, KUHN[len(block)])
+    return cells if (np.diff(order) > 0).all() else np.argsort(order).astype(np.int32)[cells]
+
+
+def oriented_cells(cells: Sequence[int]) -> Indices:
+    """The simplices of a whole grid, each with a positive orientation."""
+    block, simplices = tuple(map(range, cells)), KUHN[len(cells)].copy()
+    corners = simplices[..., None] >> np.arange(len(cells)) & 1
+    is_negative = np.linalg.det(corners[:, 1:] - corners[:, :1]) < 0
+    simplices[is_negative, :2] = simplices[is_negative, 1::-1]
+    return _simplices(block, tuple(range(count + 1) for count in cells), simplices)
 
 
 def _side(block: Block, cells: Sequence[int], axis: int, is_upper: int) -> Indices:
@@ -126,7 +137,7 @@ def _side(block: Block, cells: Sequence[int], axis: int, is_upper: int) -> Indic
     return (_positions(overlap(block, layer), block)[:, None] * simplices.size + in_one).ravel()
 
 
-def _spanning(block: Block) -> Indices:
+def spanning(block: Block) -> Indices:
     """Simplices that have all the block's edges.
 
     The first one of a square, or the first two of a cube, have an edge in each direction. The
@@ -170,7 +181,7 @@ def uniform_grid(
         for is_upper, name in enumerate(pair)
     }
     boundary = np.sort(np.concatenate([*parts.values()]))
-    return TaggedMesh(mesh, boundary, parts, spanning=_spanning(block), grid=Grid(size, cells))
+    return TaggedMesh(mesh, boundary, parts, grid=Grid(size, cells))
 
 
 def lattice(

@@ -53,7 +53,9 @@ class Sums:
     def __init__(self, matrix: sparse.csr_array) -> None:
         matrix.sort_indices()
         self.matrix, self._count = matrix, matrix.shape[0]
-        self._indices = matrix.indices.astype(np.intp)
+        self._indices = matrix.indices.astype(
+            np.intp if self._count > _FEW else np.int32, copy=False
+        )
         self._rows: list[tuple[Index, Array | None]] = []  # the weights are None if all are 1
         if self._count <= _FEW:
             for start, end in zip(matrix.indptr, matrix.indptr[1:], strict=False):
@@ -121,10 +123,12 @@ class Conservation:
                 )
         rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
         shape = unknowns.balances.size, unknowns.fields.size
-        self._weights = Sums(
-            (self._null.matrix @ sparse.csr_array((values, (rows, columns)), shape)).tocsr()
+        storage = sparse.csr_array(
+            (values, (rows.astype(np.int32), columns.astype(np.int32))), shape
         )
-        self._null_sizes = abs(self._null.matrix)
+        self._weights = Sums((self._null.matrix @ storage).tocsr())
+        null = self._null.matrix
+        self._null_sizes = abs(null) if (null.data < 0).any() else null
         fields = map(unknowns.by_unknown, np.eye(len(unknowns.roots)))
         self._sizes_by_field = summed(
             self._comm, [abs(self._weights.matrix) @ ones for ones in fields]
@@ -141,7 +145,8 @@ class Conservation:
         of_potentials = [
             c for (i, _), c in unseen.items() if patches.names[i] not in unknowns.roots
         ]
-        self._unseen = self._vectors(of_potentials)
+        is_same = of_potentials == [*restored.values()]
+        self._unseen = self._null if is_same else self._vectors(of_potentials)
         self._unseen_squares = summed(self._comm, (self._unseen.matrix**2).sum(axis=1))
 
     def available(self, sizes: Array) -> Array:
@@ -159,9 +164,8 @@ class Conservation:
         for block, name in enumerate(patches.names):
             candidate_of[layout.blocks[name]] = block * pieces + patches.pieces_of(block)
         count = len(patches.names) * pieces
-        members = sparse.csr_array(
-            (np.ones(layout.size), (candidate_of, np.arange(layout.size))), (count, layout.size)
-        )
+        places = candidate_of.astype(np.int32), np.arange(layout.size, dtype=np.int32)
+        members = sparse.csr_array((np.ones(layout.size), places), (count, layout.size))
         rows = sparse.dok_array((len(combinations), count))
         for i, combination in enumerate(combinations):
             for (block, piece), coefficient in combination.items():

@@ -144,7 +144,7 @@ def null_space(unknowns: MixedSpace) -> Operator | None:
 
 def projected(operators: Sequence[Operator], null: Operator) -> PETSc.Mat:
     """NᵀD N, for the sum D of some matrices."""
-    return matrix_sum([operator.matrix.ptap(null.matrix) for operator in operators])
+    return matrix_sum([operator.projected(null.matrix) for operator in operators])
 
 
 def require_resolved_exchange(jacobian: Jacobian) -> None:

@@ -151,7 +151,8 @@ class Problem:
         self._dissipations = [term for term in self._losses if term.dissipates]
         self.advection = next((p for p in self._losses if isinstance(p, ComputedConvection)), None)
         self.solid = next((p for p in self._energies if isinstance(p, ElasticTerm)), None)
-        self._no_sources = np.zeros(unknowns.fields.size), np.zeros(unknowns.balances.size)
+        sizes = unknowns.fields.size, unknowns.balances.size
+        self._no_sources = np.broadcast_to(0.0, sizes[0]), np.broadcast_to(0.0, sizes[1])
 
         self.formulas = [formula for term in self._terms for formula in term.formulas]
         self.formulas += self.fixed.formulas

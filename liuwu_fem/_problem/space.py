@@ -11,12 +11,13 @@ Each field evolves by one balance equation, in the rows of its potential if it h
 its own. The remaining rows define the potentials. A field with sectors has a balance on each.
 """
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from scipy import sparse
 
-from .._base.arrays import Array, Index, Indices, Mask, Values, compact, listed
+from .._base.arrays import Array, Index, Indices, Mask, Values, compact, listed, weighted_product
 from .._base.errors import InputError
 from .._base.parallel import anywhere, largest, summed, total
 from .._fem.discretisation import Discretisation, NodalQuadrature
@@ -134,7 +135,8 @@ class MixedSpace:
         self._averages = [
             (
                 self.fields[v.name],
-                self.site(v.name).weights / size,
+                self.site(v.name).weights,
+                size,
                 self.roots.index(self.root_of[v.name]),
             )
             for v in variables
@@ -234,9 +236,8 @@ class MixedSpace:
     ) -> Operator:
         """A matrix with entries that couple unknowns of this rank alone."""
         row, column = (global_range(self.comm, layout.size) for layout in (rows, columns))
-        return Operator.from_entries(
-            self.comm, (rows.size, columns.size), row[i], column[j], values
-        )
+        shape, entries = (rows.size, columns.size), np.broadcast_to(values, len(j)).astype(float)
+        return Operator.summing(self.comm, shape, row[i], column[j], entries)
 
     def diagonal_matrix(self, layout: Layout, values: Array) -> Operator:
         return self.nodal_matrix(layout, layout, slice(None), np.arange(layout.size), values)
@@ -396,10 +397,22 @@ class MixedSpace:
         return result
 
     def _root_mean_squares(self, v: Array) -> Array:
-        squares = summed(self.comm, [weights @ v[at] ** 2 for at, weights, _ in self._averages])
+        squares = summed(
+            self.comm,
+            [weighted_product(w, v[at], v[at]) / size for at, w, size, _ in self._averages],
+        )
         result = np.zeros(len(self.roots))
         np.maximum.at(result, [root for *_, root in self._averages], squares)
         return np.sqrt(result)
+
+    @functools.cached_property
+    def _partners(self) -> list[tuple[slice, Index]]:
+        return [(block, compact(self.partner[block])) for block in self.balances.blocks.values()]
+
+    def paired(self, x: Array, rate: Array) -> float:
+        """This rank's sum, over the balances, of the unknown of each times its partner's gain."""
+        y, masses = x[self.y], self.lumped_mass
+        return sum(weighted_product(masses[b], y[b], rate[at]) for b, at in self._partners)
 
     def per_mass(self, by_balance: Array) -> Array:
         """The rates of the fields, like u, that these rates of their balances would bring."""
@@ -424,7 +437,7 @@ class MixedSpace:
     def metric(self, units: Array) -> Array:
         """The weights of an inner product that adds the fields' mean squares, each in its unit."""
         weights = np.zeros(self.fields.size)
-        for at, average, root in self._averages:
+        for at, own, size, root in self._averages:
             if units[root] > 1e-150:
-                weights[at] += average / units[root] ** 2
+                weights[at] += own / size / units[root] ** 2
         return weights

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base.arrays import Array, Values
+from .._base.arrays import Array, Values, pieces
 from .expression import Expression, Operation, function_of, nodes
 
 _LARGEST_PRODUCT = 16  # NumPy's power is slow, so whole powers up to this one are products
+_PIECE = 16384  # values
 
 
 class Program:
@@ -80,6 +81,20 @@ class Program:
         """The value of each expression: an array, or a number where it does not vary."""
         values = self._values.copy()
         values[: len(free)] = free
+        shapes = {own.shape for own in values if isinstance(own, np.ndarray) and own.ndim}
+        (size, *others), *more = shapes or [(0,)]
+        if others or more or size < 4 * _PIECE or len(self._steps) < 2:
+            return self._run(values)
+        found: list[Any] = []  # a piece at a time, so that all steps work within the cache
+        for part in pieces(size, _PIECE):
+            own = self._run([value[part] if np.ndim(value) else value for value in values])
+            found = found or [np.empty(size, o.dtype) if np.ndim(o) else o for o in own]
+            for whole, result in zip(found, own, strict=True):
+                if np.ndim(result):
+                    whole[part] = result
+        return found
+
+    def _run(self, values: list[Any]) -> list[Any]:
         with np.errstate(all="ignore"):
             for step, freed in zip(self._steps, self._freed_after, strict=True):
                 slot, operation, operands = step

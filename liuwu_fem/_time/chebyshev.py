@@ -13,7 +13,7 @@ import numpy as np
 
 from .._analysis.instability import InstabilityDetector
 from .._analysis.spectrum import Disturbances, Linearised, SpectralRadius
-from .._base.arrays import Array
+from .._base.arrays import Array, combination
 from .._base.errors import InputError, RunError, SolveFailure
 from .._base.parallel import total, warn
 from .._explicit.kernel import Stages, stages_for
@@ -279,7 +279,9 @@ class ChebyshevStepper(ControlledStepper):
             step.amounts += self._integral(self._inflow, steps, state.time, tau, time)
         if self._forcing:  # the push then mends the quadrature of the sources too
             step.amounts += tau * problem.conservation.amounts(push)
-        first = state.u + steps.first * tau * (state.rate + push)
+        first = combination(
+            (1.0, state.u), (steps.first * tau, state.rate), (steps.first * tau, push)
+        )
         self._stages.begin(state.x, state.rate, first, push)
         if boundary_flux := problem.boundary_flux:
             u, outflow = self._counting_outflow(state, first, rows, tau * steps.weights())
@@ -298,7 +300,9 @@ class ChebyshevStepper(ControlledStepper):
         x, rate = end or evaluate(u)
         clipped, u = (np.abs(x[unknowns.u] - u), x[unknowns.u]) if end else (None, u)
         energy, move = step.energy(u, with_gradient=False), u - state.u
-        jerk = (tau * ((state.rate + rate) / 2 + push) - move) / (steps.lag + _TRAPEZOID)
+        unit = 1 / (steps.lag + _TRAPEZOID)
+        half = unit * tau / 2
+        jerk = combination((half, state.rate), (half, rate), (2 * half, push), (-unit, move))
         if self._stages.holding:
             jerk[problem.is_given] = 0.0
         errors = steps.lag * jerk if clipped is None else steps.lag * np.abs(jerk) + clipped
@@ -306,8 +310,7 @@ class ChebyshevStepper(ControlledStepper):
         if not math.isfinite(total(problem.comm, errors.sum())):
             raise SolveFailure("the energy was not finite")
         if problem.energy_falls:  # and then by just the dissipation
-            changes = unknowns.lumped_mass * rate[unknowns.partner]
-            dissipation = max(-total(problem.comm, x[unknowns.y] @ changes), 0.0)
+            dissipation = max(-total(problem.comm, unknowns.paired(x, rate)), 0.0)
         else:
             dissipation = problem.dissipation(x, last)
         mean = (state.dissipation + dissipation) / 2

@@ -271,7 +271,7 @@ class FormMatrix:
             is_own &= unknowns.lowered[tests[piece.parts[0]]].on != "global"
             groups.setdefault(is_own, []).append(piece)
         self._assemblers = {k: MatrixAssembler(group, rows, columns) for k, group in groups.items()}
-        self._ones = np.ones(columns.size)
+        self._width = columns.size
 
     def assemble(self) -> list[Sparse]:
         blocks = []
@@ -315,6 +315,6 @@ class FormMatrix:
                 at = np.searchsorted(whole.nodes, site.nodes)
                 shares = site.weights / whole.weights[at] if own is sector else 1.0
                 coefficients[sector.name] = values[at] / shares
-        sums = operator @ self._ones
+        sums = operator @ np.ones(self._width)
         marks = [self._marks(name, np.abs(values)) for name, values in coefficients.items()]
         return BlockStructure(coefficients, np.where(np.abs(sums) > noise, sums, 0.0), marks)

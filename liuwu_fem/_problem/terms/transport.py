@@ -70,7 +70,7 @@ class QuadraticEnergyTerm(DiscreteTerm):
         matrix = FormMatrix(unknowns, self.label, "stiffness", form, self._of_gradients)
         self._blocks = matrix.assemble()
         self._term, self._on_wall = term, term.place.on == "wall"
-        self.exists = any(b.operator.matrix.getInfo()["nz_used"] for b in self._blocks)
+        self.exists = not all(block.operator.is_empty for block in self._blocks)
         self._origin: Array | None = None
 
     def begin(self, u: Array, ranges: Ranges) -> None:

@@ -1,6 +1,5 @@
 """Velocities that are given by formulas: in the whole domain, on the boundary, or as a start."""
 
-import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -17,7 +16,7 @@ from ..._fem.assembly import assemble_vector
 from ..._fem.boundary_facets import BoundaryFacets
 from ..._fem.discretisation import Discretisation
 from ..._fem.domain import Domain
-from ..._fem.layout import BULK, WALL
+from ..._fem.layout import BULK, WALL, Entry, Layout
 from ..._fem.operators import krylov, matrix_sum, wrap
 from ..._fem.quadratic import QuadraticNodes, along_boundary, velocity_function
 from ..._model import kinds, weak_forms
@@ -125,6 +124,7 @@ class DivergenceProjection:
         """`sectors` are the indicators of parts of the wall that each keep their own density."""
         self._unknowns, self._outline, self._velocities = unknowns, outline, velocities
         self._grid = grid = unknowns.grid
+        self._solvers: dict[int, PETSc.KSP] = {}
         domain, tests = grid.domain, [*grid.arguments(grid.pair, 0).values()]
         terms, bulk, one = (
             (weak_forms.bulk_convection, weak_forms.wall_convection),
@@ -170,30 +170,31 @@ class DivergenceProjection:
         size = largest(grid.comm, np.abs(gradients).max(initial=0))[0]
         return anywhere(grid.comm, (np.abs(divergence) / share > size).any())
 
-    @functools.cached_property
-    def _solver(self) -> PETSc.KSP:
-        laplacian, pair = self._grid.stiffness[BULK].operator, self._grid.pair
-        diagonal = laplacian.diagonal()
-        shift = self._unknowns.diagonal_matrix(pair, np.where(diagonal > 0, 1e-9 * diagonal, 1.0))
-        ksp = krylov(laplacian.matrix, "cg", 1e-10, 200, "hypre")
-        ksp.setOperators(laplacian.matrix, matrix_sum([laplacian.matrix, shift.matrix]))
-        ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
-        return ksp
+    def _solver(self, side: int) -> PETSc.KSP:
+        if side not in self._solvers:
+            laplacian, diagonal = self._grid.stiffness[side].matrix, self._grid.laplacians[side]
+            layout = Layout([Entry("own", self._grid.nodes, side)])
+            shift = self._unknowns.diagonal_matrix(
+                layout, np.where(diagonal > 0, 1e-9 * diagonal, 1.0)
+            )
+            ksp = self._solvers[side] = krylov(laplacian, "cg", 1e-10, 200, "hypre")
+            ksp.setOperators(laplacian, matrix_sum([laplacian, shift.matrix]))
+            ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+        return self._solvers[side]
 
     def _potential(self, side: int, gain: Array, speed: float) -> Array | None:
         """The function whose gradient causes this gain, or None if that gradient is not small."""
-        grid, block = self._grid, self._grid.stiffness[side].block
-        weights, pieces, own = grid.sides[side].weights, grid.pieces[side], gain[block]
+        grid, own = self._grid, gain[[*self._grid.pair.blocks.values()][side]]
+        weights, pieces = grid.sides[side].weights, grid.pieces[side]
         sums = [np.bincount(pieces, values, grid.piece_counts[side]) for values in (own, weights)]
         net, sizes = summed(grid.comm, sums)
-        right, potential = np.zeros((2, len(gain)))
-        right[block] = own - weights * net[pieces] / sizes[pieces]
+        right, potential = own - weights * net[pieces] / sizes[pieces], np.zeros(len(own))
         fluxes = speed * np.sqrt(grid.laplacians[side] * weights)  # past each node
-        if not anywhere(grid.comm, (np.abs(right[block]) > _NO_DIVERGENCE * fluxes).any()):
-            return potential[block]
-        self._solver.solve(wrap(right, grid.comm), wrap(potential, grid.comm))
+        if not anywhere(grid.comm, (np.abs(right) > _NO_DIVERGENCE * fluxes).any()):
+            return potential
+        self._solver(side).solve(wrap(right, grid.comm), wrap(potential, grid.comm))
         mean_square = summed(grid.comm, potential @ right)[0] / grid.sizes[side]
-        return potential[block] if mean_square <= (_MENDABLE * speed) ** 2 else None
+        return potential if mean_square <= (_MENDABLE * speed) ** 2 else None
 
     def _leaves_a_sector(self, t: float) -> bool:
         grid = self._grid
