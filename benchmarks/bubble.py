@@ -1,9 +1,9 @@
-"""The first rising bubble on one core, against a plain DOLFINx script and against pyoomph.
+"""The first rising bubble on one core, against commit 8435fac, a plain script and pyoomph.
 
 python benchmarks/bubble.py [PYTHON]
 
 PYTHON is an interpreter that has pyoomph (pip install pyoomph). Without it, that rival is left out.
-All three programs solve the left half of the box, and the times are the processor's.
+All the programs solve the left half of the box, and the times are the processor's.
 """
 
 import statistics
@@ -11,7 +11,7 @@ import sys
 from typing import Any
 
 import numpy as np
-from harness import least, liuwu, measure
+from harness import checkout_of, least, liuwu, measure
 
 # The centre at t = 1, 2 and 3, and the greatest velocity, amid the codes of Hysing and others
 PUBLISHED = [0.66925, 0.88805, 1.08085, 0.2419]
@@ -19,16 +19,29 @@ PUBLISHED = [0.66925, 0.88805, 1.08085, 0.2419]
 LADDER = [(0.2, 12), (0.15, 15), (0.12, 20), (0.1, 30), (0.08, 60)]
 
 
-def error(run: dict[str, Any]) -> float:
+def errors(run: dict[str, Any]) -> np.ndarray:
     found = [*np.interp([1, 2, 3], run["time"], run["centre"]), max(run["rise"])]
-    return float(np.abs(np.divide(found, PUBLISHED) - 1).max())
+    return np.abs(np.divide(found, PUBLISHED) - 1)
+
+
+def error(run: dict[str, Any]) -> float:
+    return float(errors(run).max())
 
 
 liuwu("rising-bubble-1", "time.end=1e-3")  # this compiles the forms
 ours = liuwu("rising-bubble-1")
 print(
     f"liuwu: {ours['cpu']:.1f} s, {ours['steps']} steps, {ours['nodes']:,} nodes at the end, "
-    f"error {error(ours):.2%}",
+    f"error {error(ours):.2%}, and {errors(ours)[:3].max():.2%} in the centre",
+    flush=True,
+)
+
+with checkout_of("8435fac") as earlier:
+    liuwu("rising-bubble-1", "time.end=1e-3", checkout=earlier)
+    old = liuwu("rising-bubble-1", checkout=earlier)
+print(
+    f"commit 8435fac: {old['cpu']:.1f} s, or {old['cpu'] / ours['cpu']:.2f} times as long, "
+    f"{old['steps']} steps, {old['nodes']:,} nodes at the end, error {error(old):.2%}",
     flush=True,
 )
 

@@ -24,6 +24,7 @@ for cells in (16, 22, 28):
     compare(f"stabilised, 50 steps, {cells}^3", [cube(cells, 50, method) for method in METHODS])
 for cells in (100, 200, 400):
     case = "pfhub-1b", f"domain.cells={[cells] * 2}", "time.end=50", "output={}", IMPLICIT
+    case += ("domain.degree=1",)
     compare(f"implicit, {cells}^2", [liuwu(*case, method) for method in METHODS])
 for cells in (8, 12, 16):
     case = (

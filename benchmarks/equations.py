@@ -61,7 +61,7 @@ def dendrite(case: Path, python: str) -> None:
 
     def ours(cells: int) -> dict:
         changes = "domain.size=[100, 100]", f"domain.cells={[cells] * 2}", "time.end=100"
-        run = liuwu("pfhub-3", *changes)
+        run = liuwu("pfhub-3", "domain.degree=1", *changes)
         return run | {"solid": (100**2 + run["masses"][-1]) / 2}
 
     runs = {"liuwu-fem": ours(200), "py-pde": measure(PEER, 100, 200, 100, python=python)}

@@ -23,7 +23,7 @@ FLUIDS = {
 }
 COARSE = {"adapt.tolerance": 0.01}
 CASES = {
-    "rising-bubble-1": COARSE | {"model.epsilon": 0.02},
+    "rising-bubble-1": COARSE | {"model.epsilon": 0.02, "domain.degree": 1},
     "sliding-droplet": COARSE | {"model.epsilon": 0.04, "time.end": 0.6},
 }
 

@@ -8,7 +8,7 @@ import time
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
-from pfhub_start import TIMES, error
+from pfhub_start import LINEAR, TIMES, error
 
 from liuwu_fem import Implicit
 from liuwu_fem._case.case import Case
@@ -47,7 +47,7 @@ TABLEAUX = {
     ),
     "ESDIRK4, ours": ESDIRK4,
 }
-case = Case(MPI.COMM_SELF, "pfhub-1b")
+case = Case(MPI.COMM_SELF, "pfhub-1b", LINEAR)
 domain = case.domain_table.domain()
 
 

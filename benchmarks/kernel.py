@@ -1,15 +1,17 @@
-"""Explicit steps at scale: a stage against the memory's speed, two ranks, and a slab of 128³.
+"""Explicit steps at scale: a stage against the memory's speed, two ranks, and large slabs.
 
-python benchmarks/kernel.py [stage] [ranks] [slab]
+python benchmarks/kernel.py [stage] [ranks] [slab] [largest]
 """
 
 import sys
 import time
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
-from harness import liuwu
+from harness import checkout_of, least, liuwu
 from mpi4py import MPI
+from pfhub_start import LINEAR
 
 from liuwu_fem._case.case import Case
 from liuwu_fem._explicit.kernel import Assembled, stages_for
@@ -21,8 +23,17 @@ from liuwu_fem._simulation.simulation import loop_of
 BYTES_A_NODE = 8 * 9
 CUBE = "spinodal-3d", "domain.cells=[32,32,32]", "model.epsilon=0.032"
 STAGES = {
-    "pfhub-1b": ("pfhub-1b",),
-    "pfhub-2b": ("pfhub-2b",),
+    "pfhub-1b, linear": ("pfhub-1b", *LINEAR),
+    "pfhub-1b, degree 4": ("pfhub-1b",),
+    "pfhub-1c, degree 2": ("pfhub-1c",),
+    "pfhub-2b, linear": ("pfhub-2b", *LINEAR),
+    "pfhub-2b, degree 4": ("pfhub-2b",),
+    "8³ of degree 4, no wall": (
+        *CUBE,
+        "domain.walls=[]",
+        "domain.cells=[8,8,8]",
+        "domain.degree=4",
+    ),
     "32³, no wall": (*CUBE, "domain.walls=[]"),
     "32³, liu-wu wall": CUBE,
     "32³, no wall, mobility 1 - phi²": (*CUBE, "domain.walls=[]", "model.mobility=1-phi^2"),
@@ -33,7 +44,7 @@ STAGES = {
     ),
     "128³, no wall": ("spinodal-3d", "domain.cells=[128,128,128]", "domain.walls=[]"),
 }
-wanted = sys.argv[1:] or ["stage", "ranks", "slab"]
+wanted = sys.argv[1:] or ["stage", "ranks", "slab", "largest"]
 
 
 def quickest(action: Callable[[], object], seconds: float = 1.0) -> float:
@@ -43,6 +54,22 @@ def quickest(action: Callable[[], object], seconds: float = 1.0) -> float:
         action()
         times.append(time.perf_counter() - began)
     return min(times)
+
+
+def slab(cells: int, **options: Any) -> dict[str, Any]:
+    """A mixture that separates between two walls, with h = ε, until its phases have formed."""
+    mesh = f"domain.cells={[cells] * 3}", 'domain.periodic=["x","y"]', f"model.epsilon={1 / cells}"
+    return liuwu("spinodal-3d", *mesh, f"time.end={100 / cells**3}", "output={}", **options)
+
+
+def report(label: str, run: dict[str, Any]) -> None:
+    print(
+        f"{label}: {run['seconds']:.1f} s, of which {run['stepping']:.1f} s in {run['steps']} "
+        f"steps, {run['peak_gb']:.3f} GB, {run['evaluations']} evaluations of "
+        f"{1e9 * run['stepping'] / run['evaluations'] / run['nodes']:.1f} ns a node; "
+        f"E falls from {run['energies'][0]:.1f} to {run['energies'][-1]:.1f}",
+        flush=True,
+    )
 
 
 def stage_costs(name: str, *changes: str) -> tuple[float, float]:
@@ -70,24 +97,21 @@ if "stage" in wanted:
     print(f"at 128³ the kernel moves {speed:.1f} GB/s, which is {speed / bandwidth:.0%} of that")
 
 if "ranks" in wanted:
-    for _ in range(3):
-        one, two = (liuwu("spinodal-3d", ranks=ranks) for ranks in (1, 2))
-        print(
-            f"spinodal-3d: {one['stepping']:.1f} s of steps on one rank and "
-            f"{two['stepping']:.1f} s on two, {one['stepping'] / two['stepping']:.2f} times "
-            f"quicker; the whole command {one['seconds']:.1f} s and {two['seconds']:.1f} s",
-            flush=True,
-        )
+    slab(16, ranks=2)  # this compiles the kernel
+    rounds = [(slab(96), slab(96, ranks=2)) for _ in range(2)]
+    for label, runs in zip(("one rank", "two ranks"), zip(*rounds, strict=True), strict=True):
+        report(f"96³ on {label}", least(list(runs), "seconds"))
 
 if "slab" in wanted:
-    for cells in (64, 128):
-        mesh = f"domain.cells={[cells] * 3}", 'domain.periodic=["x","y"]'
-        times = f"time.end={100 / cells**3}", "output={}"  # by then the phases have formed
-        run = liuwu("spinodal-3d", *mesh, f"model.epsilon={1 / cells}", *times)
-        print(
-            f"slab of {cells}³: {run['seconds']:.0f} s, of which {run['stepping']:.0f} s in "
-            f"{run['steps']} steps, {run['peak_gb']:.2f} GB, "
-            f"{1e9 * run['stepping'] / run['evaluations'] / run['nodes']:.1f} ns a node and "
-            f"evaluation; E falls from {run['energies'][0]:.1f} to {run['energies'][-1]:.1f}",
-            flush=True,
-        )
+    with checkout_of("8435fac") as earlier:
+        slab(16), slab(16, checkout=earlier)
+        rounds = [(slab(96), slab(96, checkout=earlier)) for _ in range(2)]
+    new, old = (least(list(runs), "seconds") for runs in zip(*rounds, strict=True))
+    report("96³", new)
+    report("96³ under commit 8435fac", old)
+    gains = (old[key] / new[key] for key in ("seconds", "peak_gb"))
+    print("{:.2f} times sooner, in {:.2f} times less memory".format(*gains))
+
+if "largest" in wanted:
+    report("180³", run := slab(180))
+    print(f"10 GB would hold {int(180 * (10 / run['peak_gb']) ** (1 / 3))}³")

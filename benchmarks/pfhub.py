@@ -1,4 +1,4 @@
-"""PFHub 1b on one core: error against time spent, for liuwu-fem and two peers.
+"""PFHub 1b on 200² linear cells: the error in time against the time spent.
 
 python benchmarks/pfhub.py [PYTHON]
 
@@ -9,8 +9,9 @@ import sys
 
 from harness import least, liuwu, measure
 from matplotlib.figure import Figure
-from pfhub_start import error
+from pfhub_start import LINEAR, error
 
+CASE = "pfhub-1b", *LINEAR
 python = sys.argv[1] if len(sys.argv) > 1 else sys.executable
 points: dict[str, list[tuple[float, float, str]]] = {}
 
@@ -21,10 +22,10 @@ def note(tool: str, setting: str, seconds: float, energies: list[float]) -> floa
     return seconds
 
 
-rounds = [(liuwu("pfhub-1b"), measure("peer_pypde.py", 1e-4, python=python)) for _ in range(2)]
+rounds = [(liuwu(*CASE), measure("peer_pypde.py", 1e-4, python=python)) for _ in range(2)]
 default, explicit = (least(list(results), "seconds") for results in zip(*rounds, strict=True))
 for tolerance in (3e-2, 1e-2, 1e-3, 1e-5):
-    run = default if tolerance == 1e-3 else liuwu("pfhub-1b", f"time.tolerance={tolerance}")
+    run = default if tolerance == 1e-3 else liuwu(*CASE, f"time.tolerance={tolerance}")
     note("liuwu-fem", f"tolerance {tolerance:g}", run["seconds"], run["energies"][1:])
 others = {"py-pde": note("py-pde", "adaptive Euler", explicit["seconds"], explicit["energies"])}
 

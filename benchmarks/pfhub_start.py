@@ -1,9 +1,12 @@
-"""PFHub benchmark 1b, for the peers: its start, and its energies converged in time."""
+"""PFHub benchmark 1b, for the peers: its start, and its energies."""
 
 import numpy as np
 
 TIMES = [10, 20, 50, 100, 200, 500, 1000]
-CONVERGED = np.array([304.17, 208.67, 166.49, 129.74, 110.62, 90.87, 73.82])  # on 200 x 200 cells
+# The mesh on which the schemes and the finite differences are compared, and its energies
+LINEAR = "domain.cells=[200,200]", "domain.degree=1"
+CONVERGED = dict(zip(TIMES, [304.17, 208.67, 166.49, 129.74, 110.62, 90.87, 73.82], strict=True))
+CONTINUUM = {20: 209.42, 100: 129.89, 200: 111.45, 500: 92.21, 1000: 73.99}
 
 
 def start(x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -14,6 +17,7 @@ def start(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     )
 
 
-def error(energies: list[float]) -> float:
+def error(energies: list[float], reference: dict[int, float] = CONVERGED) -> float:
     """The largest relative error of the energies at the first few of TIMES."""
-    return float(np.abs(energies / CONVERGED[: len(energies)] - 1).max())
+    pairs = zip(TIMES, energies, strict=False)
+    return max(abs(energy / reference[time] - 1) for time, energy in pairs if time in reference)

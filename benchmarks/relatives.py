@@ -12,7 +12,7 @@ from unittest.mock import patch
 
 import numpy as np
 from mpi4py import MPI
-from pfhub_start import TIMES
+from pfhub_start import LINEAR, TIMES
 
 from liuwu_fem import Chebyshev, Implicit
 from liuwu_fem._case.case import Case
@@ -65,7 +65,7 @@ METHODS: dict[str, tuple[Callable[[int], Recurrence], Callable[[int], float]]] =
     "RKL2": (legendre, lambda count: (count**2 + count - 2) / 2),
     "ROCK2": (rock, rock_reach),
 }
-case = Case(MPI.COMM_SELF, "pfhub-1b")
+case = Case(MPI.COMM_SELF, "pfhub-1b", LINEAR)
 domain = case.domain_table.domain()
 
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 from harness import checkout_of, least, liuwu, measure
-from pfhub_start import error
+from pfhub_start import LINEAR, error
 
 Result = dict[str, Any]
 CUBE = "spinodal-3d", "domain.cells=[32,32,32]", "model.epsilon=0.032", "time.end=0.04"
@@ -45,18 +45,18 @@ def pfhub_1a() -> None:
     def spectral() -> Result:
         return least([measure("peer_spectral.py", 0.0055) for _ in range(3)], "seconds")
 
-    ours, theirs = race(("pfhub-1a",), "The spectral script", spectral)
+    ours, theirs = race(("pfhub-1a", *LINEAR), "The spectral script", spectral)
     gap = difference(ours["energies"][1:], theirs["energies"])
     print(f"  it is exact in space, so the energies differ by up to {gap:.1%}")
 
 
 def pfhub_1b() -> None:
-    ours, theirs = py_pde(("pfhub-1b",), "peer_pypde.py")
+    ours, theirs = py_pde(("pfhub-1b", *LINEAR), "peer_pypde.py")
     print(f"  errors: ours {error(ours['energies'][1:]):.2%}, its {error(theirs['energies']):.2%}")
 
 
 def pfhub_2b() -> None:
-    ours, theirs = py_pde(("pfhub-2b",), "peer_pypde_2b.py")
+    ours, theirs = py_pde(("pfhub-2b", *LINEAR), "peer_pypde_2b.py")
     print(
         f"  the energies differ by at most {difference(ours['energies'], theirs['energies']):.3%}"
     )

@@ -1,6 +1,8 @@
 """PFHub benchmark 1 (NIST), against published results.
 
-python demos/pfhub.py [H]
+python demos/pfhub.py [FACTOR]
+
+FACTOR makes the cells so many times larger than those of the bundled cases.
 
 The points are interpolated from the uploads of R. Dingreville (MEMPHIS, in the repository
 memphis-snl/memphis) and M. Frichtl (MOOSE, in mfrichtl/PFHub_benchmarks).
@@ -28,10 +30,10 @@ PUBLISHED = {
     "1c": {MOOSE: [29.36, 21.37, 17.90, 14.37, 11.88, 9.72, 8.34]},
 }
 
-h = float(sys.argv[1]) if len(sys.argv) > 1 else 1.0
+factor = float(sys.argv[1]) if len(sys.argv) > 1 else 1.0
 figure = Figure(figsize=(12, 3.6), layout="constrained")
 for axes, (name, uploads) in zip(figure.subplots(1, 3), PUBLISHED.items(), strict=True):
-    mesh = f"domain.h={h}" if name == "1c" else f"domain.cells={[round(200 / h)] * 2}"
+    mesh = f"domain.h={2 * factor}" if name == "1c" else f"domain.cells={[round(40 / factor)] * 2}"
     command = ["run", f"pfhub-{name}", "--set", mesh, "--overwrite"]
     subprocess.run([sys.executable, "-m", "liuwu_fem", *command], check=True)
     history = liuwu_fem.load(f"runs/pfhub-{name}").history

@@ -360,8 +360,12 @@ def test_a_run_goes_on_with_other_ranks(name):
         ("pfhub-1b", {"domain.degree": 2.5}, "domain.degree must be a whole number"),
         ("pfhub-1b", {"adapt": {}, "domain.degree": 3}, "degree 3 needs a uniform grid"),
         ("turing-ball", {"domain.degree": 3}, "degree 3 needs a uniform grid"),
-        ("rising-bubble-1", {"domain.degree": 2, "domain.symmetry": "axial"}, "axial symmetry on"),
-        ("channel", {"domain.degree": 3, "flow": {"density": 1, "viscosity": 1}}, "a flow cannot go with domain.degree = 3"),
+        ("rising-bubble-1", {"domain.symmetry": "axial"}, "axial symmetry on"),
+        (
+            "channel",
+            {"domain.degree": 3, "flow": {"density": 1, "viscosity": 1}},
+            "a flow cannot go with domain.degree = 3",
+        ),
         ("nucleation", {"domain.degree": 2}, "noise cannot go with domain.degree = 2"),
         ("precipitate", {"domain.degree": 2}, "elasticity cannot go with domain.degree = 2"),
     ],
@@ -374,3 +378,30 @@ def test_what_a_degree_does_not_serve_is_refused_by_name(case, changes, phrase):
 def test_a_grid_of_too_many_nodes_is_refused_before_it_is_made():
     changes = sets("domain.cells=[300,300,300]", "domain.degree=6")
     refused(launch(1, "check", "spinodal-3d", *changes), "5.8e+09 nodes")
+
+
+@pytest.mark.parametrize("degree", [2, 4])
+def test_the_advice_for_a_coarse_mesh_is_a_size_of_cell(degree, caplog):
+    Simulation(Domain.interval(cells=3, degree=degree), Model(epsilon=0.01), "cos(pi*x)")
+    assert f"Refine to h = {0.01 * degree:g} or less" in caplog.text
+
+
+def test_the_jacobian_is_exact_for_a_mobility_that_varies():
+    model = Model(epsilon=0.2, mobility="(1.2 - phi^2)^2")
+    loop = loop_of(Simulation(Domain.disk(h=0.5, degree=2), model, START))
+    problem, x = loop.problem, loop.current.x
+    way = 1e-6 * np.random.default_rng(0).normal(size=len(x))
+    change = (problem.rhs(x + way, 0.0) - problem.rhs(x - way, 0.0)) / 2
+    assert np.abs(problem.jacobian(x, 0.0) @ way - change).max() < 1e-6 * np.abs(change).max()
+
+
+def test_a_droplet_at_a_low_mobility_comes_to_rest_in_few_steps():
+    domain = Domain.rectangle((0.5, 0.5), cells=(10, 10), degree=2, walls=[])
+    sides = {side: {"slip": math.inf} for side in ("left", "bottom")}
+    flow = terms.Flow(density=1, viscosity=0.1, tension=1, boundary=sides)
+    model = Equations([], [flow], model=Model(epsilon=0.04, mobility="1e-7*(1 - phi^2)^2"))
+    start = "tanh((0.25 - sqrt(0.8*x^2 + y^2/0.8))/(sqrt(2)*0.04))"
+    simulation = Simulation(domain, model, start)
+    state = last(simulation.run(1e4))
+    assert state.step < 100
+    assert state.energy_kinetic < 1e-6 * simulation.history["energy_kinetic"].max()

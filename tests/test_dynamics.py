@@ -54,13 +54,13 @@ def test_default_droplet_is_accurate(liuwu):
     assert error < 2e-4
 
 
-def test_pfhub_1b_has_the_converged_energies(liuwu):
+def test_pfhub_1b_has_the_energies_of_the_continuum(liuwu):
     succeeds(liuwu("run", "pfhub-1b"))
     run = liuwu_fem.load("runs/pfhub-1b")
     energies = run.history["energy"][np.isin(run.history["time"], run.times)]
     assert energies[0] == pytest.approx(319.0433, abs=1e-3)
-    converged = [304.17, 208.67, 166.49, 129.74, 110.62, 90.87, 73.82]
-    error = np.abs(energies[1:] / converged - 1).max()
+    continuum = [209.42, 129.89, 111.45, 92.21, 73.99]  # at t = 20, 100, 200, 500 and 1000
+    error = np.abs(energies[[2, 4, 5, 6, 7]] / continuum - 1).max()
     print(f"\nPFHub 1b: {energies[1:].round(2).tolist()}, at most {error:.3%} off")
     assert error < 1e-3
 

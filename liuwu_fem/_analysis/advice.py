@@ -40,15 +40,16 @@ def _spacing(problem: Problem, profile: DensityProfile) -> float:
 def _on_own_side(
     problem: Problem, jacobian: Jacobian, profile: DensityProfile, concavity: float, h: float
 ) -> Iterator[str]:
-    """Warn if cells of size h cannot resolve a field's interfaces, whose width is usually ε."""
+    """Warn if nodes that are h apart cannot resolve a field's interfaces."""
     name, lowered = profile.root, problem.unknowns.lowered
     k = jacobian.greatest("stiffness", name)
     if k and h > _STICKS * (width := math.sqrt(k / concavity)):
         key = lowered.labels.get(f"field.{name}.gradient")
         what, cure = key or f"the interfaces of {name}", key or "its gradient"
+        size = width * problem.unknowns.grid.domain.degree
         yield (
             f"the mesh is too coarse for {what}: its nodes are up to {h:.3g} apart, and "
-            f"interfaces will stick to them. Refine to h = {width:.3g} or less, or raise {cure}."
+            f"interfaces will stick to them. Refine to h = {size:.3g} or less, or raise {cure}."
         )
 
 
@@ -72,7 +73,7 @@ def _on_trace(
     h: float,
     u: Array,
 ) -> Iterator[str]:
-    """Warn if cells of size h cannot resolve the wall's own length.
+    """Warn if nodes that are h apart cannot resolve the wall's own length.
 
     For the double well, that length is δ√κ, or εδ if that is more.
     """
@@ -103,6 +104,7 @@ def _on_trace(
             else "a contact line may pin on them"
         )
         enough = (_PINS if profile.wells > 1 else 1.0) * length
+        enough *= problem.unknowns.grid.domain.degree
         yield (
             f"the mesh is too coarse for the wall's own length, {length:.3g}: its nodes are up to "
             f"{h:.3g} apart, so {effect}. Refine to below h = {enough:.3g}"
@@ -111,7 +113,7 @@ def _on_trace(
 
 
 def cautions(problem: Problem, x: Array, spacing: float | None = None) -> Iterator[str]:
-    """Yield the warnings for a start x. For a mesh that adapts, `spacing` is its cell size."""
+    """Yield the warnings for a start x. A mesh that adapts gives the `spacing` of its nodes."""
     unknowns, energy_analysis = problem.unknowns, problem.energy_analysis
     jacobian = problem.lagged_jacobian(x, 0.0, 0.0)
     for profile, concavity in zip(

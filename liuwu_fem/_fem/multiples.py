@@ -32,7 +32,7 @@ class Multiples(Operator):
         self.shape = rows.size, columns.size
 
     @functools.cached_property
-    def matrix(self) -> PETSc.Mat:  # type: ignore[override]
+    def matrix(self) -> PETSc.Mat:
         """Every rank must ask for it."""
         return Operator.from_csr(self._layouts[0].comm, self.rows(), self.shape[1]).matrix
 

@@ -122,12 +122,16 @@ class Operator:
         rows.resetArray()
 
     def __matmul__(self, x: Array) -> Array:
-        self._apply(self.matrix.mult, np.require(x, float, "CW"), result := np.empty(self.shape[0]))
+        self._apply(
+            self.matrix.mult, np.require(x, float, ["C", "W"]), result := np.empty(self.shape[0])
+        )
         return result
 
     def __rmatmul__(self, y: Array) -> Array:
         result, transposed = np.empty(self.shape[1]), self.matrix.multTranspose
-        self._apply(lambda right, left: transposed(left, right), result, np.require(y, float, "CW"))
+        self._apply(
+            lambda right, left: transposed(left, right), result, np.require(y, float, ["C", "W"])
+        )
         return result
 
     def add_product(self, x: Array, total: Array) -> None:

@@ -89,6 +89,5 @@ class UniformLaplacian(LocalMatrix):
         )
 
     def release(self) -> None:
-        self.counts, self.columns, self.values = (
-            own[:0].copy() for own in (self.counts, self.columns, self.values)
-        )
+        self.counts, self.columns = self.counts[:0].copy(), self.columns[:0].copy()
+        self.values = np.empty(0)

@@ -28,7 +28,8 @@ NOISE = 1e-11  # of the natural speed: no update of the velocity can be expected
 _AGREEMENT = 1e-8  # of the velocity, to which Stokes flow is found at a start
 _DEPTH = 30  # of Anderson's history, which all the stages of a step share
 _INNER = 0.5  # of the error that the stage may have: what a solve of the fields may leave
-_REDUCTION = 0.1  # likewise, of the change that a new velocity causes: more would mislead Anderson
+_REDUCTION = 0.3  # likewise, of the change that a new velocity causes: more would mislead Anderson
+_LEAST_LEFT = 0.15  # of an update: the least error that it is taken to leave
 _FORCING = 0.03  # the reduction asked of an inexact linear solve
 _DRIFT = 2.0  # the factor by which τ may differ from that of the fluid's matrix
 _MISLEADING = 4.0  # the same for the fluid's resistance at any node
@@ -66,6 +67,7 @@ class Coupling(NonlinearSystem):
         self._anderson = Anderson(problem.comm, fluid.size, fluid.v.stop, _DEPTH)
         self._lag = JacobianLagPolicy(_DRIFT)
         self.iterations, self._strain, self.is_stiff = 0, 0, False
+        self._contraction = 0.5
 
     def begin(self, norm: VelocityNorm) -> None:
         """Start a step. Its stages share what Anderson's method learns."""
@@ -136,6 +138,13 @@ class Coupling(NonlinearSystem):
         defect = fluid.momentum.defect(x, v, y[fluid.p], stage.time, (v - self._past) / stage.tau)
         return fluid.change(defect, v, _FORCING)
 
+    def _share_left(self) -> float:
+        """The error that is left after an update, as a share of it, if the updates keep falling."""
+        if len(self.sizes) > 1:
+            self._contraction = min(self.sizes[-1] / (self.sizes[-2] or math.inf), 0.5)
+        ratio = self._contraction if len(self.sizes) > 1 else min(2 * self._contraction, 0.5)
+        return max(ratio / (1 - ratio), _LEAST_LEFT)
+
     def judge(self, y: Array, update: Array, accelerated: Array) -> tuple[Array, Verdict]:
         fluid, norms, (metric, least, noise) = self._fluid, self._problem.unknowns.norms, self._norm
         (share, scales, field_sizes, _), sizes, v = self._criteria, self.sizes, y[fluid.v]
@@ -145,11 +154,11 @@ class Coupling(NonlinearSystem):
             accelerated, step = y + update, 0.0
         y, step, old = accelerated, max(sizes[-1], step), self._solution.x[self._problem.unknowns.u]
         u = self._follow(y, self._solution.x, old)
-        moves = norms(u - self._stage.z)
+        moves, left = norms(u - self._stage.z), self._share_left()
         allowed = np.minimum(share * np.maximum(scales, moves), 0.3 * moves)
-        is_still = norms(u - old) <= allowed + 10 * UPDATE_NOISE * field_sizes
+        is_still = left * norms(u - old) <= allowed + 10 * UPDATE_NOISE * field_sizes
         variation = fluid.variation(y[fluid.v], metric)  # a stream must not hide an error
-        is_near = step <= min(share * max(variation, least), fluid.norm(y[fluid.v], metric))
+        is_near = left * step <= min(share * max(variation, least), fluid.norm(y[fluid.v], metric))
         if step <= noise or (is_near and is_still.all()):
             return y, Verdict.CONVERGED
         if self._strained():

@@ -76,11 +76,10 @@ def _shared_bands(band: Array, starts: Indices, counts: Indices) -> tuple[Indice
     """
     if not band.size:
         return 0 * starts, np.empty(0)
-    rows = scrambled(_rounded(band) + scrambled(np.arange(band.shape[1], dtype=np.uint64))).sum(
-        axis=1
-    )
+    salts = scrambled(np.arange(band.shape[1], dtype=np.uint64))
+    rows = scrambled(np.add(_rounded(band), salts, dtype=np.uint64)).sum(axis=1)
     own, places = _ranges(starts, counts), _ranges(0 * starts, counts).astype(np.uint64)
-    sums = np.append(np.uint64(0), np.cumsum(scrambled(rows[own] + places)))
+    sums = np.append(np.uint64(0), scrambled(np.add(rows[own], places, dtype=np.uint64)).cumsum())
     _, first, which = np.unique(np.diff(sums[np.append(0, np.cumsum(counts))]), True, True)
     blocks = -(-counts[first] // _LANES)
     table = np.zeros((_LANES * blocks.sum(), band.shape[1]))

@@ -30,6 +30,8 @@ def _diffusivity(jacobian: Jacobian, field: FieldSpec, h: Array) -> Array:
 
 
 def _spacings(grid: Discretisation, side: int) -> Array:
+    if (degree := grid.domain.degree) > 1:
+        return grid.cell_sizes(side) / degree
     return grid.plain_weights(side, grid.sides[side]) ** (1 / (grid.domain.dimension - side))
 
 
@@ -43,8 +45,8 @@ def cautions(
 ) -> Iterator[str]:
     """Warn of each field that the velocity may make oscillate from node to node.
 
-    `speeds` has the speeds at the nodes of each side. For a mesh that adapts, `spacing` is its cell
-    size, or 0 if that has no lower limit.
+    `speeds` has the speeds at the nodes of each side. For a mesh that adapts, `spacing` is the
+    distance between them, or 0 if that has no lower limit.
     """
     unknowns, grid = jacobian.unknowns, jacobian.unknowns.grid
     for field in carried_fields(unknowns.lowered):
@@ -69,9 +71,9 @@ def cautions(
         )
         if (number := next(numbers, 0.0)) > _WIGGLES:
             steps = next((i for i, n in enumerate(numbers, start=1) if n <= _WIGGLES), _TRIES)
+            size = extent(grid.comm, h)[1] * 0.9**steps * grid.domain.degree
             yield (
                 f"the mesh is too coarse for the velocity: the Péclet number of a cell reaches "
                 f"{number:.3g} for {field.whole}, which may then oscillate from node to node. "
-                f"Refine to h = {extent(grid.comm, h)[1] * 0.9**steps:.2g}, or raise its "
-                "mobility or diffusion."
+                f"Refine to h = {size:.2g}, or raise its mobility or diffusion."
             )

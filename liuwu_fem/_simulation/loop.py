@@ -73,7 +73,8 @@ class TimeLoop:
         self.current = self.solution_at(admissible(problem, u, 0.0), 0.0)
         self._validity = Validity(problem, self.current.x)
         self._validity.require(problem, self.current.x, 0.0)
-        self._spacing = (remeshing.mesher.adapt.h or 0.0) if remeshing else None
+        degree = problem.unknowns.grid.domain.degree
+        self._spacing = (remeshing.mesher.adapt.h or 0.0) / degree if remeshing else None
         self._say(cautions(problem, self.current.x, self._spacing))
         self._say(problem.cautions(self.current.x, 0.0))
         self.stepper = stepper_for(scheme, problem, solver, self._forcing)
