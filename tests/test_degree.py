@@ -362,9 +362,9 @@ def test_a_run_goes_on_with_other_ranks(name):
         ("turing-ball", {"domain.degree": 3}, "degree 3 needs a uniform grid"),
         ("rising-bubble-1", {"domain.symmetry": "axial"}, "axial symmetry on"),
         (
-            "channel",
-            {"domain.degree": 3, "flow": {"density": 1, "viscosity": 1}},
-            "a flow cannot go with domain.degree = 3",
+            "pfhub-1b",
+            {"flow": {"density": 1, "viscosity": 1, "tension": 1}},
+            "a flow cannot go with domain.degree = 4",
         ),
         ("nucleation", {"domain.degree": 2}, "noise cannot go with domain.degree = 2"),
         ("precipitate", {"domain.degree": 2}, "elasticity cannot go with domain.degree = 2"),

@@ -22,6 +22,7 @@ from liuwu_fem import (
     terms,
     walls,
 )
+from liuwu_fem._fem.operators import Operator
 from liuwu_fem._problem.conservation import Conservation
 from liuwu_fem._simulation.simulation import loop_of
 from liuwu_fem._solvers import choice, direct
@@ -103,10 +104,11 @@ def test_a_true_exchange_is_accepted_however_slow_or_quick(L):
 def test_a_term_that_begins_to_leak_ends_the_run(scheme, method):
     run = simulation(scheme=scheme, method=method)
     bulk_flow = loop_of(run).problem._losses[0]
-    matrix = bulk_flow._assembled[0].operator.matrix
+    matrix = bulk_flow._assembled[0].operator.matrix.copy()
     for row in range(10):
         matrix.setValue(row, row, 1e-7, addv=True)
     matrix.assemble()
+    bulk_flow._assembled[0] = bulk_flow._assembled[0]._replace(operator=Operator(matrix))
     with pytest.raises(RunError, match=r"conserve|lost more mass"):
         last(run.run(0.01))
 

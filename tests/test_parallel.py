@@ -147,7 +147,7 @@ def test_a_killed_compilation_does_not_break_the_next_run(tmp_path):
         main()
     """)
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache")}
-    case = [small_case(), *sets("domain.walls=[]")]
+    case = [small_case(), *sets("domain.walls=[]", "model.mobility=1+phi^2")]
     assert python(1, wrapper, "run", *case, env=environment)[0] == -9
     assert list(tmp_path.glob("cache/fenics/liuwu/*.c"))
     succeeds(launch(2, "run", *case, env=environment))

@@ -84,7 +84,9 @@ def test_an_adapting_mesh_keeps_its_membrane_and_each_regions_amount():
     closed = {"reaction__pore__rate": "0*b", "reaction__binding__rate": "0*a"}
     starts = {f"field__{name}__initial": front for name in "abs"}
     sizes = {"history__area": "integral(1, core)", "history__length": "integral(1, skin)"}
-    found = history(CASES["compartments"], adapt__tolerance=0.01, **closed, **starts, **sizes)
+    found = history(
+        CASES["compartments"], adapt__tolerance=0.01, time__end=0.03, **closed, **starts, **sizes
+    )
     assert len({*found["nodes"]}) > 1
     for column in ("mass_a", "mass_b", "mass_s"):
         assert np.ptp(found[column]) < 1e-12 * found[column][0]

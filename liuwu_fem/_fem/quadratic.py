@@ -9,6 +9,7 @@ from petsc4py import PETSc
 
 from .._base.arrays import Array, Indices, Mask
 from .._base.parallel import extent, gathered
+from .._mesh.element import Basis
 from .._mesh.location import located
 from .boundary_facets import CORNER, BoundaryFacets
 from .corners import Corners, corner_pairs
@@ -47,7 +48,7 @@ def _on_elements(
     """The spaces on cells of a higher degree, with the nodes of a `plain` one, and the trace."""
     domain, element = grid.domain, maker.elevation.element
 
-    def basis(cell: str) -> basix.ufl._ElementBase:
+    def basis(cell: str) -> Basis:
         return basix.ufl.element("Lagrange", cell, 2, shape=(domain.mesh.geometry.dim,))
 
     bulk = space_on(domain.mesh, basis(element.cell), plain.dofmap.index_map, dofs)

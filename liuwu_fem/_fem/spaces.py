@@ -5,7 +5,7 @@ Forms take those of the domain's degree, and all else takes the linear ones.
 """
 
 import functools
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import basix.ufl
 import numpy as np
@@ -16,7 +16,7 @@ from dolfinx.common import IndexMap
 from dolfinx.mesh import Mesh
 
 from .._base.arrays import Indices
-from .._mesh.element import Element
+from .._mesh.element import Basis, Element
 from .._mesh.elevation import Elevation
 from .._mesh.facets import (
     cell_rows,
@@ -30,8 +30,6 @@ from .._mesh.geometry import TaggedMesh, mesh_of, numbered_mesh
 from .._mesh.symmetry import Weight
 from .element_cells import ElementCells
 from .operators import global_range
-
-Basis: TypeAlias = basix.ufl._ElementBase
 
 
 def space_on(mesh: Mesh, basis: Basis, nodes: IndexMap, dofs: Indices) -> fem.FunctionSpace:

@@ -194,6 +194,7 @@ def description(simulation: Simulation) -> Record:
             "dimension": domain.dimension,
             "nodes": grid.nodes.count,
             "cells": cell_count(domain),
+            "degree": domain.degree,
             "unknowns": domain.comm.allreduce(unknowns.size),
             "volume": grid.sizes[0],
             "wall_area": grid.sizes[1],

@@ -11,6 +11,7 @@ from __future__ import annotations
 import functools
 import itertools
 from dataclasses import dataclass
+from typing import Any, TypeAlias
 
 import basix
 import basix.ufl
@@ -19,6 +20,7 @@ from numpy.polynomial import legendre
 
 from .._base.arrays import Array, Indices
 
+Basis: TypeAlias = Any  # an element of basix.ufl, whose classes are private
 HIGHEST_DEGREE = 6
 SIMPLICES = ("point", "interval", "triangle", "tetrahedron")  # by dimension
 BOXES = ("point", "interval", "quadrilateral", "hexahedron")
@@ -49,7 +51,7 @@ def lobatto(degree: int, power: int = 0) -> tuple[Array, Array]:
     return points, np.linalg.solve(legendre.legvander(2 * points - 1, degree).T, moments)
 
 
-def _with_bubbles(cell: basix.CellType) -> basix.ufl._ElementBase:
+def _with_bubbles(cell: basix.CellType) -> Basis:
     """The span of the products of distinct barycentric coordinates, with a node for each."""
     topology, vertices = basix.topology(cell), basix.geometry(cell)
     dimension = len(topology) - 1
@@ -112,7 +114,7 @@ class Element:
         return element_of(self.cell, self.degree, power)
 
     @functools.cached_property
-    def basis(self) -> basix.ufl._ElementBase:
+    def basis(self) -> Basis:
         """The element of DOLFINx, whose nodes are never moved."""
         if self.is_box:
             variant = basix.LagrangeVariant.gll_warped
