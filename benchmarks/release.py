@@ -15,7 +15,7 @@ CASES = {
     "ten steps": ("droplet", "time.end=0.002"),
     "droplet": ("droplet",),
     "droplet, 400²": ("droplet", "domain.cells=[400,400]", "time.end=0.02", "output={}"),
-    "pfhub-1b, by default": ("pfhub-1b",),
+    "pfhub-1b, as bundled": ("pfhub-1b",),
     "spinodal-3d": ("spinodal-3d",),
     "rising-bubble-1": ("rising-bubble-1",),
     "wall-liu-wu": ("wall-liu-wu", IMPLICIT),

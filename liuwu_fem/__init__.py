@@ -13,7 +13,7 @@ process.fit_shared_memory()
 signals.hold_ignored_hangup()
 
 if TYPE_CHECKING:
-    from . import forms, measures, plot, potentials, terms, walls
+    from . import forms, measures, plot, potentials, schemes, terms, walls
     from ._adapt.mesher import Adapt
     from ._case.scripted import load_case
     from ._fem.domain import Domain
@@ -27,16 +27,24 @@ if TYPE_CHECKING:
     from ._simulation.simulation import Simulation
     from ._simulation.state import State
     from ._solvers.choice import Solver
+    from ._studies.convergence import converge
     from ._studies.following import follow
+    from ._studies.orders import Study
     from ._time.auto import Auto
+    from ._time.bdf2 import BDF2
     from ._time.chebyshev import Chebyshev
+    from ._time.convex_splitting import ConvexSplitting
     from ._time.implicit import Implicit
+    from ._time.sav import SAV
     from ._time.stabilized import Stabilized
 
 __all__ = [
+    "BDF2",
+    "SAV",
     "Adapt",
     "Auto",
     "Chebyshev",
+    "ConvexSplitting",
     "Data",
     "Diagram",
     "Domain",
@@ -51,9 +59,11 @@ __all__ = [
     "Solver",
     "Stabilized",
     "State",
+    "Study",
     "Sweep",
     "Writer",
     "__version__",
+    "converge",
     "follow",
     "forms",
     "load",
@@ -61,6 +71,7 @@ __all__ = [
     "measures",
     "plot",
     "potentials",
+    "schemes",
     "terms",
     "walls",
 ]
@@ -69,6 +80,11 @@ __all__ = [
 _HOMES = {
     "Adapt": "._adapt.mesher",
     "Auto": "._time.auto",
+    "BDF2": "._time.bdf2",
+    "ConvexSplitting": "._time.convex_splitting",
+    "SAV": "._time.sav",
+    "Study": "._studies.orders",
+    "converge": "._studies.convergence",
     "Chebyshev": "._time.chebyshev",
     "load_case": "._case.scripted",
     "Data": "._io.data.data",

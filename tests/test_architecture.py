@@ -15,7 +15,7 @@ SPACE = ["_mesh", "_fem", "_kernel"]
 SOLVERS = ["_problem", "_explicit", "_solvers", "_analysis", "_flow", "_time", "_adapt"]
 SOLVERS += ["_equilibria"]
 EDGE = ["_io", "_post", "measures", "plot", "_case", "_studies", "_cli", "__main__"]
-ORDER = ["_version", "_base", *MATHEMATICS, *SPACE, *SOLVERS, "_simulation", *EDGE]
+ORDER = ["_version", "_base", *MATHEMATICS, *SPACE, *SOLVERS, "schemes", "_simulation", *EDGE]
 PRESETS = {"potentials", "walls", "_presets"}
 UNKNOWN_TO = {
     **{name: {"dolfinx", "petsc4py", "mpi4py", "pathlib"} for name in MATHEMATICS},
@@ -25,9 +25,10 @@ UNKNOWN_TO = {
     **{name: {"ufl", "forms"} for name in EDGE},
 }
 PUBLIC = {
-    "": "Adapt Auto Chebyshev Data Diagram Domain Equations Field Implicit InputError Model Run "
-    "RunError Simulation Solver Stabilized State Sweep Writer __version__ follow forms load "
-    "load_case measures plot potentials terms walls",
+    "": "Adapt Auto BDF2 Chebyshev ConvexSplitting Data Diagram Domain Equations Field Implicit "
+    "InputError Model Run RunError SAV Simulation Solver Stabilized State Study Sweep Writer "
+    "__version__ converge follow forms load load_case measures plot potentials schemes terms walls",
+    ".schemes": "Curvatures Density Level Operators Scheme System",
     ".forms": "bulk_energy convection dissipation energy friction inertia kinetic_energy "
     "open_side pairing pressure_gradient stiffness surface_gradient viscous_stress wall_energy",
     ".measures": "coarsening_length contact_angle distance_over_time droplet_volumes "

@@ -15,7 +15,7 @@ from liuwu_fem import Domain
 from liuwu_fem._case.case import Case
 from liuwu_fem._fem.interpolation import Prolongation
 from liuwu_fem._mesh.symmetry import WEIGHTS
-from liuwu_fem._studies.convergence import Gradients
+from liuwu_fem._studies.errors import Gradients
 
 NESTED = sets(
     'domain={shape="rectangle", cells=[12, 12], periodic=["x"]}',

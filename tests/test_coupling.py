@@ -23,7 +23,7 @@ from liuwu_fem import (
 )
 from liuwu_fem._explicit.kernel import stages_for
 from liuwu_fem._simulation.simulation import loop_of
-from liuwu_fem._studies.convergence import against_exact
+from liuwu_fem._studies.errors import against_exact
 from liuwu_fem._symbolic.parser import parse
 from liuwu_fem.walls import GMS, AllenCahn, LiuWu, Reaction, Robin
 
@@ -84,7 +84,7 @@ def test_order_2_in_space(bottom, top, K, alpha):
     for n in (16, 32):
         domain = Domain.rectangle(cells=(n, n), periodic=["x"])
         run = Simulation(domain, model, **starts, scheme=Implicit(0.01), sources=sources)
-        errors.append(against_exact(run, formulas, 0.04).end[::2])
+        errors.append(against_exact(run, formulas, 0.04).end[:, 0])
     assert np.log2(errors[0] / errors[1]) == pytest.approx([2, 2], abs=0.1)
 
 

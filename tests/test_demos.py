@@ -74,6 +74,11 @@ def test_the_papers_figures_are_drawn():
     assert steps == [0.1 / 2**k for k in range(6)]
 
 
+def test_all_schemes_are_compared():
+    assert demo(1, "schemes", 2).count(": error") == 6
+    assert np.asarray(Image.open("runs/schemes.png")).std() > 10
+
+
 def test_pfhub_is_set_beside_the_published_values():
     assert demo(1, "pfhub", 4).count("% from M") == 5
     assert np.asarray(Image.open("runs/pfhub.png")).std() > 10

@@ -8,7 +8,7 @@ import pytest
 from support import WALLS, last, slope
 
 from liuwu_fem import Domain, Implicit, Model, Simulation, Stabilized, walls
-from liuwu_fem._studies.convergence import against_exact, against_finer, cell_size
+from liuwu_fem._studies.errors import against_exact, against_finer, cell_size
 from liuwu_fem._time.runge_kutta import ESDIRK4
 
 
@@ -21,10 +21,15 @@ def domain_of(shape, level):
     return Domain.box(cells=[(8, 12, 18)[level]] * 3, periodic=["x", "y"])
 
 
+def of_fields(norms):
+    """The L² and H¹ norms of φ and of ψ."""
+    return norms[:2, :2].ravel()
+
+
 def orders_in_space(shape, **options):
     domains = [domain_of(shape, level) for level in range(3)]
     runs = (manufactured.simulation(d, Implicit(dt=0.025), **options) for d in domains)
-    errors = [against_exact(*run, 0.1).end for run in runs]
+    errors = [of_fields(against_exact(*run, 0.1).end) for run in runs]
     found = slope([cell_size(domain) for domain in domains], errors)
     print(f"\nspace, {shape}, {options}: {found.round(2)}")
     return found
@@ -57,7 +62,9 @@ def orders_in_time(shape, scheme, steps, finest, kappa, end=0.5):
         manufactured.simulation(domain, scheme(dt), kappa=kappa)[0] for dt in [*steps, finest]
     )
     errors = against_finer(levels, finer, end)
-    return slope(steps, [e.end for e in errors]), slope(steps, [e.most for e in errors])
+    return slope(steps, [of_fields(e.end) for e in errors]), slope(
+        steps, [of_fields(e.most) for e in errors]
+    )
 
 
 @pytest.mark.parametrize("kappa", [1, 0])
@@ -90,7 +97,7 @@ def smooth_flow(scheme):
 def test_implicit_is_fourth_order_in_time():
     steps = [0.001, 0.0005, 0.00025]
     *levels, finer = (smooth_flow(Implicit(dt)) for dt in [*steps, 0.0001])
-    found = slope(steps, [e.end for e in against_finer(levels, finer, 0.02)])
+    found = slope(steps, [of_fields(e.end) for e in against_finer(levels, finer, 0.02)])
     print(f"\ntime, implicit, unforced: {found.round(2)}")
     assert found == pytest.approx(4, abs=0.2)
 

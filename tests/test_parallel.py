@@ -74,7 +74,7 @@ def test_an_error_on_one_rank_ends_them_all(rank):
         import sys
         from mpi4py import MPI
         from liuwu_fem._cli.main import main
-        from liuwu_fem._time.stabilized import _StabilizedStepper as _Stepper
+        from liuwu_fem._time.fixed_steps import FixedStepper as _Stepper
         if MPI.COMM_WORLD.rank == {rank}:
             _Stepper.advance = lambda *_: 1 / 0
         sys.exit(main())

@@ -21,7 +21,7 @@ from mpi4py import MPI
 from liuwu_fem import Domain, Model, Simulation, Stabilized, Writer
 from liuwu_fem._cli import main, process
 from liuwu_fem._simulation import first_mesh, interruption, simulation
-from liuwu_fem._time import stabilized
+from liuwu_fem._time import fixed_steps
 
 interruption.PATIENCE, process._GRACE = 0.3, 1.0
 
@@ -102,7 +102,7 @@ def small_simulation():
 @pytest.mark.parametrize(("ranks", "action"), [(1, "in_python"), (2, "ready")])
 def test_sigterm_to_a_script_leaves_a_checkpoint(ranks, action):
     status, text = signalled(
-        ranks, f"after(stabilized._StabilizedStepper, 'advance', 5, {action})" + SCRIPT
+        ranks, f"after(fixed_steps.FixedStepper, 'advance', 5, {action})" + SCRIPT
     )
     assert status == 143 and text.count("SIGTERM stopped the run") == 1, text
     assert "went on" not in text and "Traceback" not in text and "PETSC" not in text
@@ -131,9 +131,7 @@ def test_a_remeshing_that_never_ends_is_given_up_for_the_last_step(liuwu):
 
 def test_a_step_that_hangs_on_two_ranks_ends_with_whole_files(liuwu):
     case = ["run", small_case()]
-    program = (
-        "interruption.GRACE = 0.5; after(stabilized._StabilizedStepper, 'advance', 5, on_one_rank)"
-    )
+    program = "interruption.GRACE = 0.5; after(fixed_steps.FixedStepper, 'advance', 5, on_one_rank)"
     status, text = signalled(2, program + from_the_command_line(*case))
     assert status and text.count("did not come to a stop") == 1, text
     succeeds(liuwu(*case, "-o", "out", "--resume"))

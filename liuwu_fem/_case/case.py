@@ -21,6 +21,7 @@ from .._mesh.readers import mesh_file
 from .._model.equations import expansion_of
 from .._model.features import check_degree
 from .._model.given import check_noise, check_steady
+from .._model.kinds import Side
 from .._post.measures.formulas import IN_FORMULAS
 from .._simulation.clock import snapshot_times
 from .._simulation.columns import Column, Columns, Stop
@@ -30,8 +31,11 @@ from .._simulation.state import possible_columns
 from .._solvers.choice import Plan, ProblemSize, Solver, plan, width_of
 from .._symbolic.expression import Expression
 from .._time.auto import Auto
+from .._time.bdf2 import BDF2
 from .._time.chebyshev import Chebyshev
+from .._time.convex_splitting import ConvexSplitting
 from .._time.implicit import Implicit
+from .._time.sav import SAV
 from .._time.scheme import Scheme, check_adaptable, check_scheme, is_nonlinear
 from .._time.stabilized import Stabilized
 from . import bundled, idle
@@ -52,6 +56,9 @@ from .tables import normalised
 
 MAX_STEPS = 1e10
 _INITIAL_COPY = "initial.npz"
+_FIXED_STEPS = {own.name: own for own in (Stabilized, BDF2, SAV, ConvexSplitting)}
+_SPLITS: list[tuple[str, Side]] = [("concave", "bulk"), ("wall_concave", "wall")]
+_OF_SCHEMES = {"bdf2": ["energy_modified"], "sav": ["energy_modified", "sav_ratio"]}
 
 
 class Case:
@@ -66,6 +73,7 @@ class Case:
         functions: further columns of the history, from a script.
         resumed: the folder of the run that it is to resume. It then has the defaults with which
             that run was begun, and takes initial.from from the copy there.
+        manufactures: whether [exact] is to be made the solution. It then needs no start.
     """
 
     scheme: Scheme
@@ -79,8 +87,9 @@ class Case:
         text: str = "",
         functions: Mapping[str, Column] | None = None,
         resumed: Path | None = None,
+        manufactures: bool = False,
     ) -> None:
-        self.comm, self._functions = comm, dict(functions or {})
+        self.comm, self._functions, self._manufactures = comm, dict(functions or {}), manufactures
         self.path = on_root(comm, lambda: bundled.locate(source))
         self._text = text or on_root(comm, lambda: decode(read_bytes(self.path, MAX_BYTES)))
         mistakes = Mistakes()
@@ -180,6 +189,8 @@ class Case:
                 mistakes.add(
                     f"initial.{key} is for [model], and there is none. Remove it, or add one."
                 )
+        elif self._manufactures:
+            pass
         elif ("phi" in initial) == ("from" in initial) and UNREADABLE not in initial.values():
             mistakes.add("initial needs phi, or else from, and not both. Give one.")
         for key, value in readable(initial).items():
@@ -210,18 +221,21 @@ class Case:
             with mistakes.noted("time.steady: "):
                 check_steady(self._lowered_model)
         choice = dict(given.get("scheme", {"kind": "auto"}))
-        is_stabilized = (kind := choice.pop("kind")) == "stabilized"
+        fixed = _FIXED_STEPS.get(kind := choice.pop("kind"))
         dt = given.get("dt", 1.0 if "dt" in self.tables["time"] else "auto")
         controlled = {"implicit": Implicit, "chebyshev": Chebyshev}.get(kind, Auto)
         with mistakes.noted("time."):
             self.scheme = controlled(dt, given.get("tolerance", Auto.tolerance))
-            if is_stabilized:
-                self.scheme = Stabilized(dt, **choice)
+            if fixed:
+                self.scheme = fixed(dt, **choice)
             if dt != "auto" and self.end / dt > MAX_STEPS:
                 raise InputError(f"dt takes more than the limit of {MAX_STEPS:g} steps. Raise it.")
         with mistakes.noted("time.scheme: "):  # whatever is wrong with its step
             stand_in = controlled(dt if dt == "auto" else 1.0)
-            check_scheme(Stabilized(1.0) if is_stabilized else stand_in, self._lowered_model)
+            check_scheme(fixed(1.0) if fixed else stand_in, self._lowered_model)
+        for key, on in _SPLITS:
+            with mistakes.noted(f"time.scheme.{key}: "):
+                self._lowered_model.formula(choice.get(key, 0), on)
         with mistakes.noted("output."):
             self.times = snapshot_times(output, self.end)
         with mistakes.noted("output."):
@@ -236,7 +250,9 @@ class Case:
         with suppress(InputError):  # the mistakes of a source have been noted
             lowered = lowered.with_sources(readable(self.tables["source"]))
         # A flow with a mistake is missing from the statement, but its columns are still known.
-        columns = Columns(lowered, possible_columns(lowered, "flow" in self.tables))
+        kind = readable(self.tables["time"]).get("scheme", {}).get("kind")
+        built_in = possible_columns(lowered, "flow" in self.tables) + _OF_SCHEMES.get(kind, [])
+        columns = Columns(lowered, built_in)
         with mistakes.noted():
             columns.add(dict.fromkeys(given, 0.0) | readable(given) | self._functions, IN_FORMULAS)
         self.stop = readable(self.tables["time"]).get("stop") or None
@@ -262,6 +278,14 @@ class Case:
         saved: dict[str, NodalValues] = {}
         velocity = None
         self._data.place_on(domain)
+        if self._manufactures:
+            return Simulation(
+                domain,
+                self.equations,
+                scheme=scheme or self.scheme,
+                solver=self.solver,
+                manufactured=self.tables["exact"],
+            )
         if self._earlier:
             saved, velocity = checkpoint.last_state(
                 self._earlier, domain, self._lowered_model, bool(self.adapt)

@@ -112,6 +112,9 @@ def parameters_of(make: Callable[..., object]) -> dict[str, bool]:
     return {name: p.default is p.empty for name, p in inspect.signature(make).parameters.items()}
 
 
+_FORMULAS = ("angle", "concave", "wall_concave")  # the parameters of a kind that are no numbers
+
+
 def _choice(what: str, kinds: Mapping[str, Mapping[str, bool]], formulas: bool = False) -> Convert:
     """Make the converter for a value that is a name, or a table of a `kind` and its parameters.
 
@@ -128,7 +131,7 @@ def _choice(what: str, kinds: Mapping[str, Mapping[str, bool]], formulas: bool =
         if not given:
             raise InputError(f"it needs a kind. Choose from: {', '.join(kinds)}.")
         kind = choose(str(value[given[0]]).replace("stabilised", "stabilized"), kinds, what)
-        keys = {key: formula if key == "angle" else quantity for key in kinds[kind]}
+        keys = {key: formula if key in _FORMULAS else quantity for key in kinds[kind]}
         required = [key for key, needed in kinds[kind].items() if needed]
         with Mistakes() as mistakes:
             result = converted(value, {"kind": text, **keys}, required, "", constants, mistakes)
@@ -192,12 +195,18 @@ TABLES: dict[str, dict[str, Convert]] = {
     "noise": dict.fromkeys(["temperature", "seed"], quantity),
     "initial": {"phi": formula, "psi": formula, "seed": quantity, "from": path},
     "source": dict.fromkeys(["phi", "mu", "psi", "mu_wall"], formula),
-    "exact": dict.fromkeys(["phi", "psi"], formula),
+    "exact": dict.fromkeys(["phi", "mu", "psi", "mu_wall"], formula),
     "time": {
         "end": quantity,
         "scheme": _choice(
             "scheme",
-            {"auto": {}, "chebyshev": {}, "implicit": {}, "stabilized": {"s1": False, "s2": False}},
+            {
+                **{kind: {} for kind in ("auto", "chebyshev", "implicit")},
+                "stabilized": dict.fromkeys(["s1", "s2"], False),
+                "bdf2": dict.fromkeys(["s1", "s2", "a1", "a2"], False),
+                "sav": {"constant": False},
+                "convex-splitting": dict.fromkeys(["concave", "wall_concave"], False),
+            },
         ),
         "dt": step,
         "tolerance": quantity,

@@ -13,6 +13,7 @@ from .._io.writer import Origin, remember_origin
 from .._simulation.clock import snapshot_times
 from .._simulation.columns import Column
 from .._simulation.simulation import Defaults, Simulation, set_defaults
+from .._time.scheme import Scheme
 from .case import Case
 from .document import Override
 
@@ -49,6 +50,7 @@ def case_of(
     changes: Mapping[str, object] | None,
     comm: MPI.Comm,
     last: Sequence[Override] = (),
+    manufactures: bool = False,
 ) -> Case:
     """Read a case with a script's changes, and then those that come `last`."""
     require_mapping("changes", {} if changes is None else changes, '{"model.epsilon": 0.01}')
@@ -59,13 +61,16 @@ def case_of(
             functions[name] = value
         else:
             overrides.append((key, _as_toml(key, value)))
-    return Case(comm, os.fspath(case), [*overrides, *last], functions=functions)
+    return Case(
+        comm, os.fspath(case), [*overrides, *last], functions=functions, manufactures=manufactures
+    )
 
 
 def load_case(
     case: str | os.PathLike[str],
     changes: Mapping[str, object] | None = None,
     *,
+    scheme: Scheme | None = None,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Simulation:
     """Read a case file, and return its `Simulation`.
@@ -76,10 +81,11 @@ def load_case(
         case: the path of a case file, or the name of a bundled case.
         changes: new values by their keys, as with `--set`, such as {"model.epsilon": 0.01}. A key
             of the history may also be given a function of the state.
+        scheme: a scheme to take the place of the case's, such as one of your own.
         comm: the MPI communicator whose ranks share the mesh.
     """
     read = case_of(case, changes, comm)
-    simulation = read.simulation(read.domain_table.domain())
+    simulation = read.simulation(read.domain_table.domain(), scheme)
     times = functools.partial(snapshot_times, read.tables["output"])
     set_defaults(simulation, Defaults(read.end, times, read.steady, read.stop))
     with together(comm):

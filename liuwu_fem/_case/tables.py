@@ -97,7 +97,7 @@ def _keys_of(name: str, fields: Mapping[str, object], has_model: bool) -> dict[s
     """The keys that a table may have. Those of [source] and [exact] depend on the fields' names."""
     if name not in ("source", "exact"):
         return TABLES[name]
-    potentials = [_potential_of(*field) for field in fields.items() if name == "source"]
+    potentials = [_potential_of(*field) for field in fields.items()]
     named = dict.fromkeys([*fields, *potentials], schema.formula)
     return (TABLES[name] if has_model else {}) | named
 

@@ -124,7 +124,16 @@ def _parser() -> argparse.ArgumentParser:
 
     converge = command("converge", "measure the order of convergence")
     converge.add_argument(
-        "--in", dest="refine", choices=["time", "space"], default="time", help="default: time"
+        "--in",
+        dest="refine",
+        choices=["time", "space", "both"],
+        default="time",
+        help="default: time",
+    )
+    converge.add_argument(
+        "--manufacture",
+        action="store_true",
+        help="derive the sources that make [exact] the solution",
     )
     converge.add_argument("--levels", type=int, default=4, help="each halves dt or h; default: 4")
     converge.add_argument(
@@ -133,7 +142,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar="FACTOR",
         help="compare with a run this much finer than the last level, and not with [exact]",
     )
-    output(converge, "runs/CASE-convergence-time, or -space")
+    output(converge, "runs/CASE-convergence-time, -space or -both")
 
     plot = command("plot", "draw a run, a sweep or a diagram, or compare several", False)
     plot.add_argument("folders", type=Path, nargs="+", metavar="DIR")

@@ -45,7 +45,8 @@ def opening(case: Case, simulation: Simulation) -> Iterator[str]:
         f"{case.name}: {mesh['dimension']}D, {mesh['nodes']:,} nodes, {', '.join(contents)}, "
         f"on {counted(ranks, 'rank')}"
     )
-    details = [f"{name} = {value:.4g}" for name, value in time["scheme"].items() if name != "kind"]
+    given = ((name, value) for name, value in time["scheme"].items() if name != "kind")
+    details = [f"{name} = {v if isinstance(v, str) else format(v, '.4g')}" for name, v in given]
     step = f"tolerance = {time['tolerance']:g}" if time["dt"] == "auto" else f"dt = {time['dt']:g}"
     kind = "trapezoidal" if "noise" in settings else time["scheme"]["kind"]
     yield f"  scheme  {', '.join([kind, step, *details])}, to t = {case.end:g}"
@@ -97,7 +98,8 @@ def closing(result: Record, folder: Path) -> Iterator[str]:
                 "or\n          use --set time.scheme=auto --set time.dt=auto."
             )
     if broken := result["counts"].get("energy_law_broken"):
-        yield f"          The energy law broke in {broken} steps: raise s1 and s2, or lower dt."
+        cure = "raise s1 and s2, or " * ("s1" in result["settings"]["time"]["scheme"])
+        yield f"          The energy law broke in {broken} steps: {cure}lower dt."
     if not result["settings"].get("noise", {}).get("temperature"):  # no mesh resolves noise
         yield from in_space(result)
     for name, amounts in result.get("carried", {}).items():

@@ -212,7 +212,7 @@ class PseudoTransient(Scheme):
     ascents: int = 0
     settings: dict[str, object] = field(default_factory=dict)
     dt = "auto"
-    order, _is_nonlinear = 1, True
+    order = 1
 
     def _stepper(self, problem: Problem, solver: Solver, forcing: Forcing) -> Stepper:
         stepper = PseudoStepper(problem, solver, self.ascents)

@@ -9,18 +9,20 @@ from types import SimpleNamespace
 import numpy as np
 import ufl
 from dolfinx import fem
+from petsc4py import PETSc
 
 from .._base.arrays import Array, Indices, Mask
-from .._base.errors import InputError
+from .._base.errors import InputError, RunError
 from .._base.parallel import summed, total
 from .._mesh.mesh_data import sizes
 from .._symbolic.expression import Expression
 from .._symbolic.program import at_points, evaluate
 from .._symbolic.reductions import level, tests
 from .._symbolic.ufl_bridge import to_ufl
+from .assembly import assemble_vector
 from .discretisation import Discretisation
-from .domain import Domain
-from .layout import BULK, WALL
+from .layout import BULK, WALL, Entry, Layout
+from .operators import krylov, wrap
 from .stencils import hat_gradients
 
 Values = Mapping[str, Array | float]
@@ -162,10 +164,13 @@ def _split(pieces: Array) -> Array:
 
 
 class Distance:
-    """The L² and H¹ norms of the difference between a function on one side and a formula."""
+    """The norms of the difference between a function on one side and a formula.
 
-    def __init__(self, domain: Domain, side: int, exact: Expression | None = None) -> None:
-        self._comm = domain.comm
+    They are those of L² and H¹, and that of the dual of H¹ among the mesh's own functions.
+    """
+
+    def __init__(self, grid: Discretisation, side: int, exact: Expression | None = None) -> None:
+        domain, self._comm = grid.domain, grid.comm
         self._field = fem.Function(domain._nodes.spaces[side])
         mesh = self._field.function_space.mesh
         at_points = not mesh.topology.dim
@@ -184,9 +189,29 @@ class Distance:
             gradient = ufl.Jacobian(mesh) * ufl.JacobianInverse(mesh) * ufl.grad(error)
             forms = [error**2 * dx, (error**2 + gradient**2) * dx]
         self._forms = [domain._compiled(form) for form in forms]
+        self._layout, self._load = Layout([Entry("own", grid.nodes, side)]), None
+        if not at_points:
+            self._load = domain._compiled(error * grid.arguments(self._layout, 0, side)["own"] * dx)
+            matrix = grid.stiffness[side].matrix.copy()
+            matrix.setDiagonal(
+                wrap(grid.sides[side].weights.copy(), self._comm), PETSc.InsertMode.ADD
+            )
+            self._riesz = krylov(matrix, "cg", 1e-7, 2000, "gamg")
+
+    def _dual(self, load: Array) -> float:
+        """Solve for the function that stands for a functional, whose norm is then the same."""
+        if not 0 < (size := total(self._comm, np.abs(load).sum())) < np.inf:
+            return size
+        x = np.zeros(len(load := load / size))
+        self._riesz.solve(wrap(load, self._comm), wrap(x, self._comm))
+        if self._riesz.getConvergedReason() < 0:
+            raise RunError("the dual norm of an error cannot be found. Check the mesh's quality.")
+        return size * total(self._comm, x @ load) ** 0.5
 
     def __call__(self, values: Array, time: float = 0.0) -> Array:
-        """The two norms, for a function's local array."""
+        """The three norms, for a function's local array."""
         self._field.x.array[:], self._time.value = values, time
         squares = [sum(fem.assemble_scalar(piece.form) for piece in form) for form in self._forms]
-        return np.sqrt(summed(self._comm, squares))
+        norms = np.sqrt(summed(self._comm, squares))
+        dual = self._dual(assemble_vector(self._load, self._layout)) if self._load else norms[0]
+        return np.append(norms, dual)

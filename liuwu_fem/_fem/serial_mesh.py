@@ -195,6 +195,13 @@ def is_meant_to_adapt(domain: Domain) -> bool:
     return domain._meshed.adapts
 
 
+def radii_of(domain: Domain) -> list[float]:
+    """The radii of a whole disk, ball or annulus. Any other domain has none."""
+    surfaces = [domain._meshed.surfaces.get(name) for name in domain.boundaries]
+    radii = [s.radius for s in surfaces if isinstance(s, Round) and s.axes == domain.dimension]
+    return [] if domain.symmetry or domain.regions or len(radii) < len(surfaces) else radii
+
+
 def bounding_box(domain: Domain) -> tuple[Array, Array]:
     """The lowest and the highest corner. A round shape counts in full, however coarse its mesh."""
     low, high = np.transpose([extent(domain.comm, axis) for axis in domain.mesh.geometry.x.T])

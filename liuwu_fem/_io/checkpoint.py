@@ -1,9 +1,10 @@
 """Saving a simulation's state in checkpoint.npz, and restoring it from one of any version.
 
 That file is a zip of `meta.json` and of nodal fields in the order of the input mesh. The folder
-`mesh` in it has the mesh itself, if that has adapted, and the folder `flow` has a computed
-velocity. Rank 0 streams each rank's slice, so no rank ever holds a whole nodal field. The zip's
-checksums find damage, and nothing is pickled.
+`mesh` in it has the mesh itself, if that has adapted. The folder `flow` has a computed
+velocity, and the folder `kept` has the arrays that a scheme remembers. Rank 0 streams each rank's
+slice, so no rank ever holds a whole nodal field. The zip's checksums find damage, and nothing is
+pickled.
 """
 
 import dataclasses
@@ -202,6 +203,11 @@ def save(path: Path, loop: TimeLoop, order: NaturalOrder, past: Past, notes: Rec
     if solution.jerk is not None:
         meta["has_jerk"] = True
         arrays |= {f"{r}.jerk": unknowns.fields.nodal(r, solution.jerk) for r in unknowns.roots}
+    if solution.kept:
+        meta["kept"] = {n: None if np.ndim(v) else float(v) for n, v in solution.kept.items()}
+        for name in (name for name, value in solution.kept.items() if np.ndim(value)):
+            own = ((r, unknowns.fields.nodal(r, solution.kept[name])) for r in unknowns.roots)
+            arrays |= {f"kept/{name}/{root}": values for root, values in own}
     meta["estimate"] = loop.estimate
     if remeshing := loop.remeshing:
         meta["mesh"] = NaturalOrder(remeshing.mesher.given.domain).fingerprint
@@ -331,8 +337,13 @@ def resume(path: Path, loop: TimeLoop, settings: Record) -> tuple[Record, Past]:
         kept["supplied"] = np.array([supplied[own] for own in loop.problem.fixed.names])
         kept["amounts"] = loop.problem.conservation.amounts(x[unknowns.u])
     old, new, earlier_share = meta["settings"]["time"], settings["time"], meta["earlier_share"]
+    of_scheme = None
     if (old["scheme"], old["dt"]) == (new["scheme"], new["dt"]):
         fresh = fresh.with_saved_memory(meta["memory"])
+        of_scheme = {name: meta["memory"][name] for name in ("s1", "s2") if name in meta["memory"]}
+        for name, value in meta.get("kept", {}).items():  # version 2 had only those two
+            is_array, key = value is None, f"kept/{name}/{{}}"
+            of_scheme[name] = _like_u(path, unknowns, order, key) if is_array else value
         kept |= {"rate": rate, "account": Account(*meta["account"])}
         if meta.get("has_jerk"):
             kept["jerk"] = _like_u(path, unknowns, order, "{}.jerk")
@@ -347,7 +358,7 @@ def resume(path: Path, loop: TimeLoop, settings: Record) -> tuple[Record, Past]:
         y = np.concatenate([velocity, pressure])
         kept["flow"] = fluid.state(x, meta["time"], y, acceleration, meta["fastest"])
     estimate = Estimate(*meta["estimate"]) if meta.get("estimate") else None
-    loop.resume(dataclasses.replace(fresh, x=x, **kept), estimate)
+    loop.resume(dataclasses.replace(fresh, x=x, **kept), estimate, of_scheme)
     begun_in = defaults.version_begun(meta)
     return meta, Past(meta["first_energy"], meta["corrections"], earlier_share, begun_in)
 

@@ -49,7 +49,9 @@ def _in_time(info: Record) -> Check:
     physical = f"{share:.1%} of the energy's drop was physical" if has_share else ""
     if broken := info.get("counts", {}).get("energy_law_broken"):
         finding = f"the energy law broke in {broken} steps"
-        return Check(Grade.POOR, finding, "Raise s1 and s2, or lower dt.")
+        has_stabilisers = "s1" in time.get("scheme", {})
+        cure = "Raise s1 and s2, or lower dt." if has_stabilisers else "Lower dt."
+        return Check(Grade.POOR, finding, cure)
     if has_share and not abs(1 - share) <= TRUSTED_GAP:
         advice = "The steps are too long for the times to be trusted. Lower dt, or use "
         return Check(Grade.POOR, physical, advice + "--set time.scheme=auto --set time.dt=auto.")

@@ -524,6 +524,17 @@ class ThermalNoise(Term):
     seed: int
 
 
+@dataclass(frozen=True)
+class Manufactured(Term):
+    """The sources with which some formulas of x, y, z and t solve all the other terms' equations.
+
+    Attributes:
+        exact: a formula for each field, potential and sector's potential, but no integral.
+    """
+
+    exact: Mapping[str, Expression]
+
+
 def merged(terms: Iterable[Term], with_obstacles: bool = True) -> Iterator[Term]:
     """Add up the densities that act in the same place, since only their sum has the true wells."""
     densities: dict[Place, LocalEnergy] = {}

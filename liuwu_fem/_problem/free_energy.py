@@ -184,7 +184,18 @@ class FreeEnergyAnalysis:
         margin: float = 0.0,
         also: Sequence[float] = (),
     ) -> float:
-        """The greatest ±f″, and at least 0, over the values that the field is likely to take.
+        """The greatest ±f″, as `greatest` finds it."""
+        return self.greatest(sign * profile.curvature, profile, t, margin, also)
+
+    def greatest(
+        self,
+        formula: Expression,
+        profile: DensityProfile,
+        t: float = 0.0,
+        margin: float = 0.0,
+        also: Sequence[float] = (),
+    ) -> float:
+        """A formula's greatest value, or 0, over the values that a field is likely to take.
 
         Those are the profile's span and `also`, widened by `margin` of their range on each side,
         but never by more than half the way to a singularity.
@@ -195,7 +206,7 @@ class FreeEnergyAnalysis:
         first = max(low - margin * (high - low), (max(low, below) + below) / 2)
         last = min(high + margin * (high - low), (min(high, above) + above) / 2)
         ranges = self.ranges | {profile.root: (first, last)}
-        found = greatest_value(sign * profile.curvature, ranges, profile.term.site.points, t)
+        found = greatest_value(formula, ranges, profile.term.site.points, t)
         return float(largest(self._unknowns.comm, found)[0])
 
     @functools.cached_property

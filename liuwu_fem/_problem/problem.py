@@ -86,11 +86,6 @@ class Stage(NamedTuple):
         )
         return problem.supply.explaining(gains - amounts, sizes)
 
-    def residual_at_rest(self, gradient: Array) -> Array:
-        """The terms of the residual that are left where u is z, and w and the loss are 0."""
-        first = self.problem.unknowns.y.start
-        return -np.concatenate([gradient[:first] + self.g[:first], self.tau * self.f])
-
 
 class Problem:
     """The sum of a model's discrete terms.
@@ -280,6 +275,25 @@ class Problem:
         )
         view.boundary_flux = self.boundary_flux.through(new.attached)
         return view
+
+    def with_densities(self, more: Sequence[LocalEnergyTerm]) -> "Problem":
+        """A cheap view of this problem, whose energy has some further densities."""
+        view = copy.copy(self)
+        view._terms, view._energies = [*self._terms, *more], [*self._energies, *more]
+        view._densities = [*self._densities, *more]
+        return view
+
+    @property
+    def densities(self) -> Sequence[LocalEnergyTerm]:
+        """The terms of the energy that act node by node."""
+        return self._densities
+
+    def gradient_without_densities(self, u: Array, t: float) -> Array:
+        gradient = np.zeros(len(u))
+        for term in self._energies:
+            if term not in self._densities:
+                term.add_gradient(u, t, gradient)
+        return gradient
 
     def padded(self, u: Array) -> Array:
         """The vector x of these fields, with potentials of 0."""

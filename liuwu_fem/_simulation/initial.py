@@ -37,7 +37,9 @@ class NodalValues:
     placed: DistributedMesh | None = None
 
 
-Initial: TypeAlias = float | str | Callable[[Array], ArrayLike] | fem.Function | NodalValues
+Initial: TypeAlias = (
+    float | str | Expression | Callable[[Array], ArrayLike] | fem.Function | NodalValues
+)
 Draw: TypeAlias = Callable[[str, str], Array]
 """From the names of a random variable and of a field to values at all this rank's nodes."""
 
@@ -62,7 +64,7 @@ def _values(unknowns: MixedSpace, name: str, given: Initial, draw: Draw) -> Arra
             if result.shape not in ((), nodes.shape):
                 raise InputError("it must return one value for each column of x.")
         return result + np.zeros(len(nodes))
-    if hasattr(given, "__len__") and not isinstance(given, str) and np.ndim(given):
+    if hasattr(given, "__len__") and not isinstance(given, str | Expression) and np.ndim(given):
         raise InputError(
             "an array has no meaning, since the nodes have an order of their own. Pass a function "
             "of the points x, such as lambda x: RegularGridInterpolator(axes, data)(x[:2].T) with "
@@ -79,6 +81,8 @@ def _values(unknowns: MixedSpace, name: str, given: Initial, draw: Draw) -> Arra
 
 
 def formula_of(start: object, lowered: LoweredModel) -> Expression:
+    if isinstance(start, Expression):
+        return start
     return parse(start, "xyz", lowered.constants, random=True, regions=True)
 
 

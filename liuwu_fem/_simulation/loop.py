@@ -26,11 +26,12 @@ from .._solvers.linear import LinearSolver
 from .._solvers.start import consistent_state
 from .._time.forcing import Forcing
 from .._time.scheme import Scheme, fixed_step, stepper_for
-from .._time.state import IntegratorState
+from .._time.state import IntegratorState, Kept
+from .._time.system import System
 from .clock import Clock
 from .columns import Columns, Stop, first_moment
 from .first_mesh import Remeshing
-from .state import Findings, State, add_findings, row_of, supplied_column
+from .state import Findings, State, add_findings, possible_columns, row_of, supplied_column
 
 # Rates below this share of the natural one are those of an interface on the mesh's grain.
 _SLOWEST_GROWTH = 1e-6
@@ -60,7 +61,10 @@ class TimeLoop:
         scheme: Scheme,
         solver: Solver,
         remeshing: Remeshing | None = None,
+        is_quiet: bool = False,
     ) -> None:
+        """One that `is_quiet` gives no warnings, since it only prepares another that will."""
+        self._is_quiet = is_quiet
         self.problem, self._dt, self.remeshing = problem, fixed_step(scheme), remeshing
         self._scheme, self._solver, self._horizon = scheme, solver, 0.0
         self.estimate: Estimate | None = None
@@ -79,6 +83,11 @@ class TimeLoop:
         self._say(problem.cautions(self.current.x, 0.0))
         self.stepper = stepper_for(scheme, problem, solver, self._forcing)
         self.current = self.stepper.started(self.current, 0.0)
+        self._own_columns = dict.fromkeys(self.current.columns, math.nan)
+        taken = possible_columns(lowered := problem.unknowns.lowered, has_flow=True)
+        for name in self._own_columns:
+            if name in (*taken, *lowered.equations) or not str(name).isidentifier():
+                raise InputError(f"the scheme cannot call a column {name!r}. Choose another name.")
         self._iterations = self.next_look = 0.0
         self._has_stepped = self.is_steady = False
         self._tolerance: float = getattr(scheme, "tolerance", 1e-3)
@@ -94,7 +103,7 @@ class TimeLoop:
 
     def _say(self, messages: Iterable[str]) -> None:
         for message in messages:
-            if message not in self._said:
+            if message not in self._said and not self._is_quiet:
                 self._said.add(message)
                 warn(self.problem.comm, message)
 
@@ -200,9 +209,19 @@ class TimeLoop:
             changes |= {"amounts": old.amounts + gains, "supplied": old.supplied + new.supplied}
         return self.stepper.started(replace(old, jerk=None, **changes), time)
 
-    def resume(self, solution: IntegratorState, estimate: Estimate | None) -> None:
-        """Go on from a checkpoint's solution, which must lie on the present mesh."""
-        self.current, self.estimate = solution, estimate
+    def resume(
+        self, solution: IntegratorState, estimate: Estimate | None, kept: Kept | None
+    ) -> None:
+        """Go on from a checkpoint's solution, which must lie on the present mesh.
+
+        `kept` is the memory of a scheme on the public interface, if that has not changed.
+        """
+        self.current, self.estimate = self.stepper.resumed(solution, kept), estimate
+
+    def system(self) -> System:
+        """The present problem on the public interface, with a solver of its own."""
+        solver = create(self._solver, self.problem, is_nonlinear=True)
+        return System(self.problem, solver, self._forcing, self.current)
 
     def inputs_in_use(self) -> list[float]:
         """Numbers that sum up the constants and functions in the user's forms, for a checkpoint."""
@@ -274,6 +293,7 @@ class TimeLoop:
             more |= {field.mass: mass for field, mass in masses if field.family in held}
         if solid := self.problem.solid:
             more["energy_elastic"] = solid.strain_energy(solution.u, solution.time)
+        more |= {**self._own_columns, **solution.columns}
         return State(unknowns, energy_analysis, solution, self._iterations, is_output, more, solid)
 
     @property

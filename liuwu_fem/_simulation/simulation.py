@@ -22,12 +22,15 @@ from .._model.features import check_adapting_waves, check_degree
 from .._model.given import check_noise
 from .._model.kinds import Place
 from .._model.lowered import LoweredModel
+from .._model.manufactured import exact_of, manufacture
 from .._problem.laying_out import mixed_space
 from .._problem.problem import Problem
 from .._problem.terms.velocity import SavedVelocity
 from .._solvers.choice import Solver
 from .._time.auto import Auto
+from .._time.level import Level, level_of
 from .._time.scheme import Scheme, check_adaptable, check_scheme
+from .._time.system import System
 from .adapting import AdaptiveLoop
 from .clock import snapshot_times
 from .columns import Column
@@ -92,7 +95,7 @@ class Defaults(NamedTuple):
 
 
 def _starts(
-    equations: Equations,
+    usual: Mapping[str, Initial],
     lowered: LoweredModel,
     phi: Initial | None,
     psi: Initial | None,
@@ -104,9 +107,7 @@ def _starts(
         raise InputError(f'initial must be a mapping such as {{"b": 0.5}}, not {brief(others)}.')
     if twice := given.keys() & others.keys():
         raise InputError(f"{min(twice)} is given both by itself and in initial. Keep one.")
-    starts: dict[str, Initial] = {
-        f.name: f.initial for f in equations.fields if f.initial is not None
-    }
+    starts = dict(usual)
     for name, start in (*given.items(), *others.items()):
         try:
             starts[choose(name, lowered.names, "field")] = start
@@ -128,6 +129,7 @@ class Inputs:
     initial: Mapping[str, Initial]
     seed: int
     sources: Mapping[str, float | str]
+    manufactured: Mapping[str, float | str] | None = None
 
     @functools.cached_property
     def _without_sources(self) -> LoweredModel:
@@ -136,11 +138,19 @@ class Inputs:
     @functools.cached_property
     def starts(self) -> dict[str, Initial]:
         equations = as_equations(self.model)
-        return _starts(equations, self._without_sources, self.phi, self.psi, self.initial)
+        usual: dict[str, Initial] = {
+            f.name: f.initial for f in equations.fields if f.initial is not None
+        }
+        if self.manufactured is not None:
+            exact = exact_of(self.lowered)
+            own = (field.name for field in self.lowered.named if not field.trace_of)
+            usual = {name: exact[name].substitute({"t": 0.0}) for name in own}
+        return _starts(usual, self._without_sources, self.phi, self.psi, self.initial)
 
     @functools.cached_property
     def lowered(self) -> LoweredModel:
-        return self._without_sources.with_sources(self.sources)
+        lowered = self._without_sources.with_sources(self.sources)
+        return lowered if self.manufactured is None else manufacture(lowered, self.manufactured)
 
 
 def _is_any_random(starts: Mapping[str, Initial], lowered: LoweredModel) -> bool:
@@ -168,7 +178,8 @@ class Simulation:
             replace the fields' own `initial`.
         seed: the seed of the random numbers that `uniform` and `normal` give in those formulas.
         scheme: the time scheme, which is `Auto()` by default. The others are `Implicit()`,
-            `Chebyshev()` and `Stabilized(dt)`.
+            `Chebyshev()`, `Stabilized(dt)`, `BDF2(dt)`, `SAV(dt)`, `ConvexSplitting(dt)`, and any
+            `schemes.Scheme` of your own.
         solver: the linear solver. The default is `Solver()`, which chooses by the problem's size.
         sources: formulas in x, y, z and t. Each stands under the name of the field or chemical
             potential to whose equation it is added.
@@ -176,6 +187,9 @@ class Simulation:
             coarsest. That is the default for a shape that was given neither `cells` nor `h`.
         history: further columns of the history, by name. Each is a formula such as "mean(phi)", or
             a function that takes a state and returns a number or a UFL form.
+        manufactured: a formula in x, y, z and t for each field by name, and for any potential.
+            Sources and fixed values are then derived so that these are the exact solution. They
+            also give the start, unless that is among the other arguments.
     """
 
     def __init__(
@@ -192,6 +206,7 @@ class Simulation:
         sources: Mapping[str, float | str] | None = None,
         adapt: Adapt | None = None,
         history: Mapping[str, Column] | None = None,
+        manufactured: Mapping[str, float | str] | None = None,
         _drawn_on: Domain | None = None,
         _velocity: SavedVelocity | None = None,
     ) -> None:
@@ -211,7 +226,8 @@ class Simulation:
         if not isinstance(self.adapt, Adapt | None):
             raise InputError(f"adapt must be such as Adapt(tolerance=1e-3), not {brief(adapt)}.")
         equations, seed = as_equations(model), whole("seed", seed, 0)
-        self._inputs = Inputs(domain, model, phi, psi, initial or {}, seed, sources or {})
+        given = domain, model, phi, psi, initial or {}, seed, sources or {}
+        self._inputs = Inputs(*given, manufactured)
         starts, lowered = self._inputs.starts, self._inputs.lowered
         self._fixtures = Fixtures(domain, equations)
         self._last: State | None = None
@@ -263,6 +279,16 @@ class Simulation:
         """The present state. Under MPI, every rank must read it."""
         self._loop.take_up_inputs()
         return self._fixtures.shown(self._loop.state())
+
+    @property
+    def system(self) -> System:
+        """The model on the present mesh, with its constrained operators and its solvers."""
+        return self._loop.system()
+
+    @property
+    def level(self) -> Level:
+        """The present state as the vectors on which the `system` acts."""
+        return level_of(self._loop.problem, self._loop.current)
 
     @property
     def is_steady(self) -> bool:
@@ -426,7 +452,13 @@ def inputs_of(simulation: Simulation) -> Inputs:
     return simulation._inputs
 
 
-def remade(simulation: Simulation, inputs: Inputs, adapt: Adapt | None) -> Simulation:
+def remade(
+    simulation: Simulation,
+    inputs: Inputs,
+    adapt: Adapt | None,
+    scheme: Scheme | None = None,
+    drawn_on: Domain | None = None,
+) -> Simulation:
     """A simulation of other inputs for the same fields, which is like this one in all else."""
     new = Simulation(
         inputs.domain,
@@ -435,10 +467,12 @@ def remade(simulation: Simulation, inputs: Inputs, adapt: Adapt | None) -> Simul
         psi=inputs.psi,
         initial=inputs.initial,
         seed=inputs.seed,
-        scheme=simulation.scheme,
+        scheme=scheme or simulation.scheme,
         solver=simulation.solver,
         sources=inputs.sources,
         adapt=adapt,
+        manufactured=inputs.manufactured,
+        _drawn_on=drawn_on,
     )
     new._loop.columns = simulation._loop.columns.for_model(inputs.lowered)
     new._defaults = simulation._defaults

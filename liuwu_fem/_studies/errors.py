@@ -1,4 +1,4 @@
-"""The errors of a series of ever finer simulations, for `liuwu converge`."""
+"""The errors of a simulation, against an exact solution or a finer run."""
 
 import functools
 import math
@@ -18,7 +18,6 @@ from .._mesh.facets import owned_cells
 from .._mesh.location import located
 from .._mesh.mesh_data import sizes
 from .._mesh.symmetry import Weight
-from .._model.lowered import FieldSpec
 from .._problem.space import MixedSpace
 from .._simulation.simulation import Simulation, loop_of
 from .._simulation.state import State, nodal_of
@@ -61,28 +60,54 @@ def _from_first(at_corners: Array) -> Array:
     return at_corners[:, 1:] - at_corners[:, :1]
 
 
-class Errors(NamedTuple):
-    """The L² and then the H¹ norm of the error, for each field in turn."""
+class Measured(NamedTuple):
+    """A field or a potential, which is `scale` times its `root` and lives on a `side`."""
 
-    fields: list[str]
-    end: Array
-    most: Array  # the maximum over time
+    name: str
+    root: str
+    scale: float
+    side: int
+
+
+class Errors(NamedTuple):
+    """The norms of some errors, indexed by the time, the name, and L², H¹ or the dual of H¹."""
+
+    names: list[str]
+    times: Array
+    norms: Array
 
     @classmethod
-    def of(cls, fields: Sequence[FieldSpec], series: Iterable[Sequence[Array]]) -> "Errors":
-        rows = np.array([np.concatenate(row) for row in series])
-        return cls([field.name for field in fields], rows[-1], rows.max(axis=0))
+    def of(cls, measured: Iterable[Measured], series: Mapping[float, Sequence[Array]]) -> "Errors":
+        return cls(
+            [own.name for own in measured], np.array([*series]), np.array([*series.values()])
+        )
+
+    @property
+    def end(self) -> Array:
+        return np.asarray(self.norms[-1])
+
+    @property
+    def most(self) -> Array:
+        return np.asarray(self.norms.max(axis=0))
+
+    @property
+    def over_time(self) -> Array:
+        """The norm in L² over time, in which each step counts with the error at its end."""
+        return np.sqrt(np.tensordot(np.diff(self.times), self.norms[1:] ** 2, 1))
 
 
 def _unknowns(simulation: Simulation) -> MixedSpace:
     return loop_of(simulation).problem.unknowns
 
 
-def _fields(simulation: Simulation) -> dict[FieldSpec, int]:
-    """The fields that have any nodes, each with its side."""
+def _measured(simulation: Simulation) -> list[Measured]:
+    """The fields that have any nodes, and then those of their potentials that are one function."""
     unknowns = _unknowns(simulation)
     sides = {v: unknowns.side(v.name) for v in unknowns.variables if v.on != "global"}
-    return {field: side for field, side in sides.items() if unknowns.grid.sizes[side]}
+    sides = {field: side for field, side in sides.items() if unknowns.grid.sizes[side]}
+    driven = (v for v in sides if v.has_potential and v.tie != "zero" and not v.sectors)
+    fields = [Measured(v.name, v.root, v.scale, side) for v, side in sides.items()]
+    return fields + [Measured(v.potential, v.potential, 1.0, sides[v]) for v in driven]
 
 
 def cell_size(domain: Domain) -> float:
@@ -94,31 +119,30 @@ def cell_size(domain: Domain) -> float:
 
 
 def against_exact(simulation: Simulation, exact: Mapping[str, Expression], end: float) -> Errors:
-    """The errors of the fields that have an exact formula.
+    """The errors of the fields and the potentials that have an exact formula.
 
     A trace with no formula of its own takes that of its bulk field.
     """
-    sides = _fields(simulation)
-    formulas = {field: exact.get(field.name) for field in sides}
-    for field in formulas:
-        if field.name not in exact and field.trace_of in exact:
-            formulas[field] = exact[field.family] * field.scale
-    known = {f: Distance(simulation.domain, sides[f], e) for f, e in formulas.items() if e}
-    rows = (
-        [distance(state[field.name].x.array, state.time) for field, distance in known.items()]
+    grid, known = _unknowns(simulation).grid, {}
+    for own in _measured(simulation):
+        if own.name in exact or own.root in exact:
+            formula = exact.get(own.name) or own.scale * exact[own.root]
+            known[own] = Distance(grid, own.side, formula)
+    series = {
+        state.time: [norms(state[own.name].x.array, state.time) for own, norms in known.items()]
         for state in simulation.run(end)
-    )
-    return Errors.of([*known], rows)
+    }
+    return Errors.of(known, series)
 
 
 class _Comparison:
     """The norms of the difference between a level's fields and those of a finer run."""
 
     def __init__(
-        self, level: MixedSpace, finer: MixedSpace, distances: Mapping[FieldSpec, Distance]
+        self, level: MixedSpace, finer: MixedSpace, distances: Mapping[Measured, Distance]
     ) -> None:
-        self._distances, self._gradients = distances, dict[FieldSpec, Gradients]()
-        self._prolongations: dict[FieldSpec, Prolongation] = {}
+        self._distances, self._gradients = distances, dict[Measured, Gradients]()
+        self._prolongations: dict[Measured, Prolongation] = {}
 
         @functools.cache
         def prolongation(source: int, target: int) -> Prolongation:
@@ -136,7 +160,7 @@ class _Comparison:
             if finer.grid.dimension(target):
                 self._gradients[field] = gradients(own, target)
 
-    def _on_finer(self, state: State, field: FieldSpec) -> Array:
+    def _on_finer(self, state: State, field: Measured) -> Array:
         if (prolong := self._prolongations.get(field)) is None:
             return np.asarray(state[field.name].x.array)
         return field.scale * prolong(state[field.root].x.array)
@@ -154,7 +178,7 @@ class _ElementComparison:
     """The same for a degree above 1. A level's fields are interpolated at the finer run's nodes."""
 
     def __init__(
-        self, level: MixedSpace, finer: MixedSpace, distances: Mapping[FieldSpec, Distance]
+        self, level: MixedSpace, finer: MixedSpace, distances: Mapping[Measured, Distance]
     ) -> None:
         self._distances, self._finer = distances, finer
         source, target = (DistributedMesh(own.grid.domain) for own in (level, finer))
@@ -172,24 +196,16 @@ class _ElementComparison:
 def against_finer(levels: Sequence[Simulation], finer: Simulation, end: float) -> list[Errors]:
     """The errors of each level against a finer run, at every time that the two share."""
     times = np.linspace(0, end, _COMPARISONS + 1).tolist()
-    distances = {field: Distance(finer.domain, side) for field, side in _fields(finer).items()}
+    distances = {own: Distance(_unknowns(finer).grid, own.side) for own in _measured(finer)}
     compare = _Comparison if finer.domain.degree == 1 else _ElementComparison
     comparisons = [compare(_unknowns(level), _unknowns(finer), distances) for level in levels]
     runs = [level.run(end, times) for level in levels]
     states = [next(run) for run in runs]
-    series: list[list[list[Array]]] = [[] for _ in levels]
+    series: list[dict[float, list[Array]]] = [{} for _ in levels]
     for reference in finer.run(end, times):
         for i, (run, comparison) in enumerate(zip(runs, comparisons, strict=True)):
             while states[i].time < reference.time * (1 - 1e-10):
                 states[i] = next(run)
             if states[i].time <= reference.time * (1 + 1e-10):
-                series[i].append([*comparison(states[i], reference)])
-    return [Errors.of([*distances], rows) for rows in series]
-
-
-def orders(spacings: Sequence[float], errors: Array) -> Array:
-    """The order of convergence between each level and the one before, or NaN if there is none."""
-    with np.errstate(all="ignore"):
-        slopes = np.diff(np.log(errors), axis=0) / np.diff(np.log(spacings))[:, None]
-    slopes[~np.isfinite(slopes)] = np.nan
-    return np.vstack([np.full(errors.shape[1], np.nan), slopes])
+                series[i][reference.time] = [*comparison(states[i], reference)]
+    return [Errors.of(distances, rows) for rows in series]

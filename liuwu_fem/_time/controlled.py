@@ -104,7 +104,6 @@ class Controlled(Scheme):
 
     dt: float | str = "auto"
     tolerance: float = 1e-3
-    _is_nonlinear = True
 
     def __post_init__(self) -> None:
         with Mistakes() as mistakes:

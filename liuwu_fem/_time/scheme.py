@@ -5,13 +5,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import ClassVar
 
-from .._base.errors import InputError
 from .._model.lowered import LoweredModel
 from .._problem.problem import Problem
 from .._solvers.choice import Solver
 from .._solvers.linear import LinearSolver
 from .forcing import Forcing
-from .state import IntegratorState
+from .state import IntegratorState, Kept
 
 
 class Stepper(ABC):
@@ -47,6 +46,10 @@ class Stepper(ABC):
         """Prepare a state from another mesh, whose potentials and rate are only interpolated."""
         return state
 
+    def resumed(self, state: IntegratorState, kept: Kept | None) -> IntegratorState:
+        """Prepare a state from a checkpoint, with what the same scheme kept there, if anything."""
+        return state
+
     @abstractmethod
     def advance(self, state: IntegratorState, until: float) -> IntegratorState:
         """Take one step that ends at `until` or before it. Raise RunError if none can be taken."""
@@ -58,7 +61,10 @@ class Scheme(ABC):
     dt: float | str
     order: ClassVar[int]
     """The order of convergence in time."""
-    _is_nonlinear: ClassVar[bool]
+
+    @property
+    def _is_nonlinear(self) -> bool:
+        return True
 
     @property
     def _fixed_dt(self) -> float | None:
@@ -66,6 +72,9 @@ class Scheme(ABC):
 
     def _check(self, lowered: LoweredModel) -> None:  # noqa: B027
         """Refuse, by name, what this scheme cannot solve."""
+
+    def _check_adaptable(self) -> None:  # noqa: B027
+        """Refuse a mesh that adapts, if it cannot serve one."""
 
     @abstractmethod
     def _stepper(self, problem: Problem, solver: Solver, forcing: Forcing) -> Stepper: ...
@@ -89,11 +98,7 @@ def stepper_for(scheme: Scheme, problem: Problem, solver: Solver, forcing: Forci
 
 
 def check_adaptable(scheme: Scheme) -> None:
-    if not scheme._is_nonlinear:
-        raise InputError(
-            "the stabilized scheme cannot run on a mesh that adapts. Use the default scheme, or "
-            "give the domain cells or h and leave out adapt."
-        )
+    scheme._check_adaptable()
 
 
 def span(start: float, end: float, usual: float) -> float:

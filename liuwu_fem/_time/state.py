@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -17,20 +17,15 @@ from .._problem.problem import EnergyValue, Problem, Stage
 from .controller import StepHistory
 from .switch import StiffnessSwitch
 
+Kept: TypeAlias = Mapping[str, Any]
+"""Numbers, and vectors like u, by name."""
+
 
 class Account(NamedTuple):
     """Sums over the steps so far, whose ratio says whether fixed steps keep the true pace."""
 
     dissipated: float = 0.0  # the integral of d(w, w), by the scheme's own quadrature
     released: float = 0.0  # the energy that the steps took out, with all that was put in
-
-
-@dataclass(frozen=True)
-class Stabilisers(Memory):
-    """The values to which the stabilised scheme has had to raise its defaults, or else 0."""
-
-    s1: float = 0.0
-    s2: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -64,8 +59,9 @@ class IntegratorState(OperatingPoint):
     spectrum: SpectralRadius = field(default_factory=SpectralRadius)
     growth: Growth = field(default_factory=Growth)
     switch: StiffnessSwitch = field(default_factory=StiffnessSwitch)
-    stabilisers: Stabilisers = field(default_factory=Stabilisers)
     flow_history: FlowHistory = field(default_factory=FlowHistory)
+    kept: Kept = field(default_factory=dict)  # by a scheme that is written on the public interface
+    columns: Mapping[str, float] = field(default_factory=dict)  # that it adds to the history
 
     @property
     def velocity(self) -> Array | None:
@@ -114,21 +110,26 @@ class Step:
             self.amounts += weight * gain
             self.carried = self.carried + weight * boundary_flux.rates(u, time)
 
-    def conserve(self, u: Array, stage: Stage | None = None) -> Array:
-        """Restore the invariants of the new fields in place, and return what that took.
+    def observe(self, u: Array, stage: Stage | None = None) -> Array:
+        """Bring the accounts up to the new fields, and return the sizes of those.
 
-        If they solve an implicit `stage`, that is counted as the last point of the quadrature.
+        If they solve an implicit `stage`, its sources count as the last point of the quadrature.
         """
         problem, time = stage.problem if stage else self._problem, self.last
-        conservation, boundary_flux = problem.conservation, problem.boundary_flux
         self._sizes = sizes = np.maximum(self._start.sizes, problem.unknowns.norms(u))
         if not np.isfinite(sizes.sum()):
             raise SolveFailure("a value was not finite")
-        freedom = problem.freedom(u, time, sizes)
         if stage and problem.is_forced:
-            self.amounts = self.amounts + stage.tau * conservation.inflow(stage.f)
+            self.amounts = self.amounts + stage.tau * problem.conservation.inflow(stage.f)
         if problem.fixed.is_open:  # the solver's own error there is no leak, but a flux
             self.supply((stage or problem.stage(u, 0.0, time)).unexplained(u, self.amounts, sizes))
+        return sizes
+
+    def conserve(self, u: Array, stage: Stage | None = None) -> Array:
+        """`observe` the new fields, restore their invariants in place, and return the change."""
+        problem, time = stage.problem if stage else self._problem, self.last
+        conservation, boundary_flux = problem.conservation, problem.boundary_flux
+        freedom = problem.freedom(u, time, sizes := self.observe(u, stage))
         if stage and problem.is_forced:
             self.amounts = boundary_flux.due(self.amounts, stage.tau, u, time, sizes, freedom)
         self.corrections += (correction := conservation.restore(u, self.amounts, sizes, freedom))

@@ -252,13 +252,17 @@ def along_line(
 def convergence_figure(
     label: str, sizes: Sequence[float], errors: Mapping[str, Array], names: Sequence[str]
 ) -> Figure:
-    """Draw the errors against the sizes. `names` label the columns of each table of errors."""
+    """Draw the errors against the sizes, with reference slopes. `names` label the columns."""
     result = figure(9, 4 + 0.22 * max(math.ceil(len(names) / 2) - 2, 0))
     titles = "at the end", "maximum over time"
     for axes, title, table in zip(result.subplots(1, 2), titles, errors.values(), strict=True):
+        lowest: dict[int, float] = {}  # by the nearest whole order: where its line ends
         for place, (name, column) in enumerate(zip(names, table.T, strict=True)):
             if (column > 0).all():
                 slope = np.polyfit(np.log(sizes), np.log(column), 1)[0]
+                if (order := round(slope)) > 0:
+                    below = (column * np.divide(sizes[-1], sizes) ** order).min() / 2
+                    lowest[order] = min(lowest.get(order, math.inf), below)
                 style = "osD^v"[place // 10 % 5] + "-"  # there are ten colours
                 axes.loglog(sizes, column, style, label=f"{literal(name)}: slope {slope:.2f}")
         tidy(axes, label, f"error, {title}")
@@ -267,4 +271,10 @@ def convergence_figure(
         if axes.lines:
             above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1)}
             axes.legend(handles=list(axes.lines), frameon=False, ncols=2, **above)
+        for order, error in lowest.items():
+            ends = sizes[-1], sizes[-2]
+            axes.plot(ends, error * np.divide(ends, ends[0]) ** order, "--", color="0.4", lw=1)
+            middle = math.sqrt(ends[0] * ends[1]), error * (ends[1] / ends[0]) ** (order / 2)
+            offset = {"xytext": (3, -3), "textcoords": "offset points"}
+            axes.annotate(f"slope {order}", middle, va="top", color="0.3", size="small", **offset)
     return result

@@ -11,6 +11,7 @@ from .elastic import ElasticTerm
 from .general import EnergyFormTerm, ResidualFormTerm
 from .inertia import InertiaTerm
 from .local import LocalEnergyTerm, ReactionTerm
+from .manufactured import ManufacturedSource
 from .noise import NoiseTerm
 from .stencil import CellEnergyTerm, NonlinearDiffusionTerm
 from .transport import QuadraticEnergyTerm, TransportTerm
@@ -44,10 +45,15 @@ def discretise(unknowns: MixedSpace, known: Sequence[DiscreteTerm] = ()) -> list
     if kept and not are_alike(kept[0].unknowns.variables, unknowns.variables):
         kept = []
 
-    def discrete(term: kinds.Term) -> DiscreteTerm:
-        same = (own for own in kept if are_alike(own.stated, term) and not own.inputs)
-        return next(same, None) or _DISCRETE[type(term)](unknowns, term)
+    def discrete(stated: kinds.Term) -> list[DiscreteTerm]:
+        same = (own for own in kept if are_alike(own.stated, stated) and not own.inputs)
+        term = next(same, None) or _DISCRETE[type(stated)](unknowns, stated)
+        return [term, *term.attached] if term.exists else []
 
-    # A fixed value takes the place of an equation.
-    terms = (t for t in kinds.merged(unknowns.lowered.terms) if not isinstance(t, kinds.FixedValue))
-    return [each for term in map(discrete, terms) if term.exists for each in (term, *term.attached)]
+    # A fixed value takes the place of an equation, and manufactured sources need all other terms.
+    lowered, apart = unknowns.lowered, kinds.FixedValue | kinds.Manufactured
+    terms = [
+        d for t in kinds.merged(lowered.terms) if not isinstance(t, apart) for d in discrete(t)
+    ]
+    manufactured = lowered.of_kind(kinds.Manufactured)
+    return terms + [ManufacturedSource(unknowns, own, terms, discrete) for own in manufactured]
