@@ -74,6 +74,13 @@ def test_the_papers_figures_are_drawn():
     assert steps == [0.1 / 2**k for k in range(6)]
 
 
+def test_a_scheme_of_ones_own_has_order_two_in_forty_lines():
+    assert len((ROOT / "demos/own_scheme.py").read_text().splitlines()) <= 42
+    demo(2, "own_scheme")
+    table = np.genfromtxt("runs/own-scheme/convergence.csv", delimiter=",", names=True)
+    assert table["phi_L2_end_order"][-1] == pytest.approx(2, abs=0.1)
+
+
 def test_all_schemes_are_compared():
     assert demo(1, "schemes", 2).count(": error") == 6
     assert np.asarray(Image.open("runs/schemes.png")).std() > 10

@@ -122,7 +122,7 @@ def history(liuwu, text, *changes):
         (NAMED, "parameters.k=inf", "k is infinite"),
         (NAMED, "source.phi=1", "Choose from: b, a, mu_b, mu_a."),
         (NAMED, "source.b=-b", "as a reaction"),
-        (NAMED, "exact.c=1", "Choose from: b, a."),
+        (NAMED, "exact.c=1", "Choose from: b, a, mu_b, mu_a."),
         (NAMED, "initial.b=1", "[field.b]"),
         (NAMED, "initial.phi=1", "for [model]"),
         (NAMED, "boundary.top.wall_potential=zero", "energy.wall"),

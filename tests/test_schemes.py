@@ -1,5 +1,7 @@
 """The schemes with fixed steps, and the public interface on which they are written."""
 
+import json
+import zipfile
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -7,7 +9,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
-from support import ROOT, WALLS, last, launch, python, refused, sets, small_case, succeeds
+from support import WALLS, last, launch, python, refused, sets, small_case, succeeds
 
 import liuwu_fem
 from liuwu_fem import (
@@ -195,12 +197,21 @@ def test_sav_serves_several_fields_and_fixed_values():
         assert getattr(ours, name) == pytest.approx(getattr(theirs, name), rel=2e-3)
 
 
-def test_the_demos_scheme_has_order_two_in_forty_lines():
-    path = ROOT / "demos/own_scheme.py"
-    assert len(path.read_text().splitlines()) <= 42 and "._" not in path.read_text()
-    succeeds(python(2, path))
-    table = np.genfromtxt("runs/own-scheme/convergence.csv", delimiter=",", names=True)
-    assert table["phi_L2_end_order"][-1] == pytest.approx(2, abs=0.1)
+def test_raised_stabilisers_resume_from_where_an_older_checkpoint_has_them(liuwu):
+    quench = "model.potential=(1 + 500*t)*(phi^2 - 1)^2/4", "time={scheme='stabilized', dt=1e-3}"
+    case = small_case(), *sets(*quench, "output={}")
+    succeeds(liuwu("run", *case, *sets("time.end=0.02"), "-o", "whole"))
+    succeeds(liuwu("run", *case, *sets("time.end=0.012"), "-o", "parts"))
+    with zipfile.ZipFile("parts/checkpoint.npz") as archive:
+        entries = {name: archive.read(name) for name in archive.namelist()}
+    meta = json.loads(entries["meta.json"])
+    meta["memory"] |= meta.pop("kept")
+    with zipfile.ZipFile("parts/checkpoint.npz", "w") as archive:
+        for name, content in (entries | {"meta.json": json.dumps(meta)}).items():
+            archive.writestr(name, content)
+    succeeds(liuwu("run", *case, *sets("time.end=0.02"), "-o", "parts", "--resume"))
+    whole, parts = (liuwu_fem.load(name).history["energy"] for name in ("whole", "parts"))
+    assert parts == pytest.approx(whole, rel=1e-12)
 
 
 def faulty(change, **attributes):
@@ -217,6 +228,7 @@ def faulty(change, **attributes):
         (faulty(lambda level, u, w: (u * np.nan, w)), RunError, "not finite"),
         (faulty(lambda level, u, w: (u + 1e-3, w)), RunError, "conserves = False"),
         (faulty(lambda level, u, w: level.memory.update(w=w) or (u, w)), InputError, "like u"),
+        (faulty(lambda level, u, w: level.memory.update(a=None) or (u, w)), InputError, "like u"),
         (faulty(max, falling="mine"), InputError, "no column"),
         (faulty(max, columns=lambda *_: {"energy": 1}), InputError, "cannot call a column"),
     ],

@@ -33,7 +33,7 @@ def test_each_component_says_what_outlives_a_mesh_or_a_coefficient(state):
     always = {"next_dt": 2, "last_dt": 3, "last_error": 4, "forced_dt": 5, "stiff": 1, "gain": 6}
     always |= {"auto is_explicit": 1, "auto surprise": 7, "auto stop": 8, "auto spacing": 9}
     growth = {"bound": 10, "cleared": 11, "expires": 12}
-    lost = {"rests": 1, "radius": 13, "age": 2, "wait": 4, "s1": 14, "auto spent": 15}
+    lost = {"rests": 1, "radius": 13, "age": 2, "wait": 4, "auto spent": 15}
     state = state.with_saved_memory(always | growth | lost)
     assert state.saved_memory() == always | growth | lost
     assert state.with_memories(lambda own: own.on_new_mesh()).saved_memory() == always | growth

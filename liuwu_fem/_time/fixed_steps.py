@@ -65,7 +65,9 @@ class FixedStepper(Stepper):
         if kept:
             with together(system.comm):
                 for name, value in kept.items():
-                    if not (str(name).isidentifier() and np.shape(value) in ((), state.u.shape)):
+                    is_numeric = isinstance(value, int | float | np.number | np.ndarray)
+                    fits = is_numeric and np.shape(value) in ((), state.u.shape)
+                    if not (fits and str(name).isidentifier()):
                         raise InputError(
                             f"the {self._name} scheme keeps {brief(value)} as {name!r}. Keep "
                             "numbers and arrays like u, under names such as before."
