@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from .._base.arrays import Array, Indices
+from .._base.arrays import Array, Indices, pieces
 from .._base.parallel import summed
 from .._fem.discretisation import Discretisation
 from .._fem.element_cells import ElementCells
@@ -92,8 +92,7 @@ class _PlaneFit:
     def _stencils(self) -> Iterator[_Stencils]:
         grid, matrix, size = self._grid, self._laplacian.rows(), self._size
         diagonal = grid.laplacians[self._side]
-        for start in range(0, len(diagonal), _CHUNK):
-            nodes = slice(start, min(start + _CHUNK, len(diagonal)))
+        for nodes in pieces(len(diagonal), _CHUNK):
             rows = matrix[nodes].tocoo()
             is_edge = -rows.data > 1e-9 * diagonal[nodes][rows.row]
             ends = rows.col[is_edge] - self._first

@@ -22,6 +22,7 @@ from .._model.equations import expansion_of
 from .._model.features import check_degree
 from .._model.given import check_noise, check_steady
 from .._model.kinds import Side
+from .._model.manufactured import exact_formula
 from .._post.measures.formulas import IN_FORMULAS
 from .._simulation.clock import snapshot_times
 from .._simulation.columns import Column, Columns, Stop
@@ -208,8 +209,7 @@ class Case:
             lowered.with_sources(readable(self.tables["source"]))
         for name, formula in readable(self.tables["exact"]).items():
             with mistakes.noted(f"exact.{name}: "):
-                reason = "an exact solution may use only x, y, z and t. Write it out."
-                self.exact[name] = lowered.given_formula(formula, "xyzt", reason)
+                self.exact[name] = exact_formula(lowered, formula)
 
     def _read_time(self, mistakes: Mistakes) -> None:
         given, output = readable(self.tables["time"]), readable(self.tables["output"])

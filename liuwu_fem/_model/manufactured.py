@@ -156,11 +156,10 @@ def _derived(lowered: LoweredModel, exact: Exact, field: FieldSpec) -> Expressio
 def _completed(lowered: LoweredModel, given: Exact) -> dict[str, Expression]:
     """A formula for each trace and each potential that has none."""
     exact = dict(given)
-    for field in lowered.named:
-        if field.name not in exact and field.family not in exact:
+    for field in (field for field in lowered.named if field.name not in given):
+        if field.family not in exact:
             raise InputError(f"exact.{field.name} is missing. Give each field its formula.")
-        if field.name not in exact:
-            exact[field.name] = exact[field.family] / field.alpha
+        exact[field.name] = exact[field.family] / field.alpha
     fields = dict(exact)
     for field in (field for field in lowered.named if field.has_potential):
         for own in field.balances:
@@ -171,6 +170,12 @@ def _completed(lowered: LoweredModel, given: Exact) -> dict[str, Expression]:
                 usual = own.weight * bulk if own.tie == "tied" else _ZERO
             exact.setdefault(own.potential, usual)
     return exact
+
+
+def exact_formula(lowered: LoweredModel, given: object, variables: str = "xyzt") -> Expression:
+    """Read the formula that a user gives as an exact solution."""
+    reason = "an exact solution may use only x, y, z and t. Write it out."
+    return lowered.given_formula(given, variables, reason)
 
 
 def manufacture(lowered: LoweredModel, given: Mapping[str, float | str]) -> LoweredModel:
@@ -186,8 +191,7 @@ def manufacture(lowered: LoweredModel, given: Mapping[str, float | str]) -> Lowe
             with mistakes.noted(f"exact.{str(key)[:70]}: "):
                 name = choose(key, lowered.equations, "field or potential")
                 variables = "t" if lowered[name].on == "global" else "xyzt"
-                reason = "an exact solution may use only x, y, z and t. Write it out."
-                formulas[name] = lowered.given_formula(text, variables, reason)
+                formulas[name] = exact_formula(lowered, text, variables)
     return solved_by(lowered, _completed(lowered, formulas))
 
 

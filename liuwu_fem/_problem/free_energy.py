@@ -176,17 +176,6 @@ class FreeEnergyAnalysis:
         seen = max(sizes)
         return float(min(hidden, 1e9 * seen or np.inf) if hidden > 30 * seen else seen)
 
-    def greatest_curvature(
-        self,
-        profile: DensityProfile,
-        sign: int,
-        t: float = 0.0,
-        margin: float = 0.0,
-        also: Sequence[float] = (),
-    ) -> float:
-        """The greatest ±f″, as `greatest` finds it."""
-        return self.greatest(sign * profile.curvature, profile, t, margin, also)
-
     def greatest(
         self,
         formula: Expression,
@@ -221,7 +210,7 @@ class FreeEnergyAnalysis:
         values never occur.
         """
         if len(blocks_in(profile.term.density)) == 1:
-            return self.greatest_curvature(profile, -1)
+            return self.greatest(-1 * profile.curvature, profile)
         samples, found = np.linspace(*profile.span, 257), 0.0
         for section in (section.substitute({"t": 0.0}) for section in profile.sections):
             bends = -curve(section.derivative("u").derivative("u"))(samples)

@@ -14,7 +14,7 @@ from .._case.case import Case
 from .._case.scripted import case_of
 from .._fem.domain import Domain
 from .._model.kinds import Place, ThermalNoise
-from .._model.manufactured import Exact, exact_of, solved_by
+from .._model.manufactured import Exact, exact_formula, exact_of, solved_by
 from .._problem.laying_out import laid_out
 from .._problem.problem import Problem
 from .._simulation.initial import draws, initial_fields
@@ -93,9 +93,8 @@ def _of_simulation(
         raise InputError(_ADAPTS if given.adapt else _NOISY)
     if end is None:
         raise InputError("end is missing. Give the last time, as in converge(simulation, end=1).")
-    reason = "an exact solution may use only x, y, z and t. Write it out."
     names = (choose(name, inputs.lowered.equations, "field or potential") for name in exact)
-    formulas = (inputs.lowered.given_formula(text, "xyzt", reason) for text in exact.values())
+    formulas = (exact_formula(inputs.lowered, text) for text in exact.values())
 
     def domains(factors: Sequence[float]) -> list[Domain]:
         if max(factors) == 1:

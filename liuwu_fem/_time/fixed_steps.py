@@ -89,8 +89,8 @@ class FixedStepper(Stepper):
         state = self.started(state, state.time)
         return self._keeping(state, {**state.kept, **kept}) if kept else state
 
-    def _stepped(self, state: IntegratorState, level: Level, tau: float) -> Array:
-        """The x that the scheme returns."""
+    def _stepped(self, state: IntegratorState, level: Level, tau: float) -> tuple[Array, bool]:
+        """The x that the scheme returns, and whether its step has backward Euler's form."""
         result, unknowns = self._scheme.step(self._system, level, tau), self._problem.unknowns
         shapes = [np.shape(own) for own in result] if isinstance(result, tuple) else []
         if anywhere(unknowns.comm, shapes != [state.u.shape, state.x[unknowns.w].shape]):
@@ -99,8 +99,7 @@ class FixedStepper(Stepper):
             )
         solved = self._system._solved
         is_last = solved is not None and solved.u is result[0] and solved.stage.tau == tau
-        self._is_euler = solved is not None and is_last and solved.stage.z is level.u
-        return np.concatenate(result)
+        return np.concatenate(result), solved is not None and is_last and solved.stage.z is level.u
 
     def advance(self, state: IntegratorState, until: float) -> IntegratorState:
         problem, system, scheme = self._problem, self._system, self._scheme
@@ -109,10 +108,10 @@ class FixedStepper(Stepper):
         step = Step(problem, state, tau, until, time)
         system._begin(state, until)
         try:
-            x = self._stepped(state, level, tau)
+            x, is_euler = self._stepped(state, level, tau)
             if anywhere(problem.comm, not math.isfinite(x.sum())):
                 raise NotFinite
-            self._settle(step, state, x, tau)
+            self._settle(step, state, x, tau, is_euler)
             if not math.isfinite((energy := problem.energy(x[: len(level.u)], time, False)).total):
                 raise NotFinite
         except NotFinite:
@@ -132,12 +131,12 @@ class FixedStepper(Stepper):
             problem.energy(state.u, time, False) if problem.energy_follows_time else state.energy
         )
         shift = before.total - state.energy.total  # the work of a potential that follows the time
-        mean = dissipation if self._is_euler else (state.dissipation + dissipation) / 2
+        mean = dissipation if is_euler else (state.dissipation + dissipation) / 2
         new = step.finished(x, rate, energy, dissipation, mean, work + shift)
         new = self._keeping(new, level.memory)
         if new.columns.keys() != state.columns.keys():
             raise InputError(f"the {self._name} scheme must give the same columns at each level.")
-        if scheme.falling == "energy" and self._is_euler and self.keeps_account:
+        if scheme.falling == "energy" and is_euler and self.keeps_account:
             excess = tau * dissipation - (before.total - energy.total + work)
             self._examine(level, new, excess - 1e-12 * abs(work), time)
         elif scheme.falling and problem.energy_falls and state.dt in (0, tau):
@@ -151,14 +150,16 @@ class FixedStepper(Stepper):
         solved = self._system._solved
         return (solved and solved.jacobian) or self._problem.lagged_jacobian(x, time, tau)
 
-    def _settle(self, step: Step, state: IntegratorState, x: Array, tau: float) -> None:
+    def _settle(
+        self, step: Step, state: IntegratorState, x: Array, tau: float, is_euler: bool
+    ) -> None:
         """Count what has entered, and restore the conserved sums if the step should keep them.
 
         A step of backward Euler's form gains just what the sources give at its end. For any other,
         the scheme's own sum is not known, so its gap to the midpoint rule is left as drift.
         """
         problem, time, solved = self._problem, step.last, self._system._solved
-        u, stage = x[problem.unknowns.u], solved.stage if solved and self._is_euler else None
+        u, stage = x[problem.unknowns.u], solved.stage if solved and is_euler else None
         step.corrections += self._system._corrections
         if problem.fixed.is_open:
             step.supply(tau * problem.supply_rates(x, (u - state.u) / tau, time))
@@ -208,9 +209,8 @@ class FixedStepper(Stepper):
             carried = self._jacobian(x, time, tau).action(x, "diffusion")[at]
             work -= tau * total(problem.comm, w @ carried)
         if solved and solved.jacobian:  # whose mobility is the one that the scheme took
-            return max(
-                total(problem.comm, w @ solved.jacobian.action(x, "dissipation")[at]), 0
-            ), work
+            dissipation = total(problem.comm, w @ solved.jacobian.action(x, "dissipation")[at])
+            return max(dissipation, 0), work
         return problem.dissipation(x, time), work
 
     def _examine(self, level: Level, new: IntegratorState, excess: float, time: float) -> None:

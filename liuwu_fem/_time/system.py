@@ -217,7 +217,7 @@ class System:
             scale = next((v.scale for v in self._on_side(side) if v.root == profile.root), 1.0)
             for row, sign in enumerate((-1, 1)):
                 also = [value / alpha for value in values]
-                bound = analysis.greatest_curvature(profile, sign, t, _MARGIN, also)
+                bound = analysis.greatest(sign * profile.curvature, profile, t, _MARGIN, also)
                 found[row, side] = max(found[row, side], bound / scale**2)
         return found
 

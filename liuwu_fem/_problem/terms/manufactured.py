@@ -73,7 +73,7 @@ class ManufacturedSource(DiscreteTerm):
         discretise: Callable[[kinds.Term], list[DiscreteTerm]],
     ) -> None:
         super().__init__(unknowns, term)
-        grid, self._exact, self._others = unknowns.grid, term.exact, others
+        grid, self._others = unknowns.grid, others
         radii, self._dimension = radii_of(grid.domain), grid.domain.dimension
         self._normal = _normal(radii, self._dimension) if radii else None
         self._fluxes = Fluxes(unknowns.lowered, term.exact, self._dimension, self._normal)
