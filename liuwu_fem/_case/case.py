@@ -25,7 +25,7 @@ from .._model.kinds import Side
 from .._model.manufactured import exact_formula
 from .._post.measures.formulas import IN_FORMULAS
 from .._simulation.clock import snapshot_times
-from .._simulation.columns import Column, Columns, Stop
+from .._simulation.columns import Column, Columns, Stop, reducible
 from .._simulation.initial import NodalValues
 from .._simulation.simulation import Simulation, loop_of
 from .._simulation.state import possible_columns
@@ -39,7 +39,7 @@ from .._time.implicit import Implicit
 from .._time.sav import SAV
 from .._time.scheme import Scheme, check_adaptable, check_scheme, is_nonlinear
 from .._time.stabilized import Stabilized
-from . import bundled, idle
+from . import bundled, idle, units
 from .data import Holdings
 from .document import (
     MAX_BYTES,
@@ -255,6 +255,10 @@ class Case:
         columns = Columns(lowered, built_in)
         with mistakes.noted():
             columns.add(dict.fromkeys(given, 0.0) | readable(given) | self._functions, IN_FORMULAS)
+        if "units" in self.tables:
+            names = [*reducible(lowered), *built_in, *given, *self._functions]
+            names += self.tables["parameters"]
+            self.tables["units"] = units.checked(self.tables["units"], names, mistakes)
         self.stop = readable(self.tables["time"]).get("stop") or None
         if self.stop:
             with mistakes.noted("time.stop: "):

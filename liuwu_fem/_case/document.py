@@ -40,7 +40,7 @@ _REPLACES = {
     ("initial", "from"): ["phi", "psi"],
 }
 # These change how far or how quickly a run goes, and not what it finds.
-_FREE = ("time.end", "solver.", "output.checkpoint-seconds")
+_FREE = ("time.end", "solver.", "output.checkpoint-seconds", "units.")
 
 
 def _repaired(line: str) -> str:
@@ -168,7 +168,7 @@ def _tables_in(kind: object) -> list[Document]:
 
 def names_used(document: Document) -> set[str]:
     """Every name that would be used if each text in the document were a formula."""
-    tables = [table for name, table in document.items() if folded(name) != "data"]
+    tables = [table for name, table in document.items() if folded(name) not in ("data", "units")]
     times = [entry(table, "time") for table in _tables_in(entry(document, "data"))]
     return {
         s for text in _texts([tables, times]) for name in names_in(text) for s in spellings(name)

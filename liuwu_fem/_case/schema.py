@@ -214,6 +214,7 @@ TABLES: dict[str, dict[str, Convert]] = {
         "stop": text,
     },
     "history": {},  # its keys are the user's
+    "units": {},  # and so are these
     "adapt": dict.fromkeys(["tolerance", "h", "max_nodes"], quantity),
     "solver": {"method": text, "petsc": table},
     "output": {

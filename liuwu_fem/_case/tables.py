@@ -23,6 +23,7 @@ _OPTIONAL = (
     "convection",
     "flow",
     "noise",
+    "units",
 )  # even an empty one means something
 
 
@@ -182,7 +183,9 @@ def normalised(document: Document, mistakes: Mistakes) -> Tables:
     unreadable = {name for name, table in top.items() if table == UNREADABLE}
     given = {name: {} if name in unreadable else top.get(name, {}) for name in _TOP}
     if "field" in unreadable:  # no formula of the fields can be judged without their names
-        given |= {name: {} for name in ("energy", "reaction", "source", "exact", "history")}
+        given |= {
+            name: {} for name in ("energy", "reaction", "source", "exact", "history", "units")
+        }
     has_model = "model" in top or not (given["field"] or "field" in unreadable)
     if has_model and "model" not in top and "elasticity" in top:
         mistakes.add("[elasticity] acts on fields, and there is none. Add [model] or [field.NAME].")
@@ -200,8 +203,8 @@ def normalised(document: Document, mistakes: Mistakes) -> Tables:
     given["initial"] = _without_starts(given["initial"], given["field"], has_model, mistakes)
     for name in (n for n in TABLES if n != "model" and (n in top or n not in _OPTIONAL)):
         keys, required = _keys_of(name, given["field"], has_model), REQUIRED.get(name, [])
-        if name == "history":
-            keys = dict.fromkeys(given[name], schema.formula)
+        if name in ("history", "units"):
+            keys = dict.fromkeys(given[name], schema.formula if name == "history" else schema.text)
         tables[name] = (
             dict.fromkeys(keys, UNREADABLE)
             if name in unreadable
