@@ -37,9 +37,11 @@ def read_bytes(path: Path, limit: float) -> bytes:
 def decode(content: bytes) -> str:
     """Decode UTF-8, UTF-16 or Windows-1252, and give every line the same ending."""
     # Formulas and tables of numbers look like noise beside prose, so nothing is refused as noise.
-    match = from_bytes(
+    matches = from_bytes(
         content, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False
-    ).best()
+    )
+    # For the same reason a lone µ or − can make valid UTF-8 look worse than its garbled form.
+    match = min(matches, key=lambda own: own.encoding != "utf_8" or b"\0" in content)
     return str(match).replace("\r\n", "\n").replace("\r", "\n")
 
 
