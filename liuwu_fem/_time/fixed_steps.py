@@ -45,6 +45,8 @@ class Rules(Protocol):
 
 
 class FixedStepper(Stepper):
+    order_of_uneven_steps = 1  # a scheme with two levels then begins anew
+
     def __init__(
         self, scheme: Rules, name: str, problem: Problem, solver: Solver, forcing: Forcing
     ) -> None:
@@ -168,7 +170,14 @@ class FixedStepper(Stepper):
             step.add(tau, problem.stage(u, 0.0, middle), (u + state.u) / 2)
         if not self._scheme.conserves or (problem.is_forced and not stage):
             step.observe(u, stage)
-        elif (correction := step.conserve(u, stage)).any():
+            return
+        drift: Array | float = 0.0
+        if problem.is_forced:  # what steps of another form have left is no leak
+            drift = problem.conservation.amounts(state.u) - state.amounts
+        step.amounts = step.amounts + drift
+        correction = step.conserve(u, stage)
+        step.amounts = step.amounts - drift
+        if correction.any():
             self._audit(state, x, time, tau, correction, solved)
 
     def _audit(
