@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from ._case.scripted import load_case
     from ._fem.domain import Domain
     from ._io.data.data import Data
+    from ._io.data.table import Table
     from ._io.diagram import Diagram, load
     from ._io.reader import Run, Sweep
     from ._io.writer import Writer
@@ -61,6 +62,7 @@ __all__ = [
     "State",
     "Study",
     "Sweep",
+    "Table",
     "Writer",
     "__version__",
     "converge",
@@ -100,6 +102,7 @@ _HOMES = {
     "Stabilized": "._time.stabilized",
     "State": "._simulation.state",
     "Sweep": "._io.reader",
+    "Table": "._io.data.table",
     "Writer": "._io.writer",
     "follow": "._studies.following",
     "load": "._io.diagram",

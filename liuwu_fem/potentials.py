@@ -16,6 +16,7 @@ from ._base.errors import InputError, folded, number, suggestion
 from ._symbolic import wells
 from ._symbolic.expression import Expression, apply, expression, symbolic, variable
 from ._symbolic.parser import parse
+from ._symbolic.tables import with_splines
 
 __all__ = [
     "Potential",
@@ -194,6 +195,6 @@ def _potential(given: Potential | str | float) -> Potential:
                 cure = suggestion(str(given), _NAMED)
                 raise InputError(f"{given!r} is not a known potential. {cure}") from None
             raise
-        return formula.substitute(dict.fromkeys(fields, _U))
+        return with_splines(formula).substitute(dict.fromkeys(fields, _U))
 
     return Potential("formula", {"formula": given}, define)

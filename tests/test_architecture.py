@@ -26,8 +26,9 @@ UNKNOWN_TO = {
 }
 PUBLIC = {
     "": "Adapt Auto BDF2 Chebyshev ConvexSplitting Data Diagram Domain Equations Field Implicit "
-    "InputError Model Run RunError SAV Simulation Solver Stabilized State Study Sweep Writer "
-    "__version__ converge follow forms load load_case measures plot potentials schemes terms walls",
+    "InputError Model Run RunError SAV Simulation Solver Stabilized State Study Sweep "
+    "Table Writer __version__ converge follow forms load load_case measures plot potentials "
+    "schemes terms walls",
     ".schemes": "Curvatures Density Level Operators Scheme System",
     ".forms": "bulk_energy convection dissipation energy friction inertia kinetic_energy "
     "open_side pairing pressure_gradient stiffness surface_gradient viscous_stress wall_energy",

@@ -12,6 +12,8 @@ from .._model import kinds
 from .._problem.free_energy import DensityProfile
 from .._problem.jacobian import Jacobian
 from .._problem.problem import Problem
+from .._problem.terms.sampling import Sampler
+from .._symbolic.tables import lookups
 from .posedness import WellPosedness
 
 # The mesh is too coarse from these multiples of a length on.
@@ -135,8 +137,26 @@ def cautions(problem: Problem, x: Array, spacing: float | None = None) -> Iterat
             yield caution.message
 
 
+class TableRanges:
+    """The tables of the fields in a problem's formulas."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._comm = problem.comm
+        self._each = [
+            (formula.label, lookup, Sampler(problem.unknowns, [lookup.argument], formula.site))
+            for formula in problem.formulas
+            for lookup in lookups(formula.expression)
+        ]
+
+    def complaints(self, x: Array, t: float) -> Iterator[str]:
+        """Yield a message for each table that the fields have left well behind."""
+        for label, lookup, argument in self._each:
+            if message := lookup.complaint(*extent(self._comm, argument(x, t)[0]), label, t):
+                yield message
+
+
 class Validity:
-    """It refuses a start, or stops a run, whose fields are outside that range, on any mesh."""
+    """It refuses a start, or stops a run, whose fields are where the model has no meaning."""
 
     def __init__(self, problem: Problem, x: Array) -> None:
         lowered, energy_analysis = problem.unknowns.lowered, problem.energy_analysis
@@ -151,7 +171,7 @@ class Validity:
             if not lowered[profile.root].bulk and (concavity or profile.curvature.uses("t"))
         }
         self._without_gradient: list[str] = []
-        self._posedness = WellPosedness(problem.unknowns)
+        self._posedness, self._tables = WellPosedness(problem.unknowns), TableRanges(problem)
         names -= {
             lowered[name].name
             for term in lowered.of_kind(kinds.Inertia)
@@ -169,7 +189,9 @@ class Validity:
 
     def require(self, problem: Problem, x: Array, t: float) -> None:
         if self._posedness.unknowns is not problem.unknowns:
-            self._posedness = WellPosedness(problem.unknowns)
+            self._posedness, self._tables = WellPosedness(problem.unknowns), TableRanges(problem)
+        for message in self._tables.complaints(x, t):
+            raise (RunError if t else InputError)(message)
         if not (t and problem.has_constant_transport):
             self._posedness.require(x, t)
         backwards = _diffusing_backwards(problem, self._without_gradient, x, t)

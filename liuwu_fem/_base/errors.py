@@ -58,6 +58,15 @@ class Mistakes:
             raise InputError(*self.found)
 
 
+@contextmanager
+def about(label: str) -> Iterator[None]:
+    """Put a label, such as the name of a file, before an InputError of the block."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{label}: {error}") from None
+
+
 def brief(value: object) -> str:
     """Quote a value for a message, and shorten it if it is long."""
     text = repr(value)

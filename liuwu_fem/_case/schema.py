@@ -253,7 +253,7 @@ NAMED_TABLES: dict[str, dict[str, Convert]] = {  # each holds tables under names
         "mobility_floor": formula,
     },
     "reaction": {"on": place, "rate": formula, "changes": by_field},
-    "data": {"file": path, "field": text, "time": quantity},
+    "data": {"file": path, "field": text, "time": quantity, "columns": list_of(part)},
 }
 REQUIRED = {"time": ["end"], "reaction": ["rate", "changes"]}
 REQUIRED |= {"convection": ["velocity"], "noise": ["temperature"], "data": ["file"]}

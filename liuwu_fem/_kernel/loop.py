@@ -5,6 +5,7 @@ loop's source, and cost a compilation. So a `Binding` keeps each term as a numbe
 """
 
 import functools
+import re
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from mpi4py import MPI
 
 from .._base.arrays import Array
 from .._base.parallel import together
+from .._symbolic.curve import Curve, Pieces
 from .._symbolic.expression import (
     ELEMENTARY,
     INVERSES,
@@ -78,12 +80,20 @@ class Statements:
 
     Attributes:
         lines: the statements. They call the numbers k0, k1 and so on.
+        once: the statements that come before those, since they are the same at every point.
         results: the name of each expression's value.
         operations: about how many arithmetic instructions they take.
     """
 
-    def __init__(self, roots: Sequence[Expression], read: Callable[[Operand], str]) -> None:
-        self.lines: list[str] = []
+    def __init__(
+        self,
+        roots: Sequence[Expression],
+        read: Callable[[Operand], str],
+        array: Callable[[np.ndarray], str],
+    ) -> None:
+        """`read` gives the C for the value of an operand, and `array` that for a whole array."""
+        self.lines, self.once, self._array = list[str](), list[str](), array
+        self._varying = {"i", "j"}
         self.numbers: list[float] = []
         self.operations = 0
         self._names: dict[str, str] = {}
@@ -94,6 +104,8 @@ class Statements:
                 values[node] = self._emit(read(node))
             elif node.is_number:
                 values[node] = node.value
+            elif isinstance(node.operation, Curve):
+                values[node] = self._looked_up(node.operation.pieces, parts[0])
             elif node.operation == "**" and abs(node.operands[1].value) in _PRODUCTS:
                 values[node] = self._power(parts[0], int(parts[1]))
             else:
@@ -110,12 +122,35 @@ class Statements:
         self.numbers.append(part)
         return f"k{len(self.numbers) - 1}"
 
-    def _emit(self, template: str, *parts: str | float) -> str:
+    def _emit(self, template: str, *parts: str | float, kind: str = "double") -> str:
         if (text := template.format(*map(self._name, parts))) not in self._names:
-            self._names[text] = f"v{len(self._names)}"
-            self.lines.append(f"const double {self._names[text]} = {text};")
+            name = self._names[text] = f"v{len(self._names)}"
+            if varies := not self._varying.isdisjoint(re.findall(r"\w+", text)):
+                self._varying.add(name)
+            (self.lines if varies else self.once).append(f"const {kind} {name} = {text};")
             self.operations += _FUNCTION_COST if "/" in template or template[:3].isalpha() else 1
         return self._names[text]
+
+    def _looked_up(self, pieces: Pieces, x: str | float) -> str:
+        """The value of a piecewise polynomial. No branch is taken, so the loop stays vectorised."""
+        guide, rows, emit = pieces.guide, self._array(pieces.rows), self._emit
+        place = emit("({0} - {1}) * {2}", x, guide.first, guide.density)
+        place = emit(
+            "{0} < {1} ? {0} : {1}", emit("{0} > 0 ? {0} : 0.0", place), len(guide.pieces) - 1
+        )
+        piece = emit("{0}[(int32_t){1}]", self._array(guide.pieces), place, kind="int32_t")
+        for stride in guide.strides:
+            knot = emit(f"{{0}}[{{1}} + {stride - 1}]", self._array(guide.knots), piece)
+            passed = emit(f"{{0}} >= {{1}} ? {stride}.0 : 0.0", x, knot)
+            piece = emit("{0} + (int32_t){1}", piece, passed, kind="int32_t")
+        width = pieces.degree + 2
+        origin, value, *others = (
+            emit(f"{{0}}[{width} * {{1}} + {column}]", rows, piece) for column in range(width)
+        )
+        offset = emit("{0} - {1}", x, origin)
+        for coefficient in others:
+            value = emit("{0} * {1} + {2}", value, offset, coefficient)
+        return value
 
     def _power(self, base: str | float, exponent: int) -> str | float:
         if exponent < 0:
@@ -145,9 +180,10 @@ class Loop:
         self._declarations: list[str] = []
         self._products: list[str] = []
         self._reads: dict[Operand, str] = {}
+        self._arrays: dict[int, str] = {}
         self.entries = 0
 
-        code = Statements([value for _, value in assignments], self._read)
+        code = Statements([value for _, value in assignments], self._read, self._array)
         stores = [
             f"{self._read(target)} = {result};"
             for (target, _), result in zip(assignments, code.results, strict=True)
@@ -162,7 +198,7 @@ class Loop:
         source = _LOOP_SOURCE.format(
             chunk=CHUNK,
             room=CHUNK + 2 * SLICE,
-            declarations="\n    ".join(self._declarations),
+            declarations="\n    ".join([*self._declarations, *code.once]),
             products="\n        ".join(self._products),
             statements="\n            ".join([*code.lines, *stores]),
         )
@@ -174,6 +210,14 @@ class Loop:
         self._kept.append(value)
         self._arguments.append(value.ctypes.data if isinstance(value, np.ndarray) else int(value))
         return f"argument[{len(self._arguments) - 1}]"
+
+    def _array(self, values: np.ndarray) -> str:
+        """The C name of a constant array."""
+        if id(values) not in self._arrays:
+            name = self._arrays[id(values)] = f"c{len(self._arrays)}"
+            kind = "const double *" if values.dtype == float else "const int32_t *"
+            self._declarations.append(f"{kind}{name} = ({kind}){self._passed(values)};")
+        return self._arrays[id(values)]
 
     def _read(self, operand: Operand) -> str:
         """The C for the operand's value at i."""

@@ -6,15 +6,18 @@ from collections.abc import Collection, Iterator, Mapping, Sequence, Sized
 from dataclasses import KW_ONLY, dataclass, field, replace
 
 from .._base.errors import InputError, Mistakes, brief, number, require_mapping
+from .._symbolic.curve import Curve
 from .._symbolic.expression import (
     Expression,
     Parameter,
     Patterned,
     Quantity,
     Symbol,
+    apply,
     at_position,
     expression,
     pattern_of,
+    variable,
 )
 from .._symbolic.parser import check_name
 from .._symbolic.regions import Places
@@ -68,7 +71,7 @@ class Equations:
         fields: the unknowns, as a list of `Field` objects.
         terms: energies, reactions, fixed values and all else, from `liuwu_fem.terms`.
         model: a `Model` to add to. It supplies phi, mu, psi and mu_wall, and its parameters.
-        parameters: numbers or `Data`, under the names by which formulas may use them.
+        parameters: numbers, `Data` or a `Table`, under the names by which formulas may use them.
 
     They are checked at once or, if a field names regions or parts, when they meet a domain.
     """
@@ -139,7 +142,9 @@ def symbol_for(name: str, value: Parameter) -> Symbol:
     It may be infinite, for a key that allows that, but no formula can then use it.
     """
     if isinstance(value, Patterned):
-        return Symbol(symbol=name, definition=at_position(pattern_of(value)))
+        if isinstance(data := pattern_of(value), Curve):
+            return Symbol(symbol=name, definition=apply(data.named(name), variable("#row")))
+        return Symbol(symbol=name, definition=at_position(data))
     definition: Expression = expression(math.inf if value == math.inf else number(name, value))
     return Symbol(
         symbol=name, definition=value.formula if isinstance(value, Quantity) else definition

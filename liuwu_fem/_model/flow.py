@@ -32,7 +32,7 @@ def _vector(lowered: LoweredModel, label: str, given: object) -> tuple[Expressio
 def _slip(lowered: LoweredModel, phase: str, given: float | str) -> Expression | None:
     if given == math.inf or (isinstance(given, str) and folded(given) in ("inf", "infinity")):
         return None
-    length = lowered.formula(given, "bulk").bound
+    length = lowered.formula(given, "bulk", "slip").bound
     if others := length.variables - {phase, *"xyz"}:
         raise InputError(f"it may use only {phase}, x, y and z. Remove {min(others)}.")
     if length.is_number and not length.value >= 0:

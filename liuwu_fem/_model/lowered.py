@@ -18,10 +18,11 @@ from .._symbolic.calculus import (
 from .._symbolic.expression import Expression, Symbol, expression, variable
 from .._symbolic.parser import parse
 from .._symbolic.regions import Places
+from .._symbolic.tables import with_splines
 from .kinds import Inertia, LocalRate, Place, Side, Term, Transport
 
 Tie: TypeAlias = Literal["free", "tied", "zero"]
-Use: TypeAlias = Literal["energy", "anisotropy", "coefficient", "rate"]
+Use: TypeAlias = Literal["energy", "anisotropy", "coefficient", "rate", "slip"]
 _ONE = expression(1.0)
 T = TypeVar("T", bound=Term)
 
@@ -237,7 +238,7 @@ class LoweredModel:
         names: dict[Side, list[str]] = {"global": [], "bulk": [], "wall": []}
         barred = {"dt(": "only a reaction's rate may use dt. Write this as a reaction."}
         barred = {} if use == "rate" else barred
-        if use in ("energy", "anisotropy"):
+        if use in ("energy", "anisotropy", "slip"):
             cure = "Make the integral a global field, or write the force as a reaction."
             barred |= {f"{call}(": f"an energy cannot use {call}. {cure}" for call in INTEGRALS}
         if use == "anisotropy":
@@ -268,7 +269,8 @@ class LoweredModel:
         """
         words = self._vocabulary(on, use)
         if not isinstance(given, Expression):
-            return parse_calculus(given, words, on, normal=use in ("anisotropy", "coefficient"))
+            formula = parse_calculus(given, words, on, normal=use in ("anisotropy", "coefficient"))
+            return with_splines(formula) if use in ("energy", "anisotropy") else formula
         for name in sorted(fields_under(given).intersection(words.on_wall)):
             parse_calculus(name, words, on)  # which refuses it in the bulk
         return given

@@ -1,5 +1,6 @@
 """The columns that a user adds to the history, and a condition on them that ends a run."""
 
+import functools
 import math
 import numbers
 from collections.abc import Callable, Iterable, Mapping
@@ -10,7 +11,7 @@ import numpy as np
 import ufl
 
 from .._base.arrays import Array
-from .._base.errors import InputError, Mistakes, brief, require_mapping
+from .._base.errors import InputError, Mistakes, RunError, brief, require_mapping
 from .._base.parallel import together, total, warn
 from .._fem.discretisation import Discretisation
 from .._fem.layout import BULK, WALL
@@ -33,6 +34,7 @@ from .._symbolic.reductions import (
     margin,
     parse_reduced,
 )
+from .._symbolic.tables import Lookup, lookups
 from .._time.state import IntegratorState
 from .state import State, add_column, nodal_of, possible_columns, row_of, unknowns_of
 
@@ -65,6 +67,11 @@ def _is_regional(unknowns: MixedSpace, name: str) -> bool:
     return name in lowered and lowered[name].on == "bulk" and bool(lowered[name].parts)
 
 
+def _require_within(lookup: Lookup, *ends: float, time: float) -> None:
+    if message := lookup.complaint(min(ends), max(ends), "a column", time):
+        raise (RunError if time else InputError)(message)
+
+
 class Columns:
     """The user's columns, as formulas or as functions of the state.
 
@@ -92,6 +99,7 @@ class Columns:
         self._rules: tuple[Discretisation, dict[int, Quadrature]] | None = None
         self._pieces: dict[tuple[Place, Expression, bool], list[tuple[Place, Expression]]] = {}
         self._warned: set[str] = set()
+        self._lookups = functools.cache(functools.partial(lookups, known=[*"xyzt", "time"]))
 
     def add(
         self, given: Mapping[str, Column], measures: Mapping[str, Measure] | None = None
@@ -198,6 +206,9 @@ class Columns:
         for piece, own in self._pieces[key]:
             rule = self._rule(state, side := unknowns.side_of(piece))
             rule, values = self._with_values(rule, side, own, state, known)
+            for lookup in self._lookups(own):
+                ends = (sign * rule.maximum(sign * lookup.argument, values) for sign in (-1, 1))
+                _require_within(lookup, *ends, time=state.time)
             if kind in ("maximum", "minimum"):
                 found.append(rule.maximum(own if kind == "maximum" else -own, values))
             else:
@@ -240,6 +251,9 @@ class Columns:
         with np.errstate(all="ignore"):
             for reduction in reduced.reductions:
                 known[reduction.name] = self._reduce(reduction, state, known)
+        for lookup in self._lookups(reduced.formula):
+            value = evaluate(lookup.argument, 1, known).item()
+            _require_within(lookup, value, value, time=state.time)
         return known
 
     def add_to(self, state: State) -> State:

@@ -10,7 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._adapt.estimator import ErrorEstimator, Estimate, velocity_estimate
-from .._analysis.advice import Validity, cautions
+from .._analysis.advice import TableRanges, Validity, cautions
 from .._analysis.instability import Growth, InstabilityDetector
 from .._base.arrays import Array
 from .._base.errors import InputError, RunError, number
@@ -131,6 +131,8 @@ class TimeLoop:
     def rest_at(self, problem: Problem, x: Array, sizes: Array, step: int) -> None:
         """Change to a steady state of a problem whose parameters may be others."""
         u, columns = x[problem.unknowns.u], self.columns
+        for message in TableRanges(problem).complaints(x, 0.0):
+            raise RunError(message)
         amounts, energy = problem.conservation.amounts(u), problem.energy(u, 0.0)
         self.current = IntegratorState(
             x,
@@ -390,6 +392,9 @@ class TimeLoop:
         forcing, solver = self._forcing, self.stepper.solver
         if forcing:
             until = forcing.next_stop(solution.time, until)
+            if self._dt is not None:
+                order = self.stepper.order_of_uneven_steps
+                until = forcing.next_fixed_stop(solution.time, until, self._dt, order)
             if forcing.switches_at(solution.time):
                 time = forcing.inside(solution.time, solution.time, until)
                 u = admissible(self.problem, solution.u, time)

@@ -1,4 +1,4 @@
-"""An expression tree and its derivatives. Data, such as an image, is an operation in that tree."""
+"""An expression tree and its derivatives. Data, such as an image or a table, is an operation."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base.arrays import Array, Values
+from .curve import Curve
 from .form_domain import Function, Mesh
 
 _STEP = 1e-6  # of its extent, for the slope of a pattern
@@ -70,20 +71,20 @@ class Slope(Pattern):
 
 
 class Patterned:
-    """The base of objects, such as `Data`, that a parameter may be in place of a number."""
+    """The base of `Data` and `Table`, which a parameter may be in place of a number."""
 
-    def __init__(self, pattern: Pattern) -> None:
+    def __init__(self, pattern: Pattern | Curve) -> None:
         self._pattern = pattern
 
 
 Parameter = float | Patterned
 
 
-def pattern_of(given: Patterned) -> Pattern:
+def pattern_of(given: Patterned) -> Pattern | Curve:
     return given._pattern
 
 
-Operation = str | Pattern
+Operation = str | Pattern | Curve
 
 
 def _truth(test: Callable[..., Values]) -> Callable[..., Values]:
@@ -130,7 +131,7 @@ def _operator(symbol: str, reflected: bool = False) -> Callable[[Expression, Ter
 class Expression:
     """A node of a formula's tree: a number, a variable, or an operation on other nodes.
 
-    The operation is a `Pattern`, or the name of one of `OPERATIONS`.
+    The operation is a `Pattern`, a `Curve`, or the name of one of `OPERATIONS`.
     """
 
     operation: Operation
@@ -257,6 +258,12 @@ def at_position(pattern: Pattern) -> Expression:
     return apply(pattern, *map(variable, "xyz"))
 
 
+def table_of(term: Term | None) -> Curve | None:
+    """The table that a parameter stands for, if it is one."""
+    own = term.bound.operation if isinstance(term, Expression) else None
+    return own if isinstance(own, Curve) else None
+
+
 def nodes(roots: Iterable[Expression]) -> list[Expression]:
     """Every node under the roots, each after its operands."""
     ordered: dict[Expression, None] = {}
@@ -354,6 +361,8 @@ def _chain_rule(node: Expression, slopes: list[Expression]) -> Term:
         case Pattern(is_flat=False) as pattern:
             along = (apply(Slope(pattern, axis), *node.operands) for axis in range(3))
             return sum((f * slope for f, slope in zip(along, slopes, strict=True)), expression(0))
+        case Curve() as curve:
+            return apply(curve.derivative(), a) * da
         case str(name) if name in _SLOPES:
             return _SLOPES[name](a, node) * da
     return 0.0  # comparisons, logic, sign and floor are constant piece by piece

@@ -13,10 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.arrays import Array
+from .curve import Curve
 from .expression import Expression, Pattern, apply, nodes, variable
 from .intervals import Interval, enclosure
 from .program import Program, at_points
-from .structure import degrees, dependents
+from .structure import degrees, dependents, switches
 
 _JUMPS = ("<", "<=", "==", "sign", "%", "floor", "atan2")
 _KINKS = ("abs", "min", "max")
@@ -179,8 +180,11 @@ class Integrand:
 
     @functools.cached_property
     def kinks(self) -> Formulas:
-        """The level of each kink."""
-        return Formulas([_level(node, node.operands) for node in self._switching(_KINKS)])
+        """The level of each kink, and for each table one that changes its sign at each corner."""
+        levels = [_level(node, node.operands) for node in self._switching(_KINKS)]
+        whole = Expression("+", tuple(self.plain.expressions))
+        counts = (own for own in switches(whole, self.names) if isinstance(own.operation, Curve))
+        return Formulas([*levels, *(apply("%", count, 2.0) - 0.5 for count in counts)])
 
     @functools.cached_property
     def shape(self) -> Smoothness:

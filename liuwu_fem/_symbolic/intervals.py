@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base.arrays import ULP, Array, Mask, Values
+from .curve import Curve, Pieces
 from .expression import INVERSES, OPERATIONS, Expression, Pattern, function_of, variable
 
 _RISING = {"sqrt", "exp", "log", "sign", "sinh", "tanh", "floor", "min", "max", "+"}
@@ -143,6 +144,10 @@ def enclosure(
             return variables[node.name] if node.name else Interval.of(node.value)
         if isinstance(node.operation, Pattern):
             return _of_pattern(node.operation, operands)
+        if isinstance(node.operation, Curve):
+            low, high = node.operation.pieces.bounds(*operands[0])
+            slack = rounding * node.operation.pieces.rounding
+            return Interval(low - slack, high + slack)
         low, high = map(np.asarray, _bounds(node.operation, operands))
         if rounding and node.operation not in _EXACT:
             return Interval.of(low - ULP * np.abs(low), high + ULP * np.abs(high))
@@ -187,6 +192,14 @@ def _tanh(a: Disc) -> Any:
     gap = np.maximum(np.abs(a.centre) - a.radius, 0)
     least = np.sqrt(gap**2 + np.where(a.radius < np.pi / 2, np.cos(a.radius), 0) ** 2)
     return np.fmin(np.sinh(a.radius) / (np.cosh(a.centre) * least), 4 / np.expm1(2 * gap))
+
+
+def _of_table(pieces: Pieces, a: Disc, centre: Any, gain: float) -> Any:
+    first, last = (pieces.knots.searchsorted(a.centre + sign * a.radius) for sign in (-1, 1))
+    if np.ndim(first) or first == last or not np.isfinite(a.centre + a.radius):
+        return _only(first == last, np.abs(pieces(a.centre + a.radius) - centre))
+    stray, rest = pieces.outline(float(a.centre), float(a.radius))
+    return stray + gain * rest
 
 
 def _radius(node: Expression, centre: Any, operands: list[Disc]) -> Any:
@@ -239,15 +252,21 @@ def _radius(node: Expression, centre: Any, operands: list[Disc]) -> Any:
     return np.inf
 
 
-def disc_of(formula: Expression, variables: Mapping[str, Disc | Values]) -> Disc:
-    """A disc that holds the formula's values while each variable is in its own, or at its value."""
+def disc_of(formula: Expression, variables: Mapping[str, Disc | Values], gain: float = 1.0) -> Disc:
+    """A disc that holds the formula's values while each variable is in its own, or at its value.
+
+    A table counts as a polynomial. What it has beyond that widens its disc, by `gain` times itself.
+    """
 
     def rule(node: Expression, operands: list[Disc]) -> Disc:
         if not operands:
             given = variables[node.name] if node.name else np.float64(node.value)
             return given if isinstance(given, Disc) else Disc(given, np.float64(0.0))
         centre = function_of(node.operation)(*(operand.centre for operand in operands))
-        radius = _radius(node, centre, operands)
+        if isinstance(node.operation, Curve) and node.operation.pieces.degree == 1:
+            radius = _of_table(node.operation.pieces, operands[0], centre, gain)
+        else:
+            radius = _radius(node, centre, operands)
         if node.operation not in ("+", "-", "*"):  # what is constant has no kink and no pole
             radius = np.where(sum(operand.radius for operand in operands) == 0, 0.0, radius)
         return Disc(centre, radius)

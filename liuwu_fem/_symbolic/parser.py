@@ -11,6 +11,7 @@ from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from .._base.errors import InputError, brief, folded, number, suggestion
+from .curve import Curve
 from .expression import (
     ELEMENTARY,
     INVERSES,
@@ -23,6 +24,7 @@ from .expression import (
     expression,
     nodes,
     quantity,
+    table_of,
     variable,
 )
 from .regions import Inside
@@ -109,9 +111,9 @@ def check_name(name: object, what: str, taken: Iterable[str] = ()) -> None:
 
 
 def names_in(text: str) -> set[str]:
-    """The names of the values that a formula mentions, even if it cannot be parsed."""
+    """The names of the values and functions in a formula, even if it cannot be parsed."""
     plain = unicodedata.normalize("NFKC", text.translate(_TYPOGRAPHY))
-    return set(re.findall(r"(?<![\w.])[^\W\d]\w*+(?!\s*\()", plain))
+    return set(re.findall(r"(?<![\w.])[^\W\d]\w*", plain))
 
 
 def spellings(name: str) -> tuple[str, ...]:
@@ -222,6 +224,10 @@ class Reader:
             case ast.Compare():
                 terms = [read(term) for term in [node.left, *node.comparators]]
                 return _reduce("and", map(_comparison, node.ops, terms, terms[1:]))
+            case ast.Call(func=ast.Name(id=name), keywords=[]) if table := self.table(name):
+                if len(node.args) != 1:
+                    raise InputError(f"the table {name} takes one value, as in {name}(t).")
+                return apply(table, read(node.args[0]))
             case ast.Call(func=ast.Name(id=name), keywords=[]) if name.lower() == "inside":
                 return self._inside(node)
             case ast.Call(func=ast.Name(id=name), keywords=[]):
@@ -231,6 +237,11 @@ class Reader:
             case ast.IfExp():
                 raise InputError("'if' has no meaning. Write where(condition, a, b).")
         raise InputError("there is more than arithmetic. Use numbers, names, operators, functions.")
+
+    def table(self, name: str) -> Curve | None:
+        """The table that a call of this name means, if there is one."""
+        own = (self._names[spelling] for spelling in spellings(name) if spelling in self._names)
+        return table_of(next(own, None))
 
     def _inside(self, call: ast.Call) -> Expression:
         if "inside" in self._names:
@@ -247,7 +258,11 @@ class Reader:
     def _named(self, name: str) -> Expression:
         for spelling in spellings(name):
             if spelling in self._names:
-                term = expression(self._names[spelling])
+                if table_of(term := expression(self._names[spelling])):
+                    raise InputError(
+                        f"{name!r} is a table, which is a function. Give it an argument, as in "
+                        f"{name}(t) or {name}(x)."
+                    )
                 if term.bound.operands and "x" not in self._names:
                     raise InputError(
                         f"{name!r} is data, which varies from place to place, and this must be a "
@@ -261,7 +276,7 @@ class Reader:
     def _call(self, spelling: str, given: Iterable[Expression]) -> Expression:
         name = _ALIASES.get(spelling.lower(), spelling.lower())
         if name not in _ARITY:
-            cure = suggestion(name, self.functions)
+            cure = suggestion(name, [*self.functions, *filter(self.table, self._names)])
             raise InputError(f"{brief(spelling)} is no function. {cure}")
         arguments, comma = list(given), re.search(r"\d,\d", self.text) is not None
         if name in ("min", "max") and len(arguments) > 2 and not comma:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from .._base.errors import InputError, brief
 from .calculus import DifferentiatingReader
-from .expression import Expression, Term, apply, nodes, variable
+from .expression import Expression, Term, apply, expression, nodes, variable
 from .parser import names_of, spellings
 from .regions import Places
 
@@ -70,7 +70,7 @@ class _ReducingReader(DifferentiatingReader):
         in_bulk, barred = [*scope.in_bulk, *"xyz"], dict(scope.barred)
         names = names_of(scope.numbers, scope.constants)
         if on_wall is None:
-            patterns = [n for n, c in scope.constants.items() if isinstance(c, Expression)]
+            patterns = [n for n, c in scope.constants.items() if expression(c).uses("xyz")]
             names = {name: term for name, term in names.items() if name not in patterns}
             for prefix, fields in (("", [*in_bulk, *patterns]), ("wall_", scope.on_wall)):
                 barred |= {
@@ -127,6 +127,8 @@ class _ReducingReader(DifferentiatingReader):
 
     def read(self, node: ast.expr, depth: int) -> Expression:
         match node:
+            case ast.Call(func=ast.Name(id=name)) if self.table(name):
+                pass
             case ast.Call(func=ast.Name(id=name), keywords=[]) if name.lower() in _CALLS:
                 if len(node.args) != 1 and not self._names_place(node.args[1:]):
                     raise InputError(

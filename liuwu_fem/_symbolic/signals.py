@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.arrays import Array
+from .curve import Curve
 from .expression import Expression, nodes, variable
 from .intervals import Disc, Interval, disc_of, enclosure
 from .program import Program, at_points, evaluate
@@ -105,10 +106,13 @@ class SampledFormula:
     def __call__(self, time: float) -> Array:
         return np.asarray(self._program(time, *self._data.values())[0] + np.zeros(self.count))
 
-    def stray(self, time: float, radius: float) -> Array:
-        """Bound how far it moves from its value at a time, in a complex disc around that time."""
+    def stray(self, time: float, radius: float, gain: float) -> Array:
+        """Bound how far it moves from its value at a time, in a complex disc around that time.
+
+        `disc_of` says what the gain means.
+        """
         times = Disc(np.float64(time), np.float64(radius))
-        found = disc_of(self._formula, {**self._data, "t": times})
+        found = disc_of(self._formula, {**self._data, "t": times}, gain)
         return np.asarray(found.radius + np.zeros(self.count) * found.centre)
 
     def survey(
@@ -229,6 +233,7 @@ class Signal:
 
     Attributes:
         moves: whether it depends on the position.
+        has_table: whether it calls a table with the time, and so may have kinks that are no switch.
         switches_by_place: whether the time of some switch depends on the point. `first_switch`
             misses those.
         active: the times before and after which it is known to be constant.
@@ -244,6 +249,7 @@ class Signal:
         }
         tests = switches(formula, "t")
         self.has_switches = bool(tests)
+        self.has_table = any(isinstance(own.operation, Curve) for own in dependents(formula, "t"))
         self.switches_by_place = any(test.uses("xyz") for test in tests)
         self.active, self._places = (-math.inf, math.inf), list[Place]()
         self.timeline = Timeline([formula], self._box)

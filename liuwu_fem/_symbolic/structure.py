@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Collection, Mapping
 from typing import NamedTuple
 
+from .curve import Curve
 from .expression import Expression, apply, expression, nodes
 from .intervals import Interval, enclosure
 
@@ -31,6 +32,8 @@ def _test(node: Expression) -> Expression | None:
             return apply("<=", *node.operands)
         case "%":
             return apply("floor", node.operands[0] / node.operands[1])
+        case Curve() as table if corners := table.corners():
+            return apply(corners, *node.operands)
         case "where" if node.operands[0].operation not in ("and", "or", *JUMPS):
             return apply("==", node.operands[0], 0.0)
     return None
@@ -153,13 +156,9 @@ def thresholds(formula: Expression, names: Collection[str]) -> list[Expression]:
     return [node for node in found if node.uses(names) and not _is_never_negative(node)]
 
 
-def limits(formula: Expression, names: Collection[str]) -> list[Expression]:
-    """The expressions of these variables that must stay positive for the formula to be defined.
-
-    One that stands in a branch of `where` is infinite wherever the other branch is taken.
-    """
-    free, found = expression(math.inf), list[Expression]()
-    used: dict[Expression, Expression] = {formula: expression(1.0)}  # where each node is needed
+def needs(formula: Expression) -> dict[Expression, Expression]:
+    """For each node, a test that fails only where `where` takes other branches than the node's."""
+    used = {formula: expression(1.0)}
     for node in reversed(nodes([formula])):
         for i, operand in enumerate(node.operands):
             need = used[node]
@@ -169,6 +168,16 @@ def limits(formula: Expression, names: Collection[str]) -> list[Expression]:
             before = used.setdefault(operand, need)
             if before is not need and not before.is_number:
                 used[operand] = need if need.is_number else apply("or", before, need)
+    return used
+
+
+def limits(formula: Expression, names: Collection[str]) -> list[Expression]:
+    """The expressions of these variables that must stay positive for the formula to be defined.
+
+    One that stands in a branch of `where` is infinite wherever the other branch is taken.
+    """
+    free, found, used = expression(math.inf), list[Expression](), needs(formula)
+    for node in reversed(nodes([formula])):
         for limit in _must_be_positive(node):
             if limit.uses(names) and not _is_never_negative(limit):
                 need = used[node]

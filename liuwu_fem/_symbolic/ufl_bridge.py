@@ -8,8 +8,12 @@ from collections.abc import Callable, Mapping
 import ufl
 from ufl.corealg.traversal import unique_post_traversal
 
+from .._base.errors import InputError
+from .curve import Curve
 from .expression import Expression, apply, expression, variable
 from .form_domain import FormDomain, Function, Mesh
+
+_MOST_ROWS = 2000  # of a table
 
 
 def _truth(condition: Function) -> Function:
@@ -20,6 +24,26 @@ def _remainder(a: Function, b: Function) -> Function:
     """The remainder a % b. UFL has no floor, so it is made from an angle of period b."""
     angle = 2 * math.pi * a / b - math.pi
     return b * (ufl.atan2(ufl.sin(angle), ufl.cos(angle)) / (2 * math.pi) + 0.5)
+
+
+def _piecewise(curve: Curve, x: Function) -> Function:
+    """A table as a tree of conditions, each of which halves its rows."""
+    knots, rows = curve.pieces.knots.tolist(), curve.pieces.rows.tolist()
+    if len(knots) > _MOST_ROWS:
+        raise InputError(
+            f"the table {curve} has {len(knots):,} rows, and one in [exact] or in a UFL form is "
+            f"limited to {_MOST_ROWS:,}, since each row is compiled. Keep fewer."
+        )
+
+    def between(first: int, last: int) -> Function:
+        if first == last:
+            origin, *coefficients = rows[first]
+            return functools.reduce(lambda value, c: value * (x - origin) + c, coefficients)
+        middle = (first + last) // 2
+        halves = between(first, middle), between(middle + 1, last)
+        return ufl.conditional(ufl.lt(x, knots[middle]), *halves)
+
+    return between(0, len(knots))
 
 
 _SAME_NAME = "sqrt exp sign sin cos tan sinh cosh tanh asin acos atan atan2"
@@ -61,6 +85,8 @@ def to_ufl(
     known = {**position, **variables}
 
     def rule(node: Expression, operands: list[Function]) -> Function:
+        if isinstance(node.operation, Curve):
+            return _piecewise(node.operation, operands[0])
         if not isinstance(node.operation, str):
             return node.operation.on_mesh(mesh or domain.mesh)
         if node.operation == "**" and node.operands[1].value.is_integer():

@@ -326,7 +326,7 @@ class ChebyshevStepper(ControlledStepper):
             errors = (self._tolerance if forcing else 1e-6) * self._moves
             errors += 1e-15 * new.dt * self._spectrum.upper * new.sizes
             # The inflow is only a guess where a step does not resolve the sources.
-            is_known = not (forcing and (forcing.is_rough or self._fixed))
+            is_known = not (forcing and (forcing.is_rough or forcing.has_table or self._fixed))
             jacobian = problem.lagged_jacobian(new.x, time, new.dt)
             if is_known and exceeds_tolerance(
                 problem, jacobian, new.x, self._correction, errors, new.sizes

@@ -15,6 +15,7 @@ from .._base.parallel import largest, summed, total
 from .._problem.problem import Problem
 from .._symbolic.signals import Signal, TimeIntegrals
 from .._symbolic.timeline import time_parts
+from .controller import fitted
 
 _TERMS = 32  # of the Chebyshev series that is fitted to a signal, so one fit serves many steps
 _DEGREES = np.arange(_TERMS)
@@ -31,6 +32,22 @@ _FEW_KINDS = 16  # of node that switch at times of their own, for steps still to
 # two switches is exact. Their scale is this multiple of the signal's whole integral.
 _ROUGH = 10.0
 _FIT_SHARE = 0.01  # of the tolerance, for the error of a polynomial that stands for a signal
+_FEATURE = 0.02  # of a table's amount in a fixed step: one that would miss more is divided
+
+
+class _Rule(NamedTuple):
+    """A rule of quadrature, and the share of a feature's amount that it may miss in one step."""
+
+    places: Array
+    weights: Array
+    most: float
+
+
+_RULES = {  # by the order of a scheme. The misses of a pulse's steps add up to less than 1e-3
+    1: _Rule(np.ones(1), np.ones(1), 2e-6),
+    2: _Rule(np.array([0.0, 1.0]), np.array([1, 1]) / 2, 1e-5),
+    4: _Rule(np.array([0.0, 0.5, 1.0]), np.array([1, 4, 1]) / 6, 1e-5),
+}
 
 
 class PolynomialFit(NamedTuple):
@@ -76,7 +93,7 @@ class Fits:
         """Whether Bernstein's bound on the error of a fit is within that share."""
         ellipse = (_ROOM / share) ** (1 / _DEGREES[-1])
         radius = (end - start) * (ellipse + 1 / ellipse) / 4
-        stray = self._signal.course(start, end).stray(start / 2 + end / 2, radius)
+        stray = self._signal.course(start, end).stray(start / 2 + end / 2, radius, _ROOM / share)
         with np.errstate(over="ignore"):
             square = total(self._comm, np.square(stray / self.amount).sum())
         return math.sqrt(square) * (self._end - self._start) <= _ROOM * (ellipse - 1) / 4
@@ -123,6 +140,7 @@ class Forcing:
             for formula in problem.formulas
             for part in time_parts(formula.expression)
         ]
+        self._tables = {i for i, (_, signal) in enumerate(self._signals) if signal.has_table}
         self._switching = [signal for _, signal in self._signals if signal.has_switches]
         for signal in (signal for signal in self._switching if signal.switches_by_place):
             kinds = ChainMap(*self._comm.allgather(signal.kinds_of_point(_FEW_KINDS + 1)))
@@ -143,6 +161,10 @@ class Forcing:
         return any(signal.switches_by_place for signal in self._switching)
 
     @property
+    def has_table(self) -> bool:
+        return bool(self._tables)
+
+    @property
     def span(self) -> tuple[float, float]:
         """The start and the end of the run."""
         return self._start, self._end
@@ -151,6 +173,7 @@ class Forcing:
         """Survey each signal over the whole run, to learn its scale."""
         self._start, self._end, self._surveys, self._fits = start, end, [], []
         self._switches[:] = -math.inf
+        self._last_features, self._last_part = (math.nan, dict[int, float]()), math.inf
         for (_, signal), active in zip(self._signals, self._active, strict=True):
             signal.find_active(start, end)
             active[:] = signal.active
@@ -196,15 +219,16 @@ class Forcing:
             summed(self._comm, ((np.array(arrays) / greatest) ** 2).sum(axis=1))
         )
 
-    def error(
+    def _misses(
         self, start: float, tau: float, places: Array, weights: Array, tolerance: float
-    ) -> float:
-        """The error of a quadrature rule on the signals over a step, as a share of `tolerance`.
+    ) -> Iterator[tuple[int, float, float, float]]:
+        """For each signal that changes in a step: its number, and what a rule misses of it.
 
-        The error is relative to the signal's integral over the step, or to the step's share of its
-        integral over the run, whichever is more. So the errors of all the steps add up to little.
+        That is its error in the integral and in the moment, and then the scale of both. The scale
+        is the signal's integral over the step, or the step's share of that over the run if that is
+        more. So the errors of all the steps add up to little.
         """
-        worst, end = 0.0, start + tau
+        end = start + tau
         first, last = (self.inside(time, start, end) for time in (start, end))
         times = np.array([self.inside(start + c * tau, start, end) for c in places])
         rule = np.array([weights, weights * places])
@@ -222,10 +246,40 @@ class Forcing:
                 sums = (last - first) * rule @ [signal(time) for time in times]
                 gaps = sums[0] - found.integral, sums[1] - found.moment / (last - first)
                 integral, moment, own, typical = self._norms(signal, [*gaps, found.absolute, usual])
-            # A value that is not finite is the scheme's to report.
-            if 0 < (error := max(integral, moment / 10)) < math.inf:
-                worst = max(worst, error / (tolerance * max(own, typical, 1e-300)))
-        return worst
+            if 0 < max(integral, moment) < math.inf:  # what is not finite is the scheme's to report
+                yield i, integral, moment, max(own, typical, 1e-300)
+
+    def error(
+        self, start: float, tau: float, places: Array, weights: Array, tolerance: float
+    ) -> float:
+        """The error of a quadrature rule on the signals over a step, as a share of `tolerance`."""
+        misses = self._misses(start, tau, places, weights, tolerance)
+        errors = (max(integral, moment / 10) / scale for _, integral, moment, scale in misses)
+        return max(errors, default=0.0) / tolerance
+
+    def _features(self, start: float, dt: float, order: int) -> dict[int, float]:
+        """The scale of each signal whose table has a feature that a fixed step does not resolve."""
+        if self._last_features[0] != start:
+            places, weights, _ = _RULES[max(order, 2)]
+            misses = self._misses(start, min(dt, self._end - start), places, weights, _FEATURE)
+            found = {i: scale for i, miss, _, scale in misses if miss > _FEATURE * scale}
+            self._last_features = start, {i: found[i] for i in found.keys() & self._tables}
+        return self._last_features[1]
+
+    def next_fixed_stop(self, time: float, stop: float, dt: float, order: int) -> float:
+        """The end of a fixed step of some order, which comes sooner in a feature of a table."""
+        order, start = max(own for own in _RULES if own <= order), math.floor(time / dt + 1e-7) * dt
+        if not (self._tables and (scales := self._features(max(start, self._start), dt, order))):
+            return stop
+        (places, weights, most), tau = _RULES[order], min(stop - time, 2 * self._last_part)
+        while tau > 1e-12 * stop:
+            misses = self._misses(time, tau, places, weights, 1e-3)
+            error = max((miss / scales[i] for i, miss, *_ in misses if i in scales), default=0.0)
+            if error <= most:
+                break
+            tau *= min(max(0.8 * (error / most) ** (-1 / (order + 1)), 0.01), 0.8)
+        self._last_part = math.inf if tau == stop - time else tau
+        return stop if tau == stop - time else time + fitted(tau, stop - time)
 
     def is_settled(self, time: float, until: float) -> bool:
         """Whether no signal changes from just before this time to just before a later one."""
@@ -254,6 +308,8 @@ class Forcing:
         """The formulas that change much more within a fixed step than its two ends show."""
         labels = []
         for (label, signal), whole in zip(self._signals, self._surveys, strict=True):
+            if signal.has_table and not signal.switches_by_place:  # `next_fixed_stop` follows that
+                continue
             peak, _ = self._peak(whole)
             for time in (peak, *np.linspace(self._start, self._end, 6, endpoint=False)):
                 start = max(math.floor(time / dt) * dt, self._start)

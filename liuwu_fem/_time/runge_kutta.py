@@ -117,6 +117,7 @@ class ImplicitStepper(ControlledStepper):
         self.settings = {"scheme": {"kind": "implicit"}, "tolerance": scheme.tolerance}
         self._share = _NEWTON_SHARE * tolerance if self._fixed is None else FIXED_STEP_ERROR
         self._tableau, self._newton = tableau, Newton(problem, solver)
+        self.order_of_uneven_steps = tableau.order
         self._earlier: Stages = []
         self._earlier_end: Array | None = None
 

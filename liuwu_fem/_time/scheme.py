@@ -19,11 +19,13 @@ class Stepper(ABC):
     Attributes:
         settings: the values in use, including defaults, as the table [time] of a case file.
         keeps_account: whether it fills in the `account` of its states.
+        order_of_uneven_steps: its least order, if each step has another length than the last.
     """
 
     solver: LinearSolver
     settings: dict[str, object]
     keeps_account: bool
+    order_of_uneven_steps = 2
 
     @property
     @abstractmethod

@@ -1,8 +1,7 @@
 """Data of any kind: reading it on one rank, and giving it to all."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,31 +10,23 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 
 from ..._base.arrays import Array
-from ..._base.errors import InputError, brief
+from ..._base.errors import InputError, about, brief
 from ..._base.parallel import on_root, warn
 from ..._base.text import read_bytes
 from ..._fem.domain import Domain
-from ..._symbolic.expression import Patterned, pattern_of
+from ..._symbolic.curve import Curve
+from ..._symbolic.expression import Patterned
 from ..reader import Run
-from . import snapshots
+from . import snapshots, table
 from .snapshots import MeshField
 from .source import MAX_BYTES, NPY_MAGIC, Source, of_array, of_npy
 
-_KINDS = "Give a PNG, JPEG or TIFF image, a .npy array, a .vtu file or a run's folder."
-_TABLES = (".csv", ".tsv", ".txt", ".dat", ".xls", ".xlsx", ".ods")
+_KINDS = "Give a PNG, JPEG or TIFF image, a .npy array, a .vtu file, a .csv table or a run."
 _CURES = {
     ".npz": "Save the one array with numpy.save, or name the folder of a run.",
     ".pvd": "Name the run's folder, or one .vtu file of the series.",
     **dict.fromkeys([".pkl", ".pickle"], "A pickle is never loaded. Use numpy.save."),
 }
-
-
-@contextmanager
-def _about(label: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{label}: {error}") from None
 
 
 def _refuse_keys(**given: object) -> None:
@@ -53,12 +44,6 @@ def _of_file(path: Path, content: bytes, field: str | None) -> Source:
     reader = images.read_tiff if content.startswith(images.TIFF_MAGIC) else images.read_image
     source = of_npy(content) if content.startswith(NPY_MAGIC) else reader(content)
     if source is None:
-        if path.suffix.lower() in _TABLES:
-            raise InputError(
-                "a table is not read, since data is a function of the position alone. Write what "
-                "changes in time as a formula of t. Give what varies in space as an image, a VTK "
-                "file, or an array with one axis for each coordinate."
-            )
         cure = _CURES.get(path.suffix.lower(), _KINDS)
         raise InputError(f"it is damaged, or of a kind that is not read. {cure}")
     _refuse_keys(field=field)
@@ -69,11 +54,11 @@ class Stored(NamedTuple):
     """Data that has been read from a path.
 
     Attributes:
-        content: the bytes of an image's or an array's file. Only rank 0 has them.
+        content: the bytes of the file of an image, an array or a table. Only rank 0 has them.
     """
 
     path: Path
-    source: Source
+    source: Source | Curve
     content: bytes
 
     def copy(self) -> tuple[str, bytes]:
@@ -84,14 +69,25 @@ class Stored(NamedTuple):
         return suffix if suffix[1:].isalnum() else "", self.content
 
 
-def read(comm: MPI.Comm, path: Path, field: str | None, time: float | None) -> Stored:
+def read(
+    comm: MPI.Comm,
+    path: Path,
+    field: str | None,
+    time: float | None,
+    columns: Sequence[str] | None = None,
+) -> Stored:
     """Read a file or a run's folder on rank 0, and give its values to every rank."""
     kept = [b""]
 
-    def load() -> Source:
+    def load() -> Source | Curve:
+        if table.is_table(path, columns):
+            kept[0] = table.read_text(path)
+            with about(str(path)):
+                _refuse_keys(field=field, time=time)
+                return table.of_text(kept[0], columns)
         run = Run(path) if os.path.isdir(path) else None
         content = b"" if run else read_bytes(path, MAX_BYTES)
-        with _about(str(path)):
+        with about(str(path)):
             if run:
                 return snapshots.of_run(run, field, time)
             _refuse_keys(time=time)
@@ -104,7 +100,7 @@ def read(comm: MPI.Comm, path: Path, field: str | None, time: float | None) -> S
 
 def place(source: Source, domain: Domain, label: str) -> None:
     """Fit data to a domain, and pass on its warnings under this label."""
-    with _about(label):
+    with about(label):
         for message in (*source.notices, *source.fit(domain)):
             warn(domain.comm, f"{label}: {message}")
 
@@ -139,10 +135,13 @@ class Data(Patterned):
         if isinstance(given, str | os.PathLike):
             label, values = str(given), read(domain.comm, Path(given), field, time).source
         else:
-            with _about(label := "data"):
+            with about(label := "data"):
                 _refuse_keys(field=field, time=time)
                 values = on_root(domain.comm, lambda: of_array(given))
+        if isinstance(values, Curve):
+            raise InputError(f"{label} is a table, which is a function of one number. Use Table.")
         place(values, domain, label)
+        self._values = values
         super().__init__(values)
 
     def __call__(self, points: ArrayLike) -> Array:
@@ -150,4 +149,4 @@ class Data(Patterned):
         x, y, z, *others = *np.asarray(points, dtype=float), 0.0, 0.0
         if len(others) > 2:
             raise InputError("the points need a row for each of x, y and z. Transpose them.")
-        return pattern_of(self)(x, y, z)
+        return self._values(x, y, z)
