@@ -20,6 +20,7 @@ from .._mesh.symmetry import WEIGHTS
 from . import layout, sweep_folder
 from .layout import Record
 from .sweep_folder import Member, Value
+from .units import Units, recorded
 from .vtk import PERIODIC, SYMMETRY, ZONES
 
 if TYPE_CHECKING:
@@ -159,6 +160,8 @@ class Run:
             names the column of its integral, and its `wells` are the values of its two phases, or
             None. The model's ψ also has `trace_of`, `bulk` and `alpha`, which say how it is coupled
             to φ. `parts` has the regions or the parts to which a field is confined.
+        units: the units of `[units]`, and those that follow from them. `units.get("phi")` gives
+            one as text or None, and `units.label("time")` gives a label such as "time (s)".
     """
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
@@ -178,6 +181,7 @@ class Run:
         self.times: Array = np.array(list(self._series["bulk"]))
         try:
             self.fields = fields(info, self.history, self.has_wall)
+            self.units: Units = recorded(info)
             conserved(info)
             WEIGHTS[info["mesh"].get("symmetry")]
         except (ValueError, KeyError, TypeError, AttributeError):

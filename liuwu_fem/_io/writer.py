@@ -14,11 +14,12 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from types import TracebackType
 
-from .._base.errors import InputError, RunError
+from .._base.errors import InputError, Mistakes, RunError, require_mapping
 from .._base.parallel import on_root, only_on_root, warn
 from .._fem.domain import Domain
 from .._fem.serial_mesh import NaturalOrder
 from .._simulation import interruption
+from .._simulation.columns import reducible
 from .._simulation.simulation import Simulation, loop_of, present_state
 from .._simulation.state import State, arrays_of, row_of, saved_sides, unknowns_of
 from . import checkpoint, defaults, layout, record
@@ -26,6 +27,7 @@ from .folder import Folder
 from .layout import Record
 from .record import plain, settings_of
 from .snapshots import History, Snapshots
+from .units import checked
 
 _TIME_TO_SAVE = 600.0  # seconds after a signal, beyond which a checkpoint is given up
 
@@ -71,6 +73,8 @@ class Writer:
         overwrite: whether to replace a run that the folder already holds.
         resume: whether to move the simulation to the folder's checkpoint, if it has one, and to go
             on from there.
+        units: the units for the labels of pictures, as in a case's `[units]`, such as
+            {"length": "m", "time": "s"}. They are added to any that the simulation's case has.
     """
 
     def __init__(
@@ -80,6 +84,7 @@ class Writer:
         *,
         overwrite: bool = False,
         resume: bool = False,
+        units: Mapping[str, str] | None = None,
         _origin: Origin | None = None,
     ) -> None:
         self._simulation, self._path, self._comm = simulation, Path(folder), simulation.domain.comm
@@ -89,6 +94,8 @@ class Writer:
         self._origin = _origin or replace(known, began=time.monotonic())
         self._known_order = NaturalOrder(simulation.domain)
         self._settings = settings_of(simulation, self._origin.tables)
+        if units is not None:
+            self._settings["units"] = self._settings.get("units", {}) | self._checked(units)
         self._inputs = list[str]()
         self._written = self._checkpointed = -1  # steps
         self._past = record.Past(self._loop.current.energy.total, begun_in=begun_in)
@@ -103,6 +110,13 @@ class Writer:
             if self._comm.rank == 0:
                 self._folder.release()
             raise
+
+    def _checked(self, units: Mapping[str, str]) -> dict[str, str]:
+        require_mapping("units", units, '{"length": "m", "time": "s"}')
+        lowered = self._loop.problem.unknowns.lowered
+        names = [*reducible(lowered), *row_of(self._loop.state()), *self._settings["parameters"]]
+        with Mistakes() as mistakes:
+            return checked(units, names, mistakes)
 
     def _order(self, domain: Domain) -> NaturalOrder:
         if self._known_order.domain is not domain:
