@@ -21,6 +21,7 @@ import numpy as np
 from .._base.errors import InputError
 from .._base.files import locked
 from . import layout
+from .units import Units, with_unit
 
 FORMAT, VERSION = "liuwu-sweep", 1
 RECORD, TABLE = "sweep.json", "sweep.csv"
@@ -36,6 +37,7 @@ Value: TypeAlias = int | float | str
 
 CURE = "Make room or mend the permissions, and repeat the command."
 _TAIL = 2**16  # bytes at the end of a history, which hold its last row
+_NUMBER = re.compile(r"-?[\d.]+(e[-+]?\d+)?")
 _FORMULA = re.compile(r"[-=+@'\s].*", re.S)  # text that a spreadsheet would evaluate
 
 
@@ -59,10 +61,17 @@ def spellings(keys: Iterable[str]) -> dict[str, str]:
     return {name: key for key, short in short_names(keys).items() for name in (key, short)}
 
 
-def label(values: Mapping[str, Value], keys: Iterable[str] | None = None) -> str:
-    """Describe a run's values, as in "L = 0.1, seed = 3". `keys` chooses some of them."""
+def label(
+    values: Mapping[str, Value], keys: Iterable[str] | None = None, units: Units | None = None
+) -> str:
+    """Describe a run's values, as in "L = 0.1 m, seed = 3". `keys` chooses some of them."""
     names = short_names(values)
-    return ", ".join(f"{names[key]} = {values[key]}" for key in (values if keys is None else keys))
+
+    def shown(key: str) -> str:
+        is_number = _NUMBER.fullmatch(text := f"{values[key]}")
+        return with_unit(text, units.get(key) if units and is_number else None)
+
+    return ", ".join(f"{names[key]} = {shown(key)}" for key in (values if keys is None else keys))
 
 
 def status(folder: Path, end: float) -> str:

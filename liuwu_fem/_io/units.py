@@ -103,6 +103,12 @@ def with_unit(number: str, unit: str | None) -> str:
     return f"{number}{' ' * (unit != '°')}{unit}" if unit else number
 
 
+def agreed(units: Iterable[str | None]) -> str | None:
+    """The unit that all of these are, if there is one."""
+    first, *others = {*units} or {None}
+    return None if others else first
+
+
 class _Source(Protocol):
     @property
     def units(self) -> Units: ...

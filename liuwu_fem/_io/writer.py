@@ -54,6 +54,11 @@ def remember_origin(simulation: Simulation, origin: Origin) -> None:
     _ORIGINS[simulation] = origin
 
 
+def units_given_to(simulation: Simulation) -> Mapping[str, str]:
+    """The table [units] of the case that a simulation came from, if it did."""
+    return dict(_ORIGINS.get(simulation, Origin()).tables.get("units", {}))
+
+
 class Writer:
     """Saves the states of a simulation in a run folder, as `liuwu run` does.
 

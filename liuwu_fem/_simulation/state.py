@@ -3,7 +3,7 @@
 import functools
 import re
 from array import array
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,11 +17,12 @@ from .._fem.domain import Domain, blank_tensor
 from .._fem.layout import BULK, WALL
 from .._fem.subdomains import THE_WALL
 from .._model.flow import FLOW_NAMES
-from .._model.kinds import ELASTIC_NAMES, ElasticEnergy, FixedValue, Place
+from .._model.kinds import ELASTIC_NAMES, ElasticEnergy, FixedValue, GivenVelocity, Place
 from .._model.lowered import FieldSpec, LoweredModel
 from .._problem.free_energy import FreeEnergyAnalysis
 from .._problem.space import MixedSpace
 from .._problem.terms.elastic import ElasticTerm
+from .._problem.terms.velocity import Sampled
 from .._symbolic.calculus import GRADIENT, split_name
 from .._time.state import IntegratorState
 
@@ -265,6 +266,15 @@ def saved_sides(unknowns: MixedSpace) -> dict[str, int]:
     return {"bulk": BULK} | ({"wall": side} if unknowns.grid.sizes[side] else {})
 
 
+def _given_velocity(unknowns: MixedSpace, terms: Iterable[GivenVelocity], time: float) -> Array:
+    points = unknowns.grid.sides[BULK].points.T
+    velocity = np.zeros((len(points), 3))
+    with np.errstate(all="ignore"):
+        for term in terms:
+            velocity[:, : len(term.velocity)] += Sampled(term.velocity, points)(time)
+    return velocity
+
+
 def arrays_of(state: State) -> dict[str, dict[str, Array]]:
     """The arrays that a snapshot holds, at this rank's nodes.
 
@@ -287,6 +297,8 @@ def arrays_of(state: State) -> dict[str, dict[str, Array]]:
             arrays["bulk"][name][nodes] = rows[nodes]
     if flow := state._solution.flow:
         arrays["bulk"] |= {"velocity": flow.at_nodes(), "pressure": flow.pressure}
+    elif (given := unknowns.lowered.of_kind(GivenVelocity)) and "velocity" not in arrays["bulk"]:
+        arrays["bulk"]["velocity"] = _given_velocity(unknowns, given, state.time)
     return arrays
 
 

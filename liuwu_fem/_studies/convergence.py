@@ -13,7 +13,10 @@ from .._base.parallel import warn
 from .._case.case import Case
 from .._case.scripted import case_of
 from .._fem.domain import Domain
+from .._io.units import Units, dimension_of_body
+from .._io.writer import units_given_to
 from .._model.kinds import Place, ThermalNoise
+from .._model.lowered import LoweredModel
 from .._model.manufactured import Exact, exact_formula, exact_of, solved_by
 from .._problem.laying_out import laid_out
 from .._problem.problem import Problem
@@ -26,6 +29,7 @@ from .._time.scheme import Scheme, fixed_step
 from .errors import against_exact, against_finer, cell_size
 from .orders import Study
 
+_QUANTITIES = {"h": "length", "dt": "time"}
 _FIRST_STEPS = 8  # of the coarsest level, if the case gives no dt
 _FINER = {1: 4, 2: 4, 3: 2}  # by dimension: the refinement from the last level to the reference
 _RUN_IN, _RUN_IN_STEPS = 1 / 8, 16  # the share of the run that prepares its start, and the steps
@@ -46,6 +50,7 @@ class Subject(NamedTuple):
         exact: the solution, unless it is manufactured or unknown.
         domains: gives the domain for each factor of refinement.
         simulation: takes a domain, a scheme, and the domain on which a random start is drawn.
+        units: the table [units] of its case.
     """
 
     name: str
@@ -56,6 +61,7 @@ class Subject(NamedTuple):
     manufactures: bool
     domains: Callable[[Sequence[float]], list[Domain]]
     simulation: Callable[[Domain, Scheme, Domain | None], Simulation]
+    units: Mapping[str, str]
 
 
 def of_case(case: Case, manufactures: bool, scheme: Scheme | None = None) -> Subject:
@@ -78,7 +84,7 @@ def of_case(case: Case, manufactures: bool, scheme: Scheme | None = None) -> Sub
 
     end, dimension = number("time.end", case.end, above=0), table.geometry.dimension
     own = case.name, end, scheme or case.scheme, dimension, case.exact, manufactures
-    return Subject(*own, domains, case.simulation)
+    return Subject(*own, domains, case.simulation, case.tables.get("units", {}))
 
 
 def _of_simulation(
@@ -118,6 +124,7 @@ def _of_simulation(
         inputs.manufactured is not None,
         domains,
         simulation,
+        units_given_to(given),
     )
 
 
@@ -148,6 +155,26 @@ def _prepare(simulations: Sequence[Simulation], end: float) -> None:
         return
     for simulation in simulations:
         loop_of(simulation).begin_anew(u=loop.current.u.copy())
+
+
+def _column_units(units: Units, lowered: LoweredModel, domain: Domain) -> Units:
+    """The units of the sizes, and as "NAME.l2" and so on those of the norms in L².
+
+    The other norms add values to their gradients, so they have no unit.
+    """
+    body = dimension_of_body(domain.dimension, domain.symmetry)
+    found = {size: units.get(name) for size, name in _QUANTITIES.items()}
+    for field in lowered.named:
+        is_same = field.trace_of and field.scale == 1 and units.get(field.name) is None
+        sources = {
+            field.name: field.root if is_same else field.name,
+            field.potential: field.potential,
+        }
+        for name, source in sources.items():
+            powers = {source: 1, "length": (body - (field.on == "wall")) / 2}
+            found[f"{name}.l2"] = found[f"{name}.l2_max"] = units.product(powers)
+            found[f"{name}.l2_l2"] = units.product(powers | {"time": 0.5})
+    return Units({name: unit for name, unit in found.items() if unit})
 
 
 def study(
@@ -182,7 +209,8 @@ def study(
             f"[exact] has only {', '.join(exact)}, and the domain has no wall. Give "
             f"exact.{lowered.names[0]}."
         )
-    finest = " and ".join(f"{own[-1]:.4g}" for own in sizes.values())
+    units = Units.of(subject.units)
+    finest = " and ".join(units.amount(own[-1], _QUANTITIES[size]) for size, own in sizes.items())
     reference = "the exact solution" if has_exact else f"a run at {finest}"
     what = "space and time" if refine == "both" else refine
     say(f"{subject.name}: {levels} levels in {what}, against {reference}")
@@ -196,7 +224,8 @@ def study(
     if not {*errors[0].names} & {*lowered.names}:
         raise InputError("[exact] has no field that has a norm. Give one in the bulk or on a wall.")
     sizes = {label: own[:levels] for label, own in sizes.items()}
-    return Study(domains[0].comm, subject.name, sizes, errors, lowered.names, reference)
+    of_columns = _column_units(units, lowered, domains[0])
+    return Study(domains[0].comm, subject.name, sizes, errors, lowered.names, reference, of_columns)
 
 
 def checked(levels: int, finer: float | None, prefix: str = "") -> tuple[int, float | None]:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import unicodedata
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -12,6 +13,7 @@ from mpi4py import MPI
 from .._base.arrays import Array
 from .._base.parallel import on_root
 from .._io import layout
+from .._io.units import LOWER, RAISED, Units, labelled
 from .errors import Errors
 
 VERSION = 1  # of convergence.json
@@ -37,6 +39,11 @@ _SPECIAL = {c: f"\\{c}" for c in "#$%&_{}"} | {
     "<": r"\textless{}",
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
+    "µ": r"$\mu$",  # the sign for micro, which is not the Greek letter
+    "°": r"$^\circ$",
+    "·": r"$\cdot$",
+    "×": r"$\times$",
+    "−": "$-$",
 }
 _GREEK = "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ"
 _LATIN = "àáâãäåæçèéêëìíîïñòóôõöøùúûüýÿß"
@@ -57,7 +64,11 @@ def latex_text(text: str) -> str:
         is_plain = " " <= letter <= "~" or letter.lower() in _LATIN
         return _SPECIAL.get(letter, letter if is_plain else f"[U+{ord(letter):04X}]")
 
-    return "".join(map(escaped, text))
+    parts = re.split(f"([{RAISED}]+)", unicodedata.normalize("NFC", text))
+    return "".join(
+        f"$^{{{part.translate(LOWER)}}}$" if place % 2 else "".join(map(escaped, part))
+        for place, part in enumerate(parts)
+    )
 
 
 def _scientific(value: float) -> str:
@@ -91,7 +102,10 @@ class Study:
         levels: Sequence[Errors],
         fields: Sequence[str],
         reference: str,
+        units: Units,
     ) -> None:
+        """`units` has those of the sizes, and those of the errors under keys such as "phi.l2"."""
+        self._units = units
         self._comm, self.name, self.sizes, self.reference = comm, name, sizes, reference
         table = np.array([np.hstack([e.end, e.most, e.over_time[:, :2]]) for e in levels])
         self._label, self._spacings = next(iter(sizes.items()))
@@ -105,10 +119,14 @@ class Study:
         self.fields = [name for name in self.errors if name in fields]
 
     def _block(self, title: str, columns: Sequence[tuple[str, str]]) -> Iterator[str]:
-        heads = [f"{name}_{NORMS[norm][0].partition('_')[0]}" for name, norm in columns]
+        label = self._units.label
+        heads = [
+            label(f"{n}_{NORMS[norm][0].partition('_')[0]}", f"{n}.{norm}") for n, norm in columns
+        ]
         widths = [max(len(head) + 1, 12) for head in heads]
+        first = max(10, *(len(label(size)) + 1 for size in self.sizes))
         yield f"\n{title}"
-        yield "".join(f"{label:>10}" for label in self.sizes) + "".join(
+        yield "".join(f"{label(size):>{first}}" for size in self.sizes) + "".join(
             f"{head:>{width}} order" for head, width in zip(heads, widths, strict=True)
         )
         for level, sizes in enumerate(zip(*self.sizes.values(), strict=True)):
@@ -116,7 +134,9 @@ class Study:
                 f"{self.errors[name][norm][level]:{width}.3e} {self.orders[name][norm][level]:5.2f}"
                 for (name, norm), width in zip(columns, widths, strict=True)
             )
-            yield "".join(f"{size:10.4g}" for size in sizes) + "".join(cells).replace("nan", "   ")
+            yield "".join(f"{size:{first}.4g}" for size in sizes) + "".join(cells).replace(
+                "nan", "   "
+            )
 
     def __str__(self) -> str:
         def pairs(names: Sequence[str], *norms: str) -> list[tuple[str, str]]:
@@ -135,14 +155,19 @@ class Study:
 
     def latex(self) -> str:
         """The table for a paper, with a block for each field and potential. It needs no package."""
-        labels = ["$h$" if label == "h" else r"$\tau$" for label in self.sizes]
+
+        def head(symbol: str, name: str) -> str:
+            return labelled(f"${symbol}$", latex_text(self._units.get(name) or ""))
+
+        labels = [head("h" if size == "h" else r"\tau", size) for size in self.sizes]
         shape = "l" + "r" * len(labels) + "rr" * max(map(len, _IN_PAPER.values()))
         lines = [r"\begin{table}[htbp]", r"\centering\footnotesize\setlength{\tabcolsep}{4pt}"]
-        lines.append(f"\\caption{{Errors of {latex_text(self.name)}, against {self.reference}.}}")
+        caption = latex_text(f"Errors of {self.name}, against {self.reference}.")
+        lines.append(f"\\caption{{{caption}}}")
         lines.append(f"\\begin{{tabular}}{{{shape}}}")
         for name, errors in self.errors.items():
             norms = _IN_PAPER[name in self.fields]
-            heads = (cell for norm in norms for cell in (f"${NORMS[norm][1]}$", "order"))
+            heads = (c for norm in norms for c in (head(NORMS[norm][1], f"{name}.{norm}"), "order"))
             rows = [[_SYMBOLS.get(name) or "{" + latex_text(name) + "}", *labels, *heads]]
             for level, sizes in enumerate(zip(*self.sizes.values(), strict=True)):
                 rows.append(["", *(f"{size:.3g}" for size in sizes)])
@@ -173,15 +198,22 @@ class Study:
 
     def _save(self, folder: Path) -> None:
         from .._post.pictures.curves import convergence_figure
+        from .._post.pictures.style import add_letters
 
         def columns(*norms: str) -> Array:
             return np.transpose([self.errors[f][norm] for f in self.fields for norm in norms])
 
-        names = [f"{_LETTERS.get(f, f)} in {norm}" for f in self.fields for norm in ("L²", "H¹")]
+        label, norms = self._units.label, {"l2": "L²", "h1": "H¹"}.items()
+        names = [
+            label(f"{_LETTERS.get(f, f)} in {text}", f"{f}.{norm}")
+            for f in self.fields
+            for norm, text in norms
+        ]
         errors = {"end": columns("l2", "h1"), "max": columns("l2_max", "h1_max")}
         with layout.writing(folder, _CURE):
             folder.mkdir(parents=True, exist_ok=True)
-            figure = convergence_figure(self._label, self._spacings, errors, names)
+            figure = convergence_figure(label(self._label), self._spacings, errors, names)
+            add_letters(figure)
             for ending in ("png", "pdf"):
                 figure.savefig(folder / f"convergence.{ending}")
         tex = "\n".join([_OPENING, self.latex(), r"\endconvergence", ""])

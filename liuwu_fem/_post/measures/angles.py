@@ -338,7 +338,8 @@ def contact_angle(
             "the level and the snapshot.",
         )
     frame, whole = frame_of(sample.points), _joined(interface(sample, level))
-    points, flows = frame.points(sample.points), "velocity" in arrays_in(bulk, field).arrays
+    points = frame.points(sample.points)
+    flows = {"velocity", "pressure"} <= arrays_in(bulk, field).arrays.keys()  # not a given velocity
     if facets.shape[1] == 2:
         axis = frame.points(np.zeros(3))[0] if sample.symmetry == "axial" else None
         found = _in_plane(points, whole, contacts, axis, flows)

@@ -4,6 +4,7 @@ import functools
 import itertools
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,8 @@ from ..._base.arrays import Array, Indices
 from ..._base.errors import InputError, choose
 from ..._io import sweep_folder
 from ..._io.diagram import Diagram
+from ..._io.reader import Run
+from ..._io.units import Units, labelled
 from . import style
 
 _MARKS = {"fold": "o", "branch": "s", "hopf": "^", "coexistence": "D"}
@@ -24,11 +27,21 @@ _NO_MEASURES = ("branch", "step", "time", "dt", "dissipation", "iterations", "no
 _MOST_PANELS, _MOST_LABELS = 4, 12
 
 
+def _units(diagram: Diagram) -> Units:
+    """The units of the states that were saved at the diagram's first event."""
+    with suppress(InputError):  # they may have been removed
+        for state in diagram.events[0].states if diagram.events else ():
+            if isinstance(state, Run):
+                return state.units
+    return Units()
+
+
 def _combinations(diagram: Diagram) -> list[str]:
     """For each row, the values of the keys that vary, as text."""
     rows = zip(*(diagram.table[key] for key in diagram.varied), strict=True)
     shown = ([f"{v:g}" if isinstance(v, float) else v for v in row] for row in rows)
-    labels = [sweep_folder.label(dict(zip(diagram.varied, row, strict=True))) for row in shown]
+    values, units = (dict(zip(diagram.varied, row, strict=True)) for row in shown), _units(diagram)
+    labels = [sweep_folder.label(own, units=units) for own in values]
     return labels or [""] * len(diagram.table["branch"])
 
 
@@ -58,9 +71,10 @@ def _column(diagram: Diagram, name: str) -> str:
 
 
 def _title(diagram: Diagram, column: str) -> str:
-    return style.literal(
-        sweep_folder.short_names([diagram.key, *diagram.varied]).get(column, column)
-    )
+    name = sweep_folder.short_names([diagram.key, *diagram.varied]).get(column, column)
+    units = _units(diagram)
+    unit = units.product({"time": -1}) if column == "growth" else units.get(column)
+    return style.literal(labelled(name, unit))
 
 
 def branch(

@@ -1,5 +1,6 @@
 """The figures made of curves: histories, fields along a line or the wall, and convergence."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from ..._base.arrays import Array
 from ..._base.errors import InputError
 from ..._io import reader
 from ..._io.reader import Run, SavedField
+from ..._io.units import Units, agreed, labelled
 from . import graphs, views
 from .snapshot import Line
 from .style import (
@@ -32,6 +34,10 @@ _MOST_TIMES = 7  # curves of one run, whose colours can be told apart
 class _Curve(NamedTuple):
     values: Array | str  # or the name of a column of the history
     size: float = 0.0  # what their rounding is in proportion to
+    unit: str | None = None  # of values that are no column
+
+    def unit_in(self, run: Run) -> str | None:
+        return run.units.get(self.values) if isinstance(self.values, str) else self.unit
 
 
 _Panels = dict[str, dict[Run, _Curve]]  # by their labels
@@ -94,7 +100,8 @@ def _against_time(runs: Sequence[Run], panels: _Panels, log: bool = False) -> Fi
         else:
             flatten_rounding(axes, max(curve.size for curve in curves.values()))
         axes.set_xscale("log" if log_time else "linear")
-        tidy(axes, "time", literal(title))
+        unit = agreed(curve.unit_in(run) for run, curve in curves.items())
+        tidy(axes, literal(Units.of(*curves).label("time")), literal(labelled(title, unit)))
     if len(runs) > 1:
         add_legend(result, (lines[run] for run in runs if run in lines))
     return result
@@ -136,7 +143,9 @@ def _combined(run: Run, weights: Mapping[str, float], supplies: Sequence[Array] 
         for name, field in run.fields.items()
     )
     total = np.sum([w * run.history[column] for column, w in weights.items()], axis=0)
-    return _Curve(total - sum(supplies), size)
+    has_plain_term = 1 in map(abs, weights.values())  # any other weight may have a unit
+    unit = agreed(map(run.units.get, weights)) if has_plain_term else None
+    return _Curve(total - sum(supplies), size, unit)
 
 
 def _supplies(run: Run, weights: Mapping[str, float]) -> list[Array]:
@@ -196,25 +205,30 @@ def _shown(runs: Sequence[Run], times: Sequence[float]) -> list[tuple[Run, Style
     if len(runs) > 1:
         last = [run.times[run.index(times[-1]) if times else -1] for run in runs]
         return [
-            (run, {"time": t, "label": literal(f"{run.name}, t = {t:.4g}"), "color": f"C{i}"})
+            (run, {"time": t, "label": literal(label), "color": f"C{i}"})
             for i, (run, t) in enumerate(zip(runs, last, strict=True))
+            for label in [f"{run.name}, {views.moment(run, t)}"]
         ]
     chosen = runs[0].times[views.indices(runs[0], times, _MOST_TIMES)]
     colours = colormaps["viridis"](np.linspace(0.92, 0, len(chosen)))
     return [
-        (runs[0], {"time": t, "label": f"t = {t:.4g}", "color": colour})
+        (runs[0], {"time": t, "label": literal(views.moment(runs[0], t)), "color": colour})
         for t, colour in zip(chosen, colours, strict=True)
     ]
 
 
 def _finish(result: Figure, runs: Sequence[Run], fields: Sequence[SavedField]) -> Figure:
     last = result.axes[-1]
+    if Units.of(*runs).get("length") is None:  # the first run to be drawn has labelled the axes
+        for axes, run in itertools.product(result.axes, runs):
+            unit = literal(labelled("", run.units.get("length")))
+            axes.set_xlabel(axes.get_xlabel().replace(unit, "", 1))
     for axes, field in zip(result.axes, fields, strict=True):
         flatten_rounding(axes, views.size(views.having(runs, field), field.name))
         is_repeated = axes is not last and axes.get_xlabel() == last.get_xlabel()
         if is_repeated:
             axes.sharex(last)
-        tidy(axes, "" if is_repeated else axes.get_xlabel(), axes.get_ylabel())
+        tidy(axes, "" if is_repeated else axes.get_xlabel(), literal(views.label(runs, field)))
     last.autoscale(axis="x")
     lines = {line.get_gid(): line for axes in result.axes for line in axes.lines if line.get_gid()}
     add_legend(result, lines.values())
@@ -265,11 +279,11 @@ def convergence_figure(
                     lowest[order] = min(lowest.get(order, math.inf), below)
                 style = "osD^v"[place // 10 % 5] + "-"  # there are ten colours
                 axes.loglog(sizes, column, style, label=f"{literal(name)}: slope {slope:.2f}")
-        tidy(axes, label, f"error, {title}")
+        tidy(axes, literal(label), f"error, {title}")
         axes.set_xticks(sizes, [f"{size:.3g}" for size in sizes])
         axes.xaxis.set_minor_formatter(NullFormatter())
         if axes.lines:
-            above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1)}
+            above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1.05)}  # clear of the letter
             axes.legend(handles=list(axes.lines), frameon=False, ncols=2, **above)
         for order, error in lowest.items():
             ends = sizes[-1], sizes[-2]

@@ -19,6 +19,7 @@ from ..._base.arrays import Array
 from ..._base.errors import InputError, brief, choose, number
 from ..._io.reader import Run, midway
 from . import flat, intervals, snapshot, views
+from .scale_bar import add as add_scale_bar
 from .snapshot import VELOCITY, Snapshot, values
 from .solid import Scene
 from .style import EDGES, GREY, literal
@@ -83,6 +84,7 @@ def field(
     colours: str | Colormap | None = None,
     level: float | None = None,
     mesh: bool = False,
+    scale_bar: bool = False,
 ) -> ScalarMappable:
     """Paint one field of a snapshot.
 
@@ -98,11 +100,14 @@ def field(
         level: in 3D, the value whose surface is shown. The default is midway between the field's
             wells, and a field that has none is shown cut open.
         mesh: whether to draw the cells' edges.
+        scale_bar: whether to draw a 2D run with a scale bar, in place of matplotlib's two axes.
 
     Returns:
         The colour scale, which `Figure.colorbar` takes.
     """
     shown = _snapshot(target, run, time)
+    if scale_bar and not (isinstance(target, Axes) and shown.dimension == 2):
+        raise InputError("a scale bar is for a 2D run on matplotlib's axes. Leave it out.")
     usual = views.view([run], painted := views.named(run, name))
     view = usual._replace(
         scale=usual.scale if limits is None else _checked_limits(limits),
@@ -140,6 +145,9 @@ def field(
         if mesh:
             flat.draw_mesh(target, part, behind)
         flat.fit(target, shown, room)
+        if scale_bar:
+            target.set_axis_off()
+            add_scale_bar(target, run.units.get("length"))
     return scale
 
 
@@ -279,7 +287,7 @@ def velocity(
     speed: float | None = None,
     **style: object,
 ) -> None:
-    """Draw the velocity of a flow, as arrows on a regular grid or as streamlines.
+    """Draw a computed or a given velocity, as arrows on a regular grid or as streamlines.
 
     `target`, `run` and `time` are as for `field`.
 
@@ -291,8 +299,10 @@ def velocity(
         style: keywords for matplotlib's `quiver` or `streamplot`, or for pyvista's `add_mesh`.
     """
     shown = _snapshot(target, run, time)
-    if not views.has_flow(run) or shown.dimension == 1:
-        raise InputError(f"{run.name} has no velocity to draw. That needs [flow], in 2D or 3D.")
+    if not views.has_velocity(run) or shown.dimension == 1:
+        raise InputError(
+            f"{run.name} has no velocity to draw. That needs [flow] or [convection], in 2D or 3D."
+        )
     greatest = views.extent(run, VELOCITY)[1] or 1.0
     speed = greatest if speed is None else number("speed", speed, above=0)
     if isinstance(target, Axes):

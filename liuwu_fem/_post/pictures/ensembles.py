@@ -11,6 +11,7 @@ from ..._base.errors import InputError, folded
 from ..._io import sweep_folder
 from ..._io.reader import Run, Sweep
 from ..._io.sweep_folder import Value
+from ..._io.units import Units
 from ..measures.named import NAMED
 from .style import spread
 
@@ -90,10 +91,12 @@ class SweepPoint(NamedTuple):
     source: str  # the name of its sweep or its own, where several folders are drawn
     values: dict[str, Value]
     run: Run
+    units: Units | None = None  # those on which the runs of its sweep agree
 
     def label(self, without: Iterable[str] = ()) -> str:
         keys = [key for key in self.values if key not in without]
-        return ", ".join(filter(None, [self.source, sweep_folder.label(self.values, keys)]))
+        values = sweep_folder.label(self.values, keys, self.units)
+        return ", ".join(filter(None, [self.source, values]))
 
     def named_run(self) -> Run:
         """The run under its label, which reads better than its folder's name."""
@@ -130,12 +133,13 @@ def points_of(sources: Sequence[Run | Sweep]) -> list[SweepPoint]:
             points.append(SweepPoint(name, {}, source))
             continue
         keys = [key for key, values in source.values.items() if len(values) > 1]
-        points += [SweepPoint(name, {k: values[k] for k in keys}, run) for values, run in source]
         if not source:
             raise InputError(
                 f"no run of {source.folder} has finished. Wait for one, repeat the sweep's "
                 "command, or plot the folder of one run."
             )
+        units = Units.of(*(run for _, run in source))
+        points += [SweepPoint(name, {k: own[k] for k in keys}, run, units) for own, run in source]
     return points
 
 

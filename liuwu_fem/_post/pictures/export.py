@@ -23,6 +23,7 @@ from PIL import Image
 from ..._base.errors import InputError, RunError
 from ..._io import layout, reader
 from ..._io.reader import RESTORE, Run, SavedField
+from ..._io.units import Units
 from ..._io.vtk import Mesh, simplices
 from . import curves, intervals, report, sheets, style, views
 from .report import Picture
@@ -73,8 +74,9 @@ def _frame_panels(runs: Sequence[Run], most: int) -> list[list[Panel]]:
     parting = ", " if len(runs) == 1 and aspect(runs[0]) < 1.4 else "\n"
     return [
         [
-            Panel(run, own := run.times[run.index(time)], f"{run.name}{parting}t = {own:.4g}")
+            Panel(run, own, f"{run.name}{parting}{views.moment(run, own)}")
             for run in runs
+            for own in [run.times[run.index(time)]]
         ]
         for time in runs[0].times[spread(len(runs[0].times), most)]
     ]
@@ -187,8 +189,9 @@ class Catalogue:
         is_mirrored = any(views.is_flat(run) and views.symmetry(run) for run in runs)
         text = ", mirrored about the axis" if is_mirrored else ""
         text += "".join(f", mirrored in {plane}" for plane in self._choices.mirrors)
-        if has_arrows and sheets.flowing(runs) and (speed := sheets.greatest_speed(runs)):
-            text += f". The arrows are the velocity, on one scale for speeds of up to {speed:.3g}"
+        if has_arrows and sheets.is_moving(runs) and (speed := sheets.greatest_speed(runs)):
+            most = Units.of(*runs).amount(speed, VELOCITY, 3)
+            text += f". The arrows are the velocity, on one scale for speeds of up to {most}"
         return text
 
     def movie_layers(self) -> list[Layer]:
@@ -235,7 +238,7 @@ class Catalogue:
         if sum(not field.bulk for field in shown) > 1:
             caption += " for each field"
         yield FigureEntry("snapshots", caption + self._remarks(has_arrows=True), painted)
-        if sheets.flowing(runs):
+        if all(map(views.has_flow, runs)):
             caption = f"The speed with its streamlines, and the pressure{self._remarks()}"
             yield FigureEntry("flow", f"{caption}. The interface is orange", flows)
         if all(map(views.has_solid, runs)):

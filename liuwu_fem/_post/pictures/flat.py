@@ -11,9 +11,10 @@ from matplotlib.lines import Line2D
 from matplotlib.tri import Triangulation
 
 from ..._base.arrays import Array, Indices, Mask
+from ..._io.units import labelled
 from ..._io.vtk import edges, section, simplices
 from .snapshot import VELOCITY, Snapshot
-from .style import EDGES, GREY, PALE, Style
+from .style import EDGES, GREY, PALE, Style, literal
 
 _OF_A_HOLE = 0.3  # the share of its radius that a band may take
 # The wall's band, from and to these shares of the domain's size outside it.
@@ -141,11 +142,18 @@ def margin(band: tuple[float, float] = BAND) -> float:
     return band[1] + BAND[1] / 2
 
 
+def _axis_name(direction: Array) -> str:
+    return "xyz"[direction.argmax()] if direction.max() > 1 - 1e-9 else "length"
+
+
 def fit(axes: Axes, snapshot: Snapshot, band: tuple[float, float] = BAND) -> None:
-    """Show the whole domain, with room for a band."""
+    """Show the whole domain, with room for a band. Axes with no labels get the unit of length."""
     low, high = snapshot.places.min(axis=0), snapshot.places.max(axis=0)
     pad = margin(band) * (high - low).max()
     axes.set(xlim=(low[0] - pad, high[0] + pad), ylim=(low[1] - pad, high[1] + pad), aspect=1)
+    if unit := snapshot.run.units.get("length"):
+        x, y = (literal(labelled(_axis_name(direction), unit)) for direction in snapshot.basis)
+        axes.set(xlabel=axes.get_xlabel() or x, ylabel=axes.get_ylabel() or y)
     if snapshot.is_mirrored:
         axis = [0, 0], [low[1] - pad, high[1] + pad]
         _add_line(axes, Line2D(*axis, color=GREY, linewidth=0.5, linestyle="-."))

@@ -22,7 +22,8 @@ def _curve(axes: Axes, x: Array, y: Array, labels: tuple[str, str], style: Style
     """Draw a curve and return it. Axes that have no labels yet are given these."""
     if not isinstance(axes, Axes):
         raise InputError(f"a curve is drawn on matplotlib's axes, not on {brief(axes)}.")
-    axes.set(xlabel=axes.get_xlabel() or labels[0], ylabel=axes.get_ylabel() or literal(labels[1]))
+    across, up = map(literal, labels)
+    axes.set(xlabel=axes.get_xlabel() or across, ylabel=axes.get_ylabel() or up)
     return axes.plot(x, y, **style)[0]
 
 
@@ -37,7 +38,8 @@ def history(axes: Axes, run: Run, column: str = "energy", **style: object) -> Li
     """
     require_run(run)
     name = choose(column, run.history, f"column in the history of {run.name}")
-    return _curve(axes, run.history["time"], run.history[name], ("time", name), style)
+    labels = run.units.label("time"), run.units.label(name)
+    return _curve(axes, run.history["time"], run.history[name], labels, style)
 
 
 def _points(points: Sequence[Array], size: float) -> list[str]:
@@ -78,10 +80,10 @@ def along_wall(
     x = np.concatenate([[*lengths, np.nan] for _, lengths in pieces])
     y = np.concatenate([[*at_nodes[chain], np.nan] for chain, _ in pieces])
     (origin,) = _points([wall.points[pieces[0][0][0]]], frame_of(wall.points).size)
-    label = f"length along the wall from {origin}"
+    label = f"{run.units.label('length')} along the wall from {origin}"
     if len(pieces) > 1:
         label += ", piece after piece"
-    return _curve(axes, x[:-1], y[:-1], (label, views.symbol(field)), style)
+    return _curve(axes, x[:-1], y[:-1], (label, views.label([run], field)), style)
 
 
 def across(run: Run) -> Line:
@@ -148,5 +150,5 @@ def along_line(
     else:
         x = np.linspace(0, np.linalg.norm(last - first), len(y))
         origin, target = _points([first, last], shown.frame.size)
-        label = f"length along the line from {origin} to {target}"
-    return _curve(axes, x, y, (label, views.symbol(field)), style)
+        label = f"{run.units.label('length')} along the line from {origin} to {target}"
+    return _curve(axes, x, y, (label, views.label([run], field)), style)

@@ -10,6 +10,7 @@ from matplotlib.lines import Line2D
 
 from ..._base.arrays import Array
 from ..._io.reader import Run, SavedField
+from ..._io.units import Units
 from ..._io.vtk import Mesh, confined, section, simplices
 from . import views
 from .snapshot import Snapshot, values
@@ -31,7 +32,7 @@ _MOST_TIMES, _SAMPLES = 300, 1200  # along t and x, about as many as a panel has
 
 
 def position(run: Run) -> str:
-    return "radius" if views.symmetry(run) else "x"
+    return run.units.label("radius" if views.symmetry(run) else "x", "length")
 
 
 def _in_order(bulk: Mesh, name: str) -> tuple[Array, Array]:
@@ -56,7 +57,7 @@ def _finish(axes: Axes, snapshot: Snapshot, floor: float, top: float, shows_mesh
         axes.vlines(x, floor - (top - floor) / 17, floor, colors=EDGES, linewidths=0.4)
         floor -= (top - floor) / 17
     axes.set(xlim=(x.min() - np.ptp(x) / 25, x.max() + np.ptp(x) / 25), ylim=(floor, top))
-    axes.set_xlabel(position(snapshot.run))
+    axes.set_xlabel(literal(position(snapshot.run)))
     axes.ticklabel_format(axis="x", scilimits=(-2, 4))  # long labels would overlap
     for place in x[snapshot.borders()[0].ravel()]:
         axes.axvline(place, color=GREY, linewidth=0.7, linestyle="--")
@@ -140,10 +141,13 @@ def space_time(runs: Sequence[Run], shown: Sequence[View]) -> Figure:
             colours = {"cmap": view.colours, "norm": Normalize(*view.scale)}
             image = axes.pcolormesh(x, [times[0], *middles, times[-1]], rows, **colours)
             image.set_rasterized(True)
-            axes.set(xlabel=position(run), ylabel="time", yscale=scale)
+            axes.set(xlabel=literal(position(run)), yscale=scale)
+            axes.set_ylabel(literal(run.units.label("time")))
             axes.set_title(literal(run.name) if len(runs) > 1 else "", fontsize="medium")
             if run is runs[-1]:
-                result.colorbar(image, ax=axes, label=literal(views.symbol(view.field)), pad=0.02)
+                result.colorbar(
+                    image, ax=axes, label=literal(views.label(runs, view.field)), pad=0.02
+                )
     return result
 
 
@@ -160,7 +164,7 @@ def at_ends(runs: Sequence[Run], fields: Sequence[SavedField]) -> Figure:
             own = (confined(wall, field.name) for wall in walls)
             places, table = np.swapaxes([_in_order(wall, field.name) for wall in own], 0, 1)
             for end, (place, curve) in enumerate(zip(places[0], table.T, strict=True)):
-                label = f"x = {place:.4g}"
+                label = literal(f"x = {run.units.amount(place, 'length')}")
                 if len(runs) > 1:
                     label = f"{literal(run.name)}, {label}"
                 style: Style = {"color": f"C{number if len(runs) > 1 else end}", "label": label}
@@ -169,6 +173,7 @@ def at_ends(runs: Sequence[Run], fields: Sequence[SavedField]) -> Figure:
     for axes, field in zip(grid, fields, strict=True):
         axes.set_xscale("log" if all(scale == "log" for _, scale in saved) else "linear")
         flatten_rounding(axes, views.size(views.having(runs, field), field.name))
-        tidy(axes, "time" if axes is grid[-1] else "", literal(views.symbol(field)))
+        time = Units.of(*runs).label("time") if axes is grid[-1] else ""
+        tidy(axes, literal(time), literal(views.label(runs, field)))
     add_legend(result, lines.values())
     return result

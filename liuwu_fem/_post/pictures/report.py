@@ -1,6 +1,7 @@
 """One self-contained page about one run or several. All text from a run is escaped."""
 
 import base64
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from html import escape
 from typing import NamedTuple
@@ -10,15 +11,16 @@ import numpy as np
 from ..._io import quality_checks
 from ..._io.quality_checks import Check, Grade
 from ..._io.reader import Run
+from ..._io.units import Units, with_unit
 from . import views
 from .curves import has_energy
 from .snapshot import VELOCITY
-from .statement import statement
+from .statement import is_amount, statement
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #222; background: #fff;
-       max-width: 1150px; margin: 1.2em auto; padding: 0 1em }
-h1 { font-size: 1.6em; margin: 0 0 .3em; overflow-wrap: anywhere }
+       max-width: 1150px; margin: 1.2em auto; padding: 0 1em; overflow-wrap: anywhere }
+h1 { font-size: 1.6em; margin: 0 0 .3em }
 h2 { font-size: 1.2em; margin: 1.1em 0 .3em; border-bottom: 1px solid #ddd }
 header { display: flex; flex-wrap: wrap; gap: 0 2.5em }
 header section { flex: 3 1 30em; min-width: 0 } header section + section { flex: 2 1 22em }
@@ -28,9 +30,13 @@ small { color: #555; display: block }
 img, video { max-width: 100% } .movie { max-height: 85vh }
 div { overflow-x: auto } table { border-collapse: collapse }
 th, td { text-align: left; vertical-align: top; padding: .15em 1.2em .15em .4em;
-         border-bottom: 1px solid #eee; overflow-wrap: break-word; max-width: 60em }
+         border-bottom: 1px solid #eee; max-width: 60em }
+td { min-width: 5em } th { overflow-wrap: break-word }
 th[scope=row] { font-weight: normal; color: #555 } tr.differs { background: #eef4fb }
-header th[scope=row] { white-space: nowrap }
+@media (min-width: 50em) { header th[scope=row] { min-width: 8.5em } }
+@media (max-width: 32em) { body { font-size: 13px } th, td { padding-right: .4em } }
+@media print { body { font-size: 10pt } div { overflow: visible } tr, figure { break-inside: avoid }
+               th { overflow-wrap: anywhere; min-width: 5em } h2 { break-after: avoid } }
 p { margin: .3em 0; white-space: pre-wrap } p.verdict { padding: .4em .8em; border-left: 4px solid }
 p.sound { background: #e8f5ec; border-color: #2e8b57 }
 p.doubtful, td.doubtful { background: #fff6dc; border-color: #e0a000 }
@@ -38,6 +44,7 @@ p.poor, td.poor { background: #fde7e4; border-color: #c0392b }
 """
 _MARKS = {Grade.SOUND: "✓", Grade.DOUBTFUL: "?", Grade.POOR: "✗"}
 _MOST_OTHERS = 6  # rows of checks, for runs of a sweep that the figures do not show
+_LONG_WORD = re.compile(r"\S{25,}")
 _PIXELS = 95  # on the page, for an inch of a figure
 
 
@@ -48,12 +55,23 @@ class Picture(NamedTuple):
     width: float = 0.0  # of a figure, in inches
 
 
-def _flat(table: Mapping[str, object], prefix: str = "") -> Iterator[tuple[str, str]]:
+def _flat(table: Mapping[str, object], units: Units, prefix: str = "") -> Iterator[tuple[str, str]]:
+    """The rows of a table. The numbers under a key of the case get its unit."""
     for key, value in table.items():
         if isinstance(value, dict):
-            yield from _flat(value, f"{prefix}{key}.")
+            yield from _flat(value, units, f"{prefix}{key}.")
         else:
-            yield f"{prefix}{key}".removesuffix(".kind"), _in_full(value)
+            unit = units.get(f"{prefix}{key}") if prefix and is_amount(value) else None
+            yield f"{prefix}{key}".removesuffix(".kind"), with_unit(_in_full(value), unit)
+
+
+def _breakable(text: str) -> str:
+    """Text as HTML, in which a long formula with no spaces may break after its operators."""
+
+    def broken(word: re.Match[str]) -> str:
+        return re.sub(r"([*/,)]|\.(?=[a-z])|(?<![\d.][eE])[-+])(?=[\w(])", r"\1<wbr>", word[0])
+
+    return _LONG_WORD.sub(broken, escape(text))
 
 
 def _in_full(value: object) -> str:
@@ -71,7 +89,8 @@ def _in_space(run: Run) -> dict[str, str]:
         rows["nodes"] = f"{counts[-1]:.0f} at the end; from {least:.0f} to {most:.0f}"
     if remeshing := info.get("remeshing"):
         rows["new meshes"] = f"{remeshing['count']}, in {remeshing['seconds']:.3g} seconds"
-        rows["change of the energy by new meshes"] = f"{float(remeshing['energy_change']):.2g}"
+        change = run.units.amount(float(remeshing["energy_change"]), "energy_remeshed", 2)
+        rows["change of the energy by new meshes"] = change
         rows["most nodes"] = str(remeshing["most_nodes"])
     return rows
 
@@ -88,24 +107,27 @@ def _work(run: Run) -> dict[str, object]:
 
 def _invariants(run: Run) -> dict[str, object]:
     info, history = run.info, run.history
-    rows, energy = {}, history.get("energy_total", history["energy"])
+    column, amount = "energy_total" if "energy_total" in history else "energy", run.units.amount
+    rows, energy = dict[str, object](), history[column]
     if has_energy(run):
         which = "total energy" if "energy_total" in history else "energy"
         rows = {
-            f"{which} at the start": energy[0],
-            f"{which} at the end": energy[-1],
-            f"largest rise of the {which} in a step": f"{np.diff(energy).max(initial=0):.2g}",
+            f"{which} at the start": amount(energy[0], column, 10),
+            f"{which} at the end": amount(energy[-1], column, 10),
+            f"largest rise of the {which} in a step": amount(
+                np.diff(energy).max(initial=0), column, 2
+            ),
         }
     for name, field in run.fields.items():
         if not field.trace_of:
             low, high = views.extent(run, name)
-            rows[f"range of {views.symbol(field)}"] = f"{low:.5g} to {high:.5g}"
+            rows[f"range of {views.symbol(field)}"] = f"{low:.5g} to {amount(high, name, 5)}"
     for name, field in run.fields.items():
         masses, mass = history[field.mass], f"the mass of {name}"
         mass = f"the {field.on}'s mass" if views.is_model(field) else mass
-        rows[f"largest change of {mass}"] = f"{np.abs(masses - masses[0]).max():.2g}"
-    if views.has_flow(run):
-        rows["greatest speed in the snapshots"] = f"{views.extent(run, VELOCITY)[1]:.4g}"
+        rows[f"largest change of {mass}"] = amount(np.abs(masses - masses[0]).max(), field.mass, 2)
+    if views.has_velocity(run):
+        rows["greatest speed in the snapshots"] = amount(views.extent(run, VELOCITY)[1], VELOCITY)
     if info["status"] != "running":
         for key, label in (("drift", "drift of"), ("corrections", "summed corrections to")):
             for name, value in info.get(key, {}).items():
@@ -122,7 +144,7 @@ def _section(title: str, rows: Sequence[str], after: str = "") -> str:
 
 def _row(head: str, cells: str, differs: bool = False) -> str:
     mark = ' class="differs"' if differs else ""
-    return f'<tr{mark}><th scope="row">{escape(head)}</th>{cells}</tr>'
+    return f'<tr{mark}><th scope="row">{_breakable(head)}</th>{cells}</tr>'
 
 
 def _heads(names: Iterable[str]) -> str:
@@ -131,11 +153,11 @@ def _heads(names: Iterable[str]) -> str:
 
 def _table(title: str, runs: Sequence[Run], facts: Iterable[Mapping[str, object]]) -> str:
     """A section of the page that holds a table of facts, with a column for each run."""
-    columns = [dict(_flat(table)) for table in facts]
+    columns = [dict(_flat(table, run.units)) for run, table in zip(runs, facts, strict=True)]
     rows = [_heads(run.name for run in runs)] if len(runs) > 1 else []
     for key in dict.fromkeys(key for column in columns for key in column):
         values = [column.get(key, "") for column in columns]
-        cells = "".join(f"<td>{escape(value)}</td>" for value in values)
+        cells = "".join(f"<td>{_breakable(value)}</td>" for value in values)
         rows.append(_row(key, cells, title == "Parameters" and len(set(values)) > 1))
     return _section(title, rows)
 
@@ -146,9 +168,9 @@ def _attributed(runs: Sequence[Run], texts: Sequence[str]) -> list[str]:
     for run, text in zip(runs, texts, strict=True):
         owners.setdefault(text, []).append(run.name)
     if len(owners) == 1:
-        return [escape(text) for text in owners if text]
+        return [_breakable(text) for text in owners if text]
     return [
-        f"<strong>{escape(', '.join(names))}</strong>  {escape(text)}"
+        f"<strong>{escape(', '.join(names))}</strong>  {_breakable(text)}"
         for text, names in owners.items()
         if text
     ]
@@ -233,7 +255,7 @@ def page(
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>{title}</title><style>{_STYLE}</style></head><body>\n<h1>{title}</h1>",
-        _verdict(all_runs, omissions),
+        _verdict(all_runs, [*omissions, *views.disputes(all_runs)]),
         '<header class="several">' if len(runs) > 1 else "<header>",
         _model(runs),
         _quality_checks(runs, all_runs),

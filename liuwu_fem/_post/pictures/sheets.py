@@ -14,9 +14,10 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch, Rectangle
 
 from ..._io.reader import Run, SavedField
-from . import drawing, flat, snapshot, views
+from ..._io.units import Units, with_unit
+from . import drawing, flat, scale_bar, snapshot, views
 from .snapshot import VELOCITY
-from .solid import Plotter, rendered
+from .solid import Plotter, rendered, rendered_width
 from .style import DIVERGING, DPI, Style, figure, literal, spread
 from .views import Choices, View
 
@@ -33,6 +34,7 @@ class Layer(NamedTuple):
 
     draw: Callable[[Target, Run, float], object]  # one panel, at a time
     add_key: Callable[[Figure, list[Axes], bool], object]  # beside these; true if room is short
+    is_close_up: bool = False  # so that each panel has a scale of its own
 
 
 def _restyled(view: View, choices: Choices) -> View:
@@ -45,8 +47,9 @@ def chosen_views(runs: Sequence[Run], fields: Sequence[SavedField], choices: Cho
     return [_restyled(view, choices) for view in views.views(runs, fields)]
 
 
-def _label(run: Run, view: View) -> str:
-    name, band = views.symbol(view.field), views.trace(run, view.field)
+def _label(runs: Sequence[Run], view: View) -> str:
+    run, units = runs[0], Units.of(*runs)
+    name, band = views.label(runs, view.field), views.trace(run, view.field)
     painted = views.symbol(band) if band else ""
     painted = f"α{painted}" if band and band.alpha != 1 else painted
     if view.field.on == "wall":
@@ -56,9 +59,10 @@ def _label(run: Run, view: View) -> str:
         return f"{name} in the bulk, {painted} {where}" if band else name
     if view.level is None:
         return f"{name}, cut open"
-    surface = f"in gold, {name} = {view.level:.5g}"
+    level = units.amount(view.level, view.field.name, 5)
+    surface = f"in gold, {views.symbol(view.field)} = {level}"
     if band:
-        return f"{painted} on the wall; {surface}"
+        return f"{units.label(painted, view.field.name)} on the wall; {surface}"
     return surface if view.is_model_alone else f"{name} on the boundary; {surface}"
 
 
@@ -85,7 +89,7 @@ def _painted(runs: Sequence[Run], view: View, shows_mesh: bool) -> Layer:
         )
 
     def add_key(figure: Figure, grid: list[Axes], is_short: bool) -> None:
-        label = literal(_label(runs[0], view))
+        label = literal(_label(runs, view))
         label = label.replace("; ", ";\n").replace("bulk, ", "bulk,\n") if is_short else label
         rows = len({axes.get_position().y0 for axes in grid})
         shape: Style = {"shrink": 0.8, "aspect": 12 + 8 * rows, "pad": 0.02}
@@ -94,8 +98,9 @@ def _painted(runs: Sequence[Run], view: View, shows_mesh: bool) -> Layer:
     return Layer(draw, add_key)
 
 
-def flowing(runs: Sequence[Run]) -> bool:
-    return all(views.has_flow(run) and views.dimension(run) > 1 for run in runs)
+def is_moving(runs: Sequence[Run]) -> bool:
+    """Whether all the runs have a velocity that can be drawn, be it computed or given."""
+    return all(views.has_velocity(run) and views.dimension(run) > 1 for run in runs)
 
 
 def greatest_speed(runs: Sequence[Run]) -> float | None:
@@ -103,14 +108,15 @@ def greatest_speed(runs: Sequence[Run]) -> float | None:
 
 
 def with_arrows(runs: Sequence[Run], layers: Sequence[Layer]) -> list[Layer]:
-    """Add the velocity's arrows to the first layer, if there is a flow."""
+    """Add the velocity's arrows to the first layer, if there is one."""
     first, *others = layers
 
     def draw(target: Target, run: Run, time: float) -> None:
         first.draw(target, run, time)
-        drawing.velocity(target, run, time=time, speed=greatest_speed(runs))
+        if VELOCITY in snapshot.at(run, run.index(time)).bulk.point_data:
+            drawing.velocity(target, run, time=time, speed=greatest_speed(runs))
 
-    return [first._replace(draw=draw) if flowing(runs) else first, *others]
+    return [first._replace(draw=draw) if is_moving(runs) else first, *others]
 
 
 def of_fields(runs: Sequence[Run], fields: Sequence[SavedField], choices: Choices) -> list[Layer]:
@@ -158,7 +164,9 @@ def regions(runs: Sequence[Run], choices: Choices) -> Figure:
 def modes(run: Run, fields: Sequence[SavedField], choices: Choices) -> Figure:
     """Draw a steady state's modes, with a row for each field. Each has a scale of its own."""
     rates, time = run.info["eigenvalues"][:_MOST_PANELS], run.times[-1]
-    titles = [f"{a:.3g}{b:+.3g}i" if b else f"{a:.3g}" for a, b in rates]
+    unit = run.units.product({"time": -1})
+    pair = "({:.3g}{:+.3g}i)" if unit else "{:.3g}{:+.3g}i"
+    titles = [with_unit(pair.format(a, b) if b else f"{a:.3g}", unit) for a, b in rates]
     panels = [Panel(run, time, f"mode {i}: {title}") for i, title in enumerate(titles, 1)]
 
     def layer(field: SavedField) -> Layer:
@@ -221,7 +229,7 @@ def with_close_up(layer: Layer) -> list[Layer]:
         (x, y), (width, height) = flat.finest_window(snapshot.at(run, run.index(time)))
         target.set(xlim=(x, x + width), ylim=(y, y + height))
 
-    return [layer._replace(draw=whole), layer._replace(draw=close)]
+    return [layer._replace(draw=whole), layer._replace(draw=close, is_close_up=True)]
 
 
 class Panel(NamedTuple):
@@ -255,7 +263,16 @@ def size(panels: Sequence[Panel], layer_count: int, grid: Grid) -> tuple[float, 
     rows, tiers = math.ceil(len(panels) / grid.columns), math.ceil(layer_count / grid.abreast)
     height = grid.width * aspect(panels[0].run) + _TITLE + _LINE * panels[0].title.count("\n")
     least = 2.0 if layer_count == 1 else 1.6  # for the label of a colour bar
-    return grid.abreast * (grid.columns * grid.width + _KEY), tiers * max(rows * height, least)
+    block = max(rows * height, least) + scale_bar.HEIGHT * (views.dimension(panels[0].run) > 1)
+    return grid.abreast * (grid.columns * grid.width + _KEY), tiers * block
+
+
+def _add_scale_bar(axes: Axes, panel: Panel) -> None:
+    """Give a panel in 2D or 3D its scale bar. One in 1D has an axis instead."""
+    run, time, _ = panel
+    if (dimension := views.dimension(run)) > 1:
+        width = rendered_width(snapshot.at(run, run.index(time))) if dimension == 3 else None
+        scale_bar.add(axes, run.units.get("length"), width)
 
 
 class Sheet:
@@ -271,6 +288,7 @@ class Sheet:
     ) -> None:
         """The figure will be saved at this `dpi`, which sets the size of 3D images."""
         self._layers, self._pixels = layers, round(1.3 * grid.width * dpi)
+        self._columns = grid.columns
         self.figure = figure(*size(panels, len(layers), grid))
         columns, rows = grid.columns, math.ceil(len(panels) / grid.columns)
         tiers = math.ceil(len(layers) / grid.abreast)
@@ -290,10 +308,17 @@ class Sheet:
         for number, panel in enumerate(panels):  # a snapshot is read once for all layers
             for layer, block in zip(self._layers, self.blocks, strict=True):
                 self._draw(block[number], layer, panel)
+                if layer.is_close_up or self._is_lowest_left(panels, number):
+                    _add_scale_bar(block[number], panel)
+
+    def _is_lowest_left(self, panels: Sequence[Panel], number: int) -> bool:
+        """Whether a panel is that of its run's panels under which their one scale bar belongs."""
+        alike = (k for k, other in enumerate(panels) if other.run is panels[number].run)
+        return number == max(alike, key=lambda k: (k // self._columns, -k))
 
     def _draw(self, axes: Axes, layer: Layer, panel: Panel) -> None:
         run, time, title = panel
-        for old in [*axes.collections, *axes.lines, *axes.images, *axes.patches]:
+        for old in [*axes.collections, *axes.lines, *axes.images, *axes.patches, *axes.artists]:
             old.remove()
         axes.set_title(literal(title), fontsize="medium", y=1)
         if views.dimension(run) == 3:
@@ -319,7 +344,7 @@ def _of_one_run(run: Run, layer_count: int, times: Sequence[float], most: int) -
         is_one_row = len(indices) <= (_MOST_PANELS if shape > _TALL else 3)
         columns = len(indices) if is_one_row else math.ceil(len(indices) / 2)
         columns = min(columns, 2 if shape < _WIDE else _MOST_PANELS)
-    panels = [Panel(run, time, f"t = {time:.4g}") for time in run.times[indices]]
+    panels = [Panel(run, time, views.moment(run, time)) for time in run.times[indices]]
     widest = 4.2 if layer_count == 1 or shape < _WIDE else 3.0
     return panels, Grid(columns, min(widest, 11 / columns, 1.2 * widest / shape))
 
@@ -332,7 +357,7 @@ def _of_several(runs: Sequence[Run], layer_count: int, times: Sequence[float]) -
     if not times:
         rows.append([run.times[-1] for run in runs])
     panels = [
-        Panel(run, time, f"{run.name}\nt = {time:.4g}")
+        Panel(run, time, f"{run.name}\n{views.moment(run, time)}")
         for row in rows
         for run, time in zip(runs, row, strict=True)
     ]

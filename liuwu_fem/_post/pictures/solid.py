@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 import os
 import subprocess
 import sys
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 Plotter: TypeAlias = "pyvista.Plotter"
 
 TOWARDS_EYE = np.array([0.72, -0.52, 0.46])
+_EYE, _VIEW_ANGLE = 4.1 * TOWARDS_EYE, 30.0  # in radii of the body, and in degrees
 _LIFT = 4e-3  # of edges towards the eye, so that their own surface does not hide them
 _PAINT = "paint"  # the name of the only point data that a surface is given
 _ARROWS = 7  # along a cube of the domain's volume
@@ -265,6 +267,16 @@ def _plotter() -> Plotter:
     return plotter
 
 
+def _radius(snapshot: Snapshot) -> float:
+    return float(np.linalg.norm(snapshot.frame.points(snapshot.points), axis=1).max())
+
+
+def rendered_width(snapshot: Snapshot) -> float:
+    """The length that spans the image from `rendered`, at the distance of the body's centre."""
+    distance = _radius(snapshot) * float(np.linalg.norm(_EYE))
+    return 2 * distance * math.tan(math.radians(_VIEW_ANGLE / 2)) * snapshot.frame.size
+
+
 def rendered(
     snapshot: Snapshot, draw: Callable[[Plotter], object], pixels: int
 ) -> NDArray[np.uint8]:
@@ -275,8 +287,8 @@ def rendered(
         draw(plotter)
         for actor in plotter.actors.values():  # back to the size 1, at which VTK shades well
             actor.scale, actor.position = (1, 1, 1), (0, 0, 0)
-        radius = np.linalg.norm(snapshot.frame.points(snapshot.points), axis=1).max()
-        plotter.camera_position = [4.1 * radius * TOWARDS_EYE, (0, 0, 0), (0, 0, 1)]
+        plotter.camera_position = [_radius(snapshot) * _EYE, (0, 0, 0), (0, 0, 1)]
+        plotter.camera.view_angle = _VIEW_ANGLE
         plotter.reset_camera_clipping_range()
         plotter.render()
         return np.array(plotter.screenshot(return_img=True))

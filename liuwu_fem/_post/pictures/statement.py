@@ -2,17 +2,18 @@
 
 import math
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import TypeAlias
 
 from ..._base.errors import folded
 from ..._io.layout import Record
 from ..._io.reader import Run
+from ..._io.units import with_unit
 from ..._presets.wall_laws import WALLS, keys_of
 
 _Rows: TypeAlias = Iterator[tuple[str, str]]
 
-_LONGEST = 150  # letters of a formula; the report's last table has all of it
+_LONGEST = 1000  # letters of a formula; the report's last table has all of it
 _SYMBOLS = {
     "epsilon": "ε",
     "gradient": "K",
@@ -38,16 +39,28 @@ def _text(value: object) -> str:
     return text if len(text) <= _LONGEST else text[: _LONGEST - 1] + "…"
 
 
-def _assignments(table: Record) -> str:
-    return ",  ".join(f"{key} = {_text(v)}" for key, v in table.items() if v not in (None, {}))
+def is_amount(value: object) -> bool:
+    """Whether a setting is a number or a list of numbers, which a unit may follow."""
+    items = value if isinstance(value, list) else [value]
+    return bool(items) and all(isinstance(item, int | float) for item in items)
+
+
+def _assignments(table: Record, unit_of: Callable[[str], str | None] = lambda _: None) -> str:
+    return ",  ".join(
+        f"{key} = {with_unit(_text(value), unit_of(key) if is_amount(value) else None)}"
+        for key, value in table.items()
+        if value not in (None, {})
+    )
 
 
 def _domain(run: Run) -> str:
     mesh, given = run.info["mesh"], run.info["settings"].get("domain", {})
     parts = [f"{mesh['dimension']}D {given.get('shape') or given.get('file') or 'mesh'}"]
+    length = run.units.get("length")
+    round_sizes = {key: given.get(key) for key in ("radius", "radii", "height")}
     if isinstance(size := given.get("size"), list):
-        parts[0] += f", {' × '.join(map(_text, size))}"
-    elif sizes := _assignments({key: given.get(key) for key in ("radius", "radii", "height")}):
+        parts[0] += f", {' × '.join(with_unit(_text(side), length) for side in size)}"
+    elif sizes := _assignments(round_sizes, lambda _: length):
         parts[0] += f", {sizes}"
     if mesh.get("symmetry"):
         parts.append(f"{mesh['symmetry']} symmetry")
@@ -111,7 +124,7 @@ def _law(settings: Record) -> str:
     return ",  ".join(parts)
 
 
-def _cahn_hilliard(settings: Record, has_wall: bool) -> _Rows:
+def _cahn_hilliard(settings: Record, has_wall: bool, epsilon_unit: str | None) -> _Rows:
     model, is_carried = settings["model"], _is_carried(settings)
     is_physical, coupling = "gradient" in model, model.get("coupling")
     energy = "∫Ω K/2 |∇φ|² + F(φ)" if is_physical else "∫Ω ε/2 |∇φ|² + F(φ)/ε"
@@ -138,7 +151,10 @@ def _cahn_hilliard(settings: Record, has_wall: bool) -> _Rows:
     yield "energy", energy
     yield "potentials", potentials
     used = [key for key in _SYMBOLS if key in model and (has_wall or key not in _OF_THE_WALL)]
-    yield "coefficients", _assignments({_SYMBOLS[key]: model[key] for key in used})
+    yield (
+        "coefficients",
+        _assignments({_SYMBOLS[key]: model[key] for key in used}, {"ε": epsilon_unit}.get),
+    )
 
 
 def _factor(value: object) -> str:
@@ -257,13 +273,24 @@ def _driving(info: Record) -> _Rows:
         yield f"on {name}", _assignments(part)
 
 
+def _functions(settings: Record) -> str:
+    """The names by which formulas use tables, images and other runs, with any files of those."""
+    files = {name: table.get("file") for name, table in settings.get("data", {}).items()}
+    return ";  ".join(
+        f"{name}, from {_text(files[name])}" if files.get(name) else name
+        for name in settings.get("digests", ())
+    )
+
+
 def statement(run: Run) -> dict[str, str]:
     """The lines that state a run's model, by their subjects."""
     settings = {**run.info["settings"], "regions": run.info["mesh"].get("regions", {})}
     found = {"domain": _domain(run), "regions": _regions(settings)}
     if "model" in settings:
-        found |= _cahn_hilliard(settings, bool(run.info["mesh"]["wall_area"]))
+        has_wall = bool(run.info["mesh"]["wall_area"])
+        found |= _cahn_hilliard(settings, has_wall, run.units.get("model.epsilon"))
     found |= _named_fields(settings)
     found |= _driving(run.info)
-    found["parameters"] = _assignments(settings.get("parameters", {}))
+    found["functions from data"] = _functions(settings)
+    found["parameters"] = _assignments(settings.get("parameters", {}), run.units.get)
     return {subject: text for subject, text in found.items() if text}

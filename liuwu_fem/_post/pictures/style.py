@@ -1,8 +1,10 @@
 """What all figures share."""
 
 import io
+import itertools
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from string import ascii_lowercase
 from typing import Any, TypeAlias
 
 import matplotlib
@@ -41,8 +43,31 @@ def settle(result: Figure) -> None:
             result.set_layout_engine(None)
 
 
+def _letters() -> Iterator[str]:
+    for size in itertools.count(1):
+        yield from (f"({''.join(own)})" for own in itertools.product(ascii_lowercase, repeat=size))
+
+
+def add_letters(result: Figure) -> None:
+    """Letter the panels in the order of reading, if there are several. To repeat it does nothing.
+
+    A letter begins its panel's title, or stands at the left if there is none. Colour bars, insets
+    and twin axes get no letter.
+    """
+    panels: dict[tuple[int, int], Axes] = {}
+    for axes in result.axes:
+        if (spec := axes.get_subplotspec()) and axes.get_label() != "<colorbar>":
+            panels.setdefault((spec.rowspan.start, spec.colspan.start), axes)
+    for place, letter in zip(sorted(panels) if len(panels) > 1 else [], _letters(), strict=False):
+        if not (title := panels[place].get_title()):
+            panels[place].set_title(letter, loc="left", fontsize="medium")
+        elif not title.startswith(letter):
+            panels[place].title.set_text(f"{letter} {title}")
+
+
 def saved(result: Figure, ending: str) -> bytes:
-    """The content of a figure's file, in the format with this ending."""
+    """The content of a figure's file, in the format with this ending. Its panels get letters."""
+    add_letters(result)
     settle(result)
     content = io.BytesIO()
     with matplotlib.rc_context(_VECTOR_SETTINGS):

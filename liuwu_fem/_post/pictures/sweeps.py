@@ -13,8 +13,9 @@ from matplotlib.figure import Figure
 from matplotlib.typing import ColorType
 
 from ..._base.errors import InputError, choose
-from ..._io.reader import Run, Sweep
+from ..._io.reader import Run, SavedField, Sweep
 from ..._io.sweep_folder import Value, short_names, spellings
+from ..._io.units import Units, agreed, dimension_of_body, labelled
 from ..measures.distances import distance_over_time
 from . import curves, ensembles, views
 from .ensembles import XY, Fit, Quantities, SweepPoint
@@ -102,6 +103,7 @@ class Study:
         self.runs = [shown[k].named_run() for k in spread(len(shown), most)]
         self.all_runs = [point.named_run() for point in points]
 
+        self._units = Units.of(*self.all_runs)
         self._field = request.field
         self._quantities = Quantities([point.run for point in points], request.field)
         known = self._quantities.names
@@ -129,7 +131,7 @@ class Study:
 
     def remarks(self) -> list[str]:
         """What a reader of the figures drawn so far must know, such as that runs are missing."""
-        return [*self.omissions, *self._quantities.gaps()]
+        return [*self.omissions, *views.disputes(self.all_runs), *self._quantities.gaps()]
 
     def _values(self, key: str) -> list[Value]:
         return list(dict.fromkeys(point.values[key] for point in self._points))
@@ -223,7 +225,7 @@ class Study:
                     axes.set_yscale("log", nonpositive="mask")
                 else:
                     flatten_rounding(axes)
-                tidy(axes, literal(x), literal(column))
+                tidy(axes, literal(self._units.label(x)), literal(self._units.label(column)))
         return result
 
     def _last_values(self, columns: Sequence[str], key: str) -> Figure:
@@ -286,7 +288,8 @@ class Study:
                     axes.set_xticks(list(places.values()))
                 if not span:
                     flatten_rounding(axes)
-                tidy(axes, literal(name), literal(f"last {column}"))
+                up = self._units.label(f"last {column}", column)
+                tidy(axes, literal(self._units.label(name, key)), literal(up))
         return result
 
     def _limits(self, key: str) -> list[float]:
@@ -335,8 +338,16 @@ class Study:
                         axes.plot(x, y, "o-", color=colour, label="" if seed else entry)
                 axes.set(xscale="log", yscale="log" if axes.dataLim.ymax > 0 else "linear")
                 what = f"L² distance of {views.symbol(field)} to {name} = {limit}"
-                tidy(axes, literal(f"1 / {name}" if limit else name), literal(what))
+                unit = self._units.product({key: -1 if limit else 1})
+                across = labelled(f"1 / {name}" if limit else name, unit)
+                up = labelled(what, agreed(_unit_of_distance(run, field) for run in self.all_runs))
+                tidy(axes, literal(across), literal(up))
         return result
+
+
+def _unit_of_distance(run: Run, field: SavedField) -> str | None:
+    body = dimension_of_body(views.dimension(run), views.symmetry(run))
+    return run.units.product({field.name: 1, "length": (body - (field.on == "wall")) / 2})
 
 
 def _by_seed(points: Sequence[SweepPoint], key: str, measure: Mapping[Run, float]) -> list[XY]:

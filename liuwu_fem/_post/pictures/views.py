@@ -1,7 +1,7 @@
 """What the pictures show: the user's choices, and each field's label and colour scale."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -14,6 +14,7 @@ from matplotlib.colors import Colormap, Normalize, to_hex, to_rgb
 from ..._base.arrays import Array
 from ..._base.errors import InputError, choose
 from ..._io.reader import Run, SavedField, midway, range_columns
+from ..._io.units import Units, disputed
 from ..._io.vtk import ZONE, Mesh
 from ..._model.kinds import ELASTIC_NAMES
 from .snapshot import DISPLACEMENT, STRESS, VELOCITY, Line, Plane, values
@@ -24,6 +25,7 @@ _MOST_READ = 100  # snapshots, to find a range that the history does not have
 _SYMBOLS = {"mu": "μ", "mu_wall": "μΓ", VELOCITY: "speed", STRESS: "von Mises stress"}
 _LENGTHS = (VELOCITY, DISPLACEMENT, STRESS)  # whose scales start at 0
 _EXTENTS = WeakKeyDictionary[Run, dict[str, tuple[float, float]]]()
+_HAS_GIVEN = WeakKeyDictionary[Run, bool]()
 MOVIE, REPORT = "animation", "report"  # the stems of the two files that are no figures
 # Those of Okabe and Ito, which readers who are colour-blind can tell apart.
 _COLOURS = ("#d55e00", "#0072b2", "#009e73", "#e69f00", "#cc79a7", "#56b4e9", "#f0e442")
@@ -72,6 +74,15 @@ def has_flow(run: Run) -> bool:
     return isinstance(run.info.get("flow"), dict) or bool(run.info["settings"].get("flow"))
 
 
+def has_velocity(run: Run) -> bool:
+    """Whether the last snapshot has a velocity. Older releases did not save a given one."""
+    if has_flow(run) or "convection" not in run.info["settings"] or VELOCITY in run.fields:
+        return has_flow(run)
+    if run not in _HAS_GIVEN:
+        _HAS_GIVEN[run] = bool(len(run.times)) and VELOCITY in run.bulk().point_data
+    return _HAS_GIVEN[run]
+
+
 def has_solid(run: Run) -> bool:
     """Whether the snapshots have a displacement and a stress."""
     return "energy_elastic" in run.history
@@ -113,8 +124,8 @@ def paintable(run: Run) -> dict[str, SavedField]:
     sides = {entry["potential"]: entry["on"] for entry in listed if entry.get("potential")}
     for number in range(1, 1 + len(run.info.get("eigenvalues", ()))):
         sides |= {f"mode{number}_{name}": field.on for name, field in run.fields.items()}
-    if has_flow(run):
-        sides |= {VELOCITY: "bulk", "pressure": "bulk"}
+    if has_velocity(run):
+        sides |= {VELOCITY: "bulk"} | ({"pressure": "bulk"} if has_flow(run) else {})
     if has_solid(run):
         sides |= dict.fromkeys((DISPLACEMENT, STRESS, *ELASTIC_NAMES), "bulk")
     others = {name: SavedField(name, on, "") for name, on in sides.items()}
@@ -134,6 +145,25 @@ def named(run: Run, name: str | None, on: str | None = None) -> SavedField:
 def symbol(field: SavedField) -> str:
     names = {"phi": "φ", "psi": "ψ"} if is_model(field) else {} if field.mass else _SYMBOLS
     return names.get(field.name, field.name)
+
+
+def label(runs: Sequence[Run], field: SavedField) -> str:
+    """A field's symbol, with the unit that it has in all the runs that have the field."""
+    return Units.of(*having(runs, field)).label(symbol(field), field.name)
+
+
+def disputes(runs: Sequence[Run]) -> list[str]:
+    """A sentence for the reader, if the runs' tables of units differ."""
+    names = ", ".join(disputed(run.info for run in runs))
+    text = (
+        f"The runs do not all have the same units for {names}. Nothing is converted, so an axis or "
+        "a scale that they share has no unit."
+    )
+    return [text] if names else []
+
+
+def moment(run: Run, time: float) -> str:
+    return f"t = {run.units.amount(time, 'time')}"
 
 
 def trace(run: Run, field: SavedField) -> SavedField | None:
@@ -184,7 +214,9 @@ def _extent_in_snapshots(run: Run, field: SavedField) -> tuple[float, float]:
     known = _EXTENTS.setdefault(run, {})
     if field.name not in known:
         read = run.bulk if field.on == "bulk" else run.wall
-        meshes = map(read, spread(len(run.times), _MOST_READ))
+        meshes: Iterable[Mesh] = map(read, spread(len(run.times), _MOST_READ))
+        if field.name == VELOCITY:  # a resumed run may have begun without saving it
+            meshes = filter(lambda mesh: VELOCITY in mesh.point_data, meshes)
         ranges = [_finite_range(values(mesh, field.name)) for mesh in meshes]
         low, high = _finite_range(np.array(ranges))
         known[field.name] = 0.0 if _is_length(field) else low, high
