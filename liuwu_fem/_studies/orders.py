@@ -64,9 +64,9 @@ def latex_text(text: str) -> str:
         is_plain = " " <= letter <= "~" or letter.lower() in _LATIN
         return _SPECIAL.get(letter, letter if is_plain else f"[U+{ord(letter):04X}]")
 
-    parts = re.split(f"([{RAISED}]+)", unicodedata.normalize("NFC", text))
+    parts = re.split(rf"([{RAISED}]+|\^\(\d+/2\))", unicodedata.normalize("NFC", text))
     return "".join(
-        f"$^{{{part.translate(LOWER)}}}$" if place % 2 else "".join(map(escaped, part))
+        f"$^{{{part.translate(LOWER).strip('^()')}}}$" if place % 2 else "".join(map(escaped, part))
         for place, part in enumerate(parts)
     )
 
@@ -155,11 +155,7 @@ class Study:
 
     def latex(self) -> str:
         """The table for a paper, with a block for each field and potential. It needs no package."""
-
-        def head(symbol: str, name: str) -> str:
-            return labelled(f"${symbol}$", latex_text(self._units.get(name) or ""))
-
-        labels = [head("h" if size == "h" else r"\tau", size) for size in self.sizes]
+        labels = ["$h$" if label == "h" else r"$\tau$" for label in self.sizes]
         shape = "l" + "r" * len(labels) + "rr" * max(map(len, _IN_PAPER.values()))
         lines = [r"\begin{table}[htbp]", r"\centering\footnotesize\setlength{\tabcolsep}{4pt}"]
         caption = latex_text(f"Errors of {self.name}, against {self.reference}.")
@@ -167,15 +163,19 @@ class Study:
         lines.append(f"\\begin{{tabular}}{{{shape}}}")
         for name, errors in self.errors.items():
             norms = _IN_PAPER[name in self.fields]
-            heads = (c for norm in norms for c in (head(NORMS[norm][1], f"{name}.{norm}"), "order"))
+            heads = (cell for norm in norms for cell in (f"${NORMS[norm][1]}$", "order"))
             rows = [[_SYMBOLS.get(name) or "{" + latex_text(name) + "}", *labels, *heads]]
+            keys = ["", *self.sizes, *(key for norm in norms for key in (f"{name}.{norm}", ""))]
+            units = [latex_text(labelled("", self._units.get(key)).strip()) for key in keys]
+            rows += [units] * any(units)
+            count = len(rows)
             for level, sizes in enumerate(zip(*self.sizes.values(), strict=True)):
                 rows.append(["", *(f"{size:.3g}" for size in sizes)])
                 for norm in norms:
                     order = f"${self.orders[name][norm][level]:.2f}$".replace("$nan$", "--")
                     rows[-1] += [_scientific(errors[norm][level]), order]
-            first, *others = (" & ".join(row) + r" \\" for row in rows)
-            lines += [r"\hline", first, r"\hline", *others]
+            texts = [" & ".join(row) + r" \\" for row in rows]
+            lines += [r"\hline", *texts[:count], r"\hline", *texts[count:]]
         return "\n".join([*lines, r"\hline", r"\end{tabular}", r"\end{table}"])
 
     def _csv(self) -> str:

@@ -28,6 +28,7 @@ from .style import (
     wide_panels,
 )
 
+_LONGEST_ABREAST = 12  # letters of the names in a legend of two columns
 _MOST_TIMES = 7  # curves of one run, whose colours can be told apart
 
 
@@ -267,7 +268,8 @@ def convergence_figure(
     label: str, sizes: Sequence[float], errors: Mapping[str, Array], names: Sequence[str]
 ) -> Figure:
     """Draw the errors against the sizes, with reference slopes. `names` label the columns."""
-    result = figure(9, 4 + 0.22 * max(math.ceil(len(names) / 2) - 2, 0))
+    columns = 2 if max(map(len, names)) <= _LONGEST_ABREAST else 1
+    result = figure(9, 4 + 0.22 * max(math.ceil(len(names) / columns) - 2, 0))
     titles = "at the end", "maximum over time"
     for axes, title, table in zip(result.subplots(1, 2), titles, errors.values(), strict=True):
         lowest: dict[int, float] = {}  # by the nearest whole order: where its line ends
@@ -284,7 +286,7 @@ def convergence_figure(
         axes.xaxis.set_minor_formatter(NullFormatter())
         if axes.lines:
             above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1.05)}  # clear of the letter
-            axes.legend(handles=list(axes.lines), frameon=False, ncols=2, **above)
+            axes.legend(handles=list(axes.lines), frameon=False, ncols=columns, **above)
         for order, error in lowest.items():
             ends = sizes[-1], sizes[-2]
             axes.plot(ends, error * np.divide(ends, ends[0]) ** order, "--", color="0.4", lw=1)

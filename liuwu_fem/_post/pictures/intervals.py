@@ -25,9 +25,11 @@ from .style import (
     spread,
     tidy,
     wide_panels,
+    wrapped,
 )
 from .views import REST, View
 
+_PLAIN = (-2, 4)  # the powers of ten beyond which the labels of ticks would overlap
 _MOST_TIMES, _SAMPLES = 300, 1200  # along t and x, about as many as a panel has pixels
 
 
@@ -58,7 +60,7 @@ def _finish(axes: Axes, snapshot: Snapshot, floor: float, top: float, shows_mesh
         floor -= (top - floor) / 17
     axes.set(xlim=(x.min() - np.ptp(x) / 25, x.max() + np.ptp(x) / 25), ylim=(floor, top))
     axes.set_xlabel(literal(position(snapshot.run)))
-    axes.ticklabel_format(axis="x", scilimits=(-2, 4))  # long labels would overlap
+    axes.ticklabel_format(axis="x", scilimits=_PLAIN)
     for place in x[snapshot.borders()[0].ravel()]:
         axes.axvline(place, color=GREY, linewidth=0.7, linestyle="--")
 
@@ -128,7 +130,8 @@ def _saved(run: Run) -> tuple[list[int], str]:
 
 def space_time(runs: Sequence[Run], shown: Sequence[View]) -> Figure:
     """Paint each field against x and t, with a row for each field and a column for each run."""
-    result = figure(1.2 + min(6.0, 11 / len(runs)) * len(runs), 0.4 + 3.2 * len(shown))
+    width = min(6.0, 11 / len(runs))
+    result = figure(1.2 + width * len(runs), 0.4 + 3.2 * len(shown))
     grid = result.subplots(len(shown), len(runs), squeeze=False)
     for run, column in zip(runs, grid.T, strict=True):
         indices, scale = _saved(run)
@@ -143,7 +146,8 @@ def space_time(runs: Sequence[Run], shown: Sequence[View]) -> Figure:
             image.set_rasterized(True)
             axes.set(xlabel=literal(position(run)), yscale=scale)
             axes.set_ylabel(literal(run.units.label("time")))
-            axes.set_title(literal(run.name) if len(runs) > 1 else "", fontsize="medium")
+            axes.ticklabel_format(axis="x", scilimits=_PLAIN)
+            axes.set_title(literal(wrapped(run.name, width)) * (len(runs) > 1), fontsize="medium")
             if run is runs[-1]:
                 result.colorbar(
                     image, ax=axes, label=literal(views.label(runs, view.field)), pad=0.02

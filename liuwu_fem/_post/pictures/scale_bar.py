@@ -38,5 +38,5 @@ def add(axes: Axes, unit: str | None, width: float | None = None) -> None:
     row = HPacker(children=[bar, label], align="center", pad=0, sep=4)
     below: Style = {"bbox_to_anchor": (0.05, 0), "bbox_transform": axes.transAxes}
     axes.add_artist(
-        AnchoredOffsetbox("upper left", pad=0, borderpad=0.1, child=row, frameon=False, **below)
+        AnchoredOffsetbox("upper left", pad=0, borderpad=0.35, child=row, frameon=False, **below)
     )

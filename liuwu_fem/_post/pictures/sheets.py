@@ -18,7 +18,7 @@ from ..._io.units import Units, with_unit
 from . import drawing, flat, scale_bar, snapshot, views
 from .snapshot import VELOCITY
 from .solid import Plotter, rendered, rendered_width
-from .style import DIVERGING, DPI, Style, figure, literal, spread
+from .style import DIVERGING, DPI, Style, figure, literal, spread, wrapped
 from .views import Choices, View
 
 Target: TypeAlias = "Axes | Plotter"
@@ -258,10 +258,17 @@ def aspect(run: Run) -> float:
     return float(np.clip(height / width, 0.15, 3.0))
 
 
+def _wrapped(title: str, width: float) -> str:
+    """Fit the run's name to a panel. The time's line stays whole, as all frames share a layout."""
+    name, parting, time = title.rpartition("\n")
+    return wrapped(name, width) + parting + time
+
+
 def size(panels: Sequence[Panel], layer_count: int, grid: Grid) -> tuple[float, float]:
     """The width and the height of a sheet, in inches."""
     rows, tiers = math.ceil(len(panels) / grid.columns), math.ceil(layer_count / grid.abreast)
-    height = grid.width * aspect(panels[0].run) + _TITLE + _LINE * panels[0].title.count("\n")
+    breaks = max(_wrapped(panel.title, grid.width).count("\n") for panel in panels)
+    height = grid.width * aspect(panels[0].run) + _TITLE + _LINE * breaks
     least = 2.0 if layer_count == 1 else 1.6  # for the label of a colour bar
     block = max(rows * height, least) + scale_bar.HEIGHT * (views.dimension(panels[0].run) > 1)
     return grid.abreast * (grid.columns * grid.width + _KEY), tiers * block
@@ -288,7 +295,7 @@ class Sheet:
     ) -> None:
         """The figure will be saved at this `dpi`, which sets the size of 3D images."""
         self._layers, self._pixels = layers, round(1.3 * grid.width * dpi)
-        self._columns = grid.columns
+        self._grid = grid
         self.figure = figure(*size(panels, len(layers), grid))
         columns, rows = grid.columns, math.ceil(len(panels) / grid.columns)
         tiers = math.ceil(len(layers) / grid.abreast)
@@ -314,13 +321,13 @@ class Sheet:
     def _is_lowest_left(self, panels: Sequence[Panel], number: int) -> bool:
         """Whether a panel is that of its run's panels under which their one scale bar belongs."""
         alike = (k for k, other in enumerate(panels) if other.run is panels[number].run)
-        return number == max(alike, key=lambda k: (k // self._columns, -k))
+        return number == max(alike, key=lambda k: (k // self._grid.columns, -k))
 
     def _draw(self, axes: Axes, layer: Layer, panel: Panel) -> None:
         run, time, title = panel
         for old in [*axes.collections, *axes.lines, *axes.images, *axes.patches, *axes.artists]:
             old.remove()
-        axes.set_title(literal(title), fontsize="medium", y=1)
+        axes.set_title(literal(_wrapped(title, self._grid.width)), fontsize="medium", y=1)
         if views.dimension(run) == 3:
             shown = snapshot.at(run, run.index(time))
             axes.imshow(rendered(shown, lambda to: layer.draw(to, run, time), self._pixels))

@@ -28,6 +28,7 @@ _VECTOR_SETTINGS: dict[Any, Any] = {
     "svg.hashsalt": "liuwu",
 }
 _NO_LAYOUT: dict[Any, Any] = {"figure.autolayout": False, "figure.constrained_layout.use": False}
+_IN_AN_INCH = 13  # characters of a title
 _UNDATED = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}
 
 
@@ -78,6 +79,18 @@ def saved(result: Figure, ending: str) -> bytes:
 def literal(text: str) -> str:
     """Escape text, so that matplotlib does not read it as mathematics."""
     return text.replace("$", r"\$")
+
+
+def wrapped(title: str, width: float) -> str:
+    """Break a title after its commas, where with its letter it would be over `width` inches."""
+    first, *others = title.split(", ")
+    lines = [first]
+    for part in others:
+        if len(f"(a) {lines[-1]}, {part}") <= _IN_AN_INCH * width:
+            lines[-1] += f", {part}"
+        else:
+            lines[-1:] = [f"{lines[-1]},", part]
+    return "\n".join(lines)
 
 
 def spread(count: int, most: int) -> list[int]:
