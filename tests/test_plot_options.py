@@ -63,7 +63,7 @@ def test_a_field_its_times_and_its_range_can_be_chosen(run, liuwu):
     options = ["--only=snapshots", "--field", "b", "--times", "0.6,0", "--range", "-40:-20"]
     succeeds(liuwu("plot", run, *options, "--format", "svg", "-o", "out"))
     found = texts("out/snapshots.svg")
-    assert [text for text in found if text.startswith("t =")] == ["t = 0.5", "t = 0"]
+    assert [text for text in found if " t =" in text] == ["(a) t = 0.5", "(b) t = 0"]
     assert {"b", "−40.0", "−20.0"} <= set(found) and not any("φ" in text for text in found)
     succeeds(liuwu("plot", run, *options, "--colours", "spring", "-o", "out"))
     assert share_of("yellow", "out/snapshots.png") > 0.4  # all of b is past the top of the scale
@@ -124,7 +124,7 @@ def test_each_phase_of_a_mixture_fills_its_share_of_the_picture(liuwu):
     shares = [share_of(colour, "run/mixture.png") for colour in ("#d55e00", "#0072b2", "#e8e8e8")]
     assert np.divide(shares, sum(shares)) == pytest.approx([0.2, 0.6, 0.2], abs=0.03)
     succeeds(liuwu("plot", "run", "--only=mixture", "--field=c,a", "--format=svg"))
-    assert texts("run/mixture.svg") == ["t = 0", "c", "a", "the rest"]
+    assert texts("run/mixture.svg") == ["t = 0", "0.2", "c", "a", "the rest"]
 
 
 def test_a_quarter_is_mirrored_into_the_whole_with_its_velocity(liuwu):
