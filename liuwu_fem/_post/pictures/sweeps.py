@@ -340,7 +340,8 @@ class Study:
                 what = f"L² distance of {views.symbol(field)} to {name} = {limit}"
                 unit = self._units.product({key: -1 if limit else 1})
                 across = labelled(f"1 / {name}" if limit else name, unit)
-                up = labelled(what, agreed(_unit_of_distance(run, field) for run in self.all_runs))
+                unit = agreed(_unit_of_distance(run, field) for run in self.all_runs)
+                up = f"{what}\n({unit})" if unit else what  # one line would outgrow the axis
                 tidy(axes, literal(across), literal(up))
         return result
 
