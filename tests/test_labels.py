@@ -15,7 +15,18 @@ from matplotlib.figure import Figure
 from matplotlib.quiver import Quiver
 from support import sets, succeeds
 
-from liuwu_fem import Domain, Equations, Field, InputError, Simulation, Writer, converge, load, plot
+from liuwu_fem import (
+    Domain,
+    Equations,
+    Field,
+    InputError,
+    Simulation,
+    Writer,
+    converge,
+    follow,
+    load,
+    plot,
+)
 from liuwu_fem._io.units import Units, recorded
 from liuwu_fem._post.pictures import report, sheets, style, views
 from liuwu_fem._studies.orders import latex_text
@@ -136,7 +147,13 @@ def test_a_run_is_labelled_and_is_relabelled_when_it_resumes(foil, liuwu):
     assert f"t = 0.1 {odd}" in texts("run/line.svg")
     page = Path("run/report.html").read_text(encoding="utf-8")
     assert "<b>" not in page
-    for cell in (f"<td>0.2 {odd}<", "D = 0.5 µm²/ms", "1D interval, 2 µm", "0 to 2 mol/m³"):
+    for cell in (
+        f"<td>0.2 {odd}<",
+        f"at t = 0.2 {odd}",
+        "D = 0.5 µm²/ms",
+        "1D interval, 2 µm",
+        "0 to 2 mol/m³",
+    ):
         assert cell in unescape(page)
 
 
@@ -165,6 +182,12 @@ def test_a_diagram_has_the_units_of_its_case(liuwu):
     succeeds(liuwu("branch", "prewetting", "--follow=parameters.h=0.5:0.9", *changes, "-o", "out"))
     succeeds(liuwu("plot", "out", "--format=svg"))
     assert {"h (V)", "energy (J)", "growth (s⁻¹)", "(a)"} <= texts("out/branch.svg")
+    changes = {"domain.cells": [60], "units": {"h": "V", "phi": "1", "length": "m"}}
+    found = follow("prewetting", "parameters.h", 0.3, 0.35, changes=changes, folder="plain")
+    for diagram in (found, load("plain")):
+        plot.branch(axes := Figure().add_subplot(), diagram, "mass_phi")
+        assert (axes.get_xlabel(), axes.get_ylabel()) == ("h (V)", "mass_phi (m)")
+        assert not diagram.events
 
 
 def test_a_study_of_convergence_has_units_except_in_its_data(foil):

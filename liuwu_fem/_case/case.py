@@ -15,7 +15,7 @@ from .._base.errors import InputError, Mistakes, brief, folded, number, whole
 from .._base.parallel import on_root, warn
 from .._base.text import decode, read_bytes
 from .._fem.domain import Domain
-from .._io import checkpoint, defaults, layout
+from .._io import checkpoint, defaults, layout, units
 from .._mesh.elevation import checked_degree
 from .._mesh.readers import mesh_file
 from .._model.equations import expansion_of
@@ -39,7 +39,7 @@ from .._time.implicit import Implicit
 from .._time.sav import SAV
 from .._time.scheme import Scheme, check_adaptable, check_scheme, is_nonlinear
 from .._time.stabilized import Stabilized
-from . import bundled, idle, units
+from . import bundled, idle
 from .data import Holdings
 from .document import (
     MAX_BYTES,

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import functools
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from .._base.errors import InputError
 from .._base.tables import data_frame
-from . import branch_folder, sweep_folder
+from . import branch_folder, layout, sweep_folder
 from .reader import Run, Sweep
 from .sweep_folder import Value
+from .units import Units, recorded
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -54,6 +55,7 @@ class Diagram:
         events: a list of the events. Each has a `kind`, a `value`, a `branch`, its `states`, and
             the values that are `varied`.
         space_error: the greatest estimate of the error in space, at the events and the ends.
+        units: those of its case, as in `Run.units`.
     """
 
     def __init__(
@@ -62,8 +64,10 @@ class Diagram:
         rows: Sequence[Mapping[str, Value]],
         events: Sequence[Event],
         space_error: float,
+        units: Units,
         varied: Sequence[str] = (),
     ) -> None:
+        self.units = units
         self.key, self.events, self.varied = key, list(events), list(varied)
         self.table, self.space_error = sweep_folder.as_arrays(rows), space_error
 
@@ -80,6 +84,12 @@ def _runs(folder: Path, names: Sequence[str]) -> list[Run]:
     return [Run(folder / branch_folder.STATES / Path(name).name) for name in names]
 
 
+def _units(folders: Iterable[Path]) -> Units:
+    """The units of the first state that is saved in any of these diagrams' folders."""
+    states = (own for folder in folders for own in sorted(folder.glob(f"{branch_folder.STATES}/*")))
+    return next(map(recorded, filter(None, map(layout.read_record, states))), Units())
+
+
 def read_diagram(folder: Path) -> Diagram:
     try:
         record = branch_folder.read_record(folder) or {}
@@ -94,9 +104,9 @@ def read_diagram(folder: Path) -> Diagram:
                     events.append(
                         Event(event["kind"], event["value"], event["branch"], values, states)
                     )
-        return Diagram(
-            record["key"], rows, events, max(errors), [*members[0].values] if members else []
-        )
+        units = _units([folder, *(folder / member.folder for member in members)])
+        varied = [*members[0].values] if members else []
+        return Diagram(record["key"], rows, events, max(errors), units, varied)
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError):

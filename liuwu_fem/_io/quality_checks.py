@@ -35,7 +35,7 @@ def _by_size(error: float) -> Grade:
 
 def _ending(run: Run) -> Check:
     status, message = run.info["status"], run.info["message"]
-    when = f"at t = {run.history['time'][-1]:.6g}"
+    when = f"at t = {run.units.amount(run.history['time'][-1], 'time', 6)}"
     if status in _ENDINGS:
         return Check(Grade.SOUND, f"{_ENDINGS[status]} {when}", message)
     if status == "running":
@@ -65,7 +65,8 @@ def _in_time(info: Record) -> Check:
     return Check(Grade.DOUBTFUL, "; ".join(filter(None, ["fixed steps", physical])), advice)
 
 
-def _in_space(info: Record) -> Check:
+def _in_space(run: Run) -> Check:
+    info = run.info
     error, cure = info.get("space_error"), info.get("space_error_cure")
     if info["settings"].get("noise", {}).get("temperature"):
         advice = "No mesh resolves thermal noise, so the results depend on the size of the cells."
@@ -74,7 +75,7 @@ def _in_space(info: Record) -> Check:
         return Check(Grade.DOUBTFUL, "not estimated", "Refine the mesh, and compare.")
     advice, subject = "", "the energy or the velocity" if info.get("flow") else "the energy"
     if isinstance(cure, int | float) and "tolerance" not in info["settings"].get("adapt", ()):
-        advice = f"Cells of h = {cure:.2g} would bring it under 0.2%."
+        advice = f"Cells of h = {run.units.amount(cure, 'length', 2)} would bring it under 0.2%."
     return Check(_by_size(error), f"about {float(f'{100 * error:.2g}'):g}% in {subject}", advice)
 
 
@@ -100,7 +101,7 @@ def checks(run: Run) -> dict[str, Check]:
     return {
         "ending": _ending(run),
         "error in time": _in_time(run.info),
-        "error in space": _in_space(run.info),
+        "error in space": _in_space(run),
         "conservation": _conservation(run.info),
         "warnings": _warnings(run.info),
     }

@@ -17,10 +17,11 @@ from .._base.errors import InputError, RunError, brief, choose, folded, number, 
 from .._base.parallel import on_root, only_on_root
 from .._case.case import Case
 from .._case.scripted import case_of
-from .._io import branch_folder
+from .._io import branch_folder, record
 from .._io.branch_writer import BranchWriter
 from .._io.diagram import Diagram, Event
-from .._io.writer import Origin
+from .._io.units import recorded
+from .._io.writer import Origin, units_given_to
 from .._model.equations import Equations, Preset, as_equations
 from .._simulation import interruption
 from .._simulation.branches import OWN_COLUMNS, Branches, Row
@@ -104,7 +105,10 @@ class Study:
             Event(str(row.point.kind), row.point.value, row.branch, {}, _states(row).copy)
             for row in branches.events
         ]
-        return Diagram(key, branches.table(), events, branches.space_error)
+        settings = record.settings_of(self.simulation, self._origin_at(ends[0]).tables)
+        info = record.outcome(self.simulation, record.Past(0.0), is_final=False)
+        units = recorded(info | {"settings": settings})
+        return Diagram(key, branches.table(), events, branches.space_error, units)
 
 
 def _states(row: Row) -> list[State]:
@@ -200,7 +204,8 @@ def of_simulation(
             inputs(request.ends[0]),
             _finer(simulation.adapt, simulation.domain.dimension),
         )
-    return Study(first, request, inputs, lambda _: Origin(), steady_time(simulation))
+    tables = {"units": units} if (units := units_given_to(simulation)) else {}
+    return Study(first, request, inputs, lambda _: Origin(tables=tables), steady_time(simulation))
 
 
 def follow(

@@ -4,7 +4,6 @@ import functools
 import itertools
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -17,8 +16,7 @@ from ..._base.arrays import Array, Indices
 from ..._base.errors import InputError, choose
 from ..._io import sweep_folder
 from ..._io.diagram import Diagram
-from ..._io.reader import Run
-from ..._io.units import Units, labelled
+from ..._io.units import labelled
 from . import style
 
 _MARKS = {"fold": "o", "branch": "s", "hopf": "^", "coexistence": "D"}
@@ -27,21 +25,12 @@ _NO_MEASURES = ("branch", "step", "time", "dt", "dissipation", "iterations", "no
 _MOST_PANELS, _MOST_LABELS = 4, 12
 
 
-def _units(diagram: Diagram) -> Units:
-    """The units of the states that were saved at the diagram's first event."""
-    with suppress(InputError):  # they may have been removed
-        for state in diagram.events[0].states if diagram.events else ():
-            if isinstance(state, Run):
-                return state.units
-    return Units()
-
-
 def _combinations(diagram: Diagram) -> list[str]:
     """For each row, the values of the keys that vary, as text."""
     rows = zip(*(diagram.table[key] for key in diagram.varied), strict=True)
     shown = ([f"{v:g}" if isinstance(v, float) else v for v in row] for row in rows)
-    values, units = (dict(zip(diagram.varied, row, strict=True)) for row in shown), _units(diagram)
-    labels = [sweep_folder.label(own, units=units) for own in values]
+    values = (dict(zip(diagram.varied, row, strict=True)) for row in shown)
+    labels = [sweep_folder.label(own, units=diagram.units) for own in values]
     return labels or [""] * len(diagram.table["branch"])
 
 
@@ -72,7 +61,7 @@ def _column(diagram: Diagram, name: str) -> str:
 
 def _title(diagram: Diagram, column: str) -> str:
     name = sweep_folder.short_names([diagram.key, *diagram.varied]).get(column, column)
-    units = _units(diagram)
+    units = diagram.units
     unit = units.product({"time": -1}) if column == "growth" else units.get(column)
     return style.literal(labelled(name, unit))
 
