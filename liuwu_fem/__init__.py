@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from ._io.data.data import Data
     from ._io.data.table import Table
     from ._io.diagram import Diagram, load
+    from ._io.fit_record import Fit
     from ._io.reader import Run, Sweep
     from ._io.writer import Writer
     from ._model.equations import Equations
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from ._simulation.state import State
     from ._solvers.choice import Solver
     from ._studies.convergence import converge
+    from ._studies.fitting import fit
     from ._studies.following import follow
     from ._studies.orders import Study
     from ._time.auto import Auto
@@ -51,6 +53,7 @@ __all__ = [
     "Domain",
     "Equations",
     "Field",
+    "Fit",
     "Implicit",
     "InputError",
     "Model",
@@ -66,6 +69,7 @@ __all__ = [
     "Writer",
     "__version__",
     "converge",
+    "fit",
     "follow",
     "forms",
     "load",
@@ -94,6 +98,7 @@ _HOMES = {
     "Domain": "._fem.domain",
     "Equations": "._model.equations",
     "Field": "._model.fields",
+    "Fit": "._io.fit_record",
     "Implicit": "._time.implicit",
     "Model": "._presets.cahn_hilliard",
     "Run": "._io.reader",
@@ -104,6 +109,7 @@ _HOMES = {
     "Sweep": "._io.reader",
     "Table": "._io.data.table",
     "Writer": "._io.writer",
+    "fit": "._studies.fitting",
     "follow": "._studies.following",
     "load": "._io.diagram",
 }

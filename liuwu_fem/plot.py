@@ -7,6 +7,7 @@ figure or saves a file. The command `liuwu plot` uses the same functions.
 
 from ._post.pictures.branches import branch
 from ._post.pictures.drawing import field, interface, mixture, regions, velocity
+from ._post.pictures.fits import fit
 from ._post.pictures.graphs import along_line, along_wall, history
 
 __all__ = [
@@ -14,6 +15,7 @@ __all__ = [
     "along_wall",
     "branch",
     "field",
+    "fit",
     "history",
     "interface",
     "mixture",

@@ -25,17 +25,17 @@ UNKNOWN_TO = {
     **{name: {"ufl", "forms"} for name in EDGE},
 }
 PUBLIC = {
-    "": "Adapt Auto BDF2 Chebyshev ConvexSplitting Data Diagram Domain Equations Field Implicit "
-    "InputError Model Run RunError SAV Simulation Solver Stabilized State Study Sweep "
-    "Table Writer __version__ converge follow forms load load_case measures plot potentials "
-    "schemes terms walls",
+    "": "Adapt Auto BDF2 Chebyshev ConvexSplitting Data Diagram Domain Equations Field Fit "
+    "Implicit InputError Model Run RunError SAV Simulation Solver Stabilized State Study "
+    "Sweep Table Writer __version__ converge fit follow forms load load_case measures plot "
+    "potentials schemes terms walls",
     ".schemes": "Curvatures Density Level Operators Scheme System",
     ".forms": "bulk_energy convection dissipation energy friction inertia kinetic_energy "
     "open_side pairing pressure_gradient stiffness surface_gradient viscous_stress wall_energy",
     ".measures": "coarsening_length contact_angle distance_over_time droplet_volumes "
     "interface_area l2_distance phase_centre phase_mean phase_volume profile regular_array "
     "structure_factor structure_moment wetted_area wetted_length wetting_layer",
-    ".plot": "along_line along_wall branch field history interface mixture regions velocity",
+    ".plot": "along_line along_wall branch field fit history interface mixture regions velocity",
     ".potentials": "Potential contact_line double_obstacle double_well flory_huggins truncated "
     "wetting zero",
     ".terms": "BoundaryValue Convection DissipationForm Elasticity Energy EnergyForm Flow Noise "

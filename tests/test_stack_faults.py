@@ -12,8 +12,8 @@ from support import ROOT, launch, python, refused, sets, small_case, succeeds
 
 from liuwu_fem import InputError, Solver
 from liuwu_fem._base import process
-from liuwu_fem._cli.workers import _for_new_worker
 from liuwu_fem._solvers.choice import ProblemSize, plan
+from liuwu_fem._studies.workers import _for_new_worker
 
 
 @pytest.mark.parametrize(

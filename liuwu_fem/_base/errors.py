@@ -27,6 +27,15 @@ class RunError(RuntimeError):
     """A run cannot go on, as when a solver fails or a file cannot be written."""
 
 
+def failure_text(error: Exception) -> str:
+    if isinstance(error, InputError | RunError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "the memory ran out. Use a coarser mesh, or more machines."
+    reason = " ".join(str(error).split())[-400:]
+    return f"{type(error).__name__}: {reason} (LIUWU_DEBUG=1 shows where)"
+
+
 class Mistakes:
     """Collects mistakes, so that a user hears of them all at once. A `with` block raises them."""
 

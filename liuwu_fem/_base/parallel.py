@@ -85,3 +85,28 @@ def warn(comm: MPI.Comm, message: str) -> None:
     """Log a warning on rank 0 alone, so that the user sees it once."""
     if comm.rank == 0:
         LOG.warning(message)
+
+
+class _Warnings(logging.Handler):
+    def __init__(self, show: Callable[[str], None] | None) -> None:
+        super().__init__()
+        self._show = show
+        self.seen: list[str] = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.getMessage() not in self.seen:
+            self.seen.append(record.getMessage())
+            if self._show:
+                self._show(self.seen[-1])
+
+
+@contextmanager
+def warnings_collected(show: Callable[[str], None] | None = None) -> Iterator[list[str]]:
+    """Collect each different warning in a list. With nothing to `show` them, they go no further."""
+    handler, before = _Warnings(show), (LOG.handlers, LOG.propagate)
+    LOG.handlers = [*(LOG.handlers if show else ()), handler]
+    LOG.propagate &= show is not None
+    try:
+        yield handler.seen
+    finally:
+        LOG.handlers, LOG.propagate = before

@@ -4,13 +4,16 @@ import ctypes
 import os
 import platform
 import sys
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 _BLAS_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
 # Bytes for each rank, with room to spare. UCX can do without its transport "posix", since "sysv"
 # shares memory in another way. MPICH's own queue can only be made shorter.
 _FOR_UCX, _FOR_QUEUE = 32e6, 2e6
+_LAUNCHED = ("PMI_", "PMIX_", "OMPI_", "SLURM_")  # variables that MPI's launchers set begin so
+_MEMORY_EVENTS = "UCX_MEM_EVENTS"
 _ALLOCATOR = {-1: 256 << 20, -3: 32 << 20}  # M_TRIM_THRESHOLD and M_MMAP_THRESHOLD, in bytes
 
 
@@ -72,6 +75,19 @@ def fit_shared_memory() -> None:
         os.environ.setdefault("UCX_TLS", "^posix")
     if 0 < room < _FOR_QUEUE:
         os.environ.setdefault("MPIR_CVAR_CH4_SHM_POSIX_IQUEUE_NUM_CELLS", "4")
+
+
+@contextmanager
+def without_network_hooks() -> Iterator[None]:
+    """Keep UCX from hooking the memory allocator in a lone process, which is slow and useless."""
+    if _MEMORY_EVENTS in os.environ or any(name.startswith(_LAUNCHED) for name in os.environ):
+        yield
+        return
+    os.environ[_MEMORY_EVENTS] = "no"
+    try:
+        yield
+    finally:
+        del os.environ[_MEMORY_EVENTS]
 
 
 def keep_freed_memory() -> None:

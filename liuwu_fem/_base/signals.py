@@ -32,6 +32,12 @@ def take_back() -> None:
             signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])
 
 
+def take_back_all() -> None:
+    """Do so for SIGPIPE too, in a process that is ours and not a user's script."""
+    signal.signal(signal.SIGPIPE, signal.SIG_IGN)
+    take_back()
+
+
 def renew_sigterm_handler() -> None:
     """Set our handler of SIGTERM again.
 

@@ -1,5 +1,6 @@
 """The cases that come with the package."""
 
+import os
 from pathlib import Path
 
 from .._base.errors import InputError, choose, folded, suggestion
@@ -14,6 +15,11 @@ def names() -> list[str]:
 
 def path_of(name: str) -> Path:
     return FOLDER / f"{choose(name, names(), 'bundled case')}.toml"
+
+
+def data_file(path: Path) -> Path:
+    """The file that a path stands for: the user's own comes before a bundled one of that name."""
+    return FOLDER / path if not os.path.exists(path) and os.path.isfile(FOLDER / path) else path
 
 
 def summary(name: str) -> str:

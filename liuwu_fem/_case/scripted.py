@@ -8,7 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 from .._base.errors import InputError, brief, folded, require_mapping
-from .._base.parallel import together
+from .._base.parallel import only_on_root
 from .._io.writer import Origin, remember_origin
 from .._simulation.clock import snapshot_times
 from .._simulation.columns import Column
@@ -45,14 +45,8 @@ def _by_key(changes: Mapping[str, object]) -> Iterator[tuple[str, object]]:
             yield str(key), value
 
 
-def case_of(
-    case: str | os.PathLike[str],
-    changes: Mapping[str, object] | None,
-    comm: MPI.Comm,
-    last: Sequence[Override] = (),
-    manufactures: bool = False,
-) -> Case:
-    """Read a case with a script's changes, and then those that come `last`."""
+def overrides_of(changes: Mapping[str, object] | None) -> tuple[list[Override], dict[str, Column]]:
+    """A script's changes of a case, and the functions among them that are columns."""
     require_mapping("changes", {} if changes is None else changes, '{"model.epsilon": 0.01}')
     overrides, functions = list[Override](), dict[str, Column]()
     for key, value in _by_key(changes or {}):
@@ -61,9 +55,35 @@ def case_of(
             functions[name] = value
         else:
             overrides.append((key, _as_toml(key, value)))
+    return overrides, functions
+
+
+def case_of(
+    case: str | os.PathLike[str],
+    changes: Mapping[str, object] | None,
+    comm: MPI.Comm,
+    last: Sequence[Override] = (),
+    manufactures: bool = False,
+) -> Case:
+    """Read a case with a script's changes, and then those that come `last`."""
+    overrides, functions = overrides_of(changes)
     return Case(
         comm, os.fspath(case), [*overrides, *last], functions=functions, manufactures=manufactures
     )
+
+
+def simulation_of(
+    case: Case, scheme: Scheme | None = None, warnings: list[str] | None = None
+) -> Simulation:
+    """A simulation that runs as its case says, and whose writers record that case."""
+    simulation = case.simulation(case.domain_table.domain(), scheme)
+    times = functools.partial(snapshot_times, case.tables["output"])
+    set_defaults(simulation, Defaults(case.end, times, case.steady, case.stop))
+    files = only_on_root(case.comm, case.files) or {}
+    remember_origin(
+        simulation, Origin(case.name, case.tables, files, [] if warnings is None else warnings)
+    )
+    return simulation
 
 
 def load_case(
@@ -84,11 +104,4 @@ def load_case(
         scheme: a scheme to take the place of the case's, such as one of your own.
         comm: the MPI communicator whose ranks share the mesh.
     """
-    read = case_of(case, changes, comm)
-    simulation = read.simulation(read.domain_table.domain(), scheme)
-    times = functools.partial(snapshot_times, read.tables["output"])
-    set_defaults(simulation, Defaults(read.end, times, read.steady, read.stop))
-    with together(comm):
-        files = read.files() if comm.rank == 0 else {}
-    remember_origin(simulation, Origin(read.name, read.tables, files))
-    return simulation
+    return simulation_of(case_of(case, changes, comm), scheme)

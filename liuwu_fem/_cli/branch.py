@@ -23,11 +23,11 @@ from .._simulation.branches import Row
 from .._simulation.interruption import answer, cause_of, signals_noted
 from .._studies import following
 from .._studies.following import Request
+from .._studies.outcomes import Outcome, lost, merged_remarks, recording_outcome
 from .._studies.variations import combinations, meaning
-from .outcomes import Outcome, lost, merged_remarks, recording_outcome
+from .._studies.workers import Work, workers_for
 from .run import opening
 from .terminal import complain, say, say_here, warnings_shown
-from .workers import Work, workers_for
 
 _HEARTBEAT = 60.0  # the most seconds between two lines of progress
 

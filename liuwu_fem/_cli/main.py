@@ -11,12 +11,13 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, NoReturn
 
-from .._base.errors import InputError, folded, suggestion
-from .._base.process import keep_freed_memory
+from .._base.errors import InputError, failure_text, folded, suggestion
+from .._base.process import keep_freed_memory, without_network_hooks
+from .._base.signals import take_back_all
 from .._version import VERSION
 from . import process
 
-with process.uncollected(), process.without_network_hooks():
+with process.uncollected(), without_network_hooks():
     from .._base import abort
     from . import process, terminal
 
@@ -80,6 +81,10 @@ def _parser() -> argparse.ArgumentParser:
     output(steady, "runs/CASE-steady")
     steady.add_argument("--overwrite", action="store_true", help="replace the folder's run")
 
+    def jobs(sub: argparse.ArgumentParser) -> None:
+        summary = "cases at a time; default: one for each rank"
+        sub.add_argument("-j", "--jobs", type=int, metavar="N", help=summary)
+
     def variations(sub: argparse.ArgumentParser, required: bool) -> None:
         sub.add_argument(
             "--vary",
@@ -89,13 +94,7 @@ def _parser() -> argparse.ArgumentParser:
             metavar="TABLE.KEY=V1,V2",
             help="the values of one key; 0:8 stands for 0 to 7",
         )
-        sub.add_argument(
-            "-j",
-            "--jobs",
-            type=int,
-            metavar="N",
-            help="cases at a time; default: one for each rank",
-        )
+        jobs(sub)
 
     branch = command("branch", "follow steady states as a number changes")
     branch.add_argument(
@@ -116,6 +115,30 @@ def _parser() -> argparse.ArgumentParser:
         "--part", default="1/1", metavar="K/N", help="do only every Nth run, from the Kth"
     )
     sweep.add_argument("--overwrite", action="store_true", help="start all runs anew")
+
+    fit = command("fit", "adjust parameters until the history meets measured data")
+    fit.add_argument(
+        "--free",
+        action="append",
+        required=True,
+        metavar="NAME,NAME",
+        help="the parameters to adjust; NAME=LOW:HIGH bounds one",
+    )
+    fit.add_argument(
+        "--to",
+        type=Path,
+        required=True,
+        metavar="FILE",
+        help="a table of time, columns of the history, and perhaps NAME_error for each",
+    )
+    fit.add_argument(
+        "--most-runs", type=int, metavar="N", help="default: 40, and 40 more for each parameter"
+    )
+    jobs(fit)
+    output(fit, "runs/CASE-fit")
+    reuse = fit.add_mutually_exclusive_group()
+    reuse.add_argument("--resume", action="store_true", help="start from the folder's best values")
+    reuse.add_argument("--overwrite", action="store_true", help="replace the folder's fit")
 
     command("cases", "list the bundled cases, or print one", False).add_argument("name", nargs="?")
     command("check", "validate a case without running it").add_argument(
@@ -144,7 +167,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     output(converge, "runs/CASE-convergence-time, -space or -both")
 
-    plot = command("plot", "draw a run, a sweep or a diagram, or compare several", False)
+    plot = command("plot", "draw a run, a fit, a sweep or a diagram, or compare several", False)
     plot.add_argument("folders", type=Path, nargs="+", metavar="DIR")
     plot.add_argument(
         "--only",
@@ -196,7 +219,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with process.uncollected():
             process.defer_numpy_tools()
             module = importlib.import_module(f".{options.command}", __package__)
-        process.take_back_signals()
+        take_back_all()
         solves = options.command not in ("cases", "plot")
         with process.ending_at_once() if solves else nullcontext():
             return int(module.execute(options))
@@ -209,4 +232,4 @@ def main(arguments: Sequence[str] | None = None) -> int:
             raise
         return _fail("interrupted.", error.code)
     except Exception as error:
-        return _fail(terminal.failure_text(error), 1)
+        return _fail(failure_text(error), 1)

@@ -1,6 +1,7 @@
 """`liuwu plot`, which draws the figures and the report of runs and sweeps."""
 
 import argparse
+import functools
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -12,9 +13,11 @@ from mpi4py import MPI
 
 from .._base.errors import InputError, Mistakes, brief, choose
 from .._base.parallel import on_root
+from .._io import layout
 from .._io.diagram import Diagram, load
+from .._io.fit_record import Fit, is_fit
 from .._io.reader import Run, Sweep
-from .._post.pictures import branches, export
+from .._post.pictures import branches, export, fits
 from .._post.pictures.drawing import checked_colours
 from .._post.pictures.export import NEEDS
 from .._post.pictures.snapshot import Line, Plane
@@ -137,6 +140,9 @@ def execute(options: argparse.Namespace) -> int:
     choices = _choices(options)
 
     def write() -> list[str]:
+        if is_fit(first) and not (others or layout.is_marked(first)):  # it was interrupted
+            figure = {"fit": functools.partial(fits.drawing, Fit.load(first))}
+            return export.write_figures(figure, folder, choices)
         sources = [*map(load, options.folders)]
         if isinstance(diagram := sources[0], Diagram) and not others:
             return _write_diagram(options, diagram, folder, choices)

@@ -2,16 +2,10 @@
 
 import gc
 import importlib.util
-import os
-import signal
 import sys
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 
-from .._base import signals
-
-_LAUNCHED = ("PMI_", "PMIX_", "OMPI_", "SLURM_")  # variables that MPI's launchers set begin so
-_MEMORY_EVENTS = "UCX_MEM_EVENTS"
 _GRACE = 3.0  # seconds, for work that has nothing to save
 
 
@@ -29,19 +23,6 @@ def uncollected() -> Iterator[None]:
             gc.enable()
 
 
-@contextmanager
-def without_network_hooks() -> Iterator[None]:
-    """Keep UCX from hooking the memory allocator in a lone process, which is slow and useless."""
-    if _MEMORY_EVENTS in os.environ or any(name.startswith(_LAUNCHED) for name in os.environ):
-        yield
-        return
-    os.environ[_MEMORY_EVENTS] = "no"
-    try:
-        yield
-    finally:
-        del os.environ[_MEMORY_EVENTS]
-
-
 def defer_numpy_tools() -> None:
     """Load two slow parts of NumPy only if they are used. SciPy would otherwise import them."""
     for name in ("numpy.f2py", "numpy.testing"):
@@ -50,12 +31,6 @@ def defer_numpy_tools() -> None:
             sys.modules[name] = module = importlib.util.module_from_spec(spec)
             spec.loader.exec_module(module)
             setattr(sys.modules["numpy"], name.removeprefix("numpy."), module)
-
-
-def take_back_signals() -> None:
-    """Undo PETSc's handlers, which treat signals as crashes. A signal then ends the program."""
-    signal.signal(signal.SIGPIPE, signal.SIG_IGN)
-    signals.take_back()
 
 
 def ending_at_once() -> AbstractContextManager[list[int]]:

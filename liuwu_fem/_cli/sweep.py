@@ -24,11 +24,11 @@ from .._io.folder import Busy, clear_run
 from .._io.sweep_folder import UNFINISHED, Member
 from .._simulation.interruption import answer, signals_noted
 from .._simulation.state import State
+from .._studies.outcomes import Outcome, lost, merged_remarks, recording_outcome
 from .._studies.variations import combinations
+from .._studies.workers import Work, Workers, workers_for
 from . import run
-from .outcomes import Outcome, lost, merged_remarks, recording_outcome
 from .terminal import complain, say, say_here
-from .workers import Work, Workers, workers_for
 
 _HEARTBEAT = 60.0  # seconds between the lines that show a long run to be alive
 
@@ -234,8 +234,6 @@ def _described(outcome: Outcome) -> str:
 
 def execute(options: argparse.Namespace) -> int:
     comm, began = MPI.COMM_WORLD, time.monotonic()
-    if options.jobs is not None and options.jobs < 1:
-        raise InputError(f"-j must be at least 1, not {options.jobs}.")
     sweep = _Sweep(comm, options)
     with signals_noted() as signals, closing(workers_for(comm, options.jobs, signals)) as workers:
         if (left := sweep.check(workers)) is not None:

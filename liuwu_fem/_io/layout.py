@@ -22,6 +22,7 @@ Shape: TypeAlias = type | UnionType | Mapping[str, "Shape"]
 FORMAT, VERSION = "liuwu-run", 3
 RECORD, HISTORY, CASE, CHECKPOINT = "run.json", "history.csv", "case.toml", "checkpoint.npz"
 DIAGRAM = "branch.json"  # the record of `liuwu branch`
+FIT = "fit.json"  # that of `liuwu fit`
 SERIES = ("bulk", "wall")
 SNAPSHOTS = "snapshots"
 SNAPSHOT_NAME = re.compile(r"(bulk|wall)_(\d{6,})(_\d+)?\.p?vtu(\.part)?")

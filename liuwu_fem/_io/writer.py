@@ -54,9 +54,9 @@ def remember_origin(simulation: Simulation, origin: Origin) -> None:
     _ORIGINS[simulation] = origin
 
 
-def units_given_to(simulation: Simulation) -> Mapping[str, str]:
-    """The table [units] of the case that a simulation came from, if it did."""
-    return dict(_ORIGINS.get(simulation, Origin()).tables.get("units", {}))
+def origin_of(simulation: Simulation) -> Origin:
+    """The case that a simulation came from. It is empty if there was none."""
+    return _ORIGINS.get(simulation, Origin())
 
 
 class Writer:

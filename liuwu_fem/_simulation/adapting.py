@@ -64,7 +64,7 @@ class AdaptiveLoop(TimeLoop):
             if self._builder is None or self._builder[0] is not estimator:
                 self._builder = estimator, SizeFieldBuilder(mesher, placed, estimator)
             change = state.rate * min(state.control.next_dt or state.dt, 5 * state.dt)
-            age, due = state.time - record.switched, clock.next_output(state.time) - record.switched
+            age, due = state.time - record.switched, clock.next_look(state.time) - record.switched
             bends = bends_of(self.problem, state.flow, due) if state.flow else None
             fleeting = [
                 *compress(self.problem.unknowns.roots, forerunner_sizes(self.problem, state))

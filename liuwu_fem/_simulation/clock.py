@@ -8,6 +8,7 @@ from typing import Any
 from .._base.errors import InputError, Mistakes, number
 
 MAX_SNAPSHOTS = 20_000  # more than this is taken for a slip, which could fill a disk
+SAME_TIME = 1e-7  # of t: a step that ends so near a landing has reached it
 _DECADES = 5  # below the end, that `per_decade` covers unless `first` says otherwise
 
 
@@ -17,7 +18,10 @@ class Clock:
     A clock keeps no state, so a resumed run meets the same stops as an undisturbed one.
     """
 
-    def __init__(self, end: float, times: Iterable[float], dt: float | None) -> None:
+    def __init__(
+        self, end: float, times: Iterable[float], dt: float | None, landings: Iterable[float] = ()
+    ) -> None:
+        """Even a fixed step ends on each of the `landings`, though they are no outputs."""
         self._dt = dt
         self._end = end
         outputs = {self._nearest_step(t) for t in times if 0 < t < end} | {end}
@@ -25,6 +29,7 @@ class Clock:
         # Times that differ by rounding are one, or a step between them would be empty.
         pairs = zip(self._outputs, self._outputs[1:], strict=False)
         self._outputs = [a for a, b in pairs if b - a > 1e-12 * b] + [end]
+        self._landings = [*sorted(landings), math.inf]
 
     def _nearest_step(self, time: float) -> float:
         if self._dt is None:
@@ -39,17 +44,25 @@ class Clock:
         return time >= self._end * (1 - 1e-13)
 
     def next_stop(self, time: float) -> float:
-        """The time that the next step may not pass: an output, or a multiple of a fixed dt."""
+        """The time that the next step may not pass: an output, a landing, or a multiple of dt."""
         if self._dt is None:
-            return self._outputs[bisect.bisect_right(self._outputs, time * (1 + 1e-13))]
-        return self._capped((math.floor(time / self._dt + 1e-7) + 1) * self._dt)
+            stop = self._outputs[bisect.bisect_right(self._outputs, time * (1 + 1e-13))]
+        else:
+            stop = self._capped((math.floor(time / self._dt + 1e-7) + 1) * self._dt)
+        landing = self._landings[bisect.bisect_right(self._landings, time * (1 + SAME_TIME))]
+        return landing if landing * (1 + SAME_TIME) < stop else stop
 
-    def next_output(self, time: float) -> float:
-        """The first output time that is not before this time."""
+    def _next_output(self, time: float) -> float:
         return self._outputs[min(bisect.bisect_left(self._outputs, time), len(self._outputs) - 1)]
 
+    def next_look(self, time: float) -> float:
+        """The first output or landing that is not before this time."""
+        return min(
+            self._next_output(time), self._landings[bisect.bisect_left(self._landings, time)]
+        )
+
     def is_output(self, time: float) -> bool:
-        return self.next_output(time) == time
+        return self._next_output(time) == time
 
 
 def _within_limit(key: str, count: float) -> None:

@@ -50,6 +50,7 @@ class TimeLoop:
         next_look: the time before which the run cannot be found steady.
         findings: what is known of the last steady state that a search has found.
         met: the condition that ended the last run, if one did.
+        landings: times, such as those of measured data, on which steps must end.
         remeshing: the meshes, if they adapt. The problem then changes with the mesh.
         estimate: the greatest error in space over the outputs after the start, if there were any.
     """
@@ -93,6 +94,7 @@ class TimeLoop:
         self._tolerance: float = getattr(scheme, "tolerance", 1e-3)
         self._earlier_counts: Counter[str] = Counter()
         self.met: str | None = None
+        self.landings: Sequence[float] = ()
         self.findings: Findings | None = None
 
     @functools.cached_property
@@ -455,7 +457,7 @@ class TimeLoop:
     ) -> Iterator[State]:
         """Yield the present state and each new one. They cannot give DOLFINx functions yet."""
         end = number("end", end, least=0)
-        clock = Clock(end, [number("a time", t, least=0) for t in times], self._dt)
+        clock = Clock(end, [number("a time", t, least=0) for t in times], self._dt, self.landings)
         threshold = None if steady is None else number("steady", steady, above=0)
         if threshold:
             check_steady(self.problem.unknowns.lowered)

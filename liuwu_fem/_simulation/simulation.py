@@ -231,7 +231,7 @@ class Simulation:
         starts, lowered = self._inputs.starts, self._inputs.lowered
         self._fixtures = Fixtures(domain, equations)
         self._last: State | None = None
-        self._has_searched = False
+        self._has_searched, self._velocity = False, _velocity
         lowered = with_velocity(lowered, _velocity) if _velocity else lowered
         check_scheme(self.scheme, lowered)
         if self.adapt:
@@ -473,6 +473,7 @@ def remade(
         adapt=adapt,
         manufactured=inputs.manufactured,
         _drawn_on=drawn_on,
+        _velocity=simulation._velocity if inputs is simulation._inputs else None,
     )
     new._loop.columns = simulation._loop.columns.for_model(inputs.lowered)
     new._defaults = simulation._defaults
@@ -496,6 +497,10 @@ def steady_time(simulation: Simulation) -> float:
     """The time at which a search takes the formulas in t, unless it is given one."""
     end = simulation._defaults.end
     return simulation._loop.current.time if end is None else end
+
+
+def defaults_of(simulation: Simulation) -> Defaults:
+    return simulation._defaults
 
 
 def set_defaults(simulation: Simulation, defaults: Defaults) -> None:

@@ -14,7 +14,7 @@ from .._case.case import Case
 from .._case.scripted import case_of
 from .._fem.domain import Domain
 from .._io.units import Units, dimension_of_body
-from .._io.writer import units_given_to
+from .._io.writer import origin_of
 from .._model.kinds import Place, ThermalNoise
 from .._model.lowered import LoweredModel
 from .._model.manufactured import Exact, exact_formula, exact_of, solved_by
@@ -124,7 +124,7 @@ def _of_simulation(
         inputs.manufactured is not None,
         domains,
         simulation,
-        units_given_to(given),
+        origin_of(given).tables.get("units", {}),
     )
 
 

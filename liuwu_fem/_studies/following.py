@@ -21,7 +21,7 @@ from .._io import branch_folder, record
 from .._io.branch_writer import BranchWriter
 from .._io.diagram import Diagram, Event
 from .._io.units import recorded
-from .._io.writer import Origin, units_given_to
+from .._io.writer import Origin, origin_of
 from .._model.equations import Equations, Preset, as_equations
 from .._simulation import interruption
 from .._simulation.branches import OWN_COLUMNS, Branches, Row
@@ -204,7 +204,7 @@ def of_simulation(
             inputs(request.ends[0]),
             _finer(simulation.adapt, simulation.domain.dimension),
         )
-    tables = {"units": units} if (units := units_given_to(simulation)) else {}
+    tables = {"units": units} if (units := origin_of(simulation).tables.get("units")) else {}
     return Study(first, request, inputs, lambda _: Origin(tables=tables), steady_time(simulation))
 
 

@@ -112,7 +112,7 @@ class Sheet:
                 break
             above.append(first)
         for row in reversed(above if heading else ()):
-            if _key(str(heading)) in map(_key, self._headings(row).values()):
+            if plain_name(str(heading)) in map(plain_name, self._headings(row).values()):
                 return row, first
         places = {place for place, cell in enumerate(self._rows[first]) if cell.strip()}
 
@@ -125,7 +125,7 @@ class Sheet:
 
     def place(self, name: str) -> int:
         """The place of the column of a name, in any letter case, with or without its unit."""
-        for spell in (str, _key):
+        for spell in (str, plain_name):
             found = [place for place, own in self.names.items() if spell(own) == spell(name)]
             if len(found) > 1:
                 raise InputError(f"row {self._header + 1} has {brief(name)} twice. Rename one.")
@@ -222,5 +222,6 @@ class Sheet:
         return f"column {self.names[place]}" if self._header < 0 else brief(self.names[place])
 
 
-def _key(name: str) -> str:
+def plain_name(name: str) -> str:
+    """A heading with no unit, in one letter case, and with one mark between its words."""
     return folded(_UNIT.sub("", name) or name).replace(" ", "-")

@@ -25,7 +25,7 @@ from ..._io import layout, reader
 from ..._io.reader import RESTORE, Run, SavedField
 from ..._io.units import Units
 from ..._io.vtk import Mesh, simplices
-from . import curves, intervals, report, sheets, style, views
+from . import curves, fits, intervals, report, sheets, style, views
 from .report import Picture
 from .sheets import Grid, Layer, Panel, Sheet, aspect, size
 from .snapshot import DISPLACEMENT, STRESS, VELOCITY, Plane, is_in, mirrored
@@ -39,6 +39,7 @@ _FLOW_PANELS = 3  # in a row, so that streamlines stay legible
 
 # The stem of each figure's file, and what a run needs in order to have that figure.
 NEEDS = {
+    "fit": "the folder of liuwu fit, by itself",
     "mixture": "several bulk fields that are phases; name them with --field",
     "snapshots": "a field",
     "flow": "[flow], in 2D or 3D",
@@ -261,6 +262,11 @@ class Catalogue:
                 lambda: intervals.space_time(lines, sheets.chosen_views(runs, in_bulk, choices)),
             )
 
+    def _of_fit(self) -> Iterator[FigureEntry]:
+        if len(self._runs) == 1 and (found := fits.saved_with(run := self._runs[0])):
+            caption = "The data with the best run, and the residuals"
+            yield FigureEntry("fit", caption, lambda: fits.drawing(found, run))
+
     def _of_history(self) -> Iterator[FigureEntry]:
         runs = self._runs
         if any(map(curves.has_energy, runs)):
@@ -300,7 +306,7 @@ class Catalogue:
         painted, only = [*self._of_snapshots()], self._choices.only
         first = [*given, *painted] if len(self._runs) > 1 else [*painted, *given]
         entries: dict[str, FigureEntry] = {}
-        for entry in (*first, *self._of_history(), *self._of_sections()):
+        for entry in (*self._of_fit(), *first, *self._of_history(), *self._of_sections()):
             entries.setdefault(entry.stem, entry)
         named = [stem for stem in only if stem not in (MOVIE, REPORT)]
         if missing := [stem for stem in named if stem not in entries]:

@@ -8,12 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._io import quality_checks
+from ..._io import fit_record, quality_checks
+from ..._io.fit_record import Fit
 from ..._io.quality_checks import Check, Grade
 from ..._io.reader import Run
 from ..._io.units import Units, with_unit
 from . import views
 from .curves import has_energy
+from .fits import saved_with
 from .snapshot import VELOCITY
 from .statement import is_amount, statement
 
@@ -214,6 +216,16 @@ def _quality_checks(shown: Sequence[Run], all_runs: Sequence[Run]) -> str:
     return _section("How far they can be trusted", rows, "".join(f"<p>{n}</p>" for n in notes))
 
 
+def _fit(fit: Fit) -> str:
+    rows = [
+        _row(name, "".join(f"<td>{escape(cell)}</td>" for cell in fit_record.cells(fit, name)))
+        for name in fit.values
+    ]
+    return _section(
+        "The fit", rows, "".join(f"<p>{escape(s)}</p>" for s in fit_record.remarks(fit))
+    )
+
+
 def _verdict(runs: Sequence[Run], omissions: Sequence[str]) -> str:
     checks = list(map(quality_checks.checks, runs))
     grades = {subject: max(own[subject].grade for own in checks) for subject in checks[0]}
@@ -259,7 +271,9 @@ def page(
         '<header class="several">' if len(runs) > 1 else "<header>",
         _model(runs),
         _quality_checks(runs, all_runs),
-        "</header>\n<h2>Figures</h2>",
+        "</header>",
+        *(_fit(found) for found in map(saved_with, runs if len(runs) == 1 else ()) if found),
+        "<h2>Figures</h2>",
         *map(_figure, pictures),
         _table("Invariants", runs, map(_invariants, runs)),
         _table("Work", runs, map(_work, runs)),

@@ -7,12 +7,12 @@ from dataclasses import dataclass, field
 
 from mpi4py import MPI
 
-from .._base.errors import InputError, RunError
+from .._base.errors import InputError, RunError, failure_text
+from .._base.parallel import warnings_collected
 from .._io.folder import Busy
 from .._io.layout import Record
 from .._simulation.interruption import GRACE, cause_of, limited
 from .._solvers.linear import restored
-from .terminal import failure_text, warnings_shown
 
 _MOST_SHOWN = 10  # different mistakes, or different warnings
 
@@ -33,7 +33,7 @@ class Outcome:
 @contextmanager
 def recording_outcome(comm: MPI.Comm, if_bad_input: str) -> Iterator[Outcome]:
     """Catch failures and warnings in an outcome, and restore PETSc's options for the next task."""
-    with warnings_shown(at_once=False) as warnings, restored():
+    with warnings_collected() as warnings, restored():
         outcome = Outcome(warnings=warnings)
         try:
             with limited(0 if comm.size == 1 else math.inf, GRACE):

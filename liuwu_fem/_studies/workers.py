@@ -1,4 +1,4 @@
-"""A sweep's tasks in parallel: in a pool of processes, or on groups of MPI's ranks.
+"""A study's tasks in parallel: in a pool of processes, or on groups of MPI's ranks.
 
 A worker does one task after another, so it imports the libraries only once.
 """
@@ -22,10 +22,12 @@ from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 from mpi4py import MPI
 
+from .._base.errors import InputError
 from .._base.parallel import anywhere, on_root
+from .._base.process import without_network_hooks
+from .._base.signals import take_back_all
 from .._io import layout
 from .._simulation.interruption import signals_noted
-from . import process
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -121,7 +123,7 @@ def _start_worker() -> None:
 @functools.cache
 def _listen() -> None:
     """Start to collect signals. This waits until PETSc is loaded, which would take them over."""
-    process.take_back_signals()
+    take_back_all()
     _until_exit.enter_context(signals_noted())
     signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOPPING)
 
@@ -147,7 +149,7 @@ def _for_new_worker() -> Iterator[None]:
         os.unsetenv(name)
     mask = signal.pthread_sigmask(signal.SIG_BLOCK, _STOPPING)
     try:
-        with process.without_network_hooks():
+        with without_network_hooks():
             yield
     finally:
         signal.pthread_sigmask(signal.SIG_SETMASK, mask)
@@ -210,6 +212,8 @@ Workers: TypeAlias = RankGroups | Processes
 
 def workers_for(comm: MPI.Comm, jobs: int | None, signals: list[int]) -> Workers:
     """Make at most `jobs` workers, or else one for each rank. They stop at the first signal."""
+    if jobs is not None and jobs < 1:
+        raise InputError(f"-j must be at least 1, not {jobs}.")
     if comm.size == 1 and jobs and jobs > 1:
         return Processes(jobs, signals)
     return RankGroups(comm, jobs or comm.size, signals)
