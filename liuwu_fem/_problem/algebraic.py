@@ -79,7 +79,7 @@ class AlgebraicPart:
 
     def __init__(self, jacobian: Jacobian, fixed: Held, formulas: Sequence[SampledFormula]) -> None:
         self._unknowns = unknowns = jacobian.unknowns
-        self._comm, self._fixed = unknowns.comm, fixed
+        self._comm = unknowns.comm
         self._is_kept, self._is_free = np.ones((2, unknowns.size))
         self._is_kept[fixed.rows] = self._is_free[fixed.columns] = 0.0
         self.is_algebraic: Mask = (jacobian.mass.column_sizes(self._is_kept) == 0) & (

@@ -30,7 +30,7 @@ class NodalStiffness:
     """A diagonal, plus the 2 × 2 blocks by which a coupling holds ψ to φ at each wall node."""
 
     def __init__(self, unknowns: MixedSpace, diagonal: Array) -> None:
-        self._unknowns, self._diagonal = unknowns, diagonal
+        self._unknowns = unknowns
         self._joints = [
             (wall, bulk, field.alpha, unknowns.site(field.name).weights / field.compliance)
             for field, wall, bulk in unknowns.joints()

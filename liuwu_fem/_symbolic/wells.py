@@ -65,7 +65,7 @@ class Graph:
     """
 
     def __init__(self, density: Expression, start: Sequence[float] = ()) -> None:
-        self._density, self._slope = density, density.derivative("u")
+        self._slope = density.derivative("u")
         self._start = (min(start), max(start)) if len(start) else None
         self._value_at, self._slope_at = curve(density), curve(self._slope)
         centres = [*start, *_landmarks(density)] or [0.0]

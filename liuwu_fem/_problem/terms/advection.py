@@ -28,7 +28,7 @@ class NodalAdvection:
 
     def __init__(self, unknowns: MixedSpace, nodes: QuadraticNodes, gradient: Operator) -> None:
         """The transpose of `gradient` gives d, in which the flux through open sides counts."""
-        self._unknowns, self._nodes, self._gradient = unknowns, nodes, gradient
+        self._unknowns, self._gradient = unknowns, gradient
         self._corners, self._slopes = nodes.corners, summed_gradient(unknowns.grid, BULK)
         self.fields = [f for f in carried_fields(unknowns.lowered) if f.on == "bulk"]
         numbers = global_range(nodes.comm, nodes.length).reshape(-1, nodes.width)
