@@ -9,7 +9,7 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from .._base.arrays import Array
-from .._base.errors import InputError
+from .._base.errors import InputError, about
 from .._base.parallel import together
 from .._fem.discretisation import Discretisation, NodalQuadrature
 from .._fem.domain import Domain
@@ -121,10 +121,8 @@ def initial_fields(unknowns: MixedSpace, given: Mapping[str, Initial], draw: Dra
     for field in unknowns.variables:
         if field.name in given:
             label = unknowns.lowered.label(f"field.{field.name}.initial")
-            try:
+            with about(label):
                 values = _values(unknowns, field.name, given[field.name], draw)
-            except InputError as error:
-                raise InputError(f"{label}: {error}") from None
             points = unknowns.site(field.name).points
             require_finite(unknowns.comm, values, points, label, "Correct the formula.")
             u[unknowns.fields[field.name]] = values / field.scale

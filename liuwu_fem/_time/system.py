@@ -13,7 +13,7 @@ from scipy import sparse
 
 from .._analysis.instability import fastest_growth
 from .._base.arrays import Array, Indices
-from .._base.errors import InputError, SolveFailure, brief, choose
+from .._base.errors import InputError, SolveFailure, about, brief, choose
 from .._base.parallel import anywhere, together, total
 from .._fem.operators import global_range
 from .._model import kinds
@@ -251,10 +251,8 @@ class System:
         if (key := (bulk, wall, sign)) not in self._densities:
             lowered, terms = self._unknowns.lowered, []
             for on, text in zip(_SIDES, (bulk, wall), strict=True):
-                try:
+                with about(f"the scheme's energy on the {on}"):
                     formula: Expression = sign * lowered.formula(text, on)
-                except InputError as error:
-                    raise InputError(f"the scheme's energy on the {on}: {error}") from None
                 stated = kinds.LocalEnergy("the scheme's energy", kinds.Place(on), formula)
                 terms.append(LocalEnergyTerm(self._unknowns, stated))
             self._densities[key] = Density(self, [term for term in terms if term.exists])

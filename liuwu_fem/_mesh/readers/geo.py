@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..._base.errors import InputError
+from ..._base.errors import InputError, about
 from ..._base.text import decode, read_bytes
 from ..limits import most_bytes
 from . import gmsh_formats, gmsh_process
@@ -197,10 +197,8 @@ def gathered_files(path: Path) -> dict[str, bytes]:
         files = _gather(path, computed, places)
         if not places:
             return files
-        try:
+        with about(str(path)):
             values = gmsh_process.ask("trace", prepared(files, for_tracing))
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from None
         found = {places[label]: names for label, names in values.items()}
         if found == computed:
             return _gather(path, computed)

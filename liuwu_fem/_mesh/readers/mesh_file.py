@@ -3,7 +3,7 @@
 import functools
 from pathlib import Path
 
-from ..._base.errors import InputError
+from ..._base.errors import InputError, about
 from ..mesh_data import MeshData
 from . import abaqus, geo, gmsh_process, vtk, xdmf
 from .cell_blocks import Contents, Copies, assembled
@@ -76,7 +76,5 @@ def read(
     else:
         parts = [_contents(file, most_nodes) for file in (path, facets) if file]
         make = functools.partial(assembled, *parts)
-    try:
+    with about(str(path)):
         return make()
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None

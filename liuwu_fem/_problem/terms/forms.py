@@ -9,7 +9,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from ufl.domain import extract_domains
 
 from ..._base.arrays import Array
-from ..._base.errors import InputError, brief, suggestion
+from ..._base.errors import InputError, about, brief, suggestion
 from ..._base.parallel import largest
 from ..._fem.assembly import CompiledBlock, MatrixAssembler
 from ..._fem.discretisation import Discretisation
@@ -163,7 +163,7 @@ def form_of(
     label: str, rank: int, make: Callable[..., ufl.Form], domain: Domain, *arguments: object
 ) -> ufl.Form:
     """Call a term's function, and check that each integral has the arguments that it should."""
-    try:
+    with about(label):
         form = make(domain, *arguments)
         form = ufl.Form([]) if isinstance(form, int) and not form else form  # an empty sum
         if not isinstance(form, ufl.Form):
@@ -176,8 +176,6 @@ def form_of(
                 raise InputError(f"each of its integrals must have {needs[rank]}.")
         _require_own_meshes(form, domain)
         require_sound_measures(domain, form)
-    except InputError as error:
-        raise InputError(f"{label}: {error}") from None
     return form
 
 
@@ -244,10 +242,8 @@ def with_potentials(grid: Discretisation, lowered: LoweredModel) -> LoweredModel
 
 
 def compiled(unknowns: MixedSpace, label: str, form: ufl.Form) -> list[CompiledBlock]:
-    try:
+    with about(label):
         return unknowns.grid.compiled(form)
-    except InputError as error:
-        raise InputError(f"{label}: {error}") from None
 
 
 class FormMatrix:
