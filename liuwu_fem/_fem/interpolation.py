@@ -55,10 +55,10 @@ class Prolongation:
 
 def _in_elements(cells: ElementCells, among: Indices, points: Array) -> tuple[Indices, Array]:
     """For each point, the nodes of the nearest element that is `among` some, and their weights."""
-    split, points = cells.element.simplices, np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
+    element, points = cells.element, np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
     (own,) = np.nonzero(np.isin(cells.rows, among).all(axis=1))
-    simplices = cells.rows[own][:, split].reshape(-1, split.shape[1])
-    found = own[Locator(cells.points, simplices).simplices(points) // len(split)]
+    simplices = element.split(cells.rows[own])
+    found = own[Locator(cells.points, simplices).simplices(points) // len(element.simplices)]
     return cells.rows[found], cells.basis_at(found, points)
 
 

@@ -117,8 +117,7 @@ class Quadrature:
         weights = self._weights - np.bincount(cut.ravel(), shares.ravel(), count)
         weights[weights < 1e-12 * self._weights] = 0.0  # all that is left of them is rounding
         if self._elements:
-            split = self._elements.element.simplices
-            cut = cut[:, split].reshape(-1, split.shape[1])
+            cut = self._elements.element.split(cut)
         own = weights @ found + self._in_pieces(formula, jumps, variables, cut)
         return total(self._comm, own)
 

@@ -25,10 +25,7 @@ class Simplices(NamedTuple):
     @classmethod
     def joining(cls, comm: MPI.Comm, cells: ElementCells, side: int) -> "Simplices":
         """Those that join the nodes of some elements."""
-        split = cells.element.simplices
-        corners, dofs = (
-            own[:, split].reshape(-1, split.shape[1]) for own in (cells.rows, cells.dofs)
-        )
+        corners, dofs = cells.element.split(cells.rows), cells.element.split(cells.dofs)
         return cls(comm, cells.points, corners, dofs, side, cells.weight, cells)
 
     @property

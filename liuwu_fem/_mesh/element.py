@@ -192,6 +192,10 @@ class Element:
         steps = lowest + (KUHN[dimension][..., None] >> np.arange(dimension) & 1)
         return self.nodes_at(lobatto(self.degree)[0][steps]).reshape(-1, dimension + 1)
 
+    def split(self, nodes: Indices) -> Indices:
+        """From a row of nodes for each element, a row of corners for each of its `simplices`."""
+        return nodes[:, self.simplices].reshape(-1, self.dimension + 1)
+
     @functools.cached_property
     def facet_corners(self) -> Indices:
         return np.array(basix.topology(basix.CellType[self.cell])[self.dimension - 1])

@@ -198,7 +198,7 @@ def elevated(coarse: TaggedMesh, degree: int, symmetry: str | None) -> Elevation
         index_map, points, ids, nodes, is_curved = _numbered(coarse, element, power)
     whole_count, count = len(element.whole_simplices), len(element.simplices)
     first = coarse.mesh.topology.original_cell_index[::whole_count] // whole_count * count
-    cells = nodes[:, element.simplices].reshape(-1, dimension + 1)
+    cells = element.split(nodes)
     cell_ids = (first[:, None] + np.arange(count)).ravel()
     linear = replace(
         coarse,
