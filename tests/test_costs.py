@@ -15,7 +15,7 @@ from liuwu_fem._symbolic.expression import ELEMENTARY, INVERSES, nodes
 from liuwu_fem._symbolic.intervals import Disc, disc_of
 from liuwu_fem._symbolic.parser import parse
 from liuwu_fem._symbolic.program import Program
-from liuwu_fem._symbolic.signals import SampledFormula
+from liuwu_fem._symbolic.signals import Course
 from liuwu_fem._symbolic.timeline import TimedProgram
 from liuwu_fem._time.forcing import Fits
 
@@ -99,10 +99,8 @@ WAVE = "(1 + cos(2*pi*(x - t/8)) * exp(sin(t)/3)) * (1 + t/8)"  # it brings 12 b
 
 @SCHEMES
 def test_a_smooth_source_is_surveyed_at_the_nodes_only_once(scheme, monkeypatch):
-    survey, counts = SampledFormula.survey, []
-    monkeypatch.setattr(
-        SampledFormula, "survey", lambda s, *a: counts.append(s.count) or survey(s, *a)
-    )
+    survey, counts = Course.survey, []
+    monkeypatch.setattr(Course, "survey", lambda s, *a: counts.append(s.count) or survey(s, *a))
     final = last(fed(WAVE, scheme, cells=40).run(8))
     assert final.mass_c == pytest.approx(12, rel=1e-6) and final.step > 20
     assert counts.count(41) == 1

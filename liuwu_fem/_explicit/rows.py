@@ -9,7 +9,7 @@ from scipy import sparse
 
 from .._base.arrays import Array, Indices, Mask, compact, pieces
 from .._base.parallel import anywhere, largest
-from .._fem.elements import Edges, edges_of
+from .._fem.elements import Edges, conducting_edges
 from .._fem.layout import BULK, Entry, Layout
 from .._fem.operators import Operator, global_range
 from .._kernel.loop import literally
@@ -282,7 +282,9 @@ class EdgeFluxOperator:
             site, weights = grid.sides[self._side], np.zeros(grid.nodes.size)
             weights[site.nodes] = site.weights
             return _one_a_row(weights[self._space.nodes[self._side]], self._of(layout, "m").indices)
-        self._rows = edges_of(grid.nodes.sides[self._side], self._space.is_grid, grid.weight)
+        self._rows = conducting_edges(
+            grid.nodes.sides[self._side], self._space.is_grid, grid.weight
+        )
         rows = self._rows.conductances
         csr = rows.data, layout.columns("m")[rows.indices], rows.indptr
         return sparse.csr_array(csr, (rows.shape[0], _ANY_WIDTH))

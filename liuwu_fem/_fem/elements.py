@@ -91,7 +91,7 @@ def _slopes_of(cells: ElementCells, size: int) -> Edges:
     return Edges(dofs[kept], factors[kept], sparse.csr_array(entries, (len(kept), size)))
 
 
-def edges_of(side: Side, is_grid: bool, weight: Weight) -> Edges:
+def conducting_edges(side: Side, is_grid: bool, weight: Weight) -> Edges:
     """Find the edges. On a grid they are sorted by direction and place, for quick access."""
     if side.cells:
         return _slopes_of(side.cells, len(side.rows))

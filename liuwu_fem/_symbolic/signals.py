@@ -92,7 +92,7 @@ def _hoisted(formula: Expression) -> tuple[Expression, dict[str, Expression]]:
     return result if formula in timed else named(result), parts
 
 
-class SampledFormula:
+class Course:
     """A formula of t, and perhaps of the position, at some points."""
 
     def __init__(self, formula: Expression, points: Array, cells: int, greatest: Greatest) -> None:
@@ -256,8 +256,8 @@ class Signal:
         self._course = functools.lru_cache(4)(lambda window: self._course_of(window.formulas[0]))
         self._switches = functools.lru_cache(4)(self._switches_in)
 
-    def _course_of(self, formula: Expression) -> SampledFormula:
-        return SampledFormula(formula, self._points, 4 if self.moves else 64, self._greatest)
+    def _course_of(self, formula: Expression) -> Course:
+        return Course(formula, self._points, 4 if self.moves else 64, self._greatest)
 
     def _switches_in(self, window: Window) -> Switches:
         return Switches(window.formulas[0], self._box, self._places)
@@ -301,7 +301,7 @@ class Signal:
                 return False
         return True
 
-    def course(self, start: float, end: float) -> SampledFormula:
+    def course(self, start: float, end: float) -> Course:
         """Its course between two times in one window, without the branches that are not taken."""
         window = self.timeline.at(start)
         if not self.has_switches:
@@ -314,7 +314,7 @@ class Signal:
     ) -> Iterator[TimeIntegrals]:
         """Yield surveys from the start to later and later times, the last of which is the end.
 
-        `SampledFormula.survey` says what the accuracy means.
+        `Course.survey` says what the accuracy means.
         """
         first, found = self(start), None
         for window, a, b in self.timeline.over(start, end):
