@@ -26,17 +26,10 @@ _FORCE, _SLACK = 3.0, 0.01
 
 
 def _spacing(problem: Problem, profile: DensityProfile) -> float:
-    """The distance between nodes where they are sparse, from the volume that each stands for."""
-    grid, part = problem.unknowns.grid, profile.term
-    if (degree := grid.domain.degree) > 1:
-        sizes = grid.cell_sizes(problem.unknowns.side_of(part.place))
-        return float(largest(problem.comm, sizes.max(initial=0))[0] / degree)
-    dimension = grid.domain.dimension - part.side
-    volume = largest(
-        problem.comm,
-        grid.plain_weights(problem.unknowns.side_of(part.place), part.site).max(initial=0),
-    )[0]
-    return float(volume ** (1 / dimension))
+    """The distance between nodes where they are sparse."""
+    unknowns, term = problem.unknowns, profile.term
+    distances = unknowns.grid.node_distances(unknowns.side_of(term.place), term.site)
+    return float(largest(problem.comm, distances.max(initial=0))[0])
 
 
 def _on_own_side(

@@ -229,6 +229,15 @@ class Discretisation:
         )
         return np.asarray(site.weights * own / weighted)
 
+    def node_distances(self, side: int, site: NodalQuadrature) -> Array:
+        """The distance between the nodes of a site, from the volume that each stands for.
+
+        For a degree above 1 it comes from the sizes of the cells, and is given for the whole side.
+        """
+        if (degree := self.domain.degree) > 1:
+            return self.cell_sizes(side) / degree
+        return self.plain_weights(side, site) ** (1 / (self.domain.dimension - self.kind(side)))
+
     def is_wall(self, parts: Sequence[str]) -> bool:
         facets = self.subdomains.parts(parts)
         return not anywhere(self.comm, not np.isin(facets, self.domain._wall_facets).all())

@@ -30,9 +30,7 @@ def _diffusivity(jacobian: Jacobian, field: FieldSpec, h: Array) -> Array:
 
 
 def _spacings(grid: Discretisation, side: int) -> Array:
-    if (degree := grid.domain.degree) > 1:
-        return grid.cell_sizes(side) / degree
-    return grid.plain_weights(side, grid.sides[side]) ** (1 / (grid.domain.dimension - side))
+    return grid.node_distances(side, grid.sides[side])
 
 
 def passing_rate(grid: Discretisation, speeds: Mapping[int, Array]) -> float:
