@@ -90,7 +90,7 @@ class Case:
         resumed: Path | None = None,
         manufactures: bool = False,
     ) -> None:
-        self.comm, self._functions, self._manufactures = comm, dict(functions or {}), manufactures
+        self.comm, self._functions, self.manufactures = comm, dict(functions or {}), manufactures
         self.path = on_root(comm, lambda: bundled.locate(source))
         self._text = text or on_root(comm, lambda: decode(read_bytes(self.path, MAX_BYTES)))
         mistakes = Mistakes()
@@ -190,7 +190,7 @@ class Case:
                 mistakes.add(
                     f"initial.{key} is for [model], and there is none. Remove it, or add one."
                 )
-        elif self._manufactures:
+        elif self.manufactures:
             pass
         elif ("phi" in initial) == ("from" in initial) and UNREADABLE not in initial.values():
             mistakes.add("initial needs phi, or else from, and not both. Give one.")
@@ -282,7 +282,7 @@ class Case:
         saved: dict[str, NodalValues] = {}
         velocity = None
         self._data.place_on(domain)
-        if self._manufactures:
+        if self.manufactures:
             return Simulation(
                 domain,
                 self.equations,

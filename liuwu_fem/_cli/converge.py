@@ -16,12 +16,12 @@ _OTHER_CAUSE = {"time": "the mesh", "space": "the time step", "both": "rounding"
 def execute(options: argparse.Namespace) -> int:
     with warnings_shown():
         case = Case(MPI.COMM_WORLD, options.case, options.set, manufactures=options.manufacture)
-        subject = convergence.of_case(case, options.manufacture)
+        subject = convergence.of_case(case)
         levels, finer = convergence.checked(options.levels, options.finer, "--")
         study = convergence.study(subject, options.refine, levels, finer, say)
     say(str(study))
     coarser, finest = study.errors[study.fields[0]]["l2"][-2:]
-    if "exact" in study.reference and finest > _STALLED * coarser:
+    if study.reference == convergence.EXACT and finest > _STALLED * coarser:
         label = " and ".join(study.sizes)
         say(
             f"\nThe error has stopped falling with {label}: it comes from "

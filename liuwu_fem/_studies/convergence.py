@@ -29,6 +29,7 @@ from .._time.scheme import Scheme, fixed_step
 from .errors import against_exact, against_finer, cell_size
 from .orders import Study
 
+EXACT = "the exact solution"  # the reference of a study that needs no finer run
 _QUANTITIES = {"h": "length", "dt": "time"}
 _FIRST_STEPS = 8  # of the coarsest level, if the case gives no dt
 _FINER = {1: 4, 2: 4, 3: 2}  # by dimension: the refinement from the last level to the reference
@@ -64,12 +65,12 @@ class Subject(NamedTuple):
     units: Mapping[str, str]
 
 
-def of_case(case: Case, manufactures: bool, scheme: Scheme | None = None) -> Subject:
+def of_case(case: Case, scheme: Scheme | None = None) -> Subject:
     if case.adapt:
         raise InputError(_ADAPTS)
     if case.tables.get("noise", {}).get("temperature"):
         raise InputError(_NOISY)
-    if manufactures and not case.exact:
+    if case.manufactures and not case.exact:
         raise InputError("there is no solution to manufacture. Give its formulas in [exact].")
     for key in (key for key in ("steady", "stop") if case.tables["time"].get(key)):
         warn(case.comm, f"a study runs to time.end, so it does not use time.{key}.")
@@ -83,7 +84,7 @@ def of_case(case: Case, manufactures: bool, scheme: Scheme | None = None) -> Sub
         return [table.domain(shape) for shape in shapes]
 
     end, dimension = number("time.end", case.end, above=0), table.geometry.dimension
-    own = case.name, end, scheme or case.scheme, dimension, case.exact, manufactures
+    own = case.name, end, scheme or case.scheme, dimension, case.exact, case.manufactures
     return Subject(*own, domains, case.simulation, case.tables.get("units", {}))
 
 
@@ -211,7 +212,7 @@ def study(
         )
     units = Units.of(subject.units)
     finest = " and ".join(units.amount(own[-1], _QUANTITIES[size]) for size, own in sizes.items())
-    reference = "the exact solution" if has_exact else f"a run at {finest}"
+    reference = EXACT if has_exact else f"a run at {finest}"
     what = "space and time" if refine == "both" else refine
     say(f"{subject.name}: {levels} levels in {what}, against {reference}")
     if subject.manufactures:
@@ -276,5 +277,5 @@ def converge(
     elif not (end is None and exact is None and domain is None):
         raise InputError("end, exact and domain are for a Simulation. Give a case its changes.")
     else:
-        subject = of_case(case_of(case, changes, comm, (), manufacture), manufacture, scheme)
+        subject = of_case(case_of(case, changes, comm, (), manufacture), scheme)
     return study(subject, refine, *checked(levels, finer))
