@@ -18,7 +18,7 @@ from .forcing import Forcing
 from .level import Level, level_of
 from .scheme import Stepper, span
 from .state import IntegratorState, Kept, Step
-from .system import NotFinite, Solved, System
+from .system import NotFinite, System
 
 _AUDIT_EVERY = 50  # steps, since a small leak can hide within an inexact solver's tolerance
 
@@ -178,19 +178,12 @@ class FixedStepper(Stepper):
         correction = step.conserve(u, stage)
         step.amounts = step.amounts - drift
         if correction.any():
-            self._audit(state, x, time, tau, correction, solved)
+            self._audit(step, state, x, tau, correction)
 
     def _audit(
-        self,
-        state: IntegratorState,
-        x: Array,
-        time: float,
-        tau: float,
-        correction: Array,
-        solved: Solved | None,
+        self, step: Step, state: IntegratorState, x: Array, tau: float, correction: Array
     ) -> None:
-        problem = self._problem
-        sizes = np.maximum(state.sizes, problem.unknowns.norms(x[problem.unknowns.u]))
+        problem, time, sizes, solved = self._problem, step.last, step.sizes, self._system._solved
         errors = 100 * solved.error if solved else 0 * sizes
         is_excessive = (correction > problem.conservation.bound_by_field(1e-13 * sizes)).any() and (
             exceeds_tolerance(problem, self._jacobian(x, time, tau), x, correction, errors, sizes)

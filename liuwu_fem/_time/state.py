@@ -87,6 +87,7 @@ class Step:
     Attributes:
         last: the time at which formulas are evaluated for its end, which is before any switch.
         amounts, corrections, carried: as in a state, but so far.
+        sizes: those of the new state, once its fields have been observed.
     """
 
     def __init__(
@@ -116,7 +117,7 @@ class Step:
         If they solve an implicit `stage`, its sources count as the last point of the quadrature.
         """
         problem, time = stage.problem if stage else self._problem, self.last
-        self._sizes = sizes = np.maximum(self._start.sizes, problem.unknowns.norms(u))
+        self.sizes = sizes = np.maximum(self._start.sizes, problem.unknowns.norms(u))
         if not np.isfinite(sizes.sum()):
             raise SolveFailure("a value was not finite")
         if stage and problem.is_forced:
@@ -159,7 +160,7 @@ class Step:
         return IntegratorState(
             x,
             rate,
-            self._sizes,
+            self.sizes,
             step=start.step + 1,
             time=self._end,
             dt=self._tau,
