@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._base.arrays import Array
-from .interface import Scheme
+from .fixed_steps import Scheme
 from .level import Level
 from .stabilized import STABILISERS, check_stabilisers, stabiliser_advice, with_defaults
 from .system import System

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._base.arrays import Array
-from .interface import Scheme
+from .fixed_steps import Scheme
 from .level import Level
 from .system import System
 

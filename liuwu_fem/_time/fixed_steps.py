@@ -1,19 +1,24 @@
-"""The stepper of a scheme on the public interface. It keeps the accounts, and checks the laws."""
+"""The base of a scheme that is written on the public `System` alone, and the stepper for it."""
 
+import dataclasses
 import math
+from abc import abstractmethod
 from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any, ClassVar, Protocol
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
 from .._base.arrays import Array
-from .._base.errors import InputError, RunError, SolveFailure, brief
+from .._base.errors import InputError, RunError, SolveFailure, brief, number
 from .._base.parallel import anywhere, together, total, warn
+from .._model import gradient_flows
+from .._model.lowered import LoweredModel
 from .._problem.audit import exceeds_tolerance, require_no_leak
 from .._problem.jacobian import Jacobian
 from .._problem.problem import Problem, Stage
 from .._solvers.choice import Solver, create
+from . import scheme as base
 from .forcing import Forcing
 from .level import Level, level_of
 from .scheme import Stepper, span
@@ -21,37 +26,100 @@ from .state import IntegratorState, Kept, Step
 from .system import NotFinite, System
 
 _AUDIT_EVERY = 50  # steps, since a small leak can hide within an inexact solver's tolerance
+_SCOPES = {
+    "any": ("fields alone", gradient_flows.beyond_fields),
+    "gradient flows": ("gradient flows alone", gradient_flows.beyond_gradient_flow),
+    "cahn-hilliard": ("the Cahn-Hilliard model alone", gradient_flows.beyond_one_phase_field),
+}
 
 
-class Rules(Protocol):
-    """What the stepper asks of a scheme. `schemes.Scheme` describes each."""
+@dataclass(frozen=True)
+class Scheme(base.Scheme):
+    """The base class of a scheme of your own. It needs an `order` and a `step`.
 
-    is_linear: ClassVar[bool]
-    conserves: ClassVar[bool]
-    falling: ClassVar[str | None]
+    To give it further settings, make it a frozen dataclass. Whatever changes from step to step
+    belongs in the level's `memory`, which a checkpoint saves.
+
+    Args:
+        dt: the length of each step. One is shorter if the run ends, or a formula switches, in it.
+    """
+
+    dt: float
+    name: ClassVar[str] = ""
+    """What messages and `run.json` call it. The default is the name of its class."""
+    serves: ClassVar[Literal["any", "gradient flows", "cahn-hilliard"]] = "gradient flows"
+    """The models that it is for. Any other is refused, with the names of the terms at fault."""
+    is_linear: ClassVar[bool] = False
+    """Whether it never calls `System.newton`. The solver is then chosen for a constant matrix."""
+    conserves: ClassVar[bool] = True
+    """Whether it conserves what the model does. A run then ends if a step loses more than the
+    solver's tolerance explains. Otherwise the loss shows as drift."""
+    falling: ClassVar[str | None] = None
+    """The column that its theory says must fall, such as "energy". A run warns if it rises."""
+
+    def __post_init__(self) -> None:
+        if self.dt == "auto":
+            raise InputError(f'dt must be a number for the {self._name} scheme, not "auto".')
+        number("dt", self.dt, above=0)
+
+    def start(self, system: System, level: Level) -> None:
+        """Fill `level.memory`, as a run begins, and again where a formula switches."""
+
+    @abstractmethod
+    def step(self, system: System, level: Level, tau: float) -> tuple[Array, Array]:
+        """Return u and w at the time `level.time + tau`. The next level gets `level.memory`."""
+
+    def columns(self, system: System, level: Level) -> Mapping[str, float]:
+        """Further columns of the history, which must have the same names at every level."""
+        return {}
+
+    def settings(self, system: System) -> dict[str, Any]:
+        """The values in use, for `run.json`. A resumed run keeps its memory if they are equal."""
+        return {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.name != "dt"}
+
+    def advice(self, system: System, level: Level, u: Array) -> str:
+        """A sentence for the user, if a step from a level to u has broken the energy law."""
+        return "Lower dt."
 
     @property
-    def dt(self) -> float: ...
+    def _name(self) -> str:
+        return self.name or type(self).__name__
 
-    def start(self, system: System, level: Level) -> None: ...
+    @property
+    def _is_nonlinear(self) -> bool:
+        return not self.is_linear
 
-    def step(self, system: System, level: Level, tau: float) -> tuple[Array, Array]: ...
+    def _check(self, lowered: LoweredModel) -> None:
+        if self.serves not in _SCOPES or not hasattr(self, "order"):
+            raise InputError(
+                f"the {self._name} scheme needs an order, and serves must be one of: "
+                f"{', '.join(_SCOPES)}."
+            )
+        scope, beyond = _SCOPES[self.serves]
+        if names := ", ".join(dict.fromkeys(beyond(lowered))):
+            raise InputError(
+                f"the {self._name} scheme is for {scope}, and cannot take {names}. Use the "
+                "implicit scheme."
+            )
 
-    def columns(self, system: System, level: Level) -> Mapping[str, float]: ...
+    def _check_adaptable(self) -> None:
+        raise InputError(
+            f"the {self._name} scheme cannot run on a mesh that adapts. Use the default scheme, or "
+            "give the domain cells or h and leave out adapt."
+        )
 
-    def settings(self, system: System) -> dict[str, Any]: ...
-
-    def advice(self, system: System, level: Level, u: Array) -> str: ...
+    def _stepper(self, problem: Problem, solver: Solver, forcing: Forcing) -> Stepper:
+        return FixedStepper(self, problem, solver, forcing)
 
 
 class FixedStepper(Stepper):
+    """Lets a `Scheme` take each step, and then keeps the accounts and checks its laws."""
+
     order_of_uneven_steps = 1  # a scheme with two levels then begins anew
 
-    def __init__(
-        self, scheme: Rules, name: str, problem: Problem, solver: Solver, forcing: Forcing
-    ) -> None:
+    def __init__(self, scheme: Scheme, problem: Problem, solver: Solver, forcing: Forcing) -> None:
         self._scheme, self._problem, self._forcing = scheme, problem, forcing
-        self._name, self.solver = name, create(solver, problem, not scheme.is_linear)
+        self._name, self.solver = scheme._name, create(solver, problem, not scheme.is_linear)
         self._system = System(problem, self.solver, forcing, None)
         self.keeps_account = not (self._system._beyond or problem.fixed)
         self._breaches = self._next_audit = 0

@@ -6,7 +6,7 @@ from typing import Any
 from .._base.arrays import Array
 from .._base.errors import Mistakes, number
 from .._base.parallel import warn
-from .interface import Scheme
+from .fixed_steps import Scheme
 from .level import Level
 from .system import System
 
