@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._base.arrays import Array
-from .fixed_steps import Scheme
+from .fixed_steps import Scheme, require_steady_energy
 from .level import Level
 from .stabilized import STABILISERS, check_stabilisers, stabiliser_advice, with_defaults
 from .system import System
@@ -50,7 +50,7 @@ class BDF2(Scheme):
 
         The first two leave a mode that grows at a rate below g. So aτ = c min(gτ/4, 1) is enough.
         """
-        system.require_steady_energy(self.name)
+        require_steady_energy(self, system)
         concave, convex = system.curvatures()
         c = concave + convex / 2
         a = c * min(system.growth_rate(2 * c) / 8, 1 / self.dt)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._base.arrays import Array
-from .fixed_steps import Scheme
+from .fixed_steps import Scheme, require_steady_energy
 from .level import Level
 from .system import System
 
@@ -34,7 +34,7 @@ class ConvexSplitting(Scheme):
     falling = "energy"
 
     def settings(self, system: System) -> dict[str, Any]:
-        system.require_steady_energy(self.name)
+        require_steady_energy(self, system)
         names = {on: name for name, on in system.fields.items()}
         bulk, wall = (
             f"-{concavity / 2!r}*{names[on]}^2" if concavity else "0"

@@ -112,6 +112,14 @@ class Scheme(base.Scheme):
         return FixedStepper(self, problem, solver, forcing)
 
 
+def require_steady_energy(scheme: Scheme, system: System) -> None:
+    if system.follows_time:
+        raise InputError(
+            f"the {scheme.name} scheme cannot take an energy that depends on t. Use the "
+            "implicit scheme."
+        )
+
+
 class FixedStepper(Stepper):
     """Lets a `Scheme` take each step, and then keeps the accounts and checks its laws."""
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from .._base.arrays import Array
 from .._base.errors import InputError, Mistakes, RunError, number
-from .fixed_steps import Scheme
+from .fixed_steps import Scheme, require_steady_energy
 from .level import Level
 from .system import System
 
@@ -42,7 +42,7 @@ class SAV(Scheme):
                 number("constant", 0 if self.constant is None else self.constant)
 
     def settings(self, system: System) -> dict[str, Any]:
-        system.require_steady_energy(self.name)
+        require_steady_energy(self, system)
         least, most = system.potential_range()
         return {"constant": (most - 2 * least or 1.0) if self.constant is None else self.constant}
 

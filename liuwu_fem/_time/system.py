@@ -146,14 +146,6 @@ class System:
                 raise InputError(f"{name} must be an array like u, and not {brief(given)}.")
         return np.asarray(given, dtype=float) if np.ndim(given) else np.full(size, given, float)
 
-    def require_steady_energy(self, name: str) -> None:
-        """Refuse an energy that depends on t, for the scheme of this name."""
-        if self.follows_time:
-            raise InputError(
-                f"the {name} scheme cannot take an energy that depends on t. Use the "
-                "implicit scheme."
-            )
-
     def dot(self, first: Array, second: Array) -> float:
         """The sum of the products of two arrays' entries, over all the ranks."""
         return total(self.comm, first @ second)
