@@ -32,13 +32,9 @@ from .._simulation.state import possible_columns
 from .._solvers.choice import Plan, ProblemSize, Solver, plan, width_of
 from .._symbolic.expression import Expression
 from .._time.auto import Auto
-from .._time.bdf2 import BDF2
 from .._time.chebyshev import Chebyshev
-from .._time.convex_splitting import ConvexSplitting
 from .._time.implicit import Implicit
-from .._time.sav import SAV
 from .._time.scheme import Scheme, check_adaptable, check_scheme, is_nonlinear
-from .._time.stabilized import Stabilized
 from . import bundled, idle
 from .data import Holdings
 from .document import (
@@ -53,11 +49,11 @@ from .document import (
 )
 from .domain import DomainTable
 from .physics import Physics, write_out
+from .schema import FIXED_STEPS
 from .tables import normalised
 
 MAX_STEPS = 1e10
 _INITIAL_COPY = "initial.npz"
-_FIXED_STEPS = {own.name: own for own in (Stabilized, BDF2, SAV, ConvexSplitting)}
 _SPLITS: list[tuple[str, Side]] = [("concave", "bulk"), ("wall_concave", "wall")]
 _OF_SCHEMES = {"bdf2": ["energy_modified"], "sav": ["energy_modified", "sav_ratio"]}
 
@@ -221,7 +217,7 @@ class Case:
             with mistakes.noted("time.steady: "):
                 check_steady(self._lowered_model)
         choice = dict(given.get("scheme", {"kind": "auto"}))
-        fixed = _FIXED_STEPS.get(kind := choice.pop("kind"))
+        fixed = FIXED_STEPS.get(kind := choice.pop("kind"))
         dt = given.get("dt", 1.0 if "dt" in self.tables["time"] else "auto")
         controlled = {"implicit": Implicit, "chebyshev": Chebyshev}.get(kind, Auto)
         with mistakes.noted("time."):

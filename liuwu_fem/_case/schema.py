@@ -10,11 +10,16 @@ from .._model.equations import symbol_for
 from .._presets.cahn_hilliard import POTENTIALS
 from .._presets.wall_laws import COUPLINGS, WALLS
 from .._symbolic.parser import parse_number
+from .._time.bdf2 import BDF2
+from .._time.convex_splitting import ConvexSplitting
+from .._time.sav import SAV
+from .._time.stabilized import Stabilized
 from .document import UNREADABLE, Table
 
 Constants = Mapping[str, float]
 Convert = Callable[[object, Constants], object]
 VERSION = 1
+FIXED_STEPS = {own.name: own for own in (Stabilized, BDF2, SAV, ConvexSplitting)}
 
 
 def quantity(value: object, constants: Constants) -> float:
@@ -112,6 +117,11 @@ def parameters_of(make: Callable[..., object]) -> dict[str, bool]:
     return {name: p.default is p.empty for name, p in inspect.signature(make).parameters.items()}
 
 
+def _settings_of(scheme: Callable[..., object]) -> dict[str, bool]:
+    """The arguments of a scheme beside its step, which has a key of its own."""
+    return {name: needed for name, needed in parameters_of(scheme).items() if name != "dt"}
+
+
 _FORMULAS = ("angle", "concave", "wall_concave")  # the parameters of a kind that are no numbers
 
 
@@ -202,10 +212,7 @@ TABLES: dict[str, dict[str, Convert]] = {
             "scheme",
             {
                 **{kind: {} for kind in ("auto", "chebyshev", "implicit")},
-                "stabilized": dict.fromkeys(["s1", "s2"], False),
-                "bdf2": dict.fromkeys(["s1", "s2", "a1", "a2"], False),
-                "sav": {"constant": False},
-                "convex-splitting": dict.fromkeys(["concave", "wall_concave"], False),
+                **{kind: _settings_of(own) for kind, own in FIXED_STEPS.items()},
             },
         ),
         "dt": step,
