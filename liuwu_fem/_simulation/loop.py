@@ -13,7 +13,7 @@ from .._adapt.estimator import ErrorEstimator, Estimate, velocity_estimate
 from .._analysis.advice import TableRanges, Validity, cautions
 from .._analysis.instability import Growth, InstabilityDetector
 from .._base.arrays import Array
-from .._base.errors import InputError, RunError, number
+from .._base.errors import InputError, RunError, about, number
 from .._base.parallel import anywhere, largest, warn
 from .._model.given import check_steady
 from .._model.kinds import CellEnergy
@@ -436,10 +436,8 @@ class TimeLoop:
         self.met = stop.text
 
     def stop_at(self, condition: str | None) -> Stop | None:
-        try:
+        with about("time.stop"):
             return None if condition in (None, "") else Stop(str(condition), self.columns)
-        except InputError as error:
-            raise InputError(f"time.stop: {error}") from None
 
     def _time_to_move(self, end: float) -> float:
         """How soon a state that looks still may move, or infinity if not before the end."""

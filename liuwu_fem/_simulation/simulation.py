@@ -10,7 +10,7 @@ import numpy as np
 
 from .._adapt.mesher import Adapt
 from .._base.arrays import Array
-from .._base.errors import InputError, brief, choose, number, whole
+from .._base.errors import InputError, about, brief, choose, number, whole
 from .._base.parallel import together, warn
 from .._base.tables import data_frame
 from .._fem.discretisation import Discretisation
@@ -109,10 +109,8 @@ def _starts(
         raise InputError(f"{min(twice)} is given both by itself and in initial. Keep one.")
     starts = dict(usual)
     for name, start in (*given.items(), *others.items()):
-        try:
+        with about("initial"):
             starts[choose(name, lowered.names, "field")] = start
-        except InputError as error:
-            raise InputError(f"initial: {error}") from None
     for name in (v.name for v in lowered.variables if v.needs_start and v.name not in starts):
         raise InputError(f"the model needs a start. Give {name}.")
     return starts

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.typing import ColorType
 
-from ..._base.errors import InputError, choose
+from ..._base.errors import InputError, about, choose
 from ..._io.reader import Run, SavedField, Sweep
 from ..._io.sweep_folder import Value, short_names, spellings
 from ..._io.units import Units, agreed, dimension_of_body, labelled
@@ -180,10 +180,8 @@ class Study:
         }
 
     def _fitted(self, what: str, lines: Sequence[XY], span: _Span, dense: bool) -> Fit:
-        try:
+        with about(f"--fit of {what}"):
             fit = ensembles.power_law(lines, *span, dense)
-        except InputError as error:
-            raise InputError(f"--fit of {what}: {error}") from None
         self.findings.append(f"{what}: exponent {fit}, from {fit.low:g} to {fit.high:g}")
         return fit
 
