@@ -23,6 +23,11 @@ def call(*arguments):
     return done.stdout
 
 
+def files(folder):
+    found = (path.relative_to(folder) for path in folder.rglob("*") if path.is_file())
+    return {path for path in found if "__pycache__" not in path.parts and path.name[0] != "."}
+
+
 def wheel(source):
     call(sys.executable, "-m", "pip", "wheel", *OFFLINE, "--no-deps", source)
     return next(Path().glob("*.whl"))
@@ -39,6 +44,7 @@ def git_url(source):
 def test_an_installed_copy_runs_the_droplet(package):
     source, venv = Path("source").resolve(), Path("venv").resolve()
     shutil.copytree(ROOT / "liuwu_fem", source / "liuwu_fem")
+    expected = files(source / "liuwu_fem")
     for name in ("pyproject.toml", "README.md", "LICENSE", ".gitignore"):
         shutil.copy(ROOT / name, source)
     call(sys.executable, "-m", "venv", "--system-site-packages", "--without-pip", venv)
@@ -49,7 +55,7 @@ def test_an_installed_copy_runs_the_droplet(package):
 
     found = call(venv / "bin/python", "-c", "import liuwu_fem; print(liuwu_fem.__file__)")
     assert Path(found.strip()).is_relative_to(venv)
-    assert Path(found.strip()).with_name("py.typed").exists()
+    assert files(Path(found.strip()).parent) == expected
     assert call(venv / "bin/liuwu", "--version") == f"liuwu {liuwu_fem.__version__}\n"
     call(venv / "bin/liuwu", "check", "pfhub-1c")  # its geometry is package data too
     call(venv / "bin/liuwu", "run", "droplet")
