@@ -52,6 +52,12 @@ def test_wave_pinning_is_short_and_equals_the_bundled_case(liuwu):
     assert np.ptp(script.wall()["a"]) > 0.17  # the front has stalled, and has not spread all round
 
 
+def test_fits_have_the_values_and_the_errors_of_scipy():
+    text = demo(1, "fit_errors", 1).replace("%", " ")
+    of_values, of_errors = numbers("within", text)
+    assert of_values < 0.5 and of_errors < 5
+
+
 def test_anisotropy_sets_the_droplets_shape_beside_the_exact_one():
     text = demo(2, "anisotropy", 80)
     assert numbers("exact", text) == [1.6667]

@@ -92,6 +92,10 @@ def test_links_and_named_files_exist(page):
         assert (ROOT / name).exists(), name
 
 
+def test_no_command_of_the_tutorial_is_left_out():
+    assert "```bash" not in (ROOT / "docs/tutorial.md").read_text()
+
+
 def test_every_key_case_and_page_is_listed():
     keys, readme = (ROOT / "docs/case-file.md").read_text(), PAGES[0].read_text()
     manual = "".join(page.read_text() for page in PAGES)

@@ -126,6 +126,7 @@ def test_runs_side_by_side_give_the_same_fit_of_a_spreadsheet_with_errors(ranks,
 
 def test_fixed_steps_end_on_the_data_and_a_function_may_be_fitted():
     changes = {"time": {"dt": 0.17, "scheme": "implicit"}}
+    changes["parameters"] = {"D": 0.1, "a": 2.2, "b": 0.4}
     found = fit("decay.toml", ["D=0:", "a", "b"], {"time": T, "edge": DATA}, changes=changes)
     assert_as_scipy(vars(found))
 
@@ -285,6 +286,14 @@ def test_nothing_of_the_user_is_replaced_and_every_rank_hears_of_a_mistake(liuwu
     Path("fit.json").write_text("{}")
     refused(liuwu(*FIT, "-o", ".", "--overwrite"), "fit.json that no fit wrote")
     refused(launch(2, *FIT[:-1], "missing.csv"), "missing.csv does not exist")
+
+
+def test_a_model_that_misses_the_data_is_remarked_on():
+    found = fit("decay.toml", "a", "data.csv")
+    assert "not random" in str(found)
+    assert "not random" not in str(Fit.load(ROOT / "tests/samples/fit-version-1"))
+    found = fit("decay.toml", "a", {"time": T, "edge": DATA, "edge_error": 0.02 + 0 * T})
+    assert found.chi_squared > 50 and "misses the data" in str(found)
 
 
 def test_the_sample_of_version_1_opens():

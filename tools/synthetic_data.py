@@ -11,9 +11,17 @@ from liuwu_fem._case.bundled import FOLDER
 FINER = {"time.tolerance": 1e-5}
 
 
-def write(name, column, unit, truth, changes, times, error):
+def write(
+    name: str,
+    column: str,
+    unit: str,
+    truth: dict[str, float],
+    changes: dict[str, object],
+    times: list[float],
+    error: float,
+) -> None:
     values = {f"parameters.{key}": value for key, value in truth.items()}
-    states = load_case(name, values | FINER | changes).run(times=times)
+    states = load_case(name, {**values, **FINER, **changes}).run(times=times)
     exact = [getattr(state, column) for state in states if state.time in times]
     noisy = exact + np.random.default_rng(1).normal(0, error, len(times))
     stated = ", ".join(f"{key} = {value:g}" for key, value in truth.items())

@@ -135,6 +135,13 @@ def cells(fit: Fit, name: str) -> tuple[str, str]:
     return estimate(fit, name), ", ".join(notes)
 
 
+def _is_systematic(data: Array, model: Array) -> bool:
+    """Whether the residuals matter, and follow each other, by the test of Durbin and Watson."""
+    misses = data - model
+    ratio = np.sum(np.diff(misses) ** 2) / max(np.sum(misses**2), 1e-300)
+    return bool(misses.std() > 0.01 * data.std() and ratio < 2 - 6 / math.sqrt(len(data)))
+
+
 def remarks(fit: Fit) -> Iterator[str]:
     """Sentences on how far a fit can be trusted."""
     names = [*fit.values]
@@ -152,6 +159,8 @@ def remarks(fit: Fit) -> Iterator[str]:
         for name, own in fit.columns.items():
             scatter = units.amount(np.sqrt(np.mean((own["data"] - own["model"]) ** 2)), name, 2)
             yield f"The residuals of {name} have a root mean square of {scatter}."
+            if _is_systematic(own["data"], own["model"]):
+                yield "They are not random. Start from other values, or change the model."
     elif fit.chi_squared > _MISFIT:
         yield (
             f"χ² is {fit.chi_squared:.3g} for each degree of freedom, so the model misses the data "
