@@ -191,7 +191,8 @@ def _potential(given: Potential | str | float) -> Potential:
                 given, [*fields, *setting.fields, *"xyzt"], setting.constants, regions=True
             )
         except InputError:
-            if re.fullmatch(r"[A-Za-z_ -]{1,40}", str(given)):  # a misspelt name, more likely
+            is_word = re.fullmatch(r"[A-Za-z_ -]{1,40}", str(given))
+            if is_word and given not in setting.constants:  # a misspelt name, more likely
                 cure = suggestion(str(given), _NAMED)
                 raise InputError(f"{given!r} is not a known potential. {cure}") from None
             raise

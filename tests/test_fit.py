@@ -293,7 +293,23 @@ def test_a_model_that_misses_the_data_is_remarked_on():
     assert "not random" in str(found)
     assert "not random" not in str(Fit.load(ROOT / "tests/samples/fit-version-1"))
     found = fit("decay.toml", "a", {"time": T, "edge": DATA, "edge_error": 0.02 + 0 * T})
-    assert found.chi_squared > 50 and "misses the data" in str(found)
+    misses = (DATA - edge(T, 0.05, found.values["a"], 0)) / 0.02
+    assert found.chi_squared == pytest.approx(misses @ misses / 14, rel=5e-3)
+    assert "misses the data" in str(found)
+
+
+def test_a_fit_may_go_on_from_the_copies_in_its_own_folder(liuwu):
+    Path("one.csv").write_text("t,y\n0,1\n9,1\n")
+    changes = sets(
+        "data.one.file=one.csv", "field.c.diffusion=D * one(t)", "parameters={D=0.1,a=2,b=0.47}"
+    )
+    rest = "--free", "D", "--to", "data.csv", "-o", "out"
+    succeeds(liuwu("fit", "decay.toml", *changes, *rest))
+    first = saved("out")["values"]
+    Path("one.csv").unlink()
+    succeeds(liuwu("fit", "out/case.toml", "--set=domain.cells=[12]", *rest, "--resume"))
+    assert saved("out")["values"] == pytest.approx(first, rel=1e-3)
+    assert Path("out/data-one.csv").read_text() == "t,y\n0,1\n9,1\n"
 
 
 def test_the_sample_of_version_1_opens():

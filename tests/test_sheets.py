@@ -56,6 +56,7 @@ def test_every_way_of_saving_gives_the_same_function(columns):
 
 def test_columns_are_chosen_by_name_and_a_header_may_be_left_out():
     assert read("a,b,c\n1,7,0\n3,7,1\n", ["C", "a"])(0.25) == 1.5
+    assert read("t,y (raw),y (net)\n0,7,0\n1,7,1\n", ["t", "y (net)"])(0.5) == 0.5
     assert read("0,1\n2,5\n")(1) == 3
 
 

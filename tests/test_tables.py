@@ -1,9 +1,11 @@
 """Tables as functions of the time, the position and the fields."""
 
+import json
 from pathlib import Path
 
 import numpy as np
 import pytest
+import tomli_w
 from scipy.integrate import solve_ivp
 from support import last, launch, line, refused, sets, succeeds
 
@@ -230,6 +232,8 @@ def test_a_run_stops_when_a_field_is_well_beyond_its_table():
 def test_a_misused_table_is_explained(source, phrase):
     with pytest.raises(InputError, match=phrase):
         fed(source, PULSE)
+    with pytest.raises(InputError, match="'well' is a table"):
+        Model(0.1, potential="well", parameters={"well": WELL})
 
 
 CASE = """\
@@ -294,3 +298,62 @@ def test_expansions_exact_solutions_and_steady_states_take_tables():
         "case.toml", changes | {"time.dt": 0.002}, refine="space", levels=3, manufacture=True
     )
     assert study.orders["phi"]["l2"][-1] == pytest.approx(2, abs=0.15)
+
+
+BOX = {"shape": "rectangle", "size": [1.0, 0.5], "cells": [12, 6], "walls": ["bottom"]}
+DROP = "tanh((0.3 - sqrt((x - 0.5)^2 + y^2)) / 0.15)"
+PAIRS = {  # each @(…) is a table that changes nothing
+    "a flow": {
+        "flow": {"density": 1, "viscosity": 1, "gravity": [0, "-@(10 * t)"]},
+        "boundary.bottom": {"slip": "0.1 + @(phi) / 20", "velocity": ["@(x * (1 - x) * t)", 0]},
+    },
+    "an inflow": {
+        "convection.velocity": ["@(y) * (1 + @(t))", 0],
+        "boundary.left.inflow": {"phi": "@(y - t)"},
+    },
+    "a solid": {
+        "elasticity": {"young": "2 + @(phi)", "poisson": 0.3, "misfit": "0.1 * @(phi)"},
+        "boundary.top.traction": [0, "@(x * t)"],
+        "boundary.bottom.displacement": [0, 0],
+    },
+    "anisotropy": {"model.anisotropy": "1 + 0.05 * @(nx)^2", "energy.bulk": "@(dx(phi) / 9)^2"},
+    "noise": {"noise.temperature": 1e-4, "time.dt": 0.002, "model.mobility": "2 + @(x - t)"},
+    "walls": {
+        "model.wall_mobility": "2 + @(psi)",
+        "model.wall": "allen-cahn",
+        "model.wall_potential": {"kind": "wetting", "angle": "70 + @(x + t)"},
+    },
+    "regions and degree 2": {
+        "domain.degree": 2,
+        "region.west.where": "@(x) < 0.5",
+        "region.east": {},
+        "field.c": {"on": ["west"], "capacity": "1 + @(x)", "diffusion": "1 + @(c)"},
+        "field.c.initial": "@(x)",
+        "reaction.own": {"rate": "@(mean(c)) + dx(@(c)) * @(mu / 20)", "changes": {"c": 1}},
+        "energy.bulk": "@(c) * phi",
+    },
+}
+
+
+@pytest.mark.parametrize("feature", PAIRS)
+def test_tables_go_with_each_feature(feature, liuwu):
+    Path("same.csv").write_text("a,b\n-3,-3\n3,3\n")
+    base = {
+        "domain": BOX,
+        "model": {"epsilon": 0.1},
+        "initial": {"phi": DROP},
+        "time": {"end": 0.01},
+    }
+    Path("case.toml").write_text(tomli_w.dumps(base | {"data": {"same": {"file": "same.csv"}}}))
+    for name in ("", "same"):
+        changes = json.loads(json.dumps(PAIRS[feature]).replace("@", name))
+        simulation = liuwu_fem.load_case("case.toml", changes)
+        with liuwu_fem.Writer(simulation, f"by-{name}") as writer:
+            for state in simulation.run():
+                writer.write(state)
+    plain, own = (liuwu_fem.load(f"by-{name}").history for name in ("", "same"))
+    for column in ("energy", "mass_bulk", "phi_max"):
+        assert own[column][-1] == pytest.approx(plain[column][-1], rel=1e-3)
+    if feature == "regions and degree 2":
+        succeeds(liuwu("plot", "by-same", "--only", "report", "--movie", "none"))
+        assert "same, from same.csv" in Path("by-same/report.html").read_text()

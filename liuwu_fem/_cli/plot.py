@@ -13,9 +13,7 @@ from mpi4py import MPI
 
 from .._base.errors import InputError, Mistakes, brief, choose
 from .._base.parallel import on_root
-from .._io import layout
 from .._io.diagram import Diagram, load
-from .._io.fit_record import Fit, is_fit
 from .._io.reader import Run, Sweep
 from .._post.pictures import branches, export, fits
 from .._post.pictures.drawing import checked_colours
@@ -140,8 +138,8 @@ def execute(options: argparse.Namespace) -> int:
     choices = _choices(options)
 
     def write() -> list[str]:
-        if is_fit(first) and not (others or layout.is_marked(first)):  # it was interrupted
-            figure = {"fit": functools.partial(fits.drawing, Fit.load(first))}
+        if not others and (unfinished := fits.without_run(first)):
+            figure = {"fit": functools.partial(fits.drawing, unfinished)}
             return export.write_figures(figure, folder, choices)
         sources = [*map(load, options.folders)]
         if isinstance(diagram := sources[0], Diagram) and not others:

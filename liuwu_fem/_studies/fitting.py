@@ -23,7 +23,7 @@ from .._case.scripted import overrides_of
 from .._io import fit_record, layout, record
 from .._io.data import measured
 from .._io.fit_record import Fit
-from .._io.folder import Busy, clear_run, refuse_taken
+from .._io.folder import Busy, refuse_taken
 from .._io.units import recorded
 from .._io.writer import Writer, origin_of
 from .._simulation.columns import Column
@@ -204,9 +204,7 @@ class Fitting:
         return None
 
     def _improved(self) -> None:
-        search, folder = self._search, self._request.folder
-        if folder and self._runs == 1:  # only now is there something to put in its place
-            on_root(self._comm, lambda: clear_run(folder))
+        search = self._search
         self._save(self._result("running", "it is still at work, or was killed."))
         self._request.say(
             f"  run {self._runs:3}  misfit {search.misfit:<9.4g} {self._shown(search.best)}"

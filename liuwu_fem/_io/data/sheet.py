@@ -125,8 +125,10 @@ class Sheet:
 
     def place(self, name: str) -> int:
         """The place of the column of a name, in any letter case, with or without its unit."""
-        for spell in (str, plain_name):
-            found = [place for place, own in self.names.items() if spell(own) == spell(name)]
+        is_aligned = self._header >= 0 and self._separator != " "
+        whole = dict(enumerate(self._rows[self._header] if is_aligned else ()))
+        for names, spell in ((whole, str.strip), (self.names, str), (self.names, plain_name)):
+            found = [place for place, own in names.items() if spell(own) == spell(name)]
             if len(found) > 1:
                 raise InputError(f"row {self._header + 1} has {brief(name)} twice. Rename one.")
             if found:

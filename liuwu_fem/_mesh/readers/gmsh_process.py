@@ -44,7 +44,8 @@ def unloadable(reason: str) -> InputError:
     return InputError(
         f"gmsh cannot be imported ({' '.join(reason.split())[-300:]}). Install it, with "
         "'conda install -c conda-forge python-gmsh' or 'pip install gmsh'; the second also needs "
-        "the system's libGLU and X11 libraries. A rectangle or a box with cells needs no gmsh."
+        "the system's libGLU and X11 libraries, and must be uninstalled before the first. A "
+        "rectangle or a box with cells needs no gmsh."
     )
 
 

@@ -1,5 +1,6 @@
 """The figure of a fit: the data, the best run and the residuals."""
 
+from pathlib import Path
 from typing import Any
 
 from matplotlib.artist import Artist
@@ -7,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..._base.errors import InputError, choose
-from ..._io import fit_record
+from ..._io import fit_record, layout
 from ..._io.fit_record import Fit
 from ..._io.reader import Run
 from ..._io.units import Units
@@ -15,6 +16,13 @@ from .style import GREY, figure, literal, tidy
 
 _MOST_BARS = 150  # points, beyond which error bars would hide the curve
 _MOST_ABREAST = 3
+
+
+def without_run(folder: Path) -> Fit | None:
+    """The fit in a folder, if it has not come to save its best run."""
+    found = Fit.load(folder) if fit_record.is_fit(folder) else None
+    is_saved = found and found.status.endswith("converged") and layout.is_marked(folder)
+    return None if is_saved else found
 
 
 def saved_with(run: Run) -> Fit | None:
