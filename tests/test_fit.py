@@ -247,6 +247,8 @@ def test_an_interrupted_fit_keeps_its_best_values(number, jobs, liuwu):
     assert found["status"] == "interrupted" and found["values"]["D"] != 0.05
     misses = np.array(found["columns"]["edge"]["model"]) - edge(T, *found["values"].values())
     assert np.abs(misses).max() < 1e-4
+    own = {key: np.array(values) for key, values in found["columns"]["edge"].items()}
+    assert own["error"] == pytest.approx(np.linalg.norm(own["data"] - own["model"]) / np.sqrt(12))
     assert "fit.png" in succeeds(liuwu("plot", "runs/decay-fit"))
 
 

@@ -211,7 +211,8 @@ class Fitting:
         )
 
     def _result(self, status: str, message: str = "") -> Fit:
-        search, names, series = self._search, [own.name for own in self._free], self._data.series
+        search, series = self._search.so_far(), self._data.series
+        names = [own.name for own in self._free]
         errors, correlation, is_undetermined = search.uncertainty()
         ends = np.cumsum([len(own.time) for own in series.values()])[:-1]
         parts = zip(

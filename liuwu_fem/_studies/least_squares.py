@@ -5,6 +5,7 @@ measured, by a twin run with other tolerances. Each difference is then made as w
 demands, and what error remains in the derivatives decides which directions they cannot see.
 """
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -336,6 +337,12 @@ class Search:
         scatter = np.maximum(scatter * math.sqrt(len(errors) / self._freedom), self._noises)
         self.sigmas = np.where(np.isnan(errors), np.where(scatter, scatter, old), errors)
         return bool(np.ptp(np.log(self.sigmas / old)) > 0.03)
+
+    def so_far(self) -> "Search":
+        """A copy whose errors follow from the present scatter, even if the search has not ended."""
+        view = copy.copy(self)
+        view._reweigh()
+        return view
 
     def minimise(self) -> None:
         """Find the best values, or raise `Unfinished`. The model must have a value at the start."""
