@@ -224,16 +224,22 @@ def test_a_clamped_body_of_revolution_has_a_uniform_stress(shape, symmetry):
     assert state.error < 1e-13
 
 
-def test_the_derivative_by_a_parameter_is_exact():
-    def problem(p):
-        changes = {"elasticity__young": "(3 + p*phi)*(1 + inside(core))", "parameters__p": p}
-        changes |= {"elasticity__misfit": "p*phi^3", "boundary__right__traction": ["p^2", 0]}
-        changes |= {"boundary__left__displacement": [0, "p*y"]}
-        return loop_of(loaded(CASES["a loaded solid"], **changes)).problem
-
-    x = np.random.default_rng(3).uniform(-0.6, 0.6, (middle := problem(0.4)).unknowns.size)
-    differences = (problem(0.4 + 1e-5).rhs(x, 0.0) - problem(0.4 - 1e-5).rhs(x, 0.0)) / 2e-5
-    found = middle.parameter_derivative(x, 0.0, "p")
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"elasticity__young": "(3 + t*phi)*(1 + inside(core))"},
+        {"elasticity__misfit": "t*phi^3"},
+        {"boundary__right__traction": ["1 + t", 0]},
+        {"boundary__left__displacement": [0, "t*y"]},
+    ],
+    ids=["stiffness", "misfit", "traction", "displacement"],
+)
+def test_the_derivative_by_the_time_is_exact(changes):
+    problem = loop_of(loaded(CASES["a loaded solid"], **changes)).problem
+    x = np.random.default_rng(3).uniform(-0.6, 0.6, problem.unknowns.size)
+    differences = (problem.rhs(x, 0.4 + 1e-3) - problem.rhs(x, 0.4 - 1e-3)) / 2e-3
+    found = problem.time_derivative(x, 0.4)
+    assert found.any()
     assert found == pytest.approx(differences, abs=1e-7 * np.abs(found).max())
 
 

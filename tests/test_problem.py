@@ -13,7 +13,6 @@ from liuwu_fem import (
     Domain,
     Equations,
     Field,
-    InputError,
     Model,
     Simulation,
     load_case,
@@ -240,31 +239,59 @@ def problem_of(**changes):
     return loop_of(load_case("case.toml", changes)).problem
 
 
-@pytest.mark.parametrize(("name", "value"), [("p", 0.7), ("q", 0.98), ("off", 0.0)])
-def test_the_derivative_by_a_parameter_is_exact(name, value):
-    problem, h = problem_of(), 1e-6
-    x = np.random.default_rng(3).uniform(-0.6, 0.6, problem.unknowns.size)
-    above, below = (problem_of(parameters={name: value + d}).rhs(x, 0.3) for d in (h, -h))
-    derivative = problem.parameter_derivative(x, 0.3, name)
-    for block in problem.unknowns.blocks_of_x():
-        differences = (above - below)[block] / (2 * h)
-        assert derivative[block] == pytest.approx(differences, abs=1e-7 * np.abs(derivative).max())
+TIMED = {
+    "sources": {"source.mu": "p*x*t^2", "source.c": "sin(q*t + y)", "source.psi": "exp(t)"},
+    "rates": {
+        "reaction.uptake.rate": "c^2*exp(q*psi*t)",
+        "reaction.decay.rate": "off*c*t + mu*cos(t*c)",
+    },
+    "a rough rate": {"reaction.decay.rate": f"sin({SPOT}*c)*t^2"},
+    "energies": {"energy.bulk": "p*t^2*phi^2*c + off*t*c", "energy.wall": "sin(q*t*psi)"},
+    "a gradient energy": {"energy.bulk": "(1 + p*t^2)*sqrt(1 + dx(phi)^2 + t*dy(phi)^2)"},
+    "a nonlinear flux": {"field.c.diffusion": "1 + p*t^2*dx(c)^2"},
+    "a drift": {"field.c.diffusion": {"c": "2 + t", "phi": "p*c*(1 + t^2)"}},
+}
+HELD = {
+    "a mobility": ("model.mobility", lambda t: f"p + {t}*phi^2"),
+    "a diffusivity": ("field.c.diffusion", lambda t: f"p*(1 + {t}*c^2)"),
+    "a velocity": ("convection.velocity", lambda t: [f"x*(1 - x)*(1 + {t})", "y*(1 - y)"]),
+}
 
 
-@pytest.mark.parametrize(
-    ("changes", "place"),
-    [
-        ({"model": {"coupling": {"kind": "robin", "K": 1, "alpha": "q"}}}, "field.psi.coupling"),
-        ({"model": {"wall": {"kind": "gms", "beta": "p"}}}, "field.psi.exchange"),
-        ({"model": {"wall_potential": {"kind": "wetting", "angle": 60}}}, "wetting"),
-        ({"source": {"c": "x < q/2"}}, "the place of a jump in source.c"),
-        ({"field.c.diffusion": "p - 0.7"}, "field.c.diffusion, which is 0"),
-    ],
-)
-def test_a_derivative_that_no_formula_shows_is_refused(changes, place):
-    problem = problem_of(**changes)
-    with pytest.raises(InputError, match=f"no derivative by p, since it enters {place}"):
-        problem.parameter_derivative(np.zeros(problem.unknowns.size), 0.0, "p")
+def assert_derivative_by_time(problem, reference):
+    """Compare the derivative of one problem at t = 0.3 with the differences of another."""
+    x, h = np.random.default_rng(3).uniform(-0.6, 0.6, problem.unknowns.size), 1e-5
+    differences = (reference.rhs(x, 0.3 + h) - reference.rhs(x, 0.3 - h)) / (2 * h)
+    derivative = problem.time_derivative(x, 0.3)
+    assert derivative.any()
+    assert derivative == pytest.approx(differences, abs=1e-7 * np.abs(derivative).max())
+
+
+@pytest.mark.parametrize("name", TIMED)
+def test_the_derivative_by_the_time_is_exact(name):
+    problem = problem_of(**{"source.mu": 0} | TIMED[name])
+    assert_derivative_by_time(problem, problem)
+
+
+@pytest.mark.parametrize("name", HELD)
+def test_the_derivative_by_the_time_holds_velocities_and_the_coefficients_of_matrices(name):
+    key, given = HELD[name]
+    assert_derivative_by_time(
+        *(problem_of(**TIMED["sources"], **{key: given(t)}) for t in ("t", 0.3))
+    )
+
+
+FIXED = {"boundary.left.value": {"c": "1 + p*sin(q*t + y)"}, "boundary.top.value": {"c": "exp(t)"}}
+
+
+def test_the_derivative_of_fixed_values_by_the_time_is_exact():
+    problem, h = problem_of(**FIXED), 1e-5
+    above, below = np.zeros((2, problem.unknowns.size))
+    problem.fixed.impose(above, 0.3 + h)
+    problem.fixed.impose(below, 0.3 - h)
+    differences = (above - below)[problem.fixed.held.columns] / (2 * h)
+    assert differences.any()
+    assert problem.fixed.slopes(0.3) == pytest.approx(differences, rel=1e-7)
 
 
 def test_a_parameter_that_is_0_compiles_nothing_and_its_sums_are_conserved(monkeypatch):

@@ -4,6 +4,7 @@ A fixed value takes the place of one equation at each of its nodes. If that is a
 residual is the amount that enters there in a unit of time, which is known as the consistent flux.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from .conservation import Conservation, least_norm
 from .jacobian import Held
 from .space import MixedSpace
 from .terms.base import SampledFormula
-from .terms.sampling import Sampler, parameter_slope, require_finite
+from .terms.sampling import Sampler, require_finite
 
 
 class _Condition(NamedTuple):
@@ -69,7 +70,6 @@ class FixedValues:
         self.formulas = [SampledFormula(c.term.label, c.term.symbolic.bound, c.site) for c in each]
         self.is_steady = not any(formula.expression.uses("t") for formula in self.formulas)
         self._values = [Sampler(unknowns, [f.expression], f.site) for f in self.formulas]
-        self._slopes: dict[str, list[Sampler]] = {}
         self._areas = np.zeros(unknowns.size if each else 0)
         for own in each:
             self._areas[own.columns] += own.site.weights
@@ -118,16 +118,16 @@ class FixedValues:
                 raise RunError(f"{labels} is not finite at t = {t:g}. Correct its formula.")
             x[columns[columns < len(x)]] = values[columns < len(x)]
 
-    def slopes(self, t: float, name: str = "t") -> Array:
-        """The derivative of each held value by the time or a parameter. A steep one counts as 0."""
-        if name not in self._slopes:
-            self._slopes[name] = [
-                Sampler(
-                    self._unknowns, [parameter_slope(c.term.symbolic, name, c.term.label)], c.site
-                )
-                for c in self._each
-            ]
-        return np.nan_to_num(self._means(self._slopes[name], t), posinf=0.0, neginf=0.0)
+    @functools.cached_property
+    def _slopes(self) -> list[Sampler]:
+        return [
+            Sampler(self._unknowns, [c.term.symbolic.derivative("t").bound], c.site)
+            for c in self._each
+        ]
+
+    def slopes(self, t: float) -> Array:
+        """The derivative of each held value by the time. A steep one counts as 0."""
+        return np.nan_to_num(self._means(self._slopes, t), posinf=0.0, neginf=0.0)
 
 
 class Supply:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.arrays import ULP, Array, Mask
-from .._base.errors import InputError, RunError, choose
+from .._base.errors import InputError, RunError
 from .._base.parallel import anywhere, summed, total
 from .._fem.layout import BULK
 from .._model import features
@@ -35,7 +35,6 @@ from .terms.bounds import Bounds
 from .terms.convection import ComputedConvection, ConvectionTerm
 from .terms.elastic import ElasticTerm
 from .terms.local import LocalEnergyTerm
-from .terms.sampling import no_derivative
 
 _MOST_SAMPLED = 12  # sums whose conservation by way of an integral is looked for
 
@@ -515,23 +514,18 @@ class Problem:
         dense = [b for term in self._terms for b in term.dense_blocks(x, t, is_exact=True)]
         return Jacobian(self.unknowns, blocks + more, 1.0, is_symmetric, 0.0, self._held, dense)
 
-    def parameter_derivative(self, x: Array, t: float, name: str) -> Array:
-        """The exact derivative of F by a parameter, through all that is computed from that one."""
-        lowered = self.unknowns.lowered
-        if (name := choose(name, lowered.symbols, "parameter")) in lowered.frozen:
-            raise no_derivative(name, lowered.frozen[name])
-        return self._slope(x, t, name)
-
     def time_derivative(self, x: Array, t: float) -> Array:
-        """The derivative of F by t, through the rates, the sources and the energies."""
-        return np.nan_to_num(self._slope(x, t, "t"), posinf=0.0, neginf=0.0)
+        """The derivative of F by t, through the rates, the sources and the energies.
 
-    def _slope(self, x: Array, t: float, name: str) -> Array:
+        The velocities, and the coefficients of the terms that are matrices, are held at their
+        present values. An entry that is not finite counts as 0.
+        """
         unknowns = self.unknowns
         force, gain = np.zeros(unknowns.fields.size), np.zeros(unknowns.balances.size)
-        for term in self._stated:
-            term.add_parameter_slope(x, t, name, force, gain)
-        return np.concatenate([force[: unknowns.y.start], gain])
+        for term in self._terms:
+            term.add_time_derivative(x, t, force, gain)
+        slope = np.concatenate([force[: unknowns.y.start], gain])
+        return np.nan_to_num(slope, posinf=0.0, neginf=0.0)
 
     def stage(self, z: Array, tau: float, t: float) -> Stage:
         return Stage(self, z, tau, t, *self.sources(t))

@@ -228,8 +228,8 @@ class DiscreteTerm:
         """The rest of those derivatives, which comes from coefficients that follow the fields."""
         return []
 
-    def add_parameter_slope(self, x: Array, t: float, name: str, force: Array, gain: Array) -> None:
-        """Add the derivatives, by a parameter, of its shares of E′ + g and of f − loss."""
+    def add_time_derivative(self, x: Array, t: float, force: Array, gain: Array) -> None:
+        """Add the derivatives, by the time, of its shares of E′ + g and of f − loss."""
 
     def describe(self, x: Array, spec: KernelSpec) -> bool:
         """Add the term to the specification of a kernel. Return False if it is of no such kind."""

@@ -15,7 +15,7 @@ from ..._symbolic.calculus import GRADIENT, derivatives_in
 from ..._symbolic.expression import Expression
 from ..space import MixedSpace
 from .base import Ranges, SampledFormula
-from .sampling import Integration, Sampler, no_derivative, parameter_slope, require_finite
+from .sampling import Integration, Sampler, require_finite
 
 _SOME_TIMES = [0.0, *10.0 ** np.arange(-30, 30.1, 0.5)]  # these cover any choice of units
 _NEGATIVE = -0.1  # of its own size: an overshoot of the field explains less than this
@@ -209,16 +209,10 @@ class Coefficients:
             self._fill(self.functions[key], key, at_site, x, t)
 
     def slopes(self, x: Array, t: float, name: str) -> dict[str, fem.Function]:
-        """The derivative of each of the `functions`, by a block of x or by a parameter."""
+        """The derivative of each of the `functions`, by a block of x."""
         values, slopes, formulas = self._floored(x, t), {}, {}
-        for key, (label, formula, site, _) in self.formulas.items():
-            formulas[key], given = formula.derivative(name), self._given[key]
-            if name in given.symbolic.symbols:
-                if given.floor or not self.integrations[key].is_nodal:
-                    raise no_derivative(name, f"{label}, which has a floor or a fine pattern")
-                formulas[key] = self._unknowns.in_blocks(
-                    parameter_slope(given.symbolic, name, label)
-                )
+        for key, (_, formula, site, _) in self.formulas.items():
+            formulas[key] = formula.derivative(name)
             slope = Sampler(self._unknowns, [formulas[key]], site)(x, t)[0]
             slopes[key] = np.where(values[key] > self._floors(key, t), slope, 0.0)
         if self._cross:

@@ -17,7 +17,6 @@ from ..._model.matrices import are_equal
 from ..._symbolic.expression import Expression
 from ..._symbolic.timeline import TimedProgram
 from ..space import MixedSpace
-from .sampling import parameter_slope
 from .strain import SolidPiece, dot
 
 
@@ -42,10 +41,8 @@ def layer_energy(term: kinds.ElasticEnergy, dimension: int) -> Expression | None
 class Coherency:
     """The integral of U over a piece by its nodes, less that by its cells."""
 
-    def __init__(
-        self, unknowns: MixedSpace, piece: SolidPiece, density: Expression, label: str
-    ) -> None:
-        self._symbolic, self._names, self._label = unknowns.in_blocks(density), piece.names, label
+    def __init__(self, unknowns: MixedSpace, piece: SolidPiece, density: Expression) -> None:
+        self._symbolic, self._names = unknowns.in_blocks(density), piece.names
         self._mean, self._nodal = piece.stencil.mean, [*map(unknowns.functional, piece.names)]
         (self._nodes,) = np.nonzero(at_nodes := piece.weights @ self._mean)
         self._weights = np.concatenate([at_nodes[self._nodes], -piece.weights])
@@ -76,8 +73,8 @@ class Coherency:
     def add_gradient(self, u: Array, t: float, gradient: Array) -> None:
         self._add(self._forces(u, t), gradient)
 
-    def add_parameter_slope(self, u: Array, t: float, name: str, force: Array) -> None:
-        slope = parameter_slope(self._symbolic, name, self._label)
+    def add_time_derivative(self, u: Array, t: float, force: Array) -> None:
+        slope = self._symbolic.derivative("t").bound
         self._add(self._sampler([*map(slope.derivative, self._names)])(u, t), force)
 
     def linearised(self, u: Array, t: float) -> Callable[[Array, Array], None]:

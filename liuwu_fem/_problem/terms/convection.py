@@ -27,7 +27,6 @@ from .advection import NodalAdvection
 from .base import DiscreteTerm, KernelSpec, SampledFormula
 from .forms import FormFunctions, compiled, tested_by_value, tests_by_field
 from .openings import BoundaryVelocity, FlowRates, OpenFacets, Openings, with_fixed_values
-from .sampling import no_derivative, parameter_slope
 from .velocity import (
     CarriedVelocity,
     DivergenceProjection,
@@ -275,22 +274,6 @@ class GivenConvection(ConvectionTerm):
         return [
             self._block(stream.matrix if factor == 1 else Operator(stream.matrix.matrix * factor))
         ]
-
-    def add_parameter_slope(self, x: Array, t: float, name: str, force: Array, gain: Array) -> None:
-        """In a closed vessel the term is linear in the velocity."""
-        term = self._term
-        given = term.symbolic, term.symbolic_on_wall or ()
-        if any(name in formula.symbols for vector in given for formula in vector):
-            in_bulk, on_wall = (
-                (*(parameter_slope(f, name, self.label) for f in v),) for v in given
-            )
-            slope = GivenConvection(
-                self.unknowns, kinds.GivenVelocity(self.label, in_bulk, on_wall, {})
-            )
-            if self.attached or slope.attached:
-                raise no_derivative(name, "a velocity that crosses the boundary")
-            slope.add_loss(x, t, loss := np.zeros(len(gain)))
-            gain -= loss
 
     def describe(self, x: Array, spec: KernelSpec) -> bool:
         if self.is_constant:

@@ -95,7 +95,7 @@ class ElasticTerm(DiscreteTerm):
         self._pieces = [SolidPiece(unknowns, space, piece) for piece in self._terms]
         self.names = {name for piece in self._pieces for name in piece.names}
         self._layers = [
-            Coherency(unknowns, piece, density, self.label)
+            Coherency(unknowns, piece, density)
             for piece, own in zip(self._pieces, self._terms, strict=True)
             if piece.names and (density := layer_energy(own, space.width)) is not None
         ]
@@ -297,12 +297,12 @@ class ElasticTerm(DiscreteTerm):
 
         return [Dense(product, typical)] if self.names else []
 
-    def add_parameter_slope(self, x: Array, t: float, name: str, force: Array, gain: Array) -> None:
+    def add_time_derivative(self, x: Array, t: float, force: Array, gain: Array) -> None:
         state, found = self._at(x, t), self._linearised(x, t)[3]
-        given, right = self._loads.at(t, name)
+        given, right = self._loads.slopes(t)
         moves = zip(self._each(state), found, self._strains(given), strict=True)
         for (piece, values, strain), own, moved in moves:
-            forces, stress = piece.slopes(values, strain, t, name)
+            forces, stress = piece.slopes(values, strain, t)
             piece.add_forces(
                 forces * piece.weights + np.einsum("ikc,kc->ic", own.mixed, moved), force
             )
@@ -311,7 +311,7 @@ class ElasticTerm(DiscreteTerm):
             )
         self._respond(state, found, right, _EXACT, force)
         for layer in self._layers:
-            layer.add_parameter_slope(state.u, t, name, force)
+            layer.add_time_derivative(state.u, t, force)
 
     def displacement(self, u: Array, t: float) -> tuple[Array, float]:
         """A row for each component at the solid's nodes, and the integral of the strain's square.

@@ -13,7 +13,7 @@ from ..._model import kinds
 from ..._symbolic.expression import Expression
 from ..space import MixedSpace
 from .base import SampledFormula
-from .sampling import Evaluate, Sampler, integration_on, parameter_slope, require_finite
+from .sampling import Evaluate, Sampler, integration_on, require_finite
 
 _UNBALANCED = 0.01  # of the tractions' size: the quadrature of a balanced load errs by less
 
@@ -42,17 +42,17 @@ class _Component:
         self.entries = space.width * np.searchsorted(space.site.nodes, self.site.nodes) + axis
         self._sampler = functools.cache(self._made)
 
-    def _made(self, name: str) -> Evaluate:
+    def _made(self, is_slope: bool) -> Evaluate:
         label, unknowns = self.load.label, self._unknowns
-        formula = parameter_slope(self.symbolic, name, label) if name else self.symbolic.bound
+        formula = (self.symbolic.derivative("t") if is_slope else self.symbolic).bound
         if self.load.is_fixed:
             return Sampler(unknowns, [formula], self.site)
         rule = integration_on(unknowns, label, formula, self._place, self.site)
         return rule.sampler([rule.formula])
 
-    def amounts(self, t: float, name: str = "") -> Array:
-        """The values times the weights of the nodes, or their derivatives by a parameter or t."""
-        return self.site.weights * self._sampler(name)(np.empty(0), t)[0]
+    def amounts(self, t: float, is_slope: bool = False) -> Array:
+        """The values times the weights of the nodes, or their derivatives by the time."""
+        return self.site.weights * self._sampler(is_slope)(np.empty(0), t)[0]
 
 
 class Loads:
@@ -95,14 +95,14 @@ class Loads:
             cure = "Correct the formula."
             require_finite(self._comm, own.amounts(0.0), own.site.points, own.load.label, cure)
 
-    def _found(self, t: float, name: str) -> tuple[Array, Array]:
+    def _found(self, t: float, is_slope: bool = False) -> tuple[Array, Array]:
         given, forces = np.zeros((2, self._space.size))
         for own in self._each:
-            (given if own.load.is_fixed else forces)[own.entries] += own.amounts(t, name)
+            (given if own.load.is_fixed else forces)[own.entries] += own.amounts(t, is_slope)
         net, gross = summed(
             self._comm, [self._rigid @ forces, np.abs(self._rigid) @ np.abs(forces)]
         )
-        if not name and (np.abs(net) > _UNBALANCED * gross.max(initial=0)).any():
+        if not is_slope and (np.abs(net) > _UNBALANCED * gross.max(initial=0)).any():
             raise (RunError if t else InputError)(
                 f"the tractions have a net force or moment at t = {t:g}, and nothing holds the "
                 "solid against it. Balance them, or give a part of the boundary a displacement."
@@ -110,12 +110,16 @@ class Loads:
         given = ~self._is_on_axis * given / np.where(self._areas > 0, self._areas, np.inf)
         return given, forces - self._space.masses * (net @ self._rigid)
 
-    def at(self, t: float, name: str = "") -> tuple[Array, Array]:
-        """The fixed displacements and the forces, or their derivatives by a parameter or t."""
-        if name or not self._is_steady:
-            return self._found(t, name)
-        self._last = self._last or self._found(t, name)
+    def at(self, t: float) -> tuple[Array, Array]:
+        """The fixed displacements and the forces."""
+        if not self._is_steady:
+            return self._found(t)
+        self._last = self._last or self._found(t)
         return self._last
+
+    def slopes(self, t: float) -> tuple[Array, Array]:
+        """The derivatives of the fixed displacements and of the forces by the time."""
+        return self._found(t, is_slope=True)
 
     def centred(self, displacement: Array) -> Array:
         """A displacement without any rigid motion."""

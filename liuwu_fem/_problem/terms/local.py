@@ -10,7 +10,7 @@ from ..._base.errors import InputError
 from ..._base.parallel import anywhere
 from ..._model import kinds
 from ..._symbolic.calculus import fields_under
-from ..._symbolic.expression import Expression, symbolic
+from ..._symbolic.expression import Expression
 from ..._symbolic.intervals import Interval, enclosure
 from ..._symbolic.network import RateLaw
 from ..._symbolic.program import at_points
@@ -21,7 +21,7 @@ from ..space import MixedSpace, side_of
 from .base import DiscreteTerm, KernelSpec, NodalFormula, SampledFormula
 from .bounds import FractionalPower, Thresholds
 from .nodewise import Nodewise, finite
-from .sampling import Sampler, blocks_in, integration_on, parameter_slope, require_finite
+from .sampling import Sampler, blocks_in, integration_on, require_finite
 
 
 def _for_kernel(term: DiscreteTerm, symbolic: Expression, used: Expression) -> Expression:
@@ -118,8 +118,8 @@ class LocalEnergyTerm(DiscreteTerm):
                 found.append(self._nodewise.block("stiffness", row, column, values))
         return found
 
-    def add_parameter_slope(self, x: Array, t: float, name: str, force: Array, gain: Array) -> None:
-        slope = parameter_slope(self._term.symbolic, name, self.label)
+    def add_time_derivative(self, x: Array, t: float, force: Array, gain: Array) -> None:
+        slope = self._term.symbolic.derivative("t").bound
         LocalEnergyTerm(self.unknowns, replace(self._term, symbolic=slope)).add_gradient(
             x, t, force
         )
@@ -254,21 +254,11 @@ class ReactionTerm(DiscreteTerm):
             self.amounts(np.empty(0), t), self.shares or self.forces, f if self.shares else g
         )
 
-    def add_parameter_slope(self, x: Array, t: float, name: str, force: Array, gain: Array) -> None:
-        term, plain = self._term, self._plain
-        slopes = {
-            field: symbolic(c).derivative(name).bound.value for field, c in term.changes.items()
-        }
-        for rate, changes in (
-            (parameter_slope(term.symbolic, name, self.label), term.changes),
-            (term.rate, slopes),
-        ):
-            own = integration_on(
-                self.unknowns, self.label, rate, term.place, self.site, self._sector
-            )
-            amounts = self.site.weights * own.sampler([continued(own.formula, plain)])(x, t)[0]
-            shares, forces = _by_block(self.unknowns, changes)
-            self._spread(amounts, shares or forces, gain if shares else force)
+    def add_time_derivative(self, x: Array, t: float, force: Array, gain: Array) -> None:
+        slope, place = self._term.symbolic.derivative("t").bound, self._term.place
+        own = integration_on(self.unknowns, self.label, slope, place, self.site, self._sector)
+        amounts = self.site.weights * own.sampler([continued(own.formula, self._plain)])(x, t)[0]
+        self._spread(amounts, self.shares or self.forces, gain if self.shares else force)
 
     def _blocks(self, x: Array, t: float, nodal_alone: bool) -> Iterator[Block]:
         for name, slope in zip(self._inputs, self._slopes(x, t), strict=True):

@@ -20,10 +20,10 @@ from ..._fem.subdomains import Selection
 from ..._mesh.mesh_data import tree_of
 from ..._model.kinds import Place
 from ..._model.lowered import FieldSpec
-from ..._symbolic.expression import Expression, Pattern, apply, at_position, nodes, variable
+from ..._symbolic.expression import Expression, Pattern, apply, at_position, variable
 from ..._symbolic.form_domain import Function, Mesh
 from ..._symbolic.program import Program, at_points, evaluate
-from ..._symbolic.structure import JUMPS, degrees, moving_parts, separated, spatial_parts
+from ..._symbolic.structure import degrees, moving_parts, separated, spatial_parts
 from ..._symbolic.timeline import TimedProgram
 from ..space import MixedSpace
 
@@ -38,21 +38,6 @@ def require_finite(comm: MPI.Comm, values: Array, points: Array, what: str, cure
         if not (finite := np.isfinite(values + np.zeros(points.shape[1]))).all():
             where = ", ".join(f"{x:.4g}" for x in points[:, np.argmin(finite)])
             raise InputError(f"{what} is not finite at ({where}). {cure}")
-
-
-def no_derivative(name: str, place: str) -> InputError:
-    return InputError(
-        f"the equations have no derivative by {name}, since it enters {place}. Give that a number "
-        "or a parameter of its own."
-    )
-
-
-def parameter_slope(formula: Expression, name: str, label: str) -> Expression:
-    """The derivative of a formula by a parameter, which must not move a jump through space."""
-    for node in nodes([formula]):
-        if node.operation in JUMPS and name in node.symbols and node.bound.uses("xyz"):
-            raise no_derivative(name, f"the place of a jump in {label}")
-    return formula.derivative(name).bound
 
 
 def blocks_in(formula: Expression) -> list[str]:

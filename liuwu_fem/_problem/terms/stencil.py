@@ -24,7 +24,7 @@ from ..space import MixedSpace, side_of
 from .base import DiscreteTerm, KernelSpec, SampledFormula, StencilFormulas
 from .forms import POWERS
 from .nodewise import finite
-from .sampling import Sampler, blocks_in, parameter_slope, require_finite
+from .sampling import Sampler, blocks_in, require_finite
 
 _SERIES = 0.01  # the Péclet number of an edge, below which its series is exact to rounding
 _CONCAVE = -0.05  # an eigenvalue, beside the diagonal: during a run, an overshoot explains less
@@ -136,8 +136,8 @@ class _StencilTerm(DiscreteTerm):
         structure = BlockStructure({field.name: values}, sums, [marks, operator.absolute() @ ones])
         return Sparse(role, operator, structure)
 
-    def add_parameter_slope(self, x: Array, t: float, name: str, force: Array, gain: Array) -> None:
-        slopes = [parameter_slope(own, name, self.label) for own in self._symbolic.values()]
+    def add_time_derivative(self, x: Array, t: float, force: Array, gain: Array) -> None:
+        slopes = [own.derivative("t").bound for own in self._symbolic.values()]
         values = self._sampler(slopes)(x, t)
         self._add([-own for own in values], gain) if self.has_loss else self._add(values, force)
 

@@ -20,7 +20,7 @@ from ..._symbolic.expression import Expression, expression, variable
 from ..._symbolic.program import at_points
 from ..._symbolic.timeline import TimedProgram
 from ..space import MixedSpace
-from .sampling import blocks_in, parameter_slope, require_finite
+from .sampling import blocks_in, require_finite
 
 _HOOPS = {(1, "axial"): [1], (1, "spherical"): [1, 2], (2, "axial"): [2]}  # the axes that go round
 
@@ -145,9 +145,9 @@ class SolidPiece:
         by_fields = found[: count**2].reshape(count, count, cells)
         return Curvatures(by_fields, found[count**2 :].reshape(count, len(self.active), cells))
 
-    def slopes(self, values: Array, strain: Array, t: float, name: str) -> tuple[Array, Array]:
-        """The derivatives of the forces on the fields, and of the stress, by a parameter or t."""
-        slope = parameter_slope(self._symbolic, name, self._label)
+    def slopes(self, values: Array, strain: Array, t: float) -> tuple[Array, Array]:
+        """The derivatives of the forces on the fields, and of the stress, by the time."""
+        slope = self._symbolic.derivative("t").bound
         found = self._sampler([*map(slope.derivative, (*self.names, *self._strains))])
         forces, stress = np.split(found(values, strain, t), [len(self.names)])
         return forces, stress

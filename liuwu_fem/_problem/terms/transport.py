@@ -16,7 +16,6 @@ from ..._fem.layout import GLOBAL, Entry, Layout
 from ..._fem.operators import Operator
 from ..._model import kinds, weak_forms
 from ..._symbolic.calculus import fields_under
-from ..._symbolic.expression import symbolic
 from ..invariants import Constraint, Patches
 from ..jacobian import Block, Role, Sparse
 from ..space import MixedSpace
@@ -36,14 +35,6 @@ from .general import require_symmetric_and_not_negative
 from .sampling import blocks_in
 
 _Matrix = TypeVar("_Matrix", kinds.QuadraticEnergy, kinds.Transport)
-
-
-def _slope(value: float, name: str) -> float:
-    return symbolic(value).derivative(name).bound.value
-
-
-def _jump_slope(jump: kinds.Jump | None, name: str) -> kinds.Jump | None:
-    return jump._replace(weight=_slope(jump.weight, name)) if jump else None
 
 
 def _seen_from(unknowns: MixedSpace, side: int, term: _Matrix) -> tuple[Domain, _Matrix]:
@@ -69,7 +60,7 @@ class QuadraticEnergyTerm(DiscreteTerm):
         self._of_gradients = not tested_by_value(form)
         matrix = FormMatrix(unknowns, self.label, "stiffness", form, self._of_gradients)
         self._blocks = matrix.assemble()
-        self._term, self._on_wall = term, term.place.on == "wall"
+        self._on_wall = term.place.on == "wall"
         self.exists = not all(block.operator.is_empty for block in self._blocks)
         self._origin: Array | None = None
 
@@ -111,11 +102,6 @@ class QuadraticEnergyTerm(DiscreteTerm):
 
     def blocks(self, x: Array, t: float) -> list[Block]:
         return [*self._blocks]
-
-    def add_parameter_slope(self, x: Array, t: float, name: str, force: Array, gain: Array) -> None:
-        slopes = {pair: _slope(value, name) for pair, value in self._term.gradient.items()}
-        term = replace(self._term, gradient=slopes, jump=_jump_slope(self._term.jump, name))
-        QuadraticEnergyTerm(self.unknowns, term).add_gradient(x[self.unknowns.u], t, force)
 
     def describe(self, x: Array, spec: KernelSpec) -> bool:
         spec.matrices += self._blocks
@@ -227,7 +213,7 @@ class TransportTerm(DiscreteTerm):
         return compiled(self.unknowns, self.label, self._form_of(1, self._known[1]))
 
     def _by_coefficients(self, x: Array, t: float, name: str) -> tuple[Operator, Layout]:
-        """The derivative of the loss by a block of x or a parameter, through the coefficients.
+        """The derivative of the loss by a block of x, through the coefficients.
 
         It has a column for the value at each node of the term's side, in the layout beside it.
         """
@@ -266,19 +252,6 @@ class TransportTerm(DiscreteTerm):
             form = self._functions.derivative(action, unknowns.grid.arguments(fields, 1))
             found += FormMatrix(unknowns, self.label, "diffusion", form, False).assemble()
         return found
-
-    def add_parameter_slope(self, x: Array, t: float, name: str, force: Array, gain: Array) -> None:
-        term = self._term
-        if any(name in own.symbolic.symbols for own in term.coefficients.values()):
-            matrix, layout = self._by_coefficients(x, t, name)
-            gain -= matrix @ np.ones(layout.size)
-        if (jump := _jump_slope(term.jump, name)) and jump.weight:
-            for block in self._matrices_of(jump):
-                gain -= block.operator @ x[self._span]
-
-    def _matrices_of(self, jump: kinds.Jump | None) -> list[Sparse]:
-        form = self._form_of(2, self._trials, replace(self._term, fluxes=(), jump=jump))
-        return FormMatrix(self.unknowns, self.label, self._role, form).assemble()
 
     def add_loss(self, x: Array, t: float, loss: Array) -> None:
         # Diffusion sees a constant only through rounding, which a long step would magnify.
@@ -330,7 +303,8 @@ class TransportTerm(DiscreteTerm):
                 limits = coefficients.floor(key), coefficients.wall_floor(key)
                 formula = coefficients.formulas[key].expression
                 spec.variable_fluxes.append(VariableFlux(*ends, follows_gradient, formula, *limits))
-        spec.matrices += self._matrices_of(term.jump)
+        form = self._form_of(2, self._trials, replace(term, fluxes=()))
+        spec.matrices += FormMatrix(self.unknowns, self.label, self._role, form).assemble()
         return True
 
     @functools.cached_property
