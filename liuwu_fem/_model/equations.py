@@ -170,12 +170,10 @@ def lower(
     has_form = any(isinstance(term, DissipationForm) for term in terms)
     own = FieldTerms(kept, lowered, has_form, mistakes)
     lowered, ready_made, given = own.lowered, list[kinds.Term](), list[kinds.Term]()
-    frozen = dict(lowered.frozen)
     for found, by_label in ((ready_made, preset.terms), (given, labelled(terms))):
         for label, term in by_label.items():
             with mistakes.noted():
                 found += term._lowered(lowered, label)
-                frozen |= term._frozen(lowered, label)
     for kind in (
         kinds.GivenVelocity,
         kinds.ComputedVelocity,
@@ -200,7 +198,6 @@ def lower(
     lowered = replace(
         lowered,
         terms=tuple(split(lowered, stated, mistakes)),
-        frozen=frozen,
         cautions=(*lowered.cautions, *roles.cautions(given)),
         on_wall=(*lowered.on_wall, *on_wall),
         idle_potentials=roles.idle_potentials,

@@ -7,11 +7,11 @@ from .._base.errors import Mistakes
 from .._symbolic.calculus import (
     quotient,
 )
-from .._symbolic.expression import expression, quantity, symbolic, variable
+from .._symbolic.expression import expression, quantity, variable
 from . import anisotropy, kinds, matrices, traces
 from .fields import Field, is_placed
 from .kinds import Axes, Coefficient, Flux, Pair, Place, Side
-from .laws import Exchange, FieldLaws, FormLaw, Law
+from .laws import FieldLaws, FormLaw, Law
 from .lowered import FieldSpec, LoweredModel
 
 _MOTION = ("mobility", "relaxation", "exchange")
@@ -76,9 +76,7 @@ class FieldTerms:
             key=lambda v: (max(order(v.name), order(v.family)), bool(v.bulk)),
         )
         sizes = {label: n for laws in self._laws.values() for label, n in laws.sizes.items()}
-        self.lowered = replace(
-            self.lowered, variables=tuple(variables), frozen=self._frozen(), tensor_sizes=sizes
-        )
+        self.lowered = replace(self.lowered, variables=tuple(variables), tensor_sizes=sizes)
 
     def _put(self, spec: FieldSpec) -> None:
         variables = (spec if v.name == spec.name else v for v in self.lowered.variables)
@@ -93,20 +91,6 @@ class FieldTerms:
             if law.diffusion or laws.rows["diffusion"]:
                 self.diffusing.add(laws.name)
         self.gradient_pairs |= {(laws.name, other) for other in laws.rows["gradient"]}
-
-    def _frozen(self) -> dict[str, str]:
-        """Where parameters have set the ties, which have no derivative by them."""
-        frozen = dict(self.lowered.frozen)
-        for name, laws in self._laws.items():
-            spec, label = self.lowered[name], f"field.{name}"
-            fixed = {f"{label}.coupling": [spec.alpha, *[spec.compliance] * (not spec.compliance)]}
-            for exchange in (law.exchange for law in (laws.usual, *laws.parts.values())):
-                if isinstance(exchange, Exchange):
-                    numbers = [exchange.beta] if exchange.L else [*exchange]
-                    fixed.setdefault(f"{label}.exchange", []).extend(numbers)
-            frozen |= {s: key for key in fixed for n in fixed[key] for s in symbolic(n).symbols}
-            frozen |= laws.frozen
-        return frozen
 
     def terms(self, others: Sequence[kinds.Term]) -> list[kinds.Term]:
         """The terms of the fields, in a model that has these other terms too.

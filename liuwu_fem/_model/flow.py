@@ -101,7 +101,6 @@ class Flow(GivenTerm):
     initial: Sequence[float | str] | None = None
     boundary: Mapping[str, Mapping[str, object]] = field(default_factory=dict)
     _table = "flow"
-    _frozen_keys = ("density", "viscosity", "tension", "gravity", "boundary")
 
     def _lowered(self, lowered: LoweredModel, label: str) -> list[kinds.Term]:
         in_bulk = [v.name for v in lowered.variables if v.on == "bulk"]

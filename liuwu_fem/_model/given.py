@@ -20,8 +20,7 @@ from .._base.errors import (
     whole,
 )
 from .._symbolic.calculus import fields_under
-from .._symbolic.expression import Expression, Quantity, quantity, symbolic
-from .._symbolic.parser import names_in, spellings
+from .._symbolic.expression import Expression, quantity, symbolic
 from .._symbolic.regions import Places, is_region
 from . import kinds
 from .features import ROBIN_TIE, has_robin_tie
@@ -36,27 +35,10 @@ class GivenTerm(ABC):
     """A term as a user states it. It reduces itself to the kinds of term that the solver reads."""
 
     _table: ClassVar[str] = ""  # the table of a case file that states it, if just one does
-    _frozen_keys: ClassVar[tuple[str, ...]] = ()  # whose formulas do not keep their parameters
 
     @abstractmethod
     def _lowered(self, lowered: LoweredModel, label: str) -> list[kinds.Term]:
         """The terms that the solver reads."""
-
-    def _frozen(self, lowered: LoweredModel, label: str) -> dict[str, str]:
-        """The key of each parameter whose value it uses in a way that its terms do not show."""
-        keys = self._frozen_keys
-        return {s: f"{label}.{key}" for key in keys for s in _symbols(getattr(self, key), lowered)}
-
-
-def _symbols(given: object, lowered: LoweredModel) -> set[str]:
-    """The parameters on which a number, a formula, or a list or a table of those depends."""
-    if isinstance(given, str):
-        names = {spelling for name in names_in(given) for spelling in spellings(name)}
-        return {s for name in names & lowered.symbols.keys() for s in lowered.symbols[name].symbols}
-    if isinstance(given, Mapping | list | tuple):
-        items = given.values() if isinstance(given, Mapping) else given
-        return {s for item in items for s in _symbols(item, lowered)}
-    return given.formula.symbols if isinstance(given, Quantity) else set()
 
 
 @dataclass(frozen=True)
@@ -379,7 +361,6 @@ class Convection(GivenTerm):
     wall_velocity: Sequence[float | str] | None = None
     inflow: Mapping[str, Mapping[str, float | str]] = field(default_factory=dict)
     _table = "convection"
-    _frozen_keys = ("inflow",)
 
     def _lowered(self, lowered: LoweredModel, label: str) -> list[kinds.Term]:
         mistakes, on_wall, inflow = Mistakes(), None, {}

@@ -10,7 +10,7 @@ import ufl
 
 from .._base.errors import InputError, Mistakes, brief, choose, number, require_mapping
 from .._symbolic.calculus import with_normal
-from .._symbolic.expression import Expression, expression, symbolic
+from .._symbolic.expression import Expression, expression
 from .._symbolic.form_domain import FormDomain, Function
 from .._symbolic.parser import parse, parse_number
 from . import matrices
@@ -127,7 +127,6 @@ class FieldLaws:
             fields, or for the diffusion to potentials too.
         anisotropy: the factor γ on its tension, as a formula of the normal, if it has one.
         sizes: the number of axes of each tensor, by its label.
-        frozen: the place of each parameter whose present value has decided what the terms are.
     """
 
     def __init__(
@@ -139,13 +138,11 @@ class FieldLaws:
         self._on = "wall" if self.name in unplaced else lowered[self.name].on
         self.rows: dict[str, dict[str, Coefficient]] = {key: {} for key in _IN_SPACE}
         self.sizes: dict[str, int] = {}
-        self.frozen: dict[str, str] = {}
         self._floor = 0.0
         with mistakes.noted(f"{self._label}.mobility_floor: "):
             if given.mobility_floor is not None:
                 self._floor = parse_number(given.mobility_floor, lowered.symbols)
                 number("it", self._floor, above=0, most=1)
-                self.frozen |= dict.fromkeys(symbolic(self._floor).symbols, "mobility_floor")
         found = len(mistakes.found)
         self.usual = self._law(Law(), {key: getattr(given, key) for key in PART_KEYS}, self._label)
         self.parts: dict[str, Law] = {}
@@ -175,7 +172,6 @@ class FieldLaws:
                 "number, with no tensor, cross terms or parts. Give it that."
             )
         self.anisotropy = factor
-        self.frozen |= dict.fromkeys(factor.symbols, f"{self._label}.anisotropy")
 
     def _read_parts(self, parts: Mapping[str, object]) -> None:
         require_mapping("it", parts, "{ top = { mobility = 5 } }")
@@ -257,8 +253,6 @@ class FieldLaws:
             formula = self._formula(key, given)
         formulas = [own for row in tensor for own in row] or [formula]
         if all(own.bound.value == 0 for own in formulas):
-            for own in formulas:
-                self.frozen |= dict.fromkeys(own.symbols, f"{self._label}.{key}, which is 0")
             return None
         if self._on == "global" and key in _IN_SPACE:
             raise InputError("a global field is the same everywhere, so it has none. Remove it.")

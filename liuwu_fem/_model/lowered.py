@@ -138,7 +138,6 @@ class LoweredModel:
 
     Attributes:
         symbols: the parameters, by name.
-        frozen: for each parameter whose value was used where no formula shows it, that place.
         labels: what the user calls some keys, if a preset has written them.
         on_wall: the names of the features that have no meaning without a wall.
         idle_potentials: the potentials that move nothing.
@@ -149,7 +148,6 @@ class LoweredModel:
     variables: tuple[FieldSpec, ...] = ()
     terms: tuple[Term, ...] = ()
     symbols: Mapping[str, Symbol] = field(default_factory=dict)
-    frozen: Mapping[str, str] = field(default_factory=dict)
     labels: Mapping[str, str] = field(default_factory=dict)
     cautions: tuple[Caution, ...] = ()
     on_wall: tuple[str, ...] = ()

@@ -312,7 +312,7 @@ class CheckedModel:
 
     def _read_potentials(self) -> _Potentials:
         model = self._model
-        self._bulk = bulk = wall = self._density("potential", model.potential, None)
+        bulk = wall = self._density("potential", model.potential, None)
         if model.wall_potential is not None or _has_plain_wall(model):
             given = "zero" if model.wall_potential is None else model.wall_potential
             wall = self._density("wall_potential", given, bulk)
@@ -394,10 +394,8 @@ class CheckedModel:
             for part in {**dict.fromkeys(map(str, model.part_potentials)), **moving}
         ]
         on_wall += ["model.coupling"] if laws.coupling.K else []
-        frozen = dict.fromkeys(self._bulk.symbols if _is_wetted(model) else (), "wetting")
         base = LoweredModel(
             symbols=self.symbols,
-            frozen=frozen,
             labels=labels,
             cautions=tuple(self._cautions()),
             on_wall=tuple(on_wall),
