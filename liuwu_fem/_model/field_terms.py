@@ -7,7 +7,7 @@ from .._base.errors import Mistakes
 from .._symbolic.calculus import (
     quotient,
 )
-from .._symbolic.expression import expression, quantity, variable
+from .._symbolic.expression import expression, variable
 from . import anisotropy, kinds, matrices, traces
 from .fields import Field, is_placed
 from .kinds import Axes, Coefficient, Flux, Pair, Place, Side
@@ -159,7 +159,7 @@ class FieldTerms:
             (f.name, f.name, ()): 0.0 for f in uniform if self.lowered[f.name].bulk
         }
         for (i, j), entry in self._matrix("gradient", [f.name for f in uniform]).items():
-            values |= {(i, j, axes): quantity(c.symbolic) for axes, c in entry.components.items()}
+            values |= {(i, j, axes): c.formula.value for axes, c in entry.components.items()}
         if values:
             yield kinds.QuadraticEnergy("gradient", Place(on), values)
         for laws in (laws for laws in here if laws not in uniform):
@@ -169,7 +169,7 @@ class FieldTerms:
                 yield anisotropy.gradient_energy(label, field, k.symbolic, laws.anisotropy)
                 continue
             for place, law in _by_place(laws, on, "gradient"):
-                value = quantity(law.gradient.symbolic) if law.gradient else 0.0
+                value = law.gradient.formula.value if law.gradient else 0.0
                 yield kinds.QuadraticEnergy(
                     f"{label}.gradient", place, {(laws.name, laws.name, ()): value}
                 )

@@ -25,10 +25,6 @@ def _by_phase(name: str, given: object, **limits: float) -> tuple[float, float]:
     return number(name, values[0], **limits), number(name, values[-1], **limits)
 
 
-def _vector(lowered: LoweredModel, label: str, given: object) -> tuple[Expression, ...]:
-    return tuple(formula.bound for formula in components(lowered, label, given))
-
-
 def _slip(lowered: LoweredModel, phase: str, given: float | str) -> Expression | None:
     if given == math.inf or (isinstance(given, str) and folded(given) in ("inf", "infinity")):
         return None
@@ -52,7 +48,7 @@ def _passage(
             found["slip"] = _slip(lowered, phase, given.get("slip", 0))  # type: ignore[arg-type]
         with mistakes.noted():
             if "velocity" in given:
-                found["velocity"] = _vector(lowered, f"{label}.velocity", given["velocity"])
+                found["velocity"] = components(lowered, f"{label}.velocity", given["velocity"])
         with mistakes.noted(f"{label}.pressure: "):
             if "pressure" in given:
                 reason = "a pressure may use only x, y, z and t. Write it out."
@@ -127,7 +123,7 @@ class Flow(GivenTerm):
             for key in ("gravity", "initial"):
                 with mistakes.noted():
                     if (given := getattr(self, key)) is not None:
-                        vectors[key] = _vector(lowered, f"{label}.{key}", given)
+                        vectors[key] = components(lowered, f"{label}.{key}", given)
             if (
                 not mistakes.found
                 and not max(density)

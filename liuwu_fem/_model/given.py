@@ -20,7 +20,7 @@ from .._base.errors import (
     whole,
 )
 from .._symbolic.calculus import fields_under
-from .._symbolic.expression import Expression, quantity, symbolic
+from .._symbolic.expression import Expression
 from .._symbolic.regions import Places, is_region
 from . import kinds
 from .features import ROBIN_TIE, has_robin_tie
@@ -147,7 +147,7 @@ class Reaction(GivenTerm):
                 "it must give a number for some fields, as in { b = -1, a = 1 }, not "
                 f"{brief(self.changes)}."
             )
-        mistakes, changes = Mistakes(), dict[str, float]()
+        mistakes, changes = Mistakes(), dict[str, Expression]()
         for given, amount in self.changes.items():
             with mistakes.noted():
                 name = choose(given, lowered.equations, "field")
@@ -155,9 +155,10 @@ class Reaction(GivenTerm):
                 if name in changes:
                     raise InputError(f"{name} is given twice, in two spellings. Keep one.")
                 reason = "a change must be a number. Put what varies in the rate."
-                changes[name] = quantity(lowered.known_formula(amount, "", reason))
+                changes[name] = lowered.known_formula(amount, "", reason)
         mistakes.raise_any()
-        return {name: c for name, c in changes.items() if c or symbolic(c).symbols}
+        # A parameter that is 0 keeps its change, so that its value does not shape the kernel.
+        return {name: c.bound.value for name, c in changes.items() if c.bound.value or c.symbols}
 
     def _lowered(self, lowered: LoweredModel, label: str) -> list[kinds.Term]:
         mistakes, place, used = Mistakes(), Place("wall"), set[str]()
@@ -310,7 +311,7 @@ def labelled(terms: Sequence[GivenTerm]) -> dict[str, GivenTerm]:
 
 
 def components(lowered: LoweredModel, label: str, given: object) -> tuple[Expression, ...]:
-    """Parse a vector that is given as a formula for each axis. Its parameters stay symbols."""
+    """Parse a vector that is given as a formula for each axis."""
     is_list = isinstance(given, list | tuple) or getattr(given, "ndim", 0) == 1
     if not is_list or not 1 <= len(texts := [*given]) <= 3:  # type: ignore[misc]
         raise InputError(
@@ -321,7 +322,7 @@ def components(lowered: LoweredModel, label: str, given: object) -> tuple[Expres
     reason = "a given velocity may use only x, y, z and t. Write it out."
     for text in texts:
         with mistakes.noted(f"{label}: "):
-            found.append(lowered.known_formula(text, "xyzt", reason))
+            found.append(lowered.known_formula(text, "xyzt", reason).bound)
     mistakes.raise_any()
     return tuple(found)
 
@@ -363,7 +364,8 @@ class Convection(GivenTerm):
     _table = "convection"
 
     def _lowered(self, lowered: LoweredModel, label: str) -> list[kinds.Term]:
-        mistakes, on_wall, inflow = Mistakes(), None, {}
+        mistakes, inflow = Mistakes(), {}
+        on_wall: tuple[Expression, ...] = ()
         with mistakes.noted():
             velocity = components(lowered, f"{label}.velocity", self.velocity)
         with mistakes.noted():

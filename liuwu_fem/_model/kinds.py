@@ -9,8 +9,8 @@ general residuals give R. A velocity adds to K and f, and noise to f. The lumped
 the fields alone, and C is B times their capacities. Inertias add to C and give V. A fixed value
 takes the place of one of the equations at its nodes.
 
-Terms are plain data. A formula that is called `symbolic` has its parameters as symbols, and each
-number is a `Quantity` if it comes from parameters. Only a user's own term holds a function.
+Terms are plain data. A formula that is called `symbolic` has its parameters as symbols. Only a
+user's own term holds a function.
 """
 
 import itertools
@@ -456,23 +456,15 @@ class GivenVelocity(Term):
     """A velocity that carries every field, as a formula for each axis.
 
     Attributes:
+        wall_velocity: that of the wall's fields. It is empty if that is the same as the bulk's.
         inflow: for some parts of the boundary, the values of bulk fields that enter there.
         fixed: likewise, the fixed values. They enter too, where no inflow is given.
     """
 
-    symbolic: tuple[Expression, ...]
-    symbolic_on_wall: tuple[Expression, ...] | None
+    velocity: tuple[Expression, ...]
+    wall_velocity: tuple[Expression, ...]
     inflow: Mapping[str, Mapping[str, Expression]]
     fixed: Mapping[str, Mapping[str, Expression]] = field(default_factory=dict)
-
-    @property
-    def velocity(self) -> list[Expression]:
-        return [formula.bound for formula in self.symbolic]
-
-    @property
-    def wall_velocity(self) -> list[Expression]:
-        """The velocity of the wall's fields. It is empty if that is the same as the bulk's."""
-        return [formula.bound for formula in self.symbolic_on_wall or ()]
 
 
 @dataclass(frozen=True)

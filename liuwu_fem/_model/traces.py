@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 
 from .._base.errors import InputError, Mistakes, brief, choose
-from .._symbolic.expression import Expression, expression, quantity, symbolic, variable
+from .._symbolic.expression import Expression, expression, variable
 from .._symbolic.form_domain import FormDomain
 from .._symbolic.intervals import Interval
 from .._symbolic.regions import regions_in, with_regions
@@ -115,7 +115,7 @@ def tied(field: FieldSpec, laws: FieldLaws, diffuses: bool, is_driven: bool) -> 
 def coupling_energy(field: FieldSpec, label: str) -> Iterator[kinds.QuadraticEnergy]:
     """Yield the energy ∫Γ (αv − u)²/(2K), unless K is 0 or infinite."""
     if field.bulk and 0 < field.compliance < math.inf:
-        pair, weight = (field.name, field.bulk), quantity(1 / symbolic(field.compliance))
+        pair, weight = (field.name, field.bulk), 1 / field.compliance
         yield kinds.QuadraticEnergy(
             label, Place("wall"), jump=Jump(pair, pair, field.alpha, weight)
         )
@@ -126,7 +126,7 @@ def exchange_jump(own: FieldSpec, bulk: FieldSpec, exchange: Exchange) -> Jump |
     if not 0 < exchange.L < math.inf:
         return None
     rows, columns = (own.name, bulk.name), (own.potential, bulk.potential)
-    return Jump(rows, columns, exchange.beta, quantity(1 / symbolic(exchange.L)))
+    return Jump(rows, columns, exchange.beta, 1 / exchange.L)
 
 
 def form_dissipation(

@@ -198,11 +198,11 @@ class Expression:
         return self.fold(rule)
 
     def derivative(self, name: str) -> Expression:
-        """The partial derivative by a variable or by a parameter."""
+        """The partial derivative by a variable. A parameter that is data varies with x, y and z."""
 
         def rule(node: Expression, slopes: list[Expression]) -> Expression:
             if isinstance(node, Symbol):
-                return expression(1.0) if node.symbol == name else node.definition.derivative(name)
+                return node.definition.derivative(name)
             if node.name == name:
                 return expression(1.0)
             if all(slope.value == 0 for slope in slopes):
