@@ -16,9 +16,10 @@ from scipy import optimize
 from .._base.arrays import Array, Indices, Mask
 
 _LINEAR, _WIDE = 0.01, 10  # of its start: the bounds on the range in which a parameter is linear
-_FIRST_STEP, _STEPS = 0.1, (1e-3, 0.3)  # of a difference, as shares of the parameter's length
+_FIRST_STEP, _STEPS = 0.1, (1e-3, 0.2)  # of a difference, as shares of the parameter's length
 _OFFSETS = (1, -1, 2, -2)  # of a difference's points, in the order in which they are tried
 _MISMATCH, _MOST_ROUNDS = 5.0, 8  # a difference is taken again if its step is off by this factor
+_TOO_WIDE = 1.7  # likewise, for one from which the errors may come
 _CLEAR = 1e3  # times the noise: the effect that a parameter near 0 must have over its length
 _BLIND = 2.0  # times its own error: a derivative below this shows nothing
 _CLOSE, _THERE = 0.15, 0.01  # of the lengths: a step that is so short ends each of the two phases
@@ -176,11 +177,13 @@ class Search:
             [size > 0, first > 0, high - low < math.inf], [size, first, high - low], 1
         )
         if slopes is not None:
-            seen = (effects := self._effects(slopes)) > 0
-            clear = np.minimum(
-                _CLEAR * self._noise / effects[seen], (first + 1e300 * (first == 0))[seen]
-            )
-            usual[seen] = np.minimum(np.maximum(size[seen], clear), self._reach / effects[seen])
+            effects = self._effects(slopes)
+            bends = np.linalg.norm(slopes.bends / self.sigmas[:, None], axis=0)
+            bends = np.maximum(bends - 3 * self._noise / slopes.steps**2, 0)
+            with np.errstate(all="ignore"):  # one that is near 0 may be an offset, with more room
+                room = np.fmin(_CLEAR * self._noise / effects, effects / bends)
+                room = np.maximum(size, np.where(first, np.minimum(room, first), room))
+                usual = np.where(effects, np.minimum(room, self._reach / effects), usual)
         return np.asarray(np.minimum(usual, high - low))
 
     def _ideal_steps(self, slopes: Slopes | None) -> Array:
@@ -229,7 +232,8 @@ class Search:
                 steps = np.where(has_failed, steps / 10, steps)
                 continue
             self._slopes, ideal = slopes, self._ideal_steps(slopes)
-            if not (is_poor := np.abs(np.log(ideal / steps)) > math.log(_MISMATCH)).any():
+            widest = _MISMATCH if self._order == 1 or self.best is self._start else _TOO_WIDE
+            if not (is_poor := (ideal > _MISMATCH * steps) | (steps > widest * ideal)).any():
                 break
             steps = np.where(is_poor, ideal, steps)
         if self._slopes is None or self._slopes.at is not self.best:
@@ -265,10 +269,14 @@ class Search:
         target = np.select(ends, [*self._bounds], (self.best + step).clip(*self._bounds))
         return target, float(np.abs(step / lengths).max()), float(np.linalg.norm(jacobian @ step))
 
+    def _distance(self, slopes: Slopes) -> float:
+        """How far the best point is from that of some slopes, as a share of the lengths."""
+        return float(np.abs((self.best - slopes.at) / self._lengths(slopes)).max())
+
     def _linearise(self) -> Slopes:
         """Find the slopes at the best point. Differences are central once the minimum is close."""
         slopes = self._slopes
-        if slopes is None or (abs(self.best - slopes.at) > _THERE * self._lengths(slopes)).any():
+        if slopes is None or self._distance(slopes) > _THERE:
             slopes = self._differentiate(self._ideal_steps(slopes))
         elif slopes.order < self._order:  # the points on one side may serve again
             slopes = self._differentiate(slopes.steps)
@@ -338,6 +346,15 @@ class Search:
         self.sigmas = np.where(np.isnan(errors), np.where(scatter, scatter, old), errors)
         return bool(np.ptp(np.log(self.sigmas / old)) > 0.03)
 
+    def _finish(self) -> None:
+        """Take the last step. Amid much noise it may be so long that the slopes have changed."""
+        slopes = self._slopes
+        assert slopes is not None
+        self._tried(self._gauss_newton(slopes)[0], self._noise)
+        if self._distance(slopes) > 3 * _THERE:
+            self._differentiate(self._ideal_steps(slopes))
+        self._reweigh()
+
     def so_far(self) -> "Search":
         """A copy whose errors follow from the present scatter, even if the search has not ended."""
         view = copy.copy(self)
@@ -358,10 +375,7 @@ class Search:
                 if self._bounds is not self._limits:
                     self._bounds = self._limits
                 elif not self._reweigh():
-                    assert self._slopes is not None
-                    self._tried(self._gauss_newton(self._slopes)[0], self._noise)
-                    self._reweigh()
-                    return
+                    return self._finish()
             else:  # a parameter that has run into failures now waits, while the others move
                 stalls, self._follows_faint = stalls + 1, self._order == 1
                 self._sharpen()

@@ -12,10 +12,11 @@ from ..._io import fit_record, layout
 from ..._io.fit_record import Fit
 from ..._io.reader import Run
 from ..._io.units import Units
-from .style import GREY, figure, literal, tidy
+from .style import GREY, Style, figure, literal, tidy
 
 _MOST_BARS = 150  # points, beyond which error bars would hide the curve
 _MOST_ABREAST = 3
+_MODEL: Style = {"color": "C3", "zorder": 3}
 
 
 def without_run(folder: Path) -> Fit | None:
@@ -65,7 +66,7 @@ def fit(
     own, points = result.columns[column], _points(axes, result, column, residuals, **style)
     if residuals:
         return [points, axes.axhline(0, color=GREY, zorder=0)]
-    return [points, *axes.plot(own["time"], own["model"], color="C3", zorder=3)]
+    return [points, *axes.plot(own["time"], own["model"], **_MODEL)]
 
 
 def drawing(result: Fit, run: Run | None = None) -> Figure:
@@ -80,7 +81,8 @@ def drawing(result: Fit, run: Run | None = None) -> Figure:
         points, curve = fit(upper, result, column)
         if run is not None:
             shown = run.history["time"] <= own["time"][-1] * (1 + 1e-6)
-            curve.set(data=(run.history["time"][shown], run.history[column][shown]))
+            curve.remove()
+            (curve,) = upper.plot(run.history["time"][shown], run.history[column][shown], **_MODEL)
         fit(
             whole.add_subplot(grid[2 * row + 1, place], sharex=upper),
             result,
