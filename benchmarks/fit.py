@@ -85,7 +85,10 @@ def counted(what: str) -> None:
         runs += liuwu_fem.fit("frap", "D,k_on,k_off", "frap.csv", folder="out").runs
     else:
         best = {"parameters": {"D": 5, "k_on": 3, "k_off": 0.4}}
-        list(liuwu_fem.load_case("frap", best).run())
+        simulation = liuwu_fem.load_case("frap", best)
+        with liuwu_fem.Writer(simulation, "out") as writer:
+            for state in simulation.run():
+                writer.write(state)
     libraries = len([*Path(os.environ["XDG_CACHE_HOME"]).rglob("*.so")])
     print(json.dumps({"stepping": sum(seconds), "runs": runs, "libraries": libraries}))
 

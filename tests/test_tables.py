@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tomli_w
+from mpi4py import MPI
 from scipy.integrate import solve_ivp
 from support import last, launch, line, refused, sets, succeeds
 
@@ -29,7 +30,11 @@ from liuwu_fem import (
     forms,
     terms,
 )
+from liuwu_fem._kernel.loop import Loop
+from liuwu_fem._kernel.store import Buffer, given, scalar
+from liuwu_fem._simulation.simulation import loop_of
 from liuwu_fem._symbolic.curve import Curve
+from liuwu_fem._symbolic.expression import apply
 from liuwu_fem.potentials import wetting
 
 PULSE = [0, 0.4, 0.4002, 0.401, 1], [0, 0, 3000, 0, 0]  # which brings 1.5
@@ -79,6 +84,11 @@ def test_rounding_does_not_give_a_dense_energy_a_false_curvature(rows, digits):
     assert bend(inner) == pytest.approx(3 * inner**2 - 1, abs=0.1)
 
 
+def test_the_spline_of_a_dense_table_keeps_a_narrow_dip():
+    dipped = DENSE**2 - 1e-3 * np.exp(-(((DENSE - 0.3001) / 1e-4) ** 2))
+    assert np.abs(Curve(DENSE, dipped).spline()(DENSE) - dipped).max() < 1e-7
+
+
 @pytest.mark.parametrize("scheme", [Auto(), Implicit(0.1), Chebyshev(0.1)])
 def test_a_pulse_of_a_thousandth_of_the_run_brings_its_amount(scheme):
     assert last(fed("feed(t)", PULSE, scheme).run(1)).mass_c == pytest.approx(1.5, rel=1e-9)
@@ -120,9 +130,9 @@ def test_a_dense_smooth_table_takes_the_steps_of_its_formula():
 
 def test_a_pulse_in_a_fixed_value_and_in_a_rate():
     fields = [Field("c", diffusion=1), Field("a", on="global", initial=1)]
-    given = [terms.Reaction("feed(t) * a", {"a": -1}, on="global")]
-    given += [terms.BoundaryValue("left", {"c": "feed(t)"})]
-    equations = Equations(fields, given, parameters={"feed": Table(PULSE)})
+    stated = [terms.Reaction("feed(t) * a", {"a": -1}, on="global")]
+    stated += [terms.BoundaryValue("left", {"c": "feed(t)"})]
+    equations = Equations(fields, stated, parameters={"feed": Table(PULSE)})
     state = last(Simulation(line(400), equations).run(1))
     assert state.a == pytest.approx(np.exp(-1.5), rel=2e-3)
     slowest = 2 * 1.5 * np.exp(-(np.pi**2) / 4 * 0.5996)
@@ -138,6 +148,24 @@ def test_a_profile_that_is_narrower_than_a_cell_keeps_its_amount(domain):
         assert last(simulation.run(1)).mass_c == pytest.approx(amount, rel=2e-3)
 
 
+@pytest.mark.parametrize("is_even", [False, True])
+def test_the_compiled_lookup_gives_the_values_of_numpy(is_even):
+    rng = np.random.default_rng(2)
+    x, y = uneven(rng, 60)
+    x = np.linspace(-1, 3, 60) if is_even else x
+    table, places = Curve(x, y), np.array([*x, np.nan, *rng.uniform(x[0] - 1, x[-1] + 1, 1500)])
+    assert is_even == (not table.pieces.guide.strides)
+    for curve in (table, table.derivative(), table.spline(), table.spline().derivative()):
+        result, first = given(0 * places), scalar(Buffer([x[3]]), 0)
+        formula = apply(curve, given(places)) * apply(table, first + 0.01 * apply(table, first))
+        Loop(MPI.COMM_SELF, len(places), [(result, formula)]).run()
+        expected = np.array([*map(curve, places)]) * table(x[3] + 0.01 * y[3])
+        assert result.buffer.array == pytest.approx(expected, rel=1e-9, abs=1e-11, nan_ok=True)
+        assert curve(places) == pytest.approx(
+            np.array([*map(curve, places)]), abs=1e-11, nan_ok=True
+        )
+
+
 def test_a_table_of_a_field_runs_in_the_compiled_kernel():
     x, _ = uneven(np.random.default_rng(1), 40)
     x = 1.2 * (x - x[0]) / np.ptp(x)
@@ -149,11 +177,7 @@ def test_a_table_of_a_field_runs_in_the_compiled_kernel():
     )
     simulation = Simulation(line(60), equations, scheme=Chebyshev(tolerance=1e-5))
     state = last(simulation.run(1))
-    assert (
-        not liuwu_fem._simulation.simulation.loop_of(simulation)
-        .problem.spec(np.zeros(61))
-        .remainder
-    )
+    assert not loop_of(simulation).problem.spec(np.zeros(61)).remainder
     exact = solve_ivp(
         lambda t, c: -np.interp(c, x, y) * (1 + t), (0, 1), [1, 0.5], rtol=1e-10, atol=1e-12
     )
@@ -193,11 +217,11 @@ def test_tables_in_coefficients_velocities_regions_and_an_adapting_mesh():
                 diffusion=f"0.01 + {double.format('c')} / 100",
             )
         ]
-        given = [terms.Convection([f"{ramp} * {double.format('x')} * (1 - x)"])]
+        stated = [terms.Convection([f"{ramp} * {double.format('x')} * (1 - x)"])]
         tables = {"twice": Table(([0, 100], [0, 200])), "ramp": Table(([0, 0.5], [0, 0.5]))}
         history = {"moment": f"{double.format('integral(c * x)')} + maximum({double.format('c')})"}
         simulation = Simulation(
-            line(60), Equations(fields, given, parameters=tables), history=history, **options
+            line(60), Equations(fields, stated, parameters=tables), history=history, **options
         )
         return last(simulation.run(1)).moment
 

@@ -5,8 +5,8 @@ loop's source, and cost a compilation. So a `Binding` keeps each term as a numbe
 """
 
 import functools
-import re
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from mpi4py import MPI
 
 from .._base.arrays import Array
 from .._base.parallel import together
-from .._symbolic.curve import Curve, Pieces
+from .._symbolic.curve import Curve
 from .._symbolic.expression import (
     ELEMENTARY,
     INVERSES,
@@ -45,6 +45,7 @@ _TEMPLATES = {
     "atan2": "atan2({0}, {1})",
 }
 _FUNCTION_COST = 10  # operations that a division or a function of the library is worth
+_LOOKUP_COST = 30  # likewise, of a table
 _LOOP_SOURCE = """
 #include <math.h>
 #include <stdint.h>
@@ -56,7 +57,7 @@ VECTOR double exp(double), log(double), sin(double), cos(double), pow(double, do
 
 enum {{ CHUNK = {chunk}, ROOM = {room} }};
 typedef void Product(const void *matrix, int64_t chunk, const double *x, double *out);
-
+{helpers}
 void entry(const int64_t *argument) {{
     const int64_t n = argument[0];
     const double *number = (const double *)argument[1];
@@ -80,32 +81,24 @@ class Statements:
 
     Attributes:
         lines: the statements. They call the numbers k0, k1 and so on.
-        once: the statements that come before those, since they are the same at every point.
         results: the name of each expression's value.
         operations: about how many arithmetic instructions they take.
     """
 
     def __init__(
-        self,
-        roots: Sequence[Expression],
-        read: Callable[[Operand], str],
-        array: Callable[[np.ndarray], str],
+        self, roots: Sequence[Expression], read: Callable[[Expression], str], numbers: list[float]
     ) -> None:
-        """`read` gives the C for the value of an operand, and `array` that for a whole array."""
-        self.lines, self.once, self._array = list[str](), list[str](), array
-        self._varying = {"i", "j"}
-        self.numbers: list[float] = []
-        self.operations = 0
+        """`read` gives the C for an operand or a table's value. The k are kept in `numbers`."""
+        self.lines: list[str] = []
+        self._numbers, self.operations = numbers, 0
         self._names: dict[str, str] = {}
         values: dict[Expression, str | float] = {}
         for node in nodes(roots):
             parts = [values[operand] for operand in node.operands]
-            if isinstance(node, Operand):
+            if isinstance(node, Operand) or isinstance(node.operation, Curve):
                 values[node] = self._emit(read(node))
             elif node.is_number:
                 values[node] = node.value
-            elif isinstance(node.operation, Curve):
-                values[node] = self._looked_up(node.operation.pieces, parts[0])
             elif node.operation == "**" and abs(node.operands[1].value) in _PRODUCTS:
                 values[node] = self._power(parts[0], int(parts[1]))
             else:
@@ -119,38 +112,15 @@ class Statements:
         """
         if isinstance(part, str):
             return part
-        self.numbers.append(part)
-        return f"k{len(self.numbers) - 1}"
+        self._numbers.append(part)
+        return f"k{len(self._numbers) - 1}"
 
-    def _emit(self, template: str, *parts: str | float, kind: str = "double") -> str:
+    def _emit(self, template: str, *parts: str | float) -> str:
         if (text := template.format(*map(self._name, parts))) not in self._names:
-            name = self._names[text] = f"v{len(self._names)}"
-            if varies := not self._varying.isdisjoint(re.findall(r"\w+", text)):
-                self._varying.add(name)
-            (self.lines if varies else self.once).append(f"const {kind} {name} = {text};")
+            self._names[text] = f"v{len(self._names)}"
+            self.lines.append(f"const double {self._names[text]} = {text};")
             self.operations += _FUNCTION_COST if "/" in template or template[:3].isalpha() else 1
         return self._names[text]
-
-    def _looked_up(self, pieces: Pieces, x: str | float) -> str:
-        """The value of a piecewise polynomial. No branch is taken, so the loop stays vectorised."""
-        guide, rows, emit = pieces.guide, self._array(pieces.rows), self._emit
-        place = emit("({0} - {1}) * {2}", x, guide.first, guide.density)
-        place = emit(
-            "{0} < {1} ? {0} : {1}", emit("{0} > 0 ? {0} : 0.0", place), len(guide.pieces) - 1
-        )
-        piece = emit("{0}[(int32_t){1}]", self._array(guide.pieces), place, kind="int32_t")
-        for stride in guide.strides:
-            knot = emit(f"{{0}}[{{1}} + {stride - 1}]", self._array(guide.knots), piece)
-            passed = emit(f"{{0}} >= {{1}} ? {stride}.0 : 0.0", x, knot)
-            piece = emit("{0} + (int32_t){1}", piece, passed, kind="int32_t")
-        width = pieces.degree + 2
-        origin, value, *others = (
-            emit(f"{{0}}[{width} * {{1}} + {column}]", rows, piece) for column in range(width)
-        )
-        offset = emit("{0} - {1}", x, origin)
-        for coefficient in others:
-            value = emit("{0} * {1} + {2}", value, offset, coefficient)
-        return value
 
     def _power(self, base: str | float, exponent: int) -> str | float:
         if exponent < 0:
@@ -179,26 +149,27 @@ class Loop:
         self._kept: list[object] = []  # whatever the arguments point to
         self._declarations: list[str] = []
         self._products: list[str] = []
-        self._reads: dict[Operand, str] = {}
-        self._arrays: dict[int, str] = {}
-        self.entries = 0
+        self._reads: dict[Expression, str] = {}
+        self._constants: list[float] = []
+        self.entries = self._lookups = 0
 
-        code = Statements([value for _, value in assignments], self._read, self._array)
+        code = Statements([value for _, value in assignments], self._read, self._constants)
         stores = [
             f"{self._read(target)} = {result};"
             for (target, _), result in zip(assignments, code.results, strict=True)
         ]
         self._declarations += [
-            f"const double k{k} = number[{k}];" for k in range(len(code.numbers))
+            f"const double k{k} = number[{k}];" for k in range(len(self._constants))
         ]
-        self._numbers = np.array(code.numbers, dtype=float)
+        self._numbers = np.array(self._constants, dtype=float)
         self._arguments[1] = self._numbers.ctypes.data
         self._table = np.array(self._arguments, dtype=np.int64)
-        self.operations = size * code.operations
+        self.operations = size * (code.operations + _LOOKUP_COST * self._lookups)
         source = _LOOP_SOURCE.format(
+            helpers=Path(__file__).with_name("lookup.c").read_text() if self._lookups else "",
             chunk=CHUNK,
             room=CHUNK + 2 * SLICE,
-            declarations="\n    ".join([*self._declarations, *code.once]),
+            declarations="\n    ".join(self._declarations),
             products="\n        ".join(self._products),
             statements="\n            ".join([*code.lines, *stores]),
         )
@@ -211,19 +182,35 @@ class Loop:
         self._arguments.append(value.ctypes.data if isinstance(value, np.ndarray) else int(value))
         return f"argument[{len(self._arguments) - 1}]"
 
-    def _array(self, values: np.ndarray) -> str:
-        """The C name of a constant array."""
-        if id(values) not in self._arrays:
-            name = self._arrays[id(values)] = f"c{len(self._arrays)}"
-            kind = "const double *" if values.dtype == float else "const int32_t *"
-            self._declarations.append(f"{kind}{name} = ({kind}){self._passed(values)};")
-        return self._arrays[id(values)]
+    def _read(self, node: Expression) -> str:
+        """The C for the value at i of an operand, or of a call of a table."""
+        if node not in self._reads:
+            self._reads[node] = (
+                self._declared(node, len(self._reads))
+                if isinstance(node, Operand)
+                else self._looked_up(node)
+            )
+        return self._reads[node]
 
-    def _read(self, operand: Operand) -> str:
-        """The C for the operand's value at i."""
-        if operand not in self._reads:
-            self._reads[operand] = self._declared(operand, len(self._reads))
-        return self._reads[operand]
+    def _looked_up(self, call: Expression) -> str:
+        """Look a table up for a whole chunk first, so that the main loop stays vectorised."""
+        assert isinstance(call.operation, Curve)
+        code, pieces = Statements(call.operands, self._read, self._constants), call.operation.pieces
+        guide, k = pieces.guide, self._lookups
+        self._lookups += 1
+        self._kept += (arrays := [np.array(guide[:2]), pieces.rows, guide.knots, guide.pieces])
+        sizes = pieces.degree, len(guide.pieces), max(guide.strides, default=0)
+        table = self._passed(np.array([*sizes, *(array.ctypes.data for array in arrays)]))
+        is_scalar = all(own.is_scalar for own in nodes([call]) if isinstance(own, Operand))
+        count = "1" if is_scalar else "count"
+        self._declarations.append(f"double at_row{k}[CHUNK], row{k}[CHUNK];")
+        self._products += [
+            f"for (int j = 0; j < {count}; j++) {{ const int64_t i = first + j;",
+            *code.lines,
+            f"at_row{k}[j] = {code.results[0]}; }}",
+            f"look_up((const Table *){table}, {count}, at_row{k}, row{k});",
+        ]
+        return f"row{k}[{0 if is_scalar else 'j'}]"
 
     def _declared(self, operand: Operand, k: int) -> str:
         declare = self._declarations.append

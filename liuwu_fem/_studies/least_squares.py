@@ -22,7 +22,8 @@ _MISMATCH, _MOST_ROUNDS = 5.0, 8  # a difference is taken again if its step is o
 _TOO_WIDE = 1.7  # likewise, for one from which the errors may come
 _CLEAR = 1e3  # times the noise: the effect that a parameter near 0 must have over its length
 _BLIND = 2.0  # times its own error: a derivative below this shows nothing
-_CLOSE, _THERE = 0.15, 0.01  # of the lengths: a step that is so short ends each of the two phases
+_RADIUS = 1.0  # of the first trust region, in those logarithms
+_THERE = 0.01  # of the lengths: a step that is so short ends each of the two phases
 _SETTLED = 0.1  # of a standard error, for the last step
 _TELLING = 1.5  # times the scatter: a residual along a faint direction that shows it to be real
 _MOST_STALLS = 3
@@ -283,7 +284,7 @@ class Search:
         _, share, gain = self._gauss_newton(slopes)
         noise, scatter = self._noise, math.sqrt(self.chi_squared)
         is_lost = gain <= noise + math.sqrt(2 * scatter * noise)  # no run could show the progress
-        if self._order == 1 and (share <= _CLOSE or is_lost):
+        if self._order == 1 and (share <= _THERE or is_lost):
             self._sharpen()
             return self._linearise()
         if self._order == 2 and (is_lost or (gain <= _SETTLED * scatter and share <= _THERE)):
@@ -313,8 +314,8 @@ class Search:
         origin, slopes = self.best, self._linearise()
         lengths = self._lengths(slopes)
         soft = self._soft
-        # SciPy takes its first radius from the size of x, which is therefore made about 1.
-        first = np.ones(len(origin)) / math.sqrt(len(origin))
+        # SciPy takes its first radius from the size of x.
+        first = np.full(len(origin), _RADIUS / math.sqrt(len(origin)))
         shift = np.arcsinh(origin / soft) - first
 
         def point(x: Array) -> Array:

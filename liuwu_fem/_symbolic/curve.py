@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import functools
 import hashlib
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -14,11 +14,17 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._base.arrays import ULP, Array, Indices
 
+if TYPE_CHECKING:
+    from scipy.interpolate import PPoly
+
 _FAR = 1e100  # stands for infinity, which a coefficient of 0 would turn into NaN
 _CORNER = 1e-4  # of the values' range: a row that is so far off its neighbours' chord is a corner
 _FEW_ROWS = 100  # with fewer, a spline passes through each, since their scatter cannot be told
+_ENOUGH_ROWS = 5000  # to fit a spline to, unless it then misses the others
 _STENCIL, _WINDOW = 9, 31  # rows, from which the scatter is found, and over which it is pooled
 _LEAST_SCATTER = 1e-11  # of the values' range
+_EVEN = 1e-12  # of the values' range: what it may cost to take the knots for evenly spaced
+_MOST_EVEN = 4096  # knots of a spline that is spaced evenly anew, so that it is quicker to look up
 _OUTLINE, _BETWEEN = 15, np.linspace(-1, 1, 65)  # a degree, and places at which to test it
 _POINTS = chebyshev.chebpts1(_OUTLINE + 1)
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_POINTS, _OUTLINE))
@@ -27,6 +33,8 @@ _MANY_VALUES = 1000  # from which on the guide finds pieces more quickly than bi
 
 class Guide(NamedTuple):
     """Finds the piece of a value x, from its bin (x − first) * density, by a few comparisons.
+
+    If the knots are evenly spaced there are no strides, and each piece is the bin before it.
 
     Attributes:
         pieces: the first piece that meets each bin.
@@ -51,12 +59,25 @@ class Pieces:
 
     def __init__(self, knots: Array, coefficients: Array) -> None:
         origins = np.append(knots[:1], knots)
-        self.knots, self.rows = knots, np.column_stack([origins, coefficients])
+        self.knots, self.rows = knots, np.ascontiguousarray(np.c_[origins, coefficients])
         self.degree = coefficients.shape[1] - 1
+
+    def _is_even(self) -> bool:
+        """Whether the knots are so evenly spaced that the pieces also meet at even places."""
+        below = np.arange(len(self.knots))
+        even = np.linspace(self.knots[0], self.knots[-1], len(below))
+        gaps = self._on(below, even) - self._on(below + 1, even)
+        is_near = len(even) > 1 and np.abs(even - self.knots).max() < (even[1] - even[0]) / 4
+        return bool(is_near and np.abs(gaps).max() <= _EVEN * np.ptp(self.rows[:, -1]))
 
     @functools.cached_property
     def guide(self) -> Guide:
         knots, count = self.knots, 2 * len(self.knots)
+        if self._is_even():
+            density = (len(knots) - 1) / float(knots[-1] - knots[0])
+            return Guide(
+                float(knots[0]), density, np.arange(len(self.rows), dtype=np.int32), knots, []
+            )
         density = count / (float(knots[-1] - knots[0]) or 1.0)
         in_bins = np.bincount(((knots - knots[0]) * density).astype(int), minlength=count + 1)
         strides = [1 << power for power in reversed(range(int(in_bins.max()).bit_length()))]
@@ -68,7 +89,8 @@ class Pieces:
         if x.size < _MANY_VALUES:
             return self.knots.searchsorted(x, "right")
         first, density, pieces, knots, strides = self.guide
-        found = pieces.take(np.fmin(np.fmax((x - first) * density, 0), len(pieces) - 1).astype(int))
+        bins = np.fmin(np.fmax((x - first) * density + (not strides), 0), len(pieces) - 1)
+        found = pieces.take(bins.astype(int)) if strides else bins.astype(np.int32)
         for stride in strides:
             found += (x >= knots[stride - 1 :].take(found)) * np.int32(stride)
         return found
@@ -166,19 +188,31 @@ class Pieces:
     @functools.cached_property
     def spline(self) -> Pieces:
         """The cubic spline of its knots' values, which goes on as a parabola beyond each end."""
-        from scipy import interpolate  # slow to load, and few runs need it
+        from scipy.interpolate import CubicSpline  # slow to load, and few runs need it
 
         x, y = self.knots, self.rows[1:, -1]
-        if len(x) < _FEW_ROWS or not np.ptp(y):
-            cubic = interpolate.CubicSpline(x, y)
-        else:
-            found, *_ = interpolate.splrep(x, y, 1 / _scatter(x, y), s=2 * len(x), full_output=True)
-            cubic = interpolate.PPoly.from_spline(found)
+        cubic = _smoothed(x, y) if len(x) >= _FEW_ROWS and np.ptp(y) else CubicSpline(x, y)
         knots = np.unique(cubic.x)
         origins = np.append(knots[:1], knots)
         taylor = np.column_stack([cubic(origins, 3 - i) / f for i, f in enumerate((6, 2, 1, 1))])
         taylor[[0, -1], 0] = 0.0
         return Pieces(knots, taylor)
+
+
+def _smoothed(x: Array, y: Array) -> PPoly:
+    """A cubic spline with few knots, which meets the rows to within their scatter."""
+    from scipy.interpolate import CubicSpline, PPoly, splrep
+
+    scatter = _scatter(x, y)
+    for count in (min(_ENOUGH_ROWS, len(x)), len(x)):
+        some = np.linspace(0, len(x) - 1, count).round().astype(int)
+        found, *_ = splrep(x[some], y[some], 1 / scatter[some], s=2 * count, full_output=True)
+        cubic = PPoly.from_spline(found)
+        if count == len(x) or np.mean(((cubic(x) - y) / scatter) ** 2) < 3:
+            break
+    places = np.linspace(x[0], x[-1], min(4 * len(cubic.x), _MOST_EVEN))
+    even = CubicSpline(places, cubic(places))
+    return even if (np.abs(even(x) - cubic(x)) < scatter).all() else cubic
 
 
 def _scatter(x: Array, y: Array) -> Array:
