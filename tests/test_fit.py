@@ -117,10 +117,11 @@ def test_the_command_agrees_with_scipy_and_saves_a_run_that_can_be_drawn(liuwu):
 def test_runs_side_by_side_give_the_same_fit_of_a_spreadsheet_with_errors(ranks, jobs):
     sigma = 0.01 + 0.01 * T
     rows = (f"{t};{y};{e};x".replace(".", ",") for t, y, e in zip(T, DATA, sigma, strict=True))
-    header = "My experiment\n\nTime (s);EDGE;Edge error;remark\n"
+    header = "My experiment\n\nTime (ms);EDGE;Edge error;remark\n"
     Path("data.csv").write_text(header + "\n".join([*rows][::-1]) + "\n2,5;;;\n", "utf-16")
     text = succeeds(launch(ranks, *FIT, "-j", jobs))
     assert text.count("'remark', so that is not fitted") == 1 and "χ² is" in text
+    assert text.count("time in ms, and the case has it in s") == 1
     assert_as_scipy(saved(), sigma)
 
 
@@ -298,6 +299,15 @@ def test_a_model_that_misses_the_data_is_remarked_on():
     misses = (DATA - edge(T, 0.05, found.values["a"], 0)) / 0.02
     assert found.chi_squared == pytest.approx(misses @ misses / 14, rel=5e-3)
     assert "misses the data" in str(found)
+
+
+def test_an_offset_that_has_come_out_near_zero_stays_determined_on_resuming():
+    changes = {"parameters": {"D": 0.12, "a": 2, "b": 0.3}}
+    data = {"time": T, "edge": edge(T, 0.12, 2, 1e-4), "edge_error": 0.02 + 0 * T}
+    for _ in range(2):
+        found = fit("decay.toml", "b", data, changes=changes, folder="out", resume=True)
+        assert found.errors["b"] == pytest.approx(0.02 / np.sqrt(len(T)), rel=0.01)
+        assert not found.undetermined
 
 
 def test_a_fit_may_go_on_from_the_copies_in_its_own_folder(liuwu):

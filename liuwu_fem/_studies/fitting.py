@@ -128,21 +128,20 @@ class Fitting:
         observed = _observed(self._data, len(self._free))
         self._end, last = defaults_of(first).end or 0.0, float(self._data.times[-1])
         late = [f"the data goes on to t = {last:g}, so the runs go beyond time.end."]
-        for message in self._data.notices + late * (0 < self._end < last * (1 - 1e-9)):
-            warn(comm, message)
         self._units, self._adapts = self._units_of(first), trials.adapts(first)
+        notices = [*self._data.notices, *self._data.other_units(self._units)]
+        for message in notices + late * (0 < self._end < last * (1 - 1e-9)):
+            warn(comm, message)
         most = request.most_runs
         self._most_runs = (
             _RUNS * (len(self._free) + 1) if most is None else whole("the most runs", most, 1)
         )
         self._runs = self._failures = 0
         self._steps, self._failure = dict[Trial, int](), ""
-        start, low, high = np.array([own[2:] for own in self._free]).T
-        if request.folder:
-            start = on_root(comm, lambda: self._start_for(start)).clip(low, high)
-        self._search = Search(
-            self._run, observed, start, (low, high), trials.least_noise(first), self._improved
-        )
+        guess, low, high = np.array([own[2:] for own in self._free]).T
+        start = on_root(comm, lambda: self._start_for(guess)) if request.folder else guess
+        start, noise = start.clip(low, high), trials.least_noise(first)
+        self._search = Search(self._run, observed, start, (low, high), noise, self._improved, guess)
 
     def _units_of(self, simulation: Simulation) -> dict[str, str]:
         info = record.outcome(simulation, record.Past(0.0), is_final=False)

@@ -22,7 +22,7 @@ _MISMATCH, _MOST_ROUNDS = 5.0, 8  # a difference is taken again if its step is o
 _TOO_WIDE = 1.7  # likewise, for one from which the errors may come
 _CLEAR = 1e3  # times the noise: the effect that a parameter near 0 must have over its length
 _BLIND = 2.0  # times its own error: a derivative below this shows nothing
-_RADIUS = 1.0  # of the first trust region, in those logarithms
+_RADIUS = 1.0  # of the first trust region, in the variables asinh(p / a)
 _THERE = 0.01  # of the lengths: a step that is so short ends each of the two phases
 _SETTLED = 0.1  # of a standard error, for the last step
 _TELLING = 1.5  # times the scatter: a residual along a faint direction that shows it to be real
@@ -83,8 +83,13 @@ class Search:
         bounds: tuple[Array, Array],
         least_noise: float,
         improved: Callable[[], None] = lambda: None,
+        guess: Array | None = None,
     ) -> None:
-        """`run` does some trials side by side. `least_noise` is a share of the variation."""
+        """`run` does some trials side by side. `least_noise` is a share of the variation.
+
+        The user's first `guess` tells each parameter's scale, if the start is an earlier result.
+        """
+        self._guess = np.abs(start if guess is None else guess)
         self._run, self._observed, self._start = run, observed, start
         # The user's bounds, those in force, and those beyond which the last differences failed.
         self._limits = self._bounds = self._walls = np.array(bounds)
@@ -173,7 +178,7 @@ class Search:
 
     def _lengths(self, slopes: Slopes | None) -> Array:
         """For each parameter, the change over which the model may be far from linear."""
-        (low, high), size, first = self._limits, np.abs(self.best), np.abs(self._start)
+        (low, high), size, first = self._limits, np.abs(self.best), self._guess
         usual = np.select(
             [size > 0, first > 0, high - low < math.inf], [size, first, high - low], 1
         )
@@ -397,7 +402,7 @@ class Search:
         inner = np.where(np.outer(is_free, is_free), outer, inner * np.outer(~is_free, ~is_free))
         spreads = np.sqrt(np.diag(inner))
         errors = np.where(is_free, np.inf, spreads / doubts)
-        size = np.where(self._start, np.maximum(np.abs(self.best), np.abs(self._start)), np.inf)
+        size = np.where(self._guess, np.maximum(np.abs(self.best), self._guess), np.inf)
         is_undetermined = is_free | (errors > np.minimum(size, high - low))
         return Uncertainty(
             errors, (inner / np.outer(spreads, spreads)).clip(-1, 1), is_undetermined

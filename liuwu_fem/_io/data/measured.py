@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from ..._base.arrays import Array, Indices
 from ..._base.errors import InputError, about, brief, folded, suggestion
+from ..units import Units
 from .sheet import Sheet, plain_name
 from .table import read_text
 
@@ -25,10 +26,20 @@ class Series(NamedTuple):
 
 
 class Measured(NamedTuple):
-    """The series by the names of their columns, and what the user should hear of the others."""
+    """The series by their columns' names, remarks on other columns, and the header's units."""
 
     series: dict[str, Series]
     notices: list[str]
+    units: dict[str, str]
+
+    def other_units(self, known: Mapping[str, str]) -> Iterator[str]:
+        """Yield a warning for each column whose heading has another unit than the case gives it."""
+        for name, unit in self.units.items():
+            if unit and name in known and Units(self.units).get(name) != known[name]:
+                yield (
+                    f"the data has {name} in {unit}, and the case has it in {known[name]}. Nothing "
+                    "is converted."
+                )
 
     @property
     def times(self) -> Array:
@@ -111,7 +122,8 @@ def of_file(path: Path, columns: Collection[str]) -> Measured:
         places = [*map(sheet.place, names.values())]
         values, rows = sheet.numbers(places, optional=places[1:])
         series = _series(dict(zip(names, values, strict=True)), rows, columns)
-    return Measured(series, [f"{path}: {notice}" for notice in notices])
+    units = dict(zip(names, map(sheet.unit, places), strict=True))
+    return Measured(series, [f"{path}: {notice}" for notice in notices], units)
 
 
 def of_arrays(given: Mapping[str, ArrayLike], columns: Collection[str]) -> Measured:
@@ -131,4 +143,4 @@ def of_arrays(given: Mapping[str, ArrayLike], columns: Collection[str]) -> Measu
         for i in np.flatnonzero(np.isinf(values).any(axis=0))[:1]:
             raise InputError(f"row {i + 1} is infinite. Remove it.")
         series = _series(dict(zip(names, values, strict=True)), np.arange(count) + 1, columns)
-    return Measured(series, notices)
+    return Measured(series, notices, {})

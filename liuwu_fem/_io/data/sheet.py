@@ -87,6 +87,8 @@ class Sheet:
             self.names = {place: str(number) for number, place in enumerate(filled, 1)}
         else:
             self.names = self._headings(self._header)
+        is_aligned = self._header >= 0 and self._separator != " "
+        self._whole_headings = dict(enumerate(self._rows[self._header] if is_aligned else ()))
         self._width = len(self._rows[first if self._header < 0 else self._header])
 
     def _headings(self, row: int) -> dict[int, str]:
@@ -125,8 +127,7 @@ class Sheet:
 
     def place(self, name: str) -> int:
         """The place of the column of a name, in any letter case, with or without its unit."""
-        is_aligned = self._header >= 0 and self._separator != " "
-        whole = dict(enumerate(self._rows[self._header] if is_aligned else ()))
+        whole = self._whole_headings
         for names, spell in ((whole, str.strip), (self.names, str), (self.names, plain_name)):
             found = [place for place, own in names.items() if spell(own) == spell(name)]
             if len(found) > 1:
@@ -134,6 +135,11 @@ class Sheet:
             if found:
                 return found[0]
         raise InputError(f"it has no column {brief(name)}. {suggestion(name, self.names.values())}")
+
+    def unit(self, place: int) -> str:
+        """What stands in brackets, or after a slash, in the heading of a column."""
+        found = _UNIT.search(self._whole_headings.get(place, "").strip())
+        return found[1].removeprefix("/").strip("()[] ") if found else ""
 
     def _decimal_mark(self, cells: Sequence[str]) -> str:
         """A point or a comma. A mark that might also group thousands proves nothing."""
