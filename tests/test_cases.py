@@ -267,6 +267,7 @@ def test_every_bundled_case_runs(name, liuwu):
         "two-layers": [{"c1": 1, "c2": 1}],
         "vesicle": [{"bulk": 1}, {"ligand": 1, "bound": 0.1}],
         "lifepo4": [{"c": 1}],
+        "frap": [{"free": 1, "bound": 1}],
         "electrowetting": [{"bulk": 1}],
     }.get(name, [])
     assert len(run.info["conserved"]) == len(conserved)

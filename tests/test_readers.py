@@ -272,7 +272,7 @@ def test_a_tiff_that_is_no_one_picture_is_refused_by_name(square):
 
 
 def test_a_table_is_not_sent_to_become_an_array(square):
-    with pytest.raises(InputError, match="formula of t") as refusal:
+    with pytest.raises(InputError, match="Use Table") as refusal:
         Data(written("pulse.csv", "t,value\n0,1\n1,2\n"), square)
     assert "npy" not in str(refusal.value) and "numpy" not in str(refusal.value)
 
