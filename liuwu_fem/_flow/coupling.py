@@ -31,7 +31,9 @@ _INNER = 0.5  # of the error that the stage may have: what a solve of the fields
 _REDUCTION = 0.3  # likewise, of the change that a new velocity causes: more would mislead Anderson
 _LEAST_LEFT = 0.15  # of an update: the least error that it is taken to leave
 _FORCING = 0.03  # the reduction asked of an inexact linear solve
-_DRIFT = 2.0  # the factor by which τ may differ from that of the fluid's matrix
+# The factor by which τ may differ from that of the fluid's matrix. Steps often double exactly, so
+# with 2 itself, rounding would decide, and the number of ranks would change the result.
+_DRIFT = 1.99
 _MISLEADING = 4.0  # the same for the fluid's resistance at any node
 _USUAL, _STRAIN = 3, 12  # iterations of a stage, and the excess over that which shows stiffness
 _LEAP = 10.0  # of an update: a longer step shows that Anderson's history misleads
