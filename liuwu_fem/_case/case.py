@@ -13,7 +13,7 @@ from mpi4py import MPI
 from .._adapt.mesher import Adapt
 from .._base.errors import InputError, Mistakes, brief, folded, number, whole
 from .._base.parallel import on_root, warn
-from .._base.text import decode, read_bytes
+from .._base.text import read_bytes
 from .._fem.domain import Domain
 from .._io import checkpoint, defaults, layout, units
 from .._mesh.elevation import checked_degree
@@ -38,13 +38,13 @@ from .._time.scheme import Scheme, check_adaptable, check_scheme, is_nonlinear
 from . import bundled, idle
 from .data import Holdings
 from .document import (
-    MAX_BYTES,
     UNREADABLE,
     Override,
     apply_overrides,
     entry,
     key_in,
     parse_toml,
+    read_case,
     readable,
 )
 from .domain import DomainTable
@@ -88,7 +88,7 @@ class Case:
     ) -> None:
         self.comm, self._functions, self.manufactures = comm, dict(functions or {}), manufactures
         self.path = on_root(comm, lambda: bundled.locate(source))
-        self._text = text or on_root(comm, lambda: decode(read_bytes(self.path, MAX_BYTES)))
+        self._text = text or on_root(comm, lambda: read_case(self.path))
         mistakes = Mistakes()
         self._document = parse_toml(self._text, mistakes)
         self._as_written = copy.deepcopy(self._document)

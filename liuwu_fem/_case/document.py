@@ -94,6 +94,10 @@ def _complaint(line: str, error: Exception) -> str:
     )
 
 
+def read_case(path: Path) -> str:
+    return decode(read_bytes(path, MAX_BYTES))
+
+
 def parse_toml(text: str, mistakes: Mistakes) -> Document:
     """The file's tables. A line that cannot be read is noted and passed over."""
     lines = _with_slashes(text).split("\n")

@@ -13,10 +13,10 @@ from mpi4py import MPI
 
 from .._base.errors import InputError, RunError, brief
 from .._base.parallel import largest, on_root, only_on_root
-from .._base.text import counted, decode, duration, read_bytes
+from .._base.text import counted, duration
 from .._case import bundled
 from .._case.case import Case
-from .._case.document import MAX_BYTES
+from .._case.document import read_case
 from .._io import branch_folder, branch_writer, sweep_folder
 from .._io.diagram import read_diagram
 from .._simulation.branches import Row
@@ -262,7 +262,7 @@ def execute(options: argparse.Namespace) -> int:
             "-j says how many values of --vary to follow at a time. Give both, or neither."
         )
     path = on_root(comm, lambda: bundled.locate(options.case))
-    text = on_root(comm, lambda: decode(read_bytes(path, MAX_BYTES)))
+    text = on_root(comm, lambda: read_case(path))
     folder = options.output or Path("runs", f"{bundled.name_of(path)}-branch")
     task = Task("", options.case, text, options.set, request, folder, options.overwrite)
     if signal := _many(comm, task, options) if options.vary else _one(comm, task):

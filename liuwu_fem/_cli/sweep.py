@@ -15,10 +15,10 @@ from mpi4py import MPI
 
 from .._base.errors import InputError, RunError, brief
 from .._base.parallel import largest, on_root
-from .._base.text import counted, decode, duration, read_bytes
+from .._base.text import counted, duration
 from .._case import bundled
 from .._case.case import Case
-from .._case.document import MAX_BYTES, changes_since
+from .._case.document import changes_since, read_case
 from .._io import layout, sweep_folder
 from .._io.folder import Busy, clear_run
 from .._io.sweep_folder import UNFINISHED, Member
@@ -125,7 +125,7 @@ class _Sweep:
     def __init__(self, comm: MPI.Comm, options: argparse.Namespace) -> None:
         self._comm, self._warned, self._table_due = comm, set[str](), 0.0
         path = on_root(comm, lambda: bundled.locate(options.case))
-        text = on_root(comm, lambda: decode(read_bytes(path, MAX_BYTES)))
+        text = on_root(comm, lambda: read_case(path))
         self._name = bundled.name_of(path)
         self.folder: Path = options.output or Path("runs", f"{self._name}-sweep")
         planned = combinations(options.vary)

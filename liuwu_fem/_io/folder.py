@@ -57,19 +57,23 @@ def refuse_taken(path: Path, may_reuse: bool) -> None:
         )
 
 
+def hold(held: ExitStack, lock: Path, if_busy: str) -> None:
+    """Create the folder of a lock, and hold that until the stack closes."""
+    with layout.claiming(lock.parent):
+        try:
+            held.enter_context(locked(lock, wait=False))
+        except BlockingIOError:
+            raise Busy(if_busy) from None
+
+
 class Folder:
     """A folder that is locked until `release`. It removes and replaces only a run's own files."""
 
     def __init__(self, path: Path, may_reuse: bool) -> None:
         self.path = path
         with ExitStack() as held:
-            with layout.claiming(path):
-                try:
-                    held.enter_context(locked(path / layout.LOCK, wait=False))
-                except BlockingIOError:
-                    raise Busy(
-                        f"another run is writing to {path}. Wait for it, or choose another -o."
-                    ) from None
+            busy = f"another run is writing to {path}. Wait for it, or choose another -o."
+            hold(held, path / layout.LOCK, busy)
             refuse_taken(path, may_reuse)
             self.record = _record(path)
             if self.record is None:

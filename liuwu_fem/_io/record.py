@@ -28,6 +28,7 @@ from .._version import VERSION
 from ..potentials import Potential
 from . import layout
 from .layout import Record
+from .units import Units, recorded
 
 
 def _potential(potential: Potential) -> object:
@@ -284,3 +285,9 @@ def outcome(simulation: Simulation, past: Past, is_final: bool) -> Record:
         **({"global_fields": of_one_number} if of_one_number else {}),
         **description(simulation),
     }
+
+
+def units_of(simulation: Simulation, given: Record) -> Units:
+    """The units that a run of a simulation would have, with the `given` tables of its case."""
+    info = outcome(simulation, Past(0.0), is_final=False)
+    return recorded(info | {"settings": settings_of(simulation, given)})

@@ -14,17 +14,15 @@ from numpy.typing import ArrayLike
 
 from .._base.arrays import Array
 from .._base.errors import InputError, RunError, brief, whole
-from .._base.files import locked
 from .._base.parallel import largest, on_root, only_on_root, warn
-from .._base.text import counted, decode, read_bytes
+from .._base.text import counted
 from .._case import bundled
-from .._case.document import MAX_BYTES, Override
+from .._case.document import Override, read_case
 from .._case.scripted import overrides_of
 from .._io import fit_record, layout, record
 from .._io.data import measured
 from .._io.fit_record import Fit
-from .._io.folder import Busy, refuse_taken
-from .._io.units import recorded
+from .._io.folder import hold, refuse_taken
 from .._io.writer import Writer, origin_of
 from .._simulation.columns import Column
 from .._simulation.interruption import raise_noted, signals_noted
@@ -66,7 +64,7 @@ def of_case(
     overrides: Sequence[Override],
     functions: Mapping[str, Column] | None = None,
 ) -> OfCase:
-    text = on_root(comm, lambda: decode(read_bytes(bundled.locate(source), MAX_BYTES)))
+    text = on_root(comm, lambda: read_case(bundled.locate(source)))
     return OfCase(source, text, overrides, functions or {}, {})
 
 
@@ -144,10 +142,7 @@ class Fitting:
         self._search = Search(self._run, observed, start, (low, high), noise, self._improved, guess)
 
     def _units_of(self, simulation: Simulation) -> dict[str, str]:
-        info = record.outcome(simulation, record.Past(0.0), is_final=False)
-        units = recorded(
-            info | {"settings": record.settings_of(simulation, origin_of(simulation).tables)}
-        )
+        units = record.units_of(simulation, origin_of(simulation).tables)
         keys = {own.name: own.key for own in self._free}
         keys |= {name: name for name in ("time", *self._data.series)}
         return {name: unit for name, key in keys.items() if (unit := units.get(key))}
@@ -244,16 +239,10 @@ class Fitting:
 
     @contextmanager
     def _holding_folder(self) -> Iterator[None]:
-        def hold(folder: Path) -> None:
-            with layout.claiming(folder):
-                try:
-                    held.enter_context(locked(folder / _LOCK, wait=False))
-                except BlockingIOError:
-                    raise Busy(f"another fit is writing to {folder}. Choose another -o.") from None
-
         with ExitStack() as held:
             if folder := self._request.folder:
-                only_on_root(self._comm, lambda: hold(folder))
+                busy = f"another fit is writing to {folder}. Choose another -o."
+                only_on_root(self._comm, lambda: hold(held, folder / _LOCK, busy))
             yield
 
     def _searched(self, signals: list[int]) -> Fit | None:

@@ -20,7 +20,6 @@ from .._case.scripted import case_of
 from .._io import branch_folder, record
 from .._io.branch_writer import BranchWriter
 from .._io.diagram import Diagram, Event
-from .._io.units import recorded
 from .._io.writer import Origin, origin_of
 from .._model.equations import Equations, Preset, as_equations
 from .._simulation import interruption
@@ -105,9 +104,7 @@ class Study:
             Event(str(row.point.kind), row.point.value, row.branch, {}, _states(row).copy)
             for row in branches.events
         ]
-        settings = record.settings_of(self.simulation, self._origin_at(ends[0]).tables)
-        info = record.outcome(self.simulation, record.Past(0.0), is_final=False)
-        units = recorded(info | {"settings": settings})
+        units = record.units_of(self.simulation, self._origin_at(ends[0]).tables)
         return Diagram(key, branches.table(), events, branches.space_error, units)
 
 

@@ -27,6 +27,11 @@ _PLAIN = str.maketrans("−–dD_\u00a0\u202f’'", "--ee?    ")
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "–", "—"}
 
 
+def require_rows(count: int) -> None:
+    if count > MAX_ROWS:
+        raise InputError(f"it has over the limit of {MAX_ROWS:,} rows. Keep fewer.")
+
+
 def _is_number(cell: str) -> bool:
     return _NUMBER.fullmatch(cell.strip()) is not None
 
@@ -74,8 +79,7 @@ class Sheet:
     def __init__(self, content: bytes, heading: str | None = None) -> None:
         """If one `heading` is known, the header is the row that has it."""
         lines = decode(content).split("\n")
-        if len(lines) > MAX_ROWS + _SAMPLE and sum(map(bool, lines)) > MAX_ROWS + _SAMPLE:
-            raise InputError(f"it has over the limit of {MAX_ROWS:,} rows. Keep fewer.")
+        require_rows(sum(map(bool, lines)) - _SAMPLE)  # some lines are no data
         self._separator = _separator(lines)
         self._comments = {i for i, line in enumerate(lines) if _COMMENT.match(line)}
         for i in self._comments:
@@ -141,9 +145,9 @@ class Sheet:
         found = _UNIT.search(self._whole_headings.get(place, "").strip())
         return found[1].removeprefix("/").strip("()[] ") if found else ""
 
-    def _decimal_mark(self, cells: Sequence[str]) -> str:
-        """A point or a comma. A mark that might also group thousands proves nothing."""
-        proofs, doubts, text = dict[str, int](), dict[str, int](), "\n".join(cells)
+    def _decimal_mark(self, text: str) -> str:
+        """A point or a comma, for a cell on each line. One that might group proves nothing."""
+        proofs, doubts = dict[str, int](), dict[str, int]()
         for mark, other in (".,", ",."):
             grouped = _GROUPED.format(mark=mark)
             patterns = {
@@ -156,19 +160,20 @@ class Sheet:
                     own = proofs if proved else doubts
                     own.setdefault(proved or mark, text.count("\n", 0, found.start()))
         if len(proofs) > 1:
-            first, second = (self._quoted(cells, at) for at in sorted(proofs.values()))
+            first, second = (self._quoted(text, at) for at in sorted(proofs.values()))
             raise InputError(f"{first} and {second} differ in their decimal mark. Use one for all.")
         for mark in () if proofs else doubts:
             if mark == "," or self._separator == ";":
                 raise InputError(
-                    f"{self._quoted(cells, doubts[mark])} could have a decimal mark or a thousands "
+                    f"{self._quoted(text, doubts[mark])} could have a decimal mark or a thousands "
                     "separator. Save the table with no such separator, and not with three decimals."
                 )
         return next(iter(proofs), ".")
 
-    def _quoted(self, cells: Sequence[str], index: int) -> str:
+    def _quoted(self, text: str, index: int) -> str:
         row = self._header + 2 + index % (len(self._rows) - self._header - 1)
-        return f"{brief(cells[index])} in row {row}"
+        cell = text.split("\n")[index]
+        return f"{brief(cell)} in row {row}"
 
     def _values(self, places: Sequence[int]) -> Array:
         """A row for each of some columns, which has NaN for each cell that is no number."""
@@ -177,7 +182,7 @@ class Sheet:
         for row in (row for row in self._comments if row > self._header):
             cells[row - self._header - 1 :: len(body)] = [""] * len(places)
         text = "\n".join(cells).translate(_PLAIN)
-        mark = self._decimal_mark(text.split("\n"))
+        mark = self._decimal_mark(text)
         for other in (other for other in " .," if other != mark and other in text):
             pattern = rf"^{_GROUPED.format(mark=other)}(?=[{mark}]|$)"
             text = re.sub(pattern, lambda n: re.sub("[ .,]", "", n[0]), text, flags=re.MULTILINE)
@@ -214,8 +219,7 @@ class Sheet:
                         f"{self._column(place)}. Give it a finite number, or remove the row."
                     )
         (kept,) = np.nonzero(is_kept)
-        if len(kept) > MAX_ROWS:
-            raise InputError(f"it has over the limit of {MAX_ROWS:,} rows. Keep fewer.")
+        require_rows(len(kept))
         for row in (start + kept).tolist():
             if len(cells := self._rows[row]) > self._width and any(
                 map(_is_number, cells[self._width :])

@@ -70,8 +70,7 @@ def _of_arrays(given: object) -> Curve:
         (count,) = x.shape
     except (TypeError, ValueError):
         raise InputError("give a path, or a pair of arrays of equal length.") from None
-    if count > sheet.MAX_ROWS:
-        raise InputError(f"it has over the limit of {sheet.MAX_ROWS:,} rows. Keep fewer.")
+    sheet.require_rows(count)
     for row in np.flatnonzero(~np.isfinite(x + y))[:1]:
         raise InputError(f"row {row + 1} is not finite. Give it numbers, or remove it.")
     return curve_of(x, y, np.arange(count) + 1, "x")
