@@ -1,5 +1,6 @@
 """The runs of a fit: what is run, and how a history is read at the data's times."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -16,7 +17,7 @@ from .._case.scripted import simulation_of
 from .._io.data.measured import Measured
 from .._simulation.clock import SAME_TIME
 from .._simulation.columns import Column
-from .._simulation.interruption import interruptible
+from .._simulation.interruption import PATIENCE, interruptible, limited
 from .._simulation.simulation import Simulation, defaults_of, inputs_of, loop_of, remade
 from .._simulation.state import State, row_of
 from .._time.controlled import Controlled
@@ -123,7 +124,9 @@ def _model(simulation: Simulation, task: Task) -> tuple[Array, int]:
 
 def perform(comm: MPI.Comm, task: Task) -> Outcome:
     """Do a run. If it succeeds, the outcome's record has its `model` and its `steps`."""
-    with recording_outcome(comm, "refused") as outcome:
+    # A signal waits for the step to end, since one raised at once may land in a finalizer.
+    patience = PATIENCE if comm.size == 1 else math.inf
+    with recording_outcome(comm, "refused") as outcome, limited(patience):
         simulation = task.subject.simulation(comm, task.values)
         model, steps = _model(_twin(simulation) if task.is_twin else simulation, task)
         outcome.status, outcome.record = "finished", {"model": model, "steps": steps}
